@@ -1,0 +1,1 @@
+"""Training configurations, by the name that `necf train --config` takes."""

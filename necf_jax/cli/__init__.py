@@ -1,0 +1,1 @@
+"""The `necf` command: arguments, progress and messages."""

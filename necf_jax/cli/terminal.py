@@ -1,0 +1,82 @@
+"""Progress bars and log messages, both on standard error."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
+from typing import Any
+
+from necf_jax.progress import tracked_by
+
+SECONDS_BETWEEN_LINES = 15
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(f"{prefix}{record.getMessage()}", file=sys.stderr, flush=True)
+
+
+class _Bars:
+    """One live display, shared by nested loops and closed with the outermost."""
+
+    def __init__(self) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        self.display = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(),
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=sys.stdout.isatty(),
+        )
+
+    def __call__(self, items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
+        task = self.display.add_task(label, total=_length(items, total))
+        self.display.start()
+        try:
+            for item in items:
+                yield item
+                self.display.advance(task)
+        finally:
+            self.display.remove_task(task)
+            if not self.display.tasks:
+                self.display.stop()
+
+
+def _lines(items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
+    """Progress for a log file: a line now and then."""
+    total, last = _length(items, total), time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if time.monotonic() - last > SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            print(f"{label}: {done}" + (f"/{total}" if total else ""), file=sys.stderr, flush=True)
+
+
+def _length(items: Iterable[Any], total: int | None) -> int | None:
+    return len(items) if total is None and isinstance(items, Sized) else total
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show the library's log and progress while the block runs."""
+    logger, handler = logging.getLogger("necf_jax"), _Handler()
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    bars = _Bars() if sys.stderr.isatty() else None
+    try:
+        with tracked_by(bars or _lines):
+            yield
+    finally:
+        if bars:
+            bars.display.stop()
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate

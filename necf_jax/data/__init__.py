@@ -1,0 +1,1 @@
+"""Photos, the lists that name them, and simulated ones."""

@@ -1,0 +1,1 @@
+"""A physical model of sensors and of the processing behind them."""

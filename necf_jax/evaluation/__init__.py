@@ -1,0 +1,1 @@
+"""The correlation matrix, its metrics and the report."""

@@ -1,0 +1,1 @@
+"""From photos to fingerprints, and where those are kept."""

@@ -1,0 +1,1 @@
+"""Enrolled cameras, and the search for the one that took a photo."""

@@ -1,0 +1,1 @@
+"""Array mathematics. Nothing here touches a file."""

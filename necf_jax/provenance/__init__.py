@@ -1,0 +1,1 @@
+"""The two cryptographic schemes that tie a photo to a sensor."""

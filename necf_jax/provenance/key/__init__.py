@@ -1,0 +1,1 @@
+"""A signing key that the sensor's own noise unlocks."""

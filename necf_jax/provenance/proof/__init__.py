@@ -1,0 +1,1 @@
+"""A zero-knowledge proof that a photo matches a registered fingerprint."""
