@@ -1,0 +1,65 @@
+"""Every key, with its default. The other configs are a few overrides of this one.
+
+necf train --config default --data DATASET --workdir RUN
+"""
+
+from ml_collections import ConfigDict
+
+
+def get_config() -> ConfigDict:
+    config = ConfigDict()
+    config.seed = 0
+
+    # "dataset" reads --data. "simulator" draws fresh sensors on the fly, as `simulation` describes them.
+    config.source = "dataset"
+    config.simulation = ConfigDict()
+
+    config.model = ConfigDict()
+    config.model.architecture = "dncnn"
+    config.model.depth = 15
+    config.model.width = 64
+    config.model.batch_norm = False
+    config.model.subpixel = True
+    # A model file, run folder or .pth to fine-tune. Its network is then used, and `model` is not.
+    config.init = ""
+    # The operands of the convolutions: float32, tf32 or bfloat16. Weights, sums and losses are float32.
+    config.precision = "float32"
+
+    config.batch_size = 256  # Over all devices and hosts.
+    config.photos_per_identity = 4
+    config.crop_size = 128  # Stored crops that are larger are cut into tiles of this size.
+    config.micro_batch_size = 32  # The most crops whose activations one device holds at once.
+    config.num_steps = 0  # 0 leaves it to num_epochs.
+    config.num_epochs = 100  # An epoch is as many crops as there are training photos.
+
+    # The weight of each loss. A weight of 0 costs nothing.
+    config.loss = ConfigDict()
+    config.loss.triplet = 1.0
+    config.loss.frequency = 1.0
+    config.loss.denoising = 0.0
+    config.loss.simulated = 0.0
+    config.loss.margin = 0.2  # Of the triplet loss.
+    config.loss.alpha = 1.0  # The frequency loss's focal exponent. With 0 it is the spatial squared error.
+    config.loss.noise = 5.0  # The deviation of the noise that the denoising loss adds, on a 0-255 scale.
+
+    config.optimizer = ConfigDict()
+    config.optimizer.name = "adam"  # "adam" adds the weight decay to the gradient, "adamw" to the update.
+    config.optimizer.learning_rate = 1e-3
+    config.optimizer.weight_decay = 0.0
+    config.optimizer.schedule = "cosine"  # Or "constant". Either follows a linear warm-up.
+    config.optimizer.warmup_steps = 0
+    config.optimizer.clip_norm = 0.0  # The largest global norm of a gradient. 0 does not clip.
+
+    config.validation = ConfigDict()
+    config.validation.share = 0.2  # Of the cameras, held out. At least two are; 0 turns validation off.
+    config.validation.crops = 512  # The most crops scored.
+    config.validation.postprocess = True  # Zero-mean and Wiener filtering, as in extraction.
+
+    config.log_every = 20
+    config.checkpoint_every = 200  # Each checkpoint is validated.
+    config.keep_checkpoints = 2  # The newest ones. The best is kept too.
+
+    config.input = ConfigDict()
+    config.input.threads = 1  # Each makes whole batches, ahead of the devices.
+    config.input.processes = 0  # Worker processes a host, each with that many threads. 0 uses none.
+    return config.lock()
