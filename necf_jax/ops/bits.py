@@ -1,0 +1,141 @@
+"""Binary quantisation: fingerprints as packed signs, compared by counting the bits that differ."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float32, Int32, Real, UInt8, UInt32
+
+from necf_jax.ops import pairwise
+from necf_jax.runtime import data_mesh
+
+WORDS_PER_STEP = 31  # Full adders bring 2⁵ - 1 words down to 5, one for each binary digit of the count.
+FEW_ROWS = 16  # Against so few rows, rearranging the others for the kernel costs more than counting.
+FEW_BYTE_PAIRS = 1 << 30  # NumPy counts these in less time than the kernel takes to compile.
+
+
+def pack_signs(x: Real[np.ndarray, "*batch n"]) -> UInt8[np.ndarray, "*batch bytes"]:
+    """One bit a value, set where it is at least 0; the last byte is filled up with zeros."""
+    return np.packbits(np.asarray(x) >= 0, axis=-1)
+
+
+def unpack_signs(packed: UInt8[np.ndarray, "*batch bytes"], length: int) -> Float32[np.ndarray, "*batch n"]:
+    """The first `length` signs, as ±1."""
+    return (np.unpackbits(packed, axis=-1, count=length).view(np.int8) * 2 - 1).astype(np.float32)
+
+
+def _count_ones(words: list[Array]) -> Array:
+    """The summed population counts, by carry-save adders (Harley and Seal).
+
+    Most CPUs have no vector population count. Five bitwise operations a word replace nearly all of them.
+    """
+    counts, digit = [], 0
+    while words:
+        carries = []
+        while len(words) >= 3:
+            a, b, c, *words = words
+            either = a ^ b
+            words.append(either ^ c)
+            carries.append((a & b) | (either & c))
+        counts += [lax.population_count(word) << digit for word in words]
+        words, digit = carries, digit + 1
+    return sum(counts[1:], counts[0])
+
+
+def _hamming_in_steps(a: Array, b: Array) -> Array:
+    def steps(x: Array) -> Array:  # Rows go last, so that the vector lanes run along a row of the result.
+        return jnp.pad(x.T, ((0, -x.shape[1] % WORDS_PER_STEP), (0, 0))).reshape(-1, WORDS_PER_STEP, len(x))
+
+    def add(total: Array, words: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + _count_ones([x[:, None] ^ y[None, :] for x, y in zip(*words, strict=True)]), None
+
+    return lax.scan(add, jnp.zeros((len(a), len(b)), jnp.uint32), (steps(a), steps(b)))[0]
+
+
+def _hamming_at_once(a: Array, b: Array) -> Array:
+    return lax.population_count(a[:, None] ^ b[None]).sum(-1, dtype=jnp.uint32)
+
+
+def hamming_tile(a: UInt32[Array, "m words"], b: UInt32[Array, "n words"]) -> Int32[Array, "m n"]:
+    """How many bits differ between each row of `a` and each of `b`."""
+    return lax.platform_dependent(a, b, cpu=_hamming_in_steps, default=_hamming_at_once).astype(jnp.int32)
+
+
+def _words(packed: np.ndarray, dtype: type[np.unsignedinteger]) -> np.ndarray:
+    spare = -packed.shape[1] % np.dtype(dtype).itemsize
+    if spare or packed.strides[1] != 1:
+        packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, spare))))
+    return packed.view(dtype)
+
+
+def _add_on_host(total: np.ndarray, few: np.ndarray, many: np.ndarray) -> None:
+    few = _words(few, np.uint64)
+    for rows in pairwise.spans(len(many), max(1, (1 << 18) // many.shape[1])):
+        cached = _words(many[rows], np.uint64)
+        for counts, row in zip(total, few, strict=True):
+            counts[rows] += np.bitwise_count(cached ^ row).sum(1, dtype=np.int32)
+
+
+def _add_distances(total: np.ndarray, a: np.ndarray, b: np.ndarray | None, mesh: Mesh | None) -> None:
+    other = a if b is None else b
+    small = total.size * a.shape[1] <= FEW_BYTE_PAIRS and jax.default_backend() == "cpu"
+    if mesh is not None or not (small or min(total.shape) <= FEW_ROWS):
+        words = _words(a, np.uint32), None if b is None else _words(b, np.uint32)
+        pairwise.add_device_tiles(total, *words, hamming_tile, data_mesh() if mesh is None else mesh)
+    elif len(a) <= len(other):
+        _add_on_host(total, a, other)
+    else:
+        _add_on_host(total.T, other, a)
+
+
+def _to_correlations(distances: np.ndarray, length: int) -> np.ndarray:
+    matrix = distances.view(np.float32)
+    for rows in pairwise.spans(len(matrix), 64):
+        matrix[rows] = 1 - distances[rows] * (2 / length)
+    return matrix
+
+
+def bit_correlation(
+    a: UInt8[np.ndarray, "m bytes"],
+    b: UInt8[np.ndarray, "n bytes"] | None = None,
+    *,
+    length: int | None = None,
+    mesh: Mesh | None = None,
+) -> Float32[np.ndarray, "m n"]:
+    """The mean product of signs, 1 - 2 · Hamming distance / `length`, of each row of `a` with each of `b`.
+
+    Without `b`, of `a` with itself. `length` counts the signs in a row, if its bytes are not all full.
+    """
+    total = np.zeros((len(a), len(a if b is None else b)), np.int32)
+    _add_distances(total, a, b, mesh)
+    if b is None:
+        pairwise.mirror(total)
+    return _to_correlations(total, length or 8 * a.shape[1])
+
+
+class BitCorrelator:
+    """`correlation.Correlator` for panels of packed signs, which hold `length` signs a row in all."""
+
+    def __init__(self, rows: int, references: int | None, length: int, *, mesh: Mesh | None = None) -> None:
+        self.square = references is None
+        self.left, self.right = slice(references), slice(references, None)
+        self.total = np.zeros((rows, rows) if references is None else (references, rows - references), "i4")
+        self.ones = np.zeros(rows, np.int64)
+        self.length, self.mesh = length, mesh
+
+    def add(self, panel: UInt8[np.ndarray, "rows bytes"]) -> None:
+        self.ones += np.bitwise_count(_words(panel, np.uint64)).sum(1, dtype=np.int64)
+        _add_distances(self.total, panel[self.left], None if self.square else panel[self.right], self.mesh)
+
+    def blank(self) -> Bool[np.ndarray, " rows"]:
+        """The rows of one sign. Two would match perfectly, so they are given 0 with everything."""
+        return (self.ones == 0) | (self.ones == self.length)
+
+    def finish(self) -> Float32[np.ndarray, "m n"]:
+        if self.square:
+            pairwise.mirror(self.total)
+        matrix, blank = _to_correlations(self.total, self.length), self.blank()
+        matrix[blank[self.left]] = 0
+        matrix[:, blank[self.right]] = 0
+        return matrix
