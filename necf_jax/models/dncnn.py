@@ -1,0 +1,96 @@
+"""The paper's network: DnCNN (Zhang et al., 2017) between a space-to-depth and its inverse."""
+
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from necf_jax.ops.conv import conv_stack
+from necf_jax.ops.subpixel import depth_to_space, space_to_depth
+
+NOISE_LEVEL = 5 / 255
+MOMENTUM = 0.9
+EPSILON = 1e-5
+
+
+class DnCNN(nn.Module):
+    """Maps images on a scale of 0 to 1 to their noise residuals on a scale of 0 to 255.
+
+    The defaults are the shape of the authors' released network.
+
+    Attributes:
+        depth: 3×3 convolutions, with ReLU between them.
+        width: channels of the hidden layers.
+        batch_norm: normalise the middle layers, as the paper's figure does. Outside training the running
+            statistics are folded into the convolutions, so it costs nothing there.
+        subpixel: work on the four 2×2 phases as channels, at half the resolution.
+        skip: predict the residual, not the clean image that is then subtracted. A fresh network then starts
+            without the scene in its output, and trains from scratch far sooner.
+        precision: of the convolutions' operands: float32, tf32 or bfloat16.
+        axis_name: the mapped axis over which batch statistics are averaged, if any.
+    """
+
+    depth: int = 15
+    width: int = 64
+    batch_norm: bool = False
+    subpixel: bool = True
+    skip: bool = False
+    precision: str = "float32"
+    axis_name: str | None = None
+
+    architecture: ClassVar[str] = "dncnn"
+    estimates_k: ClassVar[bool] = False
+    multiple: ClassVar[int] = 2
+    channels: ClassVar[int] = 1
+
+    @property
+    def halo(self) -> int:
+        """Pixels of context that an output needs on each side."""
+        return 2 * self.depth if self.subpixel else self.depth + self.depth % 2
+
+    @nn.compact
+    def __call__(self, images: Float[Array, "b h w 1"], train: bool = False) -> Float[Array, "b h w"]:
+        x = space_to_depth(images) if self.subpixel else images
+        sizes = [x.shape[-1] + 1, *[self.width] * (self.depth - 1), x.shape[-1]]
+        x = jnp.concatenate([x, jnp.full_like(x[..., :1], NOISE_LEVEL)], axis=-1)
+
+        kernels, biases = [], []
+        for index in range(self.depth):
+            shape = (3, 3, sizes[index], sizes[index + 1])
+            kernels.append(self.param(f"kernel_{index}", nn.initializers.he_normal(), shape))
+            biases.append(self.param(f"bias_{index}", nn.initializers.zeros, shape[-1:]))
+            if not (self.batch_norm and 0 < index < self.depth - 1):
+                continue
+            bias = biases[-1]
+            if train:  # The statistics need this layer's output, so the stack ends here and a new one starts.
+                x = conv_stack(x, kernels, [*biases[:-1], jnp.zeros_like(bias)], precision=self.precision)
+                scale, mean = self._normalisation(index, x)
+                x, kernels, biases = jax.nn.relu((x - mean) * scale + bias), [], []
+            else:
+                scale, mean = self._normalisation(index, None)
+                kernels[-1], biases[-1] = kernels[-1] * scale, bias - mean * scale
+        x = conv_stack(x, kernels, biases, precision=self.precision)
+
+        x = depth_to_space(x) if self.subpixel else x
+        return 255 * (x if self.skip else images - x)[..., 0]
+
+    def _normalisation(self, index: int, x: Array | None) -> tuple[Array, Array]:
+        """A layer's factor and mean: from `x`, which updates the running statistics, or else from those."""
+        gain = self.param(f"gain_{index}", nn.initializers.ones, (self.width,))
+        running_mean = self.variable("batch_stats", f"mean_{index}", jnp.zeros, (self.width,))
+        running_variance = self.variable("batch_stats", f"variance_{index}", jnp.ones, (self.width,))
+        if x is None:
+            return gain * lax.rsqrt(running_variance.value + EPSILON), running_mean.value
+        mean = self._average(x)
+        variance = self._average(jnp.square(x - mean))
+        if not self.is_initializing():
+            running_mean.value = MOMENTUM * running_mean.value + (1 - MOMENTUM) * mean
+            running_variance.value = MOMENTUM * running_variance.value + (1 - MOMENTUM) * variance
+        return gain * lax.rsqrt(variance + EPSILON), mean
+
+    def _average(self, x: Array) -> Array:
+        mean = x.mean((0, 1, 2))
+        return mean if self.axis_name is None or self.is_initializing() else lax.pmean(mean, self.axis_name)
