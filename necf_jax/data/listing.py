@@ -20,8 +20,8 @@ logger = logging.getLogger(__name__)
 SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"})
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
-# Simulated photos are photos. Every other necf folder holds arrays that only look like them.
-OUTPUT_RECORD = re.compile(rb'\{\s*"format": "necf-(?!simulat)')
+RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')
+SIMULATION = "simulation"
 
 
 def list_photos(source: StrPath, *, need_cameras: bool = True) -> list[Entry]:
@@ -37,7 +37,7 @@ def list_photos(source: StrPath, *, need_cameras: bool = True) -> list[Entry]:
     if source.suffix.lower() in MANIFEST_SUFFIXES:
         return read_manifest(source, need_cameras=need_cameras)
     if need_cameras:
-        raise InputError(f"{source}: is one file. Name a folder with one sub-folder a camera, or a manifest.")
+        raise InputError(f"{source}: is one file. Name a folder of camera folders, or a CSV manifest.")
     return [Entry(source, None, flat=is_named_flat(source.name))]
 
 
@@ -45,7 +45,7 @@ def _list_folder(root: Path, need_cameras: bool) -> list[Entry]:
     files = list(_walk(root, frozenset()))
     if unread := [path for path in files if path.suffix.lower() in UNREAD_SUFFIXES]:
         logger.warning(
-            "Left out %d pictures in formats that necf does not read, such as %s. Convert them to PNG or TIFF.",
+            "Left out %d pictures in unsupported formats, such as %s. Convert them to PNG or TIFF.",
             len(unread), unread[0],
         )  # fmt: skip
     entries = [_entry(root, path) for path in files if path.suffix.lower() in PHOTO_SUFFIXES]
@@ -57,7 +57,16 @@ def _list_folder(root: Path, need_cameras: bool) -> list[Entry]:
             f"{root}: {len(loose)} of its photos, such as {loose[0].name}, are in no camera's folder. "
             "Give each camera a sub-folder, or list the photos in a CSV manifest."
         )
-    return entries
+    return _with_simulated_labels(root, entries)
+
+
+def _with_simulated_labels(root: Path, entries: list[Entry]) -> list[Entry]:
+    """`necf simulate` knows bursts and camera models that its file names do not show."""
+    manifest = root / "manifest.csv"
+    if not (manifest.is_file() and _record_kind(root / "simulation.json") == SIMULATION):
+        return entries
+    labelled = {entry.path: entry for entry in read_manifest(manifest, need_cameras=False)}
+    return [labelled.get(entry.path, entry) for entry in entries]
 
 
 def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
@@ -67,7 +76,10 @@ def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
             children = sorted((child for child in scan if child.name[0] != "."), key=lambda child: child.name)
     except OSError as error:
         raise InputError(f"{folder}: cannot be listed: {error.strerror}. Check its permissions.") from error
-    if above and any(child.name.endswith(".json") and _is_output_record(child) for child in children):
+    kinds = {_record_kind(folder / child.name) for child in children if child.name.endswith(".json")}
+    if outputs := kinds - {None, SIMULATION}:  # Its arrays are fingerprints, which only look like photos.
+        if not above:
+            raise InputError(f"{folder}: is necf's own output ({outputs.pop()}). Name a folder of photos.")
         return
     above |= {folder.resolve()}
     for child in children:
@@ -78,12 +90,14 @@ def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
             yield from _walk(path, above)
 
 
-def _is_output_record(file: os.DirEntry[str]) -> bool:
+def _record_kind(path: Path) -> str | None:
+    """The format of a record that necf wrote."""
     try:
-        with Path(file).open("rb") as handle:
-            return OUTPUT_RECORD.match(handle.read(64)) is not None
+        with path.open("rb") as file:
+            start = RECORD_START.match(file.read(80))
     except OSError:
-        return False
+        return None
+    return start[1].decode() if start else None
 
 
 def _entry(root: Path, path: Path) -> Entry:

@@ -3,6 +3,7 @@
 import importlib
 import struct
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -17,9 +18,17 @@ def decode_with_pillow(path: Path, plugin: str) -> Frame:
     opener = getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")
     with path.open("rb") as file, opener(file) as image:
         check_size(path, image.height, image.width)
+        if plugin == "Jpeg":
+            _check_jpeg_end(path, file)
         is_plain = image.mode in ("L", "RGB", "I", "F", "1")
         pixels = np.asarray(image if is_plain else image.convert("RGB"))
         return Frame(pixels.astype(np.uint16) if image.mode == "I" else pixels)
+
+
+def _check_jpeg_end(path: Path, file: BinaryIO) -> None:
+    """An unfinished copy may be padded with zeros, which decode as pixels. `file` is past the headers."""
+    if b"\xff\xd9" not in file.read():
+        raise InputError(f"{path}: truncated, the JPEG has no end. Copy it from its source again.")
 
 
 def decode_png(path: Path) -> Frame:
@@ -67,7 +76,29 @@ def decode_heic(path: Path) -> Frame:
             f"{path}: HEIC needs an extra package. Install it with: pip install 'necf_jax[heic]'"
         ) from error
 
+    _check_boxes(path)
     heif = pillow_heif.open_heif(path, convert_hdr_to_8bit=False)
     check_size(path, heif.size[1], heif.size[0])
     pixels = without_alpha(np.array(heif))
+    # libheif applies the container's rotation and mirroring, which EXIF need not repeat. pillow-heif has no
+    # public way to stop it or to ask what it did.
+    for name, *arguments in reversed(heif[heif.primary_index]._c_image.transformations):
+        if name == "irot":
+            pixels = np.rot90(pixels, -arguments[0] // 90)
+        elif name == "imir":
+            pixels = np.flip(pixels, arguments[0])
     return Frame(pixels, white=np.iinfo(pixels.dtype).max, kind="processed")
+
+
+def _check_boxes(path: Path) -> None:
+    """libheif fills the tiles that a truncated file lacks, and says nothing."""
+    size, position = path.stat().st_size, 0
+    with path.open("rb") as file:
+        while position + 16 <= size:
+            file.seek(position)
+            length, name, long_length = struct.unpack(">I4sQ", file.read(16))
+            position += max(8, {0: size - position, 1: long_length}.get(length, length))
+            if name == b"mdat" and position > size:
+                raise InputError(
+                    f"{path}: truncated, {size} of {position} bytes. Copy it from its source again."
+                )
