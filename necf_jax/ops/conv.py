@@ -92,7 +92,9 @@ def _vary_like(x: Array, arrays: list[Array]) -> list[Array]:
     def varying(array: Array) -> frozenset[str]:
         return jax.typeof(array).manual_axis_type.varying
 
-    return [lax.pcast(a, tuple(axes), to="varying") if (axes := varying(x) - varying(a)) else a for a in arrays]
+    return [
+        lax.pcast(a, tuple(axes), to="varying") if (axes := varying(x) - varying(a)) else a for a in arrays
+    ]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -47,7 +47,9 @@ def _spread(x: Array) -> Array:
 
 @partial(jax.jit, static_argnames=("relu", "bits"))
 def _forward(x: Array, kernel: Array, bias: Array, inside: Array | None, relu: bool, bits: int) -> Array:
-    return winograd.activate(winograd.multiply(_spread(winograd.rounded(x, bits)), kernel), bias, relu, inside)
+    return winograd.activate(
+        winograd.multiply(_spread(winograd.rounded(x, bits)), kernel), bias, relu, inside
+    )
 
 
 @partial(jax.jit, static_argnames=("relu", "bits"))

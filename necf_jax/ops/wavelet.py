@@ -1,0 +1,67 @@
+"""The classical noise residual (Lukáš et al., 2006): Wiener shrinkage of a four-level db4 transform."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from necf_jax.ops.shrinkage import RADIUS, noise_share
+
+LEVELS = 4
+SIGMA = 5.0
+LOW = (
+    0.2303778133088965, 0.7148465705529157, 0.6308807679298589, -0.027983769416859854,
+    -0.18703481171909309, 0.030841381835560764, 0.0328830116668852, -0.010597401785069032,
+)  # fmt: skip
+HIGH = tuple((-1) ** tap * value for tap, value in enumerate(reversed(LOW)))
+
+# A window of the image gives the same residual if it starts on the coarsest grid and has this much context:
+# the reach of a coarsest basis function, plus that of the variance estimate there.
+ALIGNMENT = 2**LEVELS
+HALO = (len(LOW) - 1 + RADIUS) * ALIGNMENT
+
+
+def _analyse(x: Array) -> Array:
+    """The low and high band down the rows, on a new first axis, with symmetric extension."""
+    count = (x.shape[-2] + 7) // 2
+    padding = [(0, 0)] * (x.ndim - 2) + [(6, 2 * count - x.shape[-2]), (0, 0)]
+    x = lax.optimization_barrier(jnp.pad(x, padding, mode="symmetric"))
+    pairs = x.reshape(*x.shape[:-2], count + 3, 2, x.shape[-1])
+    rows = [pairs[..., tap // 2 : tap // 2 + count, tap % 2, :] for tap in range(8)]
+    bands = [sum(weight * row for weight, row in zip(taps, rows, strict=True)) for taps in (LOW, HIGH)]
+    return lax.optimization_barrier(jnp.stack(bands))
+
+
+def _synthesise(low: Array, high: Array, length: int) -> Array:
+    """The inverse of `_analyse`."""
+    count = low.shape[-2] - 3
+    phases = [
+        sum(
+            taps[6 + phase - 2 * shift] * band[..., shift : shift + count, :]
+            for taps, band in ((LOW, low), (HIGH, high))
+            for shift in range(4)
+        )
+        for phase in range(2)
+    ]
+    x = lax.optimization_barrier(jnp.stack(phases, -2))
+    return x.reshape(*low.shape[:-2], 2 * count, low.shape[-1])[..., :length, :]
+
+
+def _transposed(x: Array) -> Array:
+    return lax.optimization_barrier(x.swapaxes(-1, -2))
+
+
+def _residual(x: Array, levels: int) -> Array:
+    # Filters run down the rows only, where they vectorise, so the bands are transposed at each level.
+    height, width = x.shape[-2:]
+    bands = _analyse(_transposed(_analyse(x)))
+    bands = bands.reshape(4, *bands.shape[2:])
+    details = lax.optimization_barrier(bands[1:] * noise_share(jnp.square(bands[1:]), SIGMA**2))
+    coarse = _residual(bands[0], levels - 1) if levels > 1 else jnp.zeros_like(bands[0])
+    low = _transposed(_synthesise(coarse, details[1], width))
+    high = _transposed(_synthesise(details[0], details[2], width))
+    return _synthesise(low, high, height)
+
+
+def wavelet_residual(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
+    """The noise in images on a scale of 0 to 255."""
+    return _residual(x, LEVELS)
