@@ -1,0 +1,105 @@
+"""From a folder or manifest of photos to a fingerprint folder."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from necf_jax.data.listing import Entry, list_photos
+from necf_jax.errors import InputError
+from necf_jax.fingerprint.extract_pass import fill_folders
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.fingerprint.folder import KIND, RECORD, FingerprintFolder, is_fingerprint_folder
+from necf_jax.fingerprint.folder_writer import FolderWriter, Group, Layout
+from necf_jax.fingerprint.shots import repeat_warnings
+from necf_jax.locking import sole_writer
+from necf_jax.ops.blocks import BlockFilter
+from necf_jax.storage import StrPath, claim_folder
+
+logger = logging.getLogger(__name__)
+
+MOST_FAULTS_SHOWN = 10
+
+
+def extract(
+    photos: StrPath,
+    out: StrPath,
+    extractor: Extractor | None = None,
+    *,
+    bursts: bool = False,
+    blocks: BlockFilter | None = None,
+    storage: str = "float32",
+    skip_bad: bool = False,
+) -> Path:
+    """Write a fingerprint of each photo, or with `bursts` of each burst, and return the folder.
+
+    `photos` is a folder, a manifest or one photo. A second call makes only what is missing or has changed.
+    Photos that cannot be read raise `InputError` after all others are done, unless `skip_bad` is set.
+    """
+    if Path(photos).exists() and is_fingerprint_folder(photos):
+        raise InputError(f"{photos}: holds fingerprints, not photos. Pass it to `necf evaluate`.")
+    extractor, layout = extractor or Extractor(), Layout(storage, bursts, blocks)
+    groups = group_photos(list_photos(photos, need_cameras=False), bursts, photos)
+    with folder_writer(Path(out), extractor, layout, groups) as writer:
+        faults = fill_folders(extractor, [writer])
+        folder = writer.close(faults)
+    _describe(folder)
+    report_faults(faults, skip_bad=skip_bad, any_good=bool(folder.samples))
+    return folder.path
+
+
+@contextmanager
+def folder_writer(
+    folder: Path, extractor: Extractor, layout: Layout, groups: Sequence[Group]
+) -> Iterator[FolderWriter]:
+    """The one writer of a folder that is new, empty or an earlier run's."""
+    claim_folder(folder, RECORD, KIND, private=True)
+    with sole_writer(folder):
+        yield FolderWriter(folder, extractor, layout, groups)
+
+
+def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> list[Group]:
+    """Each photo alone, or with `bursts` together with the others of its burst."""
+    if not bursts:
+        return [(entry,) for entry in entries]
+    groups: dict[str | int, list[Entry]] = defaultdict(list)
+    for position, entry in enumerate(entries):
+        groups[entry.burst or position].append(entry)
+    if len(groups) == len(entries):
+        logger.warning(
+            "%s: has no bursts to integrate. Put each in a folder named burst…, or give its rows one sample_id.",
+            source,
+        )
+    return [tuple(group) for group in groups.values()]
+
+
+def report_faults(faults: Mapping[Path, str], *, skip_bad: bool, any_good: bool) -> None:
+    """Raise for the photos that could not be read, or warn of them if they are to be skipped."""
+    if not faults:
+        return
+    lines = list(faults.values())[:MOST_FAULTS_SHOWN]
+    if len(faults) > len(lines):
+        lines.append(f"…and {len(faults) - len(lines)} more photos cannot be used.")
+    if not any_good:
+        raise InputError("\n".join(lines))
+    if not skip_bad:
+        advice = "The other photos are done and kept. Run this again once that is mended, or with --skip-bad."
+        raise InputError("\n".join([*lines, advice]))
+    for line in lines:
+        logger.warning("skipped %s", line)
+
+
+def _describe(folder: FingerprintFolder) -> None:
+    for warning in repeat_warnings(folder.samples):
+        logger.warning("%s", warning)
+    sizes = {folder.array(sample).shape: sample.path for sample in reversed(folder.samples)}
+    if len(sizes) > 1:
+        examples = "; ".join(f"{w}×{h}: {path}" for (h, w), path in list(sizes.items())[:4])
+        logger.warning(
+            "The fingerprints have %d sizes (%s). Comparing them all needs --crop %d or less.",
+            len(sizes), examples, min(map(min, sizes)),
+        )  # fmt: skip
+    if folder.samples:
+        methods = " and ".join(sorted({sample.method for sample in folder.samples}))
+        logger.info("%d fingerprints by %s.", len(folder.samples), methods)

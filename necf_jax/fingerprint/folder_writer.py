@@ -1,0 +1,193 @@
+"""Writing a fingerprint folder so that the same command resumes it.
+
+Each finished fingerprint gets a line in a journal, with the state its photos were in. It is reused while
+they are unchanged and its checksum holds, so nothing has to be forced to the disk.
+"""
+
+import hashlib
+import json
+import logging
+import os
+import re
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from necf_jax.data.entry import Entry
+from necf_jax.data.table import write_table
+from necf_jax.errors import InputError
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.fingerprint.folder import COLUMNS, INDEX, KIND, RECORD, VERSION, FingerprintFolder, Sample
+from necf_jax.fingerprint.folder_array import STORAGES, checksum, encode, read_checked
+from necf_jax.ops.blocks import CELL, BlockFilter
+from necf_jax.storage import atomic_write, read_record, write_record
+
+logger = logging.getLogger(__name__)
+
+JOURNAL = ".journal"
+MADE_KEYS = {"fingerprint", "method", "width", "checksum", "luminance", "luminance_checksum", "digests"}
+
+Group = tuple[Entry, ...]
+"""The photos of one fingerprint."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What, beside the extractor, decides a folder's arrays."""
+
+    storage: str = "float32"
+    bursts: bool = False
+    blocks: BlockFilter | None = None
+
+    def __post_init__(self) -> None:
+        if self.storage not in STORAGES:
+            raise InputError(f"storage {self.storage!r}: unknown. Choose from {', '.join(STORAGES)}.")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fingerprint before post-processing, and what is known of the photos that went into it."""
+
+    values: np.ndarray
+    luminance: np.ndarray
+    method: str
+    digests: tuple[str, ...]
+    complete: bool
+    """False if a photo could not be read, which the next run tries again."""
+
+
+def file_name(group: Group) -> str:
+    """Readable, and different for equal names in different folders."""
+    paths = b"\0".join(os.fsencode(entry.path.absolute()) for entry in group)
+    stem = re.sub(r"[^A-Za-z0-9_]+", "_", group[0].path.stem)[:40]
+    return f"{stem}-{hashlib.sha256(paths).hexdigest()[:16]}"
+
+
+def _state(entry: Entry) -> list[int]:
+    """The change time catches a photo replaced by one of equal size and modification time."""
+    try:
+        status = entry.path.stat()
+    except OSError:
+        return []
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+class FolderWriter:
+    """Fills a claimed and locked `folder` with one fingerprint for each of `groups`."""
+
+    def __init__(self, folder: Path, extractor: Extractor, layout: Layout, groups: Sequence[Group]) -> None:
+        self.folder, self.extractor, self.layout, self.groups = folder, extractor, layout, groups
+        self._earlier = self._read_journal()
+        if self._earlier and (folder / RECORD).exists():
+            self._require_same(read_record(folder / RECORD, KIND, VERSION))
+        self._write_record(complete=False, skipped=[])
+        self._states = {file_name(group): [_state(entry) for entry in group] for group in groups}
+        self._made: dict[str, dict[str, Any]] = {}
+        self._lock = threading.Lock()
+
+    def reuse(self, group: Group) -> bool:
+        """Take an earlier run's fingerprint of these photos, if it is still good."""
+        name = file_name(group)
+        line = self._earlier.get(name)
+        if line is None or line["state"] != self._states[name]:
+            return False
+        try:
+            read_checked(self.folder / f"{name}.npy", line["made"]["checksum"])
+            read_checked(self.folder / f"{name}.cells", line["made"]["luminance_checksum"])
+        except InputError:
+            return False
+        self._made[name] = line["made"]
+        return True
+
+    def write(self, group: Group, estimate: Estimate) -> None:
+        """Post-process and store a fingerprint. Safe to call from several threads."""
+        name = file_name(group)
+        fingerprint, luminance = self.extractor.finish(estimate.values), estimate.luminance
+        if not fingerprint.any():
+            logger.warning("%s: is constant, black or saturated, and matches no camera.", group[0].path)
+        if self.layout.blocks and self.layout.storage != "bits":
+            fingerprint = self.layout.blocks.apply(fingerprint, self.layout.blocks.weights(luminance))
+            luminance = luminance[:, : fingerprint.shape[0] // CELL, : fingerprint.shape[1] // CELL]
+        made = {
+            "fingerprint": f"{name}.npy",
+            "method": estimate.method,
+            "width": fingerprint.shape[1],
+            "checksum": self._save(f"{name}.npy", encode(fingerprint, self.layout.storage)),
+            "luminance": f"{name}.cells",
+            "luminance_checksum": self._save(f"{name}.cells", np.ascontiguousarray(luminance)),
+            "digests": " ".join(estimate.digests),
+        }
+        line = {"name": name, "state": self._states[name] if estimate.complete else None, "made": made}
+        with self._lock, open(self.folder / JOURNAL, "a", opener=_private, encoding="ascii") as journal:
+            journal.write("\n" + json.dumps(line))  # The break comes first, to end a line that a kill tore.
+        self._made[name] = made
+
+    def close(self, faults: Mapping[Path, str]) -> FingerprintFolder:
+        """Write the index, in the order of the groups, and mark the folder complete."""
+        samples = []
+        for group in self.groups:
+            if made := self._made.get(file_name(group)):
+                first = next((entry for entry in group if entry.path not in faults), group[0])
+                labels = {"burst": first.burst or "", "camera_model": first.camera_model or ""}
+                path = str(first.path.absolute())
+                samples.append(Sample(path, first.camera or "", flat=int(first.flat), **labels, **made))
+        paths = dict.fromkeys(entry.path for group in self.groups for entry in group)
+        skipped = [{"path": str(path.absolute()), "reason": faults[path]} for path in paths if path in faults]
+        write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in samples])
+        (self.folder / INDEX).chmod(0o600)
+        self._write_record(complete=True, skipped=skipped)
+        if unlisted := len(self._earlier.keys() - self._states.keys()):
+            logger.info(
+                "%s: %d earlier fingerprints are no longer listed; their files stay.", self.folder, unlisted
+            )
+        layout = self.layout
+        return FingerprintFolder(
+            self.folder,
+            samples,
+            self.extractor.record(),
+            layout.storage,
+            layout.bursts,
+            layout.blocks,
+            skipped,
+        )
+
+    def _save(self, name: str, array: np.ndarray) -> int:
+        with atomic_write(self.folder / name, private=True, durable=False) as file:
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+            file.write(
+                array.tobytes() if array.size == 0 else array.data
+            )  # np.save hides a full disk's errno.
+        return checksum(array)
+
+    def _read_journal(self) -> dict[str, dict[str, Any]]:
+        path, lines = self.folder / JOURNAL, {}
+        for text in path.read_bytes().splitlines() if path.exists() else []:
+            try:
+                line = json.loads(text)
+                if line["made"].keys() == MADE_KEYS and "state" in line:
+                    lines[line["name"]] = line
+            except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+                continue  # Torn or damaged: that fingerprint is made again.
+        return lines
+
+    def _require_same(self, record: Mapping[str, Any]) -> None:
+        self.extractor.require_same(record.get("extractor"), self.folder)
+        for name, value in asdict(self.layout).items():
+            if record.get(name) != value:
+                raise InputError(
+                    f"{self.folder}: was made with {name} {record.get(name)}, not {value}. "
+                    "Use the same setting, or another folder."
+                )
+
+    def _write_record(self, *, complete: bool, skipped: list[dict[str, str]]) -> None:
+        made = {"extractor": self.extractor.record(), **asdict(self.layout)}
+        fields = {**made, "complete": complete, "skipped": skipped}
+        write_record(self.folder / RECORD, KIND, VERSION, fields, private=True)
+
+
+def _private(name: str, flags: int) -> int:
+    return os.open(name, flags, 0o600)
