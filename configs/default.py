@@ -13,6 +13,13 @@ def get_config() -> ConfigDict:
     # "dataset" reads --data. "simulator" draws fresh sensors on the fly, as `simulation` describes them.
     config.source = "dataset"
     config.simulation = ConfigDict()
+    config.simulation.kind = "raw"  # Or "processed".
+    config.simulation.size = 64
+    config.simulation.scenes = ""  # A folder of images, used beside procedural scenes.
+    config.simulation.mono_share = 0.5
+    config.simulation.photos_per_sensor = 1
+    config.simulation.sensors_per_model = 2
+    config.simulation.impostor_weight = 20.0
 
     config.model = ConfigDict()
     config.model.architecture = "dncnn"
@@ -20,6 +27,7 @@ def get_config() -> ConfigDict:
     config.model.width = 64
     config.model.batch_norm = False
     config.model.subpixel = True
+    config.model.skip = True  # Predict the residual itself, and not the clean image.
     # A model file, run folder or .pth to fine-tune. Its network is then used, and `model` is not.
     config.init = ""
     # The operands of the convolutions: float32, tf32 or bfloat16. Weights, sums and losses are float32.
@@ -43,11 +51,14 @@ def get_config() -> ConfigDict:
     config.loss.noise = 5.0  # The deviation of the noise that the denoising loss adds, on a 0-255 scale.
 
     config.optimizer = ConfigDict()
-    config.optimizer.name = "adam"  # "adam" adds the weight decay to the gradient, "adamw" to the update.
+    # "adam" adds the weight decay to the gradient. "adamw" and "muon" add it to the update.
+    config.optimizer.name = "adam"
     config.optimizer.learning_rate = 1e-3
     config.optimizer.weight_decay = 0.0
-    config.optimizer.schedule = "cosine"  # Or "constant". Either follows a linear warm-up.
+    # The rate rises over warmup_steps, holds, and falls to 0 over the last decay_share of the other steps.
+    config.optimizer.schedule = "cosine"  # How it falls: "cosine", "linear", or "constant" for not at all.
     config.optimizer.warmup_steps = 0
+    config.optimizer.decay_share = 1.0
     config.optimizer.clip_norm = 0.0  # The largest global norm of a gradient. 0 does not clip.
 
     config.validation = ConfigDict()

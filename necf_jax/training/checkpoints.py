@@ -1,0 +1,85 @@
+"""Asynchronous Orbax checkpoints: the state, and where the run stood."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import jax
+import orbax.checkpoint as ocp
+
+from necf_jax.errors import InputError
+from necf_jax.storage import read_record
+from necf_jax.training.step import TrainState
+
+KIND, VERSION = "checkpoint", 1
+
+
+@dataclass
+class Progress:
+    """All that a checkpoint holds beside arrays."""
+
+    config: dict[str, Any]
+    network: dict[str, Any]
+    data: str  # The source's digest.
+    step: int = 0  # Steps done. A batch is a function of its step, so this is the position in the data too.
+    best_step: int | None = None
+    best_score: list[float] | None = None  # Compared in order; lower is better.
+
+
+def latest_progress(folder: Path) -> Progress | None:
+    """What the newest whole checkpoint says, if there is one. This changes nothing on disk."""
+    steps = ocp.utils.checkpoint_steps(folder.absolute()) if folder.is_dir() else []
+    if not steps:
+        return None
+    newest = folder / str(max(steps))
+    try:
+        record = read_record(newest / "progress" / "metadata", KIND, 2**31)
+        progress = Progress(**{field.name: record[field.name] for field in fields(Progress)})
+    except (InputError, KeyError) as error:
+        raise _damaged(newest, "its progress record cannot be read") from error
+    if record["version"] > VERSION:
+        raise InputError(f"{newest}: written by a newer release. Upgrade necf_jax.")
+    if progress.step != max(steps):
+        raise _damaged(newest, f"it says that it is step {progress.step}")
+    return progress
+
+
+class Checkpoints:
+    """Keeps the newest few and the best. Each appears whole or not at all."""
+
+    def __init__(self, folder: Path, keep: int) -> None:
+        self.folder, self.keep = folder, keep
+        self.best_step: int | None = None
+        options = ocp.CheckpointManagerOptions(preservation_policy=self, cleanup_tmp_directories=True)
+        self.manager = ocp.CheckpointManager(folder.absolute(), options=options)
+
+    def should_preserve(self, checkpoints: Sequence[Any], *, context: Any) -> list[bool]:
+        """Orbax asks this, as its preservation policy."""
+        kept = {self.best_step, *sorted(checkpoint.step for checkpoint in checkpoints)[-self.keep :]}
+        return [checkpoint.step in kept for checkpoint in checkpoints]
+
+    def save(self, state: TrainState, progress: Progress) -> None:
+        """Returns once the arrays are copied; they are written while training goes on."""
+        self.best_step = progress.best_step
+        record = {"format": f"necf-{KIND}", "version": VERSION, **asdict(progress)}
+        items = ocp.args.Composite(state=ocp.args.StandardSave(state), progress=ocp.args.JsonSave(record))
+        self.manager.save(progress.step, args=items, force=True)
+
+    def restore(self, step: int, like: TrainState) -> TrainState:
+        """The state, laid out as `like` is, whichever devices saved it."""
+        target = ocp.args.StandardRestore(jax.tree.map(ocp.utils.to_shape_dtype_struct, like))
+        try:
+            return self.manager.restore(step, args=ocp.args.Composite(state=target))["state"]
+        except Exception as error:  # Orbax and TensorStore raise plain Exceptions for unreadable files.
+            raise _damaged(self.folder / str(step), " ".join(str(error).split())[:120]) from error
+
+    def close(self) -> None:
+        """Wait for the last save."""
+        self.manager.close()
+
+
+def _damaged(checkpoint: Path, cause: str) -> InputError:
+    return InputError(
+        f"{checkpoint}: damaged checkpoint ({cause}). Remove that folder to resume from the one before."
+    )

@@ -1,0 +1,119 @@
+"""Finding a training config, overriding its keys, and comparing two."""
+
+import difflib
+import json
+import pkgutil
+import runpy
+from ast import literal_eval
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from necf_jax import configs
+from necf_jax.errors import InputError
+from necf_jax.storage import StrPath
+
+PREFIX = "--config."
+BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+
+
+def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+    """A locked config: a shipped one by name, or a Python file with `get_config()`.
+
+    `NAME:VARIANT` calls `get_config("VARIANT")`. `overrides` maps dotted keys to values, or to their text.
+    """
+    path, variant = _locate(str(name))
+    try:
+        get_config = runpy.run_path(str(path))["get_config"]
+        config = get_config(variant) if variant else get_config()
+    except InputError:
+        raise
+    except Exception as error:  # The file is the user's own program, so anything can go wrong in it.
+        raise InputError(
+            f"{name}: its get_config() is missing or failed ({type(error).__name__}: {error}). "
+            "Start from necf_jax.configs.default.get_config() and set only its keys."
+        ) from error
+    if not isinstance(config, ConfigDict):
+        raise InputError(f"{name}: get_config() gave no ConfigDict. Return the config from it.")
+    config.lock()
+    for key, value in (overrides or {}).items():
+        _override(config, key, value)
+    return config
+
+
+def parse_overrides(arguments: Sequence[str]) -> dict[str, str]:
+    """`--config.KEY=VALUE` and `--config.KEY VALUE` as a mapping."""
+    overrides, rest = {}, iter(arguments)
+    for argument in rest:
+        key, equals, text = argument.removeprefix(PREFIX).partition("=")
+        value = text if equals else next(rest, None)
+        if not argument.startswith(PREFIX) or value is None:
+            raise InputError(f"{argument}: not understood. Override a key with {PREFIX}KEY=VALUE.")
+        overrides[key] = value
+    return overrides
+
+
+def as_json(config: ConfigDict) -> dict[str, Any]:
+    """The config as it reads back from a JSON file."""
+    try:
+        return json.loads(json.dumps(config.to_dict(), allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"config: {error}. Use finite numbers, strings, booleans and tuples.") from error
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested mappings as one, with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+    return flat
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, str]:
+    """For each dotted key whose value differs, a phrase that says how."""
+    before, after = flatten(old), flatten(new)
+    return {
+        key: f"{key} was {before.get(key)!r} and is now {after.get(key)!r}"
+        for key in sorted(before.keys() | after.keys())
+        if before.get(key) != after.get(key)
+    }
+
+
+def unknown_key(key: str, known: Sequence[str]) -> InputError:
+    close = difflib.get_close_matches(key, known, n=1) or [k for k in known if k.endswith(f".{key}")]
+    remedy = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(sorted(known))}."
+    return InputError(f"config: unknown key {key}. {remedy}")
+
+
+def _locate(name: str) -> tuple[Path, str]:
+    shipped = {module.name for module in pkgutil.iter_modules(configs.__path__)}
+    stem, _, variant = name.rpartition(":")
+    for candidate, argument in ((name, ""), (stem, variant)):
+        short = candidate.removeprefix("configs/").removesuffix(".py")
+        if candidate not in shipped and Path(candidate).is_file():
+            return Path(candidate), argument
+        if short in shipped:
+            return Path(configs.__path__[0]) / f"{short}.py", argument
+    raise InputError(f"{name}: no such config or file. The shipped ones are {', '.join(sorted(shipped))}.")
+
+
+def _override(config: ConfigDict, key: str, value: Any) -> None:
+    current = flatten(config.to_dict())
+    if key not in current:
+        raise unknown_key(key, list(current))
+    try:
+        config.update_from_flattened_dict({key: _convert(value, current[key])})
+    except (TypeError, ValueError, KeyError, SyntaxError) as error:
+        raise InputError(
+            f"config: {key} cannot be {value!r}. Give a value of the same type as {current[key]!r}."
+        ) from error
+
+
+def _convert(value: Any, like: Any) -> Any:
+    if not isinstance(value, str) or isinstance(like, str):
+        return value
+    if isinstance(like, bool):
+        return BOOLEANS[value.lower()]
+    return type(like)(value) if isinstance(like, int | float) else literal_eval(value)

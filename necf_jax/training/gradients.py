@@ -1,0 +1,79 @@
+"""The exact gradient of one device's share of the loss, holding one micro-batch's activations at a time.
+
+Mining needs every residual of the global batch at once, but none of the activations behind them. So a batch
+that does not fit is passed twice. The first pass keeps residuals alone, and mining gives the triplet loss's
+gradient with respect to them. The second takes each micro-batch forward and backward, with that gradient
+added to those of its own losses. Without mining, or with one micro-batch, there is no first pass.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+from ml_collections import ConfigDict
+
+from necf_jax.training.levels import decode
+from necf_jax.training.objective import Batch, mined_loss, separate_losses
+
+Tree = Any
+Sums = dict[str, Array]
+
+
+def micro_batch_size(local_size: int, limit: int) -> int:
+    """The largest size up to `limit` that divides a device's share of the batch."""
+    return max(size for size in range(1, min(local_size, limit) + 1) if local_size % size == 0)
+
+
+def local_gradients(
+    network: nn.Module, config: ConfigDict, params: Tree, stats: Tree, batch: Batch, axis_name: str | None
+) -> tuple[Tree, Tree, Sums]:
+    """Gradients, new batch statistics and metrics, each summed over this device's examples."""
+    local_size = len(batch["image"])
+    size = micro_batch_size(local_size, config.micro_batch_size)
+
+    def forward(params: Tree, part: Batch) -> tuple[Float[Array, "batch height width"], Tree]:
+        variables = {"params": params, **stats}
+        return network.apply(variables, decode(part["image"]), train=True, mutable=list(stats))
+
+    def mine(residuals: Array) -> tuple[Array, Sums]:
+        sums = jax.tree.map(jnp.sum, mined_loss(residuals, batch, config, axis_name))
+        return sums["loss"], sums
+
+    def backward(part: Batch) -> tuple[Tree, Tree, Sums]:
+        def loss(params: Tree) -> tuple[Array, tuple[Tree, Sums]]:
+            residuals, new_stats = forward(params, part)
+            sums = jax.tree.map(jnp.sum, separate_losses(residuals, part, config))
+            if config.loss.triplet and size == local_size:
+                sums = _merge(sums, mine(residuals)[1])
+            pull = (residuals * part["mined_gradient"]).sum() if "mined_gradient" in part else 0
+            return sums["loss"] + pull, (new_stats, sums)
+
+        gradients, (new_stats, sums) = jax.grad(loss, has_aux=True)(params)
+        return gradients, jax.tree.map(lambda value: value * size, new_stats), sums
+
+    if size == local_size:
+        return backward(batch)
+    parts = jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
+    if not config.loss.triplet:
+        return _accumulate(backward, parts)
+    residuals = lax.map(lambda part: forward(params, part)[0], parts)
+    gradient, mined = jax.grad(mine, has_aux=True)(residuals.reshape(local_size, *residuals.shape[2:]))
+    parts["mined_gradient"] = gradient.reshape(residuals.shape)
+    gradients, new_stats, sums = _accumulate(backward, parts)
+    return gradients, new_stats, _merge(sums, mined)
+
+
+def _merge(first: Sums, second: Sums) -> Sums:
+    return first | second | {"loss": first["loss"] + second["loss"]}
+
+
+def _accumulate(function: Callable[[Batch], Tree], parts: Batch) -> Tree:
+    """The sum of `function` over the leading axis of `parts`, one at a time."""
+    function = jax.jit(function)  # Traced once, for the shapes and for the loop.
+    shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], parts))
+    zeros = jax.tree.map(jnp.zeros_like, shapes)
+    return lax.scan(lambda total, part: (jax.tree.map(jnp.add, total, function(part)), None), zeros, parts)[0]

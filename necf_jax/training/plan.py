@@ -1,0 +1,98 @@
+"""What a run will do, settled and checked before anything is written or compiled."""
+
+import dataclasses
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import flax.linen as nn
+from ml_collections import ConfigDict
+
+from necf_jax.errors import InputError
+from necf_jax.models.files import load_model
+from necf_jax.models.model import Model, build_network
+from necf_jax.storage import StrPath
+from necf_jax.training.checkpoints import Progress, latest_progress
+from necf_jax.training.checks import check_config
+from necf_jax.training.config import as_json, differences
+from necf_jax.training.gradients import Tree
+from necf_jax.training.sources import Source, open_source
+
+logger = logging.getLogger(__name__)
+
+CHECKPOINTS = "checkpoints"
+# These say how or how long to run, and not what to learn, so a run may resume with other values.
+FREE_KEYS = (
+    "num_steps", "num_epochs", "micro_batch_size", "log_every", "checkpoint_every", "keep_checkpoints",
+    "input.threads", "input.processes",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: ConfigDict
+    network: nn.Module
+    variables: Tree | None  # To fine-tune. None for fresh weights, and for a run that resumes.
+    source: Source
+    progress: Progress
+
+
+def make_plan(config: ConfigDict, workdir: Path, data: StrPath | None, device_count: int) -> Plan:
+    check_config(config, device_count)
+    saved = latest_progress(workdir / CHECKPOINTS)
+    if saved:
+        _check_same_config(saved, config, workdir)
+        model = Model(build_network(saved.network), {})
+    else:
+        model = starting_model(config)
+    network = model.network.clone(precision=config.precision)
+    source = open_source(config, data, network.channels)
+    if saved:
+        _check_continues(saved, source, workdir)
+        progress = dataclasses.replace(saved, config=as_json(config))
+    else:
+        progress = Progress(as_json(config), model.spec, source.digest)
+    return Plan(config, network, model.variables or None, source, progress)
+
+
+def starting_model(config: ConfigDict) -> Model:
+    """The model to fine-tune, or else the config's network without weights."""
+    if config.init:
+        model = load_model(config.init)
+        logger.info(f"Fine-tuning {config.init}: {model.spec}.")
+    else:
+        model = Model(build_network(config.model.to_dict()), {})
+    key, size = ("crop_size", config.crop_size)
+    if config.source == "simulator":
+        key, size = "simulation.size", config.simulation.size
+    if size % model.network.multiple:
+        raise InputError(
+            f"config: {key} is {size}. This network needs a multiple of {model.network.multiple}."
+        )
+    return model
+
+
+def _check_same_config(saved: Progress, config: ConfigDict, workdir: Path) -> None:
+    changes = differences(saved.config, as_json(config))
+    # The micro-batch is what batch normalisation takes its statistics over.
+    free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
+    if refused := [change for key, change in changes.items() if key not in free]:
+        raise InputError(
+            f"{workdir}: holds a run with another config: {'; '.join(refused)}. Resume it with its own "
+            f"config, or choose a new --workdir; --config.init={workdir} starts that from these weights."
+        )
+    for change in changes.values():
+        logger.info(f"{change}.")
+
+
+def _check_continues(saved: Progress, source: Source, workdir: Path) -> None:
+    if saved.data != source.digest:
+        raise InputError(
+            f"{workdir}: was trained on other data than --data now holds. Give the same data set, or choose "
+            f"a new --workdir; --config.init={workdir} starts that from these weights."
+        )
+    if saved.step > source.num_steps:
+        raise InputError(
+            f"{workdir}: is at step {saved.step}, past the {source.num_steps} that num_steps or num_epochs "
+            "now asks for. Ask for more, or choose a new --workdir."
+        )

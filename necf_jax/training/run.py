@@ -1,0 +1,75 @@
+"""The run folder: its record, logs, checkpoints and model files."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+
+from necf_jax.locking import sole_writer
+from necf_jax.models.files import RUN_MODEL, save_model
+from necf_jax.models.model import Model
+from necf_jax.storage import claim_folder, read_record, write_record
+from necf_jax.training.checkpoints import Checkpoints
+from necf_jax.training.hosts import barrier, is_primary
+from necf_jax.training.metrics import MetricsLog
+from necf_jax.training.plan import CHECKPOINTS, Plan
+from necf_jax.training.step import TrainState
+
+KIND, VERSION, RECORD = "run", 1, "necf-run.json"
+BEST_MODEL = "best.safetensors"
+
+
+@dataclass(frozen=True)
+class Run:
+    """Every host calls each method. They share the checkpoints, and the first host writes the rest."""
+
+    folder: Path
+    plan: Plan
+    checkpoints: Checkpoints
+    log: MetricsLog | None
+
+    def report(self, step: int, metrics: Mapping[str, float]) -> None:
+        if self.log:
+            self.log.write(step, metrics)
+
+    def save(self, step: int, state: TrainState, validation: Mapping[str, float]) -> None:
+        """The model files come first, so that a whole checkpoint implies them."""
+        progress = self.plan.progress
+        progress.step = step
+        score = [validation[key] for key in ("validation_eer", "validation_loss") if key in validation]
+        if score and (progress.best_score is None or score < progress.best_score):
+            progress.best_step, progress.best_score = step, score
+        self.write_model(state)
+        self.checkpoints.save(state, progress)
+
+    def write_model(self, state: TrainState) -> None:
+        progress = self.plan.progress
+        if is_primary():
+            for name in (RUN_MODEL, BEST_MODEL) if progress.best_step == progress.step else (RUN_MODEL,):
+                save_model(self.model(state), self.folder / name)
+
+    def model(self, state: TrainState) -> Model:
+        progress = self.plan.progress
+        # A model file gets passed on, so it names no folder of the machine that trained it.
+        config = progress.config | {"init": Path(progress.config["init"]).name}
+        config["simulation"] = config["simulation"] | {"scenes": Path(config["simulation"]["scenes"]).name}
+        notes = {"source": "necf train", "step": progress.step, "data": progress.data, "config": config}
+        return Model(self.plan.network, jax.device_get(state.variables), notes)
+
+
+@contextmanager
+def open_run(folder: Path, plan: Plan) -> Iterator[Run]:
+    """Claim the folder. Leaving the block waits until the last checkpoint is whole."""
+    with ExitStack() as stack:
+        log = None
+        if is_primary():
+            if claim_folder(folder, RECORD, KIND):
+                read_record(folder / RECORD, KIND, VERSION)
+            stack.enter_context(sole_writer(folder))
+            write_record(folder / RECORD, KIND, VERSION, {"config": plan.progress.config})
+            log = stack.enter_context(closing(MetricsLog(folder, plan.progress.step, plan.source.num_steps)))
+        barrier("run folder claimed")
+        checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)
+        yield Run(folder, plan, stack.enter_context(closing(checkpoints)), log)

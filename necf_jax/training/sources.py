@@ -1,0 +1,165 @@
+"""Where batches come from: a prepared data set, or the simulator."""
+
+import hashlib
+import logging
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from necf_jax.errors import InputError
+from necf_jax.fingerprint.residual import GREY_WEIGHTS
+from necf_jax.storage import StrPath
+from necf_jax.training import levels
+from necf_jax.training.catalogue import Camera
+from necf_jax.training.sampler import IdentitySampler, Rows
+from necf_jax.training.simulated import check_simulation, simulated_batch
+
+logger = logging.getLogger(__name__)
+
+HostBatch = dict[str, np.ndarray]
+
+VALIDATION_PHOTOS = 8  # For each identity.
+VALIDATION_SEED = 2**31  # Above every training seed.
+
+
+class Source(Protocol):
+    digest: str  # Identifies the data, so that a run resumes only on the same.
+    num_steps: int
+
+    def batch(self, step: int, start: int, stop: int) -> HostBatch:
+        """Rows `start` to `stop` of the global batch of `step`. A pure function."""
+
+    def validation(self) -> HostBatch | None:
+        """Crops of cameras that are never trained on. Beside a batch's keys it has `position` and `burst`."""
+
+
+def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> Source:
+    """The source that `config` names, for a network with that many input channels."""
+    if config.source == "simulator":
+        if data is not None:
+            raise InputError(f"{data}: this config draws from the simulator. Leave out --data.")
+        return SimulatorSource(config, channels)
+    if data is None:
+        raise InputError("this config trains on a data set. Give --data, a folder made by `necf prepare`.")
+    return DatasetSource(config, Path(data), channels)
+
+
+class SimulatorSource:
+    digest = "simulator"
+
+    def __init__(self, config: ConfigDict, channels: int) -> None:
+        check_simulation(config.simulation, channels)
+        self.config = config
+        self.num_steps = config.num_steps
+
+    def batch(self, step: int, start: int, stop: int) -> HostBatch:
+        return simulated_batch(self.config.simulation, self.config.seed, step, start, stop)
+
+    def validation(self) -> HostBatch | None:
+        if not self.config.validation.share:
+            return None
+        count = self.config.validation.crops
+        batch = simulated_batch(self.config.simulation, VALIDATION_SEED, 0, 0, count)
+        return batch | {"position": np.zeros(count, np.int32), "burst": np.arange(count, dtype=np.int32)}
+
+
+class DatasetSource:
+    def __init__(self, config: ConfigDict, folder: Path, channels: int) -> None:
+        from necf_jax.training.dataset import Dataset
+
+        self.config, self.channels = config, channels
+        self.dataset = Dataset(folder)
+        self.digest = self.dataset.catalogue.digest
+        self._check()
+        layout = self.dataset.catalogue.layout
+        self.tiles = layout.crop // config.crop_size  # Along each side of a stored crop.
+        self.positions = layout.positions * self.tiles**2
+        self.cameras, self.held_out = hold_out(self.dataset.catalogue.cameras, config.validation.share)
+        self.photos = {camera.name: _usable_photos(camera) for camera in self.dataset.catalogue.cameras}
+        counts = tuple(len(self.photos[camera.name]) for camera in self.cameras)
+        self.sampler = IdentitySampler(
+            counts, self.positions, config.batch_size, config.photos_per_identity, config.seed
+        )
+        self.num_steps = config.num_steps or -(-config.num_epochs * sum(counts) // config.batch_size)
+        logger.info(
+            f"Training on {sum(counts)} photos of {len(counts)} cameras, at {self.positions} crop positions."
+        )
+        if self.held_out:
+            logger.info(f"Held out for validation: {', '.join(camera.name for camera in self.held_out)}.")
+        elif config.validation.share:
+            logger.warning("no validation: it takes four cameras, two of them to hold out.")
+
+    def batch(self, step: int, start: int, stop: int) -> HostBatch:
+        batch = self._read(self.cameras, self.sampler.rows(step, start, stop))
+        return self._add_noise(batch, self.config.seed, step, start)
+
+    def validation(self) -> HostBatch | None:
+        if not self.held_out:
+            return None
+        budget, rng = self.config.validation.crops, np.random.default_rng(VALIDATION_SEED)
+        cameras = self.held_out[: budget // 2]
+        most = budget // len(cameras)
+        each = min(most, max(VALIDATION_PHOTOS, most // self.positions))
+        chosen = [rng.permutation(len(self.photos[camera.name]))[:each] for camera in cameras]
+        positions = rng.permutation(self.positions)[: budget // sum(map(len, chosen))]
+        cells = [(c, photo, at) for at in positions for c, photos in enumerate(chosen) for photo in photos]
+        rows = Rows(*np.array(cells).T)
+        bursts = [cameras[c].burst[self.photos[cameras[c].name][photo]] for c, photo, _ in cells]
+        batch = self._add_noise(self._read(cameras, rows), VALIDATION_SEED, 0, 0)
+        return batch | {"position": rows.position.astype(np.int32), "burst": np.array(bursts, np.int32)}
+
+    def _check(self) -> None:
+        folder, catalogue = self.dataset.folder, self.dataset.catalogue
+        if self.config.crop_size > catalogue.layout.crop:
+            raise InputError(
+                f"{folder}: its crops are {catalogue.layout.crop} pixels a side, less than crop_size "
+                f"{self.config.crop_size}. Give --config.crop_size={catalogue.layout.crop}, or prepare a "
+                "data set with a larger --crop."
+            )
+        if self.channels > catalogue.layout.channels:
+            raise InputError(f"{folder}: is grey, and this network takes colour. Prepare with --colour.")
+        if self.config.loss.triplet and len(catalogue.cameras) < 2:
+            raise InputError(f"{folder}: has one camera, and a triplet takes two. Add another's photos.")
+
+    def _read(self, cameras: list[Camera], rows: Rows) -> HostBatch:
+        size, stored_size = self.config.crop_size, self.dataset.catalogue.layout.crop
+        margin = (stored_size - self.tiles * size) // 4 * 2  # Even, which keeps the Bayer phase.
+        stored, tiles = np.divmod(rows.position, self.tiles**2)
+        wanted = [
+            (cameras[c], self.photos[cameras[c].name][photo], at)
+            for c, photo, at in zip(rows.camera, rows.photo, stored, strict=True)
+        ]
+        images, targets = [], []
+        for (image, target), tile in zip(self.dataset.read(wanted), tiles, strict=True):
+            top, left = (margin + size * index for index in divmod(tile, self.tiles))
+            images.append(image[top : top + size, left : left + size])
+            targets.append(target[top : top + size, left : left + size])
+        image = np.stack(images)
+        if image.shape[-1] > self.channels:
+            image = levels.encode(levels.decode(image) @ np.array(GREY_WEIGHTS, np.float32))[..., None]
+        identity = (rows.camera * self.positions + rows.position).astype(np.int32)
+        return {"image": image, "target": np.stack(targets), "identity": identity}
+
+    def _add_noise(self, batch: HostBatch, seed: int, step: int, start: int) -> HostBatch:
+        """For the denoising loss: white noise on each image, which becomes its target on a 0-255 scale."""
+        if not self.config.loss.denoising:
+            return batch
+        count, *shape = batch["target"].shape
+        rngs = (np.random.default_rng((seed, 2, step, start + row)) for row in range(count))
+        noise = self.config.loss.noise * np.stack([rng.standard_normal(shape, np.float32) for rng in rngs])
+        return batch | {"image": levels.decode(batch["image"]) + noise[..., None] / 255, "target": noise}
+
+
+def hold_out(cameras: list[Camera], share: float) -> tuple[list[Camera], list[Camera]]:
+    """The cameras to train on and to validate on. Their names alone decide, so that runs can be compared."""
+    shuffled = sorted(cameras, key=lambda camera: hashlib.sha256(ascii(camera.name).encode()).digest())
+    count = min(max(2, round(share * len(cameras))), len(cameras) - 2) if share and len(cameras) >= 4 else 0
+    return shuffled[count:], shuffled[:count]
+
+
+def _usable_photos(camera: Camera) -> list[int]:
+    """Scenes, if there are two. Flat fields made the target, and are easier than any photo met in use."""
+    scenes = [photo for photo, flat in enumerate(camera.flat) if not flat]
+    return scenes if len(scenes) >= 2 else list(range(len(camera.flat)))

@@ -1,0 +1,89 @@
+"""The train state, and one data-parallel step as a plain jitted function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from ml_collections import ConfigDict
+
+from necf_jax.runtime import DATA_AXIS
+from necf_jax.training.gradients import Tree, local_gradients
+from necf_jax.training.objective import Batch
+
+Metrics = dict[str, Array]
+
+
+class TrainState(struct.PyTreeNode):
+    """What a step changes. Every device holds all of it."""
+
+    params: Tree
+    stats: Tree  # The network's other collections: batch normalisation's running averages, or nothing.
+    opt_state: optax.OptState
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        return {"params": self.params, **self.stats}
+
+
+def initial_state(
+    network: nn.Module,
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh,
+    *,
+    seed: int = 0,
+    variables: Tree | None = None,
+) -> TrainState:
+    """A state made straight on the mesh, from `variables` or else from random weights."""
+
+    def build(variables: Tree | None) -> TrainState:
+        if variables is None:
+            side = 8 * network.multiple
+            variables = network.init(jax.random.key(seed), jnp.zeros((1, side, side, network.channels)))
+        stats = {name: collection for name, collection in variables.items() if name != "params"}
+        return TrainState(variables["params"], stats, optimizer.init(variables["params"]))
+
+    return jax.jit(build, out_shardings=NamedSharding(mesh, P()))(jax.device_get(variables))
+
+
+def make_gradients(
+    network: nn.Module, config: ConfigDict, mesh: Mesh
+) -> Callable[[Tree, Tree, Batch], tuple[Tree, Tree, Metrics]]:
+    """`(params, stats, batch) -> (gradients, new stats, metrics)`, each a mean over the global batch."""
+    axis_name = DATA_AXIS if mesh.size > 1 else None
+
+    def on_each_device(params: Tree, stats: Tree, batch: Batch) -> tuple[Tree, Tree, Metrics]:
+        sums = local_gradients(network, config, params, stats, batch, axis_name)
+        count = len(batch["image"]) * mesh.size
+        return jax.tree.map(lambda total: total / count, lax.psum(sums, axis_name) if axis_name else sums)
+
+    # Without check_vma, gradients stay on their device until the one psum above, outside every loop.
+    return jax.shard_map(
+        on_each_device, mesh=mesh, in_specs=(P(), P(), P(DATA_AXIS)), out_specs=P(), check_vma=False
+    )
+
+
+def make_train_step(
+    network: nn.Module, optimizer: optax.GradientTransformation, config: ConfigDict, mesh: Mesh
+) -> jax.stages.Wrapped:
+    """`(state, batch) -> (state, metrics)`. The old state is donated.
+
+    A batch has `image` [n, H, W, C], `target` [n, H, W] and `identity` [n], and is split by rows over `mesh`.
+    """
+    gradients_of = make_gradients(network, config, mesh)
+
+    def train_step(state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
+        gradients, stats, metrics = gradients_of(state.params, state.stats, batch)
+        updates, opt_state = optimizer.update(gradients, state.opt_state, state.params)
+        params = optax.apply_updates(state.params, updates)
+        norms = {"gradient_norm": optax.tree.norm(gradients), "weight_norm": optax.tree.norm(params)}
+        return TrainState(params, stats, opt_state), metrics | norms
+
+    whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
+    return jax.jit(train_step, in_shardings=(whole, rows), out_shardings=whole, donate_argnums=0)

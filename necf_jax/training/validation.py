@@ -1,0 +1,62 @@
+"""Accuracy on cameras that are not trained on."""
+
+from collections.abc import Callable
+
+import flax.linen as nn
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from ml_collections import ConfigDict
+
+from necf_jax.evaluation.metrics import auc_eer
+from necf_jax.ops.filters import postprocess
+from necf_jax.runtime import DATA_AXIS
+from necf_jax.training.distances import unit_length
+from necf_jax.training.gradients import Tree
+from necf_jax.training.levels import decode
+from necf_jax.training.objective import Batch, separate_losses
+from necf_jax.training.sources import HostBatch
+
+
+def make_validation(
+    network: nn.Module, config: ConfigDict, crops: HostBatch, mesh: Mesh
+) -> Callable[[Tree], dict[str, float]]:
+    """`variables -> metrics`: the loss without its triplet term, and AUC and EER if there are pairs."""
+    count = len(crops["image"])
+    each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
+    whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
+
+    def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
+        residuals = network.apply(variables, decode(part["image"]), train=False)
+        losses = separate_losses(residuals, part, config)["loss"]
+        return unit_length(postprocess(residuals) if config.validation.postprocess else residuals), losses
+
+    specs = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
+    embed_all = jax.jit(jax.shard_map(embed, mesh=mesh, check_vma=False, **specs), out_shardings=whole)
+
+    def put(start: int) -> Batch:
+        part = jax.tree.map(lambda a: a[np.arange(start, start + each * mesh.size) % count], crops)
+        return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, rows, a.__getitem__), part)
+
+    def validate(variables: Tree) -> dict[str, float]:
+        parts = [jax.device_get(embed_all(variables, put(at))) for at in range(0, count, each * mesh.size)]
+        embeddings, losses = (np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True))
+        metrics = {"validation_loss": float(losses.mean())}
+        genuine, impostor = pair_scores(embeddings, crops)
+        if len(genuine) and len(impostor) and np.isfinite(embeddings).all():
+            auc, eer = auc_eer(genuine, impostor)
+            metrics |= {"validation_auc": float(auc), "validation_eer": float(eer)}
+        return metrics
+
+    return validate
+
+
+def pair_scores(embeddings: np.ndarray, crops: HostBatch) -> tuple[np.ndarray, np.ndarray]:
+    """Genuine and impostor NCCs between crops at one position. Pairs within a burst are neither."""
+    position, identity, burst = (
+        crops[key][:, None] == crops[key][None, :] for key in ("position", "identity", "burst")
+    )
+    pairs, scores = np.triu(position, 1), embeddings @ embeddings.T
+    return scores[pairs & identity & ~burst], scores[pairs & ~identity]
