@@ -1,0 +1,153 @@
+import pickle
+import zipfile
+
+import numpy as np
+import pytest
+import safetensors.numpy
+from hypothesis import given
+from hypothesis import strategies as st
+from small_models import small_model
+
+from necf_jax.errors import InputError
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.models import files
+from necf_jax.models.files import load_model, save_model
+from necf_jax.models.model import Model, build_network
+
+
+def text(value):
+    return b"X" + len(value).to_bytes(4, "little") + value.encode()
+
+
+def numbers(values):
+    return b"(" + b"".join(b"J" + int(v).to_bytes(4, "little", signed=True) for v in values) + b"t"
+
+
+def write_pth(path, tensors, offset=0):
+    """The layout that `torch.save` writes, opcode by opcode."""
+    program = b"\x80\x02ccollections\nOrderedDict\n)R("
+    with zipfile.ZipFile(path, "w") as archive:
+        for key, (name, array) in enumerate(tensors.items()):
+            storage = (
+                b"(" + text("storage") + b"ctorch\nFloatStorage\n" + text(str(key)) + text("cpu") + b"K\0tQ"
+            )
+            layout = numbers([offset])[1:-1] + numbers(array.shape) + numbers(np.array(array.strides) // 4)
+            program += text(name) + b"ctorch._utils\n_rebuild_tensor_v2\n(" + storage + layout + b"\x89NtR"
+            archive.writestr(f"archive/data/{key}", array.tobytes())
+        archive.writestr("archive/data.pkl", program + b"u.")
+    return path
+
+
+def state_dict(model):
+    params, tensors = model.variables["params"], {}
+    for index in range(model.network.depth):
+        tensors[f"module.model.{2 * index}.weight"] = params[f"kernel_{index}"].transpose(3, 2, 0, 1).copy()
+        tensors[f"module.model.{2 * index}.bias"] = params[f"bias_{index}"]
+    return tensors
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder, model = tmp_path_factory.mktemp("models"), small_model()
+    save_model(model, folder / "model.safetensors")
+    write_pth(folder / "model.pth", state_dict(model))
+    return folder, model
+
+
+@pytest.mark.parametrize("name", ["model.safetensors", "model.pth", "."])
+def test_every_container_gives_the_same_model(stored, name):
+    folder, model = stored
+    loaded = load_model(folder / name)
+    assert loaded.digest == model.digest != small_model(seed=1).digest
+    np.testing.assert_array_equal(
+        loaded.variables["params"]["kernel_1"], model.variables["params"]["kernel_1"]
+    )
+
+
+def test_format_version_1_gives_the_residual_it_always_gave(fixtures):
+    folder = fixtures / "model-v1"
+    extractor = Extractor(folder / "model.safetensors", postprocess=False)
+    assert extractor.record()["digest"] == (folder / "digest.txt").read_text().strip()
+    np.testing.assert_allclose(
+        extractor.fingerprint(folder / "photo.npy"), np.load(folder / "residual.npy"), atol=0.01
+    )
+
+
+@given(st.sampled_from(["model.safetensors", "model.pth"]), st.data())
+def test_damage_is_refused_or_harmless(stored, name, data):
+    folder, model = stored
+    content = bytearray((folder / name).read_bytes())
+    place = data.draw(st.integers(0, len(content) - 1))
+    if data.draw(st.booleans()):
+        del content[place:]
+    else:
+        content[place] ^= data.draw(st.integers(1, 255))
+    (folder / "damaged").write_bytes(content)
+    try:
+        assert load_model(folder / "damaged").digest == model.digest
+    except InputError as error:
+        assert "damaged" in str(error)
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_a_pickle_that_would_run_code_is_refused(tmp_path, zipped):
+    class Toucher:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    path = tmp_path / "model.pth"
+    path.write_bytes(pickle.dumps(Toucher()))
+    if zipped:
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("archive/data.pkl", pickle.dumps(Toucher()))
+    with pytest.raises(InputError, match="refused"):
+        load_model(path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_tensor_cannot_reach_outside_its_storage(stored, tmp_path):
+    with pytest.raises(InputError, match="damaged"):
+        load_model(write_pth(tmp_path / "model.pth", state_dict(stored[1]), offset=10))
+
+
+def test_foreign_models_are_named(stored, tmp_path):
+    tensors = state_dict(stored[1])
+    with pytest.raises(InputError, match=r"fc\.weight"):
+        load_model(write_pth(tmp_path / "a.pth", {"fc.weight": np.zeros(3, "f4")}))
+    with pytest.raises(InputError, match="convolution 1 has shape"):
+        load_model(write_pth(tmp_path / "b.pth", {**tensors, "module.model.2.weight": np.zeros(3, "f4")}))
+    with pytest.raises(InputError, match="not finite"):
+        load_model(
+            write_pth(tmp_path / "c.pth", {**tensors, "module.model.2.bias": np.full(8, np.nan, "f4")})
+        )
+    safetensors.numpy.save_file(tensors, tmp_path / "d.safetensors")
+    with pytest.raises(InputError, match="not a necf model"):
+        load_model(tmp_path / "d.safetensors")
+    save_model(Model(stored[1].network.clone(depth=4), stored[1].variables), tmp_path / "e.safetensors")
+    with pytest.raises(InputError, match="do not fit"):
+        load_model(tmp_path / "e.safetensors")
+
+
+def test_limits_and_newer_versions_are_named(stored, tmp_path, monkeypatch):
+    with (tmp_path / "huge").open("wb") as file:
+        file.truncate(files.MAX_MODEL_BYTES + 1)
+    with pytest.raises(InputError, match="limit of 512 MB"):
+        load_model(tmp_path / "huge")
+    with monkeypatch.context() as patch:
+        patch.setattr(files, "VERSION", 2)
+        save_model(stored[1], tmp_path / "newer")
+    with pytest.raises(InputError, match="Upgrade"):
+        load_model(tmp_path / "newer")
+
+
+@pytest.mark.parametrize(
+    ("spec", "cause"),
+    [
+        ({"architecture": "unet"}, "unet"),
+        ({"architecture": "dncnn", "layers": 3}, "layers"),
+        ({"architecture": "dncnn", "depth": 10**9}, "depth"),
+    ],
+)
+def test_a_bad_description_is_named(spec, cause):
+    with pytest.raises(InputError, match=cause):
+        build_network(spec)

@@ -1,0 +1,88 @@
+import jax
+import jax.numpy as jnp
+import ml_dtypes
+import numpy as np
+import pytest
+import reference
+from jax.sharding import PartitionSpec as P
+
+from necf_jax.errors import InputError
+from necf_jax.ops.conv import conv_stack, conv_stack_xla
+from necf_jax.ops.subpixel import depth_to_space, space_to_depth
+from necf_jax.runtime import DATA_AXIS, data_mesh
+
+
+def case(shape, channels=(6, 2)):
+    rng = np.random.default_rng(0)
+    sizes = (shape[-1], *channels)
+    kernels = [rng.normal(0, 0.3, (3, 3, a, b)).astype("f4") for a, b in zip(sizes, channels, strict=False)]
+    return rng.normal(size=shape).astype("f4"), kernels, [rng.normal(size=b).astype("f4") for b in channels]
+
+
+def gradients(function, *arguments):
+    return jax.jit(jax.grad(lambda *a: jnp.sin(function(*a)).sum(), (0, 1, 2)))(*arguments)
+
+
+def assert_close(ours, theirs, share):
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(a, b, atol=share * np.abs(b).max())
+
+
+# In whole tiles; ragged; in several chunks, the last one padded; row by row, ragged and whole.
+@pytest.mark.parametrize(
+    "shape", [(2, 8, 12, 3), (1, 1, 7, 1), (5, 37, 42, 2), (2, 9, 197, 3), (1, 4, 192, 1)]
+)
+def test_winograd_equals_the_definition(shape):
+    arguments = case(shape)
+    assert_close(jax.jit(conv_stack)(*arguments), reference.convolve(*arguments), 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 12, 3), (5, 37, 42, 2)])
+def test_gradients_equal_those_of_autodiff(shape):
+    def plain(x, kernels, biases):
+        for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+            x = jnp.maximum(x, 0) if index else x
+            x = jax.lax.conv_general_dilated(x, kernel, (1, 1), "SAME", None, None, ("NHWC", "HWIO", "NHWC"))
+            x += bias
+        return x
+
+    expected = gradients(plain, *case(shape))
+    assert_close(gradients(conv_stack, *case(shape)), expected, 1e-4)
+    assert_close(gradients(conv_stack_xla, *case(shape)), expected, 1e-5)
+
+
+def test_weight_gradients_are_summed_over_shards():
+    sharded = jax.shard_map(
+        conv_stack, mesh=data_mesh(), in_specs=(P(DATA_AXIS), P(), P()), out_specs=P(DATA_AXIS)
+    )
+    arguments = case((8, 8, 8, 2))
+    assert_close(gradients(sharded, *arguments), gradients(conv_stack_xla, *arguments), 1e-4)
+
+
+@pytest.mark.parametrize("function", [conv_stack, conv_stack_xla])
+def test_bfloat16_rounds_the_operands_and_sums_in_float32(function):
+    x, kernels, biases = case((1, 8, 8, 3), channels=(4,))
+    rounded = jax.tree.map(lambda a: a.astype(ml_dtypes.bfloat16).astype("f4"), (x, kernels))
+    ours = jax.jit(function, static_argnames="precision")(x, kernels, biases, precision="bfloat16")
+    assert_close(ours, reference.convolve(*rounded, biases), 1e-5)
+    assert np.abs(ours - reference.convolve(x, kernels, biases)).max() > 1e-3
+
+
+@pytest.mark.parametrize(("platform", "native"), [("cpu", False), ("cuda", True), ("tpu", True)])
+def test_each_back_end_gets_its_own_method(platform, native):
+    text = jax.jit(conv_stack).trace(*case((1, 8, 8, 2))).lower(lowering_platforms=(platform,)).as_text()
+    assert ("stablehlo.convolution" in text) == native
+    assert ("stablehlo.dot_general" in text) != native
+    assert "HIGHEST" in text
+
+
+def test_an_unknown_precision_is_named():
+    with pytest.raises(InputError, match="float16"):
+        conv_stack(*case((1, 4, 4, 1)), precision="float16")
+
+
+def test_space_to_depth_orders_phases_by_row_then_column():
+    x = jnp.arange(8.0).reshape(1, 2, 4, 1)
+    assert space_to_depth(x).tolist() == [[[[0, 1, 4, 5], [2, 3, 6, 7]]]]
+    colour = jnp.arange(48.0).reshape(1, 4, 4, 3)
+    np.testing.assert_array_equal(depth_to_space(space_to_depth(colour)), colour)
