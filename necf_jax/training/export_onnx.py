@@ -1,0 +1,211 @@
+"""A traced network as an ONNX graph, with batch, height and width left free.
+
+Translating the trace, not each architecture, keeps the graph equal to what JAX runs.
+"""
+
+import ast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import onnx
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from onnx import helper, numpy_helper
+
+from necf_jax import __version__
+from necf_jax.errors import InputError
+
+OPSET = 18
+IR_VERSION = 8
+
+_DIRECT = {
+    "abs": "Abs", "add": "Add", "div": "Div", "exp": "Exp", "ge": "GreaterOrEqual", "gt": "Greater",
+    "le": "LessOrEqual", "log": "Log", "logistic": "Sigmoid", "lt": "Less", "max": "Max", "min": "Min",
+    "mul": "Mul", "neg": "Neg", "pow": "Pow", "sign": "Sign", "sqrt": "Sqrt", "sub": "Sub", "tanh": "Tanh",
+}  # fmt: skip
+_TRANSPARENT = {"optimization_barrier", "stop_gradient", "copy"}
+_REDUCTIONS = {"reduce_sum": "ReduceSum", "reduce_max": "ReduceMax", "reduce_min": "ReduceMin"}
+_SIZE_OPERATORS = {ast.Add: "Add", ast.Sub: "Sub", ast.Mult: "Mul"}
+_SIZE_FUNCTIONS = {"floordiv": "Div", "mod": "Mod", "min": "Min", "max": "Max"}
+
+
+class _Graph:
+    def __init__(self, multiple: int) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: dict[str, np.ndarray] = {}
+        self._sizes: dict[str, str] = {}
+        for axis, (name, factor) in enumerate((("batch", 1), ("h", multiple), ("w", multiple))):
+            side = self.node("Shape", "images", start=axis, end=axis + 1)
+            self._sizes[name] = self.node("Div", side, self.sizes([factor]))
+
+    def node(self, kind: str, *inputs: str, **attributes: Any) -> str:
+        name = f"{kind.lower()}_{len(self.nodes)}"
+        self.nodes.append(helper.make_node(kind, inputs, [name], name, **attributes))
+        return name
+
+    def constant(self, value: Any, dtype: Any = None) -> str:
+        name = f"constant_{len(self.constants)}"
+        self.constants[name] = np.asarray(value, dtype)
+        return name
+
+    def sizes(self, sizes: Iterable[Any]) -> str:
+        """A vector of sizes, each a number or an expression in the input's."""
+        sizes = list(sizes)
+        if all(isinstance(size, int | np.integer) for size in sizes):
+            return self.constant(sizes, np.int64)
+        return self.node("Concat", *(self._size(ast.parse(str(s), mode="eval").body) for s in sizes), axis=0)
+
+    def _size(self, term: ast.expr) -> str:
+        text = ast.unparse(term)
+        if text not in self._sizes:
+            match term:
+                case ast.BinOp(left, operator, right):
+                    name = self.node(_SIZE_OPERATORS[type(operator)], self._size(left), self._size(right))
+                case ast.UnaryOp(ast.USub(), operand):
+                    name = self.node("Neg", self._size(operand))
+                case ast.Call(ast.Name(function), arguments):
+                    name = self.node(_SIZE_FUNCTIONS[function], *map(self._size, arguments))
+                case _:
+                    name = self.sizes([int(text)])
+            self._sizes[text] = name
+        return self._sizes[text]
+
+    def translate(self, closed: ClosedJaxpr, arguments: Sequence[str]) -> list[str]:
+        jaxpr = closed.jaxpr
+        names = dict(zip(jaxpr.constvars, map(self.constant, closed.consts), strict=True))
+        names.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(variable: Any) -> str:
+            literal = isinstance(variable, Literal)
+            return self.constant(variable.val, variable.aval.dtype) if literal else names[variable]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, [read(variable) for variable in equation.invars])
+            names.update(zip(equation.outvars, results, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def _equation(self, equation: JaxprEqn, inputs: list[str]) -> list[str]:
+        name, params = equation.primitive.name, equation.params
+        if inner := params.get("jaxpr") or params.get("call_jaxpr"):
+            return self.translate(inner, inputs)
+        if name in _TRANSPARENT:
+            return inputs
+        if name in _DIRECT:
+            return [self.node(_DIRECT[name], *inputs)]
+        if name in _REDUCTIONS:
+            return [self.node(_REDUCTIONS[name], inputs[0], self.sizes(params["axes"]), keepdims=0)]
+        if name not in _RULES:
+            raise InputError(
+                f"this network uses {name}, which has no ONNX form here. Export it as stablehlo."
+            )
+        return [_RULES[name](self, equation, *inputs)]
+
+
+def _convolution(graph: _Graph, equation: JaxprEqn, x: str, kernel: str) -> str:
+    """Every convolution here is `conv_stack`'s: NHWC, HWIO, 3×3, zero-padded."""
+    weights = graph.constant(graph.constants[kernel].transpose(3, 2, 0, 1))
+    y = graph.node("Conv", graph.node("Transpose", x, perm=(0, 3, 1, 2)), weights, pads=(1, 1, 1, 1))
+    return graph.node("Transpose", y, perm=(0, 2, 3, 1))
+
+
+def _reshape(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+    return graph.node("Reshape", x, graph.sizes(equation.outvars[0].aval.shape))
+
+
+def _broadcast(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+    shape = equation.outvars[0].aval.shape
+    kept = dict(zip(equation.params["broadcast_dimensions"], equation.invars[0].aval.shape, strict=True))
+    x = graph.node("Reshape", x, graph.sizes(kept.get(axis, 1) for axis in range(len(shape))))
+    return graph.node("Expand", x, graph.sizes(shape))
+
+
+def _slice(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+    starts, ends, strides = (equation.params[key] for key in ("start_indices", "limit_indices", "strides"))
+    bounds = (starts, ends, range(len(starts)), strides or [1] * len(starts))
+    return graph.node("Slice", x, *map(graph.sizes, bounds))
+
+
+def _dynamic_slice(graph: _Graph, equation: JaxprEqn, x: str, *indices: str) -> str:
+    each = (graph.node("Cast", index, to=onnx.TensorProto.INT64) for index in indices)
+    starts = graph.node("Concat", *(graph.node("Reshape", index, graph.sizes([1])) for index in each), axis=0)
+    return graph.node(
+        "Slice", x, starts, graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"]))
+    )
+
+
+def _reverse(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+    axes = equation.params["dimensions"]
+    bounds = ([-1] * len(axes), [-(2**62)] * len(axes), axes, [-1] * len(axes))
+    return graph.node("Slice", x, *map(graph.sizes, bounds))
+
+
+def _pad(graph: _Graph, equation: JaxprEqn, x: str, value: str) -> str:
+    before, after, _ = zip(*equation.params["padding_config"], strict=True)
+    return graph.node("Pad", x, graph.sizes([*before, *after]), value)
+
+
+def _cast(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+    return graph.node("Cast", x, to=helper.np_dtype_to_tensor_dtype(equation.outvars[0].aval.dtype))
+
+
+def _size_as_value(graph: _Graph, equation: JaxprEqn) -> str:
+    return _cast(graph, equation, graph.node("Squeeze", graph.sizes([equation.params["dim"]])))
+
+
+def _stack(graph: _Graph, equation: JaxprEqn, *xs: str) -> str:
+    axis = equation.params["axis"]
+    return graph.node("Concat", *(graph.node("Unsqueeze", x, graph.sizes([axis])) for x in xs), axis=axis)
+
+
+_RULES: dict[str, Callable[..., str]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda graph, eq, *xs: graph.node("Concat", *xs, axis=eq.params["dimension"]),
+    "conv_general_dilated": _convolution,
+    "convert_element_type": _cast,
+    "dim_as_value": _size_as_value,
+    "dynamic_slice": _dynamic_slice,
+    "integer_pow": lambda graph, eq, x: graph.node("Pow", x, graph.constant(eq.params["y"], np.float32)),
+    "pad": _pad,
+    "reshape": _reshape,
+    "rev": _reverse,
+    "rsqrt": lambda graph, eq, x: graph.node("Reciprocal", graph.node("Sqrt", x)),
+    "select_n": lambda graph, eq, which, no, yes: graph.node("Where", which, yes, no),
+    "slice": _slice,
+    "square": lambda graph, eq, x: graph.node("Mul", x, x),
+    "squeeze": _reshape,
+    "stack": _stack,
+    "transpose": lambda graph, eq, x: graph.node("Transpose", x, perm=eq.params["permutation"]),
+}
+
+
+def to_onnx(traced: ClosedJaxpr, multiple: int, metadata: Mapping[str, str]) -> bytes:
+    """`traced` maps images of shape (batch, multiple·h, multiple·w, channels) to residuals."""
+    graph = _Graph(multiple)
+    (result,) = graph.translate(traced, ["images"])
+    nodes, needed = [helper.make_node("Identity", [result], ["residual"])], {result}
+    for node in reversed(graph.nodes):
+        if node.output[0] in needed:
+            nodes.append(node)
+            needed.update(node.input)
+    sides = ["batch", "height", "width"]
+    body = helper.make_graph(
+        nodes[::-1],
+        "necf_model",
+        [
+            helper.make_tensor_value_info(
+                "images", onnx.TensorProto.FLOAT, [*sides, traced.in_avals[0].shape[3]]
+            )
+        ],
+        [helper.make_tensor_value_info("residual", onnx.TensorProto.FLOAT, sides)],
+        [numpy_helper.from_array(value, name) for name, value in graph.constants.items() if name in needed],
+    )
+    model = helper.make_model(
+        body,
+        ir_version=IR_VERSION,
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        producer_name="necf_jax",
+        producer_version=__version__,
+    )
+    helper.set_model_props(model, dict(metadata))
+    onnx.checker.check_model(model)
+    return bytes(model.SerializeToString())
