@@ -10,7 +10,7 @@ def register(commands: Commands) -> None:
     parser = commands.add_parser(
         "extract",
         help="write the fingerprint of each photo",
-        description="Write the fingerprint of each photo. The same command resumes, and redoes changed photos.",
+        description="Write the fingerprint of each photo. Run again, it does only what is new or changed.",
     )
     parser.add_argument("photos", metavar="PHOTOS", help="a folder, a CSV manifest or one photo")
     parser.add_argument("--out", required=True, metavar="FINGERPRINTS", help="the folder to write")

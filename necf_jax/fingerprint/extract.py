@@ -68,7 +68,7 @@ def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> lis
         groups[entry.burst or position].append(entry)
     if len(groups) == len(entries):
         logger.warning(
-            "%s: has no bursts to integrate. Put each in a folder named burst…, or give its rows one sample_id.",
+            "%s: has no bursts to integrate. Give each a folder named burst…, or one sample_id.",
             source,
         )
     return [tuple(group) for group in groups.values()]

@@ -66,7 +66,7 @@ class FingerprintFolder:
         """The `cell_luminance` under a fingerprint of this shape."""
         if not sample.luminance:
             raise InputError(
-                f"{self.path}: block filtering needs each photo's luminance, which {sample.fingerprint} lacks. "
+                f"{self.path}: block filtering needs the luminance that {sample.fingerprint} lacks. "
                 "Evaluate the photos, or a folder made by `necf extract`."
             )
         cells = read_checked(self._file(sample.luminance), sample.luminance_checksum)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from necf_jax.data.entry import Entry
+from necf_jax.data.exif import camera_model
 from necf_jax.data.table import write_table
 from necf_jax.errors import InputError
 from necf_jax.fingerprint.extractor import Extractor
@@ -128,11 +129,11 @@ class FolderWriter:
 
     def close(self, faults: Mapping[Path, str]) -> FingerprintFolder:
         """Write the index, in the order of the groups, and mark the folder complete."""
-        samples = []
+        samples, models = [], _camera_models(self.groups, faults)
         for group in self.groups:
             if made := self._made.get(file_name(group)):
                 first = next((entry for entry in group if entry.path not in faults), group[0])
-                labels = {"burst": first.burst or "", "camera_model": first.camera_model or ""}
+                labels = {"burst": first.burst or "", "camera_model": models.get(first.camera, "")}
                 path = str(first.path.absolute())
                 samples.append(Sample(path, first.camera or "", flat=int(first.flat), **labels, **made))
         paths = dict.fromkeys(entry.path for group in self.groups for entry in group)
@@ -158,9 +159,7 @@ class FolderWriter:
     def _save(self, name: str, array: np.ndarray) -> int:
         with atomic_write(self.folder / name, private=True, durable=False) as file:
             np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
-            file.write(
-                array.tobytes() if array.size == 0 else array.data
-            )  # np.save hides a full disk's errno.
+            file.write(array.ravel().data)  # np.save hides a full disk's errno.
         return checksum(array)
 
     def _read_journal(self) -> dict[str, dict[str, Any]]:
@@ -187,6 +186,16 @@ class FolderWriter:
         made = {"extractor": self.extractor.record(), **asdict(self.layout)}
         fields = {**made, "complete": complete, "skipped": skipped}
         write_record(self.folder / RECORD, KIND, VERSION, fields, private=True)
+
+
+def _camera_models(groups: Sequence[Group], faults: Mapping[Path, str]) -> dict[str | None, str]:
+    """Each camera's model, by the manifest or else by the metadata of its first photo."""
+    entries = [entry for group in groups for entry in group if entry.camera and entry.path not in faults]
+    models = {entry.camera: entry.camera_model for entry in entries if entry.camera_model}
+    for entry in entries:
+        if entry.camera not in models:
+            models[entry.camera] = camera_model(entry.path)
+    return models
 
 
 def _private(name: str, flags: int) -> int:

@@ -1,12 +1,12 @@
 """Samples that show one moment: copies, RAW+JPEG twins and bursts. Comparing them would inflate accuracy."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from pathlib import PurePosixPath
+from pathlib import Path
 
 import numpy as np
 
-from necf_jax.data.suffixes import PHOTO_SUFFIXES, RAW_SUFFIXES
+from necf_jax.data.suffixes import PHOTO_SUFFIXES
+from necf_jax.data.twins import _other_formats
 from necf_jax.fingerprint.folder import Sample
 
 Pair = tuple[int, int]
@@ -26,28 +26,11 @@ def duplicates(samples: Sequence[Sample]) -> list[Pair]:
 
 
 def twins(samples: Sequence[Sample]) -> list[Pair]:
-    """One camera's photos of one name and two formats: side by side, or a RAW file and one close by."""
-    named: dict[tuple[str, str], dict[str, list[tuple[int, PurePosixPath]]]] = defaultdict(dict)
-    for position, sample in enumerate(samples):
-        path = PurePosixPath(sample.path.replace("\\", "/").casefold())
-        if path.suffix in PHOTO_SUFFIXES:
-            named[sample.camera, path.stem].setdefault(path.suffix, []).append((position, path))
-    return [
-        (i, j)
-        for formats in named.values()
-        for one in formats
-        for other in formats
-        if one < other
-        for i, a in formats[one]
-        for j, b in formats[other]
-        if a.parent == b.parent or _in_sibling_folders(a, b)
-    ]
-
-
-def _in_sibling_folders(a: PurePosixPath, b: PurePosixPath) -> bool:
-    """As in RAW/ beside JPEG/, or one inside the other's folder."""
-    one_raw = (a.suffix in RAW_SUFFIXES) != (b.suffix in RAW_SUFFIXES)
-    return one_raw and bool({a.parent, a.parent.parent} & {b.parent, b.parent.parent})
+    """Samples whose photos' names say that they are one shot in two formats."""
+    paths = (Path(sample.path.replace("\\", "/")) for sample in samples)
+    positions = {path: n for n, path in enumerate(paths) if path.suffix.lower() in PHOTO_SUFFIXES}
+    found = _other_formats({path: samples[n].camera or None for path, n in positions.items()})
+    return [(positions[twin.original], positions[twin.path]) for twin in found]
 
 
 def shot_ids(*sets: Sequence[Sample]) -> np.ndarray:
@@ -77,7 +60,11 @@ def repeat_warnings(samples: Sequence[Sample]) -> list[str]:
     kinds = {
         "Duplicate photos": sorted(set(copies) - set(conflicts)),
         "Duplicate photos filed under two cameras, so a label is wrong": conflicts,
-        "Twins, one shot in two formats": sorted(set(twins(samples)) - set(copies)),
+        "Twins, one shot in two formats": [
+            (a, b)
+            for a, b in twins(samples)
+            if samples[a].digests != samples[b].digests or not samples[a].digests
+        ],
     }
     return [
         f"{kind} ({len(pairs)}): "

@@ -1,0 +1,132 @@
+"""How well fingerprints tell cameras apart: from photos or a fingerprint folder to a report."""
+
+import logging
+import re
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.evaluation.protocol import Experiment, Result
+from necf_jax.evaluation.report import render
+from necf_jax.evaluation.sources import Request, Sources
+from necf_jax.fingerprint.folder import RECORD
+from necf_jax.locking import sole_writer
+from necf_jax.ops.blocks import BlockFilter
+from necf_jax.storage import StrPath, atomic_write, claim_folder, read_record, write_record
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
+logger = logging.getLogger(__name__)
+
+KIND, VERSION = "report", 1
+MARKER, METRICS, PAGE, WORK = ".necf-report.json", "metrics.json", "report.html", "unfinished"
+MATRIX_NAME = re.compile(r"ncc(-\d+)?\.npy")
+
+
+def evaluate(
+    source: StrPath,
+    out: StrPath,
+    *,
+    models: "Sequence[StrPath | Model]" = (),
+    against: StrPath | None = None,
+    register: int | None = None,
+    bursts: bool = False,
+    blocks: BlockFilter | None = None,
+    storage: str | None = None,
+    skip_bad: bool = False,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Write `metrics.json`, `ncc.npy` and `report.html` to the folder `out`, and return the metrics.
+
+    Args:
+        source: photos, as a folder with one sub-folder a camera or a manifest; or a fingerprint folder.
+        models: to compare on the photos; `"default"` if none. The first one's figures head the report.
+        against: other photos or fingerprints to serve as the references, for a rectangular matrix.
+        register: also measure with each camera registered from this many photos.
+        bursts, blocks, storage, skip_bad: as for `extract`.
+        settings: keywords of `Extractor`. Unless `postprocess` is given, photos are measured both ways.
+    """
+    if register is not None and register < 2:
+        raise InputError(f"--register {register}: one photo is always measured. Give 2 or more.")
+    models = [models] if isinstance(models, str | Path) else models
+    sources = Sources(Request(source, against, models, register, bursts, blocks, storage, skip_bad, settings))
+    folder = Path(out)
+    if not claim_folder(folder, MARKER, KIND):
+        write_record(folder / MARKER, KIND, VERSION, {})
+    with sole_writer(folder):
+        work = folder / WORK
+        work.mkdir(mode=0o700, exist_ok=True)
+        results, metrics = _measure(sources, work)
+        _publish(folder, metrics, render(metrics, results))
+    return read_record(folder / METRICS, KIND, VERSION)
+
+
+def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]]:
+    request, comparison = sources.request, sources.comparison()
+    results: list[Result] = []
+    rows: list[dict[str, Any]] = []
+    notes: list[str] = []
+    for number, variant in enumerate(sources.variants(work), 1):
+        experiment = Experiment(variant, comparison, every_entry=sources.follows_authors())
+        try:
+            found = [
+                experiment.single(),
+                *([experiment.multiple(request.register)] if request.register else []),
+            ]
+        except InputError as error:
+            raise InputError(f"{request.source}: {error}") from error
+        name = "ncc.npy" if number == 1 else f"ncc-{number}.npy"
+        _save(work / name, experiment.scores)
+        results += found
+        rows += [{**r.setup, "matrix": name if r is found[0] else None, **r.summary.figures} for r in found]
+        notes += [note for note in experiment.notes(request.register) if note not in notes]
+        del experiment  # So that two matrices are never held.
+    for note in notes:
+        logger.warning("%s", note)
+    sides = [side for side in (variant.references, variant.queries) if side]
+    protocol = {
+        "source": str(request.source),
+        "against": None if request.against is None else str(request.against),
+        "pairs": "every entry" if sources.follows_authors() else "separate shots",
+        "mean_removed": comparison.centre,
+        "storage": "bits" if comparison.bits else variant.queries.storage,
+        "bursts": variant.queries.bursts,
+        "blocks": comparison.blocks and asdict(comparison.blocks),
+    }
+    skipped = [item for side in sides for item in side.skipped]
+    headline = results[0].summary.figures
+    return results, {**headline, "protocol": protocol, "results": rows, "notes": notes, "skipped": skipped}
+
+
+def _save(path: Path, matrix: np.ndarray) -> None:
+    """Row by row, since the matrix may be a view that is too large to copy."""
+    with atomic_write(path) as file:
+        header = {"descr": matrix.dtype.str, "fortran_order": False, "shape": matrix.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        file.writelines(row.tobytes() for row in matrix)
+
+
+def _publish(folder: Path, metrics: dict[str, Any], page: str) -> None:
+    """Replace the earlier report. `metrics.json` goes first and comes last, so it never describes a mixture."""
+    stale = []
+    with suppress(InputError, KeyError, TypeError):
+        stale = [str(row["matrix"]) for row in read_record(folder / METRICS, KIND, VERSION)["results"]]
+    for name in (METRICS, *filter(MATRIX_NAME.fullmatch, stale)):
+        (folder / name).unlink(missing_ok=True)
+    for name in filter(None, (row["matrix"] for row in metrics["results"])):
+        (folder / WORK / name).replace(folder / name)
+    with atomic_write(folder / PAGE) as file:
+        file.write(page.encode("utf-8", "backslashreplace"))
+    write_record(folder / METRICS, KIND, VERSION, metrics)
+    for made in (folder / WORK).iterdir():
+        if (made / RECORD).is_file():
+            shutil.rmtree(made)
+    with suppress(OSError):
+        (folder / WORK).rmdir()

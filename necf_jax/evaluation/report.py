@@ -1,0 +1,149 @@
+"""The report as one HTML page that needs no other file. Every name is escaped where it enters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from necf_jax import __version__
+from necf_jax.evaluation import charts
+from necf_jax.evaluation.protocol import Result
+from necf_jax.evaluation.summary import FALSE_ACCEPT_RATES, Summary
+from necf_jax.evaluation.text import percent, row_title
+from necf_jax.ops.blocks import BlockFilter
+
+MOST_NAMED_CAMERAS = 40
+
+Figures = Mapping[str, Any]
+
+
+def render(metrics: Figures, results: Sequence[Result]) -> str:
+    template = Template((files("necf_jax.evaluation") / "report.html").read_text("utf-8"))
+    rows = metrics["results"]
+    skipped = [item["reason"] for item in metrics["skipped"]]
+    return template.substitute(
+        source=escape(metrics["protocol"]["source"]),
+        description=escape(_description(metrics)),
+        cards=_cards(metrics),
+        notes=_list(
+            metrics["notes"] + ([f"Photos skipped, listed below: {len(skipped)}."] if skipped else [])
+        ),
+        results=_results(rows),
+        same_model=_same_model(rows),
+        roc=charts.roc_chart([result.summary for result in results]),
+        details="\n".join(_details(result) for result in results),
+        skipped=f"<h2>Skipped photos</h2>{_list(skipped)}" if skipped else "",
+        version=__version__,
+    )
+
+
+def _description(metrics: Figures) -> str:
+    protocol, first = metrics["protocol"], metrics["results"][0]
+    settings = (first["extractor"] or {}).get("settings", {})
+    source = protocol["source"] + (f" against {protocol['against']}" if protocol["against"] else "")
+    parts = [
+        f"{metrics['queries']:,} fingerprints of {first['width']}×{first['height']}",
+        f"{metrics['cameras']:,} cameras",
+        settings.get("half") and f"{settings['half']} half",
+        protocol["bursts"] and "bursts integrated",
+        protocol["blocks"] and str(BlockFilter(**protocol["blocks"])),
+        protocol["storage"] != "float32" and f"as {protocol['storage']}",
+    ]
+    pairs = f"Pairs from one burst, twins and copies are left out ({metrics['left_out_pairs']:,})."
+    if protocol["pairs"] == "every entry":
+        pairs = "As in the paper, every entry counts, the diagonal and bursts too, and no mean is removed."
+    return f"{source}: {', '.join(filter(None, parts))}. {pairs}"
+
+
+def _cards(metrics: Figures) -> str:
+    cards = {
+        "AUC": percent(metrics["auc"], " %"),
+        "EER": percent(metrics["eer"], " %"),
+        "Top-1": percent(metrics["top1"], " %"),
+        "Same-camera pairs": f"{metrics['genuine_pairs']:,}",
+        "Different-camera pairs": f"{metrics['impostor_pairs']:,}",
+    }
+    return "".join(f"<div>{name}<b>{value}</b></div>" for name, value in cards.items())
+
+
+def _list(items: Sequence[str]) -> str:
+    return f'<ul class="notes">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>' if items else ""
+
+
+def _table(columns: Sequence[str], rows: Iterable[tuple[int, Figures, Sequence[str]]]) -> str:
+    head = "".join(f"<th>{column}</th>" for column in ("Method", *columns))
+    body = "\n".join(
+        f'<tr><th><span class="key" style="background:{charts.line_colour(number)}"></span>'
+        f"{escape(row_title(row))}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+        for number, row, cells in rows
+    )
+    return f'<div class="scroll"><table class="figures"><thead><tr>{head}</tr></thead>{body}</table></div>'
+
+
+def _results(rows: Sequence[Figures]) -> str:
+    def values(figures: Figures) -> list[Any]:
+        return [figures["auc"], figures["eer"], *figures["tar_at_far"].values(), figures["top1"]]
+
+    def cells(row: Figures) -> list[str]:
+        intervals = values(row["intervals"]) if row["intervals"] else [None] * len(values(row))
+        return [
+            percent(value) + (f"<small>{percent(ends[0])}–{percent(ends[1])}</small>" if ends else "")
+            for value, ends in zip(values(row), intervals, strict=True)
+        ]
+
+    columns = ["AUC", "EER", *(f"TAR at {100 * float(far):g} %" for far in FALSE_ACCEPT_RATES), "Top-1"]
+    return _table(columns, ((number, row, cells(row)) for number, row in enumerate(rows)))
+
+
+def _same_model(rows: Sequence[Figures]) -> str:
+    def cells(part: Figures | None) -> list[str]:
+        return (
+            [f"{part['impostor_pairs']:,}", percent(part["auc"]), percent(part["eer"])] if part else ["–"] * 3
+        )
+
+    known = [
+        (number, row, cells(row["same_model_impostors"]) + cells(row["other_impostors"]))
+        for number, row in enumerate(rows)
+        if row["same_model_impostors"]
+    ]
+    columns = ("Same-model pairs", "AUC", "EER", "Other pairs", "AUC", "EER")
+    return f"<h2>Impostors of the same camera model</h2>{_table(columns, known)}" if known else ""
+
+
+def _details(result: Result) -> str:
+    summary = result.summary
+    few = len(summary.cameras) <= MOST_NAMED_CAMERAS
+    caption = (
+        "Mean score of each camera's queries (rows) against each camera's references (columns), from 0 to "
+        f"{np.nanmax(summary.camera_means, initial=0):.3g} on a square-root scale."
+    )
+    if not few:
+        caption += f" The first {len(summary.cameras)} cameras, in index order."
+    image = f'<img class="heat" alt="Mean scores by camera" src="{charts.heat_image(summary.camera_means)}">'
+    return (
+        f'<h2>{escape(row_title(result.setup))}</h2><div class="pair">'
+        f'<figure><img alt="Histograms of the scores" src="{charts.histogram_chart(summary)}"></figure>'
+        f"<figure>{_heat_table(summary) if few else image}<figcaption>{caption}</figcaption></figure></div>"
+    )
+
+
+def _heat_table(summary: Summary) -> str:
+    names, levels = [escape(name) for name in summary.cameras], charts.heat_levels(summary.camera_means)
+
+    def cell(row: int, column: int) -> str:
+        mean = summary.camera_means[row, column]
+        title = f"{names[row]} against {names[column]}: {'no pairs' if np.isnan(mean) else f'{mean:.4f}'}"
+        return f'<td style="background:{charts.heat_colour(levels[row, column])}" title="{title}"></td>'
+
+    head = "".join(f"<th>{number + 1}</th>" for number in range(len(names)))
+    body = "\n".join(
+        f"<tr><th>{name}</th><th>{row + 1}</th>{''.join(cell(row, column) for column in range(len(names)))}</tr>"
+        for row, name in enumerate(names)
+    )
+    return (
+        f'<div class="scroll"><table class="heat" style="--cell:{max(0.9, min(3.5, 18 / len(names))):.2f}rem">'
+        f"<thead><tr><th></th><th></th>{head}</tr></thead>{body}</table></div>"
+    )
