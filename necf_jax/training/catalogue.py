@@ -25,6 +25,11 @@ class Layout:
     def positions(self) -> int:
         return self.grid**2
 
+    @property
+    def side(self) -> int:
+        """Of the region that the crops cover."""
+        return self.crop * self.grid
+
 
 @dataclass(frozen=True)
 class Camera:
@@ -37,7 +42,10 @@ class Camera:
     content: str  # A digest of the examples.
     flat: list[bool]  # For each photo.
     burst: list[int]  # For each photo. Photos of one burst have the same number.
-    skipped: list[str]  # Why each unusable file was left out.
+    # The files that were left out, each with its message.
+    repeats: dict[str, str]
+    unreadable: dict[str, str]
+    misfits: dict[str, str]
 
 
 @dataclass

@@ -57,9 +57,9 @@ def train_on(
         if not steps:
             run.write_model(state)
             return run.model(state)
-        each = config.batch_size // mesh.size
+        each, kind = config.batch_size // mesh.size, mesh.devices[0].device_kind
         logger.info(
-            f"{steps.stop} steps of {config.batch_size} crops on {mesh.size} × {mesh.devices[0].device_kind}, "
+            f"{steps.stop} steps of {config.batch_size} crops on {mesh.size} × {kind}, "
             f"{micro_batch_size(each, config.micro_batch_size)} at a time on each."
         )
         loop = _Loop(run, state, make_train_step(plan.network, optimizer, config, mesh), mesh)

@@ -1,0 +1,228 @@
+"""Making a data set from photos, a camera at a time. Running it again does only what is missing or stale."""
+
+import hashlib
+import itertools
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from necf_jax.data.decode import read_photo
+from necf_jax.data.entry import Entry
+from necf_jax.data.listing import list_photos
+from necf_jax.data.table import write_table
+from necf_jax.data.twins import find_twins
+from necf_jax.errors import InputError
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.locking import sole_writer
+from necf_jax.progress import track
+from necf_jax.storage import StrPath, claim_folder
+from necf_jax.training.catalogue import KIND, RECORD, Camera, Catalogue, Layout, is_intact, shard_path
+from necf_jax.training.config import differences
+from necf_jax.training.crops import RegionCache, Selection, file_stamp, select
+from necf_jax.training.examples import examples_of, pseudo_ground_truth, reference_photos
+from necf_jax.training.records import INFO, write_info, write_shard
+
+logger = logging.getLogger(__name__)
+
+PAPER_CROP, LEAST_CROP = 256, 16
+CACHE, SKIPPED = ".decoded", "skipped.csv"
+NAMED_IN_ERROR = 10
+
+
+def prepare(
+    photos: StrPath,
+    out: StrPath,
+    *,
+    crop: int | None = None,
+    grid: int = 1,
+    colour: bool = False,
+    skip_bad: bool = False,
+) -> None:
+    """Write a TFDS data set of aligned crops to `out`, or bring the one there up to date.
+
+    Args:
+        photos: a folder with one sub-folder a camera, or a CSV manifest.
+        out: the data set's folder.
+        crop: the side of each crop. By default 256, or less if the photos are too small for that.
+        grid: cut `grid`×`grid` adjacent crops around each photo's centre.
+        colour: keep three channels, and not luminance alone.
+        skip_bad: leave out unusable photos and cameras, and list them in `skipped.csv`.
+    """
+    if grid < 1:
+        raise InputError(f"a grid of {grid} holds no crop. Give 1 or more.")
+    if crop is not None and (crop < LEAST_CROP or crop % 2):
+        raise InputError(f"a crop of {crop} cannot be used. Give an even number from {LEAST_CROP} up.")
+    cameras, repeats = _by_camera(list_photos(photos))
+    faults = {name: _too_few(name, entries) for name, entries in cameras.items() if len(entries) < 2}
+    if faults and not skip_bad:
+        raise _refusal(faults)
+    cameras = {name: entries for name, entries in cameras.items() if name not in faults}
+    out = Path(out)
+    resumed = claim_folder(out, RECORD, KIND, private=True)
+    with sole_writer(out):
+        old = Catalogue.read(out) if resumed else None
+        if old and not old.cameras:
+            old = None
+        crop = crop or (old.layout.crop if old else _default_crop(cameras, grid))
+        builder = _Builder(out, Layout(crop, grid, 3 if colour else 1), old, skip_bad)
+        builder.update(cameras)
+        builder.finish(photos, faults, repeats)
+
+
+class _Builder:
+    """The record is rewritten after each change, and never lists a shard that is not whole."""
+
+    def __init__(self, out: Path, layout: Layout, old: Catalogue | None, skip_bad: bool) -> None:
+        if old and (changes := differences(asdict(old.layout), asdict(layout))):
+            raise InputError(
+                f"{out}: was prepared with other settings: {'; '.join(changes.values())}. "
+                "Give the same ones, or choose another --out."
+            )
+        self.out, self.layout, self.skip_bad = out, layout, skip_bad
+        self.catalogue = old or Catalogue(layout)
+        self.dropped: dict[str, str] = {}  # Cameras without two usable photos, and their bad files.
+        self.wavelet = Extractor("wavelet")
+
+    def update(self, cameras: Mapping[str, Sequence[Entry]]) -> None:
+        kept = [
+            c for c in self.catalogue.cameras if c.name in cameras and self._is_current(c, cameras[c.name])
+        ]
+        if kept:
+            logger.info(f"{len(kept)} of {len(cameras)} cameras are up to date.")
+        missing = sorted(cameras.keys() - {camera.name for camera in kept})
+        if missing or len(kept) < len(self.catalogue.cameras):
+            self.catalogue = Catalogue(self.layout, kept)
+            self.catalogue.write(self.out)
+            (self.out / INFO).unlink(missing_ok=True)
+        for name in track(missing, "Cameras"):
+            self._add(name, cameras[name])
+
+    def finish(self, source: StrPath, faults: dict[str, str], repeats: dict[str, str]) -> None:
+        cameras = self.catalogue.cameras
+        faults = faults | self.dropped
+        for camera in cameras:
+            faults, repeats = faults | camera.unreadable | camera.misfits, repeats | camera.repeats
+        if faults and not self.skip_bad:
+            raise _refusal(faults)
+        for message in (*faults.values(), *repeats.values()):
+            logger.warning(f"left out {message}")
+        if not cameras:
+            raise InputError(f"{source}: no camera has two usable photos. Add photos, or mend those above.")
+        self._close_gaps()
+        write_info(self.out, self.catalogue)
+        write_table(self.out / SKIPPED, ("path", "reason"), list((faults | repeats).items()))
+        self.catalogue.complete = True
+        self.catalogue.write(self.out)
+        RegionCache(self.out / CACHE, 0).clear()
+        count, crop = sum(len(camera.flat) for camera in cameras), self.layout.crop
+        logger.info(
+            f"{self.out}: {count * self.layout.positions} crops of {crop}×{crop} from {count} photos of "
+            f"{len(cameras)} cameras, {sum(any(camera.flat) for camera in cameras)} of them with flat fields."
+        )
+
+    def _is_current(self, camera: Camera, entries: Sequence[Entry]) -> bool:
+        if camera.sources != _sources(entries) or not is_intact(self.out, camera):
+            return False
+        # A file can become readable without changing, as when the codec it needs is installed.
+        return not any(_shape(Path(path), self.layout.side) for path in camera.unreadable)
+
+    def _add(self, name: str, entries: Sequence[Entry]) -> None:
+        sources = _sources(entries)
+        cache = RegionCache(
+            self.out / CACHE / hashlib.sha256(ascii(name).encode()).hexdigest(), self.layout.side
+        )
+        chosen = select(entries, cache, f"Reading {name}")
+        faults = chosen.unreadable | chosen.misfits
+        if len(chosen.usable) < 2:
+            self.dropped |= faults | {name: _too_few(name, chosen.usable)}
+            return
+        self.catalogue.cameras.append(self._write(name, sources, chosen, cache))
+        self.catalogue.write(self.out)
+        if self.skip_bad or not faults:  # Else the user may mend a file, and the others need no decoding.
+            cache.clear()
+
+    def _write(self, name: str, sources: str, chosen: Selection, cache: RegionCache) -> Camera:
+        references = (cache.read(entry.path) for entry in reference_photos(chosen.usable))
+        target = pseudo_ground_truth(self.wavelet, references)
+        content = hashlib.sha256()
+
+        def examples() -> Iterator[dict[str, Any]]:
+            for entry in chosen.usable:
+                for example in examples_of(cache.read(entry.path), target, name, self.layout):
+                    content.update(example["image"].tobytes())
+                    yield example
+
+        shard = self._free_shard()
+        path = shard_path(self.out, shard)
+        write_shard(path, self.layout, examples())
+        bursts: dict[object, int] = {}
+        return Camera(
+            name, shard, path.stat().st_size, sources, content.hexdigest(),
+            flat=[entry.flat for entry in chosen.usable],
+            burst=[bursts.setdefault(entry.burst or entry.path, len(bursts)) for entry in chosen.usable],
+            repeats=chosen.repeats, unreadable=chosen.unreadable, misfits=chosen.misfits,
+        )  # fmt: skip
+
+    def _free_shard(self) -> int:
+        taken = {camera.shard for camera in self.catalogue.cameras}
+        return next(shard for shard in itertools.count() if shard not in taken)
+
+    def _close_gaps(self) -> None:
+        """TFDS numbers shards from 0 without gaps, so the last ones move into those of removed cameras."""
+        cameras = self.catalogue.cameras
+        for index, camera in enumerate(cameras):
+            if camera.shard >= len(cameras):
+                cameras[index] = replace(camera, shard=self._free_shard())
+                shard_path(self.out, camera.shard).replace(shard_path(self.out, cameras[index].shard))
+                self.catalogue.write(self.out)
+        current = {shard_path(self.out, camera.shard) for camera in cameras}
+        for stale in set(self.out.glob(shard_path(self.out, 0).name[:-5] + "[0-9]" * 5)) - current:
+            stale.unlink()
+
+
+def _by_camera(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, str]]:
+    """Each camera's photos without those that repeat another, and a message for each of those."""
+    twins = {twin.path: twin for twin in find_twins(entries)}
+    cameras: dict[str, list[Entry]] = {str(entry.camera): [] for entry in entries}
+    for entry in entries:
+        if entry.path not in twins:
+            cameras[str(entry.camera)].append(entry)
+    return cameras, {str(path): f"{path}: repeats {twin.original}." for path, twin in twins.items()}
+
+
+def _default_crop(cameras: Mapping[str, Sequence[Entry]], grid: int) -> int:
+    """The paper's, unless some camera's photos are too small: one of each is looked at."""
+    crop = PAPER_CROP
+    for entries in cameras.values():
+        largest = (min(shape) // grid // 2 * 2 for entry in entries if (shape := _shape(entry.path)))
+        fits = next((side for side in largest if side >= LEAST_CROP), crop)
+        crop = min(crop, fits)
+    return crop
+
+
+def _shape(path: Path, crop: int | None = None) -> tuple[int, int] | None:
+    try:
+        return read_photo(path, crop=crop).full_shape
+    except InputError:
+        return None
+
+
+def _sources(entries: Sequence[Entry]) -> str:
+    facts = [(file_stamp(entry.path), entry.flat, entry.burst) for entry in entries]
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()
+
+
+def _too_few(camera: str, entries: Sequence[Entry]) -> str:
+    has = f"only one photo that can be used, {entries[0].path}" if entries else "no photo that can be used"
+    return f"camera {camera}: has {has}, and a positive pair takes two. Add photos, or leave the camera out."
+
+
+def _refusal(faults: Mapping[str, str]) -> InputError:
+    lines = list(faults.values())[:NAMED_IN_ERROR]
+    if len(faults) > len(lines):
+        lines.append(f"And {len(faults) - len(lines)} more.")
+    return InputError(
+        "\n".join([*lines, "Or give --skip-bad to go on without. The work done so far is kept."])
+    )
