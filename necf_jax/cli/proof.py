@@ -1,0 +1,115 @@
+"""`necf proof`: a zero-knowledge proof that a photo matches a camera's registered fingerprint."""
+
+import argparse
+from pathlib import Path
+
+from necf_jax.cli.key import add_enrolment_options
+from necf_jax.cli.options import Commands, positive_int
+
+
+def register(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "proof",
+        help="prove in zero knowledge that a photo matches a fingerprint",
+        description=f"{__doc__} Needs the extra zk: groth16py, which is GPL-3.0 and unaudited.",
+    )
+    stages = parser.add_subparsers(title="stages", metavar="STAGE", required=True)
+
+    setup = stages.add_parser("setup", help="make or import the proving and verification keys")
+    setup.add_argument("--out", required=True, metavar="SETUP", help="a new folder")
+    _add_size(setup)
+    setup.add_argument("--zkey", metavar="FILE", help="a snarkjs ceremony's key; without it, you could forge")
+    setup.set_defaults(run=_setup)
+
+    enroll = stages.add_parser("enroll", help="commit to a camera's fingerprint")
+    add_enrolment_options(enroll, "IDENTITY")
+    _add_size(enroll)
+    enroll.add_argument(
+        "--false-accept-rate",
+        type=float,
+        default=1e-4,
+        metavar="P",
+        help="how often another camera's photo may pass (default: 1e-4)",
+    )
+    enroll.set_defaults(run=_enroll)
+
+    prove = stages.add_parser("prove", help="write a photo's public half with its proof")
+    prove.add_argument("photo", metavar="PHOTO")
+    prove.add_argument("--identity", required=True, help="the folder that enroll made")
+    prove.add_argument("--setup", required=True, help="the folder that setup made")
+    prove.add_argument("--out", required=True, metavar="PROVED", help="a new folder")
+    prove.add_argument(
+        "--context", default="", metavar="TEXT", help="bind the proof to this, such as a nonce"
+    )
+    prove.set_defaults(run=_prove)
+
+    verify = stages.add_parser("verify", help="check a proved photo; exit status 1 if it fails")
+    verify.add_argument("proved", metavar="PROVED")
+    verify.add_argument("--identity", required=True, metavar="JSON", help="the camera's identity.json")
+    verify.add_argument(
+        "--verification-key", required=True, metavar="JSON", help="the set-up's verification_key.json"
+    )
+    verify.add_argument("--context", default="", metavar="TEXT", help="what the proof must be bound to")
+    verify.set_defaults(run=_verify)
+
+    circuit = stages.add_parser("circuit", help="write the circom source, for a ceremony or another prover")
+    circuit.add_argument("--out", required=True, type=Path, metavar="FILE", help="a new .circom file")
+    _add_size(circuit)
+    circuit.set_defaults(run=_circuit)
+
+
+def _add_size(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--size",
+        type=positive_int,
+        default=64,
+        metavar="N",
+        help="the side of the region: 8, 16, 32, 64 (the default) or 128",
+    )
+
+
+def _setup(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.proof.setup import VERIFICATION_KEY, ProofSetup
+
+    ProofSetup.create(args.out, size=args.size, zkey=args.zkey)
+    print(f"Provers need {args.out}, and verifiers only {Path(args.out, VERIFICATION_KEY)}.")
+
+
+def _enroll(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.proof.enroll import enroll_identity
+    from necf_jax.provenance.proof.identity import PUBLIC_RECORD
+
+    typical, needed = enroll_identity(
+        args.photos,
+        args.out,
+        size=args.size,
+        false_accept_rate=args.false_accept_rate,
+        model=args.model,
+        split=args.split,
+    )
+    print(
+        f"Enrolled. A proof needs a correlation of {needed:.3f}; the camera's photos reach about "
+        f"{typical:.3f}.\n"
+        f"Publish {Path(args.out, PUBLIC_RECORD)}. Keep the rest of {args.out} and the photos secret."
+    )
+
+
+def _prove(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.proof.prove import prove_photo
+
+    ncc = prove_photo(args.photo, args.identity, args.setup, args.out, context=args.context)
+    print(f"Proved the public half: {args.out} (correlation {ncc:.3f}). Keep the original secret.")
+
+
+def _verify(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.proof.proved import verify_proof
+
+    photo = verify_proof(args.proved, args.identity, args.verification_key, context=args.context)
+    print(f"{photo}: valid, endorsed by the holder of the fingerprint in {args.identity}.")
+
+
+def _circuit(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.proof.setup import write_circuit
+
+    write_circuit(args.out, args.size)
+    print(f"Wrote {args.out}. Compile it with circom --O2, with circomlib on the path.")

@@ -1,0 +1,79 @@
+"""Registration: hide a fresh secret under a camera's fingerprint."""
+
+import logging
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+
+from necf_jax.data.photo import Photo
+from necf_jax.errors import InputError
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.provenance.enrolment import BETTER_PHOTOS, read_windows
+from necf_jax.provenance.kept_model import choose_model, keep_model
+from necf_jax.provenance.key.helper import Helper, write_key
+from necf_jax.provenance.key.margin import CERTAIN, Margin, plan_key
+from necf_jax.provenance.key.polar import SECRET_BYTES
+from necf_jax.provenance.key.signatures import check_algorithm
+from necf_jax.provenance.key.sketch import make_sketch
+from necf_jax.provenance.pattern import Observer
+from necf_jax.provenance.records import new_folder, require_unused
+from necf_jax.storage import StrPath
+
+logger = logging.getLogger(__name__)
+
+# An outsider within this factor of the threshold knows enough of the secret to be warned of.
+CLOSE = 2.0
+
+
+def enroll_key(
+    photos: StrPath | Sequence[StrPath],
+    out: StrPath,
+    *,
+    model: StrPath = "wavelet",
+    crop: int = 1024,
+    split: str = "pairs",
+    algorithm: str = "ecdsa",
+) -> Margin:
+    """Make the key folder `out` from two or more photos of one camera, and return the key's margin.
+
+    The key rests on the private half of the central `crop`×`crop` pixels, or of all if there are fewer.
+    `algorithm` is "ecdsa" or "sm2". Photos too poor for a dependable key are an `InputError`.
+    """
+    check_algorithm(algorithm)
+    require_unused(Path(out))
+    window, cuts = read_windows(photos, crop, split)
+    chosen = choose_model(model, window.kind)
+    extractor = Extractor(chosen)
+    plan = plan_key(Observer(extractor, split), cuts)
+    _judge(plan.margin, cuts)
+    secret = secrets.token_bytes(SECRET_BYTES)
+    sketch = make_sketch(plan.vector, secret, plan.length)
+    helper = Helper(algorithm, extractor.record(), window, plan.bands, sketch)
+    with new_folder(Path(out), private=True) as folder:
+        write_key(folder, helper, helper.signing_key(secret).public)
+        keep_model(chosen, folder)
+    return plan.margin
+
+
+def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
+    subject = f"{photos[0].path} and {len(photos) - 1} more"
+    if margin.typical < CERTAIN * margin.threshold:
+        raise InputError(
+            f"{subject}: too poor for a dependable key. They correlate by {margin.typical:.3f}, and "
+            f"{CERTAIN * margin.threshold:.3f} is needed. {BETTER_PHOTOS}, or use a larger --crop."
+        )
+    if CERTAIN * margin.outsider > margin.threshold:
+        raise InputError(
+            f"{subject}: their public rows give the private ones away (correlation {margin.outsider:.3f}, "
+            f"and {margin.threshold:.3f} recovers the key). {BETTER_PHOTOS}, in RAW."
+        )
+    if CLOSE * margin.outsider > margin.threshold:
+        logger.warning(
+            "Many published halves would let an outsider reach a correlation of about %.3f, and %.3f "
+            "recovers the key. Keep the key folder secret. Brighter, smoother photos widen the gap.",
+            margin.outsider,
+            margin.threshold,
+        )
+    for photo, score in zip(photos, margin.photos, strict=True):
+        if score < margin.threshold:
+            logger.warning("%s correlates by only %.3f: photos like it will not sign.", photo.path, score)

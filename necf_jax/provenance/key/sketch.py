@@ -1,0 +1,73 @@
+"""The secure sketch: a codeword of the secret, masked by the signs of a fingerprint's largest projections."""
+
+import math
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from necf_jax.provenance.key.decoder import THRESHOLD_SNR, decode
+from necf_jax.provenance.key.polar import MESSAGE_BITS, PolarCode, design_code
+from necf_jax.provenance.key.projection import SEED_BYTES, largest, mean_magnitude, project
+from necf_jax.provenance.records import from_text, one_of, to_text, whole
+
+LENGTHS = (1024, 2048, 4096, 8192, 16384, 32768)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    seed: bytes
+    kept: Bool[np.ndarray, " n"]
+    code: PolarCode
+    masked: Bool[np.ndarray, " length"]
+
+    def candidates(self, vector: Float[np.ndarray, " n"]) -> list[bytes]:
+        """The secrets that another reading of the fingerprint suggests, likeliest first."""
+        received = np.where(self.masked, -1, 1) * project(vector, self.seed)[self.kept]
+        # The true correlation is unknown. Take the threshold's, since that is where precision matters.
+        return decode(self.code, 2 * math.sqrt(THRESHOLD_SNR / self.code.length) * received)
+
+    def correlation(self, vector: Float[np.ndarray, " n"], secret: bytes) -> float:
+        """An estimate of the correlation between `vector` and the enrolled fingerprint."""
+        signs = np.where(self.masked ^ self.code.encode(secret), -1, 1)
+        agreement = np.mean(signs * project(vector, self.seed)[self.kept])
+        return float(agreement) / mean_magnitude(self.code.length, len(self.kept))
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "seed": to_text(self.seed),
+            "kept": to_text(np.packbits(self.kept).tobytes()),
+            "length": self.code.length,
+            "positions": list(self.code.positions),
+            "masked": to_text(np.packbits(self.masked).tobytes()),
+        }
+
+
+def make_sketch(vector: Float[np.ndarray, " n"], secret: bytes, length: int) -> Sketch:
+    seed, code = secrets.token_bytes(SEED_BYTES), design_code(length)
+    projections = project(vector, seed)
+    kept = largest(projections, length)
+    return Sketch(seed, kept, code, code.encode(secret) ^ (projections[kept] < 0))
+
+
+def threshold(length: int, total: int) -> float:
+    """The correlation at which half of all attempts recover the secret, with `length` of `total` kept."""
+    ratio = THRESHOLD_SNR / (length * mean_magnitude(length, total) ** 2)
+    return math.sqrt(ratio / (1 + ratio))
+
+
+def parse_sketch(fields: dict[str, Any], total: int) -> Sketch:
+    """The inverse of `Sketch.record`, for a fingerprint of `total` values."""
+    length = one_of(fields["length"], LENGTHS)
+    positions = tuple(whole(position, 0, length - 1) for position in fields["positions"])
+    kept = _bits(fields["kept"], total)
+    if len(positions) != MESSAGE_BITS or list(positions) != sorted(set(positions)) or kept.sum() != length:
+        raise ValueError("its positions do not fit its code")
+    seed = from_text(fields["seed"], SEED_BYTES)
+    return Sketch(seed, kept, PolarCode(length, positions), _bits(fields["masked"], length))
+
+
+def _bits(text: str, count: int) -> Bool[np.ndarray, " count"]:
+    return np.unpackbits(np.frombuffer(from_text(text, -(-count // 8)), np.uint8), count=count).astype(bool)

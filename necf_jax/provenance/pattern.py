@@ -1,0 +1,67 @@
+"""A sensor's pattern in one half of a window, with the same variance everywhere."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from necf_jax.data.photo import Photo
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.fingerprint.mle import Evidence
+from necf_jax.fingerprint.residual import grey
+from necf_jax.fingerprint.split import take_half
+
+Plane = Float[np.ndarray, "height width"]
+
+NEIGHBOURHOOD = 9
+FLOOR = 0.05  # Of the usual local power: what lies below this holds no noise to speak of.
+TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Observer:
+    """Estimates patterns. Each half is cut out before any filter runs, so neither colours the other."""
+
+    extractor: Extractor
+    split: str
+
+    def evidence(self, window: Photo, half: str) -> Evidence:
+        """Eq. 3's terms, weighted by the inverse of the local noise, so that texture counts for little."""
+        ((photo, residual),) = self.extractor.residuals([take_half(window, half, self.split)])
+        terms = self.extractor.evidence(photo, residual)
+        luminance = grey(photo)
+        alive = _local_mean(luminance != np.roll(luminance, 2, axis=1)) > 0.1
+        noise = _local_mean(np.square(_standardised(terms)))
+        usual = np.median(noise[alive]) if alive.any() else 0
+        weight = alive / np.maximum(noise, FLOOR * usual + 1e-12)
+        return Evidence(terms.numerator * weight, terms.denominator * weight)
+
+    def pattern(self, photos: Iterable[Evidence], fill: bool = False) -> Plane:
+        """`fill` puts random bits where the photos show nothing, so that no outsider knows that part."""
+        estimate = self.extractor.finish(_standardised(reduce(add, photos)))
+        power = _local_mean(np.square(estimate))
+        scale = np.maximum(power, FLOOR * power.mean() + TINY)
+        levelled = estimate / np.sqrt(scale)
+        if fill:
+            bits = np.frombuffer(os.urandom(power.size), np.uint8).reshape(power.shape) & 1
+            levelled += np.where(bits, 1, -1) * np.sqrt(1 - power / scale)
+        return levelled
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's, and 0 if either array is constant."""
+    a, b = (np.subtract(each, each.mean(), dtype=np.float64).ravel() for each in (first, second))
+    return float(a @ b / np.sqrt((a @ a) * (b @ b) + TINY))
+
+
+def _standardised(terms: Evidence) -> Plane:
+    return terms.numerator / np.sqrt(np.maximum(terms.denominator, TINY))
+
+
+def _local_mean(values: np.ndarray) -> Plane:
+    return np.maximum(ndimage.uniform_filter(values.astype(np.float32), NEIGHBOURHOOD), 0)

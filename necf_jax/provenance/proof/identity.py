@@ -1,0 +1,94 @@
+"""An identity folder: what verifiers know of a camera, and the fingerprint and salt that its owner keeps."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from necf_jax.data.photo import MAX_PIXELS
+from necf_jax.errors import InputError
+from necf_jax.provenance.proof.commitment import ORDER, commit
+from necf_jax.provenance.proof.consistency import SCALE
+from necf_jax.provenance.proof.statement import SIZES, VERSION, Region, Statement, Thresholds
+from necf_jax.provenance.records import from_text, one_of, read_sealed, to_text, whole, write_sealed
+from necf_jax.provenance.window import Window, parse_window
+
+PUBLIC_KIND, PUBLIC_RECORD = "proof-identity", "identity.json"
+SECRET_KIND, SECRET_RECORD = "proof-secret", "secret.json"
+
+
+@dataclass(frozen=True)
+class Identity:
+    """All that a verifier fixes. Were the thresholds read from a proof, its maker could set them to zero."""
+
+    commitment: int
+    region: Region
+    thresholds: Thresholds
+
+    def statement(self, photo_digest: bytes, context: str) -> Statement:
+        return Statement(self.commitment, photo_digest, context, self.region, self.thresholds)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Secret:
+    fingerprint: Bool[np.ndarray, "size size"]
+    salt: int
+    window: Window
+    extractor: dict[str, Any]
+
+
+def central_region(window: Window, size: int) -> tuple[Region, tuple[slice, slice]]:
+    """The region's place in the private half of the photo, and in that of the window."""
+    top, left = ((side - size) // 4 * 2 for side in window.half_shape)
+    return Region(window.top // 2 + top, window.left + left, size), np.s_[
+        top : top + size, left : left + size
+    ]
+
+
+def write_identity(folder: Path, identity: Identity, secret: Secret) -> None:
+    public = {
+        "commitment": str(identity.commitment),
+        "region": identity.region._asdict(),
+        "thresholds": identity.thresholds._asdict(),
+    }
+    private = {
+        "fingerprint": to_text(np.packbits(secret.fingerprint).tobytes()),
+        "salt": str(secret.salt),
+        "window": secret.window.record(),
+        "extractor": secret.extractor,
+    }
+    write_sealed(folder / PUBLIC_RECORD, PUBLIC_KIND, VERSION, public)
+    write_sealed(folder / SECRET_RECORD, SECRET_KIND, VERSION, private, private=True)
+
+
+def read_identity(path: Path) -> Identity:
+    with read_sealed(path, PUBLIC_KIND, VERSION) as fields:
+        corner = (whole(fields["region"][name], 0, MAX_PIXELS) for name in ("top", "left"))
+        region = Region._make([*corner, one_of(fields["region"]["size"], SIZES)])
+        thresholds = Thresholds._make(
+            whole(fields["thresholds"][name], 0, SCALE) for name in Thresholds._fields
+        )
+        return Identity(_element(fields["commitment"]), region, thresholds)
+
+
+def read_secret(folder: Path, identity: Identity) -> Secret:
+    size = identity.region.size
+    with read_sealed(folder / SECRET_RECORD, SECRET_KIND, VERSION) as fields:
+        bits = np.unpackbits(np.frombuffer(from_text(fields["fingerprint"], size * size // 8), np.uint8))
+        fingerprint, window = bits.astype(bool).reshape(size, size), parse_window(fields["window"])
+        secret = Secret(fingerprint, _element(fields["salt"]), window, dict(fields["extractor"]))
+    fits = size <= min(window.half_shape) and central_region(window, size)[0] == identity.region
+    if not fits or commit(fingerprint, secret.salt) != identity.commitment:
+        raise InputError(
+            f"{folder / SECRET_RECORD}: belongs to another identity than {PUBLIC_RECORD}. "
+            "Restore both from a copy."
+        )
+    return secret
+
+
+def _element(text: object) -> int:
+    if not isinstance(text, str):
+        raise TypeError("a field element is not written as text")
+    return whole(int(text), 0, ORDER - 1)

@@ -1,0 +1,66 @@
+"""A proved photo's folder: the public half, and the proof with its public inputs in snarkjs's JSON."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from necf_jax.errors import VerificationError
+from necf_jax.provenance.proof.backend import accepts, load_json
+from necf_jax.provenance.proof.identity import read_identity
+from necf_jax.provenance.proof.setup import read_verification_key
+from necf_jax.provenance.proof.statement import SIGNAL_COUNT, VERSION, Statement
+from necf_jax.provenance.records import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, check_file, file_digest
+from necf_jax.storage import StrPath, atomic_write, read_record, write_record
+
+KIND = "proved-photo"
+RECORD, PROOF, SIGNALS = "proved.json", "proof.json", "public.json"
+IMAGES = ("photo.dng", "photo.png", "photo.tif")
+# What it means when each of a proof's public inputs is not the verifier's.
+DIFFERENCES = (
+    "another version of the statement",
+    "another identity",
+    *["another photo"] * 2,
+    *["another context"] * 2,
+    *["another region"] * 3,
+    *["other thresholds"] * 4,
+)
+
+
+def write_proved(
+    folder: Path, image: bytes, suffix: str, statement: Statement, proof: dict[str, Any]
+) -> None:
+    name, signals = f"photo{suffix}", list(map(str, statement.signals()))
+    files = {name: image, PROOF: json.dumps(proof, indent=1).encode(), SIGNALS: json.dumps(signals).encode()}
+    for file_name, content in files.items():
+        with atomic_write(folder / file_name) as file:
+            file.write(content)
+    write_record(folder / RECORD, KIND, VERSION, {"photo": name})
+
+
+def verify_proof(proved: StrPath, identity: StrPath, verification_key: StrPath, *, context: str = "") -> Path:
+    """The path of the photo that the folder `proved` proves, or a `VerificationError`.
+
+    `identity` is the camera's identity.json and `verification_key` the set-up's verification_key.json. Both
+    must come from a source that you trust, and not with the proof.
+    """
+    folder, camera = Path(proved), read_identity(Path(identity))
+    key = read_verification_key(Path(verification_key))
+    check_file(folder / RECORD, "proved photo", MAX_RECORD_BYTES)
+    name = read_record(folder / RECORD, KIND, VERSION).get("photo")
+    if name not in IMAGES:
+        raise VerificationError(f"{folder / RECORD}: damaged, it names no photo.")
+    for file_name, limit in ((name, MAX_IMAGE_BYTES), (PROOF, MAX_RECORD_BYTES), (SIGNALS, MAX_RECORD_BYTES)):
+        check_file(folder / file_name, "part of a proof", limit)
+
+    signals = camera.statement(file_digest(folder / name), context).signals()
+    claimed = load_json(folder / SIGNALS)
+    if not isinstance(claimed, list) or len(claimed) != SIGNAL_COUNT:
+        raise VerificationError(f"{folder / SIGNALS}: damaged, it does not list the statement's inputs.")
+    for ours, theirs, difference in zip(signals, claimed, DIFFERENCES, strict=True):
+        if str(ours) != theirs:
+            raise VerificationError(f"{folder}: the proof does not verify. It is for {difference}.")
+    if not accepts(key, load_json(folder / PROOF), signals):
+        raise VerificationError(
+            f"{folder}: the proof does not verify. It is malformed, false, or made under another set-up."
+        )
+    return folder / name
