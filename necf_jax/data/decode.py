@@ -51,6 +51,14 @@ def read_photo(path: StrPath, *, crop: int | None = None, preset: str | None = N
     return replace(photo, pixels=np.ascontiguousarray(photo.pixels))
 
 
+def read_or_refusal(path: Path) -> Photo | InputError:
+    """`read_photo` for a run over many files, where one bad file must not end the others' work."""
+    try:
+        return read_photo(path)
+    except InputError as error:
+        return error
+
+
 def _first_bytes(path: Path) -> bytes:
     try:
         if not stat.S_ISREG(path.stat().st_mode):

@@ -35,7 +35,7 @@ def find_twins(entries: Sequence[Entry]) -> list[Twin]:
     """
     cameras = {entry.path: entry.camera for entry in entries}
     found = {twin.path: twin for twin in _duplicates(list(cameras))}
-    for twin in _other_formats({path: camera for path, camera in cameras.items() if path not in found}):
+    for twin in other_formats({path: camera for path, camera in cameras.items() if path not in found}):
         found.setdefault(twin.path, twin)
     twins = [Twin(path, _first(path, found), found[path].reason) for path in cameras if path in found]
     _warn("Duplicate files", [twin for twin in twins if twin.reason == "duplicate"])
@@ -90,7 +90,8 @@ def _rank(path: Path) -> int:
     return 0 if path.suffix.lower() in RAW_SUFFIXES else 1 if path.suffix.lower() in LOSSLESS_SUFFIXES else 2
 
 
-def _other_formats(cameras: dict[Path, str | None]) -> Iterator[Twin]:
+def other_formats(cameras: dict[Path, str | None]) -> Iterator[Twin]:
+    """The pairs that names alone show, among paths with these cameras."""
     for group in _groups(cameras, lambda path: (cameras[path], path.parent, path.stem.casefold())):
         best = min(group, key=_rank)
         others = (path for path in group if path.suffix.lower() != best.suffix.lower())

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from necf_jax.data.suffixes import PHOTO_SUFFIXES
-from necf_jax.data.twins import _other_formats
+from necf_jax.data.twins import other_formats
 from necf_jax.fingerprint.folder import Sample
 
 Pair = tuple[int, int]
@@ -29,7 +29,7 @@ def twins(samples: Sequence[Sample]) -> list[Pair]:
     """Samples whose photos' names say that they are one shot in two formats."""
     paths = (Path(sample.path.replace("\\", "/")) for sample in samples)
     positions = {path: n for n, path in enumerate(paths) if path.suffix.lower() in PHOTO_SUFFIXES}
-    found = _other_formats({path: samples[n].camera or None for path, n in positions.items()})
+    found = other_formats({path: samples[n].camera or None for path, n in positions.items()})
     return [(positions[twin.original], positions[twin.path]) for twin in found]
 
 

@@ -121,6 +121,11 @@ def _white_level(path: Path, pixels: np.ndarray, unused: int) -> float:
     return 2**depth - 1
 
 
+def pixel_digest(pixels: np.ndarray) -> str:
+    """What `Photo.digest` is for a whole frame of these pixels."""
+    return _digest(pixels, _unused_low_bits(pixels))
+
+
 def _digest(pixels: np.ndarray, unused: int) -> str:
     digest = hashlib.sha256(repr(pixels.shape).encode())
     for top in range(0, len(pixels), 128):

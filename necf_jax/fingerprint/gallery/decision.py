@@ -1,0 +1,58 @@
+"""From a PCE to the chance that a photo from no enrolled camera would score as well."""
+
+import math
+from dataclasses import dataclass
+
+from scipy.special import log_ndtr, ndtri
+
+DEFAULT_FALSE_ACCEPT_RATE = 1e-4
+DEFAULT_SHARED_CORRELATION = 1e-3
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A photo against one camera, at the best of the positions that were tried."""
+
+    camera: str
+    ncc: float
+    pce: float
+    pixels: int
+    trials: int
+    """How many chances this camera had to match by luck: turns, offsets and scales."""
+    turns: int
+    offset: tuple[int, int] | None = None
+    scale: float | None = None
+
+    @property
+    def deviate(self) -> float:
+        return math.copysign(math.sqrt(abs(self.pce)), self.pce)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """For unrelated sensors the signed root of the PCE is normal, with variance 1 + pixels · `shared`².
+
+    The second term is the correlation that a common pattern gives cameras of one model. Unlike noise it does
+    not average out in a larger photo. The rate is divided equally among the cameras, and each camera's part
+    among its trials, so it holds however the trials depend on each other.
+    """
+
+    false_accept_rate: float
+    cameras: int
+    shared: float
+
+    def log_chance(self, comparison: Comparison) -> float:
+        """The log of the lowest false-accept rate at which this would be a match. It may be above 0."""
+        tail = log_ndtr(-comparison.deviate / self._spread(comparison))
+        return float(tail) + math.log(self.cameras * comparison.trials)
+
+    def accepts(self, comparison: Comparison) -> bool:
+        return comparison.pce > self.threshold(comparison)
+
+    def threshold(self, comparison: Comparison) -> float:
+        """The PCE that this comparison must exceed."""
+        deviate = -ndtri(self.false_accept_rate / (self.cameras * comparison.trials))
+        return float(max(deviate, 0) * self._spread(comparison)) ** 2
+
+    def _spread(self, comparison: Comparison) -> float:
+        return math.sqrt(1 + comparison.pixels * self.shared**2)
