@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,8 @@ class Row:
     """Raises unless our result (first) and a peer's agree."""
     flops: float | None = None
     """Of the plain method, so a method that needs fewer can exceed the machine's peak."""
+    expected: Work | None = None
+    """What to check against, where the peers' own results are not the same thing as ours."""
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,25 @@ def seconds(work: Work) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def measure(row: Row, rounds: int) -> Timing:
-    """Median seconds of each contender, after a first call of each that warms it up and checks it."""
-    first, ours = seconds(row.ours)
-    for peer in row.peers.values():
-        row.check(ours, peer())
-    del ours
-    times = [[seconds(work)[0] for work in (row.ours, *row.peers.values())] for _ in range(rounds)]
-    median, *peers = (statistics.median(column) for column in zip(*times, strict=True))
-    return Timing(median, dict(zip(row.peers, peers, strict=True)), max(first - median, 0))
+def measure(rows: Sequence[Row], rounds: int) -> list[Timing]:
+    """Median seconds, after a first call that warms up and is checked. A shared peer runs once a round."""
+    firsts = []
+    for row in rows:
+        first, ours = seconds(row.ours)
+        firsts.append(first)
+        for reference in [row.expected] if row.expected else row.peers.values():
+            row.check(ours, reference())
+    times: dict[Work, list[float]] = {work: [] for row in rows for work in (row.ours, *row.peers.values())}
+    for _ in range(rounds):
+        for work, taken in times.items():
+            taken.append(seconds(work)[0])
+    median = {work: statistics.median(taken) for work, taken in times.items()}
+    return [
+        Timing(
+            median[row.ours], {n: median[p] for n, p in row.peers.items()}, max(first - median[row.ours], 0)
+        )
+        for row, first in zip(rows, firsts, strict=True)
+    ]
 
 
 def correlated(ours: Any, theirs: Any) -> None:
