@@ -74,7 +74,7 @@ def _first_bytes(path: Path) -> bytes:
 
 def _decode(path: Path, start: bytes) -> Frame:
     if start.startswith(b"\xff\xd8\xff"):
-        return bitmap.decode_with_pillow(path, "Jpeg")
+        return bitmap.decode_jpeg(path)
     if start.startswith(b"\x89PNG\r\n\x1a\n"):
         return bitmap.decode_png(path)
     if start.startswith(b"\x93NUMPY"):
@@ -128,11 +128,9 @@ def _decode_tiff_family(path: Path) -> Frame:
                 return _decode_raw(path)
             raise
         if page is None:
-            if file.is_dng:
-                raise InputError(f"{path}: truncated or damaged, only its preview is left. Copy it again.")
             return _decode_raw(path) if named_raw else tiff.decode_tiff(path, file)
-        tiff.check_page(path, page)
         if not file.is_dng and (named_raw or page.is_subifd):
+            tiff.check_makers_page(path, page)
             return _decode_raw(path)
         from necf_jax.data.formats.dng import decode_dng
 

@@ -31,7 +31,7 @@ def write_dng(
 
     if pixels.ndim != 2 or pixels.dtype not in (np.uint8, np.uint16):
         raise ValueError(f"a DNG takes (H, W) uint8 or uint16 pixels, not {pixels.shape} {pixels.dtype}")
-    tags = [
+    tags: list[tuple[Any, ...]] = [
         (271, "s", 0, "necf"),
         (272, "s", 0, _ascii(model)),
         (274, "H", 1, 1),
@@ -52,7 +52,7 @@ def write_dng(
         metadata=None,
         subfiletype=0,
         rowsperstrip=len(pixels),
-        extratags=[(*tag, True) for tag in tags],
+        extratags=[(code, kind, count, value, True) for code, kind, count, value in tags],
     )
     if not cfa:  # DNG marks monochrome as LinearRaw, which tifffile writes with three channels only.
         buffer.seek(0)

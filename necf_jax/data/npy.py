@@ -55,7 +55,7 @@ def read_npy(path: StrPath, *, mmap: bool = False) -> np.ndarray:
     """The array in the machine's byte order, or with `mmap` a read-only map of it as stored."""
     with _open(path) as file:
         shape, fortran, dtype = _header(path, file)
-        if mmap and math.prod(shape):
+        if mmap and 0 not in shape:
             return np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C")
         values = np.fromfile(file, dtype, math.prod(shape))
     return values.reshape(shape, order="F" if fortran else "C").astype(dtype.newbyteorder("="), copy=False)

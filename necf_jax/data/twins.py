@@ -94,7 +94,7 @@ def other_formats(cameras: dict[Path, str | None]) -> Iterator[Twin]:
     """The pairs that names alone show, among paths with these cameras."""
     for group in _groups(cameras, lambda path: (cameras[path], path.parent, path.stem.casefold())):
         best = min(group, key=_rank)
-        others = (path for path in group if path.suffix.lower() != best.suffix.lower())
+        others = [path for path in group if path.suffix.lower() != best.suffix.lower()]
         yield from (Twin(path, best, "other format") for path in others)
     # Across folders a name proves less: cameras' counters wrap round.
     for group in _groups(cameras, lambda path: cameras[path] and (cameras[path], path.stem.casefold())):

@@ -77,7 +77,7 @@ def test_an_unstated_depth_comes_from_the_whole_frame_and_is_announced(tmp_path,
 
 
 def test_black_level_tags_of_a_scientific_tiff(tmp_path):
-    tags = [(50713, "H", 2, (2, 2)), (50714, "H", 4, (4800, 4816, 4832, 4848))]
+    tags = [(50713, "H", 2, (2, 2)), (50714, "H", 4, (4800, 4816, 4832, 4848)), (50706, "B", 4, (1, 3, 0, 0))]
     photo = read_photo(save(tmp_path / "a.tif", sensor_values(12) << 4, extratags=tags))
     assert (photo.black.tolist(), photo.white) == ([[4800, 4816], [4832, 4848]], 65520)
 
@@ -182,6 +182,6 @@ def test_decoders_load_only_when_needed(tmp_path):
     path = save(tmp_path / "a.jpg", colour_values())
     code = (
         "import sys; from necf_jax.data import decode, listing, twins, dng; decode.read_photo(sys.argv[1]);"
-        "print([name for name in ('jax', 'rawpy', 'tifffile', 'imagecodecs') if name in sys.modules])"
+        "print([name for name in ('jax', 'rawpy', 'tifffile', 'pillow_heif') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "[]\n"

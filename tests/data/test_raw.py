@@ -39,7 +39,9 @@ def test_every_depth_is_kept_whole(tmp_path, bits):
 def test_linearisation_table_is_applied(tmp_path, preview):
     table = (np.arange(1024) ** 2 // 64).astype(np.uint16)
     values, tags = sensor_values(10), [(50712, "H", 1024, table)]
-    options = {"compression": "zlib"} if preview else {}  # LibRaw decodes one, tifffile the other.
+    options = (
+        {"compression": "zlib"} if preview else {"bitspersample": 10}
+    )  # LibRaw decodes one, tifffile the other.
     photo = read_photo(
         save_dng(tmp_path / "a.dng", values, white=16000, tags=tags, preview=preview, **options)
     )

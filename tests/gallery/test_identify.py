@@ -93,6 +93,13 @@ def test_a_photo_that_cannot_decide_says_why(gallery, tmp_path, pixels, warning)
     assert all(np.isfinite([score.ncc, score.pce]).all() for score in answer.scores)
 
 
+def test_the_edges_of_smooth_scenes_do_not_raise_strangers_scores(photos, tmp_path):
+    gallery = Gallery(tmp_path / "g", "wavelet", half="private")
+    gallery.enroll(photos / "s0", "s0")
+    scores = [gallery.identify(*shots(tmp_path, sensor, [0])).scores[0].pce for sensor in range(7, 17)]
+    assert np.mean(scores) < 3  # The better of two turns, by chance alone, is near 1.
+
+
 def test_an_enrolled_photo_is_flagged(gallery, photos):
     assert "not evidence" in gallery.identify(photos / "s0" / "0.tif").warnings[0]
 

@@ -3,7 +3,6 @@
 import importlib
 import struct
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -18,17 +17,26 @@ def decode_with_pillow(path: Path, plugin: str) -> Frame:
     opener = getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")
     with path.open("rb") as file, opener(file) as image:
         check_size(path, image.height, image.width)
-        if plugin == "Jpeg":
-            _check_jpeg_end(path, file)
         is_plain = image.mode in ("L", "RGB", "I", "F", "1")
         pixels = np.asarray(image if is_plain else image.convert("RGB"))
         return Frame(pixels.astype(np.uint16) if image.mode == "I" else pixels)
 
 
-def _check_jpeg_end(path: Path, file: BinaryIO) -> None:
-    """An unfinished copy may be padded with zeros, which decode as pixels. `file` is past the headers."""
-    if b"\xff\xd9" not in file.read():
+def decode_jpeg(path: Path) -> Frame:
+    """Straight from libjpeg-turbo into an array, which spares Pillow's two copies."""
+    import imagecodecs
+    from PIL.JpegImagePlugin import JpegImageFile
+
+    with path.open("rb") as file, JpegImageFile(file) as header:
+        check_size(path, header.height, header.width)
+        scan = file.tell()
+        file.seek(0)
+        data = file.read()
+    if data.find(b"\xff\xd9", scan) < 0:  # libjpeg would make up the missing rows.
         raise InputError(f"{path}: truncated, the JPEG has no end. Copy it from its source again.")
+    return (
+        decode_with_pillow(path, "Jpeg") if header.mode == "CMYK" else Frame(imagecodecs.jpeg8_decode(data))
+    )
 
 
 def decode_png(path: Path) -> Frame:

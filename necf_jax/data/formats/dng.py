@@ -1,4 +1,4 @@
-"""DNG files: pixels from LibRaw, geometry and levels from the tags.
+"""DNG files: geometry and levels from the tags, whichever library decodes the pixels.
 
 LibRaw drops a row or column beside an odd margin and rounds black levels, so the same sensor data would give
 another fingerprint than in a TIFF.
@@ -19,6 +19,7 @@ LIBRAW_MIN_SIDE = 22
 
 def decode_dng(path: Path, page: TiffPage) -> Frame:
     """`page` is the sensor data of a DNG, or of a TIFF that is tagged like one."""
+    tiff.check_page(path, page)
     pattern = tiff.numbers(page, "CFAPattern") if page.photometric == PHOTOMETRIC.CFA else None
     if pattern is not None and pattern.size == 36:
         return raw.decode_raw(path)
@@ -49,12 +50,14 @@ def _readout(path: Path, page: TiffPage) -> np.ndarray:
 
 
 def _suits_libraw(page: TiffPage) -> bool:
-    """LibRaw cannot decode JPEG XL or tiny frames, and rescales lossy and floating-point data."""
+    """Lossless JPEG and packed bits, as most cameras write.
+
+    LibRaw is slow on plain 16-bit data, rescales lossy and floating-point data, and cannot decode JPEG XL.
+    """
+    is_packed = page.compression == UNCOMPRESSED and page.bitspersample % 8 != 0
     return (
         page.parent.is_dng
-        and page.sampleformat == 1
-        and page.bitspersample <= 16
-        and page.compression in (UNCOMPRESSED, LOSSLESS_JPEG)
+        and (is_packed or page.compression == LOSSLESS_JPEG)
         and min(page.imagelength, page.imagewidth) >= LIBRAW_MIN_SIDE
     )
 

@@ -40,15 +40,15 @@ def unpacked(path: Path) -> Iterator[rawpy.RawPy]:
 def decode_raw(path: Path) -> Frame:
     """Any RAW file, with the geometry and levels that LibRaw finds."""
     with unpacked(path) as raw:
-        if raw.raw_type == rawpy.RawType.Stack:
-            black = np.broadcast_to(np.float32(raw.black_level_per_channel[:3]), (2, 2, 3))
+        pattern, levels = raw.raw_pattern, np.array(raw.black_level_per_channel, np.float32)
+        if pattern is None:
+            black = np.broadcast_to(levels[:3], (2, 2, 3))
             return demosaiced(path, raw.raw_image_visible[..., :3].copy(), black, raw.white_level)
         sizes, whole = raw.sizes, raw.raw_image.copy()
         top, left = sizes.top_margin, sizes.left_margin
         visible = whole[top : top + sizes.height, left : left + sizes.width]
-        if len(raw.raw_pattern) > 2 or visible.shape != (sizes.height, sizes.width):
+        if len(pattern) > 2 or visible.shape != (sizes.height, sizes.width):
             return _developed(path, raw, whole)
-        levels = np.float32(raw.black_level_per_channel)
         if raw.num_colors == 1:
             return Frame(visible, np.full((2, 2), levels[0]), raw.white_level, "raw", None, whole)
         cell = np.array([[raw.raw_color(top + row, left + column) for column in (0, 1)] for row in (0, 1)])

@@ -41,6 +41,8 @@ def main_page(path: Path, tiff: tifffile.TiffFile) -> TiffPage:
     if not found:
         raise InputError(f"{path}: truncated or damaged, it holds no image. Copy it from its source again.")
     page = max(found, key=_area)
+    if page.is_reduced:
+        raise InputError(f"{path}: truncated or damaged, only its preview is left. Copy it again.")
     if sum(_area(other) == _area(page) for other in found) > 1 or page.imagedepth > 1:
         raise InputError(f"{path}: holds a stack of images. Save each frame as its own file.")
     return page
@@ -63,6 +65,13 @@ def check_page(path: Path, page: TiffPage) -> None:
         raise InputError(f"{path}: truncated, {size} of {needed} bytes. Copy it from its source again.")
     if not parts or not all(start and count for start, count in parts):
         raise InputError(f"{path}: damaged, part of its image is missing. Copy it from its source again.")
+
+
+def check_makers_page(path: Path, page: TiffPage) -> None:
+    """LibRaw pads some truncated files. Makers may overstate their data, so at most a byte a pixel is due."""
+    needed = min(page.dataoffsets, default=0) + min(sum(page.databytecounts), _area(page))
+    if needed > page.parent.filehandle.size:
+        raise InputError(f"{path}: truncated, its sensor data is cut short. Copy it from the camera again.")
 
 
 def numbers(page: TiffPage, name: str) -> np.ndarray | None:
@@ -127,7 +136,8 @@ def _is_depth(level: float, pixels: np.ndarray) -> bool:
 def _colours(path: Path, page: TiffPage, values: np.ndarray) -> np.ndarray:
     """Grey or RGB, without alpha."""
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
-        return page.colormap.T[values if values.ndim == 2 else values[..., 0]]
+        palette = page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T
+        return palette.astype(np.uint8)[values if values.ndim == 2 else values[..., 0]]
     if page.photometric == PHOTOMETRIC.SEPARATED and values.dtype.kind == "u" and values.shape[2:] >= (4,):
         top = np.iinfo(values.dtype).max
         return np.rint((top - values[..., :3]) * (1 - values[..., 3:4] / np.float32(top))).astype(

@@ -7,7 +7,7 @@ import numpy as np
 from necf_jax.data.prefetch import prefetch
 from necf_jax.fingerprint.gallery.camera import Camera, Reference
 from necf_jax.fingerprint.gallery.decision import Comparison
-from necf_jax.fingerprint.gallery.query import Query, fitting_turns
+from necf_jax.fingerprint.gallery.query import Query, fitting_turns, without_border
 from necf_jax.fingerprint.gallery.store import Store
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.blocks import BlockFilter
@@ -46,8 +46,8 @@ class AlignedSearch:
         reference = self._store.reference(camera)
         if reference is None:
             return None
-        pair = self._pair(query, reference, turns)
-        return Comparison(camera.name, ncc(*pair), signed_pce(*pair), pair[0].size, trials, turns)
+        a, b = self._pair(query, reference, turns)
+        return Comparison(camera.name, ncc(a, b), signed_pce(without_border(a), b), a.size, trials, turns)
 
     def _shortlist(
         self, query: Query, cameras: list[Camera], all_turns: list[int], count: int

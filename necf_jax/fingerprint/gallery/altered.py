@@ -104,9 +104,10 @@ def _resized(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The photo's pixels that lie wholly in the window, and the window resampled onto them."""
     scale, size = np.divide(fingerprint.shape, sensor), np.array(enrolled.shape)
-    start = np.ceil(corner * scale - 1e-6).astype(int)
-    stop = np.floor((corner + size) * scale + 1e-6).astype(int)
-    (top, left), (bottom, right) = (np.clip(edge / scale - corner, 0, size) for edge in (start, stop))
+    origin = np.array(corner)
+    start = np.ceil(origin * scale - 1e-6).astype(int)
+    stop = np.floor((origin + size) * scale + 1e-6).astype(int)
+    (top, left), (bottom, right) = (np.clip(edge / scale - origin, 0, size) for edge in (start, stop))
     height, width = map(int, stop - start)
     image = Image.fromarray(enrolled).resize(
         (width, height), Image.Resampling.LANCZOS, (left, top, right, bottom)

@@ -70,7 +70,8 @@ def impostor_scores(
             and (turns := fitting_turns(photo.full_shape, camera.sensor))
         ]
         for index in rng.permutation(len(others))[:MOST_CAMERAS_A_PHOTO]:
-            if comparison := search.compare(query, *others[index], trials=1):
+            camera, turn = others[index]
+            if comparison := search.compare(query, camera, turn, trials=1):
                 yield str(entry.path), comparison
 
 

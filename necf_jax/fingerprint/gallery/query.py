@@ -11,6 +11,8 @@ from necf_jax.fingerprint.settings import Settings
 from necf_jax.fingerprint.split import take_half
 from necf_jax.ops.blocks import cell_luminance
 
+BORDER = 8
+
 
 def used_part(photo: Photo, settings: Settings, turns: int = 0) -> Photo:
     """What `Extractor.read` would give for the whole photo after quarter turns anticlockwise."""
@@ -18,6 +20,12 @@ def used_part(photo: Photo, settings: Settings, turns: int = 0) -> Photo:
     if settings.crop:
         photo = central_crop(photo, settings.crop)
     return take_half(photo, settings.half, settings.split) if settings.half else photo
+
+
+def without_border(fingerprint: np.ndarray) -> np.ndarray:
+    """With zeros at the edges, where a filter's padding leaves a mark that all smooth scenes share."""
+    border = min(BORDER, min(fingerprint.shape) // 4)
+    return np.pad(fingerprint[border:-border, border:-border], border)
 
 
 def fitting_turns(shape: tuple[int, int], sensor: tuple[int, int]) -> list[int]:
@@ -50,8 +58,8 @@ class Query:
 
     @cached_property
     def whole(self) -> np.ndarray:
-        """The fingerprint of every pixel, unturned."""
-        return self._fingerprint(self.photo, 0)
+        """The fingerprint of the whole photo, unturned."""
+        return without_border(self._fingerprint(self.photo, 0))
 
     def _fingerprint(self, part: Photo, turns: int) -> np.ndarray:
         for earlier, pixels, fingerprint in self._extracted:

@@ -90,7 +90,7 @@ def _sync(folder: Path) -> None:
 
 
 class Store:
-    """The cameras in a folder. `save` and `remove` must be called inside `writing`."""
+    """The cameras in a folder. `sums`, `save` and `remove` must be called inside `writing`."""
 
     def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
         self.folder, self.recipe, self._mark = folder, recipe, recipe_mark(recipe)
@@ -143,6 +143,7 @@ class Store:
             raise InputError(
                 f"{path}: belongs to other photos than {camera.name!r} has. Restore the right one."
             )
+        self._drop_sums(camera.name, keep=path)  # Any that a killed writer left.
         numerator = arrays["numerator"]
         return Evidence(numerator, np.broadcast_to(arrays["denominator"], numerator.shape)), arrays.get(
             "luminance"
