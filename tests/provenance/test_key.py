@@ -1,0 +1,240 @@
+import base64
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import rawpy
+import tifffile
+from hypothesis import given, settings, strategies
+from PIL import Image
+
+from necf_jax.data.decode import read_photo
+from necf_jax.errors import InputError, VerificationError
+from necf_jax.fingerprint.split import take_half
+from necf_jax.models.dncnn import DnCNN
+from necf_jax.models.files import save_model
+from necf_jax.models.model import Model
+from necf_jax.provenance.key.enroll import enroll_key
+from necf_jax.provenance.key.helper import read_key
+from necf_jax.provenance.key.sign import sign_photo
+from necf_jax.provenance.key.signed import verify_signature
+from necf_jax.provenance.window import central_window
+
+PUBLIC_ROWS = np.arange(128) % 4 < 2
+
+
+@pytest.fixture(scope="module")
+def owner(camera):
+    return camera(1)
+
+
+@pytest.fixture(scope="module")
+def key(owner, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("keys") / "key"
+    enroll_key(owner.photos(4), folder)
+    return folder
+
+
+@pytest.mark.parametrize(("algorithm", "split"), [("ecdsa", "pairs"), ("sm2", "rows")])
+def test_the_three_stages(necf, camera, tmp_path, algorithm, split):
+    if algorithm == "sm2":
+        pytest.importorskip("gmalg")
+    owner, key, signed = camera(2), tmp_path / "key", tmp_path / "new" / "signed.dng"
+    owner.photos(3)
+    assert (
+        necf("key", "enroll", owner.folder, "--out", key, "--algorithm", algorithm, "--split", split)[0] == 0
+    )
+    assert sorted(path.name for path in key.iterdir()) == ["key.json", "public.pem"]
+    assert (key / "key.json").stat().st_mode & 0o077 == 0
+    photo = owner.photo()
+    assert necf("key", "sign", photo, "--key", key, "--out", signed)[0] == 0
+    assert necf("key", "verify", signed, "--public-key", key / "public.pem")[0] == 0
+    assert necf("key", "verify", photo, "--public-key", key / "public.pem")[0] == 1
+    with rawpy.imread(str(signed)) as raw:
+        rows = PUBLIC_ROWS if split == "pairs" else slice(0, None, 2)
+        assert np.array_equal(raw.raw_image, read_photo(photo).pixels[rows])
+
+
+def test_the_signed_half_keeps_its_mosaic_and_develops(owner, key, tmp_path):
+    sign_photo(owner.photo(), key, tmp_path / "signed")
+    record = verify_signature(tmp_path / "signed", key / "public.pem")
+    assert (record["shape"], record["photo_shape"], record["white"]) == ([64, 128], [128, 128], 4095)
+    assert record["cfa"] == read_photo(tmp_path / "signed").cfa == "GRBG"
+    with rawpy.imread(str(tmp_path / "signed")) as raw:
+        assert raw.postprocess().shape == (64, 128, 3)
+
+
+@pytest.mark.parametrize(("name", "read"), [("a.PNG", Image.open), ("a.tiff", tifffile.imread)])
+def test_viewers_open_the_other_formats(owner, key, tmp_path, name, read):
+    photo = owner.photo()
+    sign_photo(photo, key, tmp_path / name)
+    assert np.array_equal(read(tmp_path / name), read_photo(photo).pixels[PUBLIC_ROWS])
+    assert np.array_equal(read_photo(tmp_path / name).pixels, read_photo(photo).pixels[PUBLIC_ROWS])
+
+
+def test_a_lossy_format_is_refused(owner, key, tmp_path):
+    with pytest.raises(InputError, match=r"Name it \*\.dng"):
+        sign_photo(owner.photo(), key, tmp_path / "signed.jpg")
+
+
+def test_processed_photos_work_with_a_warning(necf, camera, tmp_path):
+    owner, paths = camera(3), [tmp_path / f"{n}.png" for n in range(4)]
+    for path in paths:
+        Image.fromarray((owner.pixels()[..., None] / [16, 17, 18]).astype(np.uint8)).save(path)
+    status, said = necf("key", "enroll", *paths[:3], "--out", tmp_path / "key")
+    assert status == 0 and "These photos are processed" in said
+    sign_photo(paths[3], tmp_path / "key", tmp_path / "signed")
+    assert np.array_equal(Image.open(tmp_path / "signed"), np.asarray(Image.open(paths[3]))[PUBLIC_ROWS])
+
+
+def test_only_the_private_rows_recover_the_key(owner, key, camera, tmp_path):
+    own, foreign = owner.pixels(), camera(4).pixels()
+    assert sign_photo(owner.save(np.where(PUBLIC_ROWS[:, None], foreign, own)), key, tmp_path / "a") > 0.3
+    with pytest.raises(VerificationError, match="does not recover"):
+        sign_photo(owner.save(np.where(PUBLIC_ROWS[:, None], own, foreign)), key, tmp_path / "b")
+
+
+@pytest.mark.parametrize("split", ["pairs", "rows"])
+def test_a_window_keeps_its_private_rows_out_of_the_public_half(owner, split):
+    photo = read_photo(owner.photo())
+    for height in range(128, 145):
+        numbered = replace(photo, pixels=np.indices((height, 128))[0])
+        private = take_half(central_window(numbered, 100, split).cut(numbered), "private", split).pixels
+        assert not np.isin(private, take_half(numbered, "public", split).pixels).any()
+
+
+def test_texture_in_the_enrolled_photos_does_not_let_their_public_halves_sign(camera, tmp_path):
+    owner = camera(5)
+    noise = owner.rng.normal(size=(64, 128))
+    texture = 25 * np.roll(np.repeat(noise, 2, axis=0), 1, axis=0)  # Equal across each border of the halves.
+    pixels = [owner.pixels() + texture, *(owner.pixels(20_000) for _ in range(2))]
+    enroll_key([owner.save(each) for each in pixels], tmp_path / "key")
+    nearest = np.arange(128) + np.tile([0, 0, -1, 1], 32)
+    with pytest.raises(VerificationError):
+        sign_photo(owner.save(pixels[0][nearest % 128]), tmp_path / "key", tmp_path / "signed")
+
+
+def test_other_photos_do_not_sign_and_leave_nothing(necf, camera, owner, key, tmp_path):
+    flat = [owner.save(np.full((128, 128), level)) for level in (0, 2000, 4095)]
+    for photo in (camera(6).photo(), camera(1, shape=(128, 136)).photo(), *flat):
+        status, said = necf("key", "sign", photo, "--key", key, "--out", tmp_path / "signed")
+        assert status == 1 and str(photo) in said
+    assert not list(tmp_path.iterdir())
+
+
+def test_enrolment_refuses_what_cannot_give_a_sound_key(camera, tmp_path):
+    owner, stranger = camera(7), camera(8)
+    good = owner.photos(3)
+    cases = {
+        "one is too few": [good[0], shutil.copy(good[0], tmp_path / "twin.dng")],
+        "too poor for a dependable key": owner.photos(2, electrons=1000),
+        f"{stranger.folder}.*shares no fingerprint": [*good, stranger.photo()],
+        "shares no fingerprint": [owner.save(np.full((128, 128), level)) for level in (300, 4095)],
+        "public rows give the private ones away": camera(9, coupling=0.8).photos(3, electrons=3000),
+        "136×128": [*good, camera(7, shape=(128, 136)).photo()],
+        "too small": camera(7, shape=(32, 32)).photos(2),
+        "over the limit": good * 22,
+    }
+    for cause, photos in cases.items():
+        with pytest.raises(InputError, match=cause):
+            enroll_key(photos, tmp_path / "key")
+    assert not (tmp_path / "key").exists()
+
+
+def test_nothing_is_overwritten(necf, owner, key, tmp_path):
+    photo, before = owner.photo(), (key / "key.json").read_bytes()
+    content = photo.read_bytes()
+    assert necf("key", "enroll", *owner.photos(2), "--out", key)[0] == 2
+    for out in (photo, key / "key.json", tmp_path):
+        assert necf("key", "sign", photo, "--key", key, "--out", out)[0] == 2
+    assert (photo.read_bytes(), (key / "key.json").read_bytes()) == (content, before)
+    for _ in range(2):
+        assert necf("key", "sign", photo, "--key", key, "--out", tmp_path / "signed")[0] == 0
+
+
+def flip_one_bit(record):
+    masked = bytearray(base64.b64decode(record["sketch"]["masked"]))
+    masked[0] ^= 1
+    record["sketch"]["masked"] = base64.b64encode(masked).decode()
+
+
+def test_one_altered_bit_fails_though_the_code_would_correct_it(necf, owner, key, copy, reseal, tmp_path):
+    altered, record = copy(key), json.loads((key / "key.json").read_text())
+    arguments = ("key", "sign", owner.photo(), "--key", altered, "--out", tmp_path / "signed")
+    flip_one_bit(record)
+    (altered / "key.json").write_text(json.dumps(record))
+    status, said = necf(*arguments)
+    assert status == 2 and "checksum" in said
+    reseal(altered / "key.json", lambda record: None)
+    assert necf(*arguments)[0] == 1
+    assert not (tmp_path / "signed").exists()
+
+
+def test_a_swapped_public_key_is_noticed(key, copy, fixtures):
+    altered = copy(key)
+    shutil.copy(fixtures / "key-v1" / "public.pem", altered)
+    with pytest.raises(InputError, match="belongs to another key"):
+        read_key(altered)
+
+
+def test_an_oversized_record_is_refused_unread(tmp_path):
+    with (tmp_path / "key.json").open("wb") as file:
+        file.truncate(1 << 30)
+    with pytest.raises(InputError, match="too large"):
+        read_key(tmp_path)
+
+
+@settings(max_examples=80)
+@given(strategies.data())
+def test_any_altered_field_is_refused_or_gives_another_key(
+    fixtures, tmp_path_factory, reseal, scramble, data
+):
+    folder = Path(shutil.copytree(fixtures / "key-v1", tmp_path_factory.mktemp("key") / "key"))
+    original, _ = read_key(folder)
+    reseal(folder / "key.json", lambda record: scramble(data, record))
+    try:
+        helper, _ = read_key(folder)
+    except InputError as error:
+        assert str(folder) in str(error)
+    else:
+        same_key = helper.signing_key(bytes(16)).public == original.signing_key(bytes(16)).public
+        assert same_key == (json.dumps(helper.record()) == json.dumps(original.record()))
+
+
+def test_a_network_is_kept_with_its_key_and_checked(camera, tmp_path):
+    network = DnCNN(depth=2, width=4)
+    shapes = jax.eval_shape(network.init, jax.random.key(0), np.zeros((1, 8, 8, 1), np.float32))
+    models = [
+        Model(network, jax.tree.map(lambda a, v=v: np.full(a.shape, v, a.dtype), shapes)) for v in (0, 1)
+    ]
+    owner, key, file = camera(10), tmp_path / "key", tmp_path / "model.safetensors"
+    save_model(models[0], file)  # Its residual is the photo itself, which post-processing cleans.
+    enroll_key(
+        [owner.save(256 + 2000 * owner.gain + owner.rng.normal(0, 15, (128, 128))) for _ in "ab"],
+        key,
+        model=file,
+    )
+    file.unlink()
+    photo = owner.save(256 + 2000 * owner.gain)
+    assert sign_photo(photo, key, tmp_path / "signed") > 0.5
+    save_model(models[1], key / "model.safetensors")
+    with pytest.raises(InputError, match="was made with model"):
+        sign_photo(photo, key, tmp_path / "signed")
+
+
+def test_a_stored_key_still_signs(fixtures, tmp_path):
+    key = fixtures / "key-v1"
+    assert sign_photo(key / "photo.dng", key, tmp_path / "signed") > 0.4
+    assert verify_signature(tmp_path / "signed", key / "public.pem")["kind"] == "raw"
+
+
+def test_the_weakest_real_sensor_signs_and_its_neighbour_does_not(real_data, tmp_path):
+    own = sorted((real_data / "raw" / "rigA_band2").iterdir())
+    enroll_key(own[:6], tmp_path / "key")
+    assert all(sign_photo(photo, tmp_path / "key", tmp_path / "signed") > 0.08 for photo in own[6:])
+    with pytest.raises(VerificationError):
+        sign_photo(real_data / "raw" / "rigA_band1" / own[0].name, tmp_path / "key", tmp_path / "other")
