@@ -8,7 +8,6 @@ docs/training.md gives the accuracy to expect.
 """
 
 from ml_collections import ConfigDict
-
 from necf_jax.configs import default
 
 

@@ -9,7 +9,6 @@ Batch normalisation is in the paper's figure and not in the released network, so
 """
 
 from ml_collections import ConfigDict
-
 from necf_jax.configs import default
 
 

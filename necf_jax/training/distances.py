@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+ROUNDING = 1e-6  # Embeddings nearer than this differ by float32's error alone.
+
 
 def unit_length(residuals: Float[Array, "batch *pixels"]) -> Float[Array, "batch features"]:
     """Each residual flat, centred and of length 1, so that a dot product is an NCC. A constant gives 0."""
@@ -53,4 +55,5 @@ class FeatureShard:
         squared = jnp.square(self.values - self.values[partners]).sum(axis=1)
         if self.axis_name is not None:
             squared = lax.psum_scatter(squared, self.axis_name, tiled=True)
-        return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+        equal = squared < ROUNDING**2
+        return jnp.where(equal, 0, jnp.sqrt(jnp.where(equal, 1, squared)))

@@ -1,6 +1,7 @@
 """The train state, and one data-parallel step as a plain jitted function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import flax.linen as nn
@@ -32,6 +33,17 @@ class TrainState(struct.PyTreeNode):
         return {"params": self.params, **self.stats}
 
 
+def new_state(
+    network: nn.Module, optimizer: optax.GradientTransformation, variables: Tree | None = None, seed: int = 0
+) -> TrainState:
+    """From `variables`, or else from random weights."""
+    if variables is None:
+        side = 8 * network.multiple
+        variables = network.init(jax.random.key(seed), jnp.zeros((1, side, side, network.channels)))
+    stats = {name: collection for name, collection in variables.items() if name != "params"}
+    return TrainState(variables["params"], stats, optimizer.init(variables["params"]))
+
+
 def initial_state(
     network: nn.Module,
     optimizer: optax.GradientTransformation,
@@ -40,16 +52,9 @@ def initial_state(
     seed: int = 0,
     variables: Tree | None = None,
 ) -> TrainState:
-    """A state made straight on the mesh, from `variables` or else from random weights."""
-
-    def build(variables: Tree | None) -> TrainState:
-        if variables is None:
-            side = 8 * network.multiple
-            variables = network.init(jax.random.key(seed), jnp.zeros((1, side, side, network.channels)))
-        stats = {name: collection for name, collection in variables.items() if name != "params"}
-        return TrainState(variables["params"], stats, optimizer.init(variables["params"]))
-
-    return jax.jit(build, out_shardings=NamedSharding(mesh, P()))(jax.device_get(variables))
+    """A new state, made straight on the mesh."""
+    build = jax.jit(partial(new_state, network, optimizer), out_shardings=NamedSharding(mesh, P()))
+    return build(jax.device_get(variables), seed)
 
 
 def make_gradients(

@@ -1,0 +1,15 @@
+"""The paper's run on NVIDIA GPUs of 16 GB or more, with TF32 convolutions.
+
+launch/machine.sh --config paper_gpu --data DATASET --workdir RUN --config.init=DENOISER
+"""
+
+from ml_collections import ConfigDict
+from necf_jax.configs import paper
+
+
+def get_config() -> ConfigDict:
+    config = paper.get_config()
+    config.precision = "tf32"
+    config.micro_batch_size = 64
+    config.input.threads = 2
+    return config

@@ -1,0 +1,16 @@
+"""The paper's run on a Cloud TPU slice, with convolutions in three bfloat16 passes.
+
+necf compile --config paper_tpu --slice v5e-8
+launch/tpu.sh NAME ZONE --config paper_tpu --data DATASET --workdir RUN --config.init=DENOISER
+"""
+
+from ml_collections import ConfigDict
+from necf_jax.configs import paper
+
+
+def get_config() -> ConfigDict:
+    config = paper.get_config()
+    config.precision = "tf32"
+    config.micro_batch_size = 32
+    config.input.threads = 4
+    return config

@@ -1,0 +1,29 @@
+import jax
+import pytest
+from training_data import tiny_config, write_photos
+
+from necf_jax.runtime import data_mesh, enable_compilation_cache
+from necf_jax.training.loop import train_on
+from necf_jax.training.prepare import prepare
+
+
+@pytest.fixture(scope="session")
+def dataset(tmp_path_factory):
+    """Six cameras with four photos of 32×32."""
+    folder = tmp_path_factory.mktemp("dataset")
+    prepare(write_photos(folder / "photos", 6, 4), folder / "data")
+    return folder / "data"
+
+
+@pytest.fixture(scope="session")
+def two_devices():
+    return data_mesh(jax.devices()[:2])
+
+
+@pytest.fixture(scope="session")
+def unbroken_run(dataset, two_devices, tmp_path_factory):
+    """The tiny config, trained to its end on two devices."""
+    enable_compilation_cache()
+    workdir = tmp_path_factory.mktemp("unbroken")
+    train_on(two_devices, tiny_config(), workdir, dataset)
+    return workdir

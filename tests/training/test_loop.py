@@ -1,0 +1,168 @@
+import logging
+import os
+import shutil
+import signal
+
+import numpy as np
+import pytest
+from training_data import logged, tiny_arguments, tiny_config, write_photos
+
+from necf_jax.cli.main import main
+from necf_jax.errors import InputError
+from necf_jax.locking import sole_writer
+from necf_jax.models.files import load_model
+from necf_jax.training.checkpoints import latest_progress
+from necf_jax.training.loop import train, train_on
+from necf_jax.training.metrics import MetricsLog
+from necf_jax.training.prepare import prepare
+from necf_jax.training.run import Run
+from necf_jax.training.sources import DatasetSource
+
+
+@pytest.fixture
+def finished(unbroken_run, tmp_path):
+    """A copy that a test may change."""
+    return shutil.copytree(unbroken_run, tmp_path / "run")
+
+
+def kept_steps(workdir):
+    return sorted(int(path.name) for path in (workdir / "checkpoints").iterdir())
+
+
+def test_training_learns_to_tell_unseen_cameras_apart(unbroken_run):
+    lines = logged(unbroken_run)
+    training, validation = ([line for line in lines if key in line] for key in ("loss", "validation_eer"))
+    assert [line["step"] for line in training] == [2, 4, 6, 8, 10, 12]
+    assert training[0].keys() >= {
+        "triplet_loss", "frequency_loss", "positive_distance", "negative_distance", "active_triplets",
+        "photos_per_second", "input_wait_seconds",
+    }  # fmt: skip
+    assert training[-1]["triplet_loss"] < training[0]["triplet_loss"]
+    assert validation[-1]["validation_auc"] > 0.9
+    (events,) = (unbroken_run / "tensorboard").iterdir()
+    assert b"validation_eer" in events.read_bytes()
+
+
+def test_the_best_checkpoint_outlives_newer_ones(dataset, two_devices, tmp_path, monkeypatch):
+    rates = iter([0.3, 0.1, 0.2, 0.4, 0.5, 0.6])
+    monkeypatch.setattr("necf_jax.training.validation.auc_eer", lambda *_: (0.5, next(rates)))
+    for steps in (6, 12):
+        train_on(
+            two_devices,
+            tiny_config(checkpoint_every=2, keep_checkpoints=1, num_steps=steps),
+            tmp_path,
+            dataset,
+        )
+    assert kept_steps(tmp_path) == [4, 12]
+    assert [load_model(path).notes["step"] for path in (tmp_path / "best.safetensors", tmp_path)] == [4, 12]
+
+
+def test_sigterm_saves_and_the_resumed_run_equals_an_unbroken_one(
+    dataset, two_devices, unbroken_run, tmp_path, monkeypatch
+):
+    report, handler = Run.report, signal.getsignal(signal.SIGTERM)
+
+    def terminating(run, step, metrics):
+        report(run, step, metrics)
+        if step == 6:
+            signal.raise_signal(signal.SIGTERM)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
+        patch.setattr(Run, "report", terminating)
+        train_on(two_devices, tiny_config(), tmp_path, dataset)
+    assert kept_steps(tmp_path) == [4, 7]
+    assert signal.getsignal(signal.SIGTERM) == handler
+    assert train_on(two_devices, tiny_config(), tmp_path, dataset).digest == load_model(unbroken_run).digest
+
+
+def test_a_run_resumes_on_another_device_count(dataset, finished, unbroken_run):
+    shutil.rmtree(finished / "checkpoints" / "12")
+    assert main([*tiny_arguments(dataset, finished, micro_batch_size=1), "--profile"]) == 0
+    resumed, unbroken = load_model(finished).arrays, load_model(unbroken_run).arrays
+    for name in unbroken:
+        np.testing.assert_allclose(resumed[name], unbroken[name], atol=1e-4)
+    assert [line["step"] for line in logged(finished)] == [line["step"] for line in logged(unbroken_run)]
+    assert list((finished / "tensorboard").glob("plugins/profile/*/*.xplane.pb"))
+
+
+def test_a_changed_config_or_data_set_is_refused_and_nothing_is_lost(dataset, finished, tmp_path):
+    before = logged(finished)
+    with pytest.raises(InputError, match=r"loss\.margin was 0\.2 and is now 0\.3; seed was 0 and is now 1"):
+        train(tiny_config(loss__margin=0.3, seed=1), finished, dataset)
+    with pytest.raises(InputError, match="at step 12, past the 8"):
+        train(tiny_config(num_steps=8), finished, dataset)
+    prepare(write_photos(tmp_path / "photos", 2, 2), tmp_path / "other")
+    with pytest.raises(InputError, match="other data"):
+        train(tiny_config(), finished, tmp_path / "other")
+    with sole_writer(finished), pytest.raises(InputError, match="another necf command"):
+        train(tiny_config(), finished, dataset)
+    with pytest.raises(InputError, match="not a necf run"):
+        train(tiny_config(), tmp_path / "photos", dataset)
+    assert logged(finished) == before
+
+
+def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(
+    dataset, two_devices, tmp_path, monkeypatch
+):
+    batch = DatasetSource.batch
+
+    def poisoned(source, step, start, stop):
+        good = batch(source, step, start, stop)
+        return good | {"target": good["target"] * np.float16("nan")} if step == 7 else good
+
+    monkeypatch.setattr(DatasetSource, "batch", poisoned)
+    with pytest.raises(InputError, match=r"step 8, where the loss is not finite.*of step 4 are kept"):
+        train_on(two_devices, tiny_config(), tmp_path, dataset)
+    assert kept_steps(tmp_path) == [4]
+    assert load_model(tmp_path).notes["step"] == 4
+
+
+def test_fine_tuning_takes_the_network_and_weights_and_outlives_their_file(
+    dataset, two_devices, finished, tmp_path
+):
+    start = load_model(finished)
+    config = tiny_config(init=str(finished), model__width=64, num_steps=1)
+    tuned = train_on(two_devices, config, tmp_path / "tuned", dataset)
+    assert tuned.spec == start.spec
+    moved = max(abs(tuned.arrays[name] - start.arrays[name]).max() for name in start.arrays)
+    assert moved == pytest.approx(config.optimizer.learning_rate, rel=0.01)  # Adam's first step.
+    assert str(tmp_path) not in str(tuned.notes)
+    shutil.rmtree(finished)
+    assert train_on(two_devices, config, tmp_path / "tuned", dataset).digest == tuned.digest
+
+
+def test_the_simulator_trains_a_batch_normalised_network_in_bfloat16(two_devices, tmp_path):
+    config = tiny_config(source="simulator", num_steps=2, batch_size=4, precision="bfloat16")
+    config.loss.update(triplet=0.0, frequency=0.0, simulated=1.0)
+    config.model.update(depth=3, batch_norm=True)
+    config.simulation.size, config.validation.share = 16, 0.0
+    model = train_on(two_devices, config, tmp_path, None)
+    assert model.arrays["batch_stats/mean_1"].any()
+    assert load_model(tmp_path).digest == model.digest
+    assert "simulated_loss" in logged(tmp_path)[0]
+
+
+@pytest.mark.parametrize("item", ["progress", "state"])
+def test_a_damaged_checkpoint_is_named(dataset, two_devices, finished, item):
+    for path in (finished / "checkpoints" / "12" / item).rglob("*"):
+        if path.is_file():
+            os.truncate(path, path.stat().st_size // 2)
+    with pytest.raises(InputError, match=r"checkpoints/12: damaged.*Remove that folder"):
+        train_on(two_devices, tiny_config(), finished, dataset)
+
+
+def test_collapse_is_warned_of_once_and_a_torn_line_is_dropped(tmp_path, caplog):
+    (tmp_path / "metrics.jsonl").write_text('{"step": 1}\n{"step": 2}\n{"ste')
+    log = MetricsLog(tmp_path, resumed_step=1, num_steps=4)
+    for step, distance in ((2, 1.3), (3, 0.01), (4, 0.01)):
+        log.write(step, {"negative_distance": distance})
+    log.close()
+    assert ["collapsed" in r.message for r in caplog.records if r.levelno == logging.WARNING] == [True]
+    assert [line["step"] for line in logged(tmp_path)] == [1, 2, 3, 4]
+
+
+def test_a_version_1_run_resumes(fixtures, two_devices, tmp_path):
+    workdir = shutil.copytree(fixtures / "run-v1", tmp_path / "run")
+    assert latest_progress(workdir / "checkpoints").step == 2
+    train_on(two_devices, tiny_config(num_steps=3), workdir, fixtures / "dataset-v1")
+    assert kept_steps(workdir) == [2, 3]
