@@ -3,14 +3,16 @@ import shutil
 
 import numpy as np
 import pytest
-from gallery_photos import SIDE, capture, save, shots
+from gallery_photos import SIDE, capture, pattern, save, shots
 from PIL import Image
+from scipy import ndimage
 from scipy.stats import norm
 
 from necf_jax.cli.main import main
+from necf_jax.data.decode import read_photo
 from necf_jax.errors import InputError
 from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.fingerprint.gallery import aligned
+from necf_jax.fingerprint.gallery import aligned, peak
 from necf_jax.fingerprint.gallery.decision import Comparison, Rule
 from necf_jax.fingerprint.gallery.gallery import Gallery
 from necf_jax.ops.blocks import BlockFilter
@@ -98,6 +100,23 @@ def test_the_edges_of_smooth_scenes_do_not_raise_strangers_scores(photos, tmp_pa
     gallery.enroll(photos / "s0", "s0")
     scores = [gallery.identify(*shots(tmp_path, sensor, [0])).scores[0].pce for sensor in range(7, 17)]
     assert np.mean(scores) < 3  # The better of two turns, by chance alone, is near 1.
+
+
+def test_a_shared_scene_is_not_taken_for_the_sensor(tmp_path):
+    texture = ndimage.gaussian_filter(pattern(50), 0.9)
+
+    def photo(sensor, shot):
+        return save(
+            tmp_path / f"{sensor}_{shot}.tif", (capture(sensor, shot) * (1 + 0.06 * texture)).astype("u2")
+        )
+
+    gallery = Gallery(tmp_path / "g", "wavelet")
+    gallery.enroll([photo(0, 0), photo(0, 1)], "s0")
+    stranger = gallery.identify(photo(7, 0))
+    assert stranger.scores[0].pce > 10 * stranger.scores[0].threshold
+    assert (stranger.camera, stranger.verdict) == (None, "inconclusive")
+    assert "broad peak" in stranger.warnings[0]
+    assert gallery.identify(photo(0, 2)).camera == "s0"
 
 
 def test_an_enrolled_photo_is_flagged(gallery, photos):
@@ -197,3 +216,13 @@ def test_real_sensors_are_named_and_one_left_out_is_not(real_data, tmp_path):
     for band in range(1, 5):
         assert [gallery.identify(path).camera for path in files[band][6:]] == [str(band)] * 4
     assert [gallery.identify(path).verdict for path in files[5]] == ["no match"] * 10
+
+
+def test_a_crop_of_the_same_scene_by_a_neighbouring_sensor_is_not_matched(real_data, tmp_path, monkeypatch):
+    gallery = Gallery(tmp_path / "g", "wavelet", crop=512)
+    gallery.enroll(sorted((real_data / "raw" / "rigA_band5").iterdir())[:6], "5")
+    pixels = read_photo(real_data / "raw" / "rigA_band4" / "capture_0001.tif").pixels
+    answer = gallery.identify(save(tmp_path / "q.tif", pixels[153:537, 256:640]))
+    assert answer.camera is None
+    monkeypatch.setattr(peak, "LEAST_PCE_TO_CHECK", np.inf)
+    assert gallery.identify(tmp_path / "q.tif").camera == "5"

@@ -7,11 +7,12 @@ import numpy as np
 from necf_jax.data.prefetch import prefetch
 from necf_jax.fingerprint.gallery.camera import Camera, Reference
 from necf_jax.fingerprint.gallery.decision import Comparison
+from necf_jax.fingerprint.gallery.peak import peak_scores
 from necf_jax.fingerprint.gallery.query import Query, fitting_turns, without_border
 from necf_jax.fingerprint.gallery.store import Store
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.pce import ncc, signed_pce
+from necf_jax.ops.pce import ncc
 from necf_jax.progress import track
 
 SHORTLIST = 256
@@ -47,7 +48,8 @@ class AlignedSearch:
         if reference is None:
             return None
         a, b = self._pair(query, reference, turns)
-        return Comparison(camera.name, ncc(a, b), signed_pce(without_border(a), b), a.size, trials, turns)
+        pce, sharp = peak_scores(without_border(a), b, raw=query.photo.kind == camera.kind == "raw")
+        return Comparison(camera.name, ncc(a, b), pce, a.size, trials, turns, sharp_pce=sharp)
 
     def _shortlist(
         self, query: Query, cameras: list[Camera], all_turns: list[int], count: int

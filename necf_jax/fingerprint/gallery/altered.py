@@ -9,6 +9,7 @@ from PIL import Image
 from necf_jax.data.photo import crop_start
 from necf_jax.fingerprint.gallery.camera import Reference
 from necf_jax.fingerprint.gallery.decision import Comparison
+from necf_jax.fingerprint.gallery.peak import peak_scores
 from necf_jax.fingerprint.gallery.query import Query
 from necf_jax.fingerprint.settings import Settings
 from necf_jax.fingerprint.split import half_rows
@@ -29,7 +30,7 @@ class Placement:
 
 
 def placements(shape: Shape, sensor: Shape, settings: Settings) -> list[Placement]:
-    """All the ways, for a photo that is not a whole frame. None means that its size cannot match."""
+    """All the ways, for a photo that is not a whole frame. With none, its size cannot match."""
     found, window = [], min(_window(sensor, settings)[1])
     for turns in range(4):
         height, width = shape[::-1] if turns % 2 else shape
@@ -46,25 +47,26 @@ def placements(shape: Shape, sensor: Shape, settings: Settings) -> list[Placemen
 
 def compare_altered(query: Query, reference: Reference) -> Iterator[Comparison]:
     """One comparison for each placement. Blocks are not filtered, since the two grids differ."""
-    sensor = reference.camera.sensor
-    ways = placements(query.photo.full_shape, sensor, query.settings)
-    corner, size = _window(sensor, query.settings)
+    camera = reference.camera
+    ways = placements(query.photo.full_shape, camera.sensor, query.settings)
+    corner, size = _window(camera.sensor, query.settings)
     enrolled, rows = _in_sensor_rows(reference.fingerprint, size, query.settings)
     for way in ways:
         fingerprint = np.rot90(query.whole, way.turns)
-        if way.resized:
-            a, b = _resized(fingerprint, enrolled, corner, sensor)
-            canvas, positions, offset, scale = a.shape, 1, None, sum(fingerprint.shape) / sum(sensor)
-        else:
-            tops, lefts = map(_offsets, fingerprint.shape, sensor, corner, size)
-            top, left = best_offset(enrolled, fingerprint, tops, lefts)
-            a, b = _overlap(fingerprint, enrolled, rows, top, left)
-            canvas = tuple(map(min, fingerprint.shape, reference.fingerprint.shape))
-            positions, offset, scale = len(tops) * len(lefts), (top + corner[0], left + corner[1]), None
-        scores = ncc(a, b), signed_pce(a, b, canvas)
-        yield Comparison(
-            reference.camera.name, *scores, a.size, positions * len(ways), way.turns, offset, scale
-        )
+        if way.resized:  # Resampling can widen a true peak, so its width is not judged.
+            a, b = _resized(fingerprint, enrolled, corner, camera.sensor)
+            scale = sum(fingerprint.shape) / sum(camera.sensor)
+            yield Comparison(
+                camera.name, ncc(a, b), signed_pce(a, b), a.size, len(ways), way.turns, scale=scale
+            )
+            continue
+        tops, lefts = map(_offsets, fingerprint.shape, camera.sensor, corner, size)
+        top, left = best_offset(enrolled, fingerprint, tops, lefts)
+        a, b = _overlap(fingerprint, enrolled, rows, top, left)
+        canvas = tuple(map(min, fingerprint.shape, reference.fingerprint.shape))
+        pce, sharp = peak_scores(a, b, raw=query.photo.kind == camera.kind == "raw", canvas=canvas)
+        trials, offset = len(tops) * len(lefts) * len(ways), (top + corner[0], left + corner[1])
+        yield Comparison(camera.name, ncc(a, b), pce, a.size, trials, way.turns, offset, sharp_pce=sharp)
 
 
 def _window(sensor: Shape, settings: Settings) -> tuple[Shape, Shape]:

@@ -90,5 +90,5 @@ def fit(scores: Sequence[tuple[str, Comparison]]) -> Calibration:
         shared = (low + high) / 2
         highest = np.sort(deviates / np.sqrt(1 + pixels * shared**2))[-ranks]
         low, high = (low, shared) if np.all(highest <= expected) else (shared, high)
-    path, worst = max(scores, key=lambda score: score[1].pce)
+    path, worst = max(scores, key=lambda score: score[1].deviate)
     return Calibration(round(high, 9), len(scores), worst.pce, (path, worst.camera))

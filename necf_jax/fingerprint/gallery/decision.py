@@ -22,10 +22,13 @@ class Comparison:
     turns: int
     offset: tuple[int, int] | None = None
     scale: float | None = None
+    sharp_pce: float | None = None
+    """What counts in place of `pce` if the peak is as broad as a shared scene's."""
 
     @property
     def deviate(self) -> float:
-        return math.copysign(math.sqrt(abs(self.pce)), self.pce)
+        pce = self.pce if self.sharp_pce is None else self.sharp_pce
+        return math.copysign(math.sqrt(abs(pce)), pce)
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Rule:
         return float(tail) + math.log(self.cameras * comparison.trials)
 
     def accepts(self, comparison: Comparison) -> bool:
-        return comparison.pce > self.threshold(comparison)
+        return comparison.deviate > math.sqrt(self.threshold(comparison))
 
     def threshold(self, comparison: Comparison) -> float:
         """The PCE that this comparison must exceed."""

@@ -56,7 +56,7 @@ def identify(query: Query, store: Store, search: AlignedSearch, options: Options
             found += _best_altered(query, store, plan.altered, rule)
     found.sort(key=rule.log_chance)
     matches = list(filter(rule.accepts, found))
-    doubts = [] if matches else [*faults(part), *_doubts(query, plan, options)]
+    doubts = [] if matches else [*faults(part), *_shared_scenes(found, rule), *_doubts(query, plan, options)]
     return Answer(
         path=str(query.photo.path),
         camera=matches[0].camera if matches else None,
@@ -102,6 +102,15 @@ def _score(rank: int, one: Comparison, rule: Rule) -> Score:
         offset=one.offset,
         scale=one.scale,
     )
+
+
+def _shared_scenes(found: Sequence[Comparison], rule: Rule) -> Iterator[str]:
+    for one in found:
+        if one.sharp_pce is not None and one.pce > rule.threshold(one):
+            yield (
+                f"its PCE of {one.pce:.0f} with {one.camera!r} is a broad peak, which a scene shared with an "
+                f"enrolled photo gives. Only the sharp part counts, and that is {one.sharp_pce:.0f}"
+            )
 
 
 def _doubts(query: Query, plan: Plan, options: Options) -> Iterator[str]:
