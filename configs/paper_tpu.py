@@ -12,5 +12,5 @@ def get_config() -> ConfigDict:
     config = paper.get_config()
     config.precision = "tf32"
     config.micro_batch_size = 32
-    config.input.threads = 4
+    config.input.processes = 8
     return config

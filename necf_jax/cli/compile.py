@@ -27,4 +27,5 @@ def run(args: argparse.Namespace) -> None:
     from necf_jax.training.slices import compile_for_slice, describe
 
     config = load_config(args.config, parse_overrides(args.overrides))
-    print(describe(args.slice, compile_for_slice(config, args.slice)))
+    for compiled in compile_for_slice(config, args.slice):
+        print(describe(compiled, args.slice), flush=True)

@@ -1,6 +1,7 @@
 """Asynchronous Orbax checkpoints: the state, and where the run stood."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,8 @@ class Checkpoints:
         self.best_step = progress.best_step
         record = {"format": f"necf-{KIND}", "version": VERSION, **asdict(progress)}
         items = ocp.args.Composite(state=ocp.args.StandardSave(state), progress=ocp.args.JsonSave(record))
-        self.manager.save(progress.step, args=items, force=True)
+        with self._writing():
+            self.manager.save(progress.step, args=items, force=True)
 
     def restore(self, step: int, like: TrainState) -> TrainState:
         """The state, laid out as `like` is, whichever devices saved it."""
@@ -72,11 +74,27 @@ class Checkpoints:
         try:
             return self.manager.restore(step, args=ocp.args.Composite(state=target))["state"]
         except Exception as error:  # Orbax and TensorStore raise plain Exceptions for unreadable files.
-            raise _damaged(self.folder / str(step), " ".join(str(error).split())[:120]) from error
+            raise _damaged(self.folder / str(step), _summary(error)) from error
 
     def close(self) -> None:
         """Wait for the last save."""
-        self.manager.close()
+        with self._writing():
+            self.manager.close()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A write that failed in the background, as on a full disk, is raised by the next call."""
+        try:
+            yield
+        except Exception as error:
+            raise InputError(
+                f"{self.folder}: a checkpoint could not be written ({_summary(error)}). The earlier ones are "
+                "kept. Free some space, or mend the cause, and run the same command again."
+            ) from error
+
+
+def _summary(error: Exception) -> str:
+    return " ".join(str(error).partition(" [")[0].split())[:300]
 
 
 def _damaged(checkpoint: Path, cause: str) -> InputError:

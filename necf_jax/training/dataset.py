@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tensorflow_datasets as tfds
+from tensorflow_datasets.proto import tf_example_pb2
 
 from necf_jax.errors import InputError
 from necf_jax.training.catalogue import SPLIT, Camera, Catalogue, is_intact, shard_path
@@ -32,10 +34,10 @@ class Dataset:
 
     @cached_property
     def examples(self) -> Any:
-        import tensorflow_datasets as tfds  # Slow to import, and not needed to train on the simulator.
-
+        """Still serialised: TFDS's general decoder takes longer over two arrays than reading them does."""
         try:
-            return tfds.builder_from_directory(self.folder.absolute()).as_data_source(split=SPLIT)
+            builder = tfds.builder_from_directory(self.folder.absolute())
+            return builder.as_data_source(SPLIT, deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES)
         except Exception as error:  # TFDS has no common type for a damaged description.
             raise InputError(f"{self.folder}: TFDS cannot open it ({str(error)[:120]}). {REMEDY}") from error
 
@@ -49,11 +51,13 @@ class Dataset:
 
     def _example(self, key: int, camera: Camera) -> tuple[np.ndarray, np.ndarray]:
         try:
-            example = self.examples[key]
+            features = tf_example_pb2.Example.FromString(self.examples[key]).features.feature
         except (RuntimeError, ValueError, IndexError) as error:
             path = shard_path(self.folder, camera.shard)
             raise InputError(f"{path}: damaged ({str(error)[:120]}). Remove that file. {REMEDY}") from error
-        return example["image"], example["target"]
+        image, target = (features[name].bytes_list.value[0] for name in ("image", "target"))
+        size = (self.catalogue.layout.crop,) * 2
+        return np.frombuffer(image, "<u2").reshape(*size, -1), np.frombuffer(target, "<f2").reshape(size)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "examples"}

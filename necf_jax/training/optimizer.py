@@ -12,13 +12,14 @@ MUON_RMS = 0.2  # The size of Adam's updates, so that one learning rate suits bo
 def learning_rate(config: ConfigDict, num_steps: int) -> optax.Schedule:
     """A linear warm-up, a hold, and a fall to 0."""
     peak, warmup = config.learning_rate, config.warmup_steps
-    falling = max(round(config.decay_share * (num_steps - warmup)), 1)
     rise = optax.linear_schedule(peak / (warmup + 1), peak, max(warmup, 1))
-    fall = {
-        "constant": optax.constant_schedule(peak),
-        "cosine": optax.cosine_decay_schedule(peak, falling),
-        "linear": optax.linear_schedule(peak, 0.0, falling),
-    }[config.schedule]
+    if config.schedule == "constant":  # Free of num_steps, so a longer run needs no new compiling.
+        return rise
+    falling = max(round(config.decay_share * (num_steps - warmup)), 1)
+    if config.schedule == "cosine":
+        fall = optax.cosine_decay_schedule(peak, falling)
+    else:
+        fall = optax.linear_schedule(peak, 0.0, falling)
     return optax.join_schedules([rise, fall], [max(num_steps - falling, warmup)])
 
 

@@ -20,7 +20,7 @@ from necf_jax.training.sources import Source, open_source
 
 logger = logging.getLogger(__name__)
 
-CHECKPOINTS = "checkpoints"
+RECORD, CHECKPOINTS = "necf-run.json", "checkpoints"
 # These say how or how long to run, and not what to learn, so a run may resume with other values.
 FREE_KEYS = (
     "num_steps", "num_epochs", "micro_batch_size", "log_every", "checkpoint_every", "keep_checkpoints",
@@ -39,7 +39,9 @@ class Plan:
 
 def make_plan(config: ConfigDict, workdir: Path, data: StrPath | None, device_count: int) -> Plan:
     check_config(config, device_count)
-    saved = latest_progress(workdir / CHECKPOINTS)
+    if workdir.parts[:1] in (("gs:",), ("s3:",)):
+        raise InputError(f"{workdir}: a bucket is not a folder. Mount it, and give the path of the mount.")
+    saved = latest_progress(workdir / CHECKPOINTS) if (workdir / RECORD).is_file() else None
     if saved:
         _check_same_config(saved, config, workdir)
         model = Model(build_network(saved.network), {})

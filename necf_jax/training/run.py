@@ -14,10 +14,10 @@ from necf_jax.storage import claim_folder, read_record, write_record
 from necf_jax.training.checkpoints import Checkpoints
 from necf_jax.training.hosts import barrier, is_primary
 from necf_jax.training.metrics import MetricsLog
-from necf_jax.training.plan import CHECKPOINTS, Plan
+from necf_jax.training.plan import CHECKPOINTS, RECORD, Plan
 from necf_jax.training.step import TrainState
 
-KIND, VERSION, RECORD = "run", 1, "necf-run.json"
+KIND, VERSION = "run", 1
 BEST_MODEL = "best.safetensors"
 
 

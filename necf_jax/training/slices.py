@@ -1,8 +1,9 @@
 """Compiling for a Cloud TPU slice without one. Nothing is run."""
 
 import importlib.util
+import logging
 import os
-import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,11 +13,12 @@ from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from necf_jax.errors import InputError
-from necf_jax.progress import track
 from necf_jax.runtime import data_mesh
 from necf_jax.training.checks import check_config
 from necf_jax.training.costs import Collective, collectives, flops
 from necf_jax.training.programs import trace_programs
+
+logger = logging.getLogger(__name__)
 
 GIB = 2**30
 # Without these, libtpu asks a cloud metadata server what machine it is on, and reports to it.
@@ -55,11 +57,13 @@ class Compiled:
     collectives: list[Collective]
 
 
-def compile_for_slice(config: ConfigDict, name: str) -> list[Compiled]:
+def compile_for_slice(config: ConfigDict, name: str) -> Iterator[Compiled]:
     """The train step, extraction and the matrix, as the TPU compiler builds them for the slice `name`."""
     check_config(config, 1)
     programs = trace_programs(config, slice_mesh(name))
-    return [_compile(*program, name) for program in track(programs.items(), "Compiling")]
+    logger.info(f"Compiling for {name}, which can take minutes. Nothing is run. Figures are for one chip.")
+    for program, traced in programs.items():
+        yield _compile(program, traced, name)
 
 
 def slice_mesh(name: str) -> Mesh:
@@ -73,16 +77,11 @@ def slice_mesh(name: str) -> Mesh:
     return data_mesh(topologies.get_topology_desc(SLICES[name].topology, platform="tpu").devices)
 
 
-def describe(name: str, programs: list[Compiled]) -> str:
-    lines = [f"Compiled for {name} ({SLICES[name].topology}), not run. Each figure is for one chip."]
-    for program in programs:
-        lines.append(
-            f"\n{program.program}: {program.memory / GIB:.2f} of {SLICES[name].memory // GIB} GiB, "
-            f"{program.flops / 1e9:,.1f} GFLOP"
-        )
-        exchanges = [f"  {c.kind:<15}{c.bytes / 2**20:>9.2f} MiB  {c.result}" for c in program.collectives]
-        lines += exchanges or ["  no collectives"]
-    return "\n".join(lines)
+def describe(compiled: Compiled, name: str) -> str:
+    memory = f"{compiled.memory / GIB:.2f} of {SLICES[name].memory // GIB} GiB"
+    exchanges = [f"  {c.kind:<15}{c.bytes / 2**20:>9.2f} MiB  {c.result}" for c in compiled.collectives]
+    heading = f"{compiled.program}: {memory}, {compiled.flops / 1e9:,.1f} GFLOP"
+    return "\n".join([heading, *(exchanges or ["  no collectives"])])
 
 
 def _compile(program: str, traced: jax.stages.Traced, name: str) -> Compiled:
@@ -91,7 +90,7 @@ def _compile(program: str, traced: jax.stages.Traced, name: str) -> Compiled:
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        cause = re.sub(r"^RESOURCE_EXHAUSTED: ", "", str(error).partition("\n")[0])
+        cause = str(error).partition("\n")[0].removeprefix("RESOURCE_EXHAUSTED: ")
         raise InputError(
             f"{name}: the {program} does not fit. {cause} Lower micro_batch_size, or take a larger slice."
         ) from error

@@ -67,7 +67,7 @@ class SimulatorSource:
 
 class DatasetSource:
     def __init__(self, config: ConfigDict, folder: Path, channels: int) -> None:
-        from necf_jax.training.dataset import Dataset
+        from necf_jax.training.dataset import Dataset  # TFDS is slow to import.
 
         self.config, self.channels = config, channels
         self.dataset = Dataset(folder)

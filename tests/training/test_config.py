@@ -95,6 +95,7 @@ def test_a_config_file_is_loaded_and_its_mistakes_are_named(tmp_path):
         (["--config", "ablation:best"], "no such row"),
         (["--steps", "3"], "--steps: not understood"),
         (["--data", "nowhere"], "not a prepared data set"),
+        (["--workdir", "gs://bucket/run"], "Mount it"),
         (["--coordinator", "127.0.0.1:1"], "needs --num-processes"),
     ],
 )

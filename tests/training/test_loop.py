@@ -29,7 +29,7 @@ def kept_steps(workdir):
     return sorted(int(path.name) for path in (workdir / "checkpoints").iterdir())
 
 
-def test_training_learns_to_tell_unseen_cameras_apart(unbroken_run):
+def test_metrics_reach_json_lines_and_tensorboard(unbroken_run):
     lines = logged(unbroken_run)
     training, validation = ([line for line in lines if key in line] for key in ("loss", "validation_eer"))
     assert [line["step"] for line in training] == [2, 4, 6, 8, 10, 12]
@@ -37,10 +37,17 @@ def test_training_learns_to_tell_unseen_cameras_apart(unbroken_run):
         "triplet_loss", "frequency_loss", "positive_distance", "negative_distance", "active_triplets",
         "photos_per_second", "input_wait_seconds",
     }  # fmt: skip
-    assert training[-1]["triplet_loss"] < training[0]["triplet_loss"]
-    assert validation[-1]["validation_auc"] > 0.9
+    assert [line["step"] for line in validation] == [4, 8, 12]
     (events,) = (unbroken_run / "tensorboard").iterdir()
     assert b"validation_eer" in events.read_bytes()
+
+
+def test_a_longer_run_learns_to_tell_unseen_cameras_apart(dataset, two_devices, finished):
+    before = logged(finished)[-1]
+    train_on(two_devices, tiny_config(num_steps=400, log_every=50, checkpoint_every=400), finished, dataset)
+    *_, training, validation = logged(finished)
+    assert validation["validation_auc"] > 0.99 > before["validation_auc"]
+    assert training["negative_distance"] > training["positive_distance"]
 
 
 def test_the_best_checkpoint_outlives_newer_ones(dataset, two_devices, tmp_path, monkeypatch):

@@ -50,9 +50,10 @@ def test_the_papers_step_costs_four_passes_and_a_gram_matrix(paper_programs):
 )
 def test_the_network_runs_twice_only_to_mine_over_micro_batches(overrides, passes):
     config = tiny_config(model__width=64, **overrides)
-    forward = 8 * 2 * 8 * 8 * 9 * (5 * 64 + 64 * 4)
+    first, last = (8 * 2 * 8 * 8 * 9 * weights for weights in (5 * 64, 64 * 4))
     traced = trace_programs(config, data_mesh(jax.devices()[:2]))["train step"]
-    assert flops(traced.jaxpr.jaxpr) / forward == pytest.approx(passes, abs=0.05)
+    expected = passes * (first + last) - first  # The images need no gradient.
+    assert flops(traced.jaxpr.jaxpr) == pytest.approx(expected, rel=0.01)
 
 
 def test_no_device_receives_more_than_its_own_share_of_the_residuals():

@@ -1,0 +1,67 @@
+"""Training scaled down to a CPU, and scored on simulated cameras that it never saw."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from necf_jax.data.listing import list_photos
+from necf_jax.data.simulator.simulate import simulate
+from necf_jax.evaluation.metrics import auc_eer
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.runtime import enable_compilation_cache
+from necf_jax.training.config import load_config
+from necf_jax.training.hosts import use_cpu_cores
+from necf_jax.training.loop import train
+from necf_jax.training.prepare import prepare
+
+SIZE, TILE = 256, 128
+SCALED = {
+    "model.depth": 5,
+    "model.width": 32,
+    "batch_size": 32,
+    "micro_batch_size": 32,
+    "crop_size": 32,
+    "optimizer.learning_rate": 2e-3,
+    "optimizer.schedule": "cosine",
+    "optimizer.warmup_steps": 20,
+    "optimizer.clip_norm": 1.0,
+    "validation.share": 0.0,
+    "log_every": 100,
+    "checkpoint_every": 10_000,
+}
+
+
+class Study:
+    """Twelve Bayer cameras with flat fields to train on, and twelve others to score, in same-model pairs."""
+
+    def __init__(self, folder: Path, steps: int) -> None:
+        use_cpu_cores(32)
+        enable_compilation_cache()
+        self.folder, self.steps = folder, steps
+        simulate(folder / "train", cameras=12, photos=16, flats=8, size=SIZE, sensor="bayer", seed=1)
+        simulate(folder / "test", cameras=12, photos=10, size=SIZE, sensor="bayer", seed=2)
+        prepare(folder / "train", folder / "data")
+
+    def train(self, name: str, config: str, overrides: dict[str, Any]) -> Path:
+        keys = SCALED | {"num_steps": self.steps} | overrides
+        train(load_config(config, keys), self.folder / name, self.folder / "data")
+        return self.folder / name
+
+    def score(self, model: str | Path, **settings: Any) -> str:
+        """AUC and EER as table cells, one photo against one, over each 128×128 quarter."""
+        extractor, entries = Extractor(model, **settings), list_photos(self.folder / "test")
+        samples = ([extractor.read(entry.path)] for entry in entries)
+        prints = np.stack([fingerprint for _, fingerprint in extractor.fingerprints(samples)])
+        count = SIZE // TILE
+        tiles = prints.reshape(-1, count, TILE, count, TILE).transpose(1, 3, 0, 2, 4)
+        scores = np.stack([np.corrcoef(tile) for tile in tiles.reshape(count**2, len(entries), -1)])
+        cameras = np.array([entry.camera for entry in entries])
+        same = cameras[:, None] == cameras
+        auc, eer = auc_eer(scores[:, np.triu(same, 1)].ravel(), scores[:, np.triu(~same, 1)].ravel())
+        return f"{100 * auc:.1f} % | {100 * eer:.1f} %"
+
+
+def last_metrics(run: Path) -> dict[str, float]:
+    return json.loads((run / "metrics.jsonl").read_text().splitlines()[-1])
