@@ -1,0 +1,77 @@
+"""The fixed first step of the compact networks: an image's fine detail, and what its surroundings are like.
+
+Everything here is float32, and at half the resolution: one position for each 2×2 cell.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from necf_jax.ops.subpixel import space_to_depth
+
+HALO = 10  # Pixels of context each side.
+DARKEST = 2e-4  # Keeps the logarithm finite at black.
+
+
+class Detail(NamedTuple):
+    values: Float[Array, "b h w c"]
+    """The cell's four pixels less their surroundings, then any colour detail. Sensor noise is of order 1."""
+    variance: Float[Array, "b h w 1"]
+    """Of those four, over 3×3 cells."""
+    context: Float[Array, "b h w 4"]
+    """Brightness, busyness, colourfulness and nearness to saturation, each of order 1."""
+
+
+def raw_detail(images: Float[Array, "b H W 1"]) -> Detail:
+    """Detail of the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
+    logs = jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)
+    smooth = _smooth(logs, (1, 4, 6, 4, 1), period=2)
+    fine = _cells(logs - smooth)
+    mosaic = _smooth(fine, (1, 3, 4, 4, 4, 3, 1))
+    mosaic -= mosaic.mean(-1, keepdims=True)
+    values = 50 * (fine - mosaic)
+    brightness = (_cells(smooth).mean(-1) + 2) / 1.5
+    colourfulness = jnp.log(jnp.square(mosaic).mean(-1) + 1e-4) / 3 + 2
+    return _with_context(values, 0.05, brightness, colourfulness, images[..., 0])
+
+
+def processed_detail(images: Float[Array, "b H W 3"]) -> Detail:
+    """Detail of the luminance, down to the lower frequencies at which PRNU outlasts denoising and JPEG."""
+    red, green, blue = (images[..., channel] for channel in range(3))
+    luma = 0.3 * red + 0.59 * green + 0.11 * blue
+    smooth = _smooth(luma, (1, 3, 5, 6, 5, 3, 1))
+    chroma = jnp.stack([_cells(c).mean(-1) for c in (green - (red + blue) / 2, 0.7 * (red - blue))], -1)
+    colour = _smooth(chroma, (1, 2, 1))
+    values = 100 * jnp.concatenate([_cells(luma - smooth), chroma - colour], -1)
+    brightness = jnp.log(jnp.maximum(_cells(smooth).mean(-1), 0) + 0.03) + 1
+    colourfulness = 4 * jnp.sqrt(jnp.square(colour).sum(-1) + 1e-6)
+    return _with_context(values, 0.1, brightness, colourfulness, jnp.maximum(jnp.maximum(red, green), blue))
+
+
+def _with_context(
+    values: Array, floor: float, brightness: Array, colourfulness: Array, peak: Array
+) -> Detail:
+    variance = _smooth(jnp.square(values[..., :4]).mean(-1), (1, 2, 1)) + floor
+    saturation = jnp.minimum(jnp.maximum(_cells(peak).max(-1), 0), 1) ** 6
+    context = jnp.stack([brightness, jnp.log(variance) / 2 - 0.5, colourfulness, saturation], -1)
+    return Detail(*lax.optimization_barrier((values, variance[..., None], context)))
+
+
+def _cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
+    return space_to_depth(plane[..., None])
+
+
+def _smooth(x: Array, taps: Sequence[int], period: int = 1) -> Array:
+    """A separable filter over axes 1 and 2. The outer `period` rows repeat, which keeps a mosaic's phase."""
+    repeats = len(taps) // 2 // period
+    for axis in (1, 2):
+        length = x.shape[axis]
+        first, last = (lax.slice_in_dim(x, at, at + period, axis=axis) for at in (0, length - period))
+        # The barriers keep XLA from fusing the steps into one loop that recomputes each for every tap.
+        padded = lax.optimization_barrier(jnp.concatenate([*[first] * repeats, x, *[last] * repeats], axis))
+        shifted = (lax.slice_in_dim(padded, at, at + length, axis=axis) for at in range(len(taps)))
+        x = lax.optimization_barrier(sum(tap / sum(taps) * s for tap, s in zip(taps, shifted, strict=True)))
+    return x
