@@ -31,6 +31,8 @@ def check_simulation(simulation: Any, channels: int) -> None:
         raise InputError(f"simulation.size is {simulation.size}. Give a multiple of 4 from 16 up.")
     if min(simulation.photos_per_sensor, simulation.sensors_per_model) < 1:
         raise InputError("simulation.photos_per_sensor and sensors_per_model must be 1 or more. Raise them.")
+    if not 0 <= simulation.mono_share <= 1:
+        raise InputError(f"simulation.mono_share is {simulation.mono_share}. Give a share from 0 to 1.")
     for path in list_images(simulation.scenes) if simulation.scenes else ():
         open_image(path)
 

@@ -38,7 +38,7 @@ class Settings:
     burst: int
     flats: int
     sensor: str
-    format: str
+    photo_format: str
     scenes: str | None
 
     def __post_init__(self) -> None:
@@ -50,7 +50,7 @@ class Settings:
             raise InputError(f"size is {self.size}. Give {MIN_SIZE} to {MAX_SIZE} pixels.")
         if self.camera_models > self.cameras:
             raise InputError(f"{self.cameras} cameras cannot be of {self.camera_models} models. Give fewer.")
-        for name, known in (("sensor", SENSORS), ("format", SUFFIXES)):
+        for name, known in (("sensor", SENSORS), ("photo_format", SUFFIXES)):
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give one of {', '.join(known)}.")
 
@@ -150,9 +150,9 @@ def _write_burst(
     (folder / place).mkdir(parents=True, exist_ok=True)
     rows = []
     for number, raw in zip(burst.frames, frames, strict=True):
-        path = f"{place}/{kind}_{number:04}{SUFFIXES[settings.format]}"
+        path = f"{place}/{kind}_{number:04}{SUFFIXES[settings.photo_format]}"
         with atomic_write(folder / path, durable=False) as file:
-            if settings.format == "jpeg":
+            if settings.photo_format == "jpeg":
                 file.write(encode_jpeg(develop(raw, model, camera.pipeline), camera.pipeline))
             else:
                 write_dng(
