@@ -20,6 +20,7 @@ from necf_jax.fingerprint.residual import Method, grey, network_method, wavelet_
 from necf_jax.fingerprint.settings import Settings
 from necf_jax.fingerprint.split import take_half
 from necf_jax.ops.filters import postprocess
+from necf_jax.ops.notch import postprocess_estimate
 from necf_jax.runtime import enable_compilation_cache
 from necf_jax.storage import StrPath
 
@@ -30,7 +31,8 @@ KINDS = ("raw", "processed")
 SHIPPED_NAMES = tuple(f"default-{kind}" for kind in KINDS)
 WAVELET_DIGEST = "wavelet-db4-4-5"
 
-_postprocess = jax.jit(postprocess)
+# By whether the method estimates K.
+_POSTPROCESS = {False: jax.jit(postprocess), True: jax.jit(postprocess_estimate)}
 
 
 class Extractor:
@@ -92,7 +94,8 @@ class Extractor:
 
     def finish(self, residual: np.ndarray) -> np.ndarray:
         """The fingerprint for a residual or an estimate."""
-        result = np.asarray(_postprocess(residual) if self.settings.postprocess else residual, np.float32)
+        clean = _POSTPROCESS[self._methods["raw"].estimates_k]
+        result = np.asarray(clean(residual) if self.settings.postprocess else residual, np.float32)
         if not np.isfinite(result).all():
             raise InputError(f"{self._name}: gave values that are not finite. Use another model.")
         return result
