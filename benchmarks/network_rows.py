@@ -76,7 +76,7 @@ def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             {"authors' network, eager PyTorch + NumPy": 10},
             correlated,
             convolution_flops(load_model("default-raw"), size**2),
-            expected=lambda: peers.postprocess(peers.onnx_network(load_model("default-raw"))(image)),
+            expected=lambda: peers.postprocess_estimate(peers.onnx_network(load_model("default-raw"))(image)),
         ),
     ]
 
@@ -118,6 +118,7 @@ def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
         return np.load(out / first["fingerprint"], mmap_mode="r")
 
     def row(label: str, model: str, network: Model, peer: peers.Network, target: float) -> Row:
+        clean = peers.postprocess_estimate if network.network.estimates_k else peers.postprocess
         return Row(
             f"`necf extract`, {label}, whole process, {PHOTOS} photos",
             lambda: extract(model),
@@ -125,7 +126,7 @@ def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             dict.fromkeys(networks, target),
             correlated,
             convolution_flops(network, PHOTOS * size**2),
-            expected=lambda: peers.postprocess(peer(images[0])),
+            expected=lambda: clean(peer(images[0])),
         )
 
     networks = {"authors' network alone, eager PyTorch": lambda: [eager(image) for image in images]}

@@ -87,13 +87,27 @@ def _noise_share(x: np.ndarray, variance: float) -> np.ndarray:
     return variance / np.maximum(least, variance)
 
 
-def postprocess(residual: np.ndarray) -> np.ndarray:
-    """Zero-mean and Wiener filtering in float32, with the FFTs on all cores."""
+def _zero_mean(residual: np.ndarray) -> np.ndarray:
     x = residual.astype(np.float32)
     for row, column in np.ndindex(2, 2):
         phase = x[row::2, column::2]
         phase -= phase.mean(1, keepdims=True)
         phase -= phase.mean(0, keepdims=True)
+    return x
+
+
+def postprocess_estimate(residual: np.ndarray) -> np.ndarray:
+    """Zero-mean and notch filtering, which the shipped networks get."""
+    spectrum = fft.fft2(_zero_mean(residual), workers=-1)
+    logs = around = np.log(ndimage.uniform_filter(np.abs(spectrum).astype(float) ** 2, 3, mode="wrap"))
+    for axis in (0, 1):
+        around = ndimage.correlate1d(around, (np.arange(25) % 3 == 0) / 9, axis, mode="wrap")
+    return fft.ifft2(spectrum * np.minimum(1, 2 * np.exp(around - logs)), workers=-1).real
+
+
+def postprocess(residual: np.ndarray) -> np.ndarray:
+    """Zero-mean and Wiener filtering in float32, with the FFTs on all cores."""
+    x = _zero_mean(residual)
     spectrum = fft.fft2(x, norm="ortho", workers=-1)
     spectrum *= _noise_share(np.abs(spectrum), float(x.var(ddof=1)))
     return fft.ifft2(spectrum, norm="ortho", workers=-1).real

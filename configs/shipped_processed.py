@@ -4,7 +4,6 @@ necf train --config shipped_processed --workdir RUN --config.simulation.scenes=s
 """
 
 from ml_collections import ConfigDict
-
 from necf_jax.configs import shipped_raw
 
 
@@ -12,5 +11,5 @@ def get_config() -> ConfigDict:
     config = shipped_raw.get_config()
     config.simulation.update(kind="processed", mono_share=0.03)
     config.model.channels = 3
-    config.num_steps = 12_000
+    config.num_steps = 8_500
     return config

@@ -4,7 +4,6 @@ necf train --config shipped_raw --workdir RUN --config.simulation.scenes=scenes
 """
 
 from ml_collections import ConfigDict
-
 from necf_jax.configs import default
 
 
@@ -17,7 +16,7 @@ def get_config() -> ConfigDict:
         config.model = ConfigDict({"architecture": "compact", "channels": 1, "depth": 4, "width": 32})
 
     config.batch_size = 8
-    config.num_steps = 12_000
+    config.num_steps = 8_000
     config.loss.update(triplet=0.0, frequency=0.0, simulated=1.0)
     config.optimizer.update(name="muon", learning_rate=4e-3, weight_decay=0.05, clip_norm=1.0)
     config.optimizer.update(schedule="linear", warmup_steps=30, decay_share=0.6)

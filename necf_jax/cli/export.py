@@ -23,7 +23,7 @@ def register(commands: Commands) -> None:
         "--crop",
         type=positive_int,
         metavar="N",
-        help="stablehlo only: take N×N images, and include zero-mean and Wiener filtering",
+        help="stablehlo only: take N×N images, and include post-processing",
     )
     parser.set_defaults(run=run)
 

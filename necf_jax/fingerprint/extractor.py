@@ -44,7 +44,7 @@ class Extractor:
         crop: use the central `crop`×`crop` pixels only.
         half: use the `"private"` or the `"public"` half of the rows only.
         split: halve by row `"pairs"`, which keeps a Bayer mosaic, or by the paper's single `"rows"`.
-        postprocess: apply zero-mean and Wiener filtering.
+        postprocess: apply zero-mean filtering and remove the peaks of the spectrum.
         precision: of a network's convolutions: `"float32"`, `"tf32"` or `"bfloat16"`.
         preset: `"photonecf"` reads photos as the paper's authors do.
     """
@@ -176,12 +176,10 @@ def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str,
     """The model's name for the record, its digest, and the method for each kind of photo."""
     if model == "wavelet":
         return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, wavelet_method())
-    from necf_jax.models.files import SHIPPED, load_model  # Flax takes a while to import.
+    from necf_jax.models.files import load_model  # Flax takes a while to import.
     from necf_jax.models.model import Model
 
     if model == "default":
-        if not (SHIPPED / "processed.safetensors").exists():
-            return "default", WAVELET_DIGEST, dict.fromkeys(KINDS, wavelet_method())
         pair = {kind: load_model(f"default-{kind}") for kind in KINDS}
         digest = hashlib.sha256("".join(one.digest for one in pair.values()).encode()).hexdigest()
         return (

@@ -29,7 +29,7 @@ def describe(model: Model) -> dict[str, Any]:
         "digest": model.digest,
         "input": f"float32 [batch, height, width, {network.channels}], black at 0 and saturation at 1; "
         f"height and width are multiples of {network.multiple}",
-        "output": "float32 [batch, height, width], the noise residual before zero-mean and Wiener filtering",
+        "output": "float32 [batch, height, width], the noise residual before post-processing",
         "halo": network.halo,
         "notes": dict(model.notes),
     }

@@ -13,6 +13,7 @@ from necf_jax.errors import InputError
 from necf_jax.models.files import MAX_MODEL_BYTES, describe, load_model, save_model
 from necf_jax.models.model import Model
 from necf_jax.ops.filters import postprocess
+from necf_jax.ops.notch import postprocess_estimate
 from necf_jax.storage import StrPath, atomic_write
 
 FORMATS = ("safetensors", "stablehlo", "onnx")
@@ -30,7 +31,7 @@ def export(model: StrPath, out: StrPath, *, format: str | None = None, crop: int
         model: a run folder, an exported model, the authors' `.pth`, `default-raw` or `default-processed`.
         out: the file to write.
         format: `safetensors`, `stablehlo` or `onnx`; by default what the name of `out` says, or safetensors.
-        crop: for StableHLO, fix the images at this side and include zero-mean and Wiener filtering.
+        crop: for StableHLO, fix the images at this side and include post-processing.
     """
     out = Path(out)
     format = format or _SUFFIXES.get(out.suffix.lower(), "safetensors")
@@ -63,7 +64,8 @@ def _inference(model: Model, finish: bool) -> Callable[[Array], Array]:
         # What depends on weights alone is computed now, which folds batch normalisation into the kernels.
         with jax.ensure_compile_time_eval():
             residuals: Any = model.network.apply(model.variables, images)
-        return postprocess(residuals) if finish else residuals
+        clean = postprocess_estimate if model.network.estimates_k else postprocess
+        return clean(residuals) if finish else residuals
 
     return necf_model
 

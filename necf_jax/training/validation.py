@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 
 from necf_jax.evaluation.metrics import auc_eer
 from necf_jax.ops.filters import postprocess
+from necf_jax.ops.notch import postprocess_estimate
 from necf_jax.runtime import DATA_AXIS
 from necf_jax.training.distances import unit_length
 from necf_jax.training.gradients import Tree
@@ -27,11 +28,12 @@ def make_validation(
     count = len(crops["image"])
     each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
+    clean = postprocess_estimate if network.estimates_k else postprocess
 
     def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
         residuals = network.apply(variables, decode(part["image"]), train=False)
         losses = separate_losses(residuals, part, config)["loss"]
-        return unit_length(postprocess(residuals) if config.validation.postprocess else residuals), losses
+        return unit_length(clean(residuals) if config.validation.postprocess else residuals), losses
 
     specs = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
     embed_all = jax.jit(jax.shard_map(embed, mesh=mesh, check_vma=False, **specs), out_shardings=whole)

@@ -1,0 +1,133 @@
+import jax
+import numpy as np
+import pytest
+from scipy import fft
+
+from necf_jax.data.decode import read_photo
+from necf_jax.data.listing import list_photos
+from necf_jax.data.photo import Photo
+from necf_jax.data.simulator.camera import shoot
+from necf_jax.data.simulator.pipeline import develop, random_pipeline
+from necf_jax.data.simulator.sensor import random_camera_model, random_sensor
+from necf_jax.errors import InputError
+from necf_jax.evaluation.metrics import auc_eer
+from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.models.compact import Compact, cosine_frame
+from necf_jax.models.files import SHIPPED, load_model
+from necf_jax.ops.subpixel import depth_to_space
+
+SIZE = 128
+
+
+def correlation(a, b):
+    return np.corrcoef(np.ravel(a), np.ravel(b))[0, 1]
+
+
+def as_photo(pixels, black=0, white=1.0):
+    kind = "raw" if pixels.ndim == 2 else "processed"
+    return Photo(SHIPPED, pixels, np.full((2, 2), black, np.float32), white, kind, None, pixels.shape[:2], "")
+
+
+def simulated(seed, kind):
+    """A photo, and the K in it."""
+    rng = np.random.default_rng(seed)
+    model = random_camera_model(rng, (SIZE, SIZE), mono=kind == "mono")
+    sensor = random_sensor(rng, model)
+    (raw,) = shoot(rng, sensor)
+    if kind == "processed":
+        return as_photo(develop(raw, model, random_pipeline(rng)), white=255), sensor.prnu
+    return as_photo(raw, model.black, model.white), sensor.prnu
+
+
+@pytest.fixture(scope="module")
+def default():
+    return Extractor("default")
+
+
+@pytest.fixture(scope="module")
+def wavelet():
+    return Extractor("wavelet")
+
+
+def test_the_first_frame_is_a_tapered_dct():
+    filters = np.asarray(depth_to_space(cosine_frame().transpose(3, 0, 1, 2)))[..., 0]
+    taper = np.sqrt(np.sin((np.arange(6) + 0.5) * np.pi / 6))
+    spectra = np.abs(fft.dctn(filters / np.outer(taper, taper), axes=(1, 2))).reshape(36, 36)
+    assert ((spectra > 1e-4).sum(1) == 1).all()
+    assert sorted(spectra.argmax(1)) == list(range(36))
+    assert (spectra[0].argmax(), spectra[-1].argmax()) == (0, 35)
+
+
+def test_untrained_it_already_finds_k():
+    photo, k = simulated(0, "mono")
+    network = Compact(depth=2, width=8)
+    found, _ = jax.jit(network.init_with_output)(jax.random.key(0), photo.normalised()[None, ..., None])
+    assert correlation(found, k) > 0.1
+
+
+def test_other_channel_counts_are_refused():
+    with pytest.raises(InputError, match="cannot take 4 channels"):
+        Compact(channels=4)
+
+
+def test_the_shipped_files_are_small():
+    assert sum(path.stat().st_size for path in SHIPPED.glob("*.safetensors")) < 2_000_000
+
+
+@pytest.mark.parametrize("kind", ["raw", "processed"])
+def test_the_halo_covers_all_that_an_output_depends_on(kind):
+    model = load_model(f"default-{kind}")
+    inside = slice(48, 80)
+    reach = slice(inside.start - model.network.halo, inside.stop + model.network.halo)
+    images = np.random.default_rng(0).uniform(0.48, 0.52, (2, SIZE, SIZE, model.network.channels))
+    images[1] = np.random.default_rng(1).uniform(0, 1, images.shape[1:])
+    images[1, reach, reach] = images[0, reach, reach]
+    first, second = jax.jit(model.network.apply)(model.variables, np.float32(images))
+    np.testing.assert_allclose(first[inside, inside], second[inside, inside], atol=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "gain"), [("bayer", 1.5), ("mono", 1.5), ("processed", 1.3)])
+def test_the_shipped_models_find_more_of_k_than_the_wavelet_filter(default, wavelet, kind, gain):
+    examples = [simulated(seed, kind) for seed in range(8)]
+    ours, theirs = (
+        np.mean([correlation(extractor.fingerprint(photo), k) for photo, k in examples])
+        for extractor in (default, wavelet)
+    )
+    assert ours > gain * theirs > 0
+    assert default.method(examples[0][0]) == ("default-processed" if kind == "processed" else "default-raw")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unknown_black_level_or_bit_depth_costs_little(default, seed):
+    photo, k = simulated(seed, "mono")
+    known = correlation(default.fingerprint(photo), k)
+    for misread in (as_photo(photo.pixels, 0, photo.white), as_photo(photo.pixels, 0, 16 * photo.white)):
+        assert correlation(default.fingerprint(misread), k) > 0.9 * known
+
+
+@pytest.mark.parametrize("shape", [(SIZE, SIZE), (SIZE, SIZE, 3)])
+@pytest.mark.parametrize("level", [-0.1, 0, 0.4, 1])
+def test_an_even_image_has_no_pattern(default, shape, level):
+    assert np.abs(default.fingerprint(as_photo(np.full(shape, level, np.float32)))).max() < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["bayer", "processed"])
+def test_bfloat16_is_safe(default, kind):
+    photo, _ = simulated(0, kind)
+    rounded = Extractor("default", precision="bfloat16").fingerprint(photo)
+    assert 0.995 < correlation(default.fingerprint(photo), rounded) < 1 - 1e-9
+
+
+def test_real_sensors_are_told_apart_better_than_by_the_wavelet_filter(default, wavelet, real_data):
+    entries = list_photos(real_data / "raw")
+    photos = [read_photo(entry.path, crop=SIZE) for entry in entries]
+    cameras, captures = np.array([[entry.camera, entry.path.stem] for entry in entries]).T
+    genuine, compared = cameras[:, None] == cameras, captures[:, None] != captures
+
+    def eer(extractor):
+        prints = np.stack([extractor.fingerprint(photo) for photo in photos])
+        tiles = prints.reshape(-1, 4, 32, 4, 32).transpose(1, 3, 0, 2, 4).reshape(16, len(photos), -1)
+        scores = np.stack([np.corrcoef(tile) for tile in tiles])
+        return auc_eer(scores[:, genuine & compared], scores[:, ~genuine & compared])[1]
+
+    assert eer(default) < 0.75 * eer(wavelet)
