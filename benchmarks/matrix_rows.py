@@ -76,7 +76,7 @@ def bits_row() -> Row:
 
 def main() -> None:
     for row in (ncc_row(), bits_row()):
-        timing = measure(row, rounds=5)
+        (timing,) = measure([row], rounds=7)
         print(f"{row.work}: {timing.ours:.3f} s, compiling {timing.compile:.2f} s")
         for peer, seconds in timing.peers.items():
             print(f"  {peer}: {seconds:.3f} s, {seconds / timing.ours:.2f}× (target {row.targets[peer]}×)")

@@ -43,7 +43,7 @@ sys.exit(status)
 class Synthetic:
     """Gaussian noise plus a pattern for each camera, which make genuine pairs correlate by 4 / size.
 
-    All are windows into one long random array, at distinct offsets, and so are uncorrelated and quick to make.
+    Each noise is a window at its own offset into one random array: uncorrelated, and quick to make.
     """
 
     def __init__(self, samples: int, size: int) -> None:
@@ -108,10 +108,11 @@ def run(scratch: Path, samples: int, size: int, storage: str) -> None:
         seconds, counters = evaluate(folder, report)
         error = data.error(np.load(report / "ncc.npy", mmap_mode="r"), storage)
         eer = json.loads((report / "metrics.json").read_text())["eer"]
+    peak, read, fetched = counters["VmHWM"] * 1024, counters["rchar"], counters["read_bytes"]
     print(
-        f"{samples:,} × {size}×{size} {storage}: {seconds:.1f} s, peak memory {counters['VmHWM'] * 1024 / 1e9:.2f}"
-        f" GB (matrix {matrix / 1e9:.2f}); of {stored / 1e9:.2f} GB stored, {counters['rchar'] / 1e9:.2f} read and"
-        f" {counters['read_bytes'] / 1e9:.2f} fetched from disk; off float64 by {error:.1e}; EER {100 * eer:.3f} %",
+        f"{samples:,} × {size}×{size} {storage}: {seconds:.1f} s; GB: peak memory {peak / 1e9:.2f}, matrix "
+        f"{matrix / 1e9:.2f}, stored {stored / 1e9:.2f}, read {read / 1e9:.2f}, from disk {fetched / 1e9:.2f}"
+        f"; off float64 by {error:.1e}; EER {100 * eer:.3f} %",
         flush=True,
     )
 

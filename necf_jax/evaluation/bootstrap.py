@@ -1,4 +1,4 @@
-"""Intervals by resampling cameras. Pairs that share a camera are not independent, so pairs cannot be drawn."""
+"""Intervals by resampling cameras. Pairs that share a camera are dependent, so pairs cannot be drawn."""
 
 from collections.abc import Callable, Mapping
 

@@ -114,7 +114,7 @@ def _save(path: Path, matrix: np.ndarray) -> None:
 
 
 def _publish(folder: Path, metrics: dict[str, Any], page: str) -> None:
-    """Replace the earlier report. `metrics.json` goes first and comes last, so it never describes a mixture."""
+    """Replace the earlier report. `metrics.json` goes first and comes last, to never describe a mixture."""
     stale = []
     with suppress(InputError, KeyError, TypeError):
         stale = [str(row["matrix"]) for row in read_record(folder / METRICS, KIND, VERSION)["results"]]

@@ -102,7 +102,7 @@ def _common_shape(
             if len(sizes) > 1:
                 raise InputError(
                     f"camera {camera!r} has photos of {len(sizes)} sizes: "
-                    f"{', '.join(map(described, list(sizes.values())[:5]))}. Leave out those that are resized "
+                    f"{', '.join(map(described, list(sizes.values())[:5]))}. Leave out those resized "
                     f"or turned, or compare their centres with --crop {min(height, width)}."
                 )
     elif comparison.crop > min(height, width):

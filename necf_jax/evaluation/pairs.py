@@ -30,7 +30,7 @@ class Labels:
 
 
 def label(samples: Sequence[Sample], shots: np.ndarray) -> tuple[Labels, list[str]]:
-    """The samples' labels, and the cameras' names by number. One sample that names a camera's model will do."""
+    """The samples' labels, and the cameras' names by number. One sample can name a camera's model."""
     names = list(dict.fromkeys(sample.camera for sample in samples))
     numbers = {name: number for number, name in enumerate(names)}
     camera = np.array([numbers[sample.camera] for sample in samples], np.int32)

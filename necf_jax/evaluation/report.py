@@ -52,7 +52,8 @@ def _description(metrics: Figures) -> str:
         protocol["blocks"] and str(BlockFilter(**protocol["blocks"])),
         protocol["storage"] != "float32" and f"as {protocol['storage']}",
     ]
-    pairs = f"Pairs from one burst, twins and copies are left out ({metrics['left_out_pairs']:,})."
+    left_out = metrics["left_out_pairs"]
+    pairs = f"{left_out:,} pairs of one burst, twins or copies are left out." if left_out else ""
     if protocol["pairs"] == "every entry":
         pairs = "As in the paper, every entry counts, the diagonal and bursts too, and no mean is removed."
     return f"{source}: {', '.join(filter(None, parts))}. {pairs}"
@@ -138,12 +139,13 @@ def _heat_table(summary: Summary) -> str:
         title = f"{names[row]} against {names[column]}: {'no pairs' if np.isnan(mean) else f'{mean:.4f}'}"
         return f'<td style="background:{charts.heat_colour(levels[row, column])}" title="{title}"></td>'
 
-    head = "".join(f"<th>{number + 1}</th>" for number in range(len(names)))
+    numbers, side = range(len(names)), max(0.9, min(3.5, 18 / len(names)))
+    head = "".join(f"<th>{number + 1}</th>" for number in numbers)
     body = "\n".join(
-        f"<tr><th>{name}</th><th>{row + 1}</th>{''.join(cell(row, column) for column in range(len(names)))}</tr>"
+        f"<tr><th>{name}</th><th>{row + 1}</th>{''.join(cell(row, other) for other in numbers)}</tr>"
         for row, name in enumerate(names)
     )
     return (
-        f'<div class="scroll"><table class="heat" style="--cell:{max(0.9, min(3.5, 18 / len(names))):.2f}rem">'
+        f'<div class="scroll"><table class="heat" style="--cell:{side:.2f}rem">'
         f"<thead><tr><th></th><th></th>{head}</tr></thead>{body}</table></div>"
     )

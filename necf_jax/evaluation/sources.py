@@ -178,10 +178,10 @@ def _check_folder(folder: FingerprintFolder, request: Request) -> None:
         made["model"], asked["model"] = None, request.models[0]
     for name, value in asked.items():
         if made[name] != value:
-            was = "does not record its" if made[name] is None and not folder.extractor else "was made with"
+            was = f"was made with {name} {made[name]}" if folder.extractor else "was made by another program"
             raise InputError(
-                f"{folder.path}: {was} {name}{'' if made[name] is None else f' {made[name]}'}, so it cannot be "
-                f"evaluated with {name} {value}. Leave that out, or evaluate the photos."
+                f"{folder.path}: {was}, so it cannot be evaluated with {name} {value}. "
+                "Leave that out, or evaluate the photos."
             )
 
 

@@ -108,8 +108,8 @@ def _genuine_edges(pairs: Pairs, references: list[Labels], queries: list[Labels]
     edges = np.unique(np.concatenate([np.empty(0, np.float32), *found]))
     if not len(edges):
         raise InputError(
-            "no camera has a pair to compare: photos of one burst, twins, copies and registered photos do not "
-            "count. Give at least one camera two separate photos, and check the cameras' names."
+            "no camera has a pair to compare: photos of one burst, twins, copies and registered photos do "
+            "not count. Give at least one camera two separate photos, and check the cameras' names."
         )
     return edges
 
