@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent.parent / ".compilation_cache")
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 import jax

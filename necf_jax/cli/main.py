@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import importlib.util
 import sys
 from collections.abc import Sequence
 
@@ -23,8 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"necf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMAND_MODULES:
-        if importlib.util.find_spec(f"necf_jax.cli.{name}"):
-            importlib.import_module(f"necf_jax.cli.{name}").register(commands)
+        importlib.import_module(f"necf_jax.cli.{name}").register(commands)
     return parser
 
 
