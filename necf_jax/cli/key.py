@@ -41,7 +41,9 @@ def register(commands: Commands) -> None:
 def add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
     parser.add_argument("photos", nargs="+", metavar="PHOTO", help="2 to 64 photos, or a folder of them")
     parser.add_argument("--out", required=True, metavar=folder, help="a new folder")
-    parser.add_argument("--model", default="wavelet", metavar="M", help=f"{MODEL_HELP}; wavelet unless given")
+    parser.add_argument(
+        "--model", default="default", metavar="M", help=f"{MODEL_HELP}; a copy is kept in the folder"
+    )
     parser.add_argument(
         "--split",
         choices=("pairs", "rows"),

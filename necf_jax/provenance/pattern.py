@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +16,9 @@ from necf_jax.fingerprint.extractor import Extractor
 from necf_jax.fingerprint.mle import Evidence
 from necf_jax.fingerprint.residual import grey
 from necf_jax.fingerprint.split import take_half
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
 
 Plane = Float[np.ndarray, "height width"]
 
@@ -28,12 +32,16 @@ class Observer:
     """Estimates patterns. Each half is cut out before any filter runs, so neither colours the other."""
 
     extractor: Extractor
+    model: "Model | None"
+    """The extractor's network, or None for the wavelet filter."""
     split: str
 
     def evidence(self, window: Photo, half: str) -> Evidence:
         """Eq. 3's terms, weighted by the inverse of the local noise, so that texture counts for little."""
         ((photo, residual),) = self.extractor.residuals([take_half(window, half, self.split)])
         terms = self.extractor.evidence(photo, residual)
+        if self.model and self.model.network.estimates_k:  # It has weighted each pixel itself.
+            return terms
         luminance = grey(photo)
         alive = _local_mean(luminance != np.roll(luminance, 2, axis=1)) > 0.1
         noise = _local_mean(np.square(_standardised(terms)))

@@ -2,6 +2,7 @@ import base64
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -18,11 +19,13 @@ from necf_jax.fingerprint.split import take_half
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.files import save_model
 from necf_jax.models.model import Model
-from necf_jax.provenance.key.enroll import enroll_key
+from necf_jax.provenance.key import enroll
 from necf_jax.provenance.key.helper import read_key
 from necf_jax.provenance.key.sign import sign_photo
 from necf_jax.provenance.key.signed import verify_signature
 from necf_jax.provenance.window import central_window
+
+enroll_key = partial(enroll.enroll_key, model="wavelet")
 
 PUBLIC_ROWS = np.arange(128) % 4 < 2
 
@@ -48,7 +51,7 @@ def test_the_three_stages(necf, camera, tmp_path, algorithm, split):
     assert (
         necf("key", "enroll", owner.folder, "--out", key, "--algorithm", algorithm, "--split", split)[0] == 0
     )
-    assert sorted(path.name for path in key.iterdir()) == ["key.json", "public.pem"]
+    assert {path.name for path in key.iterdir()} - {"model.safetensors"} == {"key.json", "public.pem"}
     assert (key / "key.json").stat().st_mode & 0o077 == 0
     photo = owner.photo()
     assert necf("key", "sign", photo, "--key", key, "--out", signed)[0] == 0
@@ -85,7 +88,7 @@ def test_processed_photos_work_with_a_warning(necf, camera, tmp_path):
     owner, paths = camera(3), [tmp_path / f"{n}.png" for n in range(4)]
     for path in paths:
         Image.fromarray((owner.pixels()[..., None] / [16, 17, 18]).astype(np.uint8)).save(path)
-    status, said = necf("key", "enroll", *paths[:3], "--out", tmp_path / "key")
+    status, said = necf("key", "enroll", *paths[:3], "--model", "wavelet", "--out", tmp_path / "key")
     assert status == 0 and "These photos are processed" in said
     sign_photo(paths[3], tmp_path / "key", tmp_path / "signed")
     assert np.array_equal(Image.open(tmp_path / "signed"), np.asarray(Image.open(paths[3]))[PUBLIC_ROWS])
@@ -234,7 +237,7 @@ def test_a_stored_key_still_signs(fixtures, tmp_path):
 
 def test_the_weakest_real_sensor_signs_and_its_neighbour_does_not(real_data, tmp_path):
     own = sorted((real_data / "raw" / "rigA_band2").iterdir())
-    enroll_key(own[:6], tmp_path / "key")
+    enroll.enroll_key(own[:6], tmp_path / "key")
     assert all(sign_photo(photo, tmp_path / "key", tmp_path / "signed") > 0.08 for photo in own[6:])
     with pytest.raises(VerificationError):
         sign_photo(real_data / "raw" / "rigA_band1" / own[0].name, tmp_path / "key", tmp_path / "other")

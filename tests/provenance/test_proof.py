@@ -44,7 +44,22 @@ def test_the_four_stages_leave_only_their_outputs(necf, camera, tmp_path, monkey
     *enrolled, photo = owner.photos(4, electrons=40_000)
     status, said = necf("proof", "setup", "--size", 8, "--out", "setup")
     assert status == 0 and "can forge" in said
-    assert necf("proof", "enroll", *enrolled, "--size", 8, "--false-accept-rate", 1e-3, "--out", "id")[0] == 0
+    assert (
+        necf(
+            "proof",
+            "enroll",
+            *enrolled,
+            "--model",
+            "wavelet",
+            "--size",
+            8,
+            "--false-accept-rate",
+            1e-3,
+            "--out",
+            "id",
+        )[0]
+        == 0
+    )
     assert necf("proof", "prove", photo, "--identity", "id", "--setup", "setup", "--out", "proved")[0] == 0
     verify = ("proof", "verify", "proved", "--identity", "id/identity.json")
     verify += ("--verification-key", "setup/verification_key.json")
@@ -230,12 +245,23 @@ def test_a_false_ceremony_key_is_refused(necf, tmp_path, content, cause):
 
 def test_bad_requests_are_refused_and_nothing_is_overwritten(necf, setup, stored, camera, tmp_path):
     photos, new = camera(3).photos(2), tmp_path / "new"
-    enroll_identity(photos, tmp_path / "larger", size=32)
+    enroll_identity(photos, tmp_path / "larger", size=32, model="wavelet")
     cases = {
         "cannot have size 24": ("setup", "--size", 24, "--out", new),
         "false-accept rate": ("enroll", *photos, "--false-accept-rate", "nan", "--out", new),
         "smaller --size": ("enroll", *photos, "--size", 128, "--out", new),
-        "too poor": ("enroll", *photos, "--size", 8, "--false-accept-rate", 1e-9, "--out", new),
+        "too poor": (
+            "enroll",
+            *photos,
+            "--size",
+            8,
+            "--false-accept-rate",
+            1e-9,
+            "--model",
+            "wavelet",
+            "--out",
+            new,
+        ),
         "--size 32": (
             "prove",
             photos[0],

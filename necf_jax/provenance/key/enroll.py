@@ -7,15 +7,13 @@ from pathlib import Path
 
 from necf_jax.data.photo import Photo
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.extractor import Extractor
 from necf_jax.provenance.enrolment import BETTER_PHOTOS, read_windows
-from necf_jax.provenance.kept_model import choose_model, keep_model
+from necf_jax.provenance.kept_model import keep_model, new_observer
 from necf_jax.provenance.key.helper import Helper, write_key
 from necf_jax.provenance.key.margin import CERTAIN, Margin, plan_key
 from necf_jax.provenance.key.polar import SECRET_BYTES
 from necf_jax.provenance.key.signatures import check_algorithm
 from necf_jax.provenance.key.sketch import make_sketch
-from necf_jax.provenance.pattern import Observer
 from necf_jax.provenance.records import new_folder, require_unused
 from necf_jax.storage import StrPath
 
@@ -29,7 +27,7 @@ def enroll_key(
     photos: StrPath | Sequence[StrPath],
     out: StrPath,
     *,
-    model: StrPath = "wavelet",
+    model: StrPath = "default",
     crop: int = 1024,
     split: str = "pairs",
     algorithm: str = "ecdsa",
@@ -42,16 +40,15 @@ def enroll_key(
     check_algorithm(algorithm)
     require_unused(Path(out))
     window, cuts = read_windows(photos, crop, split)
-    chosen = choose_model(model, window.kind)
-    extractor = Extractor(chosen)
-    plan = plan_key(Observer(extractor, split), cuts)
+    observer = new_observer(model, window.kind, split)
+    plan = plan_key(observer, cuts)
     _judge(plan.margin, cuts)
     secret = secrets.token_bytes(SECRET_BYTES)
     sketch = make_sketch(plan.vector, secret, plan.length)
-    helper = Helper(algorithm, extractor.record(), window, plan.bands, sketch)
+    helper = Helper(algorithm, observer.extractor.record(), window, plan.bands, sketch)
     with new_folder(Path(out), private=True) as folder:
         write_key(folder, helper, helper.signing_key(secret).public)
-        keep_model(chosen, folder)
+        keep_model(observer, folder)
     return plan.margin
 
 

@@ -3,15 +3,12 @@
 from pathlib import Path
 
 from necf_jax.data.decode import read_photo
-from necf_jax.data.photo import Photo
 from necf_jax.errors import VerificationError
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.provenance.kept_model import reopen_extractor
-from necf_jax.provenance.key.helper import Helper, read_key
+from necf_jax.provenance.kept_model import reopen_observer
+from necf_jax.provenance.key.helper import read_key
 from necf_jax.provenance.key.signed import require_replaceable, write_signed
 from necf_jax.provenance.key.sketch import threshold
-from necf_jax.provenance.key.spectrum import Vector, join, white_bands
-from necf_jax.provenance.pattern import Observer
+from necf_jax.provenance.key.spectrum import join, white_bands
 from necf_jax.provenance.public_half import encode_public_half, suffix_for
 from necf_jax.storage import StrPath
 
@@ -26,8 +23,9 @@ def sign_photo(photo: StrPath, key: StrPath, out: StrPath) -> float:
     require_replaceable(Path(out))
     original = read_photo(photo)
     suffix = suffix_for(original, Path(out))
-    extractor = reopen_extractor(helper.extractor, Path(key))
-    recovered = helper.recover(key_vector(original, helper, extractor), public)
+    observer = reopen_observer(helper.extractor, Path(key), helper.window.split)
+    pattern = observer.pattern([observer.evidence(helper.window.cut(original), "private")])
+    recovered = helper.recover(join(white_bands(pattern), helper.bands), public)
     if recovered is None:
         needed = threshold(helper.sketch.code.length, len(helper.sketch.kept))
         raise VerificationError(
@@ -38,10 +36,3 @@ def sign_photo(photo: StrPath, key: StrPath, out: StrPath) -> float:
     signing_key, correlation = recovered
     write_signed(Path(out), *encode_public_half(original, helper.window.split, suffix), signing_key)
     return correlation
-
-
-def key_vector(photo: Photo, helper: Helper, extractor: Extractor) -> Vector:
-    """One photo's reading of the fingerprint that the key rests on, from private rows alone."""
-    observer = Observer(extractor, helper.window.split)
-    pattern = observer.pattern([observer.evidence(helper.window.cut(photo), "private")])
-    return join(white_bands(pattern), helper.bands)

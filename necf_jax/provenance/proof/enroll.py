@@ -9,10 +9,9 @@ import numpy as np
 
 from necf_jax.data.photo import Photo
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.extractor import Extractor
 from necf_jax.provenance.enrolment import BETTER_PHOTOS, all_but, read_windows, require_one_sensor
-from necf_jax.provenance.kept_model import choose_model, keep_model
-from necf_jax.provenance.pattern import Observer, correlation
+from necf_jax.provenance.kept_model import keep_model, new_observer
+from necf_jax.provenance.pattern import correlation
 from necf_jax.provenance.proof.commitment import ORDER, commit
 from necf_jax.provenance.proof.consistency import SCALE
 from necf_jax.provenance.proof.identity import Identity, Secret, central_region, write_identity
@@ -32,7 +31,7 @@ def enroll_identity(
     *,
     size: int = 64,
     false_accept_rate: float = 1e-4,
-    model: StrPath = "wavelet",
+    model: StrPath = "default",
     split: str = "pairs",
 ) -> tuple[float, float]:
     """Make the identity folder `out` from two or more photos of one camera.
@@ -48,8 +47,7 @@ def enroll_identity(
         raise InputError(
             f"{cuts[0].path}: half of its rows do not hold a region of {size}×{size}. Give a smaller --size."
         )
-    chosen = choose_model(model, window.kind)
-    observer = Observer(Extractor(chosen), split)
+    observer = new_observer(model, window.kind, split)
     evidence = [observer.evidence(cut, "private") for cut in cuts]
     singles = [observer.pattern([each]) for each in evidence]
     require_one_sensor(cuts, singles)
@@ -65,7 +63,7 @@ def enroll_identity(
     secret = Secret(fingerprint, salt, window, observer.extractor.record())
     with new_folder(Path(out), private=True) as folder:
         write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
-        keep_model(chosen, folder)
+        keep_model(observer, folder)
     return typical, thresholds.ncc / SCALE
 
 

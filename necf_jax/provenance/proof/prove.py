@@ -6,10 +6,9 @@ from pathlib import Path
 from necf_jax.data.decode import read_photo
 from necf_jax.data.photo import Photo
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.fingerprint.extractor import Extractor
 from necf_jax.fingerprint.residual import grey
 from necf_jax.fingerprint.split import take_half
-from necf_jax.provenance.kept_model import reopen_extractor
+from necf_jax.provenance.kept_model import reopen_observer
 from necf_jax.provenance.pattern import Observer
 from necf_jax.provenance.proof.consistency import SCALE
 from necf_jax.provenance.proof.identity import (
@@ -46,7 +45,8 @@ def prove_photo(
             f"Use a set-up made with --size {public.region.size}."
         )
     original = read_photo(photo)
-    witness = make_witness(original, secret, reopen_extractor(secret.extractor, Path(identity)))
+    observer = reopen_observer(secret.extractor, Path(identity), secret.window.split)
+    witness = _witness(original, secret, observer)
     if not witness.correlates(public.thresholds):
         raise VerificationError(
             f"{photo}: correlates with {identity} by {witness.ncc():.3f}, and a proof needs "
@@ -66,8 +66,8 @@ def prove_photo(
     return witness.ncc()
 
 
-def make_witness(photo: Photo, secret: Secret, extractor: Extractor) -> Witness:
-    cut, observer = secret.window.cut(photo), Observer(extractor, secret.window.split)
+def _witness(photo: Photo, secret: Secret, observer: Observer) -> Witness:
+    cut = secret.window.cut(photo)
     _, inside = central_region(secret.window, len(secret.fingerprint))
     pattern = observer.pattern([observer.evidence(cut, "private")])
     luminance = grey(take_half(cut, "private", secret.window.split))
