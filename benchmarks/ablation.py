@@ -1,6 +1,6 @@
 """The paper's Table 1, scaled down, on simulated cameras.
 
-python -m benchmarks.ablation [--steps 600]
+python -m benchmarks.ablation [--steps 300]
 """
 
 import argparse
@@ -21,7 +21,7 @@ STARTS_FROM = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=600, help="for each row")
+    parser.add_argument("--steps", type=int, default=300, help="for each row")
     steps = parser.parse_args().steps
     with TemporaryDirectory() as folder:
         study, runs = Study(Path(folder), steps), dict[str, Path]()

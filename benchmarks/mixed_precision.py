@@ -1,6 +1,6 @@
 """What training in lower precision costs in accuracy, scaled down, on simulated cameras.
 
-    python -m benchmarks.mixed_precision [--steps 600] [--seeds 2]
+    python -m benchmarks.mixed_precision [--steps 400] [--seeds 2]
 
 A CPU rounds the operands as an accelerator would, so it shows the error and not the speed. Several seeds
 show how much two runs differ anyway.
@@ -15,7 +15,7 @@ from benchmarks.scaled_training import Study
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=600, help="for each run")
+    parser.add_argument("--steps", type=int, default=400, help="for each run")
     parser.add_argument("--seeds", type=int, default=2, help="runs for each precision")
     args = parser.parse_args()
     with TemporaryDirectory() as folder:

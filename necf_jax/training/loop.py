@@ -24,12 +24,14 @@ from necf_jax.training.optimizer import build_optimizer
 from necf_jax.training.plan import make_plan
 from necf_jax.training.run import Run, open_run
 from necf_jax.training.signals import deferred_stop
-from necf_jax.training.step import Metrics, TrainState, initial_state, make_train_step
+from necf_jax.training.step import Metrics, TrainState, initial_state, make_train_step, quietened
 from necf_jax.training.validation import make_validation
 
 logger = logging.getLogger(__name__)
 
 PROFILED_STEPS = 3
+# Random weights give residuals far larger than the noise, and the rush to shrink them can kill every ReLU.
+DENOISER_GAIN = 0.01
 
 
 def train(
@@ -54,6 +56,8 @@ def train_on(
         if steps.start:
             state = run.checkpoints.restore(steps.start, state)
             logger.info(f"Resuming at step {steps.start} of {steps.stop}.")
+        elif config.loss.denoising and not config.init:
+            state = quietened(state, DENOISER_GAIN)
         if not steps:
             run.write_model(state)
             return run.model(state)

@@ -8,13 +8,14 @@ from pathlib import Path
 import flax.linen as nn
 from ml_collections import ConfigDict
 
+from necf_jax.configs import default
 from necf_jax.errors import InputError
 from necf_jax.models.files import load_model
 from necf_jax.models.model import Model, build_network
 from necf_jax.storage import StrPath
 from necf_jax.training.checkpoints import Progress, latest_progress
-from necf_jax.training.checks import check_config
-from necf_jax.training.config import as_json, differences
+from necf_jax.training.checks import OPEN_SECTIONS, check_config
+from necf_jax.training.config import as_json, differences, flatten
 from necf_jax.training.gradients import Tree
 from necf_jax.training.sources import Source, open_source
 
@@ -75,7 +76,11 @@ def starting_model(config: ConfigDict) -> Model:
 
 
 def _check_same_config(saved: Progress, config: ConfigDict, workdir: Path) -> None:
-    changes = differences(saved.config, as_json(config))
+    # A key that a later release added counts as having had its default.
+    added = {
+        k: v for k, v in flatten(as_json(default.get_config())).items() if not k.startswith(OPEN_SECTIONS)
+    }
+    changes = differences(added | flatten(saved.config), as_json(config))
     # The micro-batch is what batch normalisation takes its statistics over.
     free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
     if refused := [change for key, change in changes.items() if key not in free]:

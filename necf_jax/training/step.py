@@ -57,6 +57,12 @@ def initial_state(
     return build(jax.device_get(variables), seed)
 
 
+def quietened(state: TrainState, gain: float) -> TrainState:
+    """A fresh network with its output times `gain`, shared evenly among its kernels. Biases must be 0."""
+    factor = gain ** (1 / sum(weights.ndim == 4 for weights in jax.tree.leaves(state.params)))
+    return state.replace(params=jax.tree.map(lambda w: w * factor if w.ndim == 4 else w, state.params))
+
+
 def make_gradients(
     network: nn.Module, config: ConfigDict, mesh: Mesh
 ) -> Callable[[Tree, Tree, Batch], tuple[Tree, Tree, Metrics]]:

@@ -11,7 +11,7 @@ from training_data import tiny_config
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.runtime import data_mesh
 from necf_jax.training.optimizer import build_optimizer, learning_rate
-from necf_jax.training.step import initial_state, make_gradients, make_train_step
+from necf_jax.training.step import TrainState, initial_state, make_gradients, make_train_step, quietened
 
 RNG = np.random.default_rng(0)
 BATCH = {
@@ -107,6 +107,14 @@ def test_batch_statistics_are_over_each_micro_batch_on_any_device_count(devices)
     gradients, new_stats, _ = jax.jit(make_gradients(network, config, mesh_of(devices)))(params, stats, BATCH)
     assert_close(gradients, expected[0])
     assert_close(new_stats, expected[1])
+
+
+def test_quietening_shares_the_gain_among_the_kernels():
+    params = {"first": np.ones((3, 3, 1, 2)), "last": np.ones((3, 3, 2, 1)), "gain": np.ones(2)}
+    quiet = quietened(TrainState(params, {}, ()), 0.01).params
+    assert {name: weights.mean() for name, weights in quiet.items()} == pytest.approx(
+        {"first": 0.1, "last": 0.1, "gain": 1}
+    )
 
 
 def test_the_step_descends_and_is_traced_once():
