@@ -79,7 +79,8 @@ def slice_mesh(name: str) -> Mesh:
 
 def describe(compiled: Compiled, name: str) -> str:
     memory = f"{compiled.memory / GIB:.2f} of {SLICES[name].memory // GIB} GiB"
-    exchanges = [f"  {c.kind:<15}{c.bytes / 2**20:>9.2f} MiB  {c.result}" for c in compiled.collectives]
+    distinct = dict.fromkeys(compiled.collectives)  # The text repeats one that overlaps with computation.
+    exchanges = [f"  {c.kind:<15}{c.bytes / 2**20:>9.2f} MiB  {c.result}" for c in distinct]
     heading = f"{compiled.program}: {memory}, {compiled.flops / 1e9:,.1f} GFLOP"
     return "\n".join([heading, *(exchanges or ["  no collectives"])])
 
