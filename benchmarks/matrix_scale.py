@@ -88,7 +88,7 @@ def drop_from_cache(folder: Path) -> None:
 def evaluate(folder: Path, report: Path) -> tuple[float, dict[str, int]]:
     """Seconds, and the kernel's counters for the process."""
     counters = report.with_name("counters")
-    command = [sys.executable, "-c", CHILD, counters, "evaluate", folder, "--out", report]
+    command = [sys.executable, "-c", CHILD, str(counters), "evaluate", str(folder), "--out", str(report)]
     start = time.perf_counter()
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     seconds = time.perf_counter() - start

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, rc_context
@@ -15,7 +16,7 @@ from necf_jax.evaluation.summary import Summary
 
 LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#7f7f7f")
 HEAT = colormaps["Blues"].with_extremes(bad="#eeeeee")
-STYLE = {"font.size": 10, "svg.hashsalt": "necf", "axes.spines.top": False, "axes.spines.right": False}
+STYLE: Any = {"font.size": 10, "svg.hashsalt": "necf", "axes.spines.top": False, "axes.spines.right": False}
 
 
 def line_colour(row: int) -> str:
@@ -88,5 +89,5 @@ def heat_colour(level: float) -> str:
 def heat_image(means: np.ndarray) -> str:
     """One pixel for each two cameras."""
     content = io.BytesIO()
-    imsave(content, HEAT(heat_levels(means)), format="png", metadata={"Software": None})
+    imsave(content, HEAT(heat_levels(means)), format="png")
     return _address("png", content.getvalue())

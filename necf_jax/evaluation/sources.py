@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ from necf_jax.fingerprint.extract import folder_writer, group_photos, report_fau
 from necf_jax.fingerprint.extract_pass import fill_folders
 from necf_jax.fingerprint.extractor import Extractor
 from necf_jax.fingerprint.folder import INDEX, FingerprintFolder, is_fingerprint_folder, open_folder
-from necf_jax.fingerprint.folder_writer import Group, Layout
+from necf_jax.fingerprint.folder_writer import FolderWriter, Group, Layout
 from necf_jax.fingerprint.settings import Settings
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.storage import StrPath
@@ -113,12 +113,7 @@ class Sources:
     def _extract(self, extractors: Sequence[Extractor], work: Path) -> list[Variant]:
         with ExitStack() as stack:
             writers = [
-                {
-                    role: stack.enter_context(
-                        folder_writer(work / self._name(role, extractor), extractor, self.layout, groups)
-                    )
-                    for role, groups in self.photos.items()
-                }
+                {role: stack.enter_context(self._writer(role, extractor, work)) for role in self.photos}
                 for extractor in extractors
             ]
             faults = fill_folders(extractors[0], [writer for own in writers for writer in own.values()])
@@ -127,10 +122,13 @@ class Sources:
         report_faults(faults, skip_bad=self.request.skip_bad, any_good=any_good)
         return [Variant(**self.folders, **folders) for folders in made]
 
-    def _name(self, role: str, extractor: Extractor) -> str:
+    def _writer(self, role: str, extractor: Extractor, work: Path) -> AbstractContextManager[FolderWriter]:
+        """The folder is named by how it is made, so a run with other settings leaves it as it is."""
+        layout = replace(self.layout, bursts=False) if role == "registered" else self.layout
         record = extractor.record()
-        identity = json.dumps([record["digest"], record["settings"], asdict(self.layout)])
-        return f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+        identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
+        folder = work / f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+        return folder_writer(folder, extractor, layout, self.photos[role])
 
     def follows_authors(self) -> bool:
         recorded = (folder.setting("preset") for folder in self.folders.values())

@@ -17,6 +17,7 @@ from necf_jax.data.prefetch import prefetch
 from necf_jax.errors import InputError
 from necf_jax.fingerprint.extractor import Extractor
 from necf_jax.fingerprint.folder_writer import Estimate, FolderWriter, Group
+from necf_jax.fingerprint.gallery.quality import is_blank
 from necf_jax.fingerprint.mle import Evidence
 from necf_jax.fingerprint.residual import grey
 from necf_jax.ops.blocks import cell_luminance
@@ -32,6 +33,7 @@ class _Job:
     group: Group
     writers: list[FolderWriter]
     waiting: set[Path]
+    burst: bool
     evidence: Evidence | None = None
     residual: np.ndarray | None = None
     form: tuple[str, tuple[int, ...]] | None = None
@@ -57,7 +59,11 @@ class _Job:
         values = self.residual if self.evidence is None else self.evidence.estimate()
         if values is None or self.form is None:
             return None
-        luminance = np.mean(list(self.luminances.values()), 0, np.float32).astype(np.float16)
+        if self.burst and self.evidence is not None:
+            # A burst has one scene, and Eq. 3 magnifies the noise of its dark pixels. So each pixel is
+            # divided by its deviation (the Cramér-Rao bound), as a single residual in effect already is.
+            values = values * np.sqrt(self.evidence.denominator)
+        luminance = np.stack(list(self.luminances.values())).mean(0, np.float32).astype(np.float16)
         estimate = Estimate(values, luminance, self.form[0], tuple(self.luminances), not self.waiting)
         self.residual, self.evidence, self.luminances = None, None, {}
         return estimate
@@ -68,6 +74,7 @@ class _Pass:
         self.extractor = extractor
         self.faults: dict[Path, str] = {}
         self.luminances: dict[Path, np.ndarray] = {}
+        self.blank: set[Path] = set()
         self.jobs: dict[Path, list[_Job]] = defaultdict(list)
         # A camera at a time, so that few sums over several photos are open at once.
         for job in sorted(jobs, key=lambda job: job.group[0].camera or ""):
@@ -84,6 +91,8 @@ class _Pass:
         except InputError as error:
             return str(error)
         self.luminances[path] = cell_luminance(grey(photo))
+        if is_blank(photo):
+            self.blank.add(path)
         return photo
 
     def _photos(self) -> Iterator[Photo]:
@@ -97,6 +106,8 @@ class _Pass:
     def _estimates(self) -> Iterator[tuple[_Job, Estimate | None]]:
         for photo, residual in self.extractor.residuals(self._photos()):
             luminance = self.luminances.pop(photo.path)
+            if photo.path in self.blank:  # Padding marks its border, by which two of them would match.
+                residual = np.zeros_like(residual)
             for job in self.jobs[photo.path]:
                 job.add(self.extractor, photo, residual, luminance)
                 if all(path in self.faults for path in job.waiting):
@@ -120,13 +131,13 @@ def fill_folders(extractor: Extractor, writers: Sequence[FolderWriter]) -> dict[
     """
     wanted = [(writer, group) for writer in writers for group in writer.groups]
     reused = track(prefetch(lambda item: item[0].reuse(item[1]), wanted), "Checking", len(wanted))
-    jobs: dict[tuple[Path, ...], _Job] = {}
+    jobs: dict[tuple[tuple[Path, ...], bool], _Job] = {}
     kept = 0
     for (writer, group), done in zip(wanted, reused, strict=True):
         kept += done
         if not done:
-            paths = tuple(entry.path for entry in group)
-            job = jobs.setdefault(paths, _Job(group, [], set(paths)))
+            paths, burst = tuple(entry.path for entry in group), writer.layout.bursts
+            job = jobs.setdefault((paths, burst), _Job(group, [], set(paths), burst))
             if writer not in job.writers:
                 job.writers.append(writer)
     if kept:

@@ -1,5 +1,7 @@
 """One stored fingerprint: its three encodings, and reading any window of it without reading the rest."""
 
+import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from necf_jax.errors import InputError
 from necf_jax.ops.bits import pack_signs, unpack_signs
 
 STORAGES = ("float32", "float16", "bits")
+HEADER_BYTES = 16384
 REMAKE = "Extract it again: running the same `necf extract` remakes what is damaged."
 
 
@@ -36,6 +39,17 @@ def read_checked(path: Path, expected: int | None) -> np.ndarray:
     return array
 
 
+def _fetch_only(descriptor: int, start: int, length: int) -> None:
+    """Ask the system for these bytes and no more.
+
+    What it would read ahead in thousands of files is evicted before its turn comes, and fetched twice.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
+            os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_WILLNEED)
+
+
 @dataclass
 class StoredArray:
     """Reads windows with plain reads, which unlike a memory map leave nothing resident.
@@ -55,6 +69,8 @@ class StoredArray:
 
     @classmethod
     def open(cls, path: Path, bit_width: int | None = None, expected: int | None = None) -> "StoredArray":
+        with suppress(OSError), path.open("rb") as file:  # Or reading the header starts the read-ahead.
+            _fetch_only(file.fileno(), 0, HEADER_BYTES)
         array = read_npy(path, mmap=True)
         if not isinstance(array, np.memmap) or array.ndim != 2:
             raise InputError(
@@ -108,6 +124,9 @@ class StoredArray:
             out = np.empty((outer.stop - outer.start, inner.stop - inner.start), self.dtype)
         runs = out.reshape(1, -1) if out.shape[1] == stride else out
         with self.path.open("rb", buffering=0) as file:
+            if not self.transposed:
+                line_bytes = stride * self.dtype.itemsize
+                _fetch_only(file.fileno(), self.offset + outer.start * line_bytes, len(out) * line_bytes)
             for line, run in enumerate(runs.view(np.uint8), outer.start):
                 file.seek(self.offset + (line * stride + inner.start) * self.dtype.itemsize)
                 while run.size:

@@ -133,9 +133,9 @@ class FolderWriter:
         for group in self.groups:
             if made := self._made.get(file_name(group)):
                 first = next((entry for entry in group if entry.path not in faults), group[0])
-                labels = {"burst": first.burst or "", "camera_model": models.get(first.camera, "")}
+                cells = made | {"burst": first.burst or "", "camera_model": models.get(first.camera, "")}
                 path = str(first.path.absolute())
-                samples.append(Sample(path, first.camera or "", flat=int(first.flat), **labels, **made))
+                samples.append(Sample(path, first.camera or "", flat=int(first.flat), **cells))
         paths = dict.fromkeys(entry.path for group in self.groups for entry in group)
         skipped = [{"path": str(path.absolute()), "reason": faults[path]} for path in paths if path in faults]
         write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in samples])
@@ -174,7 +174,7 @@ class FolderWriter:
         return lines
 
     def _require_same(self, record: Mapping[str, Any]) -> None:
-        self.extractor.require_same(record.get("extractor"), self.folder)
+        self.extractor.require_same(record.get("extractor", {}), self.folder)
         for name, value in asdict(self.layout).items():
             if record.get(name) != value:
                 raise InputError(

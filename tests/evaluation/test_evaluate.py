@@ -148,13 +148,14 @@ def test_copies_twins_and_blank_photos(photos, tmp_path):
     Image.fromarray(np.asarray(Image.open(photos / "cam1" / "img_1.tif")) // 2).save(
         photos / "cam1/img_1.png"
     )
-    for name, light in (("black", 0), ("white", 2)):
-        save_photo(photos / "cam2" / f"{name}.tif", 2, 0, light=light, noise=0)
+    for name, light in (("black", 0), ("grey", 30000), ("white", 65535)):
+        Image.fromarray(np.full((64, 64), light, np.uint16)).save(photos / "cam2" / f"{name}.png")
     metrics = evaluate(photos, tmp_path / "report", models=["wavelet"], postprocess=True)
     assert metrics["left_out_pairs"] == 2
-    assert np.isfinite(np.load(tmp_path / "report" / "ncc.npy")).all()
+    matrix = np.load(tmp_path / "report" / "ncc.npy")
+    assert np.isfinite(matrix).all() and (~matrix.any(1)).sum() == 3
     copies, twins, blank = metrics["notes"]
-    assert "copy.tif" in copies and "img_1.png" in twins and "black.tif" in blank
+    assert "copy.tif" in copies and "img_1.png" in twins and "grey.png" in blank
 
 
 def test_a_bad_photo_costs_no_work_and_can_be_skipped(photos, tmp_path, capsys):

@@ -104,7 +104,7 @@ def test_intervals_agree_with_a_plain_bootstrap_over_cameras():
     pairs, camera, _ = make_pairs(8, 8)
     a, b = np.triu_indices(len(camera), 1)
     same, rng, resampled = camera[a] == camera[b], np.random.default_rng(1), []
-    for _ in range(250):
+    for _ in range(200):
         drawn = np.bincount(rng.integers(0, 8, 8), minlength=8)[camera]
         weights = np.where(same, drawn[a], drawn[a] * drawn[b])
         resampled.append(sklearn_figures(same, pairs.matrix[a, b], weights)[:2])

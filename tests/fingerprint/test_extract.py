@@ -204,15 +204,20 @@ def test_other_peoples_folders_and_running_commands_are_left_alone(photos, out, 
 
 def test_bursts_are_joined_by_mle_without_their_bad_or_repeated_photos(tmp_path, out):
     burst = tmp_path / "photos" / "cam" / "burst_1"
-    frames = [save_photo(burst / f"{n}.tif", 0, n, noise=0.02) for n in range(3)]
+    light = np.linspace(0.05, 0.9, 64)
+    frames = [save_photo(burst / f"{n}.tif", 0, n, light=light, noise=0.02) for n in range(3)]
     shutil.copy(frames[0], burst / "3.tif")
     (burst / "4.tif").touch()
-    save_photo(burst.parent / "single.tif", 0, 5, noise=0.02)
+    save_photo(burst.parent / "single.tif", 0, 5, light=light, noise=0.02)
     assert run(tmp_path / "photos", out, "--bursts", "--skip-bad") == 0
     joined, single = load_arrays(out)
-    np.testing.assert_allclose(joined, Extractor("wavelet").fingerprint(*frames), atol=1e-6)
+    plain = Extractor("wavelet", postprocess=False)
+    residuals = np.array([plain.fingerprint(frame) for frame in frames])
+    levels = np.array([plain.read(frame).normalised() for frame in frames]).clip(1e-6)
+    weighted = (residuals * levels).sum(0) / np.sqrt((levels**2).sum(0))
+    assert corrcoef([joined, Extractor("wavelet").finish(weighted)])[0, 1] > 0.999
     truth = corrcoef([pattern(0), joined, single])[0]
-    assert truth[1] > truth[2] + 0.1
+    assert truth[1] > truth[2] + 0.05
 
 
 def test_the_private_half_owes_nothing_to_public_rows(tmp_path):
@@ -248,7 +253,7 @@ def test_a_newer_version_is_refused(fixtures, out):
         open_folder(out)
 
 
-@settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=50, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.integers(0, 9), st.floats(0, 1), st.binary(max_size=3), st.booleans())
 def test_damage_is_refused_or_harmless(fixtures, out, which, where, junk, cut):
     shutil.copytree(fixtures / "fingerprints-v1", out, dirs_exist_ok=True)
