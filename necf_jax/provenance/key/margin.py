@@ -18,7 +18,7 @@ from necf_jax.provenance.key.sketch import LENGTHS, threshold
 from necf_jax.provenance.key.spectrum import BANDS, Vector, join, white_bands
 from necf_jax.provenance.pattern import Observer, Plane, correlation
 
-# Recovery is all but certain at this many times the threshold, and the decoder fails at as many below it.
+# Recovery is all but certain at this many times the threshold, and rare at as many below it.
 CERTAIN = 1.3
 # The threshold rises to SECRECY times the outsider's correlation, while the camera keeps COMFORT times it.
 SECRECY, COMFORT = 3.0, 1.6
