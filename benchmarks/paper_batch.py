@@ -62,7 +62,7 @@ def losses() -> float:
         "target": jax.device_put(rng.standard_normal((BATCH, 256, 256), np.float32).astype(np.float16), rows),
         "identity": jax.device_put(np.arange(BATCH, dtype=np.int32) // 4, rows),
     }
-    arguments = ({"gain": np.ones((256, 256), np.float32)}, {}, batch)
+    arguments: tuple[object, ...] = ({"gain": np.ones((256, 256), np.float32)}, {}, batch)
     program = jax.jit(make_gradients(Gain(), load_config("paper"), mesh)).lower(*arguments).compile()
     start = time.perf_counter()
     gradients, _, metrics = jax.block_until_ready(program(*arguments))

@@ -11,10 +11,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from necf_jax import configs
+from necf_jax.configs import default
 from necf_jax.errors import InputError
 from necf_jax.storage import StrPath
 
+SHIPPED = Path(default.__file__).parent
 PREFIX = "--config."
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
@@ -88,14 +89,14 @@ def unknown_key(key: str, known: Sequence[str]) -> InputError:
 
 
 def _locate(name: str) -> tuple[Path, str]:
-    shipped = {module.name for module in pkgutil.iter_modules(configs.__path__)}
+    shipped = {module.name for module in pkgutil.iter_modules([str(SHIPPED)])}
     stem, _, variant = name.rpartition(":")
     for candidate, argument in ((name, ""), (stem, variant)):
         short = candidate.removeprefix("configs/").removesuffix(".py")
         if candidate not in shipped and Path(candidate).is_file():
             return Path(candidate), argument
         if short in shipped:
-            return Path(configs.__path__[0]) / f"{short}.py", argument
+            return SHIPPED / f"{short}.py", argument
     raise InputError(f"{name}: no such config or file. The shipped ones are {', '.join(sorted(shipped))}.")
 
 

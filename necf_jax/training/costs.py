@@ -38,8 +38,9 @@ def flops(jaxpr: Jaxpr) -> int:
 
 def _flops(jaxpr: Jaxpr) -> int:
     total = 0
+    equation: Any
     for equation in jaxpr.eqns:
-        params: dict[str, Any] = equation.params
+        params = equation.params
         if equation.primitive.name == "conv_general_dilated":
             kernel, outputs = equation.invars[1].aval, params["dimension_numbers"].rhs_spec[0]
             total += 2 * equation.outvars[0].aval.size * kernel.size // kernel.shape[outputs]

@@ -45,7 +45,8 @@ def use_cpu_cores(batch_size: int) -> None:
 
     That is much faster than one device with many threads. It has no effect where there is an accelerator.
     """
-    if jax.config.jax_num_cpu_devices > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
         return
     count = max(count for count in range(1, core_count() + 1) if batch_size % count == 0)
     with suppress(RuntimeError):  # JAX has started already.

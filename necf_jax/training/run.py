@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -53,7 +54,7 @@ class Run:
     def model(self, state: TrainState) -> Model:
         progress = self.plan.progress
         # A model file gets passed on, so it names no folder of the machine that trained it.
-        config = progress.config | {"init": Path(progress.config["init"]).name}
+        config: dict[str, Any] = progress.config | {"init": Path(progress.config["init"]).name}
         config["simulation"] = config["simulation"] | {"scenes": Path(config["simulation"]["scenes"]).name}
         notes = {"source": "necf train", "step": progress.step, "data": progress.data, "config": config}
         return Model(self.plan.network, jax.device_get(state.variables), notes)

@@ -1,6 +1,7 @@
 """Accuracy on cameras that are not trained on."""
 
 from collections.abc import Callable
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -31,11 +32,11 @@ def make_validation(
     clean = postprocess_estimate if network.estimates_k else postprocess
 
     def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
-        residuals = network.apply(variables, decode(part["image"]), train=False)
+        residuals: Any = network.apply(variables, decode(part["image"]), train=False)
         losses = separate_losses(residuals, part, config)["loss"]
         return unit_length(clean(residuals) if config.validation.postprocess else residuals), losses
 
-    specs = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
+    specs: dict[str, Any] = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
     embed_all = jax.jit(jax.shard_map(embed, mesh=mesh, check_vma=False, **specs), out_shardings=whole)
 
     def put(start: int) -> Batch:
