@@ -59,8 +59,17 @@ def camera_labels(entry: Entry) -> Entry:
 
 def simulated_set(name: str, format: str, photos: int, size: int) -> PhotoSet:
     with tempfile.TemporaryDirectory() as folder:
-        shape = {"cameras": 15, "camera_models": 5, "burst": 3, "photos": photos, "size": size}
-        entries = list_photos(simulate(folder, sensor="bayer", format=format, **shape))
+        manifest = simulate(
+            folder,
+            cameras=15,
+            camera_models=5,
+            photos=photos,
+            burst=3,
+            size=size,
+            sensor="bayer",
+            format=format,
+        )
+        entries = list_photos(manifest)
         return PhotoSet(name, entries, [read_photo(entry.path) for entry in entries], size)
 
 

@@ -84,7 +84,8 @@ class Compact(nn.Module):
         fine = jax.nn.relu(fine + sum(context[..., i : i + 1] * row for i, row in enumerate(mixing)))
         batch, height, width, _ = fine.shape
         blocks = fine.reshape(batch, height // 2, 2, width // 2, 2, self.width)
-        pooled = sum(blocks[:, :, row, :, column] for row in (0, 1) for column in (0, 1)) / 4
+        first, *others = (blocks[:, :, row, :, column] for row in (0, 1) for column in (0, 1))
+        pooled = sum(others, first) / 4
         coarse = self._stack("middle", pooled, [2 * self.width] * (self.depth - 1) + [self.width])
         merged = (blocks + coarse[:, :, None, :, None]).reshape(fine.shape)
         return self._stack("decoder", merged, [self.width, BANDS], last_scale=0.1)

@@ -72,7 +72,8 @@ def _linear_rgb(raw: np.ndarray, model: CameraModel, pipeline: Pipeline) -> Colo
     if model.cfa is None:
         return np.stack(3 * [mosaic])
     masks = colour_masks(model.cfa, raw.shape)
-    balanced = np.minimum(mosaic / np.einsum("c,chw->hw", np.float32(model.sensitivity), masks), 1)
+    sensitivity = np.einsum("c,chw->hw", np.array(model.sensitivity, np.float32), masks)
+    balanced = np.minimum(mosaic / sensitivity, 1)
     rgb = DEMOSAICERS[pipeline.demosaicer](balanced, masks)
     grey = 0.25 * (rgb[0] + rgb[2]) + 0.5 * rgb[1]
     return grey + pipeline.saturation * (rgb - grey)
