@@ -1,6 +1,7 @@
 """The paper's network: DnCNN (Zhang et al., 2017) between a space-to-depth and its inverse."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -94,3 +95,13 @@ class DnCNN(nn.Module):
     def _average(self, x: Array) -> Array:
         mean = x.mean((0, 1, 2))
         return mean if self.axis_name is None or self.is_initializing() else lax.pmean(mean, self.axis_name)
+
+
+def folded(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The weights with which a network without batch normalisation infers as this one does with it."""
+    params, stats = dict(variables["params"]), variables.get("batch_stats", {})
+    for index in [name.removeprefix("gain_") for name in params if name.startswith("gain_")]:
+        scale = params.pop(f"gain_{index}") / (stats[f"variance_{index}"] + EPSILON) ** 0.5
+        params[f"kernel_{index}"] = params[f"kernel_{index}"] * scale
+        params[f"bias_{index}"] = params[f"bias_{index}"] - stats[f"mean_{index}"] * scale
+    return {"params": params}

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from necf_jax.errors import InputError
+from necf_jax.models.dncnn import DnCNN, folded
 from necf_jax.models.files import MAX_MODEL_BYTES, describe, load_model, save_model
 from necf_jax.models.model import Model
 from necf_jax.ops.filters import postprocess
@@ -60,10 +61,12 @@ def _check_replaceable(out: Path) -> None:
 
 
 def _inference(model: Model, finish: bool) -> Callable[[Array], Array]:
+    network, variables = model.network, model.variables
+    if isinstance(network, DnCNN) and network.batch_norm:
+        network, variables = network.clone(batch_norm=False), folded(variables)
+
     def necf_model(images: Array) -> Array:
-        # What depends on weights alone is computed now, which folds batch normalisation into the kernels.
-        with jax.ensure_compile_time_eval():
-            residuals: Any = model.network.apply(model.variables, images)
+        residuals: Any = network.apply(variables, images)
         clean = postprocess_estimate if model.network.estimates_k else postprocess
         return clean(residuals) if finish else residuals
 

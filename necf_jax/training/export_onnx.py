@@ -103,7 +103,7 @@ class _Graph:
 
 def _convolution(graph: _Graph, equation: JaxprEqn, x: str, kernel: str) -> str:
     """Every convolution here is `conv_stack`'s: NHWC, HWIO, 3×3, zero-padded."""
-    weights = graph.constant(graph.constants[kernel].transpose(3, 2, 0, 1))
+    weights = graph.node("Transpose", kernel, perm=(3, 2, 0, 1))
     y = graph.node("Conv", graph.node("Transpose", x, perm=(0, 3, 1, 2)), weights, pads=(1, 1, 1, 1))
     return graph.node("Transpose", y, perm=(0, 2, 3, 1))
 
@@ -125,11 +125,36 @@ def _slice(graph: _Graph, equation: JaxprEqn, x: str) -> str:
     return graph.node("Slice", x, *map(graph.sizes, bounds))
 
 
-def _dynamic_slice(graph: _Graph, equation: JaxprEqn, x: str, *indices: str) -> str:
+def _starts(graph: _Graph, indices: Sequence[str]) -> str:
     each = (graph.node("Cast", index, to=onnx.TensorProto.INT64) for index in indices)
-    starts = graph.node("Concat", *(graph.node("Reshape", index, graph.sizes([1])) for index in each), axis=0)
+    return graph.node("Concat", *(graph.node("Reshape", index, graph.sizes([1])) for index in each), axis=0)
+
+
+def _dynamic_slice(graph: _Graph, equation: JaxprEqn, x: str, *indices: str) -> str:
+    starts = _starts(graph, indices)
+    ends = graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"]))
+    return graph.node("Slice", x, starts, ends)
+
+
+def _gather(graph: _Graph, equation: JaxprEqn, x: str, index: str) -> str:
+    """With symbolic sizes, JAX writes plain indexing as a gather of one slice."""
+    axes = equation.params["dimension_numbers"].start_index_map
+    if equation.invars[1].aval.shape != (len(axes),):
+        raise InputError(
+            "this network indexes by an array, which has no ONNX form here. Export it as stablehlo."
+        )
+    starts = graph.node("Cast", index, to=onnx.TensorProto.INT64)
+    ends = graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"][axis] for axis in axes))
+    return _reshape(graph, equation, graph.node("Slice", x, starts, ends, graph.sizes(axes)))
+
+
+def _update_slice(graph: _Graph, equation: JaxprEqn, x: str, update: str, *indices: str) -> str:
+    before, shape = _starts(graph, indices), graph.node("Shape", update)
+    after = graph.node("Sub", graph.node("Shape", x), graph.node("Add", before, shape))
+    pads = graph.node("Concat", before, after, axis=0)
+    covered = graph.node("Pad", graph.node("Expand", graph.constant(1, np.float32), shape), pads)
     return graph.node(
-        "Slice", x, starts, graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"]))
+        "Where", graph.node("Cast", covered, to=onnx.TensorProto.BOOL), graph.node("Pad", update, pads), x
     )
 
 
@@ -164,6 +189,8 @@ _RULES: dict[str, Callable[..., str]] = {
     "convert_element_type": _cast,
     "dim_as_value": _size_as_value,
     "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _update_slice,
+    "gather": _gather,
     "integer_pow": lambda graph, eq, x: graph.node("Pow", x, graph.constant(eq.params["y"], np.float32)),
     "pad": _pad,
     "reshape": _reshape,
