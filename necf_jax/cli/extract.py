@@ -33,6 +33,9 @@ def add_folder_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from necf_jax.cli.allocator import keep_freed_memory
+
+    keep_freed_memory()
     from necf_jax.fingerprint.extract import extract
     from necf_jax.fingerprint.extractor import Extractor
 

@@ -66,12 +66,22 @@ def _cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
 
 def _smooth(x: Array, taps: Sequence[int], period: int = 1) -> Array:
     """A separable filter over axes 1 and 2. The outer `period` rows repeat, which keeps a mosaic's phase."""
-    repeats = len(taps) // 2 // period
     for axis in (1, 2):
         length = x.shape[axis]
-        first, last = (lax.slice_in_dim(x, at, at + period, axis=axis) for at in (0, length - period))
         # The barriers keep XLA from fusing the steps into one loop that recomputes each for every tap.
-        padded = lax.optimization_barrier(jnp.concatenate([*[first] * repeats, x, *[last] * repeats], axis))
+        padded = lax.optimization_barrier(_extended(x, axis, len(taps) // 2, period))
         shifted = (lax.slice_in_dim(padded, at, at + length, axis=axis) for at in range(len(taps)))
         x = lax.optimization_barrier(sum(tap / sum(taps) * s for tap, s in zip(taps, shifted, strict=True)))
     return x
+
+
+def _extended(x: Array, axis: int, reach: int, period: int) -> Array:
+    """The rims are written into a padded copy, since the CPU concatenates along an inner axis slowly."""
+    length = x.shape[axis]
+    padded = jnp.pad(x, [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)])
+    for source, target in ((0, 0), (length - period, length + reach)):
+        rim = jnp.concatenate(
+            [lax.slice_in_dim(x, source, source + period, axis=axis)] * (reach // period), axis
+        )
+        padded = lax.optimization_barrier(lax.dynamic_update_slice_in_dim(padded, rim, target, axis))
+    return padded
