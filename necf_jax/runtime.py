@@ -23,7 +23,7 @@ def core_count() -> int:
 
 def enable_compilation_cache() -> None:
     """Keep compiled programs between runs, unless the user has set JAX's cache up or turned it off."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "necf_jax" / "xla"

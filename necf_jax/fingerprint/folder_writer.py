@@ -133,7 +133,10 @@ class FolderWriter:
         for group in self.groups:
             if made := self._made.get(file_name(group)):
                 first = next((entry for entry in group if entry.path not in faults), group[0])
-                cells = made | {"burst": first.burst or "", "camera_model": models.get(first.camera, "")}
+                cells: dict[str, Any] = made | {
+                    "burst": first.burst or "",
+                    "camera_model": models.get(first.camera, ""),
+                }
                 path = str(first.path.absolute())
                 samples.append(Sample(path, first.camera or "", flat=int(first.flat), **cells))
         paths = dict.fromkeys(entry.path for group in self.groups for entry in group)

@@ -66,6 +66,6 @@ def build_network(spec: Mapping[str, Any]) -> nn.Module:
     if unknown := sorted(fields.keys() - set(known)):
         raise InputError(f"{architecture} has no option {unknown[0]!r}. It has {', '.join(known)}.")
     for name, least, most in (("depth", 2, MAX_DEPTH), ("width", 1, MAX_WIDTH)):
-        if name in fields and not (type(fields[name]) is int and least <= fields[name] <= most):
+        if name in spec and not (type(spec[name]) is int and least <= spec[name] <= most):
             raise InputError(f"a {name} of {fields[name]!r} is out of range. Choose {least} to {most}.")
     return network(**fields)

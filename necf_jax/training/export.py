@@ -85,8 +85,8 @@ def _images(model: Model, crop: int | None) -> jax.ShapeDtypeStruct:
 
 def _stablehlo(model: Model, crop: int | None) -> bytes:
     function = jax.jit(_inference(model, finish=crop is not None))
-    # Source locations would put this machine's paths in the file.
-    limit = jax.config.jax_traceback_in_locations_limit
+    # Source locations would put the installation's paths in the file.
+    limit = jax.config.values["jax_traceback_in_locations_limit"]
     jax.config.update("jax_traceback_in_locations_limit", 0)
     try:
         return bytes(jax.export.export(function, platforms=PLATFORMS)(_images(model, crop)).serialize())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import onnx
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Literal
 from onnx import helper, numpy_helper
 
 from necf_jax import __version__
@@ -17,6 +17,8 @@ from necf_jax.errors import InputError
 
 OPSET = 18
 IR_VERSION = 8
+
+Equation = Any  # A `JaxprEqn`, whose annotations do not say that its variables are arrays.
 
 _DIRECT = {
     "abs": "Abs", "add": "Add", "div": "Div", "exp": "Exp", "ge": "GreaterOrEqual", "gt": "Greater",
@@ -84,7 +86,7 @@ class _Graph:
             names.update(zip(equation.outvars, results, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
 
-    def _equation(self, equation: JaxprEqn, inputs: list[str]) -> list[str]:
+    def _equation(self, equation: Equation, inputs: list[str]) -> list[str]:
         name, params = equation.primitive.name, equation.params
         if inner := params.get("jaxpr") or params.get("call_jaxpr"):
             return self.translate(inner, inputs)
@@ -101,25 +103,25 @@ class _Graph:
         return [_RULES[name](self, equation, *inputs)]
 
 
-def _convolution(graph: _Graph, equation: JaxprEqn, x: str, kernel: str) -> str:
+def _convolution(graph: _Graph, equation: Equation, x: str, kernel: str) -> str:
     """Every convolution here is `conv_stack`'s: NHWC, HWIO, 3×3, zero-padded."""
     weights = graph.node("Transpose", kernel, perm=(3, 2, 0, 1))
     y = graph.node("Conv", graph.node("Transpose", x, perm=(0, 3, 1, 2)), weights, pads=(1, 1, 1, 1))
     return graph.node("Transpose", y, perm=(0, 2, 3, 1))
 
 
-def _reshape(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+def _reshape(graph: _Graph, equation: Equation, x: str) -> str:
     return graph.node("Reshape", x, graph.sizes(equation.outvars[0].aval.shape))
 
 
-def _broadcast(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+def _broadcast(graph: _Graph, equation: Equation, x: str) -> str:
     shape = equation.outvars[0].aval.shape
     kept = dict(zip(equation.params["broadcast_dimensions"], equation.invars[0].aval.shape, strict=True))
     x = graph.node("Reshape", x, graph.sizes(kept.get(axis, 1) for axis in range(len(shape))))
     return graph.node("Expand", x, graph.sizes(shape))
 
 
-def _slice(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+def _slice(graph: _Graph, equation: Equation, x: str) -> str:
     starts, ends, strides = (equation.params[key] for key in ("start_indices", "limit_indices", "strides"))
     bounds = (starts, ends, range(len(starts)), strides or [1] * len(starts))
     return graph.node("Slice", x, *map(graph.sizes, bounds))
@@ -130,13 +132,13 @@ def _starts(graph: _Graph, indices: Sequence[str]) -> str:
     return graph.node("Concat", *(graph.node("Reshape", index, graph.sizes([1])) for index in each), axis=0)
 
 
-def _dynamic_slice(graph: _Graph, equation: JaxprEqn, x: str, *indices: str) -> str:
+def _dynamic_slice(graph: _Graph, equation: Equation, x: str, *indices: str) -> str:
     starts = _starts(graph, indices)
     ends = graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"]))
     return graph.node("Slice", x, starts, ends)
 
 
-def _gather(graph: _Graph, equation: JaxprEqn, x: str, index: str) -> str:
+def _gather(graph: _Graph, equation: Equation, x: str, index: str) -> str:
     """With symbolic sizes, JAX writes plain indexing as a gather of one slice."""
     axes = equation.params["dimension_numbers"].start_index_map
     if equation.invars[1].aval.shape != (len(axes),):
@@ -148,7 +150,7 @@ def _gather(graph: _Graph, equation: JaxprEqn, x: str, index: str) -> str:
     return _reshape(graph, equation, graph.node("Slice", x, starts, ends, graph.sizes(axes)))
 
 
-def _update_slice(graph: _Graph, equation: JaxprEqn, x: str, update: str, *indices: str) -> str:
+def _update_slice(graph: _Graph, equation: Equation, x: str, update: str, *indices: str) -> str:
     before, shape = _starts(graph, indices), graph.node("Shape", update)
     after = graph.node("Sub", graph.node("Shape", x), graph.node("Add", before, shape))
     pads = graph.node("Concat", before, after, axis=0)
@@ -158,26 +160,26 @@ def _update_slice(graph: _Graph, equation: JaxprEqn, x: str, update: str, *indic
     )
 
 
-def _reverse(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+def _reverse(graph: _Graph, equation: Equation, x: str) -> str:
     axes = equation.params["dimensions"]
     bounds = ([-1] * len(axes), [-(2**62)] * len(axes), axes, [-1] * len(axes))
     return graph.node("Slice", x, *map(graph.sizes, bounds))
 
 
-def _pad(graph: _Graph, equation: JaxprEqn, x: str, value: str) -> str:
+def _pad(graph: _Graph, equation: Equation, x: str, value: str) -> str:
     before, after, _ = zip(*equation.params["padding_config"], strict=True)
     return graph.node("Pad", x, graph.sizes([*before, *after]), value)
 
 
-def _cast(graph: _Graph, equation: JaxprEqn, x: str) -> str:
+def _cast(graph: _Graph, equation: Equation, x: str) -> str:
     return graph.node("Cast", x, to=helper.np_dtype_to_tensor_dtype(equation.outvars[0].aval.dtype))
 
 
-def _size_as_value(graph: _Graph, equation: JaxprEqn) -> str:
+def _size_as_value(graph: _Graph, equation: Equation) -> str:
     return _cast(graph, equation, graph.node("Squeeze", graph.sizes([equation.params["dim"]])))
 
 
-def _stack(graph: _Graph, equation: JaxprEqn, *xs: str) -> str:
+def _stack(graph: _Graph, equation: Equation, *xs: str) -> str:
     axis = equation.params["axis"]
     return graph.node("Concat", *(graph.node("Unsqueeze", x, graph.sizes([axis])) for x in xs), axis=axis)
 
