@@ -158,7 +158,7 @@ def test_no_orientation_is_applied(tmp_path, name):
 def test_heic_without_its_extra_says_what_to_install(tmp_path, monkeypatch):
     pillow_heif.from_pillow(Image.fromarray(colour_values())).save(tmp_path / "a.heic")
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
-    with pytest.raises(InputError, match=r"necf_jax\[heic\]"):
+    with pytest.raises(InputError, match=r"\[heic\]"):
         read_photo(tmp_path / "a.heic")
 
 

@@ -81,7 +81,7 @@ def decode_heic(path: Path) -> Frame:
         import pillow_heif
     except ImportError as error:
         raise InputError(
-            f"{path}: HEIC needs an extra package. Install it with: pip install 'necf_jax[heic]'"
+            f"{path}: HEIC needs an extra package. In the checkout, run: pip install '.[heic]'"
         ) from error
 
     _check_boxes(path)
