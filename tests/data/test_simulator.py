@@ -123,7 +123,7 @@ def test_the_command_writes_dngs_that_rawpy_opens(tmp_path):
     assert {entry.path for entry in entries} == {entry.path for entry in list_photos(tmp_path)}
     assert sum(entry.flat for entry in entries) == 4
     assert len({entry.burst for entry in entries}) == 12
-    assert len({entry.burst for entry in list_photos(tmp_path)} - {None}) == 4
+    assert {entry.burst for entry in list_photos(tmp_path)} == {entry.burst for entry in entries}
     assert [entry.camera_model for entry in entries[::5]] == 2 * ["model_000"] + 2 * ["model_001"]
     assert [read_photo(entry.path).cfa is None for entry in entries[::5]] == [False, False, True, True]
     with rawpy.imread(str(entries[0].path)) as raw:
