@@ -151,3 +151,14 @@ def test_limits_and_newer_versions_are_named(stored, tmp_path, monkeypatch):
 def test_a_bad_description_is_named(spec, cause):
     with pytest.raises(InputError, match=cause):
         build_network(spec)
+
+
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [
+        ("default-raw", "a436fc197121dbe710cb30c64cce5b66ebd5919530e2d59fc199eaa81ab95796"),
+        ("default-processed", "751ba1be5bef49dc644f71c27ae329e79a75d6e0b9899db82fc1740eb6d77854"),
+    ],
+)
+def test_the_weights_that_stored_galleries_depend_on_are_still_shipped(name, digest):
+    assert load_model(name).digest == digest
