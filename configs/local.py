@@ -1,4 +1,4 @@
-"""The paper's network and losses, shrunk to train from scratch in about two minutes on two CPU cores.
+"""The paper's network and losses, shrunk to train from scratch in a minute or two on two CPU cores.
 
     necf simulate --out photos --cameras 8 --photos 12 --size 256
     necf prepare photos --out dataset
