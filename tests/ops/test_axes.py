@@ -1,0 +1,31 @@
+"""The axes that signatures name are the ones that the functions take and give."""
+
+import jax
+import numpy as np
+import pytest
+from beartype import beartype
+from jaxtyping import TypeCheckError, jaxtyped
+
+from necf_jax.ops import conv, filters, notch, shrinkage, subpixel, wavelet
+from necf_jax.training import losses
+
+CASES = [
+    (subpixel.space_to_depth, [(2, 6, 10, 3)]),
+    (subpixel.depth_to_space, [(2, 3, 5, 8)]),
+    (conv.conv3x3, [(2, 6, 10, 3), (3, 3, 3, 5)]),
+    (filters.zero_mean, [(2, 11, 14)]),
+    (filters.wiener, [(2, 11, 15)]),
+    (notch.notch, [(2, 11, 15)]),
+    (shrinkage.padded_noise_share, [(2, 11, 14), ()]),
+    (wavelet.wavelet_residual, [(2, 21, 18)]),
+    (losses.focal_frequency_loss, [(2, 6, 10), (2, 6, 10)]),
+]
+
+
+@pytest.mark.parametrize(("function", "shapes"), CASES, ids=[function.__name__ for function, _ in CASES])
+def test_declared_axes_hold(function, shapes):
+    checked = jaxtyped(typechecker=beartype)(function)
+    first, *others = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+    assert jax.eval_shape(checked, first, *others).dtype == np.float32
+    with pytest.raises(TypeCheckError):
+        jax.eval_shape(checked, jax.ShapeDtypeStruct((7,), np.float32), *others)
