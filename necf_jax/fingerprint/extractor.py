@@ -19,8 +19,7 @@ from necf_jax.fingerprint.mle import Evidence, evidence_of
 from necf_jax.fingerprint.residual import Method, grey, network_method, wavelet_method
 from necf_jax.fingerprint.settings import Settings
 from necf_jax.fingerprint.split import take_half
-from necf_jax.ops.filters import postprocess
-from necf_jax.ops.notch import postprocess_estimate
+from necf_jax.ops.notch import postprocessing_for
 from necf_jax.runtime import enable_compilation_cache
 from necf_jax.storage import StrPath
 
@@ -32,7 +31,7 @@ SHIPPED_NAMES = tuple(f"default-{kind}" for kind in KINDS)
 WAVELET_DIGEST = "wavelet-db4-4-5"
 
 # By whether the method estimates K.
-_POSTPROCESS = {False: jax.jit(postprocess), True: jax.jit(postprocess_estimate)}
+_POSTPROCESS = {estimates_k: jax.jit(postprocessing_for(estimates_k)) for estimates_k in (False, True)}
 
 
 class Extractor:

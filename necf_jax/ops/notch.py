@@ -4,11 +4,13 @@ A network that estimates K gives each frequency the weight that it deserves. The
 flatten that along with the peaks, so here a peak is judged against its own part of the spectrum.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.filters import zero_mean
+from necf_jax.ops.filters import postprocess, zero_mean
 
 PEAK = 2.0  # Power up to this many times its surroundings' is left alone.
 
@@ -44,3 +46,8 @@ def notch(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
 def postprocess_estimate(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     """`zero_mean`, then `notch`."""
     return notch(zero_mean(x))
+
+
+def postprocessing_for(estimates_k: bool) -> Callable[[Array], Array]:
+    """The post-processing that suits an extractor's output: an estimate of K, or a noise residual."""
+    return postprocess_estimate if estimates_k else postprocess

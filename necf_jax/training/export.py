@@ -13,8 +13,7 @@ from necf_jax.errors import InputError
 from necf_jax.models.dncnn import DnCNN, folded
 from necf_jax.models.files import MAX_MODEL_BYTES, describe, load_model, save_model
 from necf_jax.models.model import Model
-from necf_jax.ops.filters import postprocess
-from necf_jax.ops.notch import postprocess_estimate
+from necf_jax.ops.notch import postprocessing_for
 from necf_jax.storage import StrPath, atomic_write
 
 FORMATS = ("safetensors", "stablehlo", "onnx")
@@ -67,7 +66,7 @@ def _inference(model: Model, finish: bool) -> Callable[[Array], Array]:
 
     def necf_model(images: Array) -> Array:
         residuals: Any = network.apply(variables, images)
-        clean = postprocess_estimate if model.network.estimates_k else postprocess
+        clean = postprocessing_for(network.estimates_k)
         return clean(residuals) if finish else residuals
 
     return necf_model

@@ -12,8 +12,7 @@ from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
 from necf_jax.evaluation.metrics import auc_eer
-from necf_jax.ops.filters import postprocess
-from necf_jax.ops.notch import postprocess_estimate
+from necf_jax.ops.notch import postprocessing_for
 from necf_jax.runtime import DATA_AXIS
 from necf_jax.training.distances import unit_length
 from necf_jax.training.gradients import Tree
@@ -29,7 +28,7 @@ def make_validation(
     count = len(crops["image"])
     each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
-    clean = postprocess_estimate if network.estimates_k else postprocess
+    clean = postprocessing_for(network.estimates_k)
 
     def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
         residuals: Any = network.apply(variables, decode(part["image"]), train=False)
