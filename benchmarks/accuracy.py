@@ -16,13 +16,14 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax.data.decode import read_photo
-from necf_jax.data.listing import Entry, list_photos
-from necf_jax.data.photo import Photo
-from necf_jax.data.simulator.simulate import simulate
-from necf_jax.evaluation.metrics import auc_eer
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.fingerprint.residual import grey
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.methods import grey
+from necf_jax.metrics import auc_eer
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.listing import list_photos
+from necf_jax.photos.photo import Photo
+from necf_jax.simulator.simulate import simulate
 
 SETS = ("raw", "jpeg", "simulated-bayer", "simulated-jpeg", "implant")
 BAYER_FILES = ("bayer_12bit_lossless_gbrg.dng", "bayer_14bit_masked_margins.dng")

@@ -20,11 +20,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from necf_jax.data.decode import read_photo
-from necf_jax.data.listing import Entry, list_photos
-from necf_jax.data.photo import Photo, turned
-from necf_jax.fingerprint.gallery.answer import Answer
-from necf_jax.fingerprint.gallery.gallery import Gallery
+from necf_jax.gallery.gallery import Gallery
+from necf_jax.gallery.identification import Answer
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.listing import list_photos
+from necf_jax.photos.photo import Photo, turned
 
 ENROLLED = 6
 RATES = (1e-1, 1e-2, 1e-3, 1e-4)

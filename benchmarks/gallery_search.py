@@ -17,13 +17,12 @@ from statistics import median
 
 import numpy as np
 
-from necf_jax.data.listing import list_photos
-from necf_jax.data.simulator.simulate import simulate
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.fingerprint.gallery.answer import Answer
-from necf_jax.fingerprint.gallery.camera import Camera, Reference
-from necf_jax.fingerprint.gallery.gallery import Gallery
-from necf_jax.fingerprint.gallery.store import Store, writing
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.gallery.gallery import Gallery
+from necf_jax.gallery.identification import Answer
+from necf_jax.gallery.store import Camera, Reference, Store, writing
+from necf_jax.photos.listing import list_photos
+from necf_jax.simulator.simulate import simulate
 
 SIDE = 512
 WEAKEST_PCE, STRONGEST_PCE = 60, 240

@@ -17,15 +17,14 @@ from tempfile import TemporaryDirectory
 import jax
 import numpy as np
 
-from necf_jax.data.decode import read_photo
-from necf_jax.data.dng import write_dng
-from necf_jax.data.simulator.simulate import simulate
-from necf_jax.runtime import data_mesh
+from necf_jax.dataset.prepare import prepare
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.dng_writer import write_dng
+from necf_jax.runtime.devices import data_mesh
+from necf_jax.simulator.simulate import simulate
 from necf_jax.training.config import load_config
-from necf_jax.training.costs import flops
 from necf_jax.training.inputs import host_batches
-from necf_jax.training.prepare import prepare
-from necf_jax.training.programs import trace_programs
+from necf_jax.training.programs import flops, trace_programs
 from necf_jax.training.sources import open_source
 
 V5E_8_FLOPS = 8 * 197e12  # In bfloat16.

@@ -13,15 +13,15 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax.data.decode import read_photo
-from necf_jax.data.listing import list_photos
-from necf_jax.data.photo import Photo
 from necf_jax.errors import InputError
-from necf_jax.provenance.kept_model import reopen_observer
-from necf_jax.provenance.key.enroll import enroll_key
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.listing import list_photos
+from necf_jax.photos.photo import Photo
 from necf_jax.provenance.key.helper import read_key
 from necf_jax.provenance.key.margin import guesses
+from necf_jax.provenance.key.signing import enroll_key
 from necf_jax.provenance.key.spectrum import Vector, join, white_bands
+from necf_jax.provenance.pattern import reopen_observer
 
 ENROLLED = 6
 Bands = list[Vector]

@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.key import ENROLLED, Trial, summary
-from necf_jax.data.decode import read_photo
-from necf_jax.data.dng import write_dng
-from necf_jax.data.photo import Photo
-from necf_jax.data.simulator.camera import shoot
-from necf_jax.data.simulator.sensor import Sensor, random_camera_model, random_sensor
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.dng_writer import write_dng
+from necf_jax.photos.photo import Photo
+from necf_jax.simulator.capture import shoot
+from necf_jax.simulator.sensor import Sensor, random_camera_model, random_sensor
 
 OWN_PHOTOS = 26
 SENSORS_PER_MODEL = 25

@@ -20,10 +20,9 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax.data.table import write_table
-from necf_jax.fingerprint.folder import COLUMNS, INDEX, KIND, RECORD, VERSION, Sample
-from necf_jax.fingerprint.folder_array import STORAGES, checksum, encode
-from necf_jax.storage import write_record
+from necf_jax.extraction.folder import COLUMNS, FINGERPRINTS, INDEX, Sample
+from necf_jax.extraction.folder_array import STORAGES, checksum, encode
+from necf_jax.storage.tables import write_table
 
 PHOTOS_A_CAMERA = 111
 CHECKED = 16
@@ -67,7 +66,7 @@ class Synthetic:
             rows.append(asdict(Sample(str(number), camera, name, width=self.size, checksum=checksum(array))))
         write_table(folder / INDEX, COLUMNS, rows)
         layout = {"storage": storage, "bursts": False, "blocks": None, "complete": True, "skipped": []}
-        write_record(folder / RECORD, KIND, VERSION, {"extractor": {"settings": {}}, **layout})
+        FINGERPRINTS.write(folder, {"extractor": {"settings": {}}, **layout})
 
     def error(self, matrix: np.ndarray, storage: str) -> float:
         """The largest difference from float64, among some rows and columns."""

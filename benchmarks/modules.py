@@ -15,17 +15,17 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax.data.listing import list_photos
-from necf_jax.data.simulator.simulate import simulate
-from necf_jax.data.table import write_table
-from necf_jax.evaluation.matrix import Comparison
-from necf_jax.evaluation.metrics import auc_eer
 from necf_jax.evaluation.protocol import Experiment
-from necf_jax.evaluation.sources import Variant
-from necf_jax.fingerprint.extract import extract
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.fingerprint.folder import FingerprintFolder, open_folder
+from necf_jax.evaluation.request import Variant
+from necf_jax.extraction.extract import extract
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.folder import FingerprintFolder, open_folder
+from necf_jax.gallery.decision import Comparison
+from necf_jax.metrics import auc_eer
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.photos.listing import list_photos
+from necf_jax.simulator.simulate import simulate
+from necf_jax.storage.tables import write_table
 
 # Extraction's keywords, the block filter's mode, and whether to compare as bits.
 ROWS = {

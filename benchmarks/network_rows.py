@@ -12,17 +12,15 @@ import torch
 
 from benchmarks import peers
 from benchmarks.timing import Row, correlated
-from necf_jax.data.decode import read_photo
-from necf_jax.data.simulator.simulate import simulate
-from necf_jax.data.table import read_table
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.models.files import load_model
+from necf_jax.extraction.extractor import Extractor
 from necf_jax.models.model import Model, build_network
-from necf_jax.runtime import data_mesh
+from necf_jax.models.model_file import load_model
+from necf_jax.photos.decode import read_photo
+from necf_jax.runtime.devices import data_mesh, use_cpu_cores
+from necf_jax.simulator.simulate import simulate
+from necf_jax.storage.tables import read_table
 from necf_jax.training.config import load_config
-from necf_jax.training.hosts import use_cpu_cores
-from necf_jax.training.optimizer import build_optimizer
-from necf_jax.training.step import initial_state, make_train_step
+from necf_jax.training.step import build_optimizer, initial_state, make_train_step
 
 PHOTOS = 8
 TRAIN_BATCH, TRAIN_CROP = 32, 128

@@ -11,9 +11,9 @@ import torch
 from scipy import fft, ndimage
 from torch import nn
 
-from necf_jax.models.files import save_model
+from necf_jax.models.export.export import export
 from necf_jax.models.model import Model
-from necf_jax.training.export import export
+from necf_jax.models.model_file import save_model
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 torch.backends.cudnn.allow_tf32 = False  # Both sides multiply in float32.

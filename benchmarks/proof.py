@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from necf_jax.data.listing import list_photos
+from necf_jax.photos.listing import list_photos
 from necf_jax.provenance.proof.proved import verify_proof
 
 ENROLLED = 6

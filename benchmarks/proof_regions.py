@@ -9,15 +9,14 @@ import argparse
 
 import numpy as np
 
-from necf_jax.data.decode import read_photo
-from necf_jax.data.listing import list_photos
-from necf_jax.fingerprint.residual import grey
-from necf_jax.fingerprint.split import take_half
-from necf_jax.provenance.kept_model import new_observer
+from necf_jax.extraction.methods import grey
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.listing import list_photos
+from necf_jax.photos.photo import take_half
+from necf_jax.provenance.pattern import new_observer
 from necf_jax.provenance.proof.consistency import SCALE
-from necf_jax.provenance.proof.enroll import CONTEXT
+from necf_jax.provenance.proof.proving import CONTEXT, quantise
 from necf_jax.provenance.proof.statement import SIZES, Witness, thresholds_for
-from necf_jax.provenance.proof.witness import quantise
 from necf_jax.provenance.window import central_window
 
 ENROLLED = 6

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from necf_jax.data.listing import list_photos
-from necf_jax.data.simulator.simulate import simulate
-from necf_jax.evaluation.metrics import auc_eer
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.runtime import enable_compilation_cache
+from necf_jax.dataset.prepare import prepare
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.metrics import auc_eer
+from necf_jax.photos.listing import list_photos
+from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
+from necf_jax.simulator.simulate import simulate
 from necf_jax.training.config import load_config
-from necf_jax.training.hosts import use_cpu_cores
 from necf_jax.training.loop import train
-from necf_jax.training.prepare import prepare
 
 SIZE, TILE = 256, 128
 SCALED = {

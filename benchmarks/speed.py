@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from benchmarks.timing import Row, Timing, measure, seconds
-from necf_jax.runtime import core_count
+from necf_jax.runtime.threads import core_count
 
 T = TypeVar("T")
 
@@ -44,8 +44,8 @@ def matmul_peak() -> tuple[str, float]:
 
 def random_weights(path: Path) -> None:
     from necf_jax.models.dncnn import DnCNN
-    from necf_jax.models.files import save_model
     from necf_jax.models.model import Model
+    from necf_jax.models.model_file import save_model
 
     save_model(
         Model(DnCNN(), jax.jit(DnCNN().init)(jax.random.key(0), np.zeros((1, 8, 8, 1), np.float32))), path

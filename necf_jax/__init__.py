@@ -15,55 +15,55 @@ _HOMES = {
     "BlockFilter": "ops.blocks",
     "DnCNN": "models.dncnn",
     "Model": "models.model",
-    "load_model": "models.files",
-    "save_model": "models.files",
-    "simulate": "data.simulator.simulate",
-    "Extractor": "fingerprint.extractor",
-    "extract": "fingerprint.extract",
-    "Gallery": "fingerprint.gallery.gallery",
+    "load_model": "models.model_file",
+    "save_model": "models.model_file",
+    "simulate": "simulator.simulate",
+    "Extractor": "extraction.extractor",
+    "extract": "extraction.extract",
+    "Gallery": "gallery.gallery",
     "evaluate": "evaluation.evaluate",
-    "prepare": "training.prepare",
+    "prepare": "dataset.prepare",
     "load_config": "training.config",
     "train": "training.loop",
-    "export": "training.export",
-    "focal_frequency_loss": "training.losses",
-    "triplet_loss": "training.losses",
-    "enroll_key": "provenance.key.enroll",
-    "sign_photo": "provenance.key.sign",
+    "export": "models.export.export",
+    "focal_frequency_loss": "losses",
+    "triplet_loss": "losses",
+    "enroll_key": "provenance.key.signing",
+    "sign_photo": "provenance.key.signing",
     "verify_signature": "provenance.key.signed",
     "ProofSetup": "provenance.proof.setup",
-    "enroll_identity": "provenance.proof.enroll",
-    "prove_photo": "provenance.proof.prove",
+    "enroll_identity": "provenance.proof.proving",
+    "prove_photo": "provenance.proof.proving",
     "verify_proof": "provenance.proof.proved",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
-    from necf_jax.data.simulator.simulate import simulate as simulate
+    from necf_jax.dataset.prepare import prepare as prepare
     from necf_jax.errors import InputError as InputError
     from necf_jax.errors import VerificationError as VerificationError
     from necf_jax.evaluation.evaluate import evaluate as evaluate
-    from necf_jax.fingerprint.extract import extract as extract
-    from necf_jax.fingerprint.extractor import Extractor as Extractor
-    from necf_jax.fingerprint.gallery.gallery import Gallery as Gallery
+    from necf_jax.extraction.extract import extract as extract
+    from necf_jax.extraction.extractor import Extractor as Extractor
+    from necf_jax.gallery.gallery import Gallery as Gallery
+    from necf_jax.losses import focal_frequency_loss as focal_frequency_loss
+    from necf_jax.losses import triplet_loss as triplet_loss
     from necf_jax.models.dncnn import DnCNN as DnCNN
-    from necf_jax.models.files import load_model as load_model
-    from necf_jax.models.files import save_model as save_model
+    from necf_jax.models.export.export import export as export
     from necf_jax.models.model import Model as Model
+    from necf_jax.models.model_file import load_model as load_model
+    from necf_jax.models.model_file import save_model as save_model
     from necf_jax.ops.blocks import BlockFilter as BlockFilter
-    from necf_jax.provenance.key.enroll import enroll_key as enroll_key
-    from necf_jax.provenance.key.sign import sign_photo as sign_photo
     from necf_jax.provenance.key.signed import verify_signature as verify_signature
-    from necf_jax.provenance.proof.enroll import enroll_identity as enroll_identity
-    from necf_jax.provenance.proof.prove import prove_photo as prove_photo
+    from necf_jax.provenance.key.signing import enroll_key as enroll_key
+    from necf_jax.provenance.key.signing import sign_photo as sign_photo
     from necf_jax.provenance.proof.proved import verify_proof as verify_proof
+    from necf_jax.provenance.proof.proving import enroll_identity as enroll_identity
+    from necf_jax.provenance.proof.proving import prove_photo as prove_photo
     from necf_jax.provenance.proof.setup import ProofSetup as ProofSetup
+    from necf_jax.simulator.simulate import simulate as simulate
     from necf_jax.training.config import load_config as load_config
-    from necf_jax.training.export import export as export
     from necf_jax.training.loop import train as train
-    from necf_jax.training.losses import focal_frequency_loss as focal_frequency_loss
-    from necf_jax.training.losses import triplet_loss as triplet_loss
-    from necf_jax.training.prepare import prepare as prepare
 
 
 def __getattr__(name: str) -> Any:

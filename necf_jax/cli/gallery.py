@@ -8,19 +8,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.cli import gallery_text
-from necf_jax.cli.blocks import add_block_options, block_filter
 from necf_jax.cli.options import (
     MODEL_HELP,
     Commands,
+    add_block_options,
     add_extraction_options,
+    block_filter,
     extraction_settings,
     positive_int,
 )
-from necf_jax.errors import InputError
+from necf_jax.cli.terminal import with_flags
 from necf_jax.progress import track
 
 if TYPE_CHECKING:
-    from necf_jax.fingerprint.gallery.gallery import Gallery
+    from necf_jax.gallery.gallery import Gallery
 
 logger = logging.getLogger(__name__)
 
@@ -95,7 +96,7 @@ def _register_upkeep(commands: Commands) -> None:
 
 
 def _open(args: argparse.Namespace, **options: Any) -> "Gallery":
-    from necf_jax.fingerprint.gallery.gallery import Gallery
+    from necf_jax.gallery.gallery import Gallery
 
     return Gallery(args.gallery, getattr(args, "model", None), **options)
 
@@ -103,15 +104,13 @@ def _open(args: argparse.Namespace, **options: Any) -> "Gallery":
 def _enroll(args: argparse.Namespace) -> None:
     gallery = _open(args, blocks=block_filter(args), bits=args.bits, **extraction_settings(args))
     for enrolment in gallery.enroll(args.photos, args.camera, skip_bad=args.skip_bad):
-        for reason in enrolment.skipped.values():
-            logger.warning("skipped %s", reason)
         print(gallery_text.enrolment(enrolment))
 
 
 def _identify(args: argparse.Namespace) -> None:
-    from necf_jax.data.decode import read_or_refusal
-    from necf_jax.data.listing import list_photos
-    from necf_jax.data.prefetch import prefetch
+    from necf_jax.photos.faults import photo_or_fault, settle_faults
+    from necf_jax.photos.listing import list_photos
+    from necf_jax.runtime.threads import prefetch
 
     gallery = _open(args)
     names = ("false_accept_rate", "top", "aligned_only", "exhaustive")
@@ -119,19 +118,12 @@ def _identify(args: argparse.Namespace) -> None:
     paths = [entry.path for source in args.photos for entry in list_photos(source, need_cameras=False)]
     objects, failures = [], []
     for path, photo in zip(
-        paths, track(prefetch(read_or_refusal, paths), "Identifying", len(paths)), strict=True
+        paths, track(prefetch(photo_or_fault, paths), "Identifying", len(paths)), strict=True
     ):
-        if isinstance(photo, InputError):
-            failures.append(str(photo))
-            objects.append(
-                {
-                    "path": str(path),
-                    "camera": None,
-                    "verdict": "error",
-                    "scores": [],
-                    "warnings": [str(photo)],
-                }
-            )
+        if isinstance(photo, str):
+            failures.append(photo)
+            unanswered = {"camera": None, "verdict": "error", "scores": [], "warnings": [with_flags(photo)]}
+            objects.append({"path": str(path), **unanswered})
             continue
         answer = gallery.identify(photo, **options)
         objects.append(asdict(answer))
@@ -141,10 +133,7 @@ def _identify(args: argparse.Namespace) -> None:
             print(gallery_text.answer(answer), flush=True)
     if args.json:
         print(json.dumps(objects, indent=2, allow_nan=False))
-    if failures and not args.skip_bad:
-        raise InputError("\n".join(failures))
-    for failure in failures:
-        logger.warning("skipped %s", failure)
+    settle_faults(failures, "Any other photos were answered.", skip_bad=args.skip_bad)
 
 
 def _list(args: argparse.Namespace) -> None:

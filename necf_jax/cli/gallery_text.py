@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from necf_jax.fingerprint.gallery.answer import Answer, Score
-    from necf_jax.fingerprint.gallery.calibration import Calibration
-    from necf_jax.fingerprint.gallery.enrolment import Enrolment
+    from necf_jax.gallery.calibration import Calibration
+    from necf_jax.gallery.enrolment import Enrolment
+    from necf_jax.gallery.identification import Answer, Score
 
 
 def _count(number: int, noun: str) -> str:

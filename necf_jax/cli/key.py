@@ -53,8 +53,8 @@ def add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
 
 
 def _enroll(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.key.enroll import enroll_key
     from necf_jax.provenance.key.helper import PUBLIC_KEY
+    from necf_jax.provenance.key.signing import enroll_key
 
     margin = enroll_key(
         args.photos, args.out, model=args.model, crop=args.crop, split=args.split, algorithm=args.algorithm
@@ -68,7 +68,7 @@ def _enroll(args: argparse.Namespace) -> None:
 
 
 def _sign(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.key.sign import sign_photo
+    from necf_jax.provenance.key.signing import sign_photo
 
     correlation = sign_photo(args.photo, args.key, args.out)
     print(f"Signed the public half: {args.out} (correlation {correlation:.3f}). Keep the original secret.")

@@ -1,18 +1,16 @@
 """The entry point: parse, run one command, and turn failures into messages and exit statuses."""
 
 import argparse
-import importlib
 import sys
 from collections.abc import Sequence
 
 from necf_jax import __version__
+from necf_jax.cli import fingerprints, gallery, key, proof, simulation, training
+from necf_jax.cli.terminal import reporting, with_flags
 from necf_jax.errors import InputError, VerificationError
 
-# Each module has `register(commands)`, and imports JAX and NumPy only inside the function that runs it.
-COMMAND_MODULES = (
-    "demo", "simulate", "prepare", "train", "export", "extract", "evaluate", "gallery", "key", "proof",
-    "compile",
-)  # fmt: skip
+# Each imports JAX and NumPy only inside the function that runs a command, so that help is quick.
+COMMAND_MODULES = (simulation, training, fingerprints, gallery, key, proof)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -21,8 +19,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"necf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in COMMAND_MODULES:
-        importlib.import_module(f"necf_jax.cli.{name}").register(commands)
+    for module in COMMAND_MODULES:
+        module.register(commands)
     return parser
 
 
@@ -33,8 +31,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.overrides = unknown
     elif unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-
-    from necf_jax.cli.terminal import reporting
 
     try:
         with reporting():
@@ -53,5 +49,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"necf: {message}", file=sys.stderr)
+    print(f"necf: {with_flags(message)}", file=sys.stderr)
     return status

@@ -1,11 +1,16 @@
 """The arguments that several commands share."""
 
 import argparse
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from necf_jax.errors import InputError
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 MODEL_HELP = "default, wavelet, an exported model, a run folder or the authors' .pth"
+
+if TYPE_CHECKING:
+    from necf_jax.ops.blocks import BlockFilter
 
 
 def positive_int(text: str) -> int:
@@ -43,3 +48,45 @@ def extraction_settings(args: argparse.Namespace) -> dict[str, Any]:
     """The extraction options that the user gave, as keyword arguments of `Extractor`."""
     names = ("crop", "half", "split", "postprocess", "precision", "preset")
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def add_folder_options(parser: argparse.ArgumentParser) -> None:
+    """How photos become a fingerprint folder; `evaluate` takes these too."""
+    parser.add_argument("--bursts", action="store_true", help="join each burst into one fingerprint, by MLE")
+    parser.add_argument(
+        "--storage",
+        choices=("float32", "float16", "bits"),
+        help="float16 takes half the space, and bits, the signs alone, a 32nd (default: float32)",
+    )
+    parser.add_argument("--skip-bad", action="store_true", help="list unreadable photos instead of failing")
+    add_extraction_options(parser)
+    add_block_options(parser)
+
+
+def add_block_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("block filtering")
+    group.add_argument(
+        "--blocks",
+        choices=("percent", "threshold", "float"),
+        help="compare block by block, without saturated blocks: keep the brightest share (the paper's "
+        "choice), keep those above a level, or weigh each by its level",
+    )
+    group.add_argument("--block-size", type=positive_int, metavar="N", help="a multiple of 16 (default: 64)")
+    group.add_argument("--block-keep", type=float, metavar="PERCENT", help="for percent (default: 50)")
+    group.add_argument("--block-threshold", type=float, metavar="LEVEL", help="0 to 1 (default: 0.1)")
+
+
+def block_filter(args: argparse.Namespace) -> "BlockFilter | None":
+    """The filter that the user asked for, if any."""
+    from necf_jax.ops.blocks import BlockFilter
+
+    for flag, value, modes in (
+        ("--block-size", args.block_size, ("percent", "threshold", "float")),
+        ("--block-keep", args.block_keep, ("percent",)),
+        ("--block-threshold", args.block_threshold, ("threshold",)),
+    ):
+        if value is not None and args.blocks not in modes:
+            raise InputError(f"{flag}: has no effect here. Add --blocks {modes[0]}, or leave it out.")
+    given = {"block": args.block_size, "keep": args.block_keep, "threshold": args.block_threshold}
+    fields = {name: value for name, value in given.items() if value is not None}
+    return BlockFilter(args.blocks, **fields) if args.blocks else None

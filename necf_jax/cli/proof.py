@@ -76,8 +76,8 @@ def _setup(args: argparse.Namespace) -> None:
 
 
 def _enroll(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.proof.enroll import enroll_identity
-    from necf_jax.provenance.proof.identity import PUBLIC_RECORD
+    from necf_jax.provenance.proof.identity import IDENTITY
+    from necf_jax.provenance.proof.proving import enroll_identity
 
     typical, needed = enroll_identity(
         args.photos,
@@ -90,12 +90,12 @@ def _enroll(args: argparse.Namespace) -> None:
     print(
         f"Enrolled. A proof needs a correlation of {needed:.3f}; the camera's photos reach about "
         f"{typical:.3f}.\n"
-        f"Publish {Path(args.out, PUBLIC_RECORD)}. Keep the rest of {args.out} and the photos secret."
+        f"Publish {Path(args.out, IDENTITY.name)}. Keep the rest of {args.out} and the photos secret."
     )
 
 
 def _prove(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.proof.prove import prove_photo
+    from necf_jax.provenance.proof.proving import prove_photo
 
     ncc = prove_photo(args.photo, args.identity, args.setup, args.out, context=args.context)
     print(f"Proved the public half: {args.out} (correlation {ncc:.3f}). Keep the original secret.")

@@ -1,6 +1,7 @@
-"""Progress bars and log messages, both on standard error."""
+"""Progress bars and the library's messages, both on standard error."""
 
 import logging
+import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sized
@@ -10,12 +11,41 @@ from typing import Any
 from necf_jax.progress import tracked_by
 
 SECONDS_BETWEEN_LINES = 15
+FLAGS = {"block": "--block-size"} | {
+    name: "--" + name.replace("_", "-")
+    for name in (
+        "camera", "colour", "coordinator", "crop", "data", "model", "num_processes", "out", "process_id",
+        "register", "size", "skip_bad", "workdir", "zkey",
+    )
+}  # fmt: skip
+COMMANDS = {"cameras()": "gallery list"} | {
+    f"{name}()": name for name in ("evaluate", "export", "extract", "prepare")
+}
+
+
+def with_flags(message: str) -> str:
+    """The library's message in the command line's words.
+
+    The library names a Python caller's arguments and functions, in backticks. Here `crop=64` becomes
+    --crop 64, `skip_bad=True` becomes --skip-bad, and `extract()` becomes `necf extract`.
+    """
+
+    def reworded(match: re.Match[str]) -> str:
+        name, equals, value = match[1].partition("=")
+        value = value.strip("'")
+        if name.startswith("config."):
+            return f"--{name}{equals}{value}"
+        if name in FLAGS:
+            return FLAGS[name] if value in ("", "True") else f"{FLAGS[name]} {value}"
+        return f"`necf {COMMANDS[name]}`" if name in COMMANDS else match[0]
+
+    return re.sub(r"`([^`\n]+)`", reworded, message)
 
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(f"{prefix}{record.getMessage()}", file=sys.stderr, flush=True)
+        print(f"{prefix}{with_flags(record.getMessage())}", file=sys.stderr, flush=True)
 
 
 class _Bars:

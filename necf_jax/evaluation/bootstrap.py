@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Float, Int
 
-from necf_jax.evaluation.metrics import Roc
+from necf_jax.metrics import Roc
 
 MOST_GROUPS = 64  # More cameras are drawn in groups, which bounds the counts kept for each two of them.
 FEWEST_GROUPS = 3

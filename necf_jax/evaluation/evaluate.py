@@ -9,24 +9,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from necf_jax.errors import InputError
 from necf_jax.evaluation.protocol import Experiment, Result
 from necf_jax.evaluation.report import render
-from necf_jax.evaluation.sources import Request, Sources
-from necf_jax.fingerprint.folder import RECORD
-from necf_jax.locking import sole_writer
+from necf_jax.evaluation.request import Request, Sources
+from necf_jax.extraction.folder import FINGERPRINTS
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.storage import StrPath, atomic_write, claim_folder, read_record, write_record
+from necf_jax.storage import Format, StrPath, atomic_write, sole_writer
+from necf_jax.storage.npy import write_npy
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
 logger = logging.getLogger(__name__)
 
-KIND, VERSION = "report", 1
-MARKER, METRICS, PAGE, WORK = ".necf-report.json", "metrics.json", "report.html", "unfinished"
+MARKER, METRICS = Format("report", ".necf-report.json"), Format("report", "metrics.json")
+PAGE, WORK = "report.html", "unfinished"
 MATRIX_NAME = re.compile(r"ncc(-\d+)?\.npy")
 
 
@@ -54,27 +52,27 @@ def evaluate(
         settings: keywords of `Extractor`. Unless `postprocess` is given, photos are measured both ways.
     """
     if register is not None and register < 2:
-        raise InputError(f"--register {register}: one photo is always measured. Give 2 or more.")
+        raise InputError(f"`register={register}`: one photo is always measured. Give 2 or more.")
     models = [models] if isinstance(models, str | Path) else models
     sources = Sources(Request(source, against, models, register, bursts, blocks, storage, skip_bad, settings))
     folder = Path(out)
-    if not claim_folder(folder, MARKER, KIND):
-        write_record(folder / MARKER, KIND, VERSION, {})
+    if not MARKER.claim(folder):
+        MARKER.write(folder, {})
     with sole_writer(folder):
         work = folder / WORK
         work.mkdir(mode=0o700, exist_ok=True)
         results, metrics = _measure(sources, work)
         _publish(folder, metrics, render(metrics, results))
-    return read_record(folder / METRICS, KIND, VERSION)
+    return METRICS.record(METRICS.read(folder))
 
 
 def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]]:
-    request, comparison = sources.request, sources.comparison()
+    request, similarity = sources.request, sources.similarity()
     results: list[Result] = []
     rows: list[dict[str, Any]] = []
     notes: list[str] = []
     for number, variant in enumerate(sources.variants(work), 1):
-        experiment = Experiment(variant, comparison, every_entry=sources.follows_authors())
+        experiment = Experiment(variant, similarity, every_entry=sources.follows_authors())
         try:
             found = [
                 experiment.single(),
@@ -83,7 +81,8 @@ def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]
         except InputError as error:
             raise InputError(f"{request.source}: {error}") from error
         name = "ncc.npy" if number == 1 else f"ncc-{number}.npy"
-        _save(work / name, experiment.scores)
+        with atomic_write(work / name) as file:
+            write_npy(file, experiment.scores)
         results += found
         rows += [{**r.setup, "matrix": name if r is found[0] else None, **r.summary.figures} for r in found]
         notes += [note for note in experiment.notes(request.register) if note not in notes]
@@ -95,38 +94,30 @@ def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]
         "source": str(request.source),
         "against": None if request.against is None else str(request.against),
         "pairs": "every entry" if sources.follows_authors() else "separate shots",
-        "mean_removed": comparison.centre,
-        "storage": "bits" if comparison.bits else variant.queries.storage,
+        "mean_removed": similarity.centre,
+        "storage": "bits" if similarity.bits else variant.queries.storage,
         "bursts": variant.queries.bursts,
-        "blocks": comparison.blocks and asdict(comparison.blocks),
+        "blocks": similarity.blocks and asdict(similarity.blocks),
     }
     skipped = [item for side in sides for item in side.skipped]
     headline = results[0].summary.figures
     return results, {**headline, "protocol": protocol, "results": rows, "notes": notes, "skipped": skipped}
 
 
-def _save(path: Path, matrix: np.ndarray) -> None:
-    """Row by row, since the matrix may be a view that is too large to copy."""
-    with atomic_write(path) as file:
-        header = {"descr": matrix.dtype.str, "fortran_order": False, "shape": matrix.shape}
-        np.lib.format.write_array_header_1_0(file, header)
-        file.writelines(row.tobytes() for row in matrix)
-
-
 def _publish(folder: Path, metrics: dict[str, Any], page: str) -> None:
     """Replace the earlier report. `metrics.json` goes first and comes last, to never describe a mixture."""
     stale = []
     with suppress(InputError, KeyError, TypeError):
-        stale = [str(row["matrix"]) for row in read_record(folder / METRICS, KIND, VERSION)["results"]]
-    for name in (METRICS, *filter(MATRIX_NAME.fullmatch, stale)):
+        stale = [str(row["matrix"]) for row in METRICS.read(folder)["results"]]
+    for name in (METRICS.name, *filter(MATRIX_NAME.fullmatch, stale)):
         (folder / name).unlink(missing_ok=True)
     for name in filter(None, (row["matrix"] for row in metrics["results"])):
         (folder / WORK / name).replace(folder / name)
     with atomic_write(folder / PAGE) as file:
         file.write(page.encode("utf-8", "backslashreplace"))
-    write_record(folder / METRICS, KIND, VERSION, metrics)
+    METRICS.write(folder, metrics)
     for made in (folder / WORK).iterdir():
-        if (made / RECORD).is_file():
+        if FINGERPRINTS.is_in(made):
             shutil.rmtree(made)
     with suppress(OSError):
         (folder / WORK).rmdir()

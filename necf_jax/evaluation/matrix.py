@@ -15,14 +15,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float32
 
-from necf_jax.data.photo import crop_start
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.folder import FingerprintFolder, Sample
-from necf_jax.fingerprint.folder_array import StoredArray
+from necf_jax.extraction.folder import FingerprintFolder, Sample
+from necf_jax.extraction.folder_array import StoredArray
 from necf_jax.ops.bits import BitCorrelator
 from necf_jax.ops.blocks import CELL, BlockFilter, normalise_sums
-from necf_jax.ops.correlation import Correlator, NotFiniteError
 from necf_jax.ops.pairwise import spans
+from necf_jax.ops.streaming import Correlator, NotFiniteError
+from necf_jax.photos.photo import crop_start
 from necf_jax.progress import track
 
 PANEL_BYTES = 420 << 20
@@ -34,7 +34,7 @@ Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Similarity:
     """How two fingerprints give a score."""
 
     centre: bool = True
@@ -71,30 +71,30 @@ def _moved(span: slice, by: int) -> slice:
 
 
 def similarity_matrix(
-    stored: Sequence[Stored], comparison: Comparison, references: int | None = None, mesh: Mesh | None = None
+    stored: Sequence[Stored], similarity: Similarity, references: int | None = None, mesh: Mesh | None = None
 ) -> Matrix:
     """All fingerprints against each other, or the first `references` of them against the rest."""
     arrays = [folder.array(sample) for folder, sample in stored]
-    shape = _common_shape(arrays, [sample for _, sample in stored], comparison)
+    shape = _common_shape(arrays, [sample for _, sample in stored], similarity)
     regions = [
-        _region(one, array, shape, comparison.blocks) for one, array in zip(stored, arrays, strict=True)
+        _region(one, array, shape, similarity.blocks) for one, array in zip(stored, arrays, strict=True)
     ]
-    if comparison.bits and not comparison.blocks:
+    if similarity.bits and not similarity.blocks:
         scores, blank = _compare_bits(regions, shape, references, mesh)
     else:
-        scores, blank = _compare_values(regions, shape, comparison, references, mesh)
+        scores, blank = _compare_values(regions, shape, similarity, references, mesh)
     return Matrix(scores, blank, shape, len({array.shape for array in arrays}) > 1)
 
 
 def _common_shape(
-    arrays: list[StoredArray], samples: list[Sample], comparison: Comparison
+    arrays: list[StoredArray], samples: list[Sample], similarity: Similarity
 ) -> tuple[int, int]:
     def described(position: int) -> str:
         height, width = arrays[position].shape
         return f"{samples[position].path or arrays[position].path} is {width}×{height}"
 
     height, width = (min(array.shape[axis] for array in arrays) for axis in range(2))
-    if comparison.crop is None:
+    if similarity.crop is None:
         by_camera: dict[str, dict[tuple[int, int], int]] = defaultdict(dict)
         for position, (array, sample) in enumerate(zip(arrays, samples, strict=True)):
             by_camera[sample.camera].setdefault(array.shape, position)
@@ -103,16 +103,16 @@ def _common_shape(
                 raise InputError(
                     f"camera {camera!r} has photos of {len(sizes)} sizes: "
                     f"{', '.join(map(described, list(sizes.values())[:5]))}. Leave out those resized "
-                    f"or turned, or compare their centres with --crop {min(height, width)}."
+                    f"or turned, or compare their centres with `crop={min(height, width)}`."
                 )
-    elif comparison.crop > min(height, width):
+    elif similarity.crop > min(height, width):
         smallest = min(range(len(arrays)), key=lambda position: min(arrays[position].shape))
         raise InputError(
-            f"{described(smallest)}, less than the crop. Pass --crop {min(height, width)} or less."
+            f"{described(smallest)}, less than the crop. Pass `crop={min(height, width)}` or less."
         )
     else:
-        height = width = comparison.crop
-    if blocks := comparison.blocks:
+        height = width = similarity.crop
+    if blocks := similarity.blocks:
         down, across = blocks.grid((height, width))
         return down * blocks.block, across * blocks.block
     return height, width
@@ -195,20 +195,20 @@ def _compare_bits(
 def _compare_values(
     regions: Sequence[_Region],
     shape: tuple[int, int],
-    comparison: Comparison,
+    similarity: Similarity,
     references: int | None,
     mesh: Mesh | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    blocks = comparison.blocks
+    blocks = similarity.blocks
 
     def fill(region: _Region, window: Window, out: np.ndarray) -> None:
         region.array.values(*region.at(window), out)
         if blocks and region.weights is not None:
-            values = np.sign(out) + (out == 0) if comparison.bits else out
+            values = np.sign(out) + (out == 0) if similarity.bits else out
             with np.errstate(all="ignore"):
                 out[...] = blocks.apply(values, region.weights[_in_units(window, blocks.block)])
 
-    correlator = Correlator(len(regions), references, centre=comparison.centre and not blocks, mesh=mesh)
+    correlator = Correlator(len(regions), references, centre=similarity.centre and not blocks, mesh=mesh)
     windows = _windows(shape, len(regions), 1 / 4, blocks.block if blocks else 1)
     try:
         for panel in _panels(regions, windows, np.float32, fill):

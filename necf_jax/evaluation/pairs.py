@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float32, Int32
 
-from necf_jax.fingerprint.folder import Sample
+from necf_jax.extraction.folder import Sample
 from necf_jax.ops.pairwise import spans
 
 ENTRIES_AT_ONCE = 1 << 21
@@ -43,7 +43,7 @@ def label(samples: Sequence[Sample], shots: np.ndarray) -> tuple[Labels, list[st
 
 
 @dataclass(frozen=True)
-class Scores:
+class PairScores:
     genuine: np.ndarray
     impostor: np.ndarray
     same_model: np.ndarray
@@ -78,7 +78,7 @@ class Pairs:
         entries = len(self.references) * len(self.queries)
         return (entries - len(self.queries)) // 2 if self.triangle else entries
 
-    def between(self, references: Labels, queries: Labels) -> Iterator[Scores]:
+    def between(self, references: Labels, queries: Labels) -> Iterator[PairScores]:
         """The scores between two parts of the samples, a bounded number at a time."""
         if not (len(references) and len(queries)):
             return
@@ -91,7 +91,7 @@ class Pairs:
             same = rows.camera[:, None] == queries.camera
             impostor = counted & ~same
             alike = (rows.model[:, None] == queries.model) & (queries.model != UNKNOWN)
-            yield Scores(values[counted & same], values[impostor], values[impostor & alike])
+            yield PairScores(values[counted & same], values[impostor], values[impostor & alike])
 
     def of_query(self, query: int) -> tuple[np.ndarray, np.ndarray]:
         """A query's scores against the references from other moments, and those references' cameras."""

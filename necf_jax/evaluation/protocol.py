@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float32
 
-from necf_jax.evaluation import registration
-from necf_jax.evaluation.matrix import Comparison, Matrix, Stored, similarity_matrix
+from necf_jax.evaluation.matrix import Matrix, Similarity, Stored, similarity_matrix
 from necf_jax.evaluation.pairs import Labels, Pairs, label
-from necf_jax.evaluation.sources import Variant
+from necf_jax.evaluation.request import Variant, registered_photos
 from necf_jax.evaluation.summary import Summary, summarise
-from necf_jax.fingerprint.folder import FingerprintFolder
-from necf_jax.fingerprint.shots import repeat_warnings, shot_ids
+from necf_jax.extraction.folder import FingerprintFolder
+from necf_jax.extraction.shots import repeat_warnings, shot_ids
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ def _placed(labels: Labels, start: int) -> Labels:
 class Experiment:
     """The rows of its matrix are the references, then the registered cameras; the columns are the queries."""
 
-    def __init__(self, variant: Variant, comparison: Comparison, *, every_entry: bool) -> None:
-        self.variant, self.comparison, self.every_entry = variant, comparison, every_entry
+    def __init__(self, variant: Variant, similarity: Similarity, *, every_entry: bool) -> None:
+        self.variant, self.similarity, self.every_entry = variant, similarity, every_entry
         sets = [_stored(folder) for folder in (variant.references, variant.queries, variant.registered)]
         references, queries, registered = sets
         samples = [[sample for _, sample in members] for members in sets]
@@ -52,7 +52,7 @@ class Experiment:
         ]
         rows = len(references) + len(registered)
         self.stored = [*references, *registered, *queries] if references else [*queries, *registered]
-        self.matrix: Matrix = similarity_matrix(self.stored, comparison, rows if references else None)
+        self.matrix: Matrix = similarity_matrix(self.stored, similarity, rows if references else None)
 
     @property
     def scores(self) -> np.ndarray:
@@ -75,8 +75,8 @@ class Experiment:
 
     def _mean_references(self, count: int) -> tuple[np.ndarray, Labels, np.ndarray]:
         """Eq. 3 needs the photos. Without them a camera's reference is the mean of its fingerprints."""
-        chosen = registration.choose([sample for _, sample in self.stored[: len(self.references)]], count)
-        rows = [registration.mean_reference_scores(self.scores[own], self._among(own)) for own in chosen]
+        chosen = registered_photos([sample for _, sample in self.stored[: len(self.references)]], count)
+        rows = [mean_reference_scores(self.scores[own], self._among(own)) for own in chosen]
         firsts = np.array([own[0] for own in chosen])
         return (
             np.stack(rows),
@@ -87,7 +87,7 @@ class Experiment:
     def _among(self, rows: Sequence[int]) -> np.ndarray:
         if self.references is self.queries:
             return self.scores[np.ix_(rows, rows)]
-        return similarity_matrix([self.stored[row] for row in rows], self.comparison).scores
+        return similarity_matrix([self.stored[row] for row in rows], self.similarity).scores
 
     def _setup(self, count: int, reference: str | None) -> dict[str, Any]:
         folder = self.variant.queries
@@ -121,3 +121,11 @@ class Experiment:
                 f"Cameras with fewer than {register} photos ({short}) only query the registered ones."
             )
         return notes
+
+
+def mean_reference_scores(
+    members: Float32[np.ndarray, "n queries"], among: Float32[np.ndarray, "n n"]
+) -> Float32[np.ndarray, " queries"]:
+    """The scores of the mean of n unit-length fingerprints, from theirs and from those `among` them."""
+    energy = float(among.sum(dtype=np.float64))
+    return members.sum(0) / np.float32(np.sqrt(energy) if energy > 1e-12 else np.inf)

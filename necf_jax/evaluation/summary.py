@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from necf_jax.errors import InputError
 from necf_jax.evaluation import bootstrap
-from necf_jax.evaluation.metrics import Roc, count_cells
 from necf_jax.evaluation.pairs import Labels, Pairs
+from necf_jax.metrics import Roc, count_cells
 from necf_jax.progress import track
 
 FALSE_ACCEPT_RATES = ("0.01", "0.001", "0.0001")

@@ -20,8 +20,8 @@ from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
 from necf_jax.models import detail
-from necf_jax.ops.conv import conv3x3, conv_stack
-from necf_jax.ops.subpixel import depth_to_space
+from necf_jax.ops.conv.layers import conv3x3, conv_stack
+from necf_jax.ops.images import depth_to_space
 
 BANDS = 32
 SUPPORT = 6  # The pixels a side of each band's filter: 3×3 cells.

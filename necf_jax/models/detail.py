@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.subpixel import space_to_depth
+from necf_jax.ops.images import space_to_depth
 
 HALO = 10  # Pixels of context each side.
 DARKEST = 2e-4  # Keeps the logarithm finite at black.

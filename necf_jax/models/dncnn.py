@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.conv import conv_stack
-from necf_jax.ops.subpixel import depth_to_space, space_to_depth
+from necf_jax.ops.conv.layers import conv_stack
+from necf_jax.ops.images import depth_to_space, space_to_depth
 
 NOISE_LEVEL = 5 / 255
 MOMENTUM = 0.9

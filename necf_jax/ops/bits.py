@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float32, Int32, Real, UInt8, UInt32
 
 from necf_jax.ops import pairwise
-from necf_jax.runtime import data_mesh
+from necf_jax.runtime.devices import data_mesh
 
 WORDS_PER_STEP = 31  # Full adders bring 2⁵ - 1 words down to 5, one for each binary digit of the count.
 FEW_ROWS = 16  # Against so few rows, rearranging the others for the kernel costs more than counting.

@@ -68,7 +68,7 @@ class BlockFilter:
         if min(height, width) < self.block:
             raise InputError(
                 f"a fingerprint of {width}×{height} holds no block of {self.block}×{self.block}. "
-                "Choose a smaller --block-size or a larger --crop."
+                "Choose a smaller `block` or a larger `crop`."
             )
         return height // self.block, width // self.block
 

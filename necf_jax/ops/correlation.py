@@ -1,143 +1,85 @@
-"""The matrix of normalised cross-correlations (NCC), summed over column panels that are each seen once."""
-
-from concurrent.futures import ThreadPoolExecutor
+"""Cross-correlation by FFT: the peak-to-correlation energy, and where one fingerprint lies in another."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Bool, Float, Float32
+from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
 
-from necf_jax.ops import pairwise
-from necf_jax.runtime import core_count, data_mesh
-
-PANEL_COLUMNS = 65536
-# A row whose spread is below this share of its level holds rounding error alone.
-BLANK_ENERGY = 1e-12
+PEAK_RADIUS = 5
 
 
-class _Moments:
-    """The mean and energy of each row in each panel, from which the whole row's are put together."""
-
-    def __init__(self, centre: bool) -> None:
-        self.centre = centre
-        self.widths: list[int] = []
-        self.means: list[np.ndarray] = []
-        self.leftovers: list[np.ndarray] = []  # The part of each mean that stayed in the products.
-        self.energy: np.ndarray | float = 0.0
-
-    def take(self, panel: np.ndarray) -> np.ndarray:
-        """Note a panel, and return it ready to multiply.
-
-        Small means are corrected for at the end, which spares a copy. Large ones would cancel in float32,
-        and are subtracted now.
-        """
-        mean, energy = _mean_and_energy(panel)
-        if not self.centre:
-            mean = np.zeros_like(mean)
-        leftover = mean
-        if (panel.shape[1] * mean**2 > energy / 4).any():
-            shift = mean.astype(np.float32)
-            panel = panel - shift[:, None]
-            leftover, energy = _mean_and_energy(panel)
-            mean = shift + leftover
-        self.widths.append(panel.shape[1])
-        self.means.append(mean)
-        self.leftovers.append(leftover)
-        self.energy = self.energy + energy
-        return panel
-
-    def finish(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`u`, `v` and `scale`: centring adds u uᵀ - v vᵀ to the products, and 1 / scale is the norm."""
-        widths, means = np.array(self.widths), np.stack(self.means, 1)
-        mean = means @ widths / widths.sum()
-        u = (means - mean[:, None]) * np.sqrt(widths)
-        v = np.stack(self.leftovers, 1) * np.sqrt(widths)
-        energy = self.energy + (u**2 - v**2).sum(1)
-        usable = energy > BLANK_ENERGY * widths.sum() * mean**2
-        return u, v, np.divide(1, np.sqrt(np.abs(energy)), out=np.zeros_like(energy), where=usable)
+def _correlate(a: Float[Array, "h w"], b: Float[Array, "h w"]) -> Float[Array, "h w"]:
+    """At each circular shift s, Σ a[x + s] · b[x]."""
+    return jnp.fft.irfft2(jnp.fft.rfft2(a) * jnp.conj(jnp.fft.rfft2(b)), a.shape)
 
 
-def _mean_and_energy(panel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sums, ones = np.empty((2, len(panel))), np.ones(panel.shape[1], np.float32)
-
-    def measure(rows: slice) -> None:
-        with np.errstate(all="ignore"):
-            sums[:, rows] = np.vecdot(panel[rows], ones), np.vecdot(panel[rows], panel[rows])
-
-    with pairwise.blas_threads().limit(limits=1), ThreadPoolExecutor(core_count()) as pool:
-        list(pool.map(measure, pairwise.spans(len(panel), max(1, (1 << 20) // panel.shape[1]))))
-    if not np.isfinite(sums).all():
-        raise NotFiniteError(int(np.isfinite(sums).all(0).argmin()))
-    return sums[0] / panel.shape[1], sums[1]
+def _standardised(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Mean 0 and length 1, padded with zeros to `shape`."""
+    result = np.zeros(shape, np.float32)
+    part = result[: x.shape[0], : x.shape[1]]
+    part[:] = x
+    part -= part.mean(dtype=np.float64)
+    part /= np.sqrt(np.einsum("ij,ij->i", part, part).sum(dtype=np.float64)) or 1
+    return result
 
 
-class NotFiniteError(ValueError):
-    """A row holds NaN, infinity, or values whose squares overflow."""
+def ncc(a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"]) -> float:
+    """The normalised correlation of two aligned fingerprints; 0 if either is constant."""
+    sums = [np.einsum("ij,ij->i", x, y).sum(dtype=np.float64) for x, y in ((a, b), (a, a), (b, b))]
+    sum_a, sum_b = (x.sum(1).sum(dtype=np.float64) for x in (a, b))
+    product, energy_a, energy_b = sums - np.array([sum_a * sum_b, sum_a**2, sum_b**2]) / a.size
+    if energy_a <= 1e-5 * sums[1] or energy_b <= 1e-5 * sums[2]:
+        return 0.0
+    return float(product / np.sqrt(energy_a * energy_b))
 
-    def __init__(self, row: int) -> None:
-        super().__init__(f"row {row} is not finite")
-        self.row = row
+
+@jax.jit
+def _peak_and_floor(a: Float[Array, "h w"], b: Float[Array, "h w"]) -> tuple[Array, Array]:
+    correlation = _correlate(a, b)
+    radius = min(PEAK_RADIUS, min(a.shape) // 4)
+    rows, columns = ((jnp.arange(length) + radius) % length <= 2 * radius for length in a.shape)
+    energy = jnp.where(rows[:, None] & columns, 0, jnp.square(correlation)).sum(1).sum()
+    return correlation[0, 0], energy / (a.size - (2 * radius + 1) ** 2)
 
 
-class Correlator:
-    """Correlates the rows of panels `[rows, k]`, given one after another by `add`.
+def signed_pce(
+    a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"], canvas: tuple[int, ...] | None = None
+) -> float:
+    """The squared correlation of two aligned fingerprints, with its sign, over its mean at other shifts.
 
-    With `references`, that many leading rows are correlated with the remaining ones. Otherwise all rows
-    are correlated with each other, at the cost of one triangle. The products run on `mesh`; by default on
-    all accelerators, or by BLAS where there are none, as XLA has no routine for half a product.
+    The 11×11 shifts round the peak are left out (Goljan et al., 2009). For unrelated fingerprints the signed
+    root is standard normal, even where their noise is not white. A `canvas` pads them, so that many sizes
+    share one compiled program.
     """
-
-    def __init__(
-        self, rows: int, references: int | None = None, *, centre: bool = True, mesh: Mesh | None = None
-    ) -> None:
-        self.square = references is None
-        self.left, self.right = slice(references), slice(references, None)
-        self.total = np.zeros((rows, rows) if references is None else (references, rows - references), "f4")
-        self.moments = _Moments(centre)
-        self.mesh = data_mesh() if mesh is None and jax.default_backend() != "cpu" else mesh
-
-    def add(self, panel: Float32[np.ndarray, "rows k"]) -> None:
-        for columns in pairwise.spans(panel.shape[1], PANEL_COLUMNS):
-            part = self.moments.take(panel[:, columns])
-            a, b = part[self.left], None if self.square else part[self.right]
-            if self.mesh is None:
-                pairwise.add_blas_products(self.total, a, b)
-            else:
-                pairwise.add_device_tiles(self.total, a, b, pairwise.dot_tile, self.mesh)
-
-    def blank(self) -> Bool[np.ndarray, " rows"]:
-        """The rows that do not vary. They correlate 0 with everything, themselves included."""
-        return self.moments.finish()[2] == 0
-
-    def finish(self, *, normalise: bool = True) -> Float32[np.ndarray, "m n"]:
-        """The matrix, made in the place of the sums. Without `normalise` it holds the plain products."""
-        if normalise:
-            self._normalise()
-        if self.square:
-            pairwise.mirror(self.total)
-        return self.total
-
-    def _normalise(self) -> None:
-        u, v, scale = self.moments.finish()
-        left = (np.hstack([u, v]) * scale[:, None]).astype(np.float32)[self.left]
-        right = (np.hstack([u, -v]) * scale[:, None]).astype(np.float32)[self.right]
-        row_scale, column_scale = scale[self.left].astype(np.float32), scale[self.right].astype(np.float32)
-        with pairwise.blas_threads().limit(limits=1):
-            for rows in pairwise.spans(len(self.total), 64):
-                columns = slice(rows.start if self.square else 0, None)
-                band = self.total[rows, columns]
-                band *= row_scale[rows, None]
-                band *= column_scale[columns]
-                band += left[rows] @ right[columns].T
-                np.clip(band, -1, 1, out=band)
-        if self.square:
-            np.fill_diagonal(self.total, scale > 0)
+    canvas = canvas or a.shape
+    peak, floor = map(float, _peak_and_floor(_standardised(a, canvas), _standardised(b, canvas)))
+    floor *= canvas[0] * canvas[1] / a.size  # Padding spreads the same energy over more shifts.
+    return peak * abs(peak) / floor if floor > 0 else 0.0
 
 
-def ncc_matrix(
-    x: Float[np.ndarray, "n k"], *, centre: bool = True, mesh: Mesh | None = None
-) -> Float32[np.ndarray, "n n"]:
-    """The correlations between all rows of an array in memory."""
-    correlator = Correlator(len(x), centre=centre, mesh=mesh)
-    correlator.add(np.asarray(x, np.float32))
-    return correlator.finish()
+@jax.jit
+def _deviates(reference: Float[Array, "h w"], query: Float[Array, "h w"]) -> Float[Array, "h w"]:
+    """Each correlation over the root of Σ a²b², its deviation for the pixels that overlap at that shift."""
+    variance = _correlate(jnp.square(reference), jnp.square(query))
+    return _correlate(reference, query) * jax.lax.rsqrt(jnp.maximum(variance, 1e-4 * variance.max()) + 1e-30)
+
+
+def best_offset(
+    reference: Float[np.ndarray, "h w"], query: Float[np.ndarray, "height width"], tops: range, lefts: range
+) -> tuple[int, int]:
+    """Where in `reference` the corner of `query` fits best, among these rows and columns only.
+
+    They may be negative, or put part of the query past the far edge, as long as some of it overlaps.
+    """
+    spans, shifts, canvas = [], [], []
+    for offsets, length, extent in zip((tops, lefts), reference.shape, query.shape, strict=True):
+        start, stop = max(0, -offsets[-1]), min(extent, length - offsets[0])  # The rest never overlaps.
+        size = next_fast_len(max(length, length - offsets[0] - start, offsets[-1] + stop, stop - start), True)
+        spans.append(slice(start, stop))
+        shifts.append((np.array(offsets) + start) % size)
+        canvas.append(size)
+    pair = (_standardised(x, tuple(canvas)) for x in (reference, query[tuple(spans)]))
+    deviates = np.asarray(_deviates(*pair))[np.ix_(*shifts)]
+    row, column = np.unravel_index(deviates.argmax(), deviates.shape)
+    return tops[row], lefts[column]

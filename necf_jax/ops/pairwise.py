@@ -19,7 +19,8 @@ from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Float32, Shaped
 from threadpoolctl import ThreadpoolController
 
-from necf_jax.runtime import DATA_AXIS, core_count
+from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.threads import core_count
 
 Kernel = Callable[[Array, Array], Array]
 

@@ -1,21 +1,22 @@
-"""A sensor's pattern in one half of a window, with the same variance everywhere."""
+"""A sensor's pattern in one half of a window, and the model that estimates it."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from necf_jax.data.photo import Photo
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.fingerprint.mle import Evidence
-from necf_jax.fingerprint.residual import grey
-from necf_jax.fingerprint.split import take_half
+from necf_jax.extraction.extractor import WAVELET_DIGEST, Extractor
+from necf_jax.extraction.methods import grey
+from necf_jax.ops.likelihood import Evidence
+from necf_jax.photos.photo import Photo, take_half
+from necf_jax.storage import StrPath
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
@@ -25,6 +26,8 @@ Plane = Float[np.ndarray, "height width"]
 NEIGHBOURHOOD = 9
 FLOOR = 0.05  # Of the usual local power: what lies below this holds no noise to speak of.
 TINY = 1e-30
+
+MODEL_FILE = "model.safetensors"
 
 
 @dataclass(frozen=True)
@@ -73,3 +76,31 @@ def _standardised(terms: Evidence) -> Plane:
 
 def _local_mean(values: np.ndarray) -> Plane:
     return np.maximum(ndimage.uniform_filter(values.astype(np.float32), NEIGHBOURHOOD), 0)
+
+
+def new_observer(model: StrPath, kind: str, split: str) -> Observer:
+    """With the one network that serves photos of this kind, or with the wavelet filter."""
+    extractor = Extractor(model)
+    if extractor.record()["digest"] == WAVELET_DIGEST:
+        return Observer(extractor, None, split)
+    from necf_jax.models.model_file import load_model
+
+    loaded = load_model(f"default-{kind}" if model == "default" else model)
+    return Observer(Extractor(loaded), loaded, split)
+
+
+def keep_model(observer: Observer, folder: Path) -> None:
+    if observer.model is not None:
+        from necf_jax.models.model_file import save_model
+
+        save_model(observer.model, folder / MODEL_FILE)
+
+
+def reopen_observer(record: Mapping[str, Any], folder: Path, split: str) -> Observer:
+    """The one that `folder` was enrolled with, checked against the recorded digest."""
+    if record.get("digest") == WAVELET_DIGEST:
+        return Observer(Extractor.from_record(record, "wavelet", folder), None, split)
+    from necf_jax.models.model_file import load_model
+
+    loaded = load_model(folder / MODEL_FILE)
+    return Observer(Extractor.from_record(record, loaded, folder), loaded, split)

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from necf_jax.data.dng import write_dng
-from necf_jax.data.photo import Photo
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.split import take_half
+from necf_jax.photos.dng_writer import write_dng
+from necf_jax.photos.photo import Photo, take_half
 
 LOSSY_SUFFIXES = (".jpg", ".jpeg", ".heic", ".heif", ".webp", ".avif")
 

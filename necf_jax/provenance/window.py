@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from necf_jax.data.photo import MAX_PIXELS, Photo
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.provenance.records import one_of, whole
+from necf_jax.photos.photo import MAX_PIXELS, Photo
+from necf_jax.provenance.fields import one_of, whole
 
 SPLITS = ("pairs", "rows")
 MIN_SIDE, MAX_SIDE = 64, 2048

@@ -1,1 +1,1 @@
-"""Data sets, losses, the training loop and export."""
+"""Training a network: its config, step, loop and run folder."""

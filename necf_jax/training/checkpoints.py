@@ -10,10 +10,11 @@ import jax
 import orbax.checkpoint as ocp
 
 from necf_jax.errors import InputError
-from necf_jax.storage import read_record
+from necf_jax.storage import Format
+from necf_jax.storage.records import NewerFormatError
 from necf_jax.training.step import TrainState
 
-KIND, VERSION = "checkpoint", 1
+PROGRESS = Format("checkpoint", "metadata")
 
 
 @dataclass
@@ -35,12 +36,12 @@ def latest_progress(folder: Path) -> Progress | None:
         return None
     newest = folder / str(max(steps))
     try:
-        record = read_record(newest / "progress" / "metadata", KIND, 2**31)
+        record = PROGRESS.read(newest / "progress")
         progress = Progress(**{field.name: record[field.name] for field in fields(Progress)})
+    except NewerFormatError:
+        raise
     except (InputError, KeyError) as error:
         raise _damaged(newest, "its progress record cannot be read") from error
-    if record["version"] > VERSION:
-        raise InputError(f"{newest}: written by a newer release. Upgrade necf_jax.")
     if progress.step != max(steps):
         raise _damaged(newest, f"it says that it is step {progress.step}")
     return progress
@@ -63,7 +64,7 @@ class Checkpoints:
     def save(self, state: TrainState, progress: Progress) -> None:
         """Returns once the arrays are copied; they are written while training goes on."""
         self.best_step = progress.best_step
-        record = {"format": f"necf-{KIND}", "version": VERSION, **asdict(progress)}
+        record = PROGRESS.record(asdict(progress))
         items = ocp.args.Composite(state=ocp.args.StandardSave(state), progress=ocp.args.JsonSave(record))
         with self._writing():
             self.manager.save(progress.step, args=items, force=True)

@@ -38,7 +38,7 @@ def check_config(config: ConfigDict, device_count: int) -> None:
         nearest = max(1, round(config.batch_size / device_count)) * device_count
         raise InputError(
             f"config: batch_size {config.batch_size} does not divide over {device_count} devices. "
-            f"Use a multiple of {device_count}, such as --config.batch_size={nearest}."
+            f"Use a multiple of {device_count}, such as `config.batch_size={nearest}`."
         )
     if config.source == "dataset":
         _check_sampling(config)
@@ -78,7 +78,7 @@ def _check_losses(config: ConfigDict) -> None:
     if config.loss.denoising and (len(weighted) > 1 or config.source != "dataset"):
         raise InputError(
             "config: loss.denoising puts its own noise in place of a data set's fingerprints, so it works "
-            "alone. Set the other weights to 0, then fine-tune that run with --config.init."
+            "alone. Set the other weights to 0, then fine-tune that run with `config.init`."
         )
 
 

@@ -16,7 +16,6 @@ from necf_jax.errors import InputError
 from necf_jax.storage import StrPath
 
 SHIPPED = Path(default.__file__).parent
-PREFIX = "--config."
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -44,18 +43,6 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
     return config
 
 
-def parse_overrides(arguments: Sequence[str]) -> dict[str, str]:
-    """`--config.KEY=VALUE` and `--config.KEY VALUE` as a mapping."""
-    overrides, rest = {}, iter(arguments)
-    for argument in rest:
-        key, equals, text = argument.removeprefix(PREFIX).partition("=")
-        value = text if equals else next(rest, None)
-        if not argument.startswith(PREFIX) or value is None:
-            raise InputError(f"{argument}: not understood. Override a key with {PREFIX}KEY=VALUE.")
-        overrides[key] = value
-    return overrides
-
-
 def as_json(config: ConfigDict) -> dict[str, Any]:
     """The config as it reads back from a JSON file."""
     try:
@@ -70,16 +57,6 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat
-
-
-def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, str]:
-    """For each dotted key whose value differs, a phrase that says how."""
-    before, after = flatten(old), flatten(new)
-    return {
-        key: f"{key} was {before.get(key)!r} and is now {after.get(key)!r}"
-        for key in sorted(before.keys() | after.keys())
-        if before.get(key) != after.get(key)
-    }
 
 
 def unknown_key(key: str, known: Sequence[str]) -> InputError:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from necf_jax.training.levels import decode
+from necf_jax.dataset.catalogue import from_codes
 from necf_jax.training.objective import Batch, mined_loss, separate_losses
 
 Tree = Any
@@ -37,7 +37,7 @@ def local_gradients(
 
     def forward(params: Tree, part: Batch) -> tuple[Float[Array, "batch height width"], Tree]:
         variables = {"params": params, **stats}
-        return network.apply(variables, decode(part["image"]), train=True, mutable=list(stats))
+        return network.apply(variables, from_codes(part["image"]), train=True, mutable=list(stats))
 
     def mine(residuals: Array) -> tuple[Array, Sums]:
         sums = jax.tree.map(jnp.sum, mined_loss(residuals, batch, config, axis_name))

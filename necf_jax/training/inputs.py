@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
-from necf_jax.runtime import DATA_AXIS
+from necf_jax.runtime.devices import DATA_AXIS
 from necf_jax.training.objective import Batch
 from necf_jax.training.sources import HostBatch, Source
 

@@ -14,17 +14,23 @@ from ml_collections import ConfigDict
 from necf_jax.errors import InputError
 from necf_jax.models.model import Model
 from necf_jax.progress import track
+from necf_jax.runtime.devices import global_mesh
+from necf_jax.runtime.hosts import deferred_stop
 from necf_jax.storage import StrPath
 from necf_jax.training.gradients import micro_batch_size
-from necf_jax.training.hosts import global_mesh
 from necf_jax.training.inputs import device_batches
-from necf_jax.training.metrics import Window
+from necf_jax.training.logs import RecentSteps
 from necf_jax.training.objective import Batch
-from necf_jax.training.optimizer import build_optimizer
 from necf_jax.training.plan import make_plan
 from necf_jax.training.run import Run, open_run
-from necf_jax.training.signals import deferred_stop
-from necf_jax.training.step import Metrics, TrainState, initial_state, make_train_step, quietened
+from necf_jax.training.step import (
+    Metrics,
+    TrainState,
+    build_optimizer,
+    initial_state,
+    make_train_step,
+    quietened,
+)
 from necf_jax.training.validation import make_validation
 
 logger = logging.getLogger(__name__)
@@ -79,7 +85,7 @@ class _Loop:
         self.run, self.state, self.train_step, self.config = run, state, train_step, run.plan.config
         crops = run.plan.source.validation()
         self.validate = make_validation(run.plan.network, self.config, crops, mesh) if crops else None
-        self.window = Window(self.config.batch_size)
+        self.window = RecentSteps(self.config.batch_size)
         self.unread: list[tuple[int, Metrics]] = []
 
     def advance(
@@ -145,5 +151,5 @@ class _Loop:
         raise InputError(
             f"{self.run.folder}: stopped at step {step}, where the {key.replace('_', ' ')} is not finite "
             f"({metrics[key]}). {kept}. Lower optimizer.learning_rate or set optimizer.clip_norm"
-            + (f", in a new --workdir with --config.init={self.run.folder}." if good else ".")
+            + (f", in a new `workdir` with `config.init='{self.run.folder}'`." if good else ".")
         )

@@ -1,14 +1,16 @@
 """The losses that a config asks for, in two parts: those of each crop alone, and the one that mines."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from necf_jax.training.distances import unit_length
-from necf_jax.training.losses import focal_frequency_loss, triplet_loss
-from necf_jax.training.simulated import simulated_loss
+from necf_jax.losses import focal_frequency_loss, triplet_loss, unit_length
 
+FAINTEST = 0.03  # Estimates weaker than this, against K's deviation of 1, get no further emphasis.
 Batch = dict[str, Array]
 Losses = dict[str, Array]  # Each metric for each example. "loss" is the weighted total.
 
@@ -47,3 +49,27 @@ def mined_loss(
 
 def _standardise(images: Float[Array, "batch height width"]) -> Float[Array, "batch height width"]:
     return unit_length(images).reshape(images.shape) * (images.shape[1] * images.shape[2]) ** 0.5
+
+
+def simulated_loss(
+    residual: Float[Array, "n height width"], batch: dict[str, Any], simulation: Any
+) -> Float[Array, " n"]:
+    """For each example: about 1 − its correlation with K, plus a penalty for matching a same-model impostor.
+
+    The first term is the squared error to K, less the part that no estimate changes, over the estimate's own
+    strength. That weight depends on the image alone, so the best estimate is still the posterior mean of K,
+    whose amplitude says how far to trust it, but faint examples, where errors are made, count as much as
+    clear ones. The impostor is the example before, if it is another sensor of the same camera model.
+    """
+    power = jnp.mean(residual**2, axis=(1, 2))
+    strength = jnp.sqrt(power + FAINTEST**2)
+    error = power - 2 * jnp.mean(residual * batch["target"], axis=(1, 2))
+
+    def before(values: Array) -> Array:
+        return jnp.roll(values, 1, axis=0)
+
+    unit = residual / strength[:, None, None]
+    match = jnp.mean(unit * before(unit), axis=(1, 2))
+    design, identity = batch["camera_model"], batch["identity"]
+    impostor = (design == before(design)) & (identity != before(identity))
+    return 1 + error / jax.lax.stop_gradient(strength) + simulation.impostor_weight * impostor * match**2

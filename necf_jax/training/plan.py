@@ -10,23 +10,25 @@ from ml_collections import ConfigDict
 
 from necf_jax.configs import default
 from necf_jax.errors import InputError
-from necf_jax.models.files import load_model
 from necf_jax.models.model import Model, build_network
-from necf_jax.storage import StrPath
+from necf_jax.models.model_file import load_model
+from necf_jax.storage import Format, StrPath, require_same
+from necf_jax.storage.records import differences
 from necf_jax.training.checkpoints import Progress, latest_progress
 from necf_jax.training.checks import OPEN_SECTIONS, check_config
-from necf_jax.training.config import as_json, differences, flatten
+from necf_jax.training.config import as_json, flatten
 from necf_jax.training.gradients import Tree
 from necf_jax.training.sources import Source, open_source
 
 logger = logging.getLogger(__name__)
 
-RECORD, CHECKPOINTS = "necf-run.json", "checkpoints"
+RUN, CHECKPOINTS = Format("run", "necf-run.json"), "checkpoints"
 # These say how or how long to run, and not what to learn, so a run may resume with other values.
 FREE_KEYS = (
     "num_steps", "num_epochs", "micro_batch_size", "log_every", "checkpoint_every", "keep_checkpoints",
     "input.threads", "input.processes",
 )  # fmt: skip
+_ELSEWHERE = "choose a new `workdir`; `config.init='{}'` starts that from these weights."
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def make_plan(config: ConfigDict, workdir: Path, data: StrPath | None, device_co
     check_config(config, device_count)
     if workdir.parts[:1] in (("gs:",), ("s3:",)):
         raise InputError(f"{workdir}: a bucket is not a folder. Mount it, and give the path of the mount.")
-    saved = latest_progress(workdir / CHECKPOINTS) if (workdir / RECORD).is_file() else None
+    saved = latest_progress(workdir / CHECKPOINTS) if RUN.is_in(workdir) else None
     if saved:
         _check_same_config(saved, config, workdir)
         model = Model(build_network(saved.network), {})
@@ -80,26 +82,27 @@ def _check_same_config(saved: Progress, config: ConfigDict, workdir: Path) -> No
     added = {
         k: v for k, v in flatten(as_json(default.get_config())).items() if not k.startswith(OPEN_SECTIONS)
     }
-    changes = differences(added | flatten(saved.config), as_json(config))
+    stored, asked = added | flatten(saved.config), flatten(as_json(config))
     # The micro-batch is what batch normalisation takes its statistics over.
     free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
-    if refused := [change for key, change in changes.items() if key not in free]:
-        raise InputError(
-            f"{workdir}: holds a run with another config: {'; '.join(refused)}. Resume it with its own "
-            f"config, or choose a new --workdir; --config.init={workdir} starts that from these weights."
-        )
-    for change in changes.values():
-        logger.info(f"{change}.")
+    require_same(
+        workdir,
+        stored | {key: asked[key] for key in free},
+        asked,
+        f"Resume it with its own config, or {_ELSEWHERE.format(workdir)}",
+    )
+    for change in differences(stored, asked).values():
+        logger.info(f"The run had {change}.")
 
 
 def _check_continues(saved: Progress, source: Source, workdir: Path) -> None:
     if saved.data != source.digest:
         raise InputError(
-            f"{workdir}: was trained on other data than --data now holds. Give the same data set, or choose "
-            f"a new --workdir; --config.init={workdir} starts that from these weights."
+            f"{workdir}: was trained on other data than `data` now holds. Give the same data set, or "
+            + _ELSEWHERE.format(workdir)
         )
     if saved.step > source.num_steps:
         raise InputError(
             f"{workdir}: is at step {saved.step}, past the {source.num_steps} that num_steps or num_epochs "
-            "now asks for. Ask for more, or choose a new --workdir."
+            "now asks for. Ask for more, or choose a new `workdir`."
         )

@@ -1,24 +1,34 @@
-"""The three programs that run on accelerators, traced from shapes alone for any mesh."""
+"""The three programs that run on accelerators, traced from shapes alone, and what they cost."""
 
+import math
+import re
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
-from necf_jax.fingerprint.devices import PIXELS_PER_ACCELERATOR, TILE_SHAPE, extraction_program
-from necf_jax.ops.correlation import PANEL_COLUMNS
+from necf_jax.extraction.runner import PIXELS_PER_ACCELERATOR, TILE_SHAPE, extraction_program
 from necf_jax.ops.pairwise import DEVICE_TILE, dot_tile, sharded
-from necf_jax.runtime import DATA_AXIS
+from necf_jax.ops.streaming import PANEL_COLUMNS
+from necf_jax.runtime.devices import DATA_AXIS
 from necf_jax.training.checks import check_config
-from necf_jax.training.optimizer import build_optimizer
 from necf_jax.training.plan import starting_model
 from necf_jax.training.sources import SimulatorSource
-from necf_jax.training.step import make_train_step, new_state
+from necf_jax.training.step import build_optimizer, make_train_step, new_state
 
 ANY_LENGTH = 1000  # Steps. The schedule's length is one constant in the program.
+
+COLLECTIVE = re.compile(
+    r" = (?P<result>.*?) (?P<kind>all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)"
+    r"(?:-done)?\("
+)
+ARRAY = re.compile(r"\b(?P<type>pred|[a-z]+(?P<bits>\d+))\[(?P<shape>[\d,]*)\]")
 
 
 def trace_programs(config: ConfigDict, mesh: Mesh) -> dict[str, jax.stages.Traced]:
@@ -55,3 +65,46 @@ def _batch_shapes(config: ConfigDict, channels: int) -> dict[str, jax.ShapeDtype
             "identity": np.empty(1, np.int32),
         }
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct((config.batch_size, *a.shape[1:]), a.dtype), sample)
+
+
+@dataclass(frozen=True)
+class Collective:
+    kind: str
+    result: str  # Its largest array, such as f32[2048,2048].
+    bytes: int  # Of all its results, on one device.
+
+
+def collectives(hlo: str) -> list[Collective]:
+    """Those in the text of a compiled program, largest first."""
+    found = []
+    for match in filter(None, map(COLLECTIVE.search, hlo.splitlines())):
+        arrays = [(_bytes(array), array[0]) for array in ARRAY.finditer(match["result"])]
+        found.append(Collective(match["kind"], max(arrays)[1], sum(size for size, _ in arrays)))
+    return sorted(found, key=lambda collective: -collective.bytes)
+
+
+def flops(jaxpr: Jaxpr) -> int:
+    """Of the convolutions and matrix products on one accelerator. XLA's own count takes a loop only once."""
+    return _flops(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+
+
+def _flops(jaxpr: Jaxpr) -> int:
+    total = 0
+    equation: Any
+    for equation in jaxpr.eqns:
+        params = equation.params
+        if equation.primitive.name == "conv_general_dilated":
+            kernel, outputs = equation.invars[1].aval, params["dimension_numbers"].rhs_spec[0]
+            total += 2 * equation.outvars[0].aval.size * kernel.size // kernel.shape[outputs]
+        elif equation.primitive.name == "dot_general":
+            left, summed = equation.invars[0].aval, params["dimension_numbers"][0][0]
+            total += 2 * equation.outvars[0].aval.size * math.prod(left.shape[axis] for axis in summed)
+        elif params.get("branches_platforms"):
+            total += _flops(params["branches"][params["branches_platforms"].index(None)].jaxpr)
+        else:
+            total += params.get("length", 1) * sum(map(_flops, jaxprs_in_params(params)))
+    return total
+
+
+def _bytes(array: re.Match[str]) -> int:
+    return math.prod(int(size) for size in array["shape"].split(",") if size) * int(array["bits"] or 8) // 8

@@ -8,17 +8,15 @@ from typing import Any
 
 import jax
 
-from necf_jax.locking import sole_writer
-from necf_jax.models.files import RUN_MODEL, save_model
 from necf_jax.models.model import Model
-from necf_jax.storage import claim_folder, read_record, write_record
+from necf_jax.models.model_file import RUN_MODEL, save_model
+from necf_jax.runtime.hosts import barrier, is_primary
+from necf_jax.storage import sole_writer
 from necf_jax.training.checkpoints import Checkpoints
-from necf_jax.training.hosts import barrier, is_primary
-from necf_jax.training.metrics import MetricsLog
-from necf_jax.training.plan import CHECKPOINTS, RECORD, Plan
+from necf_jax.training.logs import MetricsLog
+from necf_jax.training.plan import CHECKPOINTS, RUN, Plan
 from necf_jax.training.step import TrainState
 
-KIND, VERSION = "run", 1
 BEST_MODEL = "best.safetensors"
 
 
@@ -66,10 +64,9 @@ def open_run(folder: Path, plan: Plan) -> Iterator[Run]:
     with ExitStack() as stack:
         log = None
         if is_primary():
-            if claim_folder(folder, RECORD, KIND):
-                read_record(folder / RECORD, KIND, VERSION)
+            RUN.claim(folder)
             stack.enter_context(sole_writer(folder))
-            write_record(folder / RECORD, KIND, VERSION, {"config": plan.progress.config})
+            RUN.write(folder, {"config": plan.progress.config})
             log = stack.enter_context(closing(MetricsLog(folder, plan.progress.step, plan.source.num_steps)))
         barrier("run folder claimed")
         checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)

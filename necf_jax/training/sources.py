@@ -8,13 +8,12 @@ from typing import Protocol
 import numpy as np
 from ml_collections import ConfigDict
 
+from necf_jax.dataset.catalogue import Shard, from_codes, to_codes
+from necf_jax.dataset.sampler import IdentitySampler, Rows
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.residual import GREY_WEIGHTS
+from necf_jax.extraction.methods import GREY_WEIGHTS
+from necf_jax.simulator.batches import check_simulation, simulated_batch
 from necf_jax.storage import StrPath
-from necf_jax.training import levels
-from necf_jax.training.catalogue import Camera
-from necf_jax.training.sampler import IdentitySampler, Rows
-from necf_jax.training.simulated import check_simulation, simulated_batch
 
 logger = logging.getLogger(__name__)
 
@@ -39,10 +38,10 @@ def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> Sour
     """The source that `config` names, for a network with that many input channels."""
     if config.source == "simulator":
         if data is not None:
-            raise InputError(f"{data}: this config draws from the simulator. Leave out --data.")
+            raise InputError(f"{data}: this config draws from the simulator. Leave out `data`.")
         return SimulatorSource(config, channels)
     if data is None:
-        raise InputError("this config trains on a data set. Give --data, a folder made by `necf prepare`.")
+        raise InputError("this config trains on a data set. Give `data`, a folder made by `prepare()`.")
     return DatasetSource(config, Path(data), channels)
 
 
@@ -67,7 +66,7 @@ class SimulatorSource:
 
 class DatasetSource:
     def __init__(self, config: ConfigDict, folder: Path, channels: int) -> None:
-        from necf_jax.training.dataset import Dataset  # TFDS is slow to import.
+        from necf_jax.dataset.reader import Dataset
 
         self.config, self.channels = config, channels
         self.dataset = Dataset(folder)
@@ -115,15 +114,15 @@ class DatasetSource:
         if self.config.crop_size > catalogue.layout.crop:
             raise InputError(
                 f"{folder}: its crops are {catalogue.layout.crop} pixels a side, less than crop_size "
-                f"{self.config.crop_size}. Give --config.crop_size={catalogue.layout.crop}, or prepare a "
-                "data set with a larger --crop."
+                f"{self.config.crop_size}. Give `config.crop_size={catalogue.layout.crop}`, or prepare a "
+                "data set with a larger `crop`."
             )
         if self.channels > catalogue.layout.channels:
-            raise InputError(f"{folder}: is grey, and this network takes colour. Prepare with --colour.")
+            raise InputError(f"{folder}: is grey, and this network takes colour. Prepare with `colour=True`.")
         if self.config.loss.triplet and len(catalogue.cameras) < 2:
             raise InputError(f"{folder}: has one camera, and a triplet takes two. Add another's photos.")
 
-    def _read(self, cameras: list[Camera], rows: Rows) -> HostBatch:
+    def _read(self, cameras: list[Shard], rows: Rows) -> HostBatch:
         size, stored_size = self.config.crop_size, self.dataset.catalogue.layout.crop
         margin = (stored_size - self.tiles * size) // 4 * 2  # Even, which keeps the Bayer phase.
         stored, tiles = np.divmod(rows.position, self.tiles**2)
@@ -138,7 +137,7 @@ class DatasetSource:
             targets.append(target[top : top + size, left : left + size])
         image = np.stack(images)
         if image.shape[-1] > self.channels:
-            image = levels.encode(levels.decode(image) @ np.array(GREY_WEIGHTS, np.float32))[..., None]
+            image = to_codes(from_codes(image) @ np.array(GREY_WEIGHTS, np.float32))[..., None]
         identity = (rows.camera * self.positions + rows.position).astype(np.int32)
         return {"image": image, "target": np.stack(targets), "identity": identity}
 
@@ -149,17 +148,17 @@ class DatasetSource:
         count, *shape = batch["target"].shape
         rngs = (np.random.default_rng((seed, 2, step, start + row)) for row in range(count))
         noise = self.config.loss.noise * np.stack([rng.standard_normal(shape, np.float32) for rng in rngs])
-        return batch | {"image": levels.decode(batch["image"]) + noise[..., None] / 255, "target": noise}
+        return batch | {"image": from_codes(batch["image"]) + noise[..., None] / 255, "target": noise}
 
 
-def hold_out(cameras: list[Camera], share: float) -> tuple[list[Camera], list[Camera]]:
+def hold_out(cameras: list[Shard], share: float) -> tuple[list[Shard], list[Shard]]:
     """The cameras to train on and to validate on. Their names alone decide, so that runs can be compared."""
     shuffled = sorted(cameras, key=lambda camera: hashlib.sha256(ascii(camera.name).encode()).digest())
     count = min(max(2, round(share * len(cameras))), len(cameras) - 2) if share and len(cameras) >= 4 else 0
     return shuffled[count:], shuffled[:count]
 
 
-def _usable_photos(camera: Camera) -> list[int]:
+def _usable_photos(camera: Shard) -> list[int]:
     """Scenes, if there are two. Flat fields made the target, and are easier than any photo met in use."""
     scenes = [photo for photo, flat in enumerate(camera.flat) if not flat]
     return scenes if len(scenes) >= 2 else list(range(len(camera.flat)))

@@ -11,12 +11,12 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
-from necf_jax.evaluation.metrics import auc_eer
-from necf_jax.ops.notch import postprocessing_for
-from necf_jax.runtime import DATA_AXIS
-from necf_jax.training.distances import unit_length
+from necf_jax.dataset.catalogue import from_codes
+from necf_jax.losses import unit_length
+from necf_jax.metrics import auc_eer
+from necf_jax.ops.postprocessing import postprocessing_for
+from necf_jax.runtime.devices import DATA_AXIS
 from necf_jax.training.gradients import Tree
-from necf_jax.training.levels import decode
 from necf_jax.training.objective import Batch, separate_losses
 from necf_jax.training.sources import HostBatch
 
@@ -31,7 +31,7 @@ def make_validation(
     clean = postprocessing_for(network.estimates_k)
 
     def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
-        residuals: Any = network.apply(variables, decode(part["image"]), train=False)
+        residuals: Any = network.apply(variables, from_codes(part["image"]), train=False)
         losses = separate_losses(residuals, part, config)["loss"]
         return unit_length(clean(residuals) if config.validation.postprocess else residuals), losses
 

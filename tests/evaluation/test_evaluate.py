@@ -12,9 +12,9 @@ from small_models import small_model
 from necf_jax.cli.main import main
 from necf_jax.evaluation import charts
 from necf_jax.evaluation.evaluate import evaluate
-from necf_jax.fingerprint.extract import extract
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.models.files import save_model
+from necf_jax.extraction.extract import extract
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.models.model_file import save_model
 
 CAMERAS = np.repeat(["a", "b", "c"], 6)
 SAME = CAMERAS[:, None] == CAMERAS
@@ -223,7 +223,7 @@ def test_folders_made_differently_are_not_compared(photos, tmp_path, capsys):
         extract(photos, tmp_path / str(p), Extractor("wavelet", postprocess=p)) for p in (True, False)
     )
     assert run(one, "--against", other, "--out", tmp_path / "report") == 2
-    assert "differ in postprocess" in capsys.readouterr().err
+    assert "postprocess True, not False" in capsys.readouterr().err
     assert run(one, "--no-postprocess", "--out", tmp_path / "report") == 2
     assert "was made with postprocess True" in capsys.readouterr().err
 

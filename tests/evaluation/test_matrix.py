@@ -6,12 +6,12 @@ from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_finger
 
 from necf_jax.errors import InputError
 from necf_jax.evaluation import matrix as matrix_module
-from necf_jax.evaluation.matrix import Comparison, similarity_matrix
-from necf_jax.fingerprint.extract import extract
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.fingerprint.folder import open_folder
+from necf_jax.evaluation.matrix import Similarity, similarity_matrix
+from necf_jax.extraction.extract import extract
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.folder import open_folder
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.runtime import data_mesh
+from necf_jax.runtime.devices import data_mesh
 
 CAMERAS = list("aabbcc")
 
@@ -19,7 +19,7 @@ CAMERAS = list("aabbcc")
 def matrix_of(path, references=None, mesh=None, **comparison):
     folder = open_folder(path)
     stored = [(folder, sample) for sample in folder.samples]
-    return similarity_matrix(stored, Comparison(**comparison), references, mesh)
+    return similarity_matrix(stored, Similarity(**comparison), references, mesh)
 
 
 def sign_products(arrays):
@@ -92,7 +92,7 @@ def test_cameras_of_different_sizes_meet_at_their_centres(tmp_path):
 def test_one_camera_with_two_sizes_is_refused_by_name(tmp_path):
     x = noisy_fingerprints(CAMERAS)
     folder = save_fingerprints(tmp_path / "f", [*x[:5], x[5].T], CAMERAS)
-    with pytest.raises(InputError, match=r"photo4.dng is 24×16, photo5.dng is 16×24.*--crop 16"):
+    with pytest.raises(InputError, match=r"photo4.dng is 24×16, photo5.dng is 16×24.*`crop=16`"):
         matrix_of(folder)
 
 

@@ -8,10 +8,10 @@ from sklearn.metrics import roc_auc_score, roc_curve
 from necf_jax.errors import InputError
 from necf_jax.evaluation import pairs as pairs_module
 from necf_jax.evaluation import summary as summary_module
-from necf_jax.evaluation.metrics import Roc, auc_eer
 from necf_jax.evaluation.pairs import Pairs, label
 from necf_jax.evaluation.summary import summarise
-from necf_jax.fingerprint.folder import Sample
+from necf_jax.extraction.folder import Sample
+from necf_jax.metrics import Roc, auc_eer
 
 tied_scores = st.lists(st.integers(-4, 4) | st.floats(-4, 4, width=32), min_size=1, max_size=40)
 

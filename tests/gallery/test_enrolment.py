@@ -15,7 +15,7 @@ from safetensors.numpy import load_file
 
 from necf_jax.cli.main import main
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.gallery.gallery import Gallery
+from necf_jax.gallery.gallery import Gallery
 from necf_jax.ops.blocks import BlockFilter
 
 
@@ -91,9 +91,9 @@ def test_commands_from_enrolment_to_removal(tmp_path, capsys):
     assert "added 1 photo, 1 already counted; 2 in all" in capsys.readouterr().out
     for flags, reason in [
         (["--crop", "64"], "crop 128, not 64"),
-        (["--half", "private"], "half None, not 'private'"),
-        (["--bits"], "bits off"),
-        (["--blocks", "float"], "blocks off"),
+        (["--half", "private"], "half None, not private"),
+        (["--bits"], "bits False, not True"),
+        (["--blocks", "float"], "blocks None"),
         (["--camera", " "], "cannot name a camera"),
     ]:
         assert main(["enroll", first, *where, "--camera", "b", *flags]) == 2

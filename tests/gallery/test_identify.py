@@ -9,13 +9,14 @@ from scipy import ndimage
 from scipy.stats import norm
 
 from necf_jax.cli.main import main
-from necf_jax.data.decode import read_photo
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.fingerprint.gallery import aligned, peak
-from necf_jax.fingerprint.gallery.decision import Comparison, Rule
-from necf_jax.fingerprint.gallery.gallery import Gallery
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.gallery import aligned
+from necf_jax.gallery import decision as peak
+from necf_jax.gallery.decision import Comparison, Rule
+from necf_jax.gallery.gallery import Gallery
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.photos.decode import read_photo
 
 WIDE = (SIDE + 38, SIDE + 73)
 

@@ -3,18 +3,18 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from necf_jax.data.decode import read_photo
-from necf_jax.data.listing import list_photos
-from necf_jax.data.photo import Photo
-from necf_jax.data.simulator.camera import shoot
-from necf_jax.data.simulator.pipeline import develop, random_pipeline
-from necf_jax.data.simulator.sensor import random_camera_model, random_sensor
 from necf_jax.errors import InputError
-from necf_jax.evaluation.metrics import auc_eer
-from necf_jax.fingerprint.extractor import Extractor
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.metrics import auc_eer
 from necf_jax.models.compact import Compact, cosine_frame
-from necf_jax.models.files import SHIPPED, load_model
-from necf_jax.ops.subpixel import depth_to_space
+from necf_jax.models.model_file import SHIPPED, load_model
+from necf_jax.ops.images import depth_to_space
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.listing import list_photos
+from necf_jax.photos.photo import Photo
+from necf_jax.simulator.capture import shoot
+from necf_jax.simulator.pipeline import develop, random_pipeline
+from necf_jax.simulator.sensor import random_camera_model, random_sensor
 
 SIZE = 128
 

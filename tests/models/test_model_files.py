@@ -1,5 +1,6 @@
 import pickle
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,10 +10,10 @@ from hypothesis import strategies as st
 from small_models import small_model
 
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.extractor import Extractor
-from necf_jax.models import files
-from necf_jax.models.files import load_model, save_model
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.models import model_file
 from necf_jax.models.model import Model, build_network
+from necf_jax.models.model_file import load_model, save_model
 
 
 def text(value):
@@ -130,11 +131,11 @@ def test_foreign_models_are_named(stored, tmp_path):
 
 def test_limits_and_newer_versions_are_named(stored, tmp_path, monkeypatch):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(files.MAX_MODEL_BYTES + 1)
+        file.truncate(model_file.MAX_MODEL_BYTES + 1)
     with pytest.raises(InputError, match="limit of 512 MB"):
         load_model(tmp_path / "huge")
     with monkeypatch.context() as patch:
-        patch.setattr(files, "VERSION", 2)
+        patch.setattr(model_file, "MODEL", replace(model_file.MODEL, version=2))
         save_model(stored[1], tmp_path / "newer")
     with pytest.raises(InputError, match="Upgrade"):
         load_model(tmp_path / "newer")

@@ -6,17 +6,18 @@ import pytest
 from beartype import beartype
 from jaxtyping import TypeCheckError, jaxtyped
 
-from necf_jax.ops import conv, filters, notch, shrinkage, subpixel, wavelet
-from necf_jax.training import losses
+from necf_jax import losses
+from necf_jax.ops import images, postprocessing, wavelet
+from necf_jax.ops.conv import layers
 
 CASES = [
-    (subpixel.space_to_depth, [(2, 6, 10, 3)]),
-    (subpixel.depth_to_space, [(2, 3, 5, 8)]),
-    (conv.conv3x3, [(2, 6, 10, 3), (3, 3, 3, 5)]),
-    (filters.zero_mean, [(2, 11, 14)]),
-    (filters.wiener, [(2, 11, 15)]),
-    (notch.notch, [(2, 11, 15)]),
-    (shrinkage.padded_noise_share, [(2, 11, 14), ()]),
+    (images.space_to_depth, [(2, 6, 10, 3)]),
+    (images.depth_to_space, [(2, 3, 5, 8)]),
+    (layers.conv3x3, [(2, 6, 10, 3), (3, 3, 3, 5)]),
+    (postprocessing.zero_mean, [(2, 11, 14)]),
+    (postprocessing.wiener, [(2, 11, 15)]),
+    (postprocessing.notch, [(2, 11, 15)]),
+    (wavelet.padded_noise_share, [(2, 11, 14), ()]),
     (wavelet.wavelet_residual, [(2, 21, 18)]),
     (losses.focal_frequency_loss, [(2, 6, 10), (2, 6, 10)]),
 ]

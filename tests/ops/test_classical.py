@@ -5,8 +5,8 @@ import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from necf_jax.ops.filters import postprocess, wiener, zero_mean
-from necf_jax.ops.tiling import windows
+from necf_jax.extraction.tiling import windows
+from necf_jax.ops.postprocessing import postprocess, wiener, zero_mean
 from necf_jax.ops.wavelet import wavelet_residual
 
 

@@ -7,9 +7,9 @@ import reference
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.errors import InputError
-from necf_jax.ops.conv import conv_stack, conv_stack_xla
-from necf_jax.ops.subpixel import depth_to_space, space_to_depth
-from necf_jax.runtime import DATA_AXIS, data_mesh
+from necf_jax.ops.conv.layers import conv_stack, conv_stack_xla
+from necf_jax.ops.images import depth_to_space, space_to_depth
+from necf_jax.runtime.devices import DATA_AXIS, data_mesh
 
 
 def case(shape, channels=(6, 2)):

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from necf_jax.ops import pairwise
 from necf_jax.ops.bits import BitCorrelator, bit_correlation, hamming_tile, pack_signs, unpack_signs
-from necf_jax.ops.correlation import Correlator, NotFiniteError, ncc_matrix
-from necf_jax.runtime import data_mesh
+from necf_jax.ops.streaming import Correlator, NotFiniteError, ncc_matrix
+from necf_jax.runtime.devices import data_mesh
 
 
 def rows(count, length, seed=0):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from necf_jax.ops.notch import notch, postprocess_estimate
+from necf_jax.ops.postprocessing import notch, postprocess_estimate
 
 
 def correlation(a, b):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from necf_jax.ops.pce import best_offset, ncc, signed_pce
+from necf_jax.ops.correlation import best_offset, ncc, signed_pce
 
 
 def noise(seed, shape=(24, 30)):

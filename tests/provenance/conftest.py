@@ -7,8 +7,8 @@ from hypothesis import strategies
 from scipy import ndimage
 
 from necf_jax.cli.main import main
-from necf_jax.data.dng import write_dng
-from necf_jax.provenance.records import ENVELOPE, fields_digest
+from necf_jax.photos.dng_writer import write_dng
+from necf_jax.provenance.fields import fields_digest
 
 SIDE = 128
 
@@ -70,8 +70,10 @@ def reseal():
     def edit(path, change):
         record = json.loads(path.read_text())
         change(record)
-        fields = {name: value for name, value in record.items() if name not in ENVELOPE}
-        path.write_text(json.dumps({**record, "checksum": fields_digest(fields).hex()}))
+        fields = {
+            name: value for name, value in record.items() if name not in ("format", "version", "checksum")
+        }
+        path.write_text(json.dumps({**record, "checksum": fields_digest(fields)}))
 
     return edit
 

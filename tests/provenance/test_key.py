@@ -13,16 +13,16 @@ import tifffile
 from hypothesis import given, settings, strategies
 from PIL import Image
 
-from necf_jax.data.decode import read_photo
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.fingerprint.split import take_half
 from necf_jax.models.dncnn import DnCNN
-from necf_jax.models.files import save_model
 from necf_jax.models.model import Model
-from necf_jax.provenance.key import enroll
+from necf_jax.models.model_file import save_model
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.photo import take_half
+from necf_jax.provenance.key import signing as enroll
 from necf_jax.provenance.key.helper import read_key
-from necf_jax.provenance.key.sign import sign_photo
 from necf_jax.provenance.key.signed import verify_signature
+from necf_jax.provenance.key.signing import sign_photo
 from necf_jax.provenance.window import central_window
 
 enroll_key = partial(enroll.enroll_key, model="wavelet")

@@ -8,18 +8,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies
 
-from necf_jax.data.decode import read_photo
 from necf_jax.errors import InputError, VerificationError
+from necf_jax.photos.decode import read_photo
 from necf_jax.provenance.proof import setup as keys
 from necf_jax.provenance.proof.backend import accepts
 from necf_jax.provenance.proof.commitment import commit
-from necf_jax.provenance.proof.enroll import enroll_identity
 from necf_jax.provenance.proof.identity import read_identity, read_secret
-from necf_jax.provenance.proof.prove import prove_photo
 from necf_jax.provenance.proof.proved import verify_proof
+from necf_jax.provenance.proof.proving import enroll_identity, prove_photo
 from necf_jax.provenance.proof.setup import ProofSetup, read_verification_key
 from necf_jax.provenance.proof.statement import Region, Statement, Thresholds, Witness
-from necf_jax.provenance.records import file_digest
+from necf_jax.storage.files import file_digest
 
 pytest.importorskip("groth16py")
 

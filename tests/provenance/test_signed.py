@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 from hypothesis import given, strategies
@@ -83,7 +84,7 @@ def test_a_damaged_public_key_is_refused_or_unchanged(example, data):
 def test_a_newer_format_is_not_guessed_at(example, tmp_path, monkeypatch):
     key, _, public = example
     with monkeypatch.context() as patch:
-        patch.setattr(signed, "VERSION", 2)
+        patch.setattr(signed, "SIGNED_PHOTO", replace(signed.SIGNED_PHOTO, version=2))
         write_signed(tmp_path / "newer", b"image", {}, key)
     with pytest.raises(InputError, match="Upgrade"):
         verify_signature(tmp_path / "newer", public)

@@ -9,8 +9,14 @@ from scipy import ndimage
 
 from necf_jax.provenance.key import decoder
 from necf_jax.provenance.key.polar import crc, design_code, transform
-from necf_jax.provenance.key.projection import largest, mean_magnitude, project
-from necf_jax.provenance.key.sketch import make_sketch, parse_sketch, threshold
+from necf_jax.provenance.key.sketch import (
+    largest,
+    make_sketch,
+    mean_magnitude,
+    parse_sketch,
+    project,
+    threshold,
+)
 from necf_jax.provenance.key.spectrum import BANDS, join, white_bands
 
 SECRET = bytes(range(16))

@@ -2,9 +2,9 @@ import jax
 import pytest
 from training_data import tiny_config, write_photos
 
-from necf_jax.runtime import data_mesh, enable_compilation_cache
+from necf_jax.dataset.prepare import prepare
+from necf_jax.runtime.devices import data_mesh, enable_compilation_cache
 from necf_jax.training.loop import train_on
-from necf_jax.training.prepare import prepare
 
 
 @pytest.fixture(scope="session")

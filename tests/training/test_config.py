@@ -7,10 +7,12 @@ from necf_jax.configs.ablation import ROWS
 from training_data import tiny_arguments
 
 from necf_jax.cli.main import main
+from necf_jax.cli.training import parse_overrides
 from necf_jax.errors import InputError
+from necf_jax.storage.records import differences
 from necf_jax.training import loop
 from necf_jax.training.checks import check_config
-from necf_jax.training.config import as_json, differences, flatten, load_config, parse_overrides
+from necf_jax.training.config import as_json, flatten, load_config
 from necf_jax.training.plan import starting_model
 
 KEYS = sorted(flatten(as_json(load_config("default"))))
@@ -38,7 +40,7 @@ def test_the_paper_config_has_the_papers_settings():
 
 def test_each_ablation_row_changes_one_key_of_the_row_before():
     names = [f"ablation:{row}" for row in ("triplet", "spatial", "subpixel", "frequency", "postprocess")]
-    rows = [as_json(load_config(name)) for name in (*names, "paper")]
+    rows = [flatten(as_json(load_config(name))) for name in (*names, "paper")]
     assert [list(differences(*pair)) for pair in itertools.pairwise(rows)] == [
         ["loss.frequency"], ["model.subpixel"], ["loss.alpha"], ["validation.postprocess"], [],
     ]  # fmt: skip

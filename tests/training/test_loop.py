@@ -8,13 +8,13 @@ import pytest
 from training_data import logged, tiny_arguments, tiny_config, write_photos
 
 from necf_jax.cli.main import main
+from necf_jax.dataset.prepare import prepare
 from necf_jax.errors import InputError
-from necf_jax.locking import sole_writer
-from necf_jax.models.files import load_model
+from necf_jax.models.model_file import load_model
+from necf_jax.storage import sole_writer
 from necf_jax.training.checkpoints import latest_progress
+from necf_jax.training.logs import MetricsLog
 from necf_jax.training.loop import train, train_on
-from necf_jax.training.metrics import MetricsLog
-from necf_jax.training.prepare import prepare
 from necf_jax.training.run import Run
 from necf_jax.training.sources import DatasetSource
 
@@ -94,7 +94,7 @@ def test_a_run_resumes_on_another_device_count(dataset, finished, unbroken_run):
 
 def test_a_changed_config_or_data_set_is_refused_and_nothing_is_lost(dataset, finished, tmp_path):
     before = logged(finished)
-    with pytest.raises(InputError, match=r"loss\.margin was 0\.2 and is now 0\.3; seed was 0 and is now 1"):
+    with pytest.raises(InputError, match=r"loss\.margin 0\.2, not 0\.3; seed 0, not 1"):
         train(tiny_config(loss__margin=0.3, seed=1), finished, dataset)
     with pytest.raises(InputError, match="at step 12, past the 8"):
         train(tiny_config(num_steps=8), finished, dataset)

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 from training_data import logged, tiny_arguments, tiny_config
 
-from necf_jax.models.files import load_model
+from necf_jax.models.model_file import load_model
 from necf_jax.training.checkpoints import latest_progress
 from necf_jax.training.loop import train_on
 

@@ -6,10 +6,9 @@ import pytest
 from training_data import tiny_config
 
 from necf_jax.cli.main import main
-from necf_jax.runtime import data_mesh
+from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.config import load_config
-from necf_jax.training.costs import Collective, collectives, flops
-from necf_jax.training.programs import trace_programs
+from necf_jax.training.programs import Collective, collectives, flops, trace_programs
 
 # Of one 256×256 crop: the first layer, and all 15.
 FIRST_LAYER = 2 * 128 * 128 * 9 * 5 * 64

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from training_data import pattern, tiny_config
 
-from necf_jax.training import levels
+from necf_jax.dataset.catalogue import from_codes
 from necf_jax.training.inputs import host_batches
 from necf_jax.training.sources import open_source
 from necf_jax.training.validation import pair_scores
@@ -18,7 +18,7 @@ def origin(image):
 
 def test_an_identity_is_a_camera_at_a_position_and_its_target_is_aligned(dataset):
     batch = open_source(tiny_config(), dataset, 1).batch(3, 0, 16)
-    origins = [origin(levels.decode(image)) for image in batch["image"]]
+    origins = [origin(from_codes(image)) for image in batch["image"]]
     assert origins == [origin(target.astype(np.float32)) for target in batch["target"]]
     assert (
         len(set(origins))
@@ -31,9 +31,9 @@ def test_an_identity_is_a_camera_at_a_position_and_its_target_is_aligned(dataset
 def test_validation_cameras_are_never_trained_on(dataset):
     source = open_source(tiny_config(), dataset, 1)
     trained = {
-        origin(levels.decode(image))[0] for step in range(4) for image in source.batch(step, 0, 16)["image"]
+        origin(from_codes(image))[0] for step in range(4) for image in source.batch(step, 0, 16)["image"]
     }
-    held_out = {origin(levels.decode(image))[0] for image in source.validation()["image"]}
+    held_out = {origin(from_codes(image))[0] for image in source.validation()["image"]}
     assert (len(trained), len(held_out), len(trained | held_out)) == (4, 2, 6)
 
 
@@ -48,7 +48,7 @@ def test_the_denoising_target_is_the_noise_that_was_added(dataset):
     config = tiny_config(loss__denoising=1.0, loss__triplet=0.0, loss__frequency=0.0)
     noisy, clean = open_source(config, dataset, 1), open_source(tiny_config(), dataset, 1).batch(1, 0, 16)
     batch = noisy.batch(1, 0, 16)
-    added = 255 * (batch["image"] - levels.decode(clean["image"]))[..., 0]
+    added = 255 * (batch["image"] - from_codes(clean["image"]))[..., 0]
     np.testing.assert_allclose(batch["target"], added, atol=1e-4)
     assert batch["target"].std() == pytest.approx(5, rel=0.05)
     np.testing.assert_array_equal(noisy.batch(1, 8, 16)["target"], batch["target"][8:])

@@ -9,9 +9,16 @@ import pytest
 from training_data import tiny_config
 
 from necf_jax.models.dncnn import DnCNN
-from necf_jax.runtime import data_mesh
-from necf_jax.training.optimizer import build_optimizer, learning_rate
-from necf_jax.training.step import TrainState, initial_state, make_gradients, make_train_step, quietened
+from necf_jax.runtime.devices import data_mesh
+from necf_jax.training.step import (
+    TrainState,
+    build_optimizer,
+    initial_state,
+    learning_rate,
+    make_gradients,
+    make_train_step,
+    quietened,
+)
 
 RNG = np.random.default_rng(0)
 BATCH = {

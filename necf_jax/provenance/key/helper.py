@@ -5,15 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from necf_jax.errors import InputError
+from necf_jax.provenance.fields import fields_digest, one_of, sealed_format, whole
 from necf_jax.provenance.key.signatures import ORDERS, PublicKey, SigningKey, read_public_key
 from necf_jax.provenance.key.sketch import Sketch, parse_sketch
 from necf_jax.provenance.key.spectrum import BANDS, Vector, band_sizes
-from necf_jax.provenance.records import fields_digest, one_of, read_sealed, whole, write_sealed
 from necf_jax.provenance.window import Window, parse_window
 from necf_jax.storage import atomic_write
 
-KIND, VERSION = "key", 1
-RECORD, PUBLIC_KEY = "key.json", "public.pem"
+KEY, PUBLIC_KEY = sealed_format("key", "key.json", private=True), "public.pem"
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Helper:
 
     def signing_key(self, secret: bytes) -> SigningKey:
         """It depends on all the helper data, so altered data can never give the enrolled public key."""
-        return SigningKey(self.algorithm, secret, fields_digest(self.record()))
+        return SigningKey(self.algorithm, secret, bytes.fromhex(fields_digest(self.record())))
 
     def recover(self, vector: Vector, public: PublicKey) -> tuple[SigningKey, float] | None:
         """The key behind `public` and the correlation that unlocked it, if `vector` is near enough."""
@@ -47,14 +46,13 @@ class Helper:
 
 
 def write_key(folder: Path, helper: Helper, public: PublicKey) -> None:
-    fields = {**helper.record(), "public_key": public.point.hex()}
-    write_sealed(folder / RECORD, KIND, VERSION, fields, private=True)
+    KEY.write(folder, {**helper.record(), "public_key": public.point.hex()})
     with atomic_write(folder / PUBLIC_KEY) as file:
         file.write(public.pem())
 
 
 def read_key(folder: Path) -> tuple[Helper, PublicKey]:
-    with read_sealed(folder / RECORD, KIND, VERSION) as fields:
+    with KEY.reading(folder) as fields:
         window = parse_window(fields["window"])
         bands = tuple(whole(band, 0, BANDS - 1) for band in fields["bands"])
         if len(set(bands)) != len(bands):
@@ -65,6 +63,6 @@ def read_key(folder: Path) -> tuple[Helper, PublicKey]:
         public = PublicKey(helper.algorithm, bytes.fromhex(fields["public_key"]))
     if read_public_key(folder / PUBLIC_KEY) != public:
         raise InputError(
-            f"{folder / PUBLIC_KEY}: belongs to another key than {RECORD}. Restore it from a copy."
+            f"{folder / PUBLIC_KEY}: belongs to another key than {KEY.name}. Restore it from a copy."
         )
     return helper, public

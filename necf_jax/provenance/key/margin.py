@@ -8,15 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from necf_jax.data.photo import Photo
 from necf_jax.errors import InputError
-from necf_jax.fingerprint.mle import Evidence
-from necf_jax.fingerprint.split import half_rows
+from necf_jax.ops.likelihood import Evidence
+from necf_jax.photos.photo import Photo, half_rows
 from necf_jax.progress import track
-from necf_jax.provenance.enrolment import all_but, require_one_sensor
 from necf_jax.provenance.key.sketch import LENGTHS, threshold
 from necf_jax.provenance.key.spectrum import BANDS, Vector, join, white_bands
 from necf_jax.provenance.pattern import Observer, Plane, correlation
+from necf_jax.provenance.photo_set import all_but, require_one_sensor
 
 # Recovery is all but certain at this many times the threshold, and rare at as many below it.
 CERTAIN = 1.3
@@ -41,14 +40,14 @@ class Margin:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class KeyPlan:
     vector: Vector
     bands: tuple[int, ...]
     length: int
     margin: Margin
 
 
-def plan_key(observer: Observer, photos: Sequence[Photo]) -> Plan:
+def plan_key(observer: Observer, photos: Sequence[Photo]) -> KeyPlan:
     private = [observer.evidence(photo, "private") for photo in photos]
     public = [observer.evidence(photo, "public") for photo in photos]
     singles = [white_bands(observer.pattern([each])) for each in private]
@@ -70,7 +69,7 @@ def plan_key(observer: Observer, photos: Sequence[Photo]) -> Plan:
 
     vector = join(_enrolled(observer, private, public), bands)
     length = _code_length(len(vector), float(np.median(genuine)), outsider)
-    return Plan(vector, bands, length, Margin(threshold(length, len(vector)), genuine, outsider))
+    return KeyPlan(vector, bands, length, Margin(threshold(length, len(vector)), genuine, outsider))
 
 
 def guesses(public: Plane, split: str) -> list[list[Vector]]:
@@ -115,7 +114,7 @@ def _best_bands(
     if not scores:
         raise InputError(
             f"{photo.path}: {photo.pixels.shape[1]}×{photo.pixels.shape[0]} pixels is too few for a key. "
-            "Use larger photos or a larger --crop."
+            "Use larger photos or a larger `crop`."
         )
     return tuple(sorted(order[: max(scores, key=scores.__getitem__)].tolist()))
 

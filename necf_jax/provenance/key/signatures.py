@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, utils
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from necf_jax.errors import InputError
-from necf_jax.provenance.records import check_file
+from necf_jax.storage.files import check_file
 
 SIGNATURE_BYTES = 70
 MAX_PEM_BYTES = 1 << 16

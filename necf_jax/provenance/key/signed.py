@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from necf_jax.errors import InputError, VerificationError
+from necf_jax.provenance.fields import MAX_IMAGE_BYTES
 from necf_jax.provenance.key.signatures import SIGNATURE_BYTES, SigningKey, read_public_key
-from necf_jax.provenance.records import MAX_IMAGE_BYTES, check_file
-from necf_jax.storage import StrPath, atomic_write, check_record
+from necf_jax.storage import Format, StrPath, atomic_write
+from necf_jax.storage.files import check_file
 
-KIND, VERSION = "signed-photo", 1
+SIGNED_PHOTO = Format("signed-photo")
 MARK = b"necf-sig"
 LENGTH_BYTES = 2
 FOOTER_BYTES = LENGTH_BYTES + len(MARK) + SIGNATURE_BYTES
@@ -22,7 +23,7 @@ CHUNK_BYTES = 1 << 20
 
 
 def write_signed(path: Path, image: bytes, description: Mapping[str, Any], key: SigningKey) -> None:
-    record = json.dumps({"format": f"necf-{KIND}", "version": VERSION, **description}).encode()
+    record = json.dumps(SIGNED_PHOTO.record(description)).encode()
     message = (image, record, len(record).to_bytes(LENGTH_BYTES), MARK)
     signature = key.sign(message)
     if not key.public.accepts(message, signature):  # A fault while signing can give the key away.
@@ -39,7 +40,7 @@ def require_replaceable(path: Path) -> None:
             if _footer(file):
                 return
     if path.exists():
-        raise InputError(f"{path}: already exists and is not a signed photo. Choose another name for --out.")
+        raise InputError(f"{path}: already exists and is not a signed photo. Choose another name for `out`.")
 
 
 def verify_signature(signed: StrPath, public_key: StrPath) -> dict[str, Any]:
@@ -63,7 +64,8 @@ def verify_signature(signed: StrPath, public_key: StrPath) -> dict[str, Any]:
             record = json.loads(file.read(length))
         except (ValueError, RecursionError):
             record = None
-    return check_record(record, path, KIND, VERSION)
+    SIGNED_PHOTO.fields(record, path)
+    return record
 
 
 def _footer(file: BinaryIO) -> bytes | None:

@@ -1,5 +1,6 @@
 """The secure sketch: a codeword of the secret, masked by the signs of a fingerprint's largest projections."""
 
+import hashlib
 import math
 import secrets
 from dataclasses import dataclass
@@ -7,13 +8,15 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import fft, special
 
+from necf_jax.provenance.fields import from_text, one_of, to_text, whole
 from necf_jax.provenance.key.decoder import THRESHOLD_SNR, decode
 from necf_jax.provenance.key.polar import MESSAGE_BITS, PolarCode, design_code
-from necf_jax.provenance.key.projection import SEED_BYTES, largest, mean_magnitude, project
-from necf_jax.provenance.records import from_text, one_of, to_text, whole
 
 LENGTHS = (1024, 2048, 4096, 8192, 16384, 32768)
+
+SEED_BYTES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +74,24 @@ def parse_sketch(fields: dict[str, Any], total: int) -> Sketch:
 
 def _bits(text: str, count: int) -> Bool[np.ndarray, " count"]:
     return np.unpackbits(np.frombuffer(from_text(text, -(-count // 8)), np.uint8), count=count).astype(bool)
+
+
+def project(vector: Float[np.ndarray, " n"], seed: bytes) -> Float[np.ndarray, " n"]:
+    """The projections, scaled to unit variance. SHAKE-256 gives the same signs in every release."""
+    stream = hashlib.shake_256(b"necf projection" + seed).digest(-(-len(vector) // 8))
+    flipped = np.unpackbits(np.frombuffer(stream, np.uint8), count=len(vector))
+    projections = fft.dct(np.where(flipped, -vector, vector), norm="ortho")
+    return projections / (np.sqrt(np.mean(np.square(projections))) + 1e-30)
+
+
+def largest(projections: Float[np.ndarray, " n"], count: int) -> Bool[np.ndarray, " n"]:
+    """The paper's outliers, whose signs noise flips least often."""
+    kept = np.zeros(len(projections), bool)
+    kept[np.argpartition(np.abs(projections), -count)[-count:]] = True
+    return kept
+
+
+def mean_magnitude(count: int, total: int) -> float:
+    """The expected magnitude of the `count` largest of `total` standard normal values."""
+    share = count / total
+    return float(np.sqrt(2 / np.pi) * np.exp(-(special.ndtri(share / 2) ** 2) / 2) / share)

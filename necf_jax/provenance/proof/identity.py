@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from necf_jax.data.photo import MAX_PIXELS
 from necf_jax.errors import InputError
+from necf_jax.photos.photo import MAX_PIXELS
+from necf_jax.provenance.fields import from_text, one_of, sealed_format, to_text, whole
 from necf_jax.provenance.proof.commitment import ORDER, commit
 from necf_jax.provenance.proof.consistency import SCALE
-from necf_jax.provenance.proof.statement import SIZES, VERSION, Region, Statement, Thresholds
-from necf_jax.provenance.records import from_text, one_of, read_sealed, to_text, whole, write_sealed
+from necf_jax.provenance.proof.statement import SIZES, Region, Statement, Thresholds
 from necf_jax.provenance.window import Window, parse_window
 
-PUBLIC_KIND, PUBLIC_RECORD = "proof-identity", "identity.json"
-SECRET_KIND, SECRET_RECORD = "proof-secret", "secret.json"
+IDENTITY = sealed_format("proof-identity", "identity.json")
+SECRET = sealed_format("proof-secret", "secret.json", private=True)
 
 
 @dataclass(frozen=True)
@@ -59,12 +59,12 @@ def write_identity(folder: Path, identity: Identity, secret: Secret) -> None:
         "window": secret.window.record(),
         "extractor": secret.extractor,
     }
-    write_sealed(folder / PUBLIC_RECORD, PUBLIC_KIND, VERSION, public)
-    write_sealed(folder / SECRET_RECORD, SECRET_KIND, VERSION, private, private=True)
+    IDENTITY.write(folder, public)
+    SECRET.write(folder, private)
 
 
 def read_identity(path: Path) -> Identity:
-    with read_sealed(path, PUBLIC_KIND, VERSION) as fields:
+    with IDENTITY.reading(path) as fields:
         corner = (whole(fields["region"][name], 0, MAX_PIXELS) for name in ("top", "left"))
         region = Region._make([*corner, one_of(fields["region"]["size"], SIZES)])
         thresholds = Thresholds._make(
@@ -75,14 +75,14 @@ def read_identity(path: Path) -> Identity:
 
 def read_secret(folder: Path, identity: Identity) -> Secret:
     size = identity.region.size
-    with read_sealed(folder / SECRET_RECORD, SECRET_KIND, VERSION) as fields:
+    with SECRET.reading(folder) as fields:
         bits = np.unpackbits(np.frombuffer(from_text(fields["fingerprint"], size * size // 8), np.uint8))
         fingerprint, window = bits.astype(bool).reshape(size, size), parse_window(fields["window"])
         secret = Secret(fingerprint, _element(fields["salt"]), window, dict(fields["extractor"]))
     fits = size <= min(window.half_shape) and central_region(window, size)[0] == identity.region
     if not fits or commit(fingerprint, secret.salt) != identity.commitment:
         raise InputError(
-            f"{folder / SECRET_RECORD}: belongs to another identity than {PUBLIC_RECORD}. "
+            f"{folder / SECRET.name}: belongs to another identity than {IDENTITY.name}. "
             "Restore both from a copy."
         )
     return secret

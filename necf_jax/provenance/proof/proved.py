@@ -5,15 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from necf_jax.errors import VerificationError
+from necf_jax.provenance.fields import MAX_IMAGE_BYTES, MAX_RECORD_BYTES
 from necf_jax.provenance.proof.backend import accepts, load_json
 from necf_jax.provenance.proof.identity import read_identity
 from necf_jax.provenance.proof.setup import read_verification_key
-from necf_jax.provenance.proof.statement import SIGNAL_COUNT, VERSION, Statement
-from necf_jax.provenance.records import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, check_file, file_digest
-from necf_jax.storage import StrPath, atomic_write, read_record, write_record
+from necf_jax.provenance.proof.statement import SIGNAL_COUNT, Statement
+from necf_jax.storage import Format, StrPath, atomic_write
+from necf_jax.storage.files import check_file, file_digest
 
-KIND = "proved-photo"
-RECORD, PROOF, SIGNALS = "proved.json", "proof.json", "public.json"
+PROVED = Format("proved-photo", "proved.json", most_bytes=MAX_RECORD_BYTES)
+PROOF, SIGNALS = "proof.json", "public.json"
 IMAGES = ("photo.dng", "photo.png", "photo.tif")
 # What it means when each of a proof's public inputs is not the verifier's.
 DIFFERENCES = (
@@ -34,7 +35,7 @@ def write_proved(
     for file_name, content in files.items():
         with atomic_write(folder / file_name) as file:
             file.write(content)
-    write_record(folder / RECORD, KIND, VERSION, {"photo": name})
+    PROVED.write(folder, {"photo": name})
 
 
 def verify_proof(proved: StrPath, identity: StrPath, verification_key: StrPath, *, context: str = "") -> Path:
@@ -45,10 +46,9 @@ def verify_proof(proved: StrPath, identity: StrPath, verification_key: StrPath, 
     """
     folder, camera = Path(proved), read_identity(Path(identity))
     key = read_verification_key(Path(verification_key))
-    check_file(folder / RECORD, "proved photo", MAX_RECORD_BYTES)
-    name = read_record(folder / RECORD, KIND, VERSION).get("photo")
+    name = PROVED.read(folder).get("photo")
     if name not in IMAGES:
-        raise VerificationError(f"{folder / RECORD}: damaged, it names no photo.")
+        raise VerificationError(f"{folder / PROVED.name}: damaged, it names no photo.")
     for file_name, limit in ((name, MAX_IMAGE_BYTES), (PROOF, MAX_RECORD_BYTES), (SIGNALS, MAX_RECORD_BYTES)):
         check_file(folder / file_name, "part of a proof", limit)
 

@@ -8,33 +8,24 @@ from typing import Any
 import numpy as np
 
 from necf_jax.errors import InputError, VerificationError
+from necf_jax.provenance.fields import MAX_RECORD_BYTES, one_of, sealed_format
 from necf_jax.provenance.proof.backend import accepts, blamed_on, compiler_muted, groth16, snarkjs_proof
 from necf_jax.provenance.proof.commitment import commit
 from necf_jax.provenance.proof.statement import (
     SIGNAL_COUNT,
     SIZES,
-    VERSION,
     Region,
     Statement,
     Thresholds,
     Witness,
     circuit_source,
 )
-from necf_jax.provenance.records import (
-    MAX_RECORD_BYTES,
-    check_file,
-    file_digest,
-    new_folder,
-    one_of,
-    read_sealed,
-    write_sealed,
-)
 from necf_jax.storage import StrPath, atomic_write
+from necf_jax.storage.files import check_file, file_digest, new_folder
 
 logger = logging.getLogger(__name__)
 
-KIND = "proof-setup"
-RECORD, CIRCUIT = "setup.json", "circuit.circom"
+SETUP, CIRCUIT = sealed_format("proof-setup", "setup.json"), "circuit.circom"
 PROVING_KEY, VERIFICATION_KEY = "proving.key", "verification_key.json"
 MAX_KEY_BYTES = 4 << 30
 ZKEY_MARK = b"zkey"
@@ -45,7 +36,7 @@ class ProofSetup:
 
     def __init__(self, folder: StrPath) -> None:
         self.folder = Path(folder)
-        with read_sealed(self.folder / RECORD, KIND, VERSION) as fields:
+        with SETUP.reading(self.folder) as fields:
             self.size: int = one_of(fields["size"], SIZES)
             self._digests = {name: bytes.fromhex(fields[name]) for name in (PROVING_KEY, VERIFICATION_KEY)}
         self._verifying_key = read_verification_key(self._intact(VERIFICATION_KEY))
@@ -69,7 +60,7 @@ class ProofSetup:
             with atomic_write(folder / VERIFICATION_KEY) as file:
                 file.write(verifying_key.to_json().encode())
             digests = {name: file_digest(folder / name).hex() for name in (PROVING_KEY, VERIFICATION_KEY)}
-            write_sealed(folder / RECORD, KIND, VERSION, {"size": size, "local": zkey is None, **digests})
+            SETUP.write(folder, {"size": size, "local": zkey is None, **digests})
         setup = cls(out)
         setup._proving_key = proving_key
         return setup
@@ -97,7 +88,9 @@ class ProofSetup:
         path = self.folder / name
         check_file(path, "key", MAX_KEY_BYTES)
         if file_digest(path) != self._digests[name]:
-            raise InputError(f"{path}: damaged, its digest is not that in {RECORD}. Restore it from a copy.")
+            raise InputError(
+                f"{path}: damaged, its digest is not that in {SETUP.name}. Restore it from a copy."
+            )
         return path
 
 
@@ -126,7 +119,7 @@ def _local_keys(circuit: Path) -> tuple[Any, Any]:
     library = groth16()
     logger.warning(
         "Whoever runs a local set-up can forge proofs under its keys. It convinces only those who trust this "
-        "machine; for others, import a ceremony's keys with --zkey."
+        "machine; for others, import a ceremony's keys with `zkey`."
     )
     logger.info("Compiling the circuit and making its keys. Sizes from 64 take minutes.")
     with compiler_muted(), blamed_on(circuit, "could not be set up. Make room in the temporary folder"):
@@ -140,7 +133,7 @@ def _ceremony_keys(circuit: Path, zkey: Path, size: int) -> tuple[Any, Any]:
     with zkey.open("rb") as file:
         if file.read(len(ZKEY_MARK)) != ZKEY_MARK:
             raise InputError(f"{zkey}: not a .zkey file. Name the final key of a snarkjs Groth16 ceremony.")
-    cause = f"damaged, or not for the circuit of size {size}. Hold the ceremony on `necf proof circuit`"
+    cause = f"damaged, or not for the circuit of size {size}. Hold the ceremony on this release's circuit"
     statement, witness = _true_statement(size)
     with compiler_muted(), blamed_on(zkey, cause):
         proving_key, verifying_key = library.import_zkey(str(zkey), str(circuit), [library.circomlib_path(2)])

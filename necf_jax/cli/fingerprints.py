@@ -1,0 +1,110 @@
+"""`necf extract` and `necf evaluate`."""
+
+import argparse
+import ctypes
+import platform
+from pathlib import Path
+
+from necf_jax.cli.options import (
+    MODEL_HELP,
+    Commands,
+    add_folder_options,
+    block_filter,
+    extraction_settings,
+    positive_int,
+)
+
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+
+
+def register(commands: Commands) -> None:
+    _register_extract(commands)
+    _register_evaluate(commands)
+
+
+def _register_extract(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "extract",
+        help="write the fingerprint of each photo",
+        description="Write the fingerprint of each photo. Run again, it does only what is new or changed.",
+    )
+    parser.add_argument("photos", metavar="PHOTOS", help="a folder, a CSV manifest or one photo")
+    parser.add_argument("--out", required=True, metavar="FINGERPRINTS", help="the folder to write")
+    parser.add_argument("--model", default="default", metavar="M", help=MODEL_HELP)
+    add_folder_options(parser)
+    parser.set_defaults(run=_extract)
+
+
+def _extract(args: argparse.Namespace) -> None:
+    keep_freed_memory()
+    from necf_jax.extraction.extract import extract
+    from necf_jax.extraction.extractor import Extractor
+
+    folder = extract(
+        args.photos,
+        args.out,
+        Extractor(args.model, **extraction_settings(args)),
+        bursts=args.bursts,
+        blocks=block_filter(args),
+        storage=args.storage or "float32",
+        skip_bad=args.skip_bad,
+    )
+    print(f"Fingerprints: {folder}")
+
+
+def _register_evaluate(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "evaluate",
+        help="measure how well fingerprints tell cameras apart",
+        description="Compare all photos or fingerprints, and write metrics.json, ncc.npy and report.html.",
+    )
+    parser.add_argument(
+        "source",
+        metavar="PHOTOS|FINGERPRINTS",
+        help="a folder with one sub-folder a camera, a CSV manifest, or a fingerprint folder",
+    )
+    parser.add_argument("--out", required=True, metavar="REPORT", help="the folder to write")
+    parser.add_argument("--model", action="append", metavar="M", help=f"{MODEL_HELP}; repeat it to compare")
+    parser.add_argument(
+        "--register", type=positive_int, metavar="N", help="also register each camera from N of its photos"
+    )
+    parser.add_argument("--against", metavar="GALLERY", help="take the references from these instead")
+    parser.add_argument(
+        "--postprocess",
+        action="store_true",
+        default=None,
+        help="measure with post-processing alone (default for photos: with and without)",
+    )
+    add_folder_options(parser)
+    parser.set_defaults(run=_evaluate)
+
+
+def _evaluate(args: argparse.Namespace) -> None:
+    from necf_jax.evaluation.evaluate import PAGE, evaluate
+    from necf_jax.evaluation.report import results_table
+
+    metrics = evaluate(
+        args.source,
+        args.out,
+        models=args.model or (),
+        against=args.against,
+        register=args.register,
+        bursts=args.bursts,
+        blocks=block_filter(args),
+        storage=args.storage,
+        skip_bad=args.skip_bad,
+        **extraction_settings(args),
+    )
+    print(results_table(metrics))
+    print(f"Report: {Path(args.out) / PAGE}")
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks, which only a command may do to its process, before any thread starts.
+
+    XLA allocates a tile's scratch memory anew for each tile. By default that goes back to the kernel each
+    time, and faulting it in again takes a fifth of a small network's time on a CPU.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((M_ARENA_MAX, 1), (M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1)):
+            ctypes.CDLL(None).mallopt(option, value)

@@ -1,0 +1,72 @@
+"""`necf demo` and `necf simulate`."""
+
+import argparse
+from pathlib import Path
+
+from necf_jax.cli.options import Commands, positive_int
+from necf_jax.storage import Format
+
+# Far smaller than a real photo, so that the extractors still make errors and can be told apart.
+DEMO_SIZE = 96
+
+
+def register(commands: Commands) -> None:
+    _register_demo(commands)
+    _register_simulate(commands)
+
+
+def _register_demo(commands: Commands) -> None:
+    summary = "simulate some cameras, tell them apart and write a report"
+    parser = commands.add_parser("demo", help=summary, description=summary)
+    parser.add_argument("--out", default="necf-demo", metavar="DIR", help="default: %(default)s")
+    parser.set_defaults(run=_demo)
+
+
+def _demo(args: argparse.Namespace) -> None:
+    from necf_jax.evaluation.evaluate import PAGE, evaluate
+    from necf_jax.evaluation.report import percent, results_table
+    from necf_jax.simulator.simulate import simulate
+
+    pass
+
+    folder, record = Path(args.out), Format("demo", "demo.json")
+    if not record.claim(folder):
+        record.write(folder, {})
+    photos = simulate(folder / "photos", cameras=10, photos=24, size=DEMO_SIZE)
+    metrics = evaluate(photos, folder / "report", models=("default", "wavelet"), register=8, postprocess=True)
+    print(results_table(metrics))
+    print(
+        f"\nThe shipped model, one photo against one, on simulated photos of {DEMO_SIZE}×{DEMO_SIZE} pixels:"
+    )
+    print(f"AUC {percent(metrics['auc'], ' %')}, EER {percent(metrics['eer'], ' %')}")
+    print(f"Report: {(folder / 'report' / PAGE).absolute()}")
+
+
+def _register_simulate(commands: Commands) -> None:
+    summary = "write photos from simulated cameras"
+    parser = commands.add_parser("simulate", help=summary, description=f"{summary.capitalize()}.")
+    add = parser.add_argument
+    add("--out", required=True, metavar="PHOTOS", help="the folder to write, with one sub-folder a camera")
+    add("--cameras", type=positive_int, default=8, metavar="N", help="sensors (default: 8)")
+    add("--photos", type=positive_int, default=12, metavar="N", help="photos a camera (default: 12)")
+    add("--size", type=positive_int, default=256, metavar="N", help="pixels a side (default: 256)")
+    add("--seed", type=int, default=0, metavar="N", help="another seed gives other cameras (default: 0)")
+    add("--camera-models", type=positive_int, metavar="N", help="designs (default: half the cameras)")
+    add("--burst", type=positive_int, default=1, metavar="N", help="frames of each scene (default: 1)")
+    add("--flats", type=int, default=0, metavar="N", help="flat fields to add to each camera (default: 0)")
+    add(
+        "--sensor",
+        choices=("mixed", "bayer", "mono"),
+        default="mixed",
+        help="the colour filters (default: mixed, every second design is monochrome)",
+    )
+    add("--format", choices=("dng", "jpeg"), default="dng", help="raw, or processed (default: dng)")
+    add("--scenes", metavar="DIR", help="a folder of images to photograph (default: procedural scenes)")
+    parser.set_defaults(run=_simulate)
+
+
+def _simulate(args: argparse.Namespace) -> None:
+    from necf_jax.simulator.simulate import simulate
+
+    names = ("cameras", "photos", "size", "seed", "camera_models", "burst", "flats", "sensor", "format")
+    simulate(args.out, scenes=args.scenes, **{name: getattr(args, name) for name in names})

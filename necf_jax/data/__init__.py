@@ -1,1 +1,0 @@
-"""Photos, the lists that name them, and simulated ones."""

@@ -1,0 +1,1 @@
+"""Training data on disk: preparing it from photos, and reading it back."""

@@ -1,0 +1,90 @@
+"""The central region of each photo, kept on disk once decoded, so that no photo is decoded twice."""
+
+import hashlib
+import json
+import os
+import shutil
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.faults import photo_or_fault
+from necf_jax.photos.photo import Photo
+from necf_jax.progress import track
+from necf_jax.runtime.threads import prefetch
+from necf_jax.storage import atomic_write
+from necf_jax.storage.files import file_state
+
+
+def file_stamp(path: Path) -> str:
+    """Changes when the file is moved or changed."""
+    return hashlib.sha256(os.fsencode(path.absolute()) + repr(file_state(path)).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class RegionCache:
+    folder: Path
+    side: int
+
+    def read(self, path: Path) -> Photo:
+        """The photo's central region, from the cache if it is whole there."""
+        cached = self.folder / f"{file_stamp(path)}-{self.side}.npz"
+        try:
+            with cached.open("rb") as stored, np.load(stored, allow_pickle=False) as arrays:
+                facts = json.loads(str(arrays["facts"]))
+                shape = tuple(facts.pop("full_shape"))
+                return Photo(path, arrays["pixels"], arrays["black"], full_shape=shape, **facts)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            photo = read_photo(path, crop=self.side)
+        facts = {name: getattr(photo, name) for name in ("kind", "cfa", "full_shape", "digest")}
+        facts["white"] = float(photo.white)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with atomic_write(cached, durable=False) as file:
+            np.savez(file, pixels=photo.pixels, black=photo.black, facts=json.dumps(facts))
+        return photo
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """One camera's photos, sorted into those that can be trained on and those that cannot."""
+
+    usable: list[Entry]
+    repeats: dict[str, str]  # By path, which photo it repeats.
+    unreadable: dict[str, str]  # By path, the message.
+    misfits: dict[str, str]  # By path, why it does not align with the others.
+
+
+def select(entries: Sequence[Entry], cache: RegionCache, label: str) -> Selection:
+    """Decode one camera's photos into the cache, and keep those that align with most of the others."""
+
+    def inspect(entry: Entry) -> tuple[str, str] | str:
+        photo = photo_or_fault(entry.path, cache.read)
+        if isinstance(photo, str):
+            return photo
+        return photo.digest, f"{photo.full_shape[1]}×{photo.full_shape[0]} {photo.kind}"
+
+    unreadable, repeats, forms, first_with = {}, {}, {}, dict[str, Path]()
+    for found, entry in zip(track(prefetch(inspect, entries), label, len(entries)), entries, strict=True):
+        if isinstance(found, str):
+            unreadable[str(entry.path)] = found
+        elif found[0] in first_with:
+            repeats[str(entry.path)] = f"{entry.path}: has the same pixels as {first_with[found[0]]}."
+        else:
+            first_with[found[0]], forms[entry] = entry.path, found[1]
+    usual = Counter(forms.values()).most_common(1)[0][0] if forms else None
+    misfits = {
+        str(entry.path): f"{entry.path}: is {form} where most of its camera's photos are {usual}, so its "
+        "crops would not align with theirs. Use the unedited original, or leave it out."
+        for entry, form in forms.items()
+        if form != usual
+    }
+    return Selection([entry for entry, form in forms.items() if form == usual], repeats, unreadable, misfits)

@@ -1,0 +1,102 @@
+"""Writing a TFDS data set a shard at a time, so that one camera can be redone without the others."""
+
+import errno
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import tensorflow_datasets as tfds
+from array_record.python.array_record_module import ArrayRecordWriter
+
+from necf_jax.dataset.catalogue import BLACK, DATASET, RANGE, SPLIT, TFDS_NAME, Catalogue, CropGrid, to_codes
+from necf_jax.extraction.methods import grey
+from necf_jax.photos.photo import Photo
+from necf_jax.storage import atomic_write
+from necf_jax.storage.files import PARTIAL_SUFFIX
+
+INFO = "dataset_info.json"
+SHARD_NAMES = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_INDEX}"
+# Sensor noise hardly compresses, and reading must keep up with accelerators.
+WRITER_OPTIONS = "group_size:1,uncompressed"
+
+
+def features(layout: CropGrid) -> tfds.features.FeaturesDict:
+    def array(shape: tuple[int, ...], dtype: type, doc: str) -> tfds.features.Tensor:
+        return tfds.features.Tensor(shape=shape, dtype=dtype, encoding="bytes", doc=doc)
+
+    size = (layout.crop, layout.crop)
+    return tfds.features.FeaturesDict({
+        "image": array(
+            (*size, layout.channels), np.uint16,
+            f"The crop, with black at {BLACK} and saturation at {BLACK + RANGE}.",
+        ),
+        "target": array(size, np.float16, "The camera's wavelet fingerprint at the same place."),
+        "camera": tfds.features.Text(),
+        "position": tfds.features.Scalar(np.int64, doc="The crop's place in the grid, row by row."),
+    })  # fmt: skip
+
+
+def write_shard(path: Path, layout: CropGrid, examples: Iterable[Mapping[str, Any]]) -> None:
+    """Atomically, and in the order given."""
+    partial, serialise = path.with_name(f".shard{PARTIAL_SUFFIX}"), features(layout).serialize_example
+    try:
+        writer = ArrayRecordWriter(str(partial), WRITER_OPTIONS)
+        for example in examples:
+            _checked(path, writer.write, serialise(example))
+        _checked(path, writer.close)
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_info(folder: Path, catalogue: Catalogue) -> None:
+    """The files by which TFDS knows the shards. No builder is made, since one would ask Google's bucket."""
+    identity = tfds.core.DatasetIdentity(
+        TFDS_NAME, tfds.core.Version(f"{DATASET.version}.0.0"), str(folder), __name__
+    )
+    info = tfds.core.DatasetInfo(
+        builder=identity,
+        description="Aligned crops of photos, each with its camera's pseudo ground truth. A shard a camera.",
+        features=features(catalogue.layout),
+    )
+    info.set_file_format("array_record")
+    cameras = sorted(catalogue.cameras, key=lambda camera: camera.shard)
+    names = tfds.core.ShardedFileTemplate(
+        data_dir=folder, template=SHARD_NAMES, dataset_name=TFDS_NAME, filetype_suffix="array_record"
+    )
+    split = tfds.core.SplitInfo(
+        SPLIT,
+        shard_lengths=[len(camera.flat) * catalogue.layout.positions for camera in cameras],
+        num_bytes=sum(camera.size for camera in cameras),
+        filename_template=names,
+    )
+    info.set_splits(tfds.core.SplitDict([split]))
+    with TemporaryDirectory() as staging:
+        info.write_to_directory(staging)
+        for staged in sorted(Path(staging).iterdir(), key=lambda path: path.name == INFO):
+            with atomic_write(folder / staged.name) as file:
+                file.write(staged.read_bytes())
+
+
+def _checked(path: Path, write: Any, *arguments: Any) -> None:
+    """ArrayRecord reports a full disk, like any failure, as a RuntimeError."""
+    try:
+        write(*arguments)
+    except RuntimeError as error:
+        raise OSError(errno.EIO, str(error).partition(";")[0], str(path)) from error
+
+
+def examples_of(photo: Photo, target: np.ndarray, camera: str, layout: CropGrid) -> Iterator[dict[str, Any]]:
+    """The photo's crops, row by row."""
+    pixels = grey(photo) if layout.channels == 1 else photo.normalised()
+    codes = to_codes(np.broadcast_to(np.atleast_3d(pixels), (*target.shape, layout.channels)))
+    name = camera.encode(errors="backslashreplace").decode()  # A folder's name need not be valid Unicode.
+    for position in range(layout.positions):
+        top, left = (layout.crop * index for index in divmod(position, layout.grid))
+        window = np.s_[top : top + layout.crop, left : left + layout.crop]
+        yield {"image": codes[window], "target": target[window], "camera": name, "position": position}

@@ -1,0 +1,199 @@
+"""From what the user named, photos or fingerprints, to the fingerprint folders to compare."""
+
+import copy
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from necf_jax.errors import InputError
+from necf_jax.evaluation.matrix import Similarity
+from necf_jax.extraction.extract import folder_writer, group_photos
+from necf_jax.extraction.extract_pass import fill_folders
+from necf_jax.extraction.extractor import Extractor, Settings, recipe_of
+from necf_jax.extraction.folder import INDEX, FingerprintFolder, Sample, is_fingerprint_folder, open_folder
+from necf_jax.extraction.folder_writer import FolderWriter, Group, Layout
+from necf_jax.ops.blocks import BlockFilter
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.faults import WORK_KEPT, settle_faults
+from necf_jax.photos.listing import list_photos
+from necf_jax.storage import StrPath, require_same
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `evaluate`."""
+
+    source: StrPath
+    against: StrPath | None
+    models: Sequence["StrPath | Model"]
+    register: int | None
+    bursts: bool
+    blocks: BlockFilter | None
+    storage: str | None
+    skip_bad: bool
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One model's fingerprints, with or without post-processing."""
+
+    queries: FingerprintFolder
+    references: FingerprintFolder | None = None
+    registered: FingerprintFolder | None = None
+    """One maximum-likelihood fingerprint a camera, if the references came as photos."""
+
+
+class Sources:
+    """Checks a request at once, and extracts only when its variants are asked for."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.folders: dict[str, FingerprintFolder] = {}
+        self.photos: dict[str, list[Group]] = {}
+        Settings(**request.settings)
+        self.layout = Layout(request.storage or "float32", request.bursts)
+        self._add("queries", request.source, registers=request.against is None)
+        if request.against is not None:
+            self._add("references", request.against, registers=True)
+        if len(self.folders) == 2:
+            _require_comparable(*self.folders.values())
+        self.extractors = self._extractors()
+
+    def _add(self, role: str, source: StrPath, *, registers: bool) -> None:
+        count = self.request.register if registers else None
+        if is_fingerprint_folder(source):
+            self.folders[role] = folder = open_folder(source)
+            _check_folder(folder, self.request)
+            labelled: Sequence[Any] = folder.samples
+        else:
+            labelled = entries = list_photos(source)
+            self.photos[role] = group_photos(entries, self.request.bursts, source)
+        if self.request.against is None and len({photo.camera for photo in labelled}) < 2:
+            raise InputError(f"{source}: holds one camera, so there is nothing to tell apart. Add another.")
+        chosen = registered_photos(labelled, count) if count else []
+        if chosen and self.request.against is None and _takes_all(chosen, labelled):
+            raise InputError(
+                f"`register={count}`: leaves those cameras no photo to query with. Register fewer."
+            )
+        if chosen and role in self.photos:
+            self.photos["registered"] = [tuple(labelled[position] for position in own) for own in chosen]
+
+    def _extractors(self) -> list[list[Extractor]]:
+        """For each model, the extractors that share a pass of its network."""
+        request = self.request
+        records = [(folder.extractor, folder.path) for folder in self.folders.values() if folder.extractor]
+        if self.folders and len(request.models) > 1:
+            raise InputError(f"{request.source}: fingerprints have one model. Compare several on the photos.")
+        if records and (self.photos or request.models):
+            (record, path), model = records[0], next(iter(request.models), None)
+            return [[Extractor.from_record(record, model, path)]]
+        if not self.photos:
+            return []
+        extractors = [Extractor(model, **request.settings) for model in request.models or ["default"]]
+        if self.folders or "postprocess" in request.settings:
+            return [[extractor] for extractor in extractors]
+        return [[extractor, _without_postprocessing(extractor)] for extractor in extractors]
+
+    def variants(self, work: Path) -> Iterator[Variant]:
+        """The first is the one whose figures head the report. What is extracted goes under `work`."""
+        if not self.photos:
+            yield Variant(**self.folders)
+            return
+        for extractors in self.extractors:
+            yield from self._extract(extractors, work)
+
+    def _extract(self, extractors: Sequence[Extractor], work: Path) -> list[Variant]:
+        with ExitStack() as stack:
+            writers = [
+                {role: stack.enter_context(self._writer(role, extractor, work)) for role in self.photos}
+                for extractor in extractors
+            ]
+            faults = fill_folders(extractors[0], [writer for own in writers for writer in own.values()])
+            made = [{role: writer.close(faults) for role, writer in own.items()} for own in writers]
+        any_good = all(folder.samples for folder in made[0].values())
+        settle_faults(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
+        return [Variant(**self.folders, **folders) for folders in made]
+
+    def _writer(self, role: str, extractor: Extractor, work: Path) -> AbstractContextManager[FolderWriter]:
+        """The folder is named by how it is made, so a run with other settings leaves it as it is."""
+        layout = replace(self.layout, bursts=False) if role == "registered" else self.layout
+        record = extractor.record()
+        identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
+        folder = work / f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+        return folder_writer(folder, extractor, layout, self.photos[role])
+
+    def follows_authors(self) -> bool:
+        recorded = (folder.setting("preset") for folder in self.folders.values())
+        return "photonecf" in (self.request.settings.get("preset"), *recorded)
+
+    def similarity(self) -> Similarity:
+        """What was done to a folder's arrays is done to the other side too."""
+        folders, crop = self.folders.values(), self.request.settings.get("crop")
+        return Similarity(
+            centre=not self.follows_authors(),
+            bits="bits" in (self.request.storage, *(folder.storage for folder in folders)),
+            blocks=self.request.blocks or next((folder.blocks for folder in folders if folder.blocks), None),
+            crop=crop if any(folder.setting("crop") != crop for folder in folders) else None,
+        )
+
+
+def registered_photos(photos: Sequence[Entry | Sample], count: int) -> list[list[int]]:
+    """The positions of each camera's first `count` photos, flat fields before the others.
+
+    A camera with fewer is not registered. Its photos are still queries, which can only be impostors.
+    """
+    by_camera: dict[str | None, list[int]] = defaultdict(list)
+    for position, photo in enumerate(photos):
+        by_camera[photo.camera].append(position)
+    if (most := max(map(len, by_camera.values()))) < count:
+        raise InputError(f"`register={count}`: no camera has more than {most} photos. Register fewer.")
+    ordered = [sorted(own, key=lambda position: not photos[position].flat) for own in by_camera.values()]
+    return [own[:count] for own in ordered if len(own) >= count]
+
+
+def _takes_all(chosen: Sequence[Sequence[int]], photos: Sequence[Any]) -> bool:
+    cameras = {photos[own[0]].camera for own in chosen}
+    return sum(photo.camera in cameras for photo in photos) == sum(map(len, chosen))
+
+
+def _without_postprocessing(extractor: Extractor) -> Extractor:
+    plain = copy.copy(extractor)
+    plain.settings = replace(extractor.settings, postprocess=False)
+    return plain
+
+
+def _check_folder(folder: FingerprintFolder, request: Request) -> None:
+    """Refuse the settings that these fingerprints were not made with, and cannot be given now."""
+    if unnamed := [sample for sample in folder.samples if not sample.camera]:
+        raise InputError(
+            f"{folder.path / INDEX}: {unnamed[0].path} has no camera. Fill in that column, or extract from a "
+            "folder with one sub-folder a camera."
+        )
+    at_any_time = ("crop", "preset")
+    made = {name: folder.setting(name) for name in request.settings if name not in at_any_time}
+    asked = {name: request.settings[name] for name in made}
+    if request.bursts:
+        made["bursts"], asked["bursts"] = folder.bursts, True
+    if request.blocks and folder.blocks:
+        made["blocks"], asked["blocks"] = folder.blocks, request.blocks
+    if request.storage not in (None, "bits"):
+        made["storage"], asked["storage"] = folder.storage, request.storage
+    if request.models and not folder.extractor and request.against is None:
+        made["model"], asked["model"] = None, request.models[0]
+    cause = "" if folder.extractor else "It is from another program, which recorded no settings. "
+    require_same(folder.path, made, asked, f"{cause}Leave that out, or evaluate the photos.")
+
+
+def _require_comparable(one: FingerprintFolder, other: FingerprintFolder) -> None:
+    recipes = [recipe_of(f.extractor, f.path) | {"blocks": f.blocks} for f in (one, other) if f.extractor]
+    if len(recipes) == 2:
+        require_same(one.path, recipes[0], recipes[1], f"Extract it in the same way as {other.path}.")

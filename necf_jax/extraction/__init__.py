@@ -1,0 +1,1 @@
+"""From photos to fingerprints, and the folder that keeps them."""

@@ -1,0 +1,88 @@
+"""From a folder or manifest of photos to a fingerprint folder."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from necf_jax.errors import InputError
+from necf_jax.extraction.extract_pass import fill_folders
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.folder import FINGERPRINTS, FingerprintFolder, is_fingerprint_folder
+from necf_jax.extraction.folder_writer import FolderWriter, Group, Layout
+from necf_jax.extraction.shots import repeat_warnings
+from necf_jax.ops.blocks import BlockFilter
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.faults import WORK_KEPT, settle_faults
+from necf_jax.photos.listing import list_photos
+from necf_jax.storage import StrPath, sole_writer
+
+logger = logging.getLogger(__name__)
+
+
+def extract(
+    photos: StrPath,
+    out: StrPath,
+    extractor: Extractor | None = None,
+    *,
+    bursts: bool = False,
+    blocks: BlockFilter | None = None,
+    storage: str = "float32",
+    skip_bad: bool = False,
+) -> Path:
+    """Write a fingerprint of each photo, or with `bursts` of each burst, and return the folder.
+
+    `photos` is a folder, a manifest or one photo. A second call makes only what is missing or has changed.
+    Photos that cannot be read raise `InputError` after all others are done, unless `skip_bad` is set.
+    """
+    if Path(photos).exists() and is_fingerprint_folder(photos):
+        raise InputError(f"{photos}: holds fingerprints, not photos. Pass it to `evaluate()`.")
+    extractor, layout = extractor or Extractor(), Layout(storage, bursts, blocks)
+    groups = group_photos(list_photos(photos, need_cameras=False), bursts, photos)
+    with folder_writer(Path(out), extractor, layout, groups) as writer:
+        faults = fill_folders(extractor, [writer])
+        folder = writer.close(faults)
+    _describe(folder)
+    settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(folder.samples))
+    return folder.path
+
+
+@contextmanager
+def folder_writer(
+    folder: Path, extractor: Extractor, layout: Layout, groups: Sequence[Group]
+) -> Iterator[FolderWriter]:
+    """The one writer of a folder that is new, empty or an earlier run's."""
+    FINGERPRINTS.claim(folder)
+    with sole_writer(folder):
+        yield FolderWriter(folder, extractor, layout, groups)
+
+
+def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> list[Group]:
+    """Each photo alone, or with `bursts` together with the others of its burst."""
+    if not bursts:
+        return [(entry,) for entry in entries]
+    groups: dict[str | int, list[Entry]] = defaultdict(list)
+    for position, entry in enumerate(entries):
+        groups[entry.burst or position].append(entry)
+    if len(groups) == len(entries):
+        logger.warning(
+            "%s: has no bursts to integrate. Give each a folder named burst…, or one sample_id.",
+            source,
+        )
+    return [tuple(group) for group in groups.values()]
+
+
+def _describe(folder: FingerprintFolder) -> None:
+    for warning in repeat_warnings(folder.samples):
+        logger.warning("%s", warning)
+    sizes = {folder.array(sample).shape: sample.path for sample in reversed(folder.samples)}
+    if len(sizes) > 1:
+        examples = "; ".join(f"{w}×{h}: {path}" for (h, w), path in list(sizes.items())[:4])
+        logger.warning(
+            "The fingerprints have %d sizes (%s). Comparing them all needs `crop=%d` or less.",
+            len(sizes), examples, min(map(min, sizes)),
+        )  # fmt: skip
+    if folder.samples:
+        methods = " and ".join(sorted({sample.method for sample in folder.samples}))
+        logger.info("%d fingerprints by %s.", len(folder.samples), methods)

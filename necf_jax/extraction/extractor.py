@@ -1,0 +1,225 @@
+"""From photos to fingerprints."""
+
+import hashlib
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.extraction.methods import Method, grey, network_method, wavelet_method
+from necf_jax.extraction.runner import TileRunner
+from necf_jax.ops.likelihood import Evidence, evidence_of
+from necf_jax.ops.postprocessing import postprocessing_for
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.photo import Photo, take_half
+from necf_jax.runtime.devices import enable_compilation_cache
+from necf_jax.runtime.threads import prefetch
+from necf_jax.storage import StrPath, require_same
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
+_CHOICES = {
+    "half": (None, "private", "public"),
+    "split": ("pairs", "rows"),
+    "postprocess": (True, False),
+    "precision": ("float32", "tf32", "bfloat16"),
+    "preset": (None, "photonecf"),
+}
+
+KINDS = ("raw", "processed")
+SHIPPED_NAMES = tuple(f"default-{kind}" for kind in KINDS)
+WAVELET_DIGEST = "wavelet-db4-4-5"
+
+# By whether the method estimates K.
+_POSTPROCESS = {estimates_k: jax.jit(postprocessing_for(estimates_k)) for estimates_k in (False, True)}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `Extractor`. Fingerprints are comparable only if these are equal."""
+
+    crop: int | None = None
+    half: str | None = None
+    split: str = "pairs"
+    postprocess: bool = True
+    precision: str = "float32"
+    preset: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.crop is not None and (type(self.crop) is not int or self.crop < 1):
+            raise InputError(f"a crop of {self.crop!r} is not possible. Give a side in pixels, or none.")
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"{name} {value!r} is unknown. Choose from {', '.join(map(repr, choices))}.")
+
+
+@dataclass(frozen=True)
+class _ModelName:
+    """A model is the same wherever its file is kept."""
+
+    name: str = field(compare=False)
+    digest: str
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.digest[:12]})"
+
+
+class Extractor:
+    """Turns photos into fingerprints, on all of this process's devices.
+
+    Args:
+        model: `"default"` (a shipped network, chosen by the kind of photo), `"wavelet"`, the path of an
+            exported model, a run folder or the authors' `.pth`, or a `Model`.
+        crop: use the central `crop`×`crop` pixels only.
+        half: use the `"private"` or the `"public"` half of the rows only.
+        split: halve by row `"pairs"`, which keeps a Bayer mosaic, or by the paper's single `"rows"`.
+        postprocess: apply zero-mean filtering and remove the peaks of the spectrum.
+        precision: of a network's convolutions: `"float32"`, `"tf32"` or `"bfloat16"`.
+        preset: `"photonecf"` reads photos as the paper's authors do.
+    """
+
+    def __init__(
+        self,
+        model: "StrPath | Model" = "default",
+        *,
+        crop: int | None = None,
+        half: str | None = None,
+        split: str = "pairs",
+        postprocess: bool = True,
+        precision: str = "float32",
+        preset: str | None = None,
+    ) -> None:
+        self.settings = Settings(crop, half, split, postprocess, precision, preset)
+        self._name, self._digest, self._methods = _open(model, precision)
+        enable_compilation_cache()
+        self._runner = TileRunner()
+
+    def fingerprint(self, *photos: StrPath | Photo) -> np.ndarray:
+        """The fingerprint of one photo, or the maximum-likelihood one of several: float32 (height, width)."""
+        sample = list(prefetch(lambda one: one if isinstance(one, Photo) else self.read(one), photos))
+        ((_, fingerprint),) = self.fingerprints([sample])
+        return fingerprint
+
+    def fingerprints(
+        self, samples: Iterable[Sequence[Photo]]
+    ) -> Iterator[tuple[Sequence[Photo], np.ndarray]]:
+        """Each sample of photos from `read` with its fingerprint, in order. Reads a few ahead."""
+        estimates = self._estimates(samples)
+        return prefetch(lambda item: (item[0], self.finish(item[1])), estimates, workers=1)
+
+    def read(self, path: StrPath) -> Photo:
+        """The pixels that these settings use: cropped, then halved."""
+        settings = self.settings
+        photo = read_photo(path, crop=settings.crop, preset=settings.preset)
+        return take_half(photo, settings.half, settings.split) if settings.half else photo
+
+    def residuals(self, photos: Iterable[Photo]) -> Iterator[tuple[Photo, np.ndarray]]:
+        """Each photo with its noise residual before post-processing, in order."""
+        return self._runner.residuals(photos, lambda photo: self._methods[photo.kind])
+
+    def evidence(self, photo: Photo, residual: np.ndarray) -> Evidence:
+        """What the photo adds to a fingerprint of several: add these up, `estimate` and `finish`."""
+        return evidence_of(residual, grey(photo), self._methods[photo.kind].estimates_k)
+
+    def finish(self, residual: np.ndarray) -> np.ndarray:
+        """The fingerprint for a residual or an estimate."""
+        clean = _POSTPROCESS[self._methods["raw"].estimates_k]
+        result = np.asarray(clean(residual) if self.settings.postprocess else residual, np.float32)
+        if not np.isfinite(result).all():
+            raise InputError(f"{self._name}: gave values that are not finite. Use another model.")
+        return result
+
+    def method(self, photo: Photo) -> str:
+        """The name of the extractor that serves this photo, such as `default-raw`."""
+        return self._methods[photo.kind].name
+
+    def record(self) -> dict[str, Any]:
+        """The model and settings, as JSON to keep with the fingerprints."""
+        return {"model": self._name, "digest": self._digest, "settings": asdict(self.settings)}
+
+    def require_same(self, record: Mapping[str, Any], source: StrPath) -> None:
+        """Refuse to mix with the fingerprints in `source`, unless they were made as this would make them."""
+        require_same(source, recipe_of(record, source), recipe_of(self.record(), source))
+
+    @classmethod
+    def from_record(
+        cls, record: Mapping[str, Any], model: "StrPath | Model | None" = None, source: StrPath = "the record"
+    ) -> "Extractor":
+        """The extractor that wrote `record`. Give `model` if its file has moved."""
+        settings = recipe_of(record, source)
+        name = settings.pop("model").name
+        if model is None and name not in ("default", "wavelet", *SHIPPED_NAMES) and not Path(name).exists():
+            raise InputError(f"{source}: its model, {name}, is not there. Say where it is with `model`.")
+        extractor = cls(name if model is None else model, **settings)
+        extractor.require_same(record, source)
+        return extractor
+
+    def _estimates(self, samples: Iterable[Sequence[Photo]]) -> Iterator[tuple[Sequence[Photo], np.ndarray]]:
+        waiting: deque[Sequence[Photo]] = deque()
+
+        def photos() -> Iterator[Photo]:
+            for sample in samples:
+                self._check_alike(sample)
+                waiting.append(sample)
+                yield from sample
+
+        residuals = self.residuals(photos())
+        for photo, residual in residuals:
+            sample = waiting.popleft()
+            if len(sample) > 1:
+                others = (self.evidence(*next(residuals)) for _ in sample[1:])
+                residual = sum(others, self.evidence(photo, residual)).estimate()
+            yield sample, residual
+
+    def _check_alike(self, sample: Sequence[Photo]) -> None:
+        if not sample:
+            raise InputError("A fingerprint needs a photo. Give one or more.")
+        first = sample[0]
+        for photo in sample[1:]:
+            if photo.pixels.shape[:2] != first.pixels.shape[:2]:
+                sizes = [f"{p.path} is {p.pixels.shape[1]}×{p.pixels.shape[0]}" for p in (first, photo)]
+                raise InputError(
+                    f"{' and '.join(sizes)}, so they cannot be combined. Use photos of one size."
+                )
+            if self.method(photo) != self.method(first):
+                raise InputError(
+                    f"{first.path} is {first.kind} and {photo.path} is {photo.kind}, so they cannot be "
+                    "combined. Use photos of one kind."
+                )
+
+
+def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str, Method]]:
+    """The model's name for the record, its digest, and the method for each kind of photo."""
+    if model == "wavelet":
+        return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, wavelet_method())
+    from necf_jax.models.model import Model
+    from necf_jax.models.model_file import load_model
+
+    if model == "default":
+        pair = {kind: load_model(f"default-{kind}") for kind in KINDS}
+        digest = hashlib.sha256("".join(one.digest for one in pair.values()).encode()).hexdigest()
+        return (
+            "default",
+            digest,
+            {k: network_method(f"default-{k}", one, precision) for k, one in pair.items()},
+        )
+    if isinstance(model, Model):
+        name, loaded = "(in memory)", model
+    else:
+        name, loaded = str(model if model in SHIPPED_NAMES else Path(model).absolute()), load_model(model)
+    return name, loaded.digest, dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision))
+
+
+def recipe_of(record: Mapping[str, Any], source: StrPath) -> dict[str, Any]:
+    """What an extractor's record says. Fingerprints can be compared only if these are equal."""
+    try:
+        model = _ModelName(str(record["model"]), str(record["digest"]))
+        return {"model": model, **asdict(Settings(**record["settings"]))}
+    except (KeyError, TypeError, InputError) as error:
+        raise InputError(f"{source}: its model and settings are damaged ({error}). Restore it.") from error

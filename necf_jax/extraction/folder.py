@@ -1,0 +1,137 @@
+"""The fingerprint folder: `index.csv`, one 2-D `.npy` a sample, and a record of how they were made.
+
+A folder that another program made needs only the arrays and an index with `path`, `camera` and `fingerprint`.
+"""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.extraction.folder_array import REMAKE, STORAGES, StoredArray, read_checked
+from necf_jax.ops.blocks import CELL, BlockFilter
+from necf_jax.storage import Format, StrPath
+from necf_jax.storage.tables import read_table
+
+FINGERPRINTS = Format(
+    "fingerprints", "fingerprints.json", private=True, remedy="Restore it, or extract anew."
+)
+INDEX = "index.csv"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A row of the index: one fingerprint, of one photo or of several."""
+
+    path: str
+    camera: str
+    fingerprint: str
+    burst: str = ""
+    camera_model: str = ""
+    flat: int | None = None
+    method: str = ""
+    width: int | None = None
+    checksum: int | None = None
+    luminance: str = ""
+    luminance_checksum: int | None = None
+    digests: str = ""
+    """Of each of its photos' content, with spaces between."""
+
+
+COLUMNS = tuple(column.name for column in fields(Sample))
+NUMBERS = ("flat", "width", "checksum", "luminance_checksum")
+
+
+@dataclass(frozen=True)
+class FingerprintFolder:
+    path: Path
+    samples: list[Sample]
+    extractor: dict[str, Any] | None = None
+    """What `Extractor.record` gave; None for another program's folder."""
+    storage: str = "float32"
+    bursts: bool = False
+    blocks: BlockFilter | None = None
+    skipped: list[dict[str, str]] = field(default_factory=list)
+    """The `path` of each photo that could not be used, and the `reason`."""
+
+    def setting(self, name: str) -> Any:
+        """One of the extractor's settings, or None if it is not recorded."""
+        return self.extractor["settings"].get(name) if self.extractor else None
+
+    def array(self, sample: Sample) -> StoredArray:
+        bit_width = (sample.width or 0) if self.storage == "bits" else None
+        return StoredArray.open(self._file(sample.fingerprint), bit_width, sample.checksum)
+
+    def luminance(self, sample: Sample, shape: tuple[int, int]) -> np.ndarray:
+        """The `cell_luminance` under a fingerprint of this shape."""
+        if not sample.luminance:
+            raise InputError(
+                f"{self.path}: block filtering needs the luminance that {sample.fingerprint} lacks. "
+                "Evaluate the photos, or a folder made by `extract()`."
+            )
+        cells = read_checked(self._file(sample.luminance), sample.luminance_checksum)
+        if cells.shape != (2, shape[0] // CELL, shape[1] // CELL) or not np.isfinite(cells).all():
+            raise InputError(f"{self._file(sample.luminance)}: does not fit its fingerprint. {REMAKE}")
+        return cells
+
+    def _file(self, name: str) -> Path:
+        relative = PurePosixPath(name.replace("\\", "/"))
+        if not name or "\0" in name or relative.is_absolute() or ".." in relative.parts:
+            raise InputError(
+                f"{self.path / INDEX}: {name!r} is not a file inside the folder. Give a path relative to it."
+            )
+        return self.path / relative
+
+
+def is_fingerprint_folder(source: StrPath) -> bool:
+    """Whether `source` holds fingerprints, as opposed to photos. Its index stands for it too."""
+    folder = _folder(source)
+    if FINGERPRINTS.is_in(folder):
+        return True
+    if not (folder / INDEX).is_file():
+        return False
+    with (folder / INDEX).open("rb") as file:
+        start = file.read(4096).replace(b"\0", b"").lower()
+    return any(b"path" in line and b"fingerprint" in line for line in start.splitlines()[:4])
+
+
+def _folder(source: StrPath) -> Path:
+    path = Path(source)
+    return path.parent if path.name == INDEX and path.is_file() else path
+
+
+def open_folder(source: StrPath) -> FingerprintFolder:
+    """Read the index and the record. The arrays stay on disk."""
+    folder = _folder(source)
+    made = _read_record(folder) if FINGERPRINTS.is_in(folder) else {}
+    rows = read_table(folder / INDEX, COLUMNS[:3])
+    if not rows:
+        raise InputError(f"{folder / INDEX}: lists no fingerprints. Add a row for each below the header.")
+    return FingerprintFolder(folder, [_sample(folder, row, bool(made)) for row in rows], **made)
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    with FINGERPRINTS.reading(folder) as record:
+        if record.get("complete") is False:
+            raise InputError(f"{folder}: its extraction has not finished. Run the same `extract()` again.")
+        return {
+            "extractor": {**record["extractor"], "settings": dict(record["extractor"]["settings"])},
+            "storage": STORAGES[STORAGES.index(record["storage"])],
+            "bursts": bool(record["bursts"]),
+            "blocks": BlockFilter(**record["blocks"]) if record["blocks"] else None,
+            "skipped": [{key: str(item[key]) for key in ("path", "reason")} for item in record["skipped"]],
+        }
+
+
+def _sample(folder: Path, row: dict[str, str], ours: bool) -> Sample:
+    """Another program's index may mean anything by the columns after the labels, so they are not read."""
+    cells: dict[str, Any] = {name: row.get(name, "") for name in (COLUMNS if ours else COLUMNS[:5])}
+    cells["burst"] = cells["burst"] or row.get("sample_id", "")
+    for name in NUMBERS:
+        text = cells.get(name, "")
+        if text and not (text.isdecimal() and len(text) <= 10):
+            raise InputError(f"{folder / INDEX}: damaged, {name} is {text!r} for {row['path']}. {REMAKE}")
+        cells[name] = int(text) if text else None
+    return Sample(**cells)

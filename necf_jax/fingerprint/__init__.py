@@ -1,1 +1,0 @@
-"""From photos to fingerprints, and where those are kept."""

@@ -1,0 +1,228 @@
+"""A folder of enrolled cameras that answers "which of them took this photo?"."""
+
+import os
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from necf_jax.errors import InputError
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.gallery import calibration, identification
+from necf_jax.gallery.aligned import AlignedSearch
+from necf_jax.gallery.calibration import Calibration
+from necf_jax.gallery.decision import DEFAULT_FALSE_ACCEPT_RATE
+from necf_jax.gallery.enrolment import Enroller, Enrolment
+from necf_jax.gallery.identification import Answer
+from necf_jax.gallery.query import Query
+from necf_jax.gallery.store import CALIBRATION, Camera, Store, read_recipe, writing
+from necf_jax.ops.blocks import BlockFilter
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.listing import list_photos
+from necf_jax.photos.photo import Photo
+from necf_jax.photos.twins import find_twins
+from necf_jax.storage import StrPath, require_same
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
+MAX_NAME_LENGTH = 200
+
+
+class Gallery:
+    """Cameras' fingerprints, kept in `folder` for its owner alone. The first enrolment creates it.
+
+    That also fixes the model and settings. Later they may be left out, and are refused if they differ.
+
+    Args:
+        folder: where the gallery is, or a new or empty folder.
+        model: as for `Extractor`.
+        blocks: compare block by block, weighted by luminance.
+        bits: keep and compare only the fingerprints' signs.
+        settings: those of `Extractor`, such as `crop` and `half`.
+    """
+
+    def __init__(
+        self,
+        folder: StrPath,
+        model: "StrPath | Model | None" = None,
+        *,
+        blocks: BlockFilter | None = None,
+        bits: bool | None = None,
+        **settings: Any,
+    ) -> None:
+        self.folder = Path(folder)
+        self._model, self._settings = model, settings
+        self._asked = {"blocks": asdict(blocks) if blocks else None, "bits": bits}
+        if settings.get("preset"):
+            raise InputError("A preset is for reproducing a benchmark, not for a gallery. Leave it out.")
+        recipe = read_recipe(self.folder)
+        if recipe and (model is not None or settings or blocks or bits is not None):
+            self._require_same(recipe)
+
+    def enroll(
+        self, photos: StrPath | Iterable[StrPath], camera: str | None = None, *, skip_bad: bool = False
+    ) -> list[Enrolment]:
+        """Add photos, folders or manifests to `camera`, or to the cameras that they name.
+
+        Each camera takes all of its new photos or, if one cannot be used and `skip_bad` is off, none. The
+        other cameras are enrolled before that is raised.
+        """
+        offered, repeats = _by_camera(photos, camera)
+        extractor, results, failures = self._extractor, [], []
+        with writing(self.folder):
+            if recipe := read_recipe(self.folder):  # Another writer may have just created it.
+                self._require_same(recipe)
+            known = {one.name: one for one in self._store.cameras()}
+            owners = {digest: one.name for one in known.values() for digest in one.photos}
+            for name, paths in offered.items():
+                enroller = Enroller(name, self._store, extractor, self._blocks, skip_bad)
+                try:
+                    results.append(enroller.run(paths, known.get(name), owners))
+                    results[-1].repeated += repeats[name]
+                except InputError as error:
+                    failures.append(str(error))
+        if failures:
+            done = f"\nThe other {len(results)} cameras were enrolled." if results else ""
+            raise InputError("\n".join(failures) + done)
+        return results
+
+    def identify(
+        self,
+        photo: StrPath | Photo,
+        *,
+        false_accept_rate: float = DEFAULT_FALSE_ACCEPT_RATE,
+        top: int = 5,
+        aligned_only: bool = False,
+        exhaustive: bool = False,
+    ) -> Answer:
+        """The enrolled camera that took `photo`, if any, with the scores of the `top` best.
+
+        Args:
+            false_accept_rate: how often a photo from no enrolled camera may be given one.
+            aligned_only: try only cameras of the photo's size, and no crop or resizing.
+            exhaustive: score every camera exactly, without a shortlist by bits.
+        """
+        if not 1e-200 <= false_accept_rate < 1:
+            raise InputError(f"A false-accept rate of {false_accept_rate} is not between 0 and 1. Try 1e-4.")
+        if top < 1:
+            raise InputError(f"top is {top}. Ask for 1 or more scores.")
+        self._require_gallery()
+        shared = (
+            CALIBRATION.read(self.folder)["shared_correlation"] if CALIBRATION.is_in(self.folder) else None
+        )
+        options = identification.Options(false_accept_rate, top, aligned_only, exhaustive, shared)
+        photo = photo if isinstance(photo, Photo) else read_photo(photo)
+        if photo.pixels.shape[:2] != photo.full_shape:
+            raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
+        query = Query(photo, self._extractor, bits=self._store.recipe["bits"])
+        return identification.identify(query, self._store, self._search, options)
+
+    def cameras(self) -> list[Camera]:
+        """The enrolled cameras, by name."""
+        self._require_gallery()
+        return self._store.cameras()
+
+    def remove(self, camera: str) -> None:
+        """Delete a camera's fingerprint."""
+        self._require_gallery()
+        with writing(self.folder):
+            self._store.remove(unicodedata.normalize("NFC", camera))
+
+    def calibrate(self, photos: StrPath | Iterable[StrPath], *, skip_bad: bool = False) -> Calibration:
+        """Set the thresholds by how these photos score against the cameras that did not take them.
+
+        A photo whose folder or manifest names no enrolled camera is taken to be from none of them.
+        """
+        cameras, entries = self.cameras(), _entries(photos, need_cameras=False)
+        bits = self._store.recipe["bits"]
+        scores = calibration.impostor_scores(entries, cameras, self._search, self._extractor, bits, skip_bad)
+        result = calibration.fit(list(scores))
+        with writing(self.folder):
+            CALIBRATION.write(self.folder, asdict(result))
+        return result
+
+    @cached_property
+    def _extractor(self) -> Extractor:
+        recipe = read_recipe(self.folder)
+        if recipe is None:
+            return Extractor("default" if self._model is None else self._model, **self._settings)
+        record = recipe["extractor"]
+        if self._model is None and not self._settings:
+            return Extractor.from_record(record, source=self.folder)
+        model = record["model"] if self._model is None else self._model
+        return Extractor(model, **record["settings"] | self._settings)
+
+    @cached_property
+    def _store(self) -> Store:
+        recipe = read_recipe(self.folder) or {
+            "extractor": self._extractor.record(),
+            "blocks": self._asked["blocks"],
+            "bits": bool(self._asked["bits"]),
+        }
+        return Store(self.folder, recipe)
+
+    @cached_property
+    def _blocks(self) -> BlockFilter | None:
+        fields = self._store.recipe["blocks"]
+        return BlockFilter(**fields) if fields else None
+
+    @cached_property
+    def _search(self) -> AlignedSearch:
+        return AlignedSearch(self._store, self._blocks)
+
+    def _require_gallery(self) -> None:
+        if read_recipe(self.folder) is None:
+            raise InputError(
+                f"{self.folder}: is not a gallery. Check the path, or enrol a camera there first."
+            )
+
+    def _require_same(self, recipe: dict[str, Any]) -> None:
+        self._extractor.require_same(recipe["extractor"], self.folder)
+        ours = {
+            name: self._store.recipe[name] if asked is None else asked for name, asked in self._asked.items()
+        }
+        require_same(self.folder, {name: recipe[name] for name in ours}, ours)
+
+
+def _entries(photos: StrPath | Iterable[StrPath], *, need_cameras: bool) -> list[Entry]:
+    sources = [photos] if isinstance(photos, str | os.PathLike) else list(photos)
+    if not sources:
+        raise InputError("No photos were given. Name a photo, a folder or a manifest.")
+    return [entry for source in sources for entry in list_photos(source, need_cameras=need_cameras)]
+
+
+def _by_camera(
+    photos: StrPath | Iterable[StrPath], camera: str | None
+) -> tuple[dict[str, list[Path]], dict[str, list[Path]]]:
+    """Each camera's photos, and those left out as copies or JPEG twins of them."""
+    entries = _entries(photos, need_cameras=False)
+    if camera is None and (loose := next((entry for entry in entries if entry.camera is None), None)):
+        raise InputError(
+            f"{loose.path}: has no camera. Name it with `camera`, or give a folder of camera folders."
+        )
+    entries = [
+        Entry(entry.path, _valid_name(entry.camera if camera is None else camera)) for entry in entries
+    ]
+    names = {entry.path: entry.camera for entry in entries}
+    twins = {twin.path for twin in find_twins(entries) if names[twin.original] == names[twin.path]}
+    offered: dict[str, list[Path]] = defaultdict(list)
+    repeats: dict[str, list[Path]] = defaultdict(list)
+    for entry in entries:
+        (repeats if entry.path in twins else offered)[str(entry.camera)].append(entry.path)
+    return offered, repeats
+
+
+def _valid_name(name: str | None) -> str:
+    if (
+        not name
+        or not name.strip()
+        or len(name) > MAX_NAME_LENGTH
+        or any(unicodedata.category(c) in ("Cc", "Cs") for c in name)
+    ):
+        raise InputError(f"{name!r} cannot name a camera. Use 1 to {MAX_NAME_LENGTH} printable characters.")
+    return unicodedata.normalize("NFC", name)

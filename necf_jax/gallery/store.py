@@ -1,0 +1,239 @@
+"""The gallery's folder.
+
+    gallery.json          the model and settings; written once
+    calibration.json      if calibrated
+    cameras/ID.safetensors    what identification reads
+    sums/ID-N.safetensors     the two sums of Eq. 3, for adding photos later
+
+Replacing a camera's file is the one step that commits a change, so a kill leaves the old state or the new.
+Writers take turns through a lock. Readers need none.
+"""
+
+import hashlib
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.ops.bits import pack_signs, unpack_signs
+from necf_jax.ops.likelihood import Evidence
+from necf_jax.photos.photo import Kind
+from necf_jax.storage import Format, sole_writer
+from necf_jax.storage.files import PARTIAL_SUFFIX
+from necf_jax.storage.records import json_crc32
+from necf_jax.storage.tensors import read_tensors, write_tensors
+
+GALLERY = Format("gallery", "gallery.json", checksum=("crc32", json_crc32), private=True)
+CALIBRATION = replace(GALLERY, kind="gallery-calibration", name="calibration.json")
+CAMERA = Format(
+    "gallery-camera", private=True, remedy="Restore it from a copy, or remove that camera and enrol it again."
+)
+SUMS = replace(CAMERA, kind="gallery-sums")
+CAMERA_FILE = re.compile(r"[\w-]*-[0-9a-f]{16}\.safetensors")
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What a gallery knows of a camera, apart from its fingerprint."""
+
+    name: str
+    sensor: tuple[int, int]
+    """The height and width of its whole photos."""
+    kind: Kind
+    photos: tuple[str, ...]
+    """The digest of each enrolled photo."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A camera with what queries are compared to."""
+
+    camera: Camera
+    fingerprint: np.ndarray
+    luminance: np.ndarray | None
+    """The mean `cell_luminance` of its photos, if the gallery filters blocks."""
+
+
+def _file_id(name: str) -> str:
+    """Readable, safe on any file system, and distinct for names that differ only in case."""
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
+    return f"{re.sub(r'[^a-z0-9]+', '_', name.lower())[:40]}-{digest[:16]}"
+
+
+def read_recipe(folder: Path) -> dict[str, Any] | None:
+    """How the gallery's fingerprints are made, or None if `folder` is free to become a gallery."""
+    # Listing comes first: a writer makes the record before anything else that is visible.
+    occupied = folder.is_file() or any(not entry.name.startswith(".") for entry in folder.glob("*"))
+    recipe = GALLERY.read(folder) if GALLERY.is_in(folder) else None
+    if recipe is None and occupied:
+        GALLERY.claim(folder)
+    return recipe
+
+
+def recipe_mark(recipe: Mapping[str, Any]) -> int:
+    """Equal for galleries whose fingerprints can be compared, wherever their model file is kept."""
+    return json_crc32({**recipe, "extractor": {**recipe["extractor"], "model": None}})
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Be the only writer. The system frees the lock if the process dies."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with sole_writer(folder, wait=True):
+        for pattern in ("cameras/.*", "sums/.*"):
+            for leftover in folder.glob(pattern + PARTIAL_SUFFIX):
+                leftover.unlink()
+        yield
+
+
+def _sync(folder: Path) -> None:
+    """Make a rename outlive a power cut before anything depends on it."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Store:
+    """The cameras in a folder. `sums`, `save` and `remove` must be called inside `writing`."""
+
+    def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
+        self.folder, self.recipe, self._mark = folder, recipe, recipe_mark(recipe)
+        self._known: dict[str, tuple[tuple[int, ...], Camera]] = {}
+
+    def cameras(self) -> list[Camera]:
+        """By name, as they are on disk now. A file that has not changed is not read again."""
+        known = {}
+        for entry in self._camera_files():
+            try:
+                status = entry.stat()
+                stamp = (status.st_ino, status.st_mtime_ns, status.st_size)
+                old = self._known.get(entry.name)
+                known[entry.name] = old if old and old[0] == stamp else (stamp, self._read(Path(entry))[0])
+            except FileNotFoundError:  # Removed since it was listed.
+                continue
+        self._known = known
+        return sorted((camera for _, camera in known.values()), key=lambda camera: camera.name)
+
+    def signs(self, name: str) -> np.ndarray | None:
+        """The fingerprint as packed bits, or None if the camera has gone."""
+        try:
+            return self._read(self._path(name), "signs")[2]["signs"]
+        except FileNotFoundError:
+            return None
+
+    def reference(self, camera: Camera) -> Reference | None:
+        """None if the camera has gone, or has been enrolled anew with another size."""
+        stored = "signs" if self.recipe["bits"] else "fingerprint"
+        try:
+            current, record, arrays = self._read(self._path(camera.name), stored, "luminance")
+        except FileNotFoundError:
+            return None
+        values, shape = arrays[stored], record["shape"]
+        values = unpack_signs(values, math.prod(shape)) if self.recipe["bits"] else values.astype(np.float32)
+        if current.sensor != camera.sensor:
+            return None
+        return Reference(current, values.reshape(shape), arrays.get("luminance"))
+
+    def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]:
+        """The evidence of the camera's photos, and the sum of their `cell_luminance`."""
+        path = self._sums_path(camera)
+        if not path.exists():
+            raise InputError(
+                f"{path}: missing, so no photo can be added to {camera.name!r}. "
+                "Restore it, or remove the camera and enrol all its photos again."
+            )
+        record, arrays = read_tensors(path, SUMS, ("numerator", "denominator", "luminance"))
+        if record["photos"] != json_crc32(camera.photos) or record["recipe"] != self._mark:
+            raise InputError(
+                f"{path}: belongs to other photos than {camera.name!r} has. Restore the right one."
+            )
+        self._drop_sums(camera.name, keep=path)  # Any that a killed writer left.
+        numerator = arrays["numerator"]
+        return Evidence(numerator, np.broadcast_to(arrays["denominator"], numerator.shape)), arrays.get(
+            "luminance"
+        )
+
+    def save(self, reference: Reference, sums: tuple[Evidence, np.ndarray | None] | None) -> None:
+        """Add or replace a camera. Without `sums` it cannot take more photos."""
+        camera, fingerprint = reference.camera, reference.fingerprint
+        self._create()
+        if sums:
+            self._save_sums(camera, *sums)
+        arrays = {"signs": pack_signs(fingerprint.ravel())}
+        if not self.recipe["bits"]:
+            arrays["fingerprint"] = (fingerprint / np.abs(fingerprint).max() * 1024).astype(np.float16)
+        if reference.luminance is not None:
+            arrays["luminance"] = reference.luminance
+        fields = {**asdict(camera), "shape": fingerprint.shape, "recipe": self._mark}
+        write_tensors(self._path(camera.name), CAMERA, fields, arrays)
+        _sync(self.folder / "cameras")
+        self._drop_sums(camera.name, keep=self._sums_path(camera))
+
+    def remove(self, name: str) -> None:
+        """Delete all of a camera's files, even damaged ones."""
+        found = self._path(name).exists()
+        self._path(name).unlink(missing_ok=True)
+        self._drop_sums(name, keep=None)
+        if not found:
+            raise InputError(f"{self.folder}: has no camera {name!r}. See the names with `cameras()`.")
+
+    def _create(self) -> None:
+        if not GALLERY.is_in(self.folder):
+            self.folder.chmod(0o700)
+            GALLERY.write(self.folder, self.recipe)
+            _sync(self.folder)
+        for name in ("cameras", "sums"):
+            (self.folder / name).mkdir(mode=0o700, exist_ok=True)
+
+    def _save_sums(self, camera: Camera, evidence: Evidence, luminance: np.ndarray | None) -> None:
+        weights = evidence.denominator
+        arrays = {
+            "numerator": evidence.numerator,
+            "denominator": weights if np.ptp(weights) else weights[:1, :1],
+        }
+        if luminance is not None:
+            arrays["luminance"] = luminance
+        fields = {"photos": json_crc32(camera.photos), "recipe": self._mark}
+        write_tensors(self._sums_path(camera), SUMS, fields, arrays)
+        _sync(self.folder / "sums")
+
+    def _drop_sums(self, name: str, keep: Path | None) -> None:
+        for path in (self.folder / "sums").glob(f"{_file_id(name)}-*.safetensors"):
+            if path != keep:
+                path.unlink()
+
+    def _path(self, name: str) -> Path:
+        return self.folder / "cameras" / f"{_file_id(name)}.safetensors"
+
+    def _sums_path(self, camera: Camera) -> Path:
+        return self.folder / "sums" / f"{_file_id(camera.name)}-{len(camera.photos)}.safetensors"
+
+    def _camera_files(self) -> Sequence[os.DirEntry[str]]:
+        if not (self.folder / "cameras").is_dir():
+            return []
+        with os.scandir(self.folder / "cameras") as scan:
+            return [entry for entry in scan if CAMERA_FILE.fullmatch(entry.name)]
+
+    def _read(self, path: Path, *names: str) -> tuple[Camera, dict[str, Any], dict[str, np.ndarray]]:
+        record, arrays = read_tensors(path, CAMERA, names)
+        if record["recipe"] != self._mark:
+            raise InputError(
+                f"{path}: was made with another model or settings than this gallery. Move it out."
+            )
+        if path.stem != _file_id(record["name"]):
+            raise InputError(f"{path}: has been renamed. Call it {self._path(record['name']).name} again.")
+        height, width = record["sensor"]
+        return (
+            Camera(record["name"], (height, width), record["kind"], tuple(record["photos"])),
+            record,
+            arrays,
+        )

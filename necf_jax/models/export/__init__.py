@@ -1,0 +1,1 @@
+"""A model as one file for inference: safetensors, StableHLO or ONNX."""

@@ -1,0 +1,170 @@
+"""Reading a photo of any format. The content decides the decoder, and each is imported when first needed."""
+
+import stat
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, JpegImagePlugin
+
+from necf_jax.errors import InputError
+from necf_jax.photos.entries import RAW_SUFFIXES
+from necf_jax.photos.formats import bitmap
+from necf_jax.photos.formats.frame import Frame, to_photo
+from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
+from necf_jax.storage import StrPath
+from necf_jax.storage.npy import npy_header, read_npy
+
+TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+
+MAKE, MODEL = 271, 272
+
+
+def read_photo(path: StrPath, *, crop: int | None = None, preset: str | None = None) -> Photo:
+    """Decode a photo, or its central `crop`×`crop` pixels. Safe to call from several threads.
+
+    `preset="photonecf"` reads it as the paper's authors do, with a crop of 2048 unless one is given.
+    Any fault of the file is an `InputError`.
+    """
+    if preset not in (None, "photonecf"):
+        raise InputError(f"There is no preset {preset!r}. Use 'photonecf', or none.")
+    path = Path(path)
+    start = _first_bytes(path)
+    try:
+        frame = _decode(path, start)
+        check_size(path, *frame.pixels.shape[:2])
+        photo = to_photo(path, frame)
+    except (InputError, ImportError):
+        raise
+    except MemoryError as error:
+        raise InputError(
+            f"{path}: too large for the free memory, or damaged. Crop or copy it again."
+        ) from error
+    except Exception as error:  # The codecs report a broken file by many unrelated types.
+        raise InputError(
+            f"{path}: truncated or damaged ({str(error).strip() or type(error).__name__}). "
+            "Copy it from its source again."
+        ) from error
+    if preset:
+        return as_photonecf(photo, frame.with_margins, crop)
+    if crop is not None:
+        return central_crop(photo, crop)
+    return replace(photo, pixels=np.ascontiguousarray(photo.pixels))
+
+
+def _first_bytes(path: Path) -> bytes:
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise InputError(f"{path}: is {'a folder' if path.is_dir() else 'not a file'}. Name a photo.")
+        with path.open("rb") as file:
+            start = file.read(64)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
+    if not start:
+        raise InputError(f"{path}: the file is empty. Copy it from its source again.")
+    return start
+
+
+def _decode(path: Path, start: bytes) -> Frame:
+    if start.startswith(b"\xff\xd8\xff"):
+        return bitmap.decode_jpeg(path)
+    if start.startswith(b"\x89PNG\r\n\x1a\n"):
+        return bitmap.decode_png(path)
+    if start.startswith(b"\x93NUMPY"):
+        return _decode_npy(path)
+    if start.startswith(TIFF_MARKS):
+        return _decode_tiff_family(path)
+    if start[4:8] == b"ftyp" and start[8:12] in HEIC_BRANDS:
+        return bitmap.decode_heic(path)
+    if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
+        return bitmap.decode_with_pillow(path, "WebP")
+    if path.suffix.lower() in RAW_SUFFIXES and not _is_text(start):
+        return _decode_raw(path)
+    if start.startswith(b"BM"):
+        return bitmap.decode_with_pillow(path, "Bmp")
+    if start.startswith((b"P5", b"P6")):
+        return bitmap.decode_with_pillow(path, "Ppm")
+    if _is_text(start):
+        raise InputError(
+            f"{path}: holds text, not a photo (it begins {start[:24].decode()!r}). "
+            "Fetch the photo itself, or leave this file out."
+        )
+    raise InputError(
+        f"{path}: not a photo in a known format (RAW, DNG, TIFF, PNG, JPEG, HEIC, WebP, BMP, PGM or .npy). "
+        "Convert it to PNG or TIFF without resizing, or leave it out."
+    )
+
+
+def _is_text(start: bytes) -> bool:
+    return all(32 <= byte < 127 or byte in b"\t\r\n" for byte in start)
+
+
+def _decode_raw(path: Path) -> Frame:
+    from necf_jax.photos.formats.raw import decode_raw
+
+    return decode_raw(path)
+
+
+def _decode_tiff_family(path: Path) -> Frame:
+    """TIFF, DNG and the many RAW formats built on TIFF, whose first image is only a preview."""
+    import tifffile
+
+    from necf_jax.photos.formats import tiff
+
+    named_raw = path.suffix.lower() in RAW_SUFFIXES - {".dng"}
+    with path.open("rb") as handle:
+        try:
+            file = tifffile.TiffFile(handle)
+            page = tiff.sensor_page(file)
+        except Exception:
+            if named_raw:  # Makers bend TIFF's rules, and LibRaw knows how.
+                return _decode_raw(path)
+            raise
+        if page is None:
+            return _decode_raw(path) if named_raw else tiff.decode_tiff(path, file)
+        if not file.is_dng and (named_raw or page.is_subifd):
+            tiff.check_makers_page(path, page)
+            return _decode_raw(path)
+        from necf_jax.photos.formats.dng import decode_dng
+
+        return decode_dng(path, page)
+
+
+def _decode_npy(path: Path) -> Frame:
+    shape, _ = npy_header(path)
+    channels_first = len(shape) == 3 and shape[0] <= 4 < shape[2]
+    size = (*shape[1:], shape[0]) if channels_first else shape
+    if len(size) < 2 or size[2:] not in ((), (1,), (3,), (4,)):
+        raise InputError(
+            f"{path}: an array of shape {shape} is not one photo. Save (height, width) or (height, width, 3)."
+        )
+    check_size(path, *size[:2])
+    pixels = np.moveaxis(read_npy(path), 0, -1) if channels_first else read_npy(path)
+    if size[2:] == (4,) and np.ptp(pixels[..., 3]):
+        raise InputError(
+            f"{path}: its fourth channel varies, so it may be a packed mosaic and not RGBA. "
+            "Save the mosaic as (height, width), or colour as (height, width, 3)."
+        )
+    return Frame(bitmap.without_alpha(pixels))
+
+
+def camera_model(path: Path) -> str:
+    """Make and model from a JPEG, or a TIFF and the RAW formats built on it; otherwise empty."""
+    try:
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            is_jpeg = file.read(2) == b"\xff\xd8"
+            file.seek(0)
+            if is_jpeg:
+                tags = JpegImagePlugin.JpegImageFile(file).getexif()
+            else:
+                tags = Image.Exif()
+                tags.load_from_fp(file)
+            make, model = (str(tags.get(tag, "")).split("\0")[0].strip() for tag in (MAKE, MODEL))
+    except (
+        Exception
+    ):  # Pillow reports other formats and broken tags by many types, and the label is optional.
+        return ""
+    brand = make.split(" ")[0]
+    return model if not model or model.casefold().startswith(brand.casefold()) else f"{brand} {model}"

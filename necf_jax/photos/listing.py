@@ -1,0 +1,107 @@
+"""The photos that a folder, a manifest or a file stands for."""
+
+import logging
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from necf_jax.errors import InputError
+from necf_jax.photos.entries import PHOTO_SUFFIXES, UNREAD_SUFFIXES, Entry
+from necf_jax.photos.manifest import is_named_flat, read_manifest
+from necf_jax.storage import Format, StrPath
+
+logger = logging.getLogger(__name__)
+
+SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"})
+MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
+BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
+RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')
+SIMULATION, SIMULATED_MANIFEST = Format("simulation", "simulation.json"), "manifest.csv"
+
+
+def list_photos(source: StrPath, *, need_cameras: bool = True) -> list[Entry]:
+    """The photos of a folder with one sub-folder a camera, or of a CSV manifest, in a stable order.
+
+    Without `need_cameras`, a flat folder or a single photo will do too, and has None for its camera.
+    """
+    source = Path(source)
+    if source.is_dir():
+        return _list_folder(source, need_cameras)
+    if not source.exists():
+        raise InputError(f"{source}: no such file or folder. Check the path.")
+    if source.suffix.lower() in MANIFEST_SUFFIXES:
+        return read_manifest(source, need_cameras=need_cameras)
+    if need_cameras:
+        raise InputError(f"{source}: is one file. Name a folder of camera folders, or a CSV manifest.")
+    return [Entry(source, None, flat=is_named_flat(source.name))]
+
+
+def _list_folder(root: Path, need_cameras: bool) -> list[Entry]:
+    files = list(_walk(root, frozenset()))
+    if unread := [path for path in files if path.suffix.lower() in UNREAD_SUFFIXES]:
+        logger.warning(
+            "Left out %d pictures in unsupported formats, such as %s. Convert them to PNG or TIFF.",
+            len(unread), unread[0],
+        )  # fmt: skip
+    entries = [_entry(root, path) for path in files if path.suffix.lower() in PHOTO_SUFFIXES]
+    if not entries:
+        raise InputError(f"{root}: holds no photos (RAW, TIFF, PNG, JPEG, HEIC or .npy). Check the path.")
+    loose = [entry.path for entry in entries if entry.camera is None]
+    if need_cameras and loose:
+        raise InputError(
+            f"{root}: {len(loose)} of its photos, such as {loose[0].name}, are in no camera's folder. "
+            "Give each camera a sub-folder, or list the photos in a CSV manifest."
+        )
+    return _with_simulated_labels(root, entries)
+
+
+def _with_simulated_labels(root: Path, entries: list[Entry]) -> list[Entry]:
+    """The simulator knows bursts and camera models that its file names do not show."""
+    manifest = root / SIMULATED_MANIFEST
+    if not (manifest.is_file() and _record_kind(root / SIMULATION.name) == SIMULATION.kind):
+        return entries
+    labelled = {entry.path: entry for entry in read_manifest(manifest, need_cameras=False)}
+    return [labelled.get(entry.path, entry) for entry in entries]
+
+
+def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
+    """Visible files, by name. Links are followed, except back to a folder that they are in."""
+    try:
+        with os.scandir(folder) as scan:
+            children = sorted((child for child in scan if child.name[0] != "."), key=lambda child: child.name)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be listed: {error.strerror}. Check its permissions.") from error
+    kinds = {_record_kind(folder / child.name) for child in children if child.name.endswith(".json")}
+    if outputs := kinds - {
+        None,
+        SIMULATION.kind,
+    }:  # Its arrays are fingerprints, which only look like photos.
+        if not above:
+            raise InputError(f"{folder}: is necf's own output ({outputs.pop()}). Name a folder of photos.")
+        return
+    above |= {folder.resolve()}
+    for child in children:
+        path = folder / child.name
+        if not os.path.isdir(child):  # noqa: PTH112
+            yield path
+        elif child.name.casefold() not in SYSTEM_FOLDERS and path.resolve() not in above:
+            yield from _walk(path, above)
+
+
+def _record_kind(path: Path) -> str | None:
+    """The format of a record that necf wrote."""
+    try:
+        with path.open("rb") as file:
+            start = RECORD_START.match(file.read(80))
+    except OSError:
+        return None
+    return start[1].decode() if start else None
+
+
+def _entry(root: Path, path: Path) -> Entry:
+    *folders, name = path.relative_to(root).parts
+    camera = unicodedata.normalize("NFC", folders[0]) if folders else None
+    burst = "/".join(folders) if len(folders) > 1 and BURST_FOLDER.match(folders[-1]) else None
+    return Entry(path, camera, burst, any(map(is_named_flat, [*folders[1:], name])))

@@ -1,0 +1,189 @@
+"""CSV manifests: which camera took each photo."""
+
+import logging
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from necf_jax.errors import InputError
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.locate import Locator
+from necf_jax.storage.tables import column_name, decode_unicode, split_table, table_bytes, unguarded
+
+logger = logging.getLogger(__name__)
+
+# For each role, the first name here that the header has is the one used.
+COLUMNS = {
+    "path": ("path", "img_path", "image_path", "file_path", "file", "file_name", "image", "photo"),
+    "camera": ("camera", "device_id", "camera_id", "device"),
+    "burst": ("burst", "sample_id", "burst_id"),
+    "flat": ("flat",),
+    "camera_model": ("camera_model", "model"),
+}
+CODE_PAGES = (
+    "cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp950", "cp1253", "cp1254", "cp1255", "cp1256",
+    "cp1257", "cp874", "mac_roman", "cp850", "cp437", "cp866", "iso8859_2", "koi8_r",
+)  # fmt: skip
+YES = frozenset({"1", "1.0", "true", "yes", "y", "x", "flat"})
+NO = frozenset({"", "0", "0.0", "false", "no", "n"})
+
+Record = tuple[int, dict[str, str]]
+"""A line number and its cells by role."""
+
+
+def read_manifest(path: Path, *, need_cameras: bool) -> list[Entry]:
+    """The photos in the manifest's order. One missing file among others is left for its reader to report."""
+    data = table_bytes(path)
+    text = decode_unicode(path, data)
+    records = _legacy_records(path, data) if text is None else _records(path, text)
+    if need_cameras and "camera" not in records[0][1]:
+        raise InputError(f"{path}: has no camera column. Add one headed 'camera' or 'device_id'.")
+    locate = Locator(path, [cells["path"] for _, cells in records])
+    if not locate.found:
+        line, cells = records[0]
+        raise InputError(
+            f"{path}: its photos were not found (line {line} names {cells['path']}). "
+            "Put the manifest in the folder that its paths start from, or run the command there."
+        )
+    entries = [(line, _entry(path, line, cells, locate, need_cameras)) for line, cells in records]
+    _warn_of_similar_cameras(path, {entry.camera for _, entry in entries if entry.camera})
+    return list(_without_repeats(path, entries))
+
+
+def _positions(header: Sequence[str]) -> dict[str, list[int]]:
+    names = [column_name(cell).replace("_", "") for cell in header]
+    positions: dict[str, list[int]] = {}
+    for role, aliases in COLUMNS.items():
+        for alias in aliases:
+            if found := [index for index, name in enumerate(names) if name == alias.replace("_", "")]:
+                positions.setdefault(role, found)
+    return positions
+
+
+def _records(path: Path, text: str) -> list[Record]:
+    header, rows = split_table(
+        path, text, lambda cells: "path" in _positions(cells), "a 'path' or 'img_path' column"
+    )
+    positions = _positions(header)
+    for found in positions.values():
+        if len(found) > 1:
+            raise InputError(f"{path}: two columns are headed {header[found[0]]!r}. Rename or remove one.")
+    width = max(index for index, cell in enumerate(header, 1) if cell.strip())
+    records = []
+    for line, row in rows:
+        cells = [_text(cell) for cell in row] + [""] * (width - len(row))
+        if _is_remark(cells) or _positions(cells) == positions:  # Joined manifests repeat their header.
+            continue
+        record = {role: cells[found[0]] for role, found in positions.items()}
+        _check_row(f"{path}, line {line}", record, cells[len(header) :], width)
+        records.append((line, record))
+    if not records:
+        raise InputError(f"{path}: lists no photos. Add a row for each below the header.")
+    return records
+
+
+def _is_remark(cells: Sequence[str]) -> bool:
+    return cells[0].startswith("# ") and not any(cells[1:])
+
+
+def _check_row(where: str, record: dict[str, str], surplus: Sequence[str], width: int) -> None:
+    if any(surplus):
+        raise InputError(
+            f"{where}: has more cells than the header's {width}. Quote names that hold the delimiter."
+        )
+    if not record["path"]:
+        raise InputError(f"{where}: the path is empty. Fill it in or delete the row.")
+    for cell in record.values():
+        if re.search(r"[\r\n\0]", cell):
+            raise InputError(f"{where}: the cell {cell[:40]!r} is not one line of text. Check its quotes.")
+
+
+def _text(cell: str) -> str:
+    """A cell without padding, and without the wrapping that keeps it text in a spreadsheet."""
+    cell = cell.strip().strip("\ufeff\u200b")
+    wrapped = re.fullmatch(r'="(.*)"|\'(\d+)', cell)
+    return (wrapped[1] or wrapped[2] or "") if wrapped else unguarded(cell)
+
+
+def _legacy_records(path: Path, data: bytes) -> list[Record]:
+    """Bytes do not say their code page, but the names of the files on disk do."""
+    best: tuple[int, str, list[Record]] | None = None
+    for code_page in CODE_PAGES:
+        try:
+            records = _records(path, data.decode(code_page))
+        except UnicodeDecodeError:
+            continue
+        names = [cells["path"] for _, cells in records if not cells["path"].isascii()]
+        if not names:
+            _warn_of_guess(path, code_page, records)
+            return records
+        found = Locator(path, names).found
+        if best is None or found > best[0]:
+            best = found, code_page, records
+    assert best is not None  # cp437 decodes any bytes.
+    if not best[0]:
+        line, cells = next(record for record in best[2] if not record[1]["path"].isascii())
+        raise InputError(
+            f"{path}, line {line}: not UTF-8, and no common code page makes {cells['path']!r} name a file. "
+            "Save the manifest as CSV UTF-8."
+        )
+    return best[2]
+
+
+def _warn_of_guess(path: Path, code_page: str, records: Sequence[Record]) -> None:
+    for line, cells in records:
+        if guessed := [cell for cell in cells.values() if not cell.isascii()]:
+            logger.warning(
+                "%s is not UTF-8. Read as %s, line %d has %r. If that is wrong, save it as CSV UTF-8.",
+                path, code_page, line, guessed[0],
+            )  # fmt: skip
+            return
+
+
+def _entry(path: Path, line: int, cells: dict[str, str], locate: Locator, need_cameras: bool) -> Entry:
+    camera = unicodedata.normalize("NFC", cells.get("camera", ""))
+    if need_cameras and not camera:
+        raise InputError(f"{path}, line {line}: the camera is empty. Fill it in or delete the row.")
+    photo = locate(cells["path"])
+    flat = cells.get("flat", "flat" if is_named_flat(photo.name) else "").casefold()
+    if flat not in YES | NO:
+        raise InputError(f"{path}, line {line}: flat is {cells['flat']!r}. Write 1 or 0.")
+    burst = f"{camera}/{cells['burst']}" if cells.get("burst") else None
+    return Entry(photo, camera or None, burst, flat in YES, cells.get("camera_model") or None)
+
+
+def is_named_flat(name: str) -> bool:
+    """Whether a file or folder is called a flat field: "flat_01.dng" or "Flats", but not "flatiron.jpg"."""
+    return re.match(r"flat(s|[ _-]?fields?)?(?![a-z])", name, re.IGNORECASE) is not None
+
+
+def _without_repeats(path: Path, entries: Sequence[tuple[int, Entry]]) -> Iterator[Entry]:
+    """A photo may serve in several bursts, but has one camera."""
+    cameras: dict[str, tuple[int, str | None]] = {}
+    seen: set[tuple[str, str | None]] = set()
+    for line, entry in entries:
+        name = os.path.normpath(entry.path)
+        first, camera = cameras.setdefault(name, (line, entry.camera))
+        if camera != entry.camera:
+            raise InputError(
+                f"{path}: lines {first} and {line} give {entry.path} two cameras, {camera!r} and "
+                f"{entry.camera!r}. Delete the wrong row."
+            )
+        if (name, entry.burst) not in seen:
+            seen.add((name, entry.burst))
+            yield entry
+    if repeats := len(entries) - len(seen):
+        logger.warning("%s: %d of its rows repeat an earlier one, and count once.", path, repeats)
+
+
+def _warn_of_similar_cameras(path: Path, cameras: set[str]) -> None:
+    """Names are text, but a spreadsheet may have turned some 007 into 7."""
+    seen: dict[str, str] = {}
+    for camera in sorted(cameras):
+        plain = re.sub(r"^0*(\d+?)([.,]0+)?$", r"\1", " ".join(camera.casefold().split()))
+        if (other := seen.setdefault(plain, camera)) != camera:
+            logger.warning(
+                "%s: %r and %r count as two cameras. If they are one, spell them alike.", path, other, camera
+            )

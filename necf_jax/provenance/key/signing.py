@@ -1,0 +1,105 @@
+"""The key's two stages: hide a secret under a camera's fingerprint, and rebuild it to sign a photo."""
+
+import logging
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+
+from necf_jax.errors import InputError, VerificationError
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.photo import Photo
+from necf_jax.provenance.key.helper import Helper, read_key, write_key
+from necf_jax.provenance.key.margin import CERTAIN, Margin, plan_key
+from necf_jax.provenance.key.polar import SECRET_BYTES
+from necf_jax.provenance.key.signatures import check_algorithm
+from necf_jax.provenance.key.signed import require_replaceable, write_signed
+from necf_jax.provenance.key.sketch import make_sketch, threshold
+from necf_jax.provenance.key.spectrum import join, white_bands
+from necf_jax.provenance.pattern import keep_model, new_observer, reopen_observer
+from necf_jax.provenance.photo_set import BETTER_PHOTOS, read_windows
+from necf_jax.provenance.public_half import encode_public_half, suffix_for
+from necf_jax.storage import StrPath
+from necf_jax.storage.files import new_folder, require_unused
+
+logger = logging.getLogger(__name__)
+
+# An outsider within this factor of the threshold knows enough of the secret to be warned of.
+CLOSE = 2.0
+
+
+def enroll_key(
+    photos: StrPath | Sequence[StrPath],
+    out: StrPath,
+    *,
+    model: StrPath = "default",
+    crop: int = 1024,
+    split: str = "pairs",
+    algorithm: str = "ecdsa",
+) -> Margin:
+    """Make the key folder `out` from two or more photos of one camera, and return the key's margin.
+
+    The key rests on the private half of the central `crop`×`crop` pixels, or of all if there are fewer.
+    `algorithm` is "ecdsa" or "sm2". Photos too poor for a dependable key are an `InputError`.
+    """
+    check_algorithm(algorithm)
+    require_unused(Path(out))
+    window, cuts = read_windows(photos, crop, split)
+    observer = new_observer(model, window.kind, split)
+    plan = plan_key(observer, cuts)
+    _judge(plan.margin, cuts)
+    secret = secrets.token_bytes(SECRET_BYTES)
+    sketch = make_sketch(plan.vector, secret, plan.length)
+    helper = Helper(algorithm, observer.extractor.record(), window, plan.bands, sketch)
+    with new_folder(Path(out), private=True) as folder:
+        write_key(folder, helper, helper.signing_key(secret).public)
+        keep_model(observer, folder)
+    return plan.margin
+
+
+def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
+    subject = f"{photos[0].path} and {len(photos) - 1} more"
+    if margin.typical < CERTAIN * margin.threshold:
+        raise InputError(
+            f"{subject}: too poor for a dependable key. They correlate by {margin.typical:.3f}, and "
+            f"{CERTAIN * margin.threshold:.3f} is needed. {BETTER_PHOTOS}, or use a larger `crop`."
+        )
+    if CERTAIN * margin.outsider > margin.threshold:
+        raise InputError(
+            f"{subject}: their public rows give the private ones away (correlation {margin.outsider:.3f}, "
+            f"and {margin.threshold:.3f} recovers the key). {BETTER_PHOTOS}, in RAW."
+        )
+    if CLOSE * margin.outsider > margin.threshold:
+        logger.warning(
+            "Many published halves would let an outsider reach a correlation of about %.3f, and %.3f "
+            "recovers the key. Keep the key folder secret. Brighter, smoother photos widen the gap.",
+            margin.outsider,
+            margin.threshold,
+        )
+    for photo, score in zip(photos, margin.photos, strict=True):
+        if score < margin.threshold:
+            logger.warning("%s correlates by only %.3f: photos like it will not sign.", photo.path, score)
+
+
+def sign_photo(photo: StrPath, key: StrPath, out: StrPath) -> float:
+    """Write the photo's signed public half to `out`, and return its correlation with the key's fingerprint.
+
+    `out` is a DNG, PNG or TIFF file, by its suffix.
+    A photo that does not recover the key is a `VerificationError`, and nothing is written.
+    """
+    helper, public = read_key(Path(key))
+    require_replaceable(Path(out))
+    original = read_photo(photo)
+    suffix = suffix_for(original, Path(out))
+    observer = reopen_observer(helper.extractor, Path(key), helper.window.split)
+    pattern = observer.pattern([observer.evidence(helper.window.cut(original), "private")])
+    recovered = helper.recover(join(white_bands(pattern), helper.bands), public)
+    if recovered is None:
+        needed = threshold(helper.sketch.code.length, len(helper.sketch.kept))
+        raise VerificationError(
+            f"{photo}: does not recover the key in {key}, which takes a correlation of about {needed:.3f}. "
+            "It is from another camera, or too dark, saturated or textured, or the key was altered. "
+            "Nothing was signed."
+        )
+    signing_key, correlation = recovered
+    write_signed(Path(out), *encode_public_half(original, helper.window.split, suffix), signing_key)
+    return correlation

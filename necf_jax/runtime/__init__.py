@@ -1,0 +1,1 @@
+"""Where work runs: the host's threads, the devices, and several hosts."""

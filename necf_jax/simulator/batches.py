@@ -1,0 +1,66 @@
+"""Batches to train on: a stream of fresh sensors, each with its true K."""
+
+from typing import Any
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.simulator.examples import WINDOW, processed_example, raw_example, wide_camera_model
+from necf_jax.simulator.pipeline import random_pipeline
+from necf_jax.simulator.scenes import list_images, open_image
+from necf_jax.simulator.sensor import random_sensor
+
+CHANNELS = {"raw": 1, "processed": 3}
+MODEL_STREAM, SENSOR_STREAM, PHOTO_STREAM = range(3)
+
+
+def check_simulation(simulation: Any, channels: int) -> None:
+    """Refuse `config.simulation` if it cannot feed a network that takes `channels` channels."""
+    if simulation.kind not in CHANNELS:
+        raise InputError(f"simulation.kind is {simulation.kind!r}. Give raw or processed.")
+    if CHANNELS[simulation.kind] != channels:
+        raise InputError(
+            f"simulation.kind {simulation.kind} gives {CHANNELS[simulation.kind]} channels and the model "
+            f"takes {channels}. Change one of them."
+        )
+    if simulation.size < 16 or simulation.size % 4:
+        raise InputError(f"simulation.size is {simulation.size}. Give a multiple of 4 from 16 up.")
+    if min(simulation.photos_per_sensor, simulation.sensors_per_model) < 1:
+        raise InputError("simulation.photos_per_sensor and sensors_per_model must be 1 or more. Raise them.")
+    if not 0 <= simulation.mono_share <= 1:
+        raise InputError(f"simulation.mono_share is {simulation.mono_share}. Give a share from 0 to 1.")
+    for path in list_images(simulation.scenes) if simulation.scenes else ():
+        open_image(path)
+
+
+def simulated_batch(simulation: Any, seed: int, step: int, start: int, stop: int) -> dict[str, np.ndarray]:
+    """Examples `start` to `stop` of a step's batch, each a pure function of (seed, step, its index).
+
+    `image` is (n, size, size, channels). `target` is the sensor's K with unit deviation. Neighbouring
+    examples share a sensor (`identity`), and neighbouring sensors the pattern and processing of a
+    `camera_model`.
+    """
+    examples = [_example(simulation, seed, step, index) for index in range(start, stop)]
+    return {name: np.stack([example[name] for example in examples]) for name in examples[0]}
+
+
+def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any]:
+    identity = index // simulation.photos_per_sensor
+    design = identity // simulation.sensors_per_model
+    design_rng, sensor_rng, rng = (
+        np.random.default_rng([seed, step, stream, number])
+        for stream, number in ((MODEL_STREAM, design), (SENSOR_STREAM, identity), (PHOTO_STREAM, index))
+    )
+    mono = design_rng.random() < simulation.mono_share
+    sensor = random_sensor(sensor_rng, wide_camera_model(design_rng, simulation.size, mono=mono))
+    if simulation.kind == "raw":
+        image = raw_example(rng, sensor, simulation.scenes)
+    else:
+        down, across = design_rng.integers(8, size=2).tolist()
+        image = processed_example(rng, sensor, random_pipeline(design_rng), (down, across), simulation.scenes)
+    return {
+        "image": image,
+        "target": sensor.prnu[WINDOW] / sensor.model.prnu_strength,
+        "identity": np.int32(identity),
+        "camera_model": np.int32(design),
+    }

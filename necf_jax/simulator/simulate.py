@@ -1,0 +1,153 @@
+"""Write a folder of simulated photos, one sub-folder a camera, with a manifest."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.photos.dng_writer import write_dng
+from necf_jax.photos.listing import SIMULATED_MANIFEST, SIMULATION
+from necf_jax.progress import track
+from necf_jax.runtime.threads import prefetch
+from necf_jax.simulator.capture import shoot
+from necf_jax.simulator.pipeline import Pipeline, develop, encode_jpeg, random_pipeline
+from necf_jax.simulator.scenes import list_images, open_image
+from necf_jax.simulator.sensor import Sensor, random_camera_model, random_sensor
+from necf_jax.storage import StrPath, atomic_write, require_same
+from necf_jax.storage.tables import write_table
+
+logger = logging.getLogger(__name__)
+
+COLUMNS = ("path", "camera", "burst", "flat", "camera_model")
+SENSORS, SUFFIXES = ("mixed", "bayer", "mono"), {"dng": ".dng", "jpeg": ".jpg"}
+MIN_SIZE, MAX_SIZE = 32, 8192
+MODEL_STREAM, SENSOR_STREAM, SCENE_STREAM, FLAT_STREAM = range(4)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    cameras: int
+    photos: int
+    size: int
+    seed: int
+    camera_models: int
+    burst: int
+    flats: int
+    sensor: str
+    photo_format: str
+    scenes: str | None
+
+    def __post_init__(self) -> None:
+        least = {"cameras": 1, "photos": 1, "camera_models": 1, "burst": 1, "flats": 0, "seed": 0}
+        for name, bound in least.items():
+            if getattr(self, name) < bound:
+                raise InputError(f"{name} is {getattr(self, name)}. Give {bound} or more.")
+        if not MIN_SIZE <= self.size <= MAX_SIZE:
+            raise InputError(f"size is {self.size}. Give {MIN_SIZE} to {MAX_SIZE} pixels.")
+        if self.camera_models > self.cameras:
+            raise InputError(f"{self.cameras} cameras cannot be of {self.camera_models} models. Give fewer.")
+        for name, known in (("sensor", SENSORS), ("photo_format", SUFFIXES)):
+            if getattr(self, name) not in known:
+                raise InputError(f"{name} is {getattr(self, name)!r}. Give one of {', '.join(known)}.")
+
+
+class SimulatedCamera(NamedTuple):
+    number: int
+    name: str
+    model_name: str
+    sensor: Sensor
+    pipeline: Pipeline
+
+
+class Burst(NamedTuple):
+    camera: SimulatedCamera
+    number: int
+    frames: range
+    flat: bool
+
+
+def simulate(
+    out: StrPath,
+    *,
+    cameras: int,
+    photos: int,
+    size: int,
+    seed: int = 0,
+    camera_models: int | None = None,
+    burst: int = 1,
+    flats: int = 0,
+    sensor: str = "mixed",
+    format: str = "dng",
+    scenes: StrPath | None = None,
+) -> Path:
+    """Write `photos` photos of `size`×`size` pixels from each of `cameras` sensors; return the manifest.
+
+    Cameras are spread over `camera_models` designs (by default two cameras a design), whose sensors are
+    "bayer", "mono" or, if "mixed", each in turn. Photos come in bursts of `burst` frames, and `flats` flat
+    fields are added to each camera's. `format` is "dng" or "jpeg". Scenes are procedural, or cut from the
+    images in the folder `scenes`. The same arguments give the same photos.
+    """
+    models = max(1, (cameras + 1) // 2) if camera_models is None else camera_models
+    source = None if scenes is None else str(scenes)
+    settings = Simulation(cameras, photos, size, seed, models, burst, flats, sensor, format, source)
+    images = [] if scenes is None else list_images(scenes)
+    for path in images:
+        open_image(path)
+    folder = Path(out)
+    if SIMULATION.claim(folder):  # Other settings would leave its old photos mixed in.
+        require_same(folder, SIMULATION.read(folder), asdict(settings), "Delete it or choose another folder.")
+    SIMULATION.write(folder, asdict(settings))
+    written = prefetch(lambda shot: _write_burst(folder, shot, settings, images), _bursts(settings))
+    every_row = (row for rows in written for row in rows)
+    rows = list(track(every_row, "Simulating photos", cameras * (photos + flats)))
+    write_table(folder / SIMULATED_MANIFEST, COLUMNS, rows)
+    logger.info("Wrote %d simulated photos of %d cameras to %s", len(rows), cameras, folder)
+    return folder / SIMULATED_MANIFEST
+
+
+def _camera(settings: Simulation, number: int) -> SimulatedCamera:
+    design = number * settings.camera_models // settings.cameras
+    mono = settings.sensor == "mono" or (settings.sensor == "mixed" and design % 2 == 1)
+    rng = np.random.default_rng([settings.seed, MODEL_STREAM, design])
+    pipeline = random_pipeline(rng)
+    model = random_camera_model(rng, (settings.size, settings.size), mono=mono)
+    sensor = random_sensor(np.random.default_rng([settings.seed, SENSOR_STREAM, number]), model)
+    return SimulatedCamera(number, f"camera_{number:03}", f"model_{design:03}", sensor, pipeline)
+
+
+def _bursts(settings: Simulation) -> Iterator[Burst]:
+    for camera in (_camera(settings, number) for number in range(settings.cameras)):
+        for number in range(settings.flats):
+            yield Burst(camera, number, range(number, number + 1), flat=True)
+        for number, first in enumerate(range(0, settings.photos, settings.burst)):
+            yield Burst(camera, number, range(settings.photos)[first : first + settings.burst], flat=False)
+
+
+def _write_burst(
+    folder: Path, burst: Burst, settings: Simulation, images: Sequence[Path]
+) -> list[dict[str, str]]:
+    camera, model, kind = burst.camera, burst.camera.sensor.model, "flat" if burst.flat else "scene"
+    stream = FLAT_STREAM if burst.flat else SCENE_STREAM
+    rng = np.random.default_rng([settings.seed, stream, camera.number, burst.number])
+    frames = shoot(rng, camera.sensor, frames=len(burst.frames), flat=burst.flat, images=images)
+    # A burst has a folder of its own, so that it is known as one without the manifest too.
+    place = f"{camera.name}/burst_{burst.number:04}" if len(burst.frames) > 1 else camera.name
+    (folder / place).mkdir(parents=True, exist_ok=True)
+    rows = []
+    for number, raw in zip(burst.frames, frames, strict=True):
+        path = f"{place}/{kind}_{number:04}{SUFFIXES[settings.photo_format]}"
+        with atomic_write(folder / path, durable=False) as file:
+            if settings.photo_format == "jpeg":
+                file.write(encode_jpeg(develop(raw, model, camera.pipeline), camera.pipeline))
+            else:
+                write_dng(
+                    file, raw, cfa=model.cfa, black=model.black, white=model.white, model=camera.model_name
+                )
+        burst_name = f"{camera.name}_{kind}_{burst.number:04}"
+        fields = (path, camera.name, burst_name, str(int(burst.flat)), camera.model_name)
+        rows.append(dict(zip(COLUMNS, fields, strict=True)))
+    return rows

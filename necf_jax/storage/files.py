@@ -1,0 +1,124 @@
+"""Writing files and folders so that a kill, or a second command, loses nothing."""
+
+import errno
+import fcntl
+import hashlib
+import logging
+import os
+import secrets
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from necf_jax.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+StrPath = str | os.PathLike[str]
+
+PARTIAL_SUFFIX = ".necf-partial"
+
+LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # As on some cluster file systems.
+
+
+@contextmanager
+def atomic_write(path: Path, *, private: bool = False, durable: bool = True) -> Iterator[BinaryIO]:
+    """A binary file that appears at `path` whole or not at all.
+
+    `private` makes it readable by its owner alone from the first byte. Without `durable` the bytes are not
+    forced to the disk: they outlive the process but maybe not a power cut, which suits what can be remade.
+    """
+    partial = path.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
+    try:
+        with open(partial, "xb", opener=private_opener if private else None) as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        if error.filename in (None, str(partial)):
+            error.filename = str(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def sole_writer(folder: Path, *, wait: bool = False) -> Iterator[None]:
+    """Hold `folder` until the block or the process ends, and clear what a killed writer left half made.
+
+    A second writer is refused or, with `wait`, takes its turn.
+    """
+    with open(folder / ".lock", "ab", opener=private_opener) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            if not wait:
+                raise InputError(
+                    f"{folder}: another necf command is writing here. Wait for it, or choose another folder."
+                ) from error
+            logger.info("%s: waiting for another necf command to finish", folder)
+            fcntl.flock(file, fcntl.LOCK_EX)
+        except OSError as error:
+            if error.errno not in LOCKS_UNSUPPORTED:
+                raise
+        for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
+            partial.unlink()
+        yield
+
+
+def check_file(path: Path, kind: str, limit: int) -> int:
+    """The size of a regular file, refused from its directory entry alone if it is over `limit`."""
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the {kind}: {error.strerror}. Check the path.") from error
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError(f"{path}: is not a file, and a {kind} is one. Check the path.")
+    if status.st_size > limit:
+        raise InputError(f"{path}: too large for a {kind}, whose limit is {limit:,} bytes. Check the path.")
+    return status.st_size
+
+
+def file_digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def require_unused(folder: Path) -> None:
+    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        raise InputError(f"{folder}: already exists, and is never overwritten. Choose a new or empty folder.")
+
+
+@contextmanager
+def new_folder(folder: Path, private: bool = False) -> Iterator[Path]:
+    """A folder to fill, which takes the name `folder` once the block has ended well."""
+    require_unused(folder)
+    target = folder.resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
+    partial.mkdir(mode=0o700 if private else 0o777)
+    try:
+        yield partial
+        require_unused(folder)
+        partial.rename(target)  # Fails, and loses nothing, if another process has just filled it.
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def file_state(path: Path) -> list[int]:
+    """Changes whenever the file does, even if its length and modification time are put back."""
+    try:
+        status = path.stat()
+    except OSError:
+        return []
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def private_opener(name: str, flags: int) -> int:
+    """For `open`: a file that it creates is readable by its owner alone from the first byte."""
+    return os.open(name, flags, 0o600)

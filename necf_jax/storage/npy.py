@@ -1,0 +1,69 @@
+"""NumPy's `.npy` files, checked from their header and never unpickled."""
+
+import math
+import os
+import tokenize
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.storage import StrPath
+
+MAX_VALUES = 1_500_000_000
+
+
+def _header(path: StrPath, file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+    readers = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
+    size = os.fstat(file.fileno()).st_size
+    if size == 0:
+        raise InputError(f"{path}: the file is empty. Save or copy it again.")
+    try:
+        shape, fortran, dtype = readers[np.lib.format.read_magic(file)](file)
+    except (ValueError, KeyError, TypeError, SyntaxError, tokenize.TokenError, MemoryError) as error:
+        raise InputError(f"{path}: not a .npy array, or damaged. Save it again with numpy.save.") from error
+    if dtype.hasobject:
+        raise InputError(
+            f"{path}: holds pickled Python objects, which could run code when loaded. Save a numeric array."
+        )
+    if dtype.kind not in "buif":
+        raise InputError(f"{path}: holds {dtype} values, not real numbers. Save a numeric array.")
+    if any(not 0 <= length <= MAX_VALUES for length in shape) or math.prod(shape) > MAX_VALUES:
+        raise InputError(f"{path}: its shape {shape} is over the limit of {MAX_VALUES:,} values. Crop it.")
+    needed = file.tell() + math.prod(shape) * dtype.itemsize
+    if size < needed:
+        raise InputError(f"{path}: truncated, {size} of {needed} bytes. Save or copy it again.")
+    return shape, fortran, dtype
+
+
+def _open(path: StrPath) -> BinaryIO:
+    try:
+        return Path(path).open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
+
+
+def npy_header(path: StrPath) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of a whole, numeric array, without reading it."""
+    with _open(path) as file:
+        shape, _, dtype = _header(path, file)
+    return shape, dtype
+
+
+def read_npy(path: StrPath, *, mmap: bool = False) -> np.ndarray:
+    """The array in the machine's byte order, or with `mmap` a read-only map of it as stored."""
+    with _open(path) as file:
+        shape, fortran, dtype = _header(path, file)
+        if mmap and 0 not in shape:
+            return np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C")
+        values = np.fromfile(file, dtype, math.prod(shape))
+    return values.reshape(shape, order="F" if fortran else "C").astype(dtype.newbyteorder("="), copy=False)
+
+
+def write_npy(file: BinaryIO, array: np.ndarray) -> None:
+    """As `np.save`, which would hide a full disk's errno, and copy a large view whole."""
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    )
+    file.writelines([array.ravel().data] if array.flags.c_contiguous else (row.tobytes() for row in array))

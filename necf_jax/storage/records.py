@@ -1,0 +1,144 @@
+"""The versioned, checksummed record that each stored format carries, and comparing what two records say."""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from necf_jax.errors import InputError
+from necf_jax.storage.files import StrPath, atomic_write, check_file
+
+Fields = dict[str, Any]
+
+
+class NewerFormatError(InputError):
+    """The record is sound, and a later release wrote it."""
+
+
+def json_crc32(value: object) -> int:
+    return zlib.crc32(json.dumps(value, sort_keys=True).encode())
+
+
+def json_sha256(value: object, *, compact: bool = False) -> str:
+    text = json.dumps(value, sort_keys=True, separators=(",", ":") if compact else None)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Format:
+    """One kind of stored thing. Its record is a JSON object of `format`, `version` and the kind's own fields.
+
+    Attributes:
+        name: of the record's file in its folder, unless the record is kept inside another file.
+        version: the one that is written. All from 1 up to it are read.
+        checksum: the key under which the fields' checksum is kept, and the function that gives it.
+        private: for the owner's eyes only.
+    """
+
+    kind: str
+    name: str = ""
+    version: int = 1
+    checksum: tuple[str, Callable[[Any], object]] | None = None
+    private: bool = False
+    most_bytes: int = 256 << 20
+    remedy: str = "Restore it from a copy."
+
+    def record(self, fields: Mapping[str, Any]) -> Fields:
+        seal = {self.checksum[0]: self.checksum[1](fields)} if self.checksum else {}
+        return {"format": f"necf-{self.kind}", "version": self.version, **fields, **seal}
+
+    def fields(self, record: object, source: StrPath) -> Fields:
+        """The inverse of `record`. It refuses another kind, a newer version and a wrong checksum."""
+        fields = dict(record) if isinstance(record, dict) else {}
+        if fields.pop("format", None) != f"necf-{self.kind}":
+            raise InputError(f"{source}: not a necf {self.kind} record. Check the path.")
+        version = fields.pop("version", None)
+        if type(version) is not int or version < 1:
+            raise self.damaged(source, f"its format version is {version!r}")
+        if version > self.version:
+            raise NewerFormatError(
+                f"{source}: {self.kind} format {version} is newer than this release reads ({self.version}). "
+                "Upgrade necf_jax."
+            )
+        if self.checksum and fields.pop(self.checksum[0], None) != self.checksum[1](fields):
+            raise self.damaged(source, "its checksum does not match")
+        return fields
+
+    def damaged(self, source: StrPath, cause: object) -> InputError:
+        return InputError(f"{source}: damaged or altered, {cause}. {self.remedy}")
+
+    def is_in(self, folder: Path) -> bool:
+        return (folder / self.name).is_file()
+
+    def write(self, folder: Path, fields: Mapping[str, Any]) -> None:
+        with atomic_write(folder / self.name, private=self.private) as file:
+            file.write(json.dumps(self.record(fields), indent=2, allow_nan=False).encode() + b"\n")
+
+    def read(self, place: Path) -> Fields:
+        """The fields of the record in a folder, or of the record's own file."""
+        with self.reading(place) as fields:
+            return fields
+
+    @contextmanager
+    def reading(self, place: Path) -> Iterator[Fields]:
+        """`read`, where a field that the block finds missing or unfit counts as damage too."""
+        path = place / self.name if place.is_dir() else place
+        check_file(path, f"necf {self.kind} record", self.most_bytes)
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
+        try:
+            yield self.fields(json.loads(content), path)
+        except InputError:
+            raise
+        except json.JSONDecodeError as error:
+            raise self.damaged(path, f"it is not valid JSON ({error})") from error
+        except (KeyError, TypeError, ValueError, RecursionError) as error:
+            raise self.damaged(
+                path, f"{error} is missing" if isinstance(error, KeyError) else error
+            ) from error
+
+    def claim(self, folder: Path) -> bool:
+        """Make `folder` ready for output, and tell whether it already holds a record of this kind.
+
+        A folder with other content is refused, so that no command overwrites what it did not write.
+        Write the record first, then: it is what marks the folder as ours after a kill.
+        """
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: is a file, and a folder is needed. Choose another path.")
+        folder.mkdir(mode=0o700 if self.private else 0o777, parents=True, exist_ok=True)
+        if self.is_in(folder):
+            self.read(folder)
+            return True
+        if foreign := sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith(".")):
+            raise InputError(
+                f"{folder}: holds files that are not a necf {self.kind} (such as {foreign[0]}). "
+                "Choose a new or empty folder."
+            )
+        return False
+
+
+def differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[str, str]:
+    """For each setting whose value differs, a phrase such as "crop 64, not 32"."""
+    pairs = {key: (stored.get(key), asked.get(key)) for key in (*stored, *asked)}
+    return {
+        key: f"{key} {str(old) or repr(old)}, not {str(new) or repr(new)}"
+        for key, (old, new) in pairs.items()
+        if old != new
+    }
+
+
+def require_same(
+    source: StrPath,
+    stored: Mapping[str, Any],
+    asked: Mapping[str, Any],
+    remedy: str = "Use the same settings, or another folder.",
+) -> None:
+    """Refuse to mix what `source` holds with what other settings would make."""
+    if found := differences(stored, asked):
+        raise InputError(f"{source}: was made with {'; '.join(found.values())}. {remedy}")

@@ -1,0 +1,95 @@
+"""Metrics to the terminal, JSON Lines and TensorBoard."""
+
+import json
+import logging
+import math
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+from tensorboardX import SummaryWriter
+
+from necf_jax.storage import atomic_write
+
+logger = logging.getLogger(__name__)
+
+COLLAPSED_DISTANCE = 0.1  # Unrelated residuals are √2 apart. At this distance their NCC is 0.995.
+SHOWN = {
+    "loss": "loss {:.4f}",
+    "triplet_loss": "triplet {:.4f}",
+    "frequency_loss": "frequency {:.4f}",
+    "denoising_loss": "denoising {:.4f}",
+    "simulated_loss": "simulated {:.4f}",
+    "positive_distance": "d+ {:.3f}",
+    "negative_distance": "d- {:.3f}",
+    "active_triplets": "active {:.0%}",
+    "photos_per_second": "{:.1f} photos/s",
+    "input_wait_seconds": "input wait {:.3f} s",
+    "validation_loss": "validation loss {:.4f}",
+    "validation_auc": "AUC {:.4f}",
+    "validation_eer": "EER {:.2%}",
+}
+
+
+class RecentSteps:
+    """Means over the steps since the last report."""
+
+    def __init__(self, batch_size: int) -> None:
+        self.batch_size = batch_size
+        self.restart()
+
+    def restart(self) -> None:
+        self.steps: list[Mapping[str, float]] = []
+        self.started = time.perf_counter()
+
+    def means(self) -> dict[str, float]:
+        count = len(self.steps)
+        means = {key: math.fsum(step[key] for step in self.steps) / count for key in self.steps[0]}
+        return means | {"photos_per_second": count * self.batch_size / (time.perf_counter() - self.started)}
+
+
+class MetricsLog:
+    """Appends to a run's logs. What a killed run wrote after its last checkpoint is dropped first."""
+
+    def __init__(self, folder: Path, resumed_step: int, num_steps: int) -> None:
+        self.path, self.num_steps, self.collapsed = folder / "metrics.jsonl", num_steps, False
+        lines = self.path.read_bytes().splitlines(keepends=True) if self.path.exists() else []
+        with atomic_write(self.path) as file:
+            file.writelines(line for line in lines if _step_of(line) <= resumed_step)
+        # TensorBoard reads event files in the order of their names, whose time stamps count whole seconds.
+        self.board = SummaryWriter(
+            str(folder.absolute() / "tensorboard"),
+            purge_step=resumed_step + 1,
+            filename_suffix=f".{time.time_ns()}",
+            flush_secs=10,
+        )
+
+    def write(self, step: int, metrics: Mapping[str, float]) -> None:
+        finite = {key: value for key, value in metrics.items() if math.isfinite(value)}
+        with self.path.open("a") as file:
+            file.write(json.dumps({"step": step, **finite}) + "\n")
+        for key, value in finite.items():
+            self.board.add_scalar(key, value, step)
+        shown = "  ".join(form.format(metrics[key]) for key, form in SHOWN.items() if key in metrics)
+        logger.info(f"step {step}/{self.num_steps}  {shown}")
+        self._watch_collapse(metrics.get("negative_distance", math.inf))
+
+    def close(self) -> None:
+        self.board.close()
+
+    def _watch_collapse(self, distance: float) -> None:
+        was, self.collapsed = self.collapsed, distance < COLLAPSED_DISTANCE
+        if self.collapsed and not was:
+            logger.warning(
+                f"the embeddings have collapsed: the nearest negative is {distance:.3f} away, so different "
+                "cameras get the same residual. If that lasts, lower optimizer.learning_rate or "
+                "loss.triplet, or start from a trained model with `config.init`."
+            )
+
+
+def _step_of(line: bytes) -> float:
+    """The step that a line reports. A line cut short by a kill counts as later than all."""
+    try:
+        return float(json.loads(line)["step"]) if line.endswith(b"\n") else math.inf
+    except (ValueError, KeyError, TypeError):
+        return math.inf

@@ -1,0 +1,114 @@
+import os
+import threading
+
+import pytest
+
+from necf_jax.errors import InputError
+from necf_jax.photos.listing import SIMULATION, list_photos
+from necf_jax.photos.twins import find_twins
+from necf_jax.runtime.threads import prefetch
+from necf_jax.storage import Format
+
+
+def make(root, *names, content=None):
+    for name in names:
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(content or os.fsencode(name))
+
+
+def listed(root, **options):
+    return [(entry.camera, entry.path.relative_to(root).as_posix()) for entry in list_photos(root, **options)]
+
+
+def test_a_folder_as_people_have_it(tmp_path):
+    photos = ["007/A.JPG", "007/day 1/a, b.Dng", "007/day 2/a, b.Dng", "Zoë's 相机/é.tiff"]
+    litter = [
+        ".DS_Store", "007/._A.JPG", "007/A.xmp", "007/A.JPG.pp3", "007/A.AAE", "007/clip.MOV",
+        "007/.thumbnails/a.png", "007/@eaDir/A.JPG/thumb.jpg", "__MACOSX/007/A.JPG", "007/Thumbs.db",
+        "notes.txt", "out/0.npy",
+    ]  # fmt: skip
+    make(tmp_path, *photos, *litter)
+    Format("fingerprints", "record.json").write(tmp_path / "out", {})
+    assert listed(tmp_path) == [(name.split("/")[0], name) for name in photos]
+    with pytest.raises(InputError, match="own output"):
+        list_photos(tmp_path / "out", need_cameras=False)
+
+
+def test_flats_and_bursts_by_name(tmp_path):
+    make(tmp_path, "flat/Flats/1.dng", "flat/burst1/1.dng", "flat/burst1/2.dng", "flat/flat_2.dng")
+    make(tmp_path, "other/burst1/1.dng", "other/flatiron.dng")
+    entries = list_photos(tmp_path)
+    assert [entry.flat for entry in entries] == [True, False, False, True, False, False]
+    assert [entry.burst for entry in entries] == [None, *["flat/burst1"] * 2, None, "other/burst1", None]
+
+
+def test_a_flat_folder_or_one_file_has_no_cameras(tmp_path):
+    make(tmp_path, "a.jpg", "b.jpg")
+    assert listed(tmp_path, need_cameras=False) == [(None, "a.jpg"), (None, "b.jpg")]
+    assert [entry.path for entry in list_photos(tmp_path / "a.jpg", need_cameras=False)] == [
+        tmp_path / "a.jpg"
+    ]
+    with pytest.raises(InputError, match=r"a\.jpg.*sub-folder"):
+        list_photos(tmp_path)
+    with pytest.raises(InputError, match="is one file"):
+        list_photos(tmp_path / "a.jpg")
+
+
+def test_nothing_to_list(tmp_path, caplog):
+    make(tmp_path, "a/1.avif")
+    with pytest.raises(InputError, match="holds no photos"):
+        list_photos(tmp_path)
+    assert "1.avif" in caplog.text
+    with pytest.raises(InputError, match="no such file"):
+        list_photos(tmp_path / "absent")
+
+
+def test_links_are_followed_without_looping(tmp_path):
+    make(tmp_path, "elsewhere/1.jpg", "photos/a/1.jpg")
+    (tmp_path / "photos/b").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "photos/a/up").symlink_to(tmp_path / "photos")
+    assert listed(tmp_path / "photos") == [("a", "a/1.jpg"), ("b", "b/1.jpg")]
+
+
+def test_a_simulated_folder_has_its_manifests_labels(tmp_path):
+    make(tmp_path, "a/1.dng", "a/2.dng")
+    SIMULATION.write(tmp_path, {})
+    (tmp_path / "manifest.csv").write_text("path,camera,burst,camera_model\na/1.dng,a,0,m\na/2.dng,a,0,m\n")
+    assert [(entry.burst, entry.camera_model) for entry in list_photos(tmp_path)] == [("a/0", "m")] * 2
+
+
+def test_twins_and_duplicates(tmp_path, caplog):
+    make(tmp_path, "a/1.CR2", "a/raw/2.dng", "a/jpeg/2.jpg", "a/100/3.jpg", "a/101/3.jpg", "b/1.jpg")
+    make(tmp_path, "a/1.JPG", "b/copy.jpg", content=b"same")
+    make(tmp_path, "b/x.png", content=b"A" + bytes(20000))
+    make(tmp_path, "b/y.png", content=b"B" + bytes(20000))
+    twins = find_twins(list_photos(tmp_path))
+    assert [(twin.path, twin.original, twin.reason) for twin in twins] == [
+        (tmp_path / "a/1.JPG", tmp_path / "a/1.CR2", "other format"),
+        (tmp_path / "a/jpeg/2.jpg", tmp_path / "a/raw/2.dng", "other format"),
+        (tmp_path / "b/copy.jpg", tmp_path / "a/1.CR2", "duplicate"),
+    ]
+    assert "RAW+JPEG" in caplog.text
+    assert "two cameras" in caplog.text
+
+
+def test_prefetch_is_ordered_bounded_and_concurrent():
+    started, together = [], threading.Barrier(2, timeout=60)
+
+    def work(item):
+        started.append(item)
+        if item < 2:
+            together.wait()
+        return item * item
+
+    results = prefetch(work, range(100), workers=2)
+    assert next(results) == 0
+    assert len(started) <= 3
+    assert list(results) == [item * item for item in range(1, 100)]
+
+
+def test_prefetch_raises_at_the_failing_items_turn():
+    results = prefetch(lambda item: 6 // item, [3, 2, 0, 1], workers=4)
+    assert [next(results), next(results)] == [2, 3]
+    with pytest.raises(ZeroDivisionError):
+        next(results)
