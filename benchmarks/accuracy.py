@@ -18,7 +18,7 @@ import numpy as np
 
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
-from necf_jax.metrics import auc_eer
+from necf_jax.metrics import roc
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import list_photos
@@ -130,14 +130,14 @@ class Pairs:
         return self.tile * (tiles @ tiles.swapaxes(1, 2))[:, self.a, self.b]
 
     def eer(self, scores: np.ndarray, among: np.ndarray | bool = True) -> str:
-        return f"{100 * auc_eer(scores[self.genuine & among], scores[~self.genuine & among])[1]:.1f}"
+        return f"{100 * roc(scores, self.genuine, among).eer:.1f}"
 
 
 def accuracy(photos: PhotoSet, pairs: Pairs, model: str) -> list[str]:
     extractor = Extractor(model)
     residuals = [residual for _, residual in extractor.residuals(photos.photos)]
     scores = pairs.scores([extractor.finish(residual) for residual in residuals])
-    auc = auc_eer(scores[pairs.genuine], scores[~pairs.genuine])[0]
+    auc = roc(scores, pairs.genuine).auc
     impostors = scores[pairs.same_model & ~pairs.genuine], scores[~pairs.same_model]
     means = " / ".join(f"{group.mean():.2f}" if group.size else "–" for group in impostors)
     eers = [pairs.eer(scores), pairs.eer(scores, pairs.busy), pairs.eer(scores, pairs.same_model)]

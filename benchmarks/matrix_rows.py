@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.timing import Row, measure
 from necf_jax.ops.bits import bit_correlation, pack_signs
-from necf_jax.ops.streaming import ncc_matrix
+from necf_jax.ops.correlation import ncc_matrix
 
 COUNT, LENGTH, CAMERAS = 1665, 256 * 256, 15
 

@@ -21,7 +21,7 @@ from necf_jax.extraction.extract import extract
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder, open_folder
 from necf_jax.gallery.decision import Comparison
-from necf_jax.metrics import auc_eer
+from necf_jax.metrics import Roc
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import list_photos
 from necf_jax.simulator.simulate import simulate
@@ -113,7 +113,7 @@ class Bench:
         leaked = max(by_shift, key=lambda scores: abs(np.trace(scores)))
         own_score = np.diag(secrets @ _unit(np.stack([own.mean(0) for own in honest])).T)
         apart = [
-            auc_eer(_unit(a) @ _unit(b).T, _unit(a) @ _unit(c).T)[0]
+            Roc.from_scores(_unit(a) @ _unit(b).T, _unit(a) @ _unit(c).T).auc
             for a, b, c in zip(first, honest, outside, strict=True)
         ]
         others = leaked[~np.eye(len(leaked), dtype=bool)]

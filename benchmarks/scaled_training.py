@@ -8,7 +8,7 @@ import numpy as np
 
 from necf_jax.dataset.prepare import prepare
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.metrics import auc_eer
+from necf_jax.metrics import Roc
 from necf_jax.photos.listing import list_photos
 from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
 from necf_jax.simulator.simulate import simulate
@@ -58,8 +58,8 @@ class Study:
         scores = np.stack([np.corrcoef(tile) for tile in tiles.reshape(count**2, len(entries), -1)])
         cameras = np.array([entry.camera for entry in entries])
         same = cameras[:, None] == cameras
-        auc, eer = auc_eer(scores[:, np.triu(same, 1)].ravel(), scores[:, np.triu(~same, 1)].ravel())
-        return f"{100 * auc:.1f} % | {100 * eer:.1f} %"
+        curve = Roc.from_scores(scores[:, np.triu(same, 1)], scores[:, np.triu(~same, 1)])
+        return f"{100 * curve.auc:.1f} % | {100 * curve.eer:.1f} %"
 
 
 def last_metrics(run: Path) -> dict[str, float]:

@@ -1,76 +1,130 @@
-"""The ROC curve and the figures read from it.
+"""How well scores tell cameras apart: the ROC curve, and the AUC and EER of the paper's tables.
 
-Scores are counted into cells, not kept, so any number of them takes bounded memory. The cells of sorted
-`edges` are: below the first edge, equal to it, between it and the next, equal to that, and so on. A curve
-bends only at genuine scores, so it is exact when each of them is an edge.
+A pair of photos is genuine if one camera took both, and an impostor pair otherwise. The functions work under
+`jit`, `vmap` and `pmap` and on sharded arrays. NumPy arrays give NumPy results, in float64.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Real
 from numpy.typing import ArrayLike
 
 from necf_jax.errors import InputError
+from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
+
+__all__ = ["Roc", "auc_eer", "roc"]
 
 
-def count_cells(
-    ordered: Float[np.ndarray, " n"], edges: Float[np.ndarray, " e"]
-) -> Int[np.ndarray, " cells"]:
-    """How many of the ascending scores fall in each of the 2e + 1 cells."""
-    bounds = np.empty(2 * len(edges) + 2, np.int64)
-    bounds[0], bounds[-1] = 0, len(ordered)
-    bounds[1:-1:2] = np.searchsorted(ordered, edges, "left")
-    bounds[2:-1:2] = np.searchsorted(ordered, edges, "right")
-    return np.diff(bounds)
-
-
-@dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Roc:
-    """The false-accept and true-accept rates, from (0, 0) to (1, 1), as the threshold falls."""
+    """The false-accept and true-accept rates, from (0, 0) to (1, 1), as the τ of the paper's Eq. 4 falls.
 
-    far: Float[np.ndarray, " points"]
-    tar: Float[np.ndarray, " points"]
+    >>> curve = Roc.from_scores(genuine=[0.9, 0.8, 0.3, 0.7], impostor=[0.1, 0.2, 0.4, 0.0])
+    >>> print(curve, curve.tar_at(0.1))
+    Roc(auc=0.9375, eer=0.25) 0.75
+    """
+
+    far: Float[AnyArray, " points"]
+    tar: Float[AnyArray, " points"]
 
     @classmethod
-    def from_cells(cls, genuine: Real[np.ndarray, " cells"], impostor: Real[np.ndarray, " cells"]) -> "Roc":
-        return cls(_accepted_share(impostor), _accepted_share(genuine))
+    def from_counts(cls, genuine: Real[AnyArray, " bins"], impostor: Real[AnyArray, " bins"]) -> "Roc":
+        """From how many pairs of each kind fall in each bin, from the lowest scores to the highest."""
+        xp = namespace(genuine, impostor)
+        far, tar = (xp.pad(xp.cumsum(counts[::-1]), (1, 0)) for counts in (impostor, genuine))
+        return cls(far / far[-1], tar / tar[-1])
 
     @classmethod
     def from_scores(cls, genuine: ArrayLike, impostor: ArrayLike) -> "Roc":
-        same, other = (np.sort(np.asarray(scores, np.float64), axis=None) for scores in (genuine, impostor))
-        if not (same.size and other.size):
-            raise InputError("An ROC curve needs both same-camera and different-camera scores.")
-        if np.isnan(same[-1]) or np.isnan(other[-1]):
-            raise InputError("An ROC curve cannot be drawn through scores that are NaN.")
-        edges = np.unique(same)
-        return cls.from_cells(count_cells(same, edges), count_cells(other, edges))
+        """From the scores of the two kinds of pair, each in any shape."""
+        xp = namespace(genuine, impostor)
+        scores = xp.concatenate([xp.ravel(xp.asarray(kind)) for kind in (genuine, impostor)])
+        return roc(scores, np.arange(len(scores)) < np.size(genuine))
 
     @property
-    def auc(self) -> float:
+    def auc(self) -> Any:
         """The chance that a genuine pair outscores an impostor pair, a tie counting half."""
-        return float(np.clip(1 - np.trapezoid(1 - self.tar, self.far), 0, 1))
+        xp = namespace(self.far)
+        return xp.clip(1 - xp.trapezoid(1 - self.tar, self.far), 0, 1)
 
     @property
-    def eer(self) -> float:
+    def eer(self) -> Any:
         """The rate at which false accepts equal false rejects, interpolated along the curve."""
-        return float(np.interp(1.0, self.far + self.tar, self.far))
+        return namespace(self.far).interp(1.0, self.far + self.tar, self.far)
 
-    def tar_at(self, far: float) -> float:
+    def tar_at(self, far: float) -> Any:
         """The best true-accept rate of any threshold whose false-accept rate is at most `far`."""
-        return float(self.tar[np.searchsorted(self.far, far, "right") - 1])
+        return namespace(self.far).where(self.far <= far, self.tar, 0).max(-1)
+
+    def __repr__(self) -> str:
+        if isinstance(self.far, jax.core.Tracer) or np.ndim(self.far) != 1:
+            return f"Roc(far={self.far}, tar={self.tar})"
+        return f"Roc(auc={self.auc:.6g}, eer={self.eer:.6g})"
 
 
-def _accepted_share(cells: np.ndarray) -> np.ndarray:
-    accepted = np.concatenate([[0], np.cumsum(cells[::-1])])
-    return accepted / accepted[-1]
+@on_any_mesh
+def roc(
+    scores: Real[AnyArray, "*pairs"],
+    genuine: Bool[AnyArray, "*#pairs"],
+    where: Bool[AnyArray, "*#pairs"] | bool = True,
+) -> Roc:
+    """The curve of the test in the paper's Eq. 4, over the pairs that `where` marks.
 
+    Scores that hold NaN, or lack one kind of pair, are an `InputError`. Under `jit` they give NaN.
 
-def auc_eer(genuine: ArrayLike, impostor: ArrayLike) -> tuple[float, float]:
-    """AUC and EER, as fractions, of same-camera against different-camera scores.
-
-    >>> auc_eer([0.9, 0.8, 0.3, 0.7], [0.1, 0.2, 0.4, 0.0])
-    (0.9375, 0.25)
+    >>> print(roc(jnp.array([0.9, 0.5, 0.6, 0.1]), jnp.array([True, True, False, False])))
+    Roc(auc=0.75, eer=0.5)
     """
-    roc = Roc.from_scores(genuine, impostor)
-    return roc.auc, roc.eer
+    xp = namespace(scores, genuine, where)
+    scores, genuine, where = (
+        x.ravel() for x in xp.broadcast_arrays(*map(xp.asarray, (scores, genuine, where)))
+    )
+    kinds = xp.logical_and(where, genuine), xp.logical_and(where, xp.logical_not(genuine))
+    sound = kinds[0].any() & kinds[1].any() & ~xp.logical_and(where, xp.isnan(scores)).any()
+    if not isinstance(sound, jax.core.Tracer) and not sound:
+        raise InputError(
+            "An ROC curve needs both same-camera and different-camera scores, and none may be NaN."
+        )
+    order = xp.argsort(scores)
+    ascending = scores[order]
+    curve = Roc.from_counts(*(kind[order] for kind in kinds))
+    # No threshold falls between equal scores, so each takes the point that the last of them reaches.
+    points = xp.pad((len(scores) - xp.searchsorted(ascending, ascending))[::-1], (1, 0))
+    return Roc(*(xp.where(sound, rates[points], np.nan) for rates in (curve.far, curve.tar)))
+
+
+@on_any_mesh
+def auc_eer(
+    matrix: Real[AnyArray, "m n"],
+    cameras: ArrayLike,
+    column_cameras: ArrayLike | None = None,
+    *,
+    where: Bool[AnyArray, "#m #n"] | bool = True,
+) -> tuple[Any, Any]:
+    """The area under the ROC curve and the equal error rate, as fractions, of a matrix from `ops.ncc_matrix`.
+
+    Args:
+        cameras: for each row, its camera's number or, outside `jit`, its name.
+        column_cameras: the same for the columns. Without them the matrix is square, and its diagonal, where a
+            photo meets itself, is left out.
+        where: the pairs to count. Use it to leave out those of one burst.
+
+    >>> matrix = jnp.array([[1.0, 0.5, 0.1], [0.5, 1.0, 0.7], [0.1, 0.7, 1.0]])
+    >>> print(*auc_eer(matrix, ["a", "a", "b"]))
+    0.5 0.5
+    """
+    rows = namespace(cameras).asarray(cameras)
+    columns = rows if column_cameras is None else namespace(column_cameras).asarray(column_cameras)
+    if np.shape(matrix) != (*rows.shape, *columns.shape) or rows.ndim != 1:
+        raise InputError(
+            f"a matrix of shape {np.shape(matrix)} came with cameras for {(*rows.shape, *columns.shape)}. "
+            "Give one for each row, and `column_cameras` if the columns are other photos."
+        )
+    if column_cameras is None:
+        where = where & ~np.eye(len(rows), dtype=bool)
+    curve = roc(matrix, rows[:, None] == columns, where)
+    return curve.auc, curve.eer

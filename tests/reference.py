@@ -1,8 +1,10 @@
-"""The classical steps by PyWavelets and SciPy, in float64: what the JAX versions are checked against."""
+"""The mathematics by PyWavelets, SciPy and scikit-learn in float64: what ours is checked against."""
 
 import numpy as np
 import pywt
 from scipy import ndimage
+from scipy.optimize import brentq
+from sklearn.metrics import roc_auc_score, roc_curve
 
 
 def shrink(x, variance):
@@ -40,3 +42,12 @@ def convolve(x, kernels, biases):
 
 def ncc(a, b):
     return np.corrcoef(np.ravel(a), np.ravel(b))[0, 1]
+
+
+def sklearn_figures(truth, scores, weights=None):
+    """AUC, EER, and the true-accept rate as a function of the false-accept rate."""
+    far, tar, _ = roc_curve(truth, scores, sample_weight=weights, drop_intermediate=False)
+    steps = np.arange(len(far))
+    crossing = brentq(lambda step: np.interp(step, steps, far + tar) - 1, 0, steps[-1])
+    auc = roc_auc_score(truth, scores, sample_weight=weights)
+    return auc, np.interp(crossing, steps, far), lambda rate: tar[far <= rate].max()

@@ -1,4 +1,3 @@
-import doctest
 from functools import partial
 
 import jax
@@ -9,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from necf_jax import losses
 from necf_jax.losses import batch_hard, focal_frequency_loss, triplet_loss
 
 jitted_triplet_loss = jax.jit(triplet_loss)
@@ -17,11 +15,6 @@ jitted_triplet_loss = jax.jit(triplet_loss)
 
 def noise(seed, *shape):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
-
-
-def test_the_docstring_examples_hold():
-    results = doctest.testmod(losses)
-    assert results.attempted and not results.failed
 
 
 def test_mining_on_points_along_a_line():

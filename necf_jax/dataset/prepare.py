@@ -5,8 +5,6 @@ import itertools
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
-from functools import reduce
-from operator import add
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +15,7 @@ from necf_jax.dataset.regions import RegionCache, Selection, file_stamp, select
 from necf_jax.dataset.shards import INFO, examples_of, write_info, write_shard
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
+from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
@@ -188,7 +187,7 @@ def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
 
 def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarray:
     """The paper's Eq. 3 over the photos' wavelet residuals, then zero-mean and Wiener filtering."""
-    evidence = reduce(add, (wavelet.evidence(*pair) for pair in wavelet.residuals(photos)))
+    evidence = sum((wavelet.evidence(*pair) for pair in wavelet.residuals(photos)), Evidence())
     return np.clip(wavelet.finish(evidence.estimate()), -HALF_MAX, HALF_MAX).astype(np.float16)
 
 

@@ -46,7 +46,7 @@ def intervals(
     values: dict[str, list[float]] = {}
     for same, other, (right, asked) in resamples:
         if same.any() and other.any():
-            found = figures(Roc.from_cells(same, other)) | ({"top1": right / asked} if asked else {})
+            found = figures(Roc.from_counts(same, other)) | ({"top1": right / asked} if asked else {})
             for name, value in found.items():
                 values.setdefault(name, []).append(value)
     ends = {name: np.quantile(found, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]) for name, found in values.items()}

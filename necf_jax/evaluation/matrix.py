@@ -19,7 +19,7 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.folder import FingerprintFolder, Sample
 from necf_jax.extraction.folder_array import StoredArray
 from necf_jax.ops.bits import BitCorrelator
-from necf_jax.ops.blocks import CELL, BlockFilter, normalise_sums
+from necf_jax.ops.blocks import CELL, BlockFilter, normalised_sums
 from necf_jax.ops.pairwise import spans
 from necf_jax.ops.streaming import Correlator, NotFiniteError
 from necf_jax.photos.photo import crop_start
@@ -218,5 +218,6 @@ def _compare_values(
     scores = correlator.finish(normalise=not blocks)
     if blocks:
         weights = np.array([region.weights for region in regions])
-        normalise_sums(scores, weights[:references], weights[references:])
+        for rows in spans(len(scores), 256):  # In place, since the matrix may fill the memory.
+            scores[rows] = normalised_sums(scores[rows], weights[rows], weights[references:])
     return scores, correlator.blank()

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from necf_jax.errors import InputError
 from necf_jax.evaluation import bootstrap
 from necf_jax.evaluation.pairs import Labels, Pairs
-from necf_jax.metrics import Roc, count_cells
+from necf_jax.metrics import Roc
 from necf_jax.progress import track
 
 FALSE_ACCEPT_RATES = ("0.01", "0.001", "0.0001")
@@ -31,6 +31,21 @@ class Summary:
     cameras: list[str]
     camera_means: Float[np.ndarray, "queries references"]
     """The mean score between each two of `cameras`; NaN where they have no pair."""
+
+
+def count_cells(
+    ordered: Float[np.ndarray, " n"], edges: Float[np.ndarray, " e"]
+) -> Int[np.ndarray, " cells"]:
+    """How many of the ascending scores fall in each of 2e + 1 cells. Counts take bounded memory.
+
+    The cells are: below the first edge, equal to it, between it and the next, equal to that, and so on. An
+    ROC curve bends only at genuine scores, so it is exact when each of them is an edge.
+    """
+    bounds = np.empty(2 * len(edges) + 2, np.int64)
+    bounds[0], bounds[-1] = 0, len(ordered)
+    bounds[1:-1:2] = np.searchsorted(ordered, edges, "left")
+    bounds[2:-1:2] = np.searchsorted(ordered, edges, "right")
+    return np.diff(bounds)
 
 
 class _Tally:
@@ -141,7 +156,9 @@ def _count(
 def _rates(roc: Roc, impostors: int) -> dict[str, float]:
     """A false-accept rate is left out if there are too few impostors for one of them to be accepted."""
     measurable = [far for far in FALSE_ACCEPT_RATES if impostors * float(far) >= 1]
-    return {"auc": roc.auc, "eer": roc.eer} | {far: roc.tar_at(float(far)) for far in measurable}
+    return {"auc": float(roc.auc), "eer": float(roc.eer)} | {
+        far: float(roc.tar_at(float(far))) for far in measurable
+    }
 
 
 def _nested(rates: dict[str, Any]) -> dict[str, Any]:
@@ -152,7 +169,7 @@ def _nested(rates: dict[str, Any]) -> dict[str, Any]:
 def _against(genuine: np.ndarray, impostor: np.ndarray) -> dict[str, Any] | None:
     if not (count := int(impostor.sum())):
         return None
-    return {**_nested(_rates(Roc.from_cells(genuine, impostor), count)), "impostor_pairs": count}
+    return {**_nested(_rates(Roc.from_counts(genuine, impostor), count)), "impostor_pairs": count}
 
 
 def _figures(
@@ -181,4 +198,4 @@ def _figures(
         "same_model_impostors": _against(genuine, same_model),
         "other_impostors": _against(genuine, impostor - same_model) if known else None,
     }
-    return figures, Roc.from_cells(genuine, impostor)
+    return figures, Roc.from_counts(genuine, impostor)

@@ -33,7 +33,7 @@ class _Job:
     writers: list[FolderWriter]
     waiting: set[Path]
     burst: bool
-    evidence: Evidence | None = None
+    evidence: Evidence = field(default_factory=Evidence)
     residual: np.ndarray | None = None
     form: tuple[str, tuple[int, ...]] | None = None
     luminances: dict[str, np.ndarray] = field(default_factory=dict)
@@ -50,21 +50,20 @@ class _Job:
         if len(self.group) == 1:
             self.residual = residual
         else:
-            evidence = extractor.evidence(photo, residual)
-            self.evidence = evidence if self.evidence is None else self.evidence + evidence
+            self.evidence += extractor.evidence(photo, residual)
 
     def take_estimate(self) -> Estimate | None:
         """The result, once; the job lets go of its arrays."""
-        values = self.residual if self.evidence is None else self.evidence.estimate()
-        if values is None or self.form is None:
+        if not self.luminances or self.form is None:
             return None
-        if self.burst and self.evidence is not None:
+        values = self.evidence.estimate() if self.residual is None else self.residual
+        if self.burst and self.residual is None:
             # A burst has one scene, and Eq. 3 magnifies the noise of its dark pixels. So each pixel is
             # divided by its deviation (the Cramér-Rao bound), as a single residual in effect already is.
             values = values * np.sqrt(self.evidence.denominator)
         luminance = np.stack(list(self.luminances.values())).mean(0, np.float32).astype(np.float16)
         estimate = Estimate(values, luminance, self.form[0], tuple(self.luminances), not self.waiting)
-        self.residual, self.evidence, self.luminances = None, None, {}
+        self.residual, self.evidence, self.luminances = None, Evidence(), {}
         return estimate
 
 

@@ -7,14 +7,14 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.extraction.methods import Method, grey, network_method, wavelet_method
 from necf_jax.extraction.runner import TileRunner
-from necf_jax.ops.likelihood import Evidence, evidence_of
-from necf_jax.ops.postprocessing import postprocessing_for
+from necf_jax.ops.likelihood import Evidence
+from necf_jax.ops.placement import AnyArray
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.runtime.devices import enable_compilation_cache
@@ -35,9 +35,6 @@ _CHOICES = {
 KINDS = ("raw", "processed")
 SHIPPED_NAMES = tuple(f"default-{kind}" for kind in KINDS)
 WAVELET_DIGEST = "wavelet-db4-4-5"
-
-# By whether the method estimates K.
-_POSTPROCESS = {estimates_k: jax.jit(postprocessing_for(estimates_k)) for estimates_k in (False, True)}
 
 
 @dataclass(frozen=True)
@@ -125,12 +122,13 @@ class Extractor:
 
     def evidence(self, photo: Photo, residual: np.ndarray) -> Evidence:
         """What the photo adds to a fingerprint of several: add these up, `estimate` and `finish`."""
-        return evidence_of(residual, grey(photo), self._methods[photo.kind].estimates_k)
+        return ops.evidence(residual, grey(photo), white=1, estimates_k=self._methods[photo.kind].estimates_k)
 
-    def finish(self, residual: np.ndarray) -> np.ndarray:
+    def finish(self, residual: AnyArray) -> np.ndarray:
         """The fingerprint for a residual or an estimate."""
-        clean = _POSTPROCESS[self._methods["raw"].estimates_k]
-        result = np.asarray(clean(residual) if self.settings.postprocess else residual, np.float32)
+        if self.settings.postprocess:
+            residual = ops.postprocess(residual, estimates_k=self._methods["raw"].estimates_k)
+        result = np.asarray(residual, np.float32)
         if not np.isfinite(result).all():
             raise InputError(f"{self._name}: gave values that are not finite. Use another model.")
         return result

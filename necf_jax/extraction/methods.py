@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from necf_jax.ops.images import fit_images, to_grey
 from necf_jax.photos.photo import Photo
 
 if TYPE_CHECKING:
@@ -13,20 +14,11 @@ if TYPE_CHECKING:
 
     from necf_jax.models.model import Model
 
-GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
-
-A = TypeVar("A", np.ndarray, "Array")
-
-
-def _mix(colour: A) -> A:
-    red, green, blue = GREY_WEIGHTS
-    return red * colour[..., 0] + green * colour[..., 1] + blue * colour[..., 2]
-
 
 def grey(photo: Photo) -> np.ndarray:
     """Luminance, with black at 0 and saturation at 1."""
     values = photo.normalised()
-    return values if values.ndim == 2 else _mix(values)
+    return values if values.ndim == 2 else np.asarray(to_grey(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +41,8 @@ class Method:
 
     def image(self, photo: Photo) -> np.ndarray:
         """The photo as this method's (height, width, channels) input."""
-        values = grey(photo) if self.channels == 1 else photo.normalised()
-        if values.ndim == 2:
-            values = np.broadcast_to(values[..., None], (*values.shape, self.channels or 1))
-        padding = [(0, -length % self.multiple) for length in values.shape[:2]]
-        return np.pad(values, [*padding, (0, 0)], "edge") if np.any(padding) else values
+        values = np.atleast_3d(photo.normalised())
+        return np.asarray(fit_images(values, self.channels or values.shape[-1], self.multiple))
 
 
 def wavelet_method() -> Method:
@@ -76,4 +65,4 @@ def apply_method(network: Any, variables: Any, images: "Array") -> "Array":
     from necf_jax.ops.wavelet import wavelet_residual
 
     planes = wavelet_residual(255 * images.transpose(3, 0, 1, 2))
-    return planes[0] if len(planes) == 1 else _mix(planes.transpose(1, 2, 3, 0))
+    return planes[0] if len(planes) == 1 else to_grey(planes.transpose(1, 2, 3, 0))

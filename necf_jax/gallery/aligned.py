@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from necf_jax import ops
 from necf_jax.gallery.decision import Comparison, peak_scores
 from necf_jax.gallery.query import Query, fitting_turns, without_border
 from necf_jax.gallery.store import Camera, Reference, Store
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.correlation import ncc
 from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
 
@@ -47,7 +47,7 @@ class AlignedSearch:
             return None
         a, b = self._pair(query, reference, turns)
         pce, sharp = peak_scores(without_border(a), b, raw=query.photo.kind == camera.kind == "raw")
-        return Comparison(camera.name, ncc(a, b), pce, a.size, trials, turns, sharp_pce=sharp)
+        return Comparison(camera.name, float(ops.ncc(a, b)), pce, a.size, trials, turns, sharp_pce=sharp)
 
     def _shortlist(
         self, query: Query, cameras: list[Camera], all_turns: list[int], count: int
@@ -79,7 +79,9 @@ class AlignedSearch:
         reference = self._store.reference(camera)
         if reference is None:
             return None
-        score, turns = max((ncc(*self._pair(query, reference, turns)), turns) for turns in all_turns)
+        score, turns = max(
+            (float(ops.ncc(*self._pair(query, reference, turns))), turns) for turns in all_turns
+        )
         return score, camera, turns
 
     def _pair(self, query: Query, reference: Reference, turns: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,14 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 from PIL import Image
+from scipy.fft import next_fast_len
 
+from necf_jax import ops
 from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery.decision import Comparison, peak_scores
 from necf_jax.gallery.query import Query
 from necf_jax.gallery.store import Reference
-from necf_jax.ops.correlation import best_offset, ncc, signed_pce
+from necf_jax.ops.correlation import cross_correlation, standardised_on
 from necf_jax.photos.photo import crop_start, half_rows
 
 LEAST_OVERLAP = 32
@@ -55,7 +60,13 @@ def compare_altered(query: Query, reference: Reference) -> Iterator[Comparison]:
             a, b = _resized(fingerprint, enrolled, corner, camera.sensor)
             scale = sum(fingerprint.shape) / sum(camera.sensor)
             yield Comparison(
-                camera.name, ncc(a, b), signed_pce(a, b), a.size, len(ways), way.turns, scale=scale
+                camera.name,
+                float(ops.ncc(a, b)),
+                float(ops.pce(a, b)),
+                a.size,
+                len(ways),
+                way.turns,
+                scale=scale,
             )
             continue
         tops, lefts = map(_offsets, fingerprint.shape, camera.sensor, corner, size)
@@ -64,7 +75,9 @@ def compare_altered(query: Query, reference: Reference) -> Iterator[Comparison]:
         canvas = tuple(map(min, fingerprint.shape, reference.fingerprint.shape))
         pce, sharp = peak_scores(a, b, raw=query.photo.kind == camera.kind == "raw", canvas=canvas)
         trials, offset = len(tops) * len(lefts) * len(ways), (top + corner[0], left + corner[1])
-        yield Comparison(camera.name, ncc(a, b), pce, a.size, trials, way.turns, offset, sharp_pce=sharp)
+        yield Comparison(
+            camera.name, float(ops.ncc(a, b)), pce, a.size, trials, way.turns, offset, sharp_pce=sharp
+        )
 
 
 def _window(sensor: Shape, settings: Settings) -> tuple[Shape, Shape]:
@@ -113,3 +126,32 @@ def _resized(
         (width, height), Image.Resampling.LANCZOS, (left, top, right, bottom)
     )
     return fingerprint[start[0] : stop[0], start[1] : stop[1]], np.asarray(image)
+
+
+@jax.jit
+def _deviates(reference: Float[Array, "h w"], query: Float[Array, "h w"]) -> Float[Array, "h w"]:
+    """Each correlation over the root of Σ a²b², its deviation for the pixels that overlap at that shift."""
+    variance = cross_correlation(jnp.square(reference), jnp.square(query))
+    return cross_correlation(reference, query) * jax.lax.rsqrt(
+        jnp.maximum(variance, 1e-4 * variance.max()) + 1e-30
+    )
+
+
+def best_offset(
+    reference: Float[np.ndarray, "h w"], query: Float[np.ndarray, "height width"], tops: range, lefts: range
+) -> tuple[int, int]:
+    """Where in `reference` the corner of `query` fits best, among these rows and columns only.
+
+    They may be negative, or put part of the query past the far edge, as long as some of it overlaps.
+    """
+    spans, shifts, canvas = [], [], []
+    for offsets, length, extent in zip((tops, lefts), reference.shape, query.shape, strict=True):
+        start, stop = max(0, -offsets[-1]), min(extent, length - offsets[0])  # The rest never overlaps.
+        size = next_fast_len(max(length, length - offsets[0] - start, offsets[-1] + stop, stop - start), True)
+        spans.append(slice(start, stop))
+        shifts.append((np.array(offsets) + start) % size)
+        canvas.append(size)
+    pair = (standardised_on(x, tuple(canvas)) for x in (reference, query[tuple(spans)]))
+    deviates = np.asarray(_deviates(*pair))[np.ix_(*shifts)]
+    row, column = np.unravel_index(deviates.argmax(), deviates.shape)
+    return tops[row], lefts[column]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
-from necf_jax.ops.correlation import signed_pce
+from necf_jax import ops
 
 DEFAULT_FALSE_ACCEPT_RATE = 1e-4
 DEFAULT_SHARED_CORRELATION = 1e-3
@@ -73,10 +73,10 @@ def peak_scores(
     a: np.ndarray, b: np.ndarray, *, raw: bool, canvas: tuple[int, ...] | None = None
 ) -> tuple[float, float | None]:
     """The signed PCE and, only if its peak is broad, the PCE of what rises above its four neighbours."""
-    pce = signed_pce(a, b, canvas)
+    pce = float(ops.pce(a, b, canvas))
     if pce < LEAST_PCE_TO_CHECK:
         return pce, None
     padded = np.pad(a, 1)
     shoulders = (padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]) / 4
-    sharp = signed_pce(a - (RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT) * shoulders, b, canvas)
+    sharp = float(ops.pce(a - (RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT) * shoulders, b, canvas))
     return pce, sharp if sharp < BROAD_BELOW * pce else None

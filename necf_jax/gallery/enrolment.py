@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
 from necf_jax.gallery.query import faults, used_part
 from necf_jax.gallery.store import Camera, Reference, Store
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
-from necf_jax.ops.correlation import signed_pce
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.faults import photo_or_fault, settle_faults
 from necf_jax.photos.formats.frame import pixel_digest
@@ -50,7 +50,7 @@ class Enroller:
         self._store, self._extractor, self._blocks, self._skip_bad = store, extractor, blocks, skip_bad
         self._result = Enrolment(name, 0)
         self._camera: Camera | None = None
-        self._evidence: Evidence | None = None
+        self._evidence = Evidence()
         self._luminance: np.ndarray | None = None
         self._owners: dict[str, str] = {}
         self._sideways: list[Path] = []
@@ -128,8 +128,7 @@ class Enroller:
 
     def _add(self, parts: Iterable[Photo]) -> None:
         for part, residual in self._extractor.residuals(parts):
-            evidence = self._extractor.evidence(part, residual)
-            self._evidence = evidence if self._evidence is None else self._evidence + evidence
+            self._evidence += self._extractor.evidence(part, residual)
             if self._blocks:
                 cells = cell_luminance(grey(part)).astype(np.float32)
                 self._luminance = cells if self._luminance is None else self._luminance + cells
@@ -139,14 +138,11 @@ class Enroller:
         photo, extractor = photo_or_fault(path), self._extractor
         if not isinstance(photo, Photo):
             return photo
-        if self._evidence is not None:
+        if np.ndim(self._evidence.numerator):  # Some photo has been added.
             enrolled = extractor.finish(self._evidence.estimate())
+            parts = {turns: used_part(photo, extractor.settings, turns) for turns in (1, 3)}
             pce, turns = max(
-                (
-                    signed_pce(extractor.fingerprint(used_part(photo, extractor.settings, turns)), enrolled),
-                    turns,
-                )
-                for turns in (1, 3)
+                (float(ops.pce(extractor.fingerprint(part), enrolled)), n) for n, part in parts.items()
             )
             if pce > PCE_TO_SETTLE_TURN:
                 upright = turned(photo, turns)
@@ -159,7 +155,6 @@ class Enroller:
     def _commit(self) -> None:
         camera, evidence, luminance = self._camera, self._evidence, self._luminance
         assert camera is not None
-        assert evidence is not None
         fingerprint = self._extractor.finish(evidence.estimate())
         if not fingerprint.any():
             raise InputError(

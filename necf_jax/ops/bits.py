@@ -1,5 +1,7 @@
 """Binary quantisation: fingerprints as packed signs, compared by counting the bits that differ."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float32, Int32, Real, UInt8, UInt32
 
+from necf_jax.errors import InputError
 from necf_jax.ops import pairwise
+from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
 from necf_jax.runtime.devices import data_mesh
 
 WORDS_PER_STEP = 31  # Full adders bring 2⁵ - 1 words down to 5, one for each binary digit of the count.
@@ -15,14 +19,25 @@ FEW_ROWS = 16  # Against so few rows, rearranging the others for the kernel cost
 FEW_BYTE_PAIRS = 1 << 30  # NumPy counts these in less time than the kernel takes to compile.
 
 
-def pack_signs(x: Real[np.ndarray, "*batch n"]) -> UInt8[np.ndarray, "*batch bytes"]:
-    """One bit a value, set where it is at least 0; the last byte is filled up with zeros."""
-    return np.packbits(np.asarray(x) >= 0, axis=-1)
+@on_any_mesh
+def pack_signs(x: Real[AnyArray, "*batch n"]) -> UInt8[AnyArray, "*batch bytes"]:
+    """The paper's Eq. 8: one bit a value, set where it is at least 0. Zeros fill up the last byte.
+
+    >>> print(bin(pack_signs(jnp.array([0.5, -1.0, 0.0]))[0]))
+    0b10100000
+    """
+    return namespace(x).packbits(x >= 0, axis=-1)
 
 
-def unpack_signs(packed: UInt8[np.ndarray, "*batch bytes"], length: int) -> Float32[np.ndarray, "*batch n"]:
-    """The first `length` signs, as ±1."""
-    return (np.unpackbits(packed, axis=-1, count=length).view(np.int8) * 2 - 1).astype(np.float32)
+@on_any_mesh
+def unpack_signs(packed: UInt8[AnyArray, "*batch bytes"], length: int) -> Float32[AnyArray, "*batch n"]:
+    """The first `length` signs as ±1, which is how the paper's Eq. 8 writes them.
+
+    >>> print(unpack_signs(jnp.uint8([0b10100000]), 3))
+    [ 1. -1.  1.]
+    """
+    bits = namespace(packed).unpackbits(packed, axis=-1, count=length)
+    return (bits.view(np.int8) * 2 - 1).astype(np.float32)
 
 
 def _count_ones(words: list[Array]) -> Array:
@@ -50,7 +65,7 @@ def _hamming_in_steps(a: Array, b: Array) -> Array:
     def add(total: Array, words: tuple[Array, Array]) -> tuple[Array, None]:
         return total + _count_ones([x[:, None] ^ y[None, :] for x, y in zip(*words, strict=True)]), None
 
-    return lax.scan(add, jnp.zeros((len(a), len(b)), jnp.uint32), (steps(a), steps(b)))[0]
+    return lax.scan(add, jnp.zeros_like(a[:, :1] ^ b[:, 0]), (steps(a), steps(b)))[0]
 
 
 def _hamming_at_once(a: Array, b: Array) -> Array:
@@ -97,25 +112,45 @@ def _to_correlations(distances: np.ndarray, length: int) -> np.ndarray:
 
 
 def bit_correlation(
-    a: UInt8[np.ndarray, "m bytes"],
-    b: UInt8[np.ndarray, "n bytes"] | None = None,
-    *,
-    length: int | None = None,
-    mesh: Mesh | None = None,
-) -> Float32[np.ndarray, "m n"]:
-    """The mean product of signs, 1 - 2 · Hamming distance / `length`, of each row of `a` with each of `b`.
+    a: UInt8[AnyArray, "m *bytes"], b: UInt8[AnyArray, "n *bytes"] | None = None, *, length: int | None = None
+) -> Float32[AnyArray, "m n"]:
+    """`ncc_matrix` for the results of `pack_signs` (the paper's Eq. 8): 1 − 2 · differing bits / `length`.
 
-    Without `b`, of `a` with itself. `length` counts the signs in a row, if its bytes are not all full.
+    `length` counts the signs of one fingerprint, and is needed if its bytes are not all full.
+
+    >>> packed = pack_signs(jnp.array([[1.0, 1.0, 1.0, 1.0], [1.0, 1.0, 1.0, -1.0]]))
+    >>> bit_correlation(packed, length=4).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
     """
-    total = np.zeros((len(a), len(a if b is None else b)), np.int32)
-    _add_distances(total, a, b, mesh)
+    xp, other = namespace(a, b), a if b is None else b
+    if a.dtype != np.uint8 or (a.dtype, a.shape[1:]) != (other.dtype, other.shape[1:]):
+        raise InputError(
+            f"bit_correlation got {a.dtype} {a.shape} and {other.dtype} {other.shape}. "
+            "Give the results of pack_signs, for fingerprints of one size."
+        )
+    length = length or 8 * math.prod(a.shape[1:])
+    if not pairwise.on_host(a, other):
+        return 1 - _hamming_on_devices(a, other) * (2 / length)
+    total = np.zeros((len(a), len(other)), np.int32)
+    left, right = (np.asarray(x).reshape(len(x), -1) for x in (a, other))
+    _add_distances(total, left, None if b is None else right, None)
     if b is None:
         pairwise.mirror(total)
-    return _to_correlations(total, length or 8 * a.shape[1])
+    return xp.asarray(_to_correlations(total, length))
+
+
+@jax.jit
+@on_any_mesh
+def _hamming_on_devices(a: Array, b: Array) -> Array:
+    def words(x: Array) -> Array:
+        x = x.reshape(len(x), -1)
+        return jnp.pad(x, ((0, 0), (0, -x.shape[1] % 4))).view(jnp.uint32)
+
+    return pairwise.all_pairs(hamming_tile, words(a), words(b))
 
 
 class BitCorrelator:
-    """`correlation.Correlator` for panels of packed signs, which hold `length` signs a row in all."""
+    """`streaming.Correlator` for panels of packed signs, which hold `length` signs a row in all."""
 
     def __init__(self, rows: int, references: int | None, length: int, *, mesh: Mesh | None = None) -> None:
         self.square = references is None

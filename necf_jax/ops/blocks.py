@@ -5,30 +5,40 @@ Each photo weighs its own blocks, and a pair weighs a block by the product w of 
 plain NCC, however few blocks the two photos have in common, so one threshold suits all pairs.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Float16, Float32
 
 from necf_jax.errors import InputError
+from necf_jax.ops import pairwise
+from necf_jax.ops.likelihood import SATURATED
+from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
 
 CELL = 16  # Luminance is kept for cells of this size, so that the filter can be chosen after extraction.
-SATURATED_LEVEL = 0.98
 MOST_SATURATED_SHARE = 0.25
 MODES = ("percent", "threshold", "float")
 
 
-def _block_means(x: np.ndarray, size: int) -> np.ndarray:
+def _block_means(x: AnyArray, size: int) -> AnyArray:
     rows, columns = x.shape[-2] // size, x.shape[-1] // size
     bands = x[..., : rows * size, : columns * size].reshape(*x.shape[:-2], rows, size, columns * size)
     sums = bands.sum(-2, dtype=np.float32).reshape(*x.shape[:-2], rows, columns, size).sum(-1)
     return sums / size**2
 
 
-def cell_luminance(grey: Float[np.ndarray, "h w"]) -> Float16[np.ndarray, "2 rows columns"]:
-    """The mean level and the share of saturated pixels in each cell, of an image that saturates at 1."""
-    means = np.clip(_block_means(grey, CELL), 0, 1)
-    return np.stack([means, _block_means(grey >= SATURATED_LEVEL, CELL)]).astype(np.float16)
+@on_any_mesh
+def cell_luminance(grey: Float[AnyArray, "*batch h w"]) -> Float16[AnyArray, "*batch 2 rows columns"]:
+    """The mean level and the share of saturated pixels in each 16×16 cell, of images that saturate at 1.
+
+    `BlockFilter.weights` takes this. By the paper's Eq. 7 brighter pixels show the fingerprint better.
+
+    >>> cell_luminance(jnp.full((16, 32), 0.5)).tolist()
+    [[[0.5, 0.5]], [[0.0, 0.0]]]
+    """
+    means, saturated = _block_means(grey, CELL).clip(0, 1), _block_means(grey >= SATURATED, CELL)
+    return namespace(grey).stack([means, saturated], -3).astype(np.float16)
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,11 @@ class BlockFilter:
 
     `percent` keeps the brightest `keep` percent; `threshold` keeps those whose mean level, from 0 to 1, is
     at least `threshold`; `float` keeps all, and a pair weighs them by the geometric mean of its two levels.
+    This is the paper's block filtering, which follows from its Eq. 7.
+
+    >>> blocks, grey = BlockFilter(block=16), jnp.linspace(0.1, 0.9, 32) * jnp.ones((16, 1))
+    >>> blocks.weights(ops.cell_luminance(grey)).tolist()
+    [[0.0, 1.0]]
     """
 
     mode: str = "percent"
@@ -72,67 +87,76 @@ class BlockFilter:
             )
         return height // self.block, width // self.block
 
-    def weights(self, luminance: Float[np.ndarray, "2 rows columns"]) -> Float32[np.ndarray, "down across"]:
-        """One photo's weight for each block, from its `cell_luminance`."""
-        level, saturated = _block_means(luminance, self.block // CELL)
-        usable = saturated <= MOST_SATURATED_SHARE
+    @on_any_mesh
+    def weights(
+        self, luminance: Float[AnyArray, "*batch 2 rows columns"]
+    ) -> Float32[AnyArray, "*batch down across"]:
+        """Each photo's weight for each of its blocks, from its `cell_luminance`."""
+        xp, means = namespace(luminance), _block_means(luminance, self.block // CELL)
+        level, usable = means[..., 0, :, :], means[..., 1, :, :] <= MOST_SATURATED_SHARE
         if self.mode == "float":
-            return np.sqrt(level) * usable
+            return _root(level) * usable
         if self.mode == "threshold":
             return (usable & (level >= self.threshold)).astype(np.float32)
-        order = np.argsort(np.where(usable, -level, np.inf), axis=None, kind="stable")
-        chosen = np.zeros(level.shape, np.float32)
-        chosen.flat[order[: int(np.ceil(level.size * self.keep / 100))]] = 1
-        return chosen * usable
+        darkness = xp.where(usable, -level, np.inf).reshape(*level.shape[:-2], -1)
+        rank = xp.argsort(xp.argsort(darkness, stable=True)).reshape(level.shape)
+        return (usable & (rank < math.ceil(darkness.shape[-1] * self.keep / 100))).astype(np.float32)
 
+    @on_any_mesh
     def apply(
-        self, x: Float[np.ndarray, "*batch h w"], weights: Float[np.ndarray, "*#batch down across"]
-    ) -> Float32[np.ndarray, "*batch height width"]:
+        self, x: Float[AnyArray, "*batch h w"], weights: Float[AnyArray, "*#batch down across"]
+    ) -> Float32[AnyArray, "*batch height width"]:
         """The whole blocks of `x`, each with mean 0 and its weight as its length.
 
         The dot product of two such arrays is Σ w·ρ.
         """
         (down, across), size, batch = self.grid(x.shape), self.block, x.shape[:-2]
-        bands = np.asarray(x[..., : down * size, : across * size], np.float32)
+        xp = namespace(x, weights)
+        bands = xp.asarray(x[..., : down * size, : across * size], np.float32)
         bands = bands.reshape(*batch, down, size, across * size)
 
-        def means(values: np.ndarray) -> np.ndarray:
+        def means(values: AnyArray) -> AnyArray:
             return values.sum(-2).reshape(*batch, down, across, size).sum(-1) / size**2
 
-        def spread(per_block: np.ndarray) -> np.ndarray:
-            return np.repeat(per_block, size, -1)[..., None, :]
+        def spread(per_block: AnyArray) -> AnyArray:
+            return xp.repeat(per_block, size, -1)[..., None, :]
 
         level = means(bands)
         bands = bands - spread(level)
-        deviation = np.sqrt(means(bands * bands))
-        varies = deviation > 1e-5 * np.abs(level)
-        bands *= spread((weights * varies / np.where(varies, deviation * size, 1)).astype(np.float32))
+        deviation = _root(means(bands * bands))
+        varies = deviation > 1e-5 * abs(level)
+        bands *= spread((weights * varies / xp.where(varies, deviation * size, 1)).astype(np.float32))
         return bands.reshape(*batch, down * size, across * size)
 
+    @on_any_mesh
     def correlation(
         self,
-        a: Float[np.ndarray, "m h w"],
-        a_weights: Float[np.ndarray, "m down across"],
-        b: Float[np.ndarray, "n h w"],
-        b_weights: Float[np.ndarray, "n down across"],
-    ) -> Float32[np.ndarray, "m n"]:
+        a: Float[AnyArray, "m h w"],
+        a_weights: Float[AnyArray, "m down across"],
+        b: Float[AnyArray, "n h w"],
+        b_weights: Float[AnyArray, "n down across"],
+    ) -> Float32[AnyArray, "m n"]:
         """The similarity of each fingerprint of `a` to each of `b`."""
-        left, right = (
-            self.apply(a, a_weights).reshape(len(a), -1),
-            self.apply(b, b_weights).reshape(len(b), -1),
-        )
-        sums = left @ right.T
-        normalise_sums(sums, a_weights, b_weights)
-        return sums
+        left, right = (self.apply(x, w).reshape(len(x), -1) for x, w in ((a, a_weights), (b, b_weights)))
+        return normalised_sums(_products(left, right), a_weights, b_weights)
 
 
-def normalise_sums(
-    sums: Float32[np.ndarray, "m n"],
-    a_weights: Float[np.ndarray, "m down across"],
-    b_weights: Float[np.ndarray, "n down across"],
-) -> None:
-    """Turn Σ w·ρ into the similarity, in place. A pair with no block in common gets 0."""
-    left, right = (np.square(w, dtype=np.float32).reshape(len(w), -1) for w in (a_weights, b_weights))
-    for start in range(0, len(sums), 256):
-        divisor = np.sqrt(left[start : start + 256] @ right.T * left.shape[1])
-        sums[start : start + 256] /= np.where(divisor > 0, divisor, np.inf)
+def normalised_sums(
+    sums: Float32[AnyArray, "m n"],
+    a_weights: Float[AnyArray, "m down across"],
+    b_weights: Float[AnyArray, "n down across"],
+) -> Float32[AnyArray, "m n"]:
+    """The similarity, from Σ w·ρ. A pair with no block in common gets 0."""
+    left, right = (w.reshape(len(w), -1).astype(np.float32) ** 2 for w in (a_weights, b_weights))
+    divisor = _root(_products(left, right) * left.shape[1])
+    return sums / namespace(divisor).where(divisor > 0, divisor, np.inf)
+
+
+def _products(a: AnyArray, b: AnyArray) -> AnyArray:
+    return a @ b.T if namespace(a, b) is np else pairwise.all_pairs(pairwise.dot_tile, a, b)
+
+
+def _root(x: AnyArray) -> AnyArray:
+    """The square root, with a gradient of 0 and not infinity at 0."""
+    xp = namespace(x)
+    return xp.sqrt(xp.where(x == 0, 1, x)) * (x != 0)

@@ -1,85 +1,155 @@
-"""Cross-correlation by FFT: the peak-to-correlation energy, and where one fingerprint lies in another."""
+"""How alike two fingerprints are: the sim(·, ·) of the paper's Eq. 4, as NCC or as PCE."""
+
+import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
-from scipy.fft import next_fast_len
+
+from necf_jax.errors import InputError
+from necf_jax.ops import pairwise
+from necf_jax.ops.placement import AnyArray, by_feature, floating, mesh_of, namespace, on_any_mesh, over_batch
+from necf_jax.ops.streaming import BLANK_ENERGY, PANEL_COLUMNS, Correlator
 
 PEAK_RADIUS = 5
 
 
-def _correlate(a: Float[Array, "h w"], b: Float[Array, "h w"]) -> Float[Array, "h w"]:
+def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    """Over the last two axes. On the host it makes no temporary, and sums by rows, which keeps the digits."""
+    return np.vecdot(a, b).sum(-1) if namespace(a, b) is np else (a * b).sum((-2, -1))
+
+
+def _centred(x: AnyArray, centre: bool = True) -> tuple[AnyArray, AnyArray]:
+    """Images less their means, and the factors that bring them to length 1, or to 0 if they are constant."""
+    xp, x = namespace(x), floating(x)
+    mean = x.mean(-1).mean(-1) if centre else xp.zeros(x.shape[:-2], x.dtype)
+    x = x - mean[..., None, None]
+    energy = _dot(x, x)
+    varies = energy >= BLANK_ENERGY * math.prod(x.shape[-2:]) * mean**2
+    return x, varies * xp.maximum(energy, 1e-20) ** -0.5
+
+
+def unit_length(x: Float[AnyArray, "n *pixels"], centre: bool = True) -> Float[AnyArray, "n features"]:
+    """Each fingerprint flat, centred and of length 1, so that a dot product is an NCC. A constant gives 0."""
+    x, scale = _centred(x.reshape(len(x), -1, x.shape[-1]), centre)
+    return x.reshape(len(x), -1) * scale[:, None]
+
+
+def _require_alike(name: str, a: tuple[int, ...], b: tuple[int, ...]) -> None:
+    if a != b or not a:
+        raise InputError(f"{name} got fingerprints of shapes {a} and {b}. Give two of one height and width.")
+
+
+@on_any_mesh
+def ncc(a: Float[AnyArray, "*#batch h w"], b: Float[AnyArray, "*#batch h w"]) -> Float[AnyArray, " *batch"]:
+    """The normalised cross-correlation of aligned fingerprints, from -1 to 1: the paper's Eq. 4.
+
+    It is ⟨a − ā, b − b̄⟩ / (‖a − ā‖ ‖b − b̄‖) over the last two axes, or over all of two vectors. A constant
+    scores 0 against anything.
+
+    >>> a = jnp.array([[1.0, 2.0], [3.0, 4.0]])
+    >>> print(ncc(a, jnp.stack([a, 7 - 2 * a, a.T])).round(3))
+    [ 1.  -1.   0.8]
+    """
+    _require_alike("ncc", np.shape(a)[-2:], np.shape(b)[-2:])
+    xp = namespace(a, b)
+    (a, a_scale), (b, b_scale) = (_centred(xp.atleast_2d(x)) for x in (a, b))
+    return _dot(a, b) * a_scale * b_scale
+
+
+def ncc_matrix(
+    a: Float[AnyArray, "m *pixels"],
+    b: Float[AnyArray, "n *pixels"] | None = None,
+    *,
+    centre: bool = True,
+    axis_name: str | None = None,
+) -> Float[AnyArray, "m n"]:
+    """The `ncc` (the paper's Eq. 4) of each fingerprint of `a` with each of `b`, or without `b` of `a`.
+
+    Sharded fingerprints are never gathered: the devices trade them for a share of the pixels, and add up
+    their products. Outside a JAX transformation, arrays in the host's memory go to BLAS, which computes only
+    one triangle of a square matrix. NumPy arrays go to an accelerator in panels, so they need not fit it.
+
+    Args:
+        centre: remove each fingerprint's mean, which the paper's released code does not.
+        axis_name: of a surrounding `pmap` or `shard_map`. Each device passes its own fingerprints, and gets
+            their rows of the matrix of all.
+
+    >>> x = jnp.array([[1.0, 2.0, 3.0], [3.0, 2.0, 1.0], [1.0, 3.0, 2.0]])
+    >>> print(jax.jit(ncc_matrix)(x[:1], x).round(3))
+    [[ 1.  -1.   0.5]]
+    """
+    arrays = [a] if b is None else [a, b]
+    _require_alike("ncc_matrix", a.shape[1:], arrays[-1].shape[1:])
+    if axis_name is not None or not pairwise.on_host(*arrays):
+        return _ncc_matrix_on_devices(a, b, centre, axis_name)
+    flat = [np.asarray(x, np.float32).reshape(len(x), -1) for x in arrays]
+    correlator = Correlator(sum(map(len, flat)), None if b is None else len(a), centre=centre)
+    for columns in pairwise.spans(flat[0].shape[1], PANEL_COLUMNS):
+        correlator.add(flat[0][:, columns] if b is None else np.vstack([x[:, columns] for x in flat]))
+    return namespace(a, b).asarray(correlator.finish())
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+@on_any_mesh
+def _ncc_matrix_on_devices(a: Array, b: Array | None, centre: bool, axis_name: str | None) -> Array:
+    sides = [unit_length(x, centre) for x in ([a] if b is None else [a, b])]
+    if axis_name is None:
+        return jnp.clip(pairwise.all_pairs(pairwise.dot_tile, sides[0], sides[-1]), -1, 1)
+    shares = [by_feature(side, axis_name) for side in sides]
+    return jnp.clip(lax.psum_scatter(pairwise.dot_tile(shares[0], shares[-1]), axis_name, tiled=True), -1, 1)
+
+
+def cross_correlation(a: Float[Array, "*#b h w"], b: Float[Array, "*#b h w"]) -> Float[Array, "*b h w"]:
     """At each circular shift s, Σ a[x + s] · b[x]."""
-    return jnp.fft.irfft2(jnp.fft.rfft2(a) * jnp.conj(jnp.fft.rfft2(b)), a.shape)
+    return jnp.fft.irfft2(jnp.fft.rfft2(a) * jnp.conj(jnp.fft.rfft2(b)), a.shape[-2:])
 
 
-def _standardised(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Mean 0 and length 1, padded with zeros to `shape`."""
-    result = np.zeros(shape, np.float32)
-    part = result[: x.shape[0], : x.shape[1]]
-    part[:] = x
-    part -= part.mean(dtype=np.float64)
-    part /= np.sqrt(np.einsum("ij,ij->i", part, part).sum(dtype=np.float64)) or 1
-    return result
+def standardised_on(x: Float[AnyArray, "*b h w"], canvas: tuple[int, ...]) -> Float[AnyArray, "*b H W"]:
+    """With mean 0 and length 1, and padded with zeros to the size of `canvas`."""
+    x, scale = _centred(x)
+    x *= scale[..., None, None]
+    padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
+    return x if x.shape[-2:] == tuple(canvas) else namespace(x).pad(x, padding)
 
 
-def ncc(a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"]) -> float:
-    """The normalised correlation of two aligned fingerprints; 0 if either is constant."""
-    sums = [np.einsum("ij,ij->i", x, y).sum(dtype=np.float64) for x, y in ((a, b), (a, a), (b, b))]
-    sum_a, sum_b = (x.sum(1).sum(dtype=np.float64) for x in (a, b))
-    product, energy_a, energy_b = sums - np.array([sum_a * sum_b, sum_a**2, sum_b**2]) / a.size
-    if energy_a <= 1e-5 * sums[1] or energy_b <= 1e-5 * sums[2]:
-        return 0.0
-    return float(product / np.sqrt(energy_a * energy_b))
+@on_any_mesh
+def pce(
+    a: Float[AnyArray, "*#batch h w"],
+    b: Float[AnyArray, "*#batch h w"],
+    canvas: tuple[int, ...] | None = None,
+) -> Float[Array, " *batch"]:
+    """The signed peak-to-correlation energy of aligned fingerprints, for the test of the paper's Eq. 4.
+
+    It is the squared correlation, with its sign, over its mean at all shifts but the 11×11 round the peak
+    (Goljan et al., 2009). For unrelated fingerprints the signed root is standard normal, even where their
+    noise is not white. A `canvas` pads them to that size, so that many sizes share one compiled program.
+
+    >>> a, b = np.random.default_rng(0).normal(size=(2, 32, 32))
+    >>> print(pce(a, a + b) > 100, abs(pce(a, b)) < 10)
+    True True
+    """
+    _require_alike("pce", a.shape[-2:], b.shape[-2:])
+    canvas = canvas or a.shape[-2:]
+    # Padding spreads the same energy over more shifts.
+    filled = math.prod(a.shape[-2:]) / math.prod(canvas)
+    return _pce_on_devices(standardised_on(a, canvas), standardised_on(b, canvas), filled)
 
 
 @jax.jit
-def _peak_and_floor(a: Float[Array, "h w"], b: Float[Array, "h w"]) -> tuple[Array, Array]:
-    correlation = _correlate(a, b)
-    radius = min(PEAK_RADIUS, min(a.shape) // 4)
-    rows, columns = ((jnp.arange(length) + radius) % length <= 2 * radius for length in a.shape)
-    energy = jnp.where(rows[:, None] & columns, 0, jnp.square(correlation)).sum(1).sum()
-    return correlation[0, 0], energy / (a.size - (2 * radius + 1) ** 2)
+def _pce_on_devices(a: Array, b: Array, filled: float) -> Array:
+    def peak_over_floor(pair: tuple[Array, Array]) -> Array:
+        correlation = cross_correlation(*pair)
+        shape, peak = correlation.shape[-2:], correlation[..., 0, 0]
+        radius = min(PEAK_RADIUS, min(shape) // 4)
+        rows, columns = ((jnp.arange(length) + radius) % length <= 2 * radius for length in shape)
+        energy = jnp.where(rows[:, None] & columns, 0, jnp.square(correlation)).sum(-1).sum(-1)
+        floor = energy / (math.prod(shape) - (2 * radius + 1) ** 2)
+        return peak * jnp.abs(peak) / jnp.maximum(floor, 1e-18)
 
-
-def signed_pce(
-    a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"], canvas: tuple[int, ...] | None = None
-) -> float:
-    """The squared correlation of two aligned fingerprints, with its sign, over its mean at other shifts.
-
-    The 11×11 shifts round the peak are left out (Goljan et al., 2009). For unrelated fingerprints the signed
-    root is standard normal, even where their noise is not white. A `canvas` pads them, so that many sizes
-    share one compiled program.
-    """
-    canvas = canvas or a.shape
-    peak, floor = map(float, _peak_and_floor(_standardised(a, canvas), _standardised(b, canvas)))
-    floor *= canvas[0] * canvas[1] / a.size  # Padding spreads the same energy over more shifts.
-    return peak * abs(peak) / floor if floor > 0 else 0.0
-
-
-@jax.jit
-def _deviates(reference: Float[Array, "h w"], query: Float[Array, "h w"]) -> Float[Array, "h w"]:
-    """Each correlation over the root of Σ a²b², its deviation for the pixels that overlap at that shift."""
-    variance = _correlate(jnp.square(reference), jnp.square(query))
-    return _correlate(reference, query) * jax.lax.rsqrt(jnp.maximum(variance, 1e-4 * variance.max()) + 1e-30)
-
-
-def best_offset(
-    reference: Float[np.ndarray, "h w"], query: Float[np.ndarray, "height width"], tops: range, lefts: range
-) -> tuple[int, int]:
-    """Where in `reference` the corner of `query` fits best, among these rows and columns only.
-
-    They may be negative, or put part of the query past the far edge, as long as some of it overlaps.
-    """
-    spans, shifts, canvas = [], [], []
-    for offsets, length, extent in zip((tops, lefts), reference.shape, query.shape, strict=True):
-        start, stop = max(0, -offsets[-1]), min(extent, length - offsets[0])  # The rest never overlaps.
-        size = next_fast_len(max(length, length - offsets[0] - start, offsets[-1] + stop, stop - start), True)
-        spans.append(slice(start, stop))
-        shifts.append((np.array(offsets) + start) % size)
-        canvas.append(size)
-    pair = (_standardised(x, tuple(canvas)) for x in (reference, query[tuple(spans)]))
-    deviates = np.asarray(_deviates(*pair))[np.ix_(*shifts)]
-    row, column = np.unravel_index(deviates.argmax(), deviates.shape)
-    return tops[row], lefts[column]
+    if mesh_of(a, b) and max(a.ndim, b.ndim) > 2:
+        return filled * over_batch(peak_over_floor, jnp.broadcast_arrays(a, b))
+    return filled * peak_over_floor((a, b))

@@ -1,15 +1,56 @@
-"""Trading resolution for channels by a factor of two, which gives each Bayer colour its own channel."""
+"""Rearranging an image's channels and size."""
 
 from jaxtyping import Array, Float
 
+from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
 
+GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
+
+
+def to_grey(rgb: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, " *batch"]:
+    """The luminance of red, green and blue, which is the I of the paper's Eq. 1 for a colour photo.
+
+    >>> print(to_grey(100 * jnp.eye(3)).round())
+    [30. 59. 11.]
+    """
+    red, green, blue = GREY_WEIGHTS
+    return red * rgb[..., 0] + green * rgb[..., 1] + blue * rgb[..., 2]
+
+
+def fit_images(
+    images: Float[AnyArray, "*b h w c"], channels: int, multiple: int
+) -> Float[AnyArray, "*b H W C"]:
+    """Grey or colour images with that many channels, padded to a multiple with their last row and column."""
+    xp = namespace(images)
+    if channels == 1 and images.shape[-1] == 3:
+        images = to_grey(images)[..., None]
+    images = xp.broadcast_to(images, (*images.shape[:-1], channels))
+    padding = [(0, -length % multiple) for length in images.shape[-3:-1]]
+    if any(after != 0 for _, after in padding):
+        return xp.pad(images, [(0, 0)] * (images.ndim - 3) + [*padding, (0, 0)], "edge")
+    return images
+
+
+@on_any_mesh
 def space_to_depth(x: Float[Array, "b h w c"]) -> Float[Array, "b h//2 w//2 4*c"]:
-    """Channel `(2 * row offset + column offset) * c + k` holds channel `k` at that offset of each cell."""
+    """Halve the resolution, and give each pixel of a 2×2 cell, so each Bayer colour, its own channels.
+
+    Channel `(2 * row offset + column offset) * c + k` holds channel `k` at that offset. With `depth_to_space`
+    this is the paper's sub-pixel convolution.
+
+    >>> print(space_to_depth(jnp.arange(4).reshape(1, 2, 2, 1)))
+    [[[[0 1 2 3]]]]
+    """
     b, h, w, c = x.shape
     return x.reshape(b, h // 2, 2, w // 2, 2 * c).swapaxes(2, 3).reshape(b, h // 2, w // 2, 4 * c)
 
 
+@on_any_mesh
 def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]:
-    """The inverse of `space_to_depth`."""
+    """The inverse of `space_to_depth`: the paper's pixel shuffle.
+
+    >>> depth_to_space(jnp.arange(4).reshape(1, 1, 1, 4))[0, :, :, 0].tolist()
+    [[0, 1], [2, 3]]
+    """
     b, h, w, c = x.shape
     return x.reshape(b, h, w, 2, c // 2).swapaxes(2, 3).reshape(b, 2 * h, 2 * w, c // 4)

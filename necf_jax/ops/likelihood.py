@@ -1,37 +1,81 @@
-"""The maximum-likelihood fingerprint of several photos: the paper's Eq. 3, ΣWI / ΣI²."""
+"""The maximum-likelihood estimate (MLE) of a fingerprint from several photos."""
 
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+import jax
+from jaxtyping import Float
 
-SATURATED = 0.98
+from necf_jax.ops.placement import AnyArray, floating, namespace
+
+SATURATED = 0.98  # Of the white level.
 
 # One grey level squared, of 255: pixels that were black or saturated in every photo come out as 0.
-_PRIOR = np.float32(1)
+_PRIOR = 1.0
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The two sums. Adding evidence equals having had the photos together."""
+    """The two sums of the paper's Eq. 3, for photos that come one at a time. `Evidence()` is that of none.
 
-    numerator: np.ndarray
-    denominator: np.ndarray
+    >>> total = Evidence() + Evidence(jnp.array([3.0]), jnp.array([2.0])) + Evidence(3.0, 1.0)
+    >>> print(total.estimate())
+    [1.5]
+    """
+
+    numerator: Any = 0.0
+    denominator: Any = 0.0
 
     def __add__(self, other: "Evidence") -> "Evidence":
         return Evidence(self.numerator + other.numerator, self.denominator + other.denominator)
 
-    def estimate(self) -> np.ndarray:
-        return (self.numerator / (self.denominator + _PRIOR)).astype(np.float32, copy=False)
+    def estimate(self) -> Float[AnyArray, "*batch h w"]:
+        """The fingerprint before post-processing."""
+        return self.numerator / (self.denominator + _PRIOR)
 
 
-def evidence_of(residual: np.ndarray, luminance: np.ndarray, estimates_k: bool) -> Evidence:
-    """What one photo adds. Saturated pixels show no fingerprint and add nothing.
+def evidence(
+    residual: Float[AnyArray, "*batch h w"],
+    luminance: Float[AnyArray, "*batch h w"],
+    *,
+    white: float = 255.0,
+    estimates_k: bool = False,
+) -> Evidence:
+    """What one photo adds to the sums of the paper's Eq. 3: W·I and I². The arguments are those of `mle`.
 
-    An estimate of K that is already weighted by its confidence is averaged, since weighting it by the
-    luminance would count that twice.
+    >>> one = evidence(jnp.array([[2.0, 2.0]]), jnp.array([[10.0, 255.0]]))
+    >>> print(one.numerator, one.denominator)
+    [[20.  0.]] [[100.   0.]]
     """
-    usable = luminance < SATURATED
+    xp, residual, luminance = namespace(residual, luminance), floating(residual), floating(luminance)
+    usable = luminance < SATURATED * white
     if estimates_k:
-        return Evidence(residual * usable, np.ones_like(residual))
-    level = 255 * np.maximum(luminance, 0) * usable
+        return Evidence(residual * usable, xp.ones_like(residual))
+    level = 255 / white * xp.maximum(luminance, 0) * usable
     return Evidence(residual * level, level * level)
+
+
+def mle(
+    residuals: Float[AnyArray, "*batch photos h w"],
+    luminances: Float[AnyArray, "*batch photos h w"],
+    *,
+    white: float = 255.0,
+    estimates_k: bool = False,
+) -> Float[AnyArray, "*batch h w"]:
+    """One camera's fingerprint from several photos: K = ΣWI / ΣI², the paper's Eq. 3.
+
+    Saturated pixels show no fingerprint, and are left out.
+
+    Args:
+        residuals: each photo's noise residual W, on a scale of 0 to 255.
+        luminances: each photo's grey levels I, from 0 to `white`.
+        estimates_k: the residuals come from a network that estimates K and weights it by its confidence.
+            They are then averaged, since weighting them by I would count that twice.
+
+    >>> levels = jnp.array([[[100.0]], [[200.0]]])
+    >>> print(mle(0.02 * levels, levels).round(4))
+    [[0.02]]
+    """
+    each = evidence(residuals, luminances, white=white, estimates_k=estimates_k)
+    return Evidence(each.numerator.sum(-3), each.denominator.sum(-3)).estimate()

@@ -1,7 +1,7 @@
-"""Sums over all pairs of rows, tile by tile: by BLAS on the host's cores, or by a kernel on the devices.
+"""Sums over all pairs of rows: by BLAS on the host's cores, or by a kernel on the devices.
 
-Both add to a matrix on the host, so the devices' memory does not grow with the square of the row count.
-Without `b`, rows of `a` are paired with each other, and only the tiles of the upper triangle are computed.
+The `add_` functions add tile by tile to a matrix on the host, so the devices' memory does not grow with the
+square of the row count. Without `b`, they pair the rows of `a`, and compute only the upper triangle's tiles.
 """
 
 import threading
@@ -14,11 +14,12 @@ from itertools import pairwise, product
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Float32, Shaped
 from threadpoolctl import ThreadpoolController
 
+from necf_jax.ops.placement import AnyArray, mesh_of
 from necf_jax.runtime.devices import DATA_AXIS
 from necf_jax.runtime.threads import core_count
 
@@ -28,6 +29,7 @@ BLAS_TILE = 2048
 DEVICE_TILE = 256
 TILES_IN_FLIGHT = 16
 TERMS_PER_SUM = 8192  # Longer sums in float32 would drift, on a back end that adds their terms in order.
+MOST_SUMS = 64  # Each is an operation to compile.
 
 
 def spans(length: int, longest: int) -> list[slice]:
@@ -79,21 +81,38 @@ def add_blas_products(
 
 def dot_tile(a: Float32[Array, "m k"], b: Float32[Array, "n k"]) -> Float32[Array, "m n"]:
     """`a @ b.T` at full float32 precision on every back end."""
-    parts = spans(a.shape[1], TERMS_PER_SUM)
+    parts = spans(a.shape[1], max(TERMS_PER_SUM, -(-a.shape[1] // MOST_SUMS)))
     first, *rest = (jnp.matmul(a[:, part], b[:, part].T, precision="highest") for part in parts)
     return sum(rest, first)
 
 
 @cache
-def sharded(kernel: Kernel, mesh: Mesh) -> "jax.stages.Wrapped":
+def sharded(kernel: Kernel, mesh: Mesh | AbstractMesh) -> "jax.stages.Wrapped":
     """`kernel` with each device taking a share of the columns; only the finished tile is exchanged."""
 
     def on_each_device(a: Array, b: Array) -> Array:
-        return jax.lax.psum(kernel(a, b), DATA_AXIS)
+        return jax.lax.psum(kernel(a, b), mesh.axis_names)
 
-    by_column = P(None, DATA_AXIS)
+    by_column = P(None, mesh.axis_names)
     return jax.jit(
         jax.shard_map(on_each_device, mesh=mesh, in_specs=by_column, out_specs=P(), check_vma=False)
+    )
+
+
+def all_pairs(kernel: Kernel, a: Shaped[Array, "m k"], b: Shaped[Array, "n k"]) -> Shaped[Array, "m n"]:
+    """`kernel(a, b)` at once, shared among the devices that the arrays are on."""
+    mesh = mesh_of(a, b)
+    if mesh is None:
+        return kernel(a, b)
+    return sharded(kernel, mesh)(*(jnp.pad(x, ((0, 0), (0, -x.shape[1] % mesh.size))) for x in (a, b)))
+
+
+def on_host(*arrays: AnyArray) -> bool:
+    """Whether NumPy can read them where they are: none is traced, sharded or on an accelerator."""
+    return not any(
+        isinstance(x, jax.core.Tracer) or [device.platform for device in x.devices()] != ["cpu"]
+        for x in arrays
+        if isinstance(x, jax.Array)
     )
 
 

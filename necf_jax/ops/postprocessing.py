@@ -1,18 +1,36 @@
-"""Post-processing: removing what the cameras of one model have in common."""
-
-from collections.abc import Callable
+"""Post-processing (Chen et al., 2008): removing what the cameras of one model have in common."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from necf_jax.ops.placement import AnyArray, image_filter
 from necf_jax.ops.wavelet import noise_share
 
 PEAK = 2.0  # Power up to this many times its surroundings' is left alone.
 
 
+def postprocess(x: Float[AnyArray, "*b h w"], *, estimates_k: bool = False) -> Float[Array, "*b h w"]:
+    """A noise residual, or the result of the paper's Eq. 3, as a finished fingerprint.
+
+    This is `zero_mean` and then `wiener`. For the output of a network that `estimates_k`, `notch` takes the
+    place of `wiener`.
+
+    >>> stripes = jnp.tile(jnp.arange(8.0), (8, 1))
+    >>> print(jnp.abs(postprocess(stripes)).max())
+    0.0
+    """
+    return _postprocess_estimate(x) if estimates_k else _postprocess_residual(x)
+
+
+@image_filter
 def zero_mean(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
-    """Remove the mean of every row and column of each of the four 2×2 phases."""
+    """Remove the mean of every row and column of each of the four 2×2 phases: the paper's ZM.
+
+    >>> impulse = jnp.zeros((4, 4)).at[0, 0].set(4)
+    >>> zero_mean(impulse)[::2, ::2].tolist()
+    [[1.0, -1.0], [-1.0, 1.0]]
+    """
     height, width = x.shape[-2:]
     rows, columns = jnp.arange(height) % 2, jnp.arange(width) % 2
 
@@ -23,7 +41,7 @@ def zero_mean(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     row_means = jnp.matmul(x, by_phase(columns), precision=lax.Precision.HIGHEST)
     column_means = jnp.matmul(by_phase(rows).T, x, precision=lax.Precision.HIGHEST)
     phase_means = jnp.matmul(by_phase(rows).T, row_means, precision=lax.Precision.HIGHEST)
-    row_means -= phase_means[..., rows, :]
+    row_means -= jnp.where(rows[:, None] == 0, phase_means[..., :1, :], phase_means[..., 1:, :])
     along_rows = jnp.where(columns == 0, row_means[..., :1], row_means[..., 1:])
     along_columns = jnp.where(rows[:, None] == 0, column_means[..., :1, :], column_means[..., 1:, :])
     return x - along_rows - along_columns
@@ -33,23 +51,32 @@ def _negate_frequencies(x: Array, axis: int) -> Array:
     return jnp.roll(jnp.flip(x, axis), 1, axis)
 
 
+def _spectrum(x: Array) -> tuple[Array, Array]:
+    """The half of the spectrum that a real image needs, and the power of the whole spectrum."""
+    spectrum = jnp.fft.rfft2(x)
+    power = jnp.square(spectrum.real) + jnp.square(spectrum.imag)
+    mirrored = _negate_frequencies(power[..., 1 : x.shape[-1] - spectrum.shape[-1] + 1], -2)[..., ::-1]
+    return spectrum, jnp.concatenate([power, mirrored], -1)
+
+
+@image_filter
 def wiener(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
-    """Flatten the peaks of the spectrum, which periodic patterns cause, down to the level of white noise."""
+    """Flatten the peaks of the spectrum, which periodic patterns cause, to white noise: the paper's WF.
+
+    Each frequency is multiplied by σ² / max(σ², its local power), where σ² is the variance of `x`.
+
+    >>> wave = jnp.tile(jnp.array([1.0, 0.0, -1.0, 0.0]), (64, 16))
+    >>> bool(wiener(wave).std() < 0.1 * wave.std())
+    True
+    """
     height, width = x.shape[-2:]
     variance = jnp.var(x, axis=(-2, -1), ddof=1, keepdims=True)
-    spectrum = jnp.fft.rfft2(x)
+    spectrum, power = _spectrum(x)
     half = spectrum.shape[-1]
-    power = (jnp.square(spectrum.real) + jnp.square(spectrum.imag)) / (height * width)
-    mirrored = _negate_frequencies(power[..., 1 : width - half + 1], -2)[..., ::-1]
-    gain = lax.optimization_barrier(noise_share(jnp.concatenate([power, mirrored], -1), variance))
+    gain = lax.optimization_barrier(noise_share(power / (height * width), variance))
     # Zero padding makes the gain asymmetric at the spectrum's edges; a real result takes the mean of both.
     opposite = _negate_frequencies(_negate_frequencies(gain, -1)[..., :half], -2)
     return jnp.fft.irfft2(spectrum * ((gain[..., :half] + opposite) / 2), (height, width))
-
-
-def postprocess(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
-    """`zero_mean`, then `wiener`."""
-    return wiener(zero_mean(x))
 
 
 def _wrapped_mean(x: Array, count: int, spacing: int = 1) -> Array:
@@ -65,26 +92,31 @@ def _wrapped_mean(x: Array, count: int, spacing: int = 1) -> Array:
     return x / count**2
 
 
+@image_filter
 def notch(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
-    """Suppress the narrow peaks of the spectrum that periodic patterns cause, and keep its broad shape."""
-    height, width = x.shape[-2:]
-    spectrum = jnp.fft.rfft2(x)
-    half = spectrum.shape[-1]
-    power = jnp.square(spectrum.real) + jnp.square(spectrum.imag)
-    mirrored = jnp.roll(power[..., ::-1, 1 : width - half + 1], 1, axis=-2)[..., ::-1]
-    near = _wrapped_mean(jnp.concatenate([power, mirrored], -1), 3)
+    """Suppress the narrow peaks of the spectrum that periodic patterns cause, and keep its broad shape.
+
+    This is not in the paper. A network that estimates K gives each frequency the weight that it deserves.
+    `wiener` would flatten that along with the peaks, so here a peak is judged against its surroundings.
+
+    >>> impulse = jnp.zeros((8, 8)).at[3, 3].set(1)  # Its spectrum has no peak.
+    >>> bool(jnp.allclose(notch(impulse), impulse, atol=1e-6))
+    True
+    """
+    spectrum, power = _spectrum(x)
+    near = _wrapped_mean(power, 3)
     # A geometric mean, over 27×27 frequencies, so that a peak does not raise its own yardstick.
     logs = jnp.log(near + jnp.finfo(near.dtype).tiny)
     excess = logs - _wrapped_mean(_wrapped_mean(logs, 3, spacing=3), 3, spacing=9)
-    gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., :half]))
-    return jnp.fft.irfft2(spectrum * gain, (height, width))
+    gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., : spectrum.shape[-1]]))
+    return jnp.fft.irfft2(spectrum * gain, x.shape[-2:])
 
 
-def postprocess_estimate(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
-    """`zero_mean`, then `notch`."""
+@image_filter
+def _postprocess_residual(x: Array) -> Array:
+    return wiener(zero_mean(x))
+
+
+@image_filter
+def _postprocess_estimate(x: Array) -> Array:
     return notch(zero_mean(x))
-
-
-def postprocessing_for(estimates_k: bool) -> Callable[[Array], Array]:
-    """The post-processing that suits an extractor's output: an estimate of K, or a noise residual."""
-    return postprocess_estimate if estimates_k else postprocess

@@ -1,12 +1,13 @@
-"""The matrix of normalised cross-correlations (NCC), summed over column panels that are each seen once."""
+"""The NCC matrix of fingerprints on the host, summed over column panels that are each seen once."""
 
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Bool, Float, Float32
+from jaxtyping import Bool, Float32
 
+from necf_jax.errors import InputError
 from necf_jax.ops import pairwise
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.threads import core_count
@@ -72,11 +73,11 @@ def _mean_and_energy(panel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sums[0] / panel.shape[1], sums[1]
 
 
-class NotFiniteError(ValueError):
+class NotFiniteError(InputError):
     """A row holds NaN, infinity, or values whose squares overflow."""
 
     def __init__(self, row: int) -> None:
-        super().__init__(f"row {row} is not finite")
+        super().__init__(f"row {row} is not finite. Leave out fingerprints that hold NaN or infinity.")
         self.row = row
 
 
@@ -133,12 +134,3 @@ class Correlator:
                 np.clip(band, -1, 1, out=band)
         if self.square:
             np.fill_diagonal(self.total, scale > 0)
-
-
-def ncc_matrix(
-    x: Float[np.ndarray, "n k"], *, centre: bool = True, mesh: Mesh | None = None
-) -> Float32[np.ndarray, "n n"]:
-    """The correlations between all rows of an array in memory."""
-    correlator = Correlator(len(x), centre=centre, mesh=mesh)
-    correlator.add(np.asarray(x, np.float32))
-    return correlator.finish()

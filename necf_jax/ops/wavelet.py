@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from necf_jax.ops.placement import image_filter
+
 LEVELS = 4
 RADIUS = 4  # Of the largest window in which the signal's variance is estimated.
 SIGMA = 5.0
@@ -61,24 +63,25 @@ def _residual(x: Array, levels: int) -> Array:
     return _synthesise(low, high, height)
 
 
+@image_filter
 def wavelet_residual(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
-    """The noise in images on a scale of 0 to 255."""
+    """The noise in grey images on a scale of 0 to 255: the W of the paper's Eq. 2, by its PRNU baseline.
+
+    >>> noise = np.random.default_rng(0).normal(0, 2, (16, 16))
+    >>> bool(ops.ncc(wavelet_residual(100 + noise), noise) > 0.99)
+    True
+    """
     return _residual(x, LEVELS)
 
 
 def noise_share(power: Float[Array, "*b h w"], variance: Array | float) -> Float[Array, "*b h w"]:
-    """σ² / (σ² + v), where v is the signal's variance around each coefficient.
+    """The Wiener gain σ² / (σ² + v) of Mihcak et al. (1999). v is the signal's variance around a coefficient.
 
-    v is the least, over windows of 3, 5, 7 and 9, of the zero-padded mean of `power` less σ², or else 0.
+    It is the least, over windows of 3, 5, 7 and 9, of the zero-padded mean of `power` less σ², or else 0.
     """
     padding = [(0, 0)] * (power.ndim - 2) + [(RADIUS, RADIUS)] * 2
-    return padded_noise_share(jnp.pad(power, padding), variance)
-
-
-def padded_noise_share(padded: Float[Array, "*b h w"], variance: Array | float) -> Float[Array, "*b h-8 w-8"]:
-    """`noise_share` of the inside of `padded`, whose rim of `RADIUS` the caller has filled."""
-    height, width = padded.shape[-2] - 2 * RADIUS, padded.shape[-1] - 2 * RADIUS
-    padded = lax.optimization_barrier(padded)
+    height, width = power.shape[-2:]
+    padded = lax.optimization_barrier(jnp.pad(power, padding))
 
     def rows(offset: int) -> Array:
         return padded[..., RADIUS + offset : RADIUS + offset + height, :]
@@ -93,4 +96,6 @@ def padded_noise_share(padded: Float[Array, "*b h w"], variance: Array | float) 
         mean = window * (1 / (2 * radius + 1) ** 2)
         least = mean if least is None else jnp.minimum(least, mean)
     assert least is not None
-    return variance / jnp.maximum(jnp.maximum(least, variance), jnp.finfo(padded.dtype).tiny)
+    return variance / jnp.maximum(
+        jnp.maximum(least, variance), 1e-18
+    )  # Any less, and a blank's gradient is NaN.

@@ -3,8 +3,6 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +52,7 @@ class Observer:
 
     def pattern(self, photos: Iterable[Evidence], fill: bool = False) -> Plane:
         """`fill` puts random bits where the photos show nothing, so that no outsider knows that part."""
-        estimate = self.extractor.finish(_standardised(reduce(add, photos)))
+        estimate = self.extractor.finish(_standardised(sum(photos, Evidence())))
         power = _local_mean(np.square(estimate))
         scale = np.maximum(power, FLOOR * power.mean() + TINY)
         levelled = estimate / np.sqrt(scale)
@@ -62,12 +60,6 @@ class Observer:
             bits = np.frombuffer(os.urandom(power.size), np.uint8).reshape(power.shape) & 1
             levelled += np.where(bits, 1, -1) * np.sqrt(1 - power / scale)
         return levelled
-
-
-def correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Pearson's, and 0 if either array is constant."""
-    a, b = (np.subtract(each, each.mean(), dtype=np.float64).ravel() for each in (first, second))
-    return float(a @ b / np.sqrt((a @ a) * (b @ b) + TINY))
 
 
 def _standardised(terms: Evidence) -> Plane:

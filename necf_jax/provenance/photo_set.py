@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
@@ -59,10 +60,9 @@ def all_but(items: Sequence[T], index: int) -> list[T]:
 
 def require_one_sensor(photos: Sequence[Photo], patterns: Sequence[np.ndarray]) -> float:
     """The mean correlation between two photos' patterns. A stranger among them would be enrolled as well."""
-    vectors = np.stack([pattern.ravel() / (np.linalg.norm(pattern) + 1e-30) for pattern in patterns])
-    pairs = vectors @ vectors.T
+    pairs = ops.ncc_matrix(np.stack(patterns))
     others = ~np.eye(len(photos), dtype=bool)
-    unlike = others & (pairs < SAME_SENSOR / np.sqrt(vectors.shape[1]))
+    unlike = others & (pairs < SAME_SENSOR / np.sqrt(patterns[0].size))
     if unlike.any():
         worst = int(unlike.sum(axis=1).argmax())
         raise InputError(

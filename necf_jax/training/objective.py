@@ -8,7 +8,8 @@ from jax import Array
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from necf_jax.losses import focal_frequency_loss, triplet_loss, unit_length
+from necf_jax.losses import focal_frequency_loss, triplet_loss
+from necf_jax.ops.correlation import unit_length
 
 FAINTEST = 0.03  # Estimates weaker than this, against K's deviation of 1, get no further emphasis.
 Batch = dict[str, Array]
@@ -48,7 +49,10 @@ def mined_loss(
 
 
 def _standardise(images: Float[Array, "batch height width"]) -> Float[Array, "batch height width"]:
-    return unit_length(images).reshape(images.shape) * (images.shape[1] * images.shape[2]) ** 0.5
+    return (
+        unit_length(images.reshape(len(images), -1)).reshape(images.shape)
+        * (images.shape[1] * images.shape[2]) ** 0.5
+    )
 
 
 def simulated_loss(

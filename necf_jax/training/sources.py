@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from necf_jax.dataset.catalogue import Shard, from_codes, to_codes
 from necf_jax.dataset.sampler import IdentitySampler, Rows
 from necf_jax.errors import InputError
-from necf_jax.extraction.methods import GREY_WEIGHTS
+from necf_jax.ops.images import to_grey
 from necf_jax.simulator.batches import check_simulation, simulated_batch
 from necf_jax.storage import StrPath
 
@@ -137,7 +137,7 @@ class DatasetSource:
             targets.append(target[top : top + size, left : left + size])
         image = np.stack(images)
         if image.shape[-1] > self.channels:
-            image = to_codes(from_codes(image) @ np.array(GREY_WEIGHTS, np.float32))[..., None]
+            image = to_codes(np.asarray(to_grey(from_codes(image))))[..., None]
         identity = (rows.camera * self.positions + rows.position).astype(np.int32)
         return {"image": image, "target": np.stack(targets), "identity": identity}
 

@@ -11,10 +11,9 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
+from necf_jax import ops
 from necf_jax.dataset.catalogue import from_codes
-from necf_jax.losses import unit_length
-from necf_jax.metrics import auc_eer
-from necf_jax.ops.postprocessing import postprocessing_for
+from necf_jax.metrics import Roc
 from necf_jax.runtime.devices import DATA_AXIS
 from necf_jax.training.gradients import Tree
 from necf_jax.training.objective import Batch, separate_losses
@@ -28,12 +27,13 @@ def make_validation(
     count = len(crops["image"])
     each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
-    clean = postprocessing_for(network.estimates_k)
 
     def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
         residuals: Any = network.apply(variables, from_codes(part["image"]), train=False)
         losses = separate_losses(residuals, part, config)["loss"]
-        return unit_length(clean(residuals) if config.validation.postprocess else residuals), losses
+        if config.validation.postprocess:
+            residuals = ops.postprocess(residuals, estimates_k=network.estimates_k)
+        return residuals, losses
 
     specs: dict[str, Any] = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
     embed_all = jax.jit(jax.shard_map(embed, mesh=mesh, check_vma=False, **specs), out_shardings=whole)
@@ -44,21 +44,22 @@ def make_validation(
 
     def validate(variables: Tree) -> dict[str, float]:
         parts = [jax.device_get(embed_all(variables, put(at))) for at in range(0, count, each * mesh.size)]
-        embeddings, losses = (np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True))
+        fingerprints, losses = (np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True))
         metrics = {"validation_loss": float(losses.mean())}
-        genuine, impostor = pair_scores(embeddings, crops)
-        if len(genuine) and len(impostor) and np.isfinite(embeddings).all():
-            auc, eer = auc_eer(genuine, impostor)
-            metrics |= {"validation_auc": float(auc), "validation_eer": float(eer)}
+        if np.isfinite(fingerprints).all():
+            genuine, impostor = pair_scores(np.asarray(ops.ncc_matrix(fingerprints)), crops)
+            if len(genuine) and len(impostor):
+                curve = Roc.from_scores(genuine, impostor)
+                metrics |= {"validation_auc": float(curve.auc), "validation_eer": float(curve.eer)}
         return metrics
 
     return validate
 
 
-def pair_scores(embeddings: np.ndarray, crops: HostBatch) -> tuple[np.ndarray, np.ndarray]:
+def pair_scores(scores: np.ndarray, crops: HostBatch) -> tuple[np.ndarray, np.ndarray]:
     """Genuine and impostor NCCs between crops at one position. Pairs within a burst are neither."""
     position, identity, burst = (
         crops[key][:, None] == crops[key][None, :] for key in ("position", "identity", "burst")
     )
-    pairs, scores = np.triu(position, 1), embeddings @ embeddings.T
+    pairs = np.triu(position, 1)
     return scores[pairs & identity & ~burst], scores[pairs & ~identity]

@@ -6,11 +6,11 @@ import pytest
 import reference
 from small_models import small_model
 
+from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.extraction import runner as devices
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.models.model_file import save_model
-from necf_jax.ops.likelihood import evidence_of
 from necf_jax.photos.photo import Photo, take_half
 
 
@@ -73,8 +73,8 @@ def test_mixed_sizes_keep_their_order_and_compile_once_a_size(network):
 
 
 def test_the_estimate_is_equation_3_without_saturated_pixels():
-    first = evidence_of(np.array([2.0, 9, 9], "f4"), np.array([100, 255, 255], "f4") / 255, False)
-    second = evidence_of(np.array([1.0, 4, 9], "f4"), np.array([200, 200, 255], "f4") / 255, False)
+    first = ops.evidence(np.array([2.0, 9, 9], "f4"), np.array([100, 255, 255], "f4"))
+    second = ops.evidence(np.array([1.0, 4, 9], "f4"), np.array([200, 200, 255], "f4"))
     np.testing.assert_allclose((first + second).estimate(), [400 / 50000, 800 / 40000, 0], rtol=1e-4)
 
 

@@ -5,7 +5,7 @@ from scipy import fft
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.metrics import auc_eer
+from necf_jax.metrics import roc
 from necf_jax.models.compact import Compact, cosine_frame
 from necf_jax.models.model_file import SHIPPED, load_model
 from necf_jax.ops.images import depth_to_space
@@ -128,6 +128,6 @@ def test_real_sensors_are_told_apart_better_than_by_the_wavelet_filter(default, 
         prints = np.stack([extractor.fingerprint(photo) for photo in photos])
         tiles = prints.reshape(-1, 4, 32, 4, 32).transpose(1, 3, 0, 2, 4).reshape(16, len(photos), -1)
         scores = np.stack([np.corrcoef(tile) for tile in tiles])
-        return auc_eer(scores[:, genuine & compared], scores[:, ~genuine & compared])[1]
+        return roc(scores, genuine, compared).eer
 
     assert eer(default) < 0.75 * eer(wavelet)

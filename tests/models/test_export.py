@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from small_models import small_model
 
 from necf_jax.cli.main import main
 from necf_jax.models.model_file import load_model, save_model
-from necf_jax.ops.postprocessing import postprocess, postprocess_estimate
+from necf_jax.ops.postprocessing import postprocess
 
 # Runs every file in a folder on its input, in a process where this package cannot be imported.
 CONSUMER = """
@@ -40,7 +41,7 @@ def exported(tmp_path_factory):
         np.save(folder / f"{name}.in.npy", images)
         residual = jax.jit(model.network.apply)
         expected[name, "stablehlo"] = expected[name, "onnx"] = residual(model.variables, images)
-        clean = postprocess if name == "paper" else postprocess_estimate
+        clean = partial(postprocess, estimates_k=name != "paper")
         expected[name, "fixed.stablehlo"] = clean(residual(model.variables, images[:, :32, :32]))
     subprocess.run([sys.executable, "-c", CONSUMER, folder], check=True, env=os.environ)
     return folder, expected

@@ -1,5 +1,7 @@
 """The axes that signatures name are the ones that the functions take and give."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -17,7 +19,7 @@ CASES = [
     (postprocessing.zero_mean, [(2, 11, 14)]),
     (postprocessing.wiener, [(2, 11, 15)]),
     (postprocessing.notch, [(2, 11, 15)]),
-    (wavelet.padded_noise_share, [(2, 11, 14), ()]),
+    (wavelet.noise_share, [(2, 11, 14), ()]),
     (wavelet.wavelet_residual, [(2, 21, 18)]),
     (losses.focal_frequency_loss, [(2, 6, 10), (2, 6, 10)]),
 ]
@@ -25,7 +27,7 @@ CASES = [
 
 @pytest.mark.parametrize(("function", "shapes"), CASES, ids=[function.__name__ for function, _ in CASES])
 def test_declared_axes_hold(function, shapes):
-    checked = jaxtyped(typechecker=beartype)(function)
+    checked = jaxtyped(typechecker=beartype)(inspect.unwrap(function))
     first, *others = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
     assert jax.eval_shape(checked, first, *others).dtype == np.float32
     with pytest.raises(TypeCheckError):

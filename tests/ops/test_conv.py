@@ -19,6 +19,14 @@ def case(shape, channels=(6, 2)):
     return rng.normal(size=shape).astype("f4"), kernels, [rng.normal(size=b).astype("f4") for b in channels]
 
 
+def plain(x, kernels, biases):
+    for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+        x = jnp.maximum(x, 0) if index else x
+        x = jax.lax.conv_general_dilated(x, kernel, (1, 1), "SAME", None, None, ("NHWC", "HWIO", "NHWC"))
+        x += bias
+    return x
+
+
 def gradients(function, *arguments):
     return jax.jit(jax.grad(lambda *a: jnp.sin(function(*a)).sum(), (0, 1, 2)))(*arguments)
 
@@ -39,12 +47,6 @@ def test_winograd_equals_the_definition(shape):
 
 @pytest.mark.parametrize("shape", [(2, 8, 12, 3), (5, 37, 42, 2)])
 def test_gradients_equal_those_of_autodiff(shape):
-    def plain(x, kernels, biases):
-        for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
-            x = jnp.maximum(x, 0) if index else x
-            x = jax.lax.conv_general_dilated(x, kernel, (1, 1), "SAME", None, None, ("NHWC", "HWIO", "NHWC"))
-            x += bias
-        return x
 
     expected = gradients(plain, *case(shape))
     assert_close(gradients(conv_stack, *case(shape)), expected, 1e-4)
@@ -86,3 +88,21 @@ def test_space_to_depth_orders_phases_by_row_then_column():
     assert space_to_depth(x).tolist() == [[[[0, 1, 4, 5], [2, 3, 6, 7]]]]
     colour = jnp.arange(48.0).reshape(1, 4, 4, 3)
     np.testing.assert_array_equal(depth_to_space(space_to_depth(colour)), colour)
+
+
+def test_forward_mode_and_its_compositions_equal_those_of_autodiff():
+    x, kernels, biases = case((1, 4, 4, 2), channels=(2,))
+    direction = jax.tree.map(np.cos, (x, kernels, biases))
+
+    def derivatives(function):
+        def slope(x):
+            return jax.jvp(lambda *a: jnp.sin(function(*a)).sum(), (x, kernels, biases), direction)[1]
+
+        return jax.jit(lambda x: (jax.vmap(slope)(jnp.stack([x, -x])), jax.value_and_grad(slope)(x)))(x)
+
+    assert_close(derivatives(conv_stack), derivatives(plain), 1e-4)
+
+
+def test_a_kernel_of_another_shape_is_named():
+    with pytest.raises(InputError, match=r"\(5, 5, 1, 2\)"):
+        conv_stack(np.zeros((1, 8, 8, 1)), [np.zeros((5, 5, 1, 2))], [np.zeros(2)])

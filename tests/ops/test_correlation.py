@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from necf_jax.ops import pairwise
 from necf_jax.ops.bits import BitCorrelator, bit_correlation, hamming_tile, pack_signs, unpack_signs
-from necf_jax.ops.streaming import Correlator, NotFiniteError, ncc_matrix
+from necf_jax.ops.correlation import ncc_matrix
+from necf_jax.ops.streaming import Correlator, NotFiniteError
 from necf_jax.runtime.devices import data_mesh
 
 
@@ -17,6 +18,12 @@ def rows(count, length, seed=0):
 
 def mesh_of(devices):
     return data_mesh(jax.devices()[:devices]) if devices else None
+
+
+def matrix_on(x, devices):
+    correlator = Correlator(len(x), mesh=mesh_of(devices))
+    correlator.add(x)
+    return correlator.finish()
 
 
 @pytest.fixture
@@ -41,7 +48,9 @@ def test_four_million_terms_stay_within_1e_5(devices):
     x = rows(3, 1 << 22)
     x[1] = x[0] + 0.01 * x[1]
     expected = np.corrcoef(x.astype(np.float64))
-    np.testing.assert_allclose(ncc_matrix(x, mesh=mesh_of(devices)), expected, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(matrix_on(x, devices), expected, rtol=0, atol=1e-5)
+    whole = jax.jit(ncc_matrix)(x) if devices else ncc_matrix(x)
+    np.testing.assert_allclose(whole, expected, rtol=0, atol=1e-5)
 
 
 @given(st.integers(2, 9), st.integers(3, 200), st.floats(-1e4, 1e4), st.floats(-6, 6), st.integers(1, 3))
@@ -58,7 +67,7 @@ def test_any_offset_scale_and_cut(count, length, offset, exponent, panels):
 def test_only_one_triangle_of_tiles_is_computed(small_tiles, monkeypatch):
     calls, program = [], pairwise.sharded(pairwise.dot_tile, mesh_of(1))
     monkeypatch.setattr(pairwise, "sharded", lambda *_: lambda a, b: calls.append(1) or program(a, b))
-    ncc_matrix(rows(32, 16), mesh=mesh_of(1))
+    matrix_on(rows(32, 16), 1)
     assert len(calls) == 4 * 5 // 2
 
 

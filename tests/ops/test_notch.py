@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from necf_jax.ops.postprocessing import notch, postprocess_estimate
+from necf_jax.ops.postprocessing import notch, postprocess
 
 
 def correlation(a, b):
@@ -30,7 +30,7 @@ def test_a_periodic_pattern_goes_and_coloured_noise_stays():
     rng = np.random.default_rng(0)
     noise = ndimage.gaussian_filter(rng.standard_normal((256, 256), np.float32), 0.8, mode="wrap")
     grid = np.tile(noise[:8, :8], (32, 32))
-    cleaned = jax.jit(postprocess_estimate)(noise + grid)
+    cleaned = postprocess(noise + grid, estimates_k=True)
     assert correlation(noise + grid, grid) > 0.5
     assert abs(correlation(cleaned, grid)) < 0.02
     assert correlation(cleaned, noise) > 0.97

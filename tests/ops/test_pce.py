@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import ndimage
 
-from necf_jax.ops.correlation import best_offset, ncc, signed_pce
+from necf_jax.ops.correlation import ncc, pce
 
 
 def noise(seed, shape=(24, 30)):
@@ -19,29 +17,16 @@ def test_scores_equal_their_definitions(sign):
     x, y = a - a.mean(), b - b.mean()
     shifts = [(r, c) for r in range(-12, 12) for c in range(-15, 15) if max(abs(r), abs(c)) > 5]
     floor = np.mean([np.sum(np.roll(x, shift, (0, 1)) * y) ** 2 for shift in shifts])
-    assert signed_pce(a, b) == pytest.approx(sign * np.sum(x * y) ** 2 / floor, rel=1e-3)
+    assert pce(a, b) == pytest.approx(sign * np.sum(x * y) ** 2 / floor, rel=1e-3)
 
 
 @pytest.mark.parametrize("level", [0, 0.3])
 def test_a_constant_scores_zero(level):
     constant = np.full((24, 30), level, np.float32)
-    assert ncc(constant, constant) == ncc(constant, noise(0)) == signed_pce(constant, noise(0)) == 0
+    assert ncc(constant, constant) == ncc(constant, noise(0)) == pce(constant, noise(0)) == 0
 
 
 @pytest.mark.parametrize("canvas", [None, (96, 128)])
 def test_unrelated_coloured_noise_has_a_mean_pce_of_one(canvas):
     smooth = ndimage.gaussian_filter(noise(0, (400, 2, 64, 64)), (0, 0, 1, 1), mode="wrap")
-    assert np.mean([abs(signed_pce(a, b, canvas)) for a, b in smooth]) == pytest.approx(1, abs=0.2)
-
-
-@given(top=st.integers(-16, 48), left=st.integers(0, 20))
-def test_a_part_is_found_where_it_was_cut(top, left):
-    sensor = noise(0, (96, 60))
-    part = sensor[16 + top : 48 + top, left : left + 40] + noise(1, (32, 40))
-    assert best_offset(sensor[16:80], part, range(-16, 49), range(21)) == (top, left)
-
-
-def test_only_valid_offsets_are_searched():
-    reference = noise(0, (64, 64))
-    wrapped = np.roll(reference, (-40, -40), (0, 1))[:48, :48] + 0.3 * reference[3:51, 7:55]
-    assert best_offset(reference, wrapped, range(17), range(17)) == (3, 7)
+    assert np.mean([abs(pce(a, b, canvas)) for a, b in smooth]) == pytest.approx(1, abs=0.2)

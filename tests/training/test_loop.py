@@ -10,6 +10,7 @@ from training_data import logged, tiny_arguments, tiny_config, write_photos
 from necf_jax.cli.main import main
 from necf_jax.dataset.prepare import prepare
 from necf_jax.errors import InputError
+from necf_jax.metrics import Roc
 from necf_jax.models.model_file import load_model
 from necf_jax.storage import sole_writer
 from necf_jax.training.checkpoints import latest_progress
@@ -52,7 +53,7 @@ def test_a_longer_run_learns_to_tell_unseen_cameras_apart(dataset, two_devices, 
 
 def test_the_best_checkpoint_outlives_newer_ones(dataset, two_devices, tmp_path, monkeypatch):
     rates = iter([0.3, 0.1, 0.2, 0.4, 0.5, 0.6])
-    monkeypatch.setattr("necf_jax.training.validation.auc_eer", lambda *_: (0.5, next(rates)))
+    monkeypatch.setattr(Roc, "eer", property(lambda _: next(rates)))
     for steps in (6, 12):
         train_on(
             two_devices,

@@ -67,5 +67,7 @@ def test_workers_deliver_the_same_batches_in_order(dataset, workers):
 def test_validation_pairs_share_a_position_and_not_a_burst():
     crops = {"position": [0, 0, 0, 0, 1], "identity": [0, 0, 0, 1, 2], "burst": [0, 0, 1, 0, 0]}
     embeddings = np.array([[2], [3], [5], [7], [11]])
-    genuine, impostor = pair_scores(embeddings, {key: np.array(value) for key, value in crops.items()})
+    genuine, impostor = pair_scores(
+        embeddings @ embeddings.T, {key: np.array(value) for key, value in crops.items()}
+    )
     assert (sorted(genuine), sorted(impostor)) == ([10, 15], [14, 21, 35])

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.models.dncnn import DnCNN, folded
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import MAX_MODEL_BYTES, describe, load_model, save_model
-from necf_jax.ops.postprocessing import postprocessing_for
 from necf_jax.storage import StrPath, atomic_write
 
 FORMATS = ("safetensors", "stablehlo", "onnx")
@@ -66,8 +66,7 @@ def _inference(model: Model, finish: bool) -> Callable[[Array], Array]:
 
     def necf_model(images: Array) -> Array:
         residuals: Any = network.apply(variables, images)
-        clean = postprocessing_for(network.estimates_k)
-        return clean(residuals) if finish else residuals
+        return ops.postprocess(residuals, estimates_k=network.estimates_k) if finish else residuals
 
     return necf_model
 

@@ -6,6 +6,7 @@ gradient is several times slower there than the forward pass.
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
+from necf_jax.ops.conv.linear import linear_map
 from necf_jax.ops.conv.winograd_batch import conv_stack_batch, conv_stack_gradients
 from necf_jax.ops.conv.winograd_rows import conv_stack_rows
+from necf_jax.ops.placement import on_any_mesh, over_batch
 
 MANTISSA_BITS = {"float32": 23, "tf32": 10, "bfloat16": 7}
+PASSES = {"float32": "highest", "tf32": "high", "bfloat16": "default"}  # In JAX's words.
 
 # From this width on, four rows are enough work for one matrix product.
 _ROW_WISE_FROM = 192
@@ -29,27 +33,54 @@ def check_precision(precision: str) -> None:
         raise InputError(f"precision {precision!r} is unknown. Choose from {', '.join(MANTISSA_BITS)}.")
 
 
+@partial(jax.jit, static_argnames="precision")
+@on_any_mesh
 def conv_stack(
     x: Float[Array, "b h w i"], kernels: Layers, biases: Layers, *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
-    """Convolution, bias and ReLU for each HWIO kernel in turn, the last without ReLU.
+    """Convolution, bias and ReLU for each 3×3 HWIO kernel in turn, the last without ReLU.
+
+    This is the body of the paper's network, the DN of its Eq. 5. On a CPU a stack is faster than its layers
+    one by one, since a few rows at a time pass through all of them while they are in cache.
 
     `precision` is that of the operands; sums are float32. On a TPU `tf32` is three bfloat16 passes. The CPU
     rounds the operands and multiplies in float32: it shows an accelerator's error, and gains no speed.
+
+    >>> kernels, biases = [jnp.ones((3, 3, 1, 1))] * 2, [jnp.array([-2.0]), jnp.zeros(1)]
+    >>> print(conv_stack(jnp.ones((1, 1, 3, 1)), kernels, biases).ravel().round())
+    [1. 1. 1.]
     """
     check_precision(precision)
+    inputs = [x.shape[-1], *(kernel.shape[-1] for kernel in kernels)]
+    if x.ndim != 4 or any(
+        kernel.shape[:-1] != (3, 3, size) for kernel, size in zip(kernels, inputs, strict=False)
+    ):
+        raise InputError(
+            f"conv_stack got images of shape {x.shape} and kernels {[kernel.shape for kernel in kernels]}. "
+            "Give [batch, height, width, inputs], and [3, 3, inputs, outputs] for each layer."
+        )
+    x, kernels, biases = jax.tree.map(lambda a: a.astype(jnp.float32), (x, list(kernels), list(biases)))
     native = partial(conv_stack_xla, precision=precision)
     if not all(isinstance(size, int) for size in x.shape):  # Symbolic sizes, in an export, cannot be chunked.
         return native(x, kernels, biases)
-    kernels, biases = _vary_like(x, list(kernels)), _vary_like(x, list(biases))
-    winograd = partial(_conv_stack_winograd, MANTISSA_BITS[precision])
-    return lax.platform_dependent(x, kernels, biases, cpu=winograd, default=native)
+
+    def on_each_device(x: Array, kernels: list[Array], biases: list[Array]) -> Array:
+        arguments = x, _vary_like(x, kernels), _vary_like(x, biases)
+        return lax.platform_dependent(
+            *arguments, cpu=partial(_conv_stack_winograd, precision), default=native
+        )
+
+    return over_batch(on_each_device, x, kernels, biases)
 
 
 def conv3x3(
     x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
-    """One convolution without bias."""
+    """One layer of `conv_stack`, without bias or ReLU.
+
+    >>> print(conv3x3(jnp.ones((1, 1, 3, 1)), jnp.ones((3, 3, 1, 1))).ravel().round())
+    [2. 3. 2.]
+    """
     return conv_stack(x, [kernel], [jnp.zeros(kernel.shape[-1])], precision=precision)
 
 
@@ -58,14 +89,13 @@ def conv_stack_xla(
 ) -> Float[Array, "b h w o"]:
     """`conv_stack` by XLA's convolution."""
     dtype = jnp.bfloat16 if precision == "bfloat16" else jnp.float32
-    passes = {"float32": "highest", "tf32": "high", "bfloat16": "default"}[precision]
     for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
         x = (jax.nn.relu(x) if index else x).astype(dtype)
-        x = _convolve(x, kernel.astype(dtype), passes) + bias
+        x = _convolve(x, kernel.astype(dtype), PASSES[precision]) + bias
     return x
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2,))
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _convolve(x: Array, kernel: Array, passes: str) -> Array:
     """Float32 sums of any operands. JAX cannot transpose that for bfloat16 ones, hence the custom rule."""
     return _lax_convolve(x, kernel, passes, jnp.float32)
@@ -78,12 +108,12 @@ def _lax_convolve(x: Array, kernel: Array, passes: str, result: jax.typing.DType
     )
 
 
-def _convolve_backward(passes: str, operands: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
-    dtype = operands[0].dtype
-    return jax.vjp(partial(_lax_convolve, passes=passes, result=dtype), *operands)[1](dy.astype(dtype))
-
-
-_convolve.defvjp(lambda x, kernel, passes: (_convolve(x, kernel, passes), (x, kernel)), _convolve_backward)
+@_convolve.defjvp
+def _convolve_jvp(
+    passes: str, operands: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    _, dy = jax.jvp(partial(_lax_convolve, passes=passes, result=operands[0].dtype), operands, tangents)
+    return _convolve(*operands, passes), dy.astype(jnp.float32)
 
 
 def _vary_like(x: Array, arrays: list[Array]) -> list[Array]:
@@ -97,22 +127,24 @@ def _vary_like(x: Array, arrays: list[Array]) -> list[Array]:
     ]
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _conv_stack_winograd(bits: int, x: Array, kernels: Layers, biases: Layers) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _conv_stack_winograd(precision: str, x: Array, kernels: Layers, biases: Layers) -> Array:
     if x.shape[2] >= _ROW_WISE_FROM:
-        return conv_stack_rows(x, kernels, biases, bits)
-    return conv_stack_batch(x, kernels, biases, bits)[0]
+        return conv_stack_rows(x, kernels, biases, MANTISSA_BITS[precision])
+    return conv_stack_batch(x, kernels, biases, MANTISSA_BITS[precision])[0]
 
 
-def _winograd_forward(
-    bits: int, x: Array, kernels: Layers, biases: Layers
-) -> tuple[Array, tuple[Layers, Layers]]:
-    y, inputs = conv_stack_batch(x, kernels, biases, bits)
-    return y, (inputs, kernels)
+@_conv_stack_winograd.defjvp
+def _winograd_jvp(precision: str, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Forward mode runs XLA's convolution. Reverse mode, which training needs, runs Winograd's."""
+    bits = MANTISSA_BITS[precision]
+    y, inputs = conv_stack_batch(*primals, bits=bits)  # type: ignore[misc]
 
+    def forward(saved: Any, tangents: Any) -> Array:
+        return jax.jvp(partial(conv_stack_xla, precision=precision), saved[0], tangents)[1]
 
-def _winograd_backward(bits: int, saved: tuple[Layers, Layers], dy: Array) -> tuple[Array, Layers, Layers]:
-    return conv_stack_gradients(*saved, dy, bits)
+    def transpose(saved: Any, dy: Array) -> Any:
+        (_, kernels, _), inputs = saved
+        return conv_stack_gradients(inputs, kernels, dy, bits)
 
-
-_conv_stack_winograd.defvjp(_winograd_forward, _winograd_backward)
+    return y, linear_map(forward, transpose, (primals, inputs), tangents, like=y)

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, half_rows
 from necf_jax.progress import track
 from necf_jax.provenance.key.sketch import LENGTHS, threshold
 from necf_jax.provenance.key.spectrum import BANDS, Vector, join, white_bands
-from necf_jax.provenance.pattern import Observer, Plane, correlation
+from necf_jax.provenance.pattern import Observer, Plane
 from necf_jax.provenance.photo_set import all_but, require_one_sensor
 
 # Recovery is all but certain at this many times the threshold, and rare at as many below it.
@@ -58,10 +59,10 @@ def plan_key(observer: Observer, photos: Sequence[Photo]) -> KeyPlan:
     bands = _best_bands(folds, singles, photos[0])
     enrolled, queries = ([join(each, bands) for each in group] for group in (folds, singles))
     between_photos = require_one_sensor(photos, queries)
-    genuine = tuple(map(correlation, enrolled, queries))
+    genuine = tuple(map(float, map(ops.ncc, enrolled, queries)))
 
     leaks = [
-        [correlation(fold, join(guess, bands)) for guess in guesses(observer.pattern([each]), observer.split)]
+        [ops.ncc(fold, join(guess, bands)) for guess in guesses(observer.pattern([each]), observer.split)]
         for fold, each in zip(enrolled, public, strict=True)
     ]
     # One photo's pattern correlates with the noiseless one by the root of its correlation with another's.
@@ -102,7 +103,7 @@ def _best_bands(
 ) -> tuple[int, ...]:
     """The set of strongest bands, a quarter of them at least, that lies furthest above its own threshold."""
     pairs = zip(folds, singles, strict=True)
-    strength = np.mean([list(map(correlation, fold, single)) for fold, single in pairs], axis=0)
+    strength = np.mean([list(map(ops.ncc, fold, single)) for fold, single in pairs], axis=0)
     order = np.argsort(-strength)
     sizes = np.array([len(singles[0][band]) for band in order])
     totals, sums = np.cumsum(sizes), np.cumsum(sizes * strength[order])

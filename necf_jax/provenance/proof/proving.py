@@ -9,18 +9,12 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
+from necf_jax import ops
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.extraction.methods import grey
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import Photo, take_half
-from necf_jax.provenance.pattern import (
-    Observer,
-    Plane,
-    correlation,
-    keep_model,
-    new_observer,
-    reopen_observer,
-)
+from necf_jax.provenance.pattern import Observer, Plane, keep_model, new_observer, reopen_observer
 from necf_jax.provenance.photo_set import BETTER_PHOTOS, all_but, read_windows, require_one_sensor
 from necf_jax.provenance.proof.commitment import ORDER, commit
 from necf_jax.provenance.proof.consistency import SCALE
@@ -82,7 +76,7 @@ def enroll_identity(
 
     region, inside = central_region(window, size)
     scores = [
-        correlation(observer.pattern(all_but(evidence, index), fill=True)[inside] >= 0, single[inside])
+        float(ops.ncc(observer.pattern(all_but(evidence, index), fill=True)[inside] >= 0, single[inside]))
         for index, single in enumerate(singles)
     ]
     typical = _judge(scores, thresholds.ncc / SCALE, cuts)

@@ -1,27 +1,13 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.optimize import brentq
-from sklearn.metrics import roc_auc_score, roc_curve
+from reference import sklearn_figures
+from sklearn.metrics import roc_auc_score
 
-from necf_jax.errors import InputError
 from necf_jax.evaluation import pairs as pairs_module
 from necf_jax.evaluation import summary as summary_module
 from necf_jax.evaluation.pairs import Pairs, label
 from necf_jax.evaluation.summary import summarise
 from necf_jax.extraction.folder import Sample
-from necf_jax.metrics import Roc, auc_eer
-
-tied_scores = st.lists(st.integers(-4, 4) | st.floats(-4, 4, width=32), min_size=1, max_size=40)
-
-
-def sklearn_figures(truth, scores, weights=None):
-    far, tar, _ = roc_curve(truth, scores, sample_weight=weights, drop_intermediate=False)
-    steps = np.arange(len(far))
-    crossing = brentq(lambda step: np.interp(step, steps, far + tar) - 1, 0, steps[-1])
-    auc = roc_auc_score(truth, scores, sample_weight=weights)
-    return auc, np.interp(crossing, steps, far), lambda rate: tar[far <= rate].max()
 
 
 def make_pairs(cameras, photos, *, gain=1.5, burst=1, seed=0, every_entry=False):
@@ -35,27 +21,6 @@ def make_pairs(cameras, photos, *, gain=1.5, burst=1, seed=0, every_entry=False)
     np.fill_diagonal(matrix, 1)
     labels, names = label([Sample("", str(c), "", camera_model=f"m{c // 2}") for c in camera], shots)
     return Pairs(matrix, labels, labels, names, every_entry), camera, shots
-
-
-@given(tied_scores, tied_scores, st.floats(0, 1))
-def test_figures_equal_scikit_learns(genuine, impostor, rate):
-    auc, eer, tar_at = sklearn_figures([1] * len(genuine) + [0] * len(impostor), genuine + impostor)
-    roc = Roc.from_scores(genuine, impostor)
-    assert (roc.auc, roc.eer, roc.tar_at(rate)) == pytest.approx((auc, eer, tar_at(rate)), abs=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("genuine", "impostor", "expected"),
-    [([2, 3], [0, 1], (1, 0)), ([0, 1], [2, 3], (0, 1)), ([1, 1], [1], (0.5, 0.5))],
-)
-def test_extremes(genuine, impostor, expected):
-    assert auc_eer(genuine, impostor) == expected
-
-
-@pytest.mark.parametrize("genuine", [[], [np.nan, 1]])
-def test_no_curve_without_usable_scores(genuine):
-    with pytest.raises(InputError):
-        auc_eer(genuine, [0])
 
 
 @pytest.mark.parametrize(("cameras", "photos"), [(5, 18), (70, 6)])

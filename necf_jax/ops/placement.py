@@ -1,0 +1,111 @@
+"""Making one array function serve NumPy arrays on the host, and JAX arrays however they are sharded."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AbstractMesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from jaxtyping import Array, Shaped
+
+from necf_jax.errors import InputError
+
+AnyArray: TypeAlias = Any  # NumPy's or JAX's. A result is of its argument's kind, which a union would lose.
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any is a JAX array, and otherwise NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def floating(x: Any) -> Any:
+    """`x` as float32, unless it is float64. Sums in half precision would be useless."""
+    x = namespace(x).asarray(x)
+    return x if x.dtype in (np.float32, np.float64) else x.astype(np.float32)
+
+
+def mesh_of(*arrays: Any) -> AbstractMesh | None:
+    """The mesh that the arrays are spread over. None on one device, and inside `pmap` or `shard_map`."""
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, jax.Array))
+    return next((mesh for mesh in meshes if mesh.size > 1 and not mesh.manual_axes), None)
+
+
+def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let `function` take arrays on the explicit axes that `jax.make_mesh` gives.
+
+    There, every product and reshape would have to name its result's sharding. So the compiler chooses them,
+    and a result that has the first array's leading axis is sharded along it as that array is.
+    """
+
+    @wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+        mesh = mesh_of(*arrays.values())
+        if mesh is None or not mesh.explicit_axes:
+            return function(*args, **kwargs)
+
+        first = next(iter(arrays.values()))
+
+        def call(arrays: dict[int, Any]) -> Result:
+            args, kwargs = jax.tree.unflatten(
+                tree, (arrays.get(place, leaf) for place, leaf in enumerate(leaves))
+            )
+            return function(*args, **kwargs)
+
+        def sharding(result: jax.ShapeDtypeStruct) -> NamedSharding:
+            along = jax.typeof(first).sharding.spec[:1] if result.shape[:1] == first.shape[:1] else ()
+            return NamedSharding(mesh, P(*along))
+
+        results = jax.eval_shape(call, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays))
+        return jax.sharding.auto_axes(call, out_sharding=jax.tree.map(sharding, results))(arrays)
+
+    return wrapped
+
+
+def over_batch(function: Callable[..., Array], batch: Any, *shared: Any) -> Array:
+    """`function(batch, *shared)`, with each device working on its own part of the leading axis.
+
+    Left alone, the compiler gathers the whole batch on every device for an FFT or a loop. Call it under
+    `jit`.
+    """
+    arrays = jax.tree.leaves(batch)
+    mesh = mesh_of(*arrays)
+    axes, parts = [], 1
+    for axis, size in mesh.shape.items() if mesh else ():
+        if len(arrays[0]) % (parts * size) == 0:
+            axes.append(axis)
+            parts *= size
+    if not axes:
+        return function(batch, *shared)
+    rows = P(tuple(axes))
+    specs = (rows, *[P()] * len(shared))
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)(batch, *shared)
+
+
+def image_filter(function: Callable[[Array], Array]) -> Callable[[AnyArray], Array]:
+    """Compile a function of images `[..., height, width]`, for any type of number and any sharding."""
+
+    @wraps(function)
+    def wrapped(x: Array) -> Array:
+        if x.ndim < 2:
+            raise InputError(f"{function.__name__} takes images [..., height, width], not shape {x.shape}.")
+        return over_batch(function, floating(x)) if x.ndim > 2 else function(floating(x))
+
+    return jax.jit(on_any_mesh(wrapped))
+
+
+def by_feature(rows: Shaped[Array, "local features"], axis_name: str) -> Shaped[Array, "all share"]:
+    """Inside `pmap` or `shard_map`, trade this device's rows for a share of the features of all rows.
+
+    A dot product is a sum over features, so after this only sums travel, and no device ever holds more than
+    it began with.
+    """
+    padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % lax.axis_size(axis_name))))
+    return lax.all_to_all(padded, axis_name, split_axis=1, concat_axis=0, tiled=True)
