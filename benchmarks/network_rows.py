@@ -13,8 +13,9 @@ import torch
 from benchmarks import peers
 from benchmarks.timing import Row, correlated
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.models.model import Model, build_network
+from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
+from necf_jax.models.registry import build_network
 from necf_jax.photos.decode import read_photo
 from necf_jax.runtime.devices import data_mesh, use_cpu_cores
 from necf_jax.simulator.simulate import simulate

@@ -21,6 +21,7 @@ def get_config() -> ConfigDict:
     config.simulation.sensors_per_model = 2
     config.simulation.impostor_weight = 20.0
 
+    # For another network replace this whole, as in config.model = {"architecture": "MyNetwork", "width": 8}.
     config.model = ConfigDict()
     config.model.architecture = "dncnn"
     config.model.depth = 15

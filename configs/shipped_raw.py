@@ -11,9 +11,7 @@ def get_config() -> ConfigDict:
     config = default.get_config()
     config.source = "simulator"
     config.simulation.size = 96
-    with config.unlocked():
-        del config.model
-        config.model = ConfigDict({"architecture": "compact", "channels": 1, "depth": 4, "width": 32})
+    config.model = {"architecture": "compact", "channels": 1, "depth": 4, "width": 32}
 
     config.batch_size = 8
     config.num_steps = 8_000

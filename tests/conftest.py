@@ -29,3 +29,15 @@ def real_data():
 def fixtures():
     """One tiny stored example of each released format version."""
     return Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture(scope="session")
+def dataset(tmp_path_factory):
+    """Six cameras with four photos of 32×32."""
+    from training_data import write_photos
+
+    from necf_jax import prepare
+
+    folder = tmp_path_factory.mktemp("dataset")
+    prepare(write_photos(folder / "photos", 6, 4), folder / "data")
+    return folder / "data"

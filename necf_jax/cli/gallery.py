@@ -13,6 +13,7 @@ from necf_jax.cli.options import (
     Commands,
     add_block_options,
     add_extraction_options,
+    add_import_option,
     block_filter,
     extraction_settings,
     positive_int,
@@ -58,6 +59,7 @@ def _register_enroll(commands: Commands) -> None:
     parser.add_argument("--bits", action="store_true", default=None, help="keep and compare signs only")
     add_extraction_options(parser)
     add_block_options(parser)
+    add_import_option(parser)
     parser.set_defaults(run=_enroll)
 
 
@@ -77,6 +79,7 @@ def _register_identify(commands: Commands) -> None:
     )
     parser.add_argument("--exhaustive", action="store_true", help="score every camera, with no shortlist")
     parser.add_argument("--model", metavar="M", help=MOVED_MODEL_HELP)
+    add_import_option(parser)
     parser.set_defaults(run=_identify)
 
 
@@ -92,6 +95,7 @@ def _register_upkeep(commands: Commands) -> None:
     photos = "photos from no enrolled camera, or folders and manifests that name each photo's camera"
     calibration = _add_command(actions, "calibrate", "set the thresholds from your own impostors", photos)
     calibration.add_argument("--model", metavar="M", help=MOVED_MODEL_HELP)
+    add_import_option(calibration)
     calibration.set_defaults(run=_calibrate)
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from necf_jax.cli.options import MODEL_HELP, Commands, positive_int
+from necf_jax.cli.options import MODEL_HELP, Commands, add_import_option, positive_int
 
 
 def register(commands: Commands) -> None:
@@ -24,12 +24,14 @@ def register(commands: Commands) -> None:
     enroll.add_argument(
         "--algorithm", choices=("ecdsa", "sm2"), default="ecdsa", help="default: ecdsa, on P-256"
     )
+    add_import_option(enroll)
     enroll.set_defaults(run=_enroll)
 
     sign = stages.add_parser("sign", help="write the signed public half of a photo")
     sign.add_argument("photo", metavar="PHOTO")
     sign.add_argument("--key", required=True, help="the folder that enroll made")
     sign.add_argument("--out", required=True, metavar="SIGNED", help="a .dng, .png or .tif file to write")
+    add_import_option(sign)
     sign.set_defaults(run=_sign)
 
     verify = stages.add_parser("verify", help="check a signed photo; exit status 1 if it fails")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from necf_jax import __version__
 from necf_jax.cli import fingerprints, gallery, key, proof, simulation, training
+from necf_jax.cli.options import import_networks
 from necf_jax.cli.terminal import reporting, with_flags
 from necf_jax.errors import InputError, VerificationError
 
@@ -34,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         with reporting():
+            import_networks(args)
             return args.run(args) or 0
     except VerificationError as error:
         return _fail(str(error), 1)

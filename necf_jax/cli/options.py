@@ -1,13 +1,15 @@
 """The arguments that several commands share."""
 
 import argparse
+import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from necf_jax.errors import InputError
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
-MODEL_HELP = "default, wavelet, an exported model, a run folder or the authors' .pth"
+MODEL_HELP = "default, wavelet, a model file, a run folder, or the .pth of the paper or of Noiseprint"
 
 if TYPE_CHECKING:
     from necf_jax.ops.blocks import BlockFilter
@@ -17,6 +19,31 @@ def positive_int(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
+
+
+def add_import_option(parser: argparse.ArgumentParser) -> None:
+    """For every command that opens a model."""
+    parser.add_argument(
+        "--import",
+        dest="imports",
+        action="append",
+        metavar="FILE|MODULE",
+        help="run this Python file, or import this module, so that it registers your own network",
+    )
+
+
+def import_networks(args: argparse.Namespace) -> None:
+    for name in getattr(args, "imports", None) or ():
+        from necf_jax.training.config import run_file
+
+        try:
+            run_file(Path(name)) if name.endswith(".py") else importlib.import_module(name)
+        except InputError:
+            raise
+        except Exception as error:  # It is the user's own program, so anything can go wrong in it.
+            raise InputError(
+                f"--import {name}: failed ({type(error).__name__}: {error}). Mend it."
+            ) from error
 
 
 def add_extraction_options(parser: argparse.ArgumentParser) -> None:
@@ -59,6 +86,7 @@ def add_folder_options(parser: argparse.ArgumentParser) -> None:
         help="float16 takes half the space, and bits, the signs alone, a 32nd (default: float32)",
     )
     parser.add_argument("--skip-bad", action="store_true", help="list unreadable photos instead of failing")
+    add_import_option(parser)
     add_extraction_options(parser)
     add_block_options(parser)
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from necf_jax.cli.key import add_enrolment_options
-from necf_jax.cli.options import Commands, positive_int
+from necf_jax.cli.options import Commands, add_import_option, positive_int
 
 
 def register(commands: Commands) -> None:
@@ -31,6 +31,7 @@ def register(commands: Commands) -> None:
         metavar="P",
         help="how often another camera's photo may pass (default: 1e-4)",
     )
+    add_import_option(enroll)
     enroll.set_defaults(run=_enroll)
 
     prove = stages.add_parser("prove", help="write a photo's public half with its proof")
@@ -41,6 +42,7 @@ def register(commands: Commands) -> None:
     prove.add_argument(
         "--context", default="", metavar="TEXT", help="bind the proof to this, such as a nonce"
     )
+    add_import_option(prove)
     prove.set_defaults(run=_prove)
 
     verify = stages.add_parser("verify", help="check a proved photo; exit status 1 if it fails")

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from necf_jax.cli.options import Commands, positive_int
+from necf_jax.cli.options import Commands, add_import_option, positive_int
 from necf_jax.errors import InputError
 
 PREFIX = "--config."
@@ -73,6 +73,7 @@ def _register_train(commands: Commands) -> None:
     how.add_argument("--coordinator", metavar="HOST:PORT", help="or join process 0, which listens there")
     hosts.add_argument("--num-processes", type=positive_int, metavar="N", help="with --coordinator")
     hosts.add_argument("--process-id", type=int, metavar="I", help="with --coordinator, from 0")
+    add_import_option(parser)
     parser.set_defaults(run=_train, overrides=[])
 
 
@@ -101,7 +102,7 @@ def _register_export(commands: Commands) -> None:
     parser.add_argument(
         "model",
         metavar="RUN|MODEL",
-        help="a run folder, an exported model, the authors' .pth, default-raw or default-processed",
+        help="a run folder, a model file, a .pth, default-raw or default-processed",
     )
     parser.add_argument("--out", required=True, metavar="FILE")
     parser.add_argument(
@@ -113,8 +114,9 @@ def _register_export(commands: Commands) -> None:
         "--crop",
         type=positive_int,
         metavar="N",
-        help="stablehlo only: take N×N images, and include post-processing",
+        help="stablehlo and onnx: take N×N images, and give finished fingerprints",
     )
+    add_import_option(parser)
     parser.set_defaults(run=_export)
 
 
@@ -137,6 +139,7 @@ def _register_compile(commands: Commands) -> None:
     parser.add_argument(
         "--config", default="paper", metavar="NAME|FILE", help=f"{CONFIG_HELP} (default: paper)"
     )
+    add_import_option(parser)
     parser.set_defaults(run=_compile, overrides=[])
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from necf_jax.arguments import plain_arguments
 from necf_jax.dataset.catalogue import DATASET, Catalogue, CropGrid, Shard, is_intact, shard_path
 from necf_jax.dataset.regions import RegionCache, Selection, file_stamp, select
 from necf_jax.dataset.shards import INFO, examples_of, write_info, write_shard
@@ -17,9 +18,9 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.entries import Entry
+from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
-from necf_jax.photos.listing import list_photos
+from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.twins import find_twins
 from necf_jax.progress import track
@@ -33,8 +34,9 @@ CACHE, SKIPPED = ".decoded", "skipped.csv"
 HALF_MAX = float(np.finfo(np.float16).max)
 
 
+@plain_arguments
 def prepare(
-    photos: StrPath,
+    photos: Photos,
     out: StrPath,
     *,
     crop: int | None = None,
@@ -45,7 +47,7 @@ def prepare(
     """Write a TFDS data set of aligned crops to `out`, or bring the one there up to date.
 
     Args:
-        photos: a folder with one sub-folder a camera, or a CSV manifest.
+        photos: a folder with one sub-folder a camera, a CSV manifest, or a dict of each camera's photos.
         out: the data set's folder.
         crop: the side of each crop. By default 256, or less if the photos are too small for that.
         grid: cut `grid`×`grid` adjacent crops around each photo's centre.
@@ -70,7 +72,7 @@ def prepare(
         crop = crop or (old.layout.crop if old else _default_crop(cameras, grid))
         builder = _Builder(out, CropGrid(crop, grid, 3 if colour else 1), old, skip_bad)
         builder.update(cameras)
-        builder.finish(photos, faults, repeats)
+        builder.finish(name_of(photos), faults, repeats)
 
 
 class _Builder:
@@ -211,7 +213,7 @@ def _default_crop(cameras: Mapping[str, Sequence[Entry]], grid: int) -> int:
     return crop
 
 
-def _shape(path: Path, crop: int | None = None) -> tuple[int, int] | None:
+def _shape(path: Origin, crop: int | None = None) -> tuple[int, int] | None:
     try:
         return read_photo(path, crop=crop).full_shape
     except InputError:

@@ -13,18 +13,17 @@ from pathlib import Path
 import numpy as np
 
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.entries import Entry
+from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.photo import Photo
 from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import atomic_write
-from necf_jax.storage.files import file_state
 
 
-def file_stamp(path: Path) -> str:
+def file_stamp(path: Origin) -> str:
     """Changes when the file is moved or changed."""
-    return hashlib.sha256(os.fsencode(path.absolute()) + repr(file_state(path)).encode()).hexdigest()
+    return hashlib.sha256(os.fsencode(str(path.absolute())) + repr(state_of(path)).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class RegionCache:
     folder: Path
     side: int
 
-    def read(self, path: Path) -> Photo:
+    def read(self, path: Origin) -> Photo:
         """The photo's central region, from the cache if it is whole there."""
         cached = self.folder / f"{file_stamp(path)}-{self.side}.npz"
         try:
@@ -72,7 +71,7 @@ def select(entries: Sequence[Entry], cache: RegionCache, label: str) -> Selectio
             return photo
         return photo.digest, f"{photo.full_shape[1]}×{photo.full_shape[0]} {photo.kind}"
 
-    unreadable, repeats, forms, first_with = {}, {}, {}, dict[str, Path]()
+    unreadable, repeats, forms, first_with = {}, {}, {}, dict[str, Origin]()
     for found, entry in zip(track(prefetch(inspect, entries), label, len(entries)), entries, strict=True):
         if isinstance(found, str):
             unreadable[str(entry.path)] = found

@@ -3,18 +3,20 @@
 import logging
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.evaluation.protocol import Experiment, Result
 from necf_jax.evaluation.report import render
 from necf_jax.evaluation.request import Request, Sources
 from necf_jax.extraction.folder import FINGERPRINTS
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.photos.listing import Photos, name_of
 from necf_jax.storage import Format, StrPath, atomic_write, sole_writer
 from necf_jax.storage.npy import write_npy
 
@@ -28,12 +30,13 @@ PAGE, WORK = "report.html", "unfinished"
 MATRIX_NAME = re.compile(r"ncc(-\d+)?\.npy")
 
 
+@plain_arguments
 def evaluate(
-    source: StrPath,
+    source: Photos,
     out: StrPath,
     *,
-    models: "Sequence[StrPath | Model]" = (),
-    against: StrPath | None = None,
+    models: "StrPath | Model | Iterable[StrPath | Model]" = (),
+    against: Photos | None = None,
     register: int | None = None,
     bursts: bool = False,
     blocks: BlockFilter | None = None,
@@ -44,7 +47,8 @@ def evaluate(
     """Write `metrics.json`, `ncc.npy` and `report.html` to the folder `out`, and return the metrics.
 
     Args:
-        source: photos, as a folder with one sub-folder a camera or a manifest; or a fingerprint folder.
+        source: photos, as a folder with one sub-folder a camera, a manifest, or a dict of each camera's
+            photos; or a fingerprint folder.
         models: to compare on the photos; `"default"` if none. The first one's figures head the report.
         against: other photos or fingerprints to serve as the references, for a rectangular matrix.
         register: also measure with each camera registered from this many photos.
@@ -53,8 +57,11 @@ def evaluate(
     """
     if register is not None and register < 2:
         raise InputError(f"`register={register}`: one photo is always measured. Give 2 or more.")
-    models = [models] if isinstance(models, str | Path) else models
-    sources = Sources(Request(source, against, models, register, bursts, blocks, storage, skip_bad, settings))
+    models = models or ()
+    each: list[Any] = (
+        list(models) if isinstance(models, Iterable) and not isinstance(models, str) else [models]
+    )
+    sources = Sources(Request(source, against, each, register, bursts, blocks, storage, skip_bad, settings))
     folder = Path(out)
     if not MARKER.claim(folder):
         MARKER.write(folder, {})
@@ -79,7 +86,7 @@ def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]
                 *([experiment.multiple(request.register)] if request.register else []),
             ]
         except InputError as error:
-            raise InputError(f"{request.source}: {error}") from error
+            raise InputError(f"{name_of(request.source)}: {error}") from error
         name = "ncc.npy" if number == 1 else f"ncc-{number}.npy"
         with atomic_write(work / name) as file:
             write_npy(file, experiment.scores)
@@ -91,8 +98,8 @@ def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]
         logger.warning("%s", note)
     sides = [side for side in (variant.references, variant.queries) if side]
     protocol = {
-        "source": str(request.source),
-        "against": None if request.against is None else str(request.against),
+        "source": name_of(request.source),
+        "against": None if request.against is None else name_of(request.against),
         "pairs": "every entry" if sources.follows_authors() else "separate shots",
         "mean_removed": similarity.centre,
         "storage": "bits" if similarity.bits else variant.queries.storage,

@@ -20,7 +20,7 @@ from necf_jax.extraction.folder_writer import FolderWriter, Group, Layout
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
-from necf_jax.photos.listing import list_photos
+from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.storage import StrPath, require_same
 
 if TYPE_CHECKING:
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 class Request:
     """The arguments of `evaluate`."""
 
-    source: StrPath
-    against: StrPath | None
+    source: Photos
+    against: Photos | None
     models: Sequence["StrPath | Model"]
     register: int | None
     bursts: bool
@@ -68,7 +68,7 @@ class Sources:
             _require_comparable(*self.folders.values())
         self.extractors = self._extractors()
 
-    def _add(self, role: str, source: StrPath, *, registers: bool) -> None:
+    def _add(self, role: str, source: Any, *, registers: bool) -> None:
         count = self.request.register if registers else None
         if is_fingerprint_folder(source):
             self.folders[role] = folder = open_folder(source)
@@ -76,9 +76,11 @@ class Sources:
             labelled: Sequence[Any] = folder.samples
         else:
             labelled = entries = list_photos(source)
-            self.photos[role] = group_photos(entries, self.request.bursts, source)
+            self.photos[role] = group_photos(entries, self.request.bursts, name_of(source))
         if self.request.against is None and len({photo.camera for photo in labelled}) < 2:
-            raise InputError(f"{source}: holds one camera, so there is nothing to tell apart. Add another.")
+            raise InputError(
+                f"{name_of(source)}: holds one camera, so there is nothing to tell apart. Add another."
+            )
         chosen = registered_photos(labelled, count) if count else []
         if chosen and self.request.against is None and _takes_all(chosen, labelled):
             raise InputError(
@@ -92,7 +94,9 @@ class Sources:
         request = self.request
         records = [(folder.extractor, folder.path) for folder in self.folders.values() if folder.extractor]
         if self.folders and len(request.models) > 1:
-            raise InputError(f"{request.source}: fingerprints have one model. Compare several on the photos.")
+            raise InputError(
+                f"{name_of(request.source)}: fingerprints have one model. Compare several on the photos."
+            )
         if records and (self.photos or request.models):
             (record, path), model = records[0], next(iter(request.models), None)
             return [[Extractor.from_record(record, model, path)]]

@@ -5,7 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.extraction.extract_pass import fill_folders
 from necf_jax.extraction.extractor import Extractor
@@ -15,16 +17,20 @@ from necf_jax.extraction.shots import repeat_warnings
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
-from necf_jax.photos.listing import list_photos
+from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.storage import StrPath, sole_writer
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
 
 logger = logging.getLogger(__name__)
 
 
+@plain_arguments
 def extract(
-    photos: StrPath,
+    photos: Photos,
     out: StrPath,
-    extractor: Extractor | None = None,
+    extractor: "Extractor | StrPath | Model | None" = None,
     *,
     bursts: bool = False,
     blocks: BlockFilter | None = None,
@@ -33,13 +39,16 @@ def extract(
 ) -> Path:
     """Write a fingerprint of each photo, or with `bursts` of each burst, and return the folder.
 
-    `photos` is a folder, a manifest or one photo. A second call makes only what is missing or has changed.
-    Photos that cannot be read raise `InputError` after all others are done, unless `skip_bad` is set.
+    `photos` is a folder, a manifest, one photo, a list of those, or a dict of each camera's. `extractor` may
+    be just its model. A second call makes only what is missing or has changed. Photos that cannot be read
+    raise `InputError` after all others are done, unless `skip_bad` is set.
     """
-    if Path(photos).exists() and is_fingerprint_folder(photos):
+    if is_fingerprint_folder(photos):
         raise InputError(f"{photos}: holds fingerprints, not photos. Pass it to `evaluate()`.")
-    extractor, layout = extractor or Extractor(), Layout(storage, bursts, blocks)
-    groups = group_photos(list_photos(photos, need_cameras=False), bursts, photos)
+    if not isinstance(extractor, Extractor):
+        extractor = Extractor("default" if extractor is None else extractor)
+    layout = Layout(storage, bursts, blocks)
+    groups = group_photos(list_photos(photos, need_cameras=False), bursts, name_of(photos))
     with folder_writer(Path(out), extractor, layout, groups) as writer:
         faults = fill_folders(extractor, [writer])
         folder = writer.close(faults)

@@ -8,7 +8,6 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Group
 from necf_jax.extraction.methods import grey
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.ops.likelihood import Evidence
+from necf_jax.photos.entries import Origin
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.photo import Photo, is_blank
 from necf_jax.progress import track
@@ -31,7 +31,7 @@ class _Job:
 
     group: Group
     writers: list[FolderWriter]
-    waiting: set[Path]
+    waiting: set[Origin]
     burst: bool
     evidence: Evidence = field(default_factory=Evidence)
     residual: np.ndarray | None = None
@@ -70,10 +70,10 @@ class _Job:
 class _Pass:
     def __init__(self, extractor: Extractor, jobs: Iterable[_Job]) -> None:
         self.extractor = extractor
-        self.faults: dict[Path, str] = {}
-        self.luminances: dict[Path, np.ndarray] = {}
-        self.blank: set[Path] = set()
-        self.jobs: dict[Path, list[_Job]] = defaultdict(list)
+        self.faults: dict[Origin, str] = {}
+        self.luminances: dict[Origin, np.ndarray] = {}
+        self.blank: set[Origin] = set()
+        self.jobs: dict[Origin, list[_Job]] = defaultdict(list)
         # A camera at a time, so that few sums over several photos are open at once.
         for job in sorted(jobs, key=lambda job: job.group[0].camera or ""):
             for path in dict.fromkeys(entry.path for entry in job.group):
@@ -83,7 +83,7 @@ class _Pass:
         for _ in prefetch(self._write, self._estimates()):
             pass
 
-    def _read(self, path: Path) -> Photo | str:
+    def _read(self, path: Origin) -> Photo | str:
         photo = photo_or_fault(path, self.extractor.read)
         if isinstance(photo, Photo):
             self.luminances[path] = cell_luminance(grey(photo))
@@ -120,14 +120,14 @@ class _Pass:
                 writer.write(job.group, estimate)
 
 
-def fill_folders(extractor: Extractor, writers: Sequence[FolderWriter]) -> dict[Path, str]:
+def fill_folders(extractor: Extractor, writers: Sequence[FolderWriter]) -> dict[Origin, str]:
     """Make what the folders lack, and return the fault of each photo that could not be read.
 
     The writers' own extractors may differ from `extractor` in post-processing alone.
     """
     wanted = [(writer, group) for writer in writers for group in writer.groups]
     reused = track(prefetch(lambda item: item[0].reuse(item[1]), wanted), "Checking", len(wanted))
-    jobs: dict[tuple[tuple[Path, ...], bool], _Job] = {}
+    jobs: dict[tuple[tuple[Origin, ...], bool], _Job] = {}
     kept = 0
     for (writer, group), done in zip(wanted, reused, strict=True):
         kept += done

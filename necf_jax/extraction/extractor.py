@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from necf_jax import ops
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
-from necf_jax.extraction.methods import Method, grey, network_method, wavelet_method
+from necf_jax.extraction.methods import WAVELET, Method, grey, network_method
 from necf_jax.extraction.runner import TileRunner
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.placement import AnyArray
 from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import PhotoLike, is_several, origin_of
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.runtime.devices import enable_compilation_cache
 from necf_jax.runtime.threads import prefetch
@@ -39,7 +41,7 @@ WAVELET_DIGEST = "wavelet-db4-4-5"
 
 @dataclass(frozen=True)
 class Settings:
-    """See `Extractor`. Fingerprints are comparable only if these are equal."""
+    """An `Extractor`'s arguments but its model. Fingerprints are comparable only if these are equal."""
 
     crop: int | None = None
     half: str | None = None
@@ -71,8 +73,8 @@ class Extractor:
     """Turns photos into fingerprints, on all of this process's devices.
 
     Args:
-        model: `"default"` (a shipped network, chosen by the kind of photo), `"wavelet"`, the path of an
-            exported model, a run folder or the authors' `.pth`, or a `Model`.
+        model: `"default"` (a shipped network, chosen by the kind of photo), `"wavelet"`, a `Model`,
+            or anything that `load_model` takes.
         crop: use the central `crop`×`crop` pixels only.
         half: use the `"private"` or the `"public"` half of the rows only.
         split: halve by row `"pairs"`, which keeps a Bayer mosaic, or by the paper's single `"rows"`.
@@ -81,6 +83,7 @@ class Extractor:
         preset: `"photonecf"` reads photos as the paper's authors do.
     """
 
+    @plain_arguments
     def __init__(
         self,
         model: "StrPath | Model" = "default",
@@ -94,12 +97,27 @@ class Extractor:
     ) -> None:
         self.settings = Settings(crop, half, split, postprocess, precision, preset)
         self._name, self._digest, self._methods = _open(model, precision)
+        self.estimates_k = self._methods["raw"].estimates_k
         enable_compilation_cache()
         self._runner = TileRunner()
 
-    def fingerprint(self, *photos: StrPath | Photo) -> np.ndarray:
-        """The fingerprint of one photo, or the maximum-likelihood one of several: float32 (height, width)."""
-        sample = list(prefetch(lambda one: one if isinstance(one, Photo) else self.read(one), photos))
+    def __repr__(self) -> str:
+        changed = (
+            f", {key}={value!r}"
+            for key, value in asdict(self.settings).items()
+            if value != getattr(Settings, key)
+        )
+        return f"Extractor({self._name!r}{''.join(changed)})"
+
+    def fingerprint(self, *photos: PhotoLike | Photo | Iterable[PhotoLike | Photo]) -> np.ndarray:
+        """The fingerprint of one photo, or the maximum-likelihood one of several: float32 (height, width).
+
+        A photo is a path, an array, bytes, a binary file object, or what `read` gave. Several may come as a
+        list.
+        """
+        each = (one for given in photos for one in (given if is_several(given) else [given]))
+        origins = [one if isinstance(one, Photo) else origin_of(one, place) for place, one in enumerate(each)]
+        sample = list(prefetch(lambda one: one if isinstance(one, Photo) else self.read(one), origins))
         ((_, fingerprint),) = self.fingerprints([sample])
         return fingerprint
 
@@ -110,7 +128,7 @@ class Extractor:
         estimates = self._estimates(samples)
         return prefetch(lambda item: (item[0], self.finish(item[1])), estimates, workers=1)
 
-    def read(self, path: StrPath) -> Photo:
+    def read(self, path: PhotoLike) -> Photo:
         """The pixels that these settings use: cropped, then halved."""
         settings = self.settings
         photo = read_photo(path, crop=settings.crop, preset=settings.preset)
@@ -122,12 +140,12 @@ class Extractor:
 
     def evidence(self, photo: Photo, residual: np.ndarray) -> Evidence:
         """What the photo adds to a fingerprint of several: add these up, `estimate` and `finish`."""
-        return ops.evidence(residual, grey(photo), white=1, estimates_k=self._methods[photo.kind].estimates_k)
+        return ops.evidence(residual, grey(photo), white=1, estimates_k=self.estimates_k)
 
     def finish(self, residual: AnyArray) -> np.ndarray:
         """The fingerprint for a residual or an estimate."""
         if self.settings.postprocess:
-            residual = ops.postprocess(residual, estimates_k=self._methods["raw"].estimates_k)
+            residual = ops.postprocess(residual, estimates_k=self.estimates_k)
         result = np.asarray(residual, np.float32)
         if not np.isfinite(result).all():
             raise InputError(f"{self._name}: gave values that are not finite. Use another model.")
@@ -195,7 +213,7 @@ class Extractor:
 def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str, Method]]:
     """The model's name for the record, its digest, and the method for each kind of photo."""
     if model == "wavelet":
-        return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, wavelet_method())
+        return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, WAVELET)
     from necf_jax.models.model import Model
     from necf_jax.models.model_file import load_model
 
@@ -210,7 +228,8 @@ def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str,
     if isinstance(model, Model):
         name, loaded = "(in memory)", model
     else:
-        name, loaded = str(model if model in SHIPPED_NAMES else Path(model).absolute()), load_model(model)
+        loaded = load_model(model)
+        name = str(model if model in SHIPPED_NAMES else Path(model).absolute())
     return name, loaded.digest, dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from necf_jax.errors import InputError
 from necf_jax.extraction.folder_array import REMAKE, STORAGES, StoredArray, read_checked
 from necf_jax.ops.blocks import CELL, BlockFilter
+from necf_jax.photos.entries import is_path
 from necf_jax.storage import Format, StrPath
 from necf_jax.storage.tables import read_table
 
@@ -85,8 +86,10 @@ class FingerprintFolder:
         return self.path / relative
 
 
-def is_fingerprint_folder(source: StrPath) -> bool:
+def is_fingerprint_folder(source: object) -> bool:
     """Whether `source` holds fingerprints, as opposed to photos. Its index stands for it too."""
+    if not is_path(source):
+        return False
     folder = _folder(source)
     if FINGERPRINTS.is_in(folder):
         return True

@@ -23,9 +23,9 @@ from necf_jax.extraction.folder import COLUMNS, FINGERPRINTS, INDEX, Fingerprint
 from necf_jax.extraction.folder_array import STORAGES, checksum, encode, read_checked
 from necf_jax.ops.blocks import CELL, BlockFilter
 from necf_jax.photos.decode import camera_model
-from necf_jax.photos.entries import Entry
+from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.storage import atomic_write, require_same
-from necf_jax.storage.files import file_state, private_opener
+from necf_jax.storage.files import private_opener
 from necf_jax.storage.npy import write_npy
 from necf_jax.storage.tables import write_table
 
@@ -65,7 +65,7 @@ class Estimate:
 
 def file_name(group: Group) -> str:
     """Readable, and different for equal names in different folders."""
-    paths = b"\0".join(os.fsencode(entry.path.absolute()) for entry in group)
+    paths = b"\0".join(os.fsencode(str(entry.path.absolute())) for entry in group)
     stem = re.sub(r"[^A-Za-z0-9_]+", "_", group[0].path.stem)[:40]
     return f"{stem}-{hashlib.sha256(paths).hexdigest()[:16]}"
 
@@ -81,7 +81,7 @@ class FolderWriter:
             extractor.require_same(record.get("extractor", {}), folder)
             require_same(folder, {name: record.get(name) for name in asked}, asked)
         self._write_record(complete=False, skipped=[])
-        self._states = {file_name(group): [file_state(entry.path) for entry in group] for group in groups}
+        self._states = {file_name(group): [state_of(entry.path) for entry in group] for group in groups}
         self._made: dict[str, dict[str, Any]] = {}
         self._lock = threading.Lock()
 
@@ -122,7 +122,7 @@ class FolderWriter:
             journal.write("\n" + json.dumps(line))  # The break comes first, to end a line that a kill tore.
         self._made[name] = made
 
-    def close(self, faults: Mapping[Path, str]) -> FingerprintFolder:
+    def close(self, faults: Mapping[Origin, str]) -> FingerprintFolder:
         """Write the index, in the order of the groups, and mark the folder complete."""
         samples, models = [], _camera_models(self.groups, faults)
         for group in self.groups:
@@ -175,7 +175,7 @@ class FolderWriter:
         FINGERPRINTS.write(self.folder, {**made, "complete": complete, "skipped": skipped})
 
 
-def _camera_models(groups: Sequence[Group], faults: Mapping[Path, str]) -> dict[str | None, str]:
+def _camera_models(groups: Sequence[Group], faults: Mapping[Origin, str]) -> dict[str | None, str]:
     """Each camera's model, by the manifest or else by the metadata of its first photo."""
     entries = [entry for group in groups for entry in group if entry.camera and entry.path not in faults]
     models = {entry.camera: entry.camera_model for entry in entries if entry.camera_model}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from threading import Lock
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.extraction.methods import Method, apply_method
+from necf_jax.extraction.methods import Method
 from necf_jax.extraction.tiling import TileWindow, windows
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh
@@ -40,16 +40,16 @@ class _Tile:
         return self.photo.pixels[self.window.source].shape
 
 
-def extraction_program(network: Any, mesh: Mesh) -> Any:
+def extraction_program(function: Callable[[Any, jax.Array], jax.Array], mesh: Mesh) -> Any:
     """The jitted map from weights and a batch of tiles to residuals. Devices do not communicate."""
-    local = partial(apply_method, network)
-    return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=(P(), P(DATA_AXIS)), out_specs=P(DATA_AXIS)))
+    rows = P(DATA_AXIS)
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=(P(), rows), out_specs=rows, check_vma=False))
 
 
 @cache
-def _compiled(network: Any, mesh: Mesh, structure: Any, weights: Any, shape: tuple[int, ...]) -> Any:
+def _compiled(function: Any, mesh: Mesh, structure: Any, weights: Any, shape: tuple[int, ...]) -> Any:
     images = jax.ShapeDtypeStruct(shape, np.float32, sharding=NamedSharding(mesh, P(DATA_AXIS)))
-    return extraction_program(network, mesh).lower(jax.tree.unflatten(structure, weights), images).compile()
+    return extraction_program(function, mesh).lower(jax.tree.unflatten(structure, weights), images).compile()
 
 
 class TileRunner:
@@ -116,7 +116,7 @@ class TileRunner:
             variables = self._weights[method, mesh]
             leaves, structure = jax.tree.flatten(variables)
             weights = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
-            program = _compiled(method.network, mesh, structure, weights, images.shape)
+            program = _compiled(method.function, mesh, structure, weights, images.shape)
         return batch, np.asarray(
             program(variables, jax.device_put(images, NamedSharding(mesh, P(DATA_AXIS))))
         )
@@ -124,6 +124,7 @@ class TileRunner:
 
 def _tiles(photo: Photo, method: Method) -> Iterator[_Tile]:
     height, width = photo.pixels.shape[:2]
-    plan = windows((height, width), TILE_SHAPE, method.halo, method.alignment)
+    most = (height, width) if method.halo is None else TILE_SHAPE
+    plan = windows((height, width), most, method.halo or 0, method.alignment)
     for number, window in enumerate(plan, 1):
         yield _Tile(photo, method, window, last=number == len(plan))

@@ -1,5 +1,6 @@
 """Cutting an image into equal, overlapping windows on which a local operator gives the untiled result."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -31,7 +32,7 @@ def windows(shape: tuple[int, int], most: tuple[int, int], halo: int, alignment:
 def _spans(length: int, most: int, halo: int, alignment: int) -> list[tuple[slice, slice, slice]]:
     count = -(-length // most)
     halo = -(-halo // alignment) * alignment
-    grain = max(_GRAIN, alignment)
+    grain = math.lcm(_GRAIN, alignment)
     size = -(-(length + 2 * halo * (count - 1)) // (count * grain)) * grain + length % alignment
     if size >= length:
         return [(slice(0, length),) * 3]

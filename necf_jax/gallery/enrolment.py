@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from necf_jax.gallery.query import faults, used_part
 from necf_jax.gallery.store import Camera, Reference, Store
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
 from necf_jax.ops.likelihood import Evidence
+from necf_jax.photos.entries import Origin
 from necf_jax.photos.faults import photo_or_fault, settle_faults
 from necf_jax.photos.formats.frame import pixel_digest
 from necf_jax.photos.photo import Photo, is_blank, turned
@@ -27,18 +27,22 @@ logger = logging.getLogger(__name__)
 PCE_TO_SETTLE_TURN = 25.0
 
 
-@dataclass
+@dataclass(repr=False)
 class Enrolment:
     """What became of each photo that was offered for a camera."""
 
     camera: str
     total: int
     """The photos that the camera now has."""
-    added: list[Path] = field(default_factory=list)
-    repeated: list[Path] = field(default_factory=list)
+    added: list[Origin] = field(default_factory=list)
+    repeated: list[Origin] = field(default_factory=list)
     """Enrolled already, or copies of others in the same call."""
-    skipped: dict[Path, str] = field(default_factory=dict)
+    skipped: dict[Origin, str] = field(default_factory=dict)
     """Photos that could not be used, with the reason."""
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.added)} added, {len(self.repeated)} repeated, {len(self.skipped)} skipped"
+        return f"Enrolment({self.camera!r}, {counts}, {self.total} in all)"
 
 
 class Enroller:
@@ -53,9 +57,9 @@ class Enroller:
         self._evidence = Evidence()
         self._luminance: np.ndarray | None = None
         self._owners: dict[str, str] = {}
-        self._sideways: list[Path] = []
+        self._sideways: list[Origin] = []
 
-    def run(self, paths: Sequence[Path], camera: Camera | None, owners: dict[str, str]) -> Enrolment:
+    def run(self, paths: Sequence[Origin], camera: Camera | None, owners: dict[str, str]) -> Enrolment:
         """`owners` has the camera of each digest in the gallery, and is kept up to date."""
         result, self._camera, self._owners = self._result, camera, owners
         if camera:
@@ -72,7 +76,7 @@ class Enroller:
         result.total = len(self._camera.photos) if self._camera else 0
         return result
 
-    def _admitted(self, photos: Iterable[tuple[Path, Photo | str]]) -> Iterator[Photo]:
+    def _admitted(self, photos: Iterable[tuple[Origin, Photo | str]]) -> Iterator[Photo]:
         """The used part of each new, fit photo. After a failure the rest are only checked."""
         result = self._result
         for path, photo in photos:
@@ -133,7 +137,7 @@ class Enroller:
                 cells = cell_luminance(grey(part)).astype(np.float32)
                 self._luminance = cells if self._luminance is None else self._luminance + cells
 
-    def _upright(self, path: Path) -> Photo | str:
+    def _upright(self, path: Origin) -> Photo | str:
         """Some phones store portrait photos turned. Only the fingerprint tells which way."""
         photo, extractor = photo_or_fault(path), self._extractor
         if not isinstance(photo, Photo):

@@ -1,14 +1,13 @@
 """A folder of enrolled cameras that answers "which of them took this photo?"."""
 
-import os
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.gallery import calibration, identification
@@ -21,8 +20,8 @@ from necf_jax.gallery.query import Query
 from necf_jax.gallery.store import CALIBRATION, Camera, Store, read_recipe, writing
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.entries import Entry
-from necf_jax.photos.listing import list_photos
+from necf_jax.photos.entries import Entry, Origin, PhotoLike
+from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.twins import find_twins
 from necf_jax.storage import StrPath, require_same
@@ -46,6 +45,7 @@ class Gallery:
         settings: those of `Extractor`, such as `crop` and `half`.
     """
 
+    @plain_arguments
     def __init__(
         self,
         folder: StrPath,
@@ -64,10 +64,12 @@ class Gallery:
         if recipe and (model is not None or settings or blocks or bits is not None):
             self._require_same(recipe)
 
-    def enroll(
-        self, photos: StrPath | Iterable[StrPath], camera: str | None = None, *, skip_bad: bool = False
-    ) -> list[Enrolment]:
-        """Add photos, folders or manifests to `camera`, or to the cameras that they name.
+    def __repr__(self) -> str:
+        return f"Gallery({str(self.folder)!r})"
+
+    @plain_arguments
+    def enroll(self, photos: Photos, camera: str | None = None, *, skip_bad: bool = False) -> list[Enrolment]:
+        """Add photos to `camera`, or to the cameras that their folders, manifests or dict name.
 
         Each camera takes all of its new photos or, if one cannot be used and `skip_bad` is off, none. The
         other cameras are enrolled before that is raised.
@@ -91,9 +93,10 @@ class Gallery:
             raise InputError("\n".join(failures) + done)
         return results
 
+    @plain_arguments
     def identify(
         self,
-        photo: StrPath | Photo,
+        photo: PhotoLike | Photo,
         *,
         false_accept_rate: float = DEFAULT_FALSE_ACCEPT_RATE,
         top: int = 5,
@@ -103,6 +106,7 @@ class Gallery:
         """The enrolled camera that took `photo`, if any, with the scores of the `top` best.
 
         Args:
+            photo: a path, an array, bytes or a binary file object.
             false_accept_rate: how often a photo from no enrolled camera may be given one.
             aligned_only: try only cameras of the photo's size, and no crop or resizing.
             exhaustive: score every camera exactly, without a shortlist by bits.
@@ -133,12 +137,12 @@ class Gallery:
         with writing(self.folder):
             self._store.remove(unicodedata.normalize("NFC", camera))
 
-    def calibrate(self, photos: StrPath | Iterable[StrPath], *, skip_bad: bool = False) -> Calibration:
+    def calibrate(self, photos: Photos, *, skip_bad: bool = False) -> Calibration:
         """Set the thresholds by how these photos score against the cameras that did not take them.
 
         A photo whose folder or manifest names no enrolled camera is taken to be from none of them.
         """
-        cameras, entries = self.cameras(), _entries(photos, need_cameras=False)
+        cameras, entries = self.cameras(), list_photos(photos, need_cameras=False)
         bits = self._store.recipe["bits"]
         scores = calibration.impostor_scores(entries, cameras, self._search, self._extractor, bits, skip_bad)
         result = calibration.fit(list(scores))
@@ -189,18 +193,9 @@ class Gallery:
         require_same(self.folder, {name: recipe[name] for name in ours}, ours)
 
 
-def _entries(photos: StrPath | Iterable[StrPath], *, need_cameras: bool) -> list[Entry]:
-    sources = [photos] if isinstance(photos, str | os.PathLike) else list(photos)
-    if not sources:
-        raise InputError("No photos were given. Name a photo, a folder or a manifest.")
-    return [entry for source in sources for entry in list_photos(source, need_cameras=need_cameras)]
-
-
-def _by_camera(
-    photos: StrPath | Iterable[StrPath], camera: str | None
-) -> tuple[dict[str, list[Path]], dict[str, list[Path]]]:
+def _by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Origin]], dict[str, list[Origin]]]:
     """Each camera's photos, and those left out as copies or JPEG twins of them."""
-    entries = _entries(photos, need_cameras=False)
+    entries = list_photos(photos, need_cameras=False)
     if camera is None and (loose := next((entry for entry in entries if entry.camera is None), None)):
         raise InputError(
             f"{loose.path}: has no camera. Name it with `camera`, or give a folder of camera folders."
@@ -210,8 +205,8 @@ def _by_camera(
     ]
     names = {entry.path: entry.camera for entry in entries}
     twins = {twin.path for twin in find_twins(entries) if names[twin.original] == names[twin.path]}
-    offered: dict[str, list[Path]] = defaultdict(list)
-    repeats: dict[str, list[Path]] = defaultdict(list)
+    offered: dict[str, list[Origin]] = defaultdict(list)
+    repeats: dict[str, list[Origin]] = defaultdict(list)
     for entry in entries:
         (repeats if entry.path in twins else offered)[str(entry.camera)].append(entry.path)
     return offered, repeats

@@ -38,7 +38,7 @@ class Score:
     """For a resized photo: its size over the sensor's."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Answer:
     """Which enrolled camera took a photo, if any."""
 
@@ -53,6 +53,15 @@ class Answer:
     """How many enrolled cameras a photo of this size could have come from."""
     scores: tuple[Score, ...]
     warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        parts = [f"{self.path!r}, verdict={self.verdict!r}, camera={self.camera!r}"]
+        parts += [
+            f"best={s.camera!r} with PCE {s.pce:.1f} of {s.threshold:.1f} needed" for s in self.scores[:1]
+        ]
+        if self.warnings:
+            parts.append(f"warnings={self.warnings!r}")
+        return f"Answer({', '.join(parts)})"
 
 
 @dataclass(frozen=True)

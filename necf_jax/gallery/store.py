@@ -39,7 +39,7 @@ SUMS = replace(CAMERA, kind="gallery-sums")
 CAMERA_FILE = re.compile(r"[\w-]*-[0-9a-f]{16}\.safetensors")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Camera:
     """What a gallery knows of a camera, apart from its fingerprint."""
 
@@ -49,6 +49,11 @@ class Camera:
     kind: Kind
     photos: tuple[str, ...]
     """The digest of each enrolled photo."""
+
+    def __repr__(self) -> str:
+        return (
+            f"Camera({self.name!r}, {self.sensor[1]}×{self.sensor[0]} {self.kind}, {len(self.photos)} photos)"
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,11 @@
-"""The networks and the files that hold their weights."""
+"""The networks, the protocol that makes any Flax module one, and the model file."""
+
+from necf_jax.models.compact import Compact
+from necf_jax.models.dncnn import DnCNN
+from necf_jax.models.model import Model
+from necf_jax.models.model_file import load_model, save_model
+from necf_jax.models.network import Network
+from necf_jax.models.noiseprint import Noiseprint
+from necf_jax.models.registry import register
+
+__all__ = ["Compact", "DnCNN", "Model", "Network", "Noiseprint", "load_model", "register", "save_model"]

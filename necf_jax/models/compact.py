@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from necf_jax.arguments import plain
 from necf_jax.errors import InputError
 from necf_jax.models import detail
 from necf_jax.ops.conv.layers import conv3x3, conv_stack
@@ -50,7 +51,7 @@ class Compact(nn.Module):
     multiple: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
-        if type(self.channels) is not int or self.channels not in (1, 3):
+        if type(plain(self.channels)) is not int or self.channels not in (1, 3):
             raise InputError(f"compact cannot take {self.channels!r} channels. Choose 1 (raw) or 3 (RGB).")
         super().__post_init__()
 

@@ -65,7 +65,11 @@ def _cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
 
 
 def _smooth(x: Array, taps: Sequence[int], period: int = 1) -> Array:
-    """A separable filter over axes 1 and 2. The outer `period` rows repeat, which keeps a mosaic's phase."""
+    """A separable filter over axes 1 and 2.
+
+    It pads by repeating the last `period` rows, so that each padded pixel has the Bayer colour that belongs
+    there.
+    """
     for axis in (1, 2):
         length = x.shape[axis]
         # The barriers keep XLA from fusing the steps into one loop that recomputes each for every tap.

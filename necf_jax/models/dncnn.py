@@ -1,6 +1,6 @@
 """The paper's network: DnCNN (Zhang et al., 2017) between a space-to-depth and its inverse."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -20,7 +20,7 @@ EPSILON = 1e-5
 class DnCNN(nn.Module):
     """Maps images on a scale of 0 to 1 to their noise residuals on a scale of 0 to 255.
 
-    The defaults are the shape of the authors' released network.
+    The defaults are the shape of the authors' released network, the DN of the paper's Eq. 5.
 
     Attributes:
         depth: 3×3 convolutions, with ReLU between them.
@@ -58,43 +58,51 @@ class DnCNN(nn.Module):
         sizes = [x.shape[-1] + 1, *[self.width] * (self.depth - 1), x.shape[-1]]
         x = jnp.concatenate([x, jnp.full_like(x[..., :1], NOISE_LEVEL)], axis=-1)
 
-        kernels, biases = [], []
-        for index in range(self.depth):
-            shape = (3, 3, sizes[index], sizes[index + 1])
-            kernels.append(self.param(f"kernel_{index}", nn.initializers.he_normal(), shape))
-            biases.append(self.param(f"bias_{index}", nn.initializers.zeros, shape[-1:]))
-            if not (self.batch_norm and 0 < index < self.depth - 1):
-                continue
-            bias = biases[-1]
-            if train:  # The statistics need this layer's output, so the stack ends here and a new one starts.
-                x = conv_stack(x, kernels, [*biases[:-1], jnp.zeros_like(bias)], precision=self.precision)
-                scale, mean = self._normalisation(index, x)
-                x, kernels, biases = jax.nn.relu((x - mean) * scale + bias), [], []
-            else:
-                scale, mean = self._normalisation(index, None)
-                kernels[-1], biases[-1] = kernels[-1] * scale, bias - mean * scale
-        x = conv_stack(x, kernels, biases, precision=self.precision)
-
+        x = dncnn_layers(self, x, sizes, train)
         x = depth_to_space(x) if self.subpixel else x
         return 255 * (x if self.skip else images - x)[..., 0]
 
-    def _normalisation(self, index: int, x: Array | None) -> tuple[Array, Array]:
-        """A layer's factor and mean: from `x`, which updates the running statistics, or else from those."""
-        gain = self.param(f"gain_{index}", nn.initializers.ones, (self.width,))
-        running_mean = self.variable("batch_stats", f"mean_{index}", jnp.zeros, (self.width,))
-        running_variance = self.variable("batch_stats", f"variance_{index}", jnp.ones, (self.width,))
-        if x is None:
-            return gain * lax.rsqrt(running_variance.value + EPSILON), running_mean.value
-        mean = self._average(x)
-        variance = self._average(jnp.square(x - mean))
-        if not self.is_initializing():
-            running_mean.value = MOMENTUM * running_mean.value + (1 - MOMENTUM) * mean
-            running_variance.value = MOMENTUM * running_variance.value + (1 - MOMENTUM) * variance
-        return gain * lax.rsqrt(variance + EPSILON), mean
 
-    def _average(self, x: Array) -> Array:
-        mean = x.mean((0, 1, 2))
-        return mean if self.axis_name is None or self.is_initializing() else lax.pmean(mean, self.axis_name)
+def dncnn_layers(network: nn.Module, x: Array, sizes: Sequence[int], train: bool) -> Array:
+    """Convolutions with these channel counts, as variables of `network`, whose options they follow."""
+    kernels, biases, depth = [], [], len(sizes) - 1
+    for index in range(depth):
+        shape = (3, 3, sizes[index], sizes[index + 1])
+        kernels.append(network.param(f"kernel_{index}", nn.initializers.he_normal(), shape))
+        biases.append(network.param(f"bias_{index}", nn.initializers.zeros, shape[-1:]))
+        if not (network.batch_norm and 0 < index < depth - 1):
+            continue
+        bias = biases[-1]
+        if train:  # The statistics need this layer's output, so the stack ends here and a new one starts.
+            x = conv_stack(x, kernels, [*biases[:-1], jnp.zeros_like(bias)], precision=network.precision)
+            scale, mean = _normalisation(network, index, x)
+            x, kernels, biases = jax.nn.relu((x - mean) * scale + bias), [], []
+        else:
+            scale, mean = _normalisation(network, index, None)
+            kernels[-1], biases[-1] = kernels[-1] * scale, bias - mean * scale
+    return conv_stack(x, kernels, biases, precision=network.precision)
+
+
+def _normalisation(network: nn.Module, index: int, x: Array | None) -> tuple[Array, Array]:
+    """A layer's factor and mean: from `x`, which updates the running statistics, or else from those."""
+    gain = network.param(f"gain_{index}", nn.initializers.ones, (network.width,))
+    running_mean = network.variable("batch_stats", f"mean_{index}", jnp.zeros, (network.width,))
+    running_variance = network.variable("batch_stats", f"variance_{index}", jnp.ones, (network.width,))
+    if x is None:
+        return gain * lax.rsqrt(running_variance.value + EPSILON), running_mean.value
+    mean = _average(network, x)
+    variance = _average(network, jnp.square(x - mean))
+    if not network.is_initializing():
+        running_mean.value = MOMENTUM * running_mean.value + (1 - MOMENTUM) * mean
+        running_variance.value = MOMENTUM * running_variance.value + (1 - MOMENTUM) * variance
+    return gain * lax.rsqrt(variance + EPSILON), mean
+
+
+def _average(network: nn.Module, x: Array) -> Array:
+    mean = x.mean((0, 1, 2))
+    return (
+        mean if network.axis_name is None or network.is_initializing() else lax.pmean(mean, network.axis_name)
+    )
 
 
 def folded(variables: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,70 +2,112 @@
 
 import dataclasses
 import hashlib
-import importlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import flax.linen as nn
+import jax
+import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict
+from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
-
-ARCHITECTURES = {"dncnn": "DnCNN", "compact": "Compact"}
-MAX_DEPTH = 256
-MAX_WIDTH = 4096
-
-# How a network is run, not what it computes: these stay out of the file and the digest.
-_RUNTIME_FIELDS = ("parent", "name", "precision", "axis_name")
+from necf_jax.models.network import Forward
+from necf_jax.models.registry import is_built_in, spec_of
+from necf_jax.ops.images import fit_images
+from necf_jax.ops.placement import AnyArray, on_any_mesh, over_batch
+from necf_jax.ops.postprocessing import postprocess
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """`network.apply(variables, images)` gives residuals; `notes` says where the weights came from."""
+    """A `Network` with its Flax `variables`. `notes` says where the weights came from.
+
+    `residuals` and `fingerprints` are pure. They take the variables as an argument, so that `jax.grad`
+    reaches them and `jax.jit` does not copy them into the program. Sharded images give a sharded computation.
+
+    >>> model = necf_jax.load_model("default-raw")
+    >>> jax.eval_shape(model.fingerprints, model.variables, jnp.zeros((2, 30, 50))).shape
+    (2, 30, 50)
+    """
 
     network: nn.Module
     variables: Mapping[str, Any]
     notes: Mapping[str, Any] = field(default_factory=dict)
 
-    @property
+    def residuals(self, variables: Any, images: Float[AnyArray, "b h w *c"]) -> Float[Array, "b h w"]:
+        """The DN(I) of the paper's Eq. 5, for grey or RGB images of any size, with values from 0 to 1."""
+        return _run(Forward.of(self.network), False, _checked(images), variables)
+
+    def fingerprints(self, variables: Any, images: Float[AnyArray, "b h w *c"]) -> Float[Array, "b h w"]:
+        """`residuals` after the `ops.postprocess` that suits this network: what an `Extractor` gives."""
+        return _run(Forward.of(self.network), True, _checked(images), variables)
+
+    @cached_property
     def spec(self) -> dict[str, Any]:
-        """What `build_network` needs to make this network again."""
-        fields = (f.name for f in dataclasses.fields(self.network) if f.name not in _RUNTIME_FIELDS)
-        return {"architecture": self.network.architecture, **{f: getattr(self.network, f) for f in fields}}
+        """The network's name and options, as a config's `model` and a model file hold them."""
+        return spec_of(self.network)
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
-        """The weights by path, such as `params/kernel_0`."""
-        flat = flatten_dict(self.variables, sep="/")
+        """The weights by path, such as `params/kernel_0`, in float32."""
+        flat = flatten_dict(nn.unbox(self.variables), sep="/")
+        for name, array in flat.items():
+            if not jnp.issubdtype(getattr(array, "dtype", float), jnp.floating):
+                raise InputError(
+                    f"the variable {name} is {array.dtype}. A model holds floating-point arrays only."
+                )
         return {name: np.asarray(flat[name], "<f4", order="C") for name in sorted(flat)}
 
     @cached_property
     def digest(self) -> str:
-        """SHA-256 of the function: the same in any container, and after the class gains another option."""
-        defaults = {f.name: f.default for f in dataclasses.fields(self.network)}
-        chosen = {name: value for name, value in self.spec.items() if value != defaults.get(name)}
+        """SHA-256 of the network's name, options and weights: the same in any container."""
+        options = self.spec
+        if is_built_in(self.network):  # Their defaults never change, and they may gain an option.
+            defaults = {field.name: field.default for field in dataclasses.fields(self.network)}
+            options = {name: value for name, value in options.items() if value != defaults.get(name)}
         shapes = {name: array.shape for name, array in self.arrays.items()}
-        digest = hashlib.sha256(json.dumps([chosen, shapes], sort_keys=True).encode())
+        digest = hashlib.sha256(json.dumps([options, shapes], sort_keys=True).encode())
         for array in self.arrays.values():
             digest.update(array.tobytes())
         return digest.hexdigest()
 
+    def __repr__(self) -> str:
+        fields = [
+            field.name for field in dataclasses.fields(self.network) if field.name not in ("parent", "name")
+        ]
+        options = ", ".join(f"{name}={getattr(self.network, name)!r}" for name in fields)
+        weights = sum(np.size(array) for array in jax.tree.leaves(self.variables))
+        return f"Model({type(self.network).__name__}({options}), {weights:,} weights)"
 
-def build_network(spec: Mapping[str, Any]) -> nn.Module:
-    """The network that `{"architecture": name, **fields}` describes."""
-    fields = {name: tuple(value) if isinstance(value, list) else value for name, value in spec.items()}
-    architecture = fields.pop("architecture", None)
-    if not isinstance(architecture, str) or architecture not in ARCHITECTURES:
-        raise InputError(f"architecture {architecture!r} is unknown. Choose from {', '.join(ARCHITECTURES)}.")
-    network = getattr(importlib.import_module(f"necf_jax.models.{architecture}"), ARCHITECTURES[architecture])
-    known = sorted({f.name for f in dataclasses.fields(network)} - {"parent", "name"})
-    if unknown := sorted(fields.keys() - set(known)):
-        raise InputError(f"{architecture} has no option {unknown[0]!r}. It has {', '.join(known)}.")
-    for name, least, most in (("depth", 2, MAX_DEPTH), ("width", 1, MAX_WIDTH)):
-        if name in spec and not (type(spec[name]) is int and least <= spec[name] <= most):
-            raise InputError(f"a {name} of {fields[name]!r} is out of range. Choose {least} to {most}.")
-    return network(**fields)
+
+def _checked(images: Array) -> Array:
+    if (
+        images.ndim < 3
+        or images.shape[3:] not in ((), (1,), (3,))
+        or not jnp.issubdtype(images.dtype, jnp.floating)
+    ):
+        raise InputError(
+            f"a model got images of {images.dtype} {images.shape}. Give floats from 0 (black) to 1 "
+            "(saturation), as [batch, height, width] or with 1 or 3 channels last. For photos as they are "
+            "stored, use an Extractor."
+        )
+    return images
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+@on_any_mesh
+def _run(forward: Forward, finish: bool, images: Array, variables: Any) -> Array:
+    def on_each_device(images: Array, variables: Any) -> Array:
+        height, width = images.shape[1:3]
+        images = images.astype(jnp.float32) if images.ndim == 4 else images[..., None].astype(jnp.float32)
+        residuals = forward(variables, fit_images(images, forward.channels, forward.multiple))[
+            :, :height, :width
+        ]
+        return postprocess(residuals, estimates_k=forward.estimates_k) if finish else residuals
+
+    return over_batch(on_each_device, images, variables)

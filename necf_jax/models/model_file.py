@@ -1,6 +1,7 @@
 """The model file: safetensors, with a record in its header that says how to build and feed the network."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +12,22 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from necf_jax.errors import InputError
-from necf_jax.models.model import Model, build_network
+from necf_jax.models.model import Model
+from necf_jax.models.network import Forward, hashable
 from necf_jax.models.pth import read_pth
+from necf_jax.models.registry import build_network, is_built_in, register
 from necf_jax.storage import Format, StrPath, atomic_write
 
 MODEL = Format("model", remedy="Export or copy it again.")
 RUN_MODEL = "model.safetensors"
 MAX_MODEL_BYTES = 512 << 20
 SHIPPED = Path(__file__).parent / "shipped"
+PROBE_TOLERANCE = 0.01  # Well above what other hardware changes, and an NCC of 0.99995.
 
 
 def describe(model: Model) -> dict[str, Any]:
     """What every exported file says about itself."""
-    network = model.network
+    network = Forward.of(model.network)
     return {
         "network": model.spec,
         "digest": model.digest,
@@ -36,14 +40,24 @@ def describe(model: Model) -> dict[str, Any]:
 
 
 def save_model(model: Model, path: StrPath) -> None:
-    """Write `model` to one file, atomically."""
-    record = MODEL.record(describe(model))
+    """Write `model` to one safetensors file, atomically. Your own network's class is registered by this."""
+    fields = describe(model)
+    if not is_built_in(model.network):
+        register(type(model.network))
+        fields["probe"] = _probe(model)
     with atomic_write(Path(path)) as file:
-        file.write(safetensors.numpy.save(model.arrays, {"necf": json.dumps(record)}))
+        file.write(safetensors.numpy.save(model.arrays, {"necf": json.dumps(MODEL.record(fields))}))
 
 
-def load_model(source: StrPath) -> Model:
-    """An exported model, a run folder's, the authors' `.pth`, or `default-raw` or `default-processed`."""
+def load_model(source: StrPath | Model) -> Model:
+    """`default-raw`, `default-processed`, a model file, a run folder, or the paper's or Noiseprint's `.pth`.
+
+    A file of your own network needs its class to be registered, and to compute what it did when it was saved.
+    """
+    if isinstance(source, Model):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{source!r:.60} is not a model. Give a name, a path or Model(network, variables).")
     if source in ("default", "wavelet"):
         raise InputError(f"{source} is not one network. Name default-raw, default-processed or a model file.")
     path = Path(source)
@@ -82,12 +96,16 @@ def _read_safetensors(path: Path) -> Model:
         try:
             network = build_network(record["network"])
         except InputError as error:
-            raise InputError(f"{path}: damaged, or from a newer release: {error}") from error
+            raise InputError(f"{path}: {error}") from error
         model = Model(network, unflatten_dict(arrays, sep="/"), dict(record["notes"]))
+        if not is_built_in(network):  # The digest stays the file's after the class has gained an option.
+            vars(model)["spec"] = {name: hashable(value) for name, value in record["network"].items()}
         if model.digest != record["digest"]:
             raise ValueError("its weights do not match their digest")
-        if path.parent != SHIPPED:  # Tracing the network takes a moment, and the tests cover these.
-            _check_shapes(model)
+        if not is_built_in(network):
+            _require_same_function(model, record["probe"], path)
+        elif path.parent != SHIPPED and not _fits(model):  # Tracing takes a moment, and tests cover these.
+            raise ValueError("its weights do not fit its network")
     except InputError:
         raise
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -95,9 +113,34 @@ def _read_safetensors(path: Path) -> Model:
     return model
 
 
-def _check_shapes(model: Model) -> None:
-    images = jax.ShapeDtypeStruct((1, 32, 32, model.network.channels), np.float32)
-    expected = jax.eval_shape(lambda x: model.network.init(jax.random.key(0), x), images)
+def _fits(model: Model) -> bool:
+    expected = jax.eval_shape(lambda: Forward.of(model.network).init(jax.random.key(0)))
     shapes = {name: array.shape for name, array in flatten_dict(expected, sep="/").items()}
-    if shapes != {name: array.shape for name, array in model.arrays.items()}:
-        raise ValueError("its weights do not fit its network")
+    return shapes == {name: array.shape for name, array in model.arrays.items()}
+
+
+def _probe(model: Model) -> dict[str, Any]:
+    """What the model makes of one fixed image, as 16 random projections.
+
+    A file holds no code, so this is how it knows the function that it was saved from.
+    """
+    forward, rng = Forward.of(model.network, "float32"), np.random.RandomState(0)  # NumPy never changes it.
+    side = forward.small_side
+    image = np.linspace(0.05, 0.95, side)[:, None] + rng.normal(0, 0.02, (1, side, side, forward.channels))
+    stored = Model(forward.network, unflatten_dict(model.arrays, sep="/"))
+    residual = np.asarray(stored.residuals(stored.variables, image.astype(np.float32)))
+    projections = rng.normal(size=(16, residual.size)) @ residual.ravel()
+    return {"estimates_k": forward.estimates_k, "projections": projections.tolist()}
+
+
+def _require_same_function(model: Model, saved: dict[str, Any], path: Path) -> None:
+    if _fits(model):
+        found = _probe(model)
+        distance = np.linalg.norm(np.subtract(found["projections"], saved["projections"]))
+        alike = distance <= PROBE_TOLERANCE * np.linalg.norm(saved["projections"])
+        if alike and found["estimates_k"] == saved["estimates_k"]:
+            return
+    raise InputError(
+        f"{path}: the class {type(model.network).__name__} does not compute what it did when this was saved. "
+        "Register the code of that time, and give the changed network another name."
+    )

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Float16, Float32
 
+from necf_jax.arguments import plain
 from necf_jax.errors import InputError
 from necf_jax.ops import pairwise
 from necf_jax.ops.likelihood import SATURATED
@@ -60,6 +61,7 @@ class BlockFilter:
     threshold: float = 0.1
 
     def __post_init__(self) -> None:
+        vars(self).update({name: plain(value) for name, value in vars(self).items()})
         if self.mode not in MODES:
             raise InputError(f"block filter {self.mode!r}: unknown. Choose from {', '.join(MODES)}.")
         if type(self.block) is not int or self.block < CELL or self.block % CELL:

@@ -57,7 +57,7 @@ def ncc(a: Float[AnyArray, "*#batch h w"], b: Float[AnyArray, "*#batch h w"]) ->
     _require_alike("ncc", np.shape(a)[-2:], np.shape(b)[-2:])
     xp = namespace(a, b)
     (a, a_scale), (b, b_scale) = (_centred(xp.atleast_2d(x)) for x in (a, b))
-    return _dot(a, b) * a_scale * b_scale
+    return xp.clip(_dot(a, b) * a_scale * b_scale, -1, 1)
 
 
 def ncc_matrix(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,10 @@ from jax.sharding import AbstractMesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Shaped
 
+from necf_jax.arguments import Arguments, Result
 from necf_jax.errors import InputError
 
 AnyArray: TypeAlias = Any  # NumPy's or JAX's. A result is of its argument's kind, which a union would lose.
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 def namespace(*arrays: Any) -> Any:

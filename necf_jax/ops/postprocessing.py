@@ -1,6 +1,7 @@
 """Post-processing (Chen et al., 2008): removing what the cameras of one model have in common."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -32,11 +33,11 @@ def zero_mean(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     [[1.0, -1.0], [-1.0, 1.0]]
     """
     height, width = x.shape[-2:]
-    rows, columns = jnp.arange(height) % 2, jnp.arange(width) % 2
+    rows, columns = np.arange(height) % 2, np.arange(width) % 2
 
-    def by_phase(parity: Array) -> Array:
-        member = (parity[:, None] == jnp.arange(2)).astype(x.dtype)
-        return member / jnp.maximum(member.sum(0), 1)
+    def by_phase(parity: np.ndarray) -> np.ndarray:
+        member = (parity[:, None] == np.arange(2)).astype(x.dtype)
+        return member / np.maximum(member.sum(0), 1)
 
     row_means = jnp.matmul(x, by_phase(columns), precision=lax.Precision.HIGHEST)
     column_means = jnp.matmul(by_phase(rows).T, x, precision=lax.Precision.HIGHEST)
@@ -55,8 +56,13 @@ def _spectrum(x: Array) -> tuple[Array, Array]:
     """The half of the spectrum that a real image needs, and the power of the whole spectrum."""
     spectrum = jnp.fft.rfft2(x)
     power = jnp.square(spectrum.real) + jnp.square(spectrum.imag)
-    mirrored = _negate_frequencies(power[..., 1 : x.shape[-1] - spectrum.shape[-1] + 1], -2)[..., ::-1]
+    mirrored = jnp.flip(_negate_frequencies(power[..., 1 : x.shape[-1] - spectrum.shape[-1] + 1], -2), -1)
     return spectrum, jnp.concatenate([power, mirrored], -1)
+
+
+def _filtered(spectrum: Array, gain: Array, shape: tuple[int, ...]) -> Array:
+    """In real arithmetic, which an ONNX export needs."""
+    return lax.fft(lax.complex(spectrum.real * gain, spectrum.imag * gain), lax.FftType.IRFFT, shape[-2:])
 
 
 @image_filter
@@ -76,7 +82,7 @@ def wiener(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     gain = lax.optimization_barrier(noise_share(power / (height * width), variance))
     # Zero padding makes the gain asymmetric at the spectrum's edges; a real result takes the mean of both.
     opposite = _negate_frequencies(_negate_frequencies(gain, -1)[..., :half], -2)
-    return jnp.fft.irfft2(spectrum * ((gain[..., :half] + opposite) / 2), (height, width))
+    return _filtered(spectrum, (gain[..., :half] + opposite) / 2, x.shape)
 
 
 def _wrapped_mean(x: Array, count: int, spacing: int = 1) -> Array:
@@ -109,7 +115,7 @@ def notch(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     logs = jnp.log(near + jnp.finfo(near.dtype).tiny)
     excess = logs - _wrapped_mean(_wrapped_mean(logs, 3, spacing=3), 3, spacing=9)
     gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., : spectrum.shape[-1]]))
-    return jnp.fft.irfft2(spectrum * gain, x.shape[-2:])
+    return _filtered(spectrum, gain, x.shape)
 
 
 @image_filter

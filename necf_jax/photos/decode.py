@@ -2,6 +2,7 @@
 
 import stat
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,20 +10,20 @@ import numpy as np
 from PIL import Image, JpegImagePlugin
 
 from necf_jax.errors import InputError
-from necf_jax.photos.entries import RAW_SUFFIXES
+from necf_jax.photos.entries import RAW_SUFFIXES, Origin, PhotoInMemory, PhotoLike, origin_of
 from necf_jax.photos.formats import bitmap
 from necf_jax.photos.formats.frame import Frame, to_photo
 from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
-from necf_jax.storage import StrPath
 from necf_jax.storage.npy import npy_header, read_npy
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+CR2_MARK = b"CR\x02"
 HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 
 MAKE, MODEL = 271, 272
 
 
-def read_photo(path: StrPath, *, crop: int | None = None, preset: str | None = None) -> Photo:
+def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None = None) -> Photo:
     """Decode a photo, or its central `crop`×`crop` pixels. Safe to call from several threads.
 
     `preset="photonecf"` reads it as the paper's authors do, with a crop of 2048 unless one is given.
@@ -30,10 +31,9 @@ def read_photo(path: StrPath, *, crop: int | None = None, preset: str | None = N
     """
     if preset not in (None, "photonecf"):
         raise InputError(f"There is no preset {preset!r}. Use 'photonecf', or none.")
-    path = Path(path)
-    start = _first_bytes(path)
+    path = origin_of(source)
     try:
-        frame = _decode(path, start)
+        frame = _decode(path)
         check_size(path, *frame.pixels.shape[:2])
         photo = to_photo(path, frame)
     except (InputError, ImportError):
@@ -54,9 +54,9 @@ def read_photo(path: StrPath, *, crop: int | None = None, preset: str | None = N
     return replace(photo, pixels=np.ascontiguousarray(photo.pixels))
 
 
-def _first_bytes(path: Path) -> bytes:
+def _first_bytes(path: Origin) -> bytes:
     try:
-        if not stat.S_ISREG(path.stat().st_mode):
+        if isinstance(path, Path) and not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"{path}: is {'a folder' if path.is_dir() else 'not a file'}. Name a photo.")
         with path.open("rb") as file:
             start = file.read(64)
@@ -67,15 +67,18 @@ def _first_bytes(path: Path) -> bytes:
     return start
 
 
-def _decode(path: Path, start: bytes) -> Frame:
+def _decode(path: Origin) -> Frame:
+    if isinstance(path, PhotoInMemory) and isinstance(pixels := path.content, np.ndarray):
+        return _decode_array(path, pixels.shape, lambda: pixels)
+    start = _first_bytes(path)
     if start.startswith(b"\xff\xd8\xff"):
         return bitmap.decode_jpeg(path)
     if start.startswith(b"\x89PNG\r\n\x1a\n"):
         return bitmap.decode_png(path)
     if start.startswith(b"\x93NUMPY"):
-        return _decode_npy(path)
+        return _decode_array(path, npy_header(path)[0], lambda: read_npy(path))
     if start.startswith(TIFF_MARKS):
-        return _decode_tiff_family(path)
+        return _decode_tiff_family(path, start)
     if start[4:8] == b"ftyp" and start[8:12] in HEIC_BRANDS:
         return bitmap.decode_heic(path)
     if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
@@ -86,6 +89,8 @@ def _decode(path: Path, start: bytes) -> Frame:
         return bitmap.decode_with_pillow(path, "Bmp")
     if start.startswith((b"P5", b"P6")):
         return bitmap.decode_with_pillow(path, "Ppm")
+    if _is_nameless_raw(path):
+        return _decode_raw(path)
     if _is_text(start):
         raise InputError(
             f"{path}: holds text, not a photo (it begins {start[:24].decode()!r}). "
@@ -101,13 +106,22 @@ def _is_text(start: bytes) -> bool:
     return all(32 <= byte < 127 or byte in b"\t\r\n" for byte in start)
 
 
-def _decode_raw(path: Path) -> Frame:
+def _decode_raw(path: Origin) -> Frame:
     from necf_jax.photos.formats.raw import decode_raw
 
     return decode_raw(path)
 
 
-def _decode_tiff_family(path: Path) -> Frame:
+def _is_nameless_raw(path: Origin, beyond: int = 0) -> bool:
+    """Bytes have no suffix to mark them as RAW. They are if LibRaw finds over `beyond` pixels in them."""
+    if isinstance(path, Path) or path.suffix:
+        return False
+    from necf_jax.photos.formats.raw import readout_pixels
+
+    return readout_pixels(path) > beyond
+
+
+def _decode_tiff_family(path: Origin, start: bytes) -> Frame:
     """TIFF, DNG and the many RAW formats built on TIFF, whose first image is only a preview."""
     import tifffile
 
@@ -119,9 +133,13 @@ def _decode_tiff_family(path: Path) -> Frame:
             file = tifffile.TiffFile(handle)
             page = tiff.sensor_page(file)
         except Exception:
-            if named_raw:  # Makers bend TIFF's rules, and LibRaw knows how.
+            if named_raw or _is_nameless_raw(path):  # Makers bend TIFF's rules, and LibRaw knows how.
                 return _decode_raw(path)
             raise
+        if not (named_raw or file.is_dng):  # A maker's readout is larger than its previews.
+            named_raw = _is_nameless_raw(
+                path, 0 if page or start[8:11] == CR2_MARK else tiff.largest_area(file)
+            )
         if page is None:
             return _decode_raw(path) if named_raw else tiff.decode_tiff(path, file)
         if not file.is_dng and (named_raw or page.is_subifd):
@@ -132,16 +150,17 @@ def _decode_tiff_family(path: Path) -> Frame:
         return decode_dng(path, page)
 
 
-def _decode_npy(path: Path) -> Frame:
-    shape, _ = npy_header(path)
+def _decode_array(path: Origin, shape: tuple[int, ...], read: Callable[[], np.ndarray]) -> Frame:
+    """An array and a `.npy` file of it give the same photo. The shape is checked before a file is read."""
     channels_first = len(shape) == 3 and shape[0] <= 4 < shape[2]
     size = (*shape[1:], shape[0]) if channels_first else shape
     if len(size) < 2 or size[2:] not in ((), (1,), (3,), (4,)):
         raise InputError(
-            f"{path}: an array of shape {shape} is not one photo. Save (height, width) or (height, width, 3)."
+            f"{path}: an array of shape {shape} is not one photo. Give (height, width) or "
+            "(height, width, 3), and several as a list or as files of their own."
         )
     check_size(path, *size[:2])
-    pixels = np.moveaxis(read_npy(path), 0, -1) if channels_first else read_npy(path)
+    pixels = np.moveaxis(read(), 0, -1) if channels_first else read()
     if size[2:] == (4,) and np.ptp(pixels[..., 3]):
         raise InputError(
             f"{path}: its fourth channel varies, so it may be a packed mosaic and not RGBA. "
@@ -150,7 +169,7 @@ def _decode_npy(path: Path) -> Frame:
     return Frame(bitmap.without_alpha(pixels))
 
 
-def camera_model(path: Path) -> str:
+def camera_model(path: Origin) -> str:
     """Make and model from a JPEG, or a TIFF and the RAW formats built on it; otherwise empty."""
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):

@@ -1,7 +1,18 @@
 """What names a photo before it is decoded: where it is, and its labels."""
 
-from dataclasses import dataclass
+import hashlib
+import io
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, BinaryIO, Self, TypeAlias, TypeGuard
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.storage import StrPath
 
 RAW_SUFFIXES = frozenset(
     f".{name}"
@@ -23,12 +34,114 @@ PHOTO_SUFFIXES = RAW_SUFFIXES | {
 UNREAD_SUFFIXES = frozenset({".avif", ".exr", ".fits", ".gif", ".gpr", ".jp2", ".jxl", ".npz", ".psd"})
 
 
+@dataclass(frozen=True, repr=False)
+class PhotoInMemory:
+    """Stands where a path would, for a photo that was given as an array, bytes or a file object.
+
+    Its name has its place in the list that it came in, and a digest of its content.
+    """
+
+    name: str
+    content: bytes | np.ndarray = field(compare=False)
+    suffix: str = ""
+    """Of the file object's name, if that is a photo's."""
+
+    stem = "in_memory"
+    parent = "photos in memory"
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def absolute(self) -> Self:
+        return self
+
+    def open(self, _mode: str = "rb") -> BinaryIO:
+        if not isinstance(self.content, bytes):
+            raise InputError(f"{self}: is pixels alone, and the bytes of a file are needed. Give those.")
+        return io.BytesIO(self.content)
+
+
+Origin = Path | PhotoInMemory
+PhotoLike: TypeAlias = StrPath | bytes | BinaryIO | np.ndarray | Any
+"""One photo: a path, the bytes of a file, a binary file object, or a NumPy or JAX array of pixels."""
+
+
 @dataclass(frozen=True)
 class Entry:
-    path: Path
+    path: Origin
     camera: str | None
     burst: str | None = None
     """Shared by the photos of one burst, and by no other photo of the listing."""
     flat: bool = False
     """A flat field: an evenly lit frame with no scene."""
     camera_model: str | None = None
+
+
+def is_path(value: object) -> TypeGuard[StrPath]:
+    return isinstance(value, str | os.PathLike)
+
+
+def is_several(value: object) -> TypeGuard[Iterable[Any]]:
+    """Whether it is a collection of photos. A string, bytes, a file or an array is iterable, and is one."""
+    one = isinstance(value, str | bytes | bytearray | memoryview) or hasattr(value, "read")
+    return isinstance(value, Iterable) and not one and not _is_pixels(value)
+
+
+def _is_pixels(value: Any) -> bool:
+    """An array or a column of paths is not."""
+    return hasattr(value, "__array__") and getattr(getattr(value, "dtype", None), "kind", "") not in (
+        "U",
+        "O",
+    )
+
+
+def origin_of(photo: PhotoLike, position: int | None = None) -> Origin:
+    """A path as it is, and anything else under a name. A file object is read whole, and left open."""
+    if is_path(photo):
+        return Path(photo)
+    if isinstance(photo, PhotoInMemory):
+        return photo
+    content: bytes | np.ndarray
+    suffix = ""
+    if isinstance(photo, bytes | bytearray | memoryview):
+        kind, content = "bytes", bytes(photo)
+    elif hasattr(photo, "read"):
+        name = Path(given if is_path(given := getattr(photo, "name", None)) else "")
+        kind, content = f"file {name.name}".strip(), _whole_file(photo)
+        suffix = name.suffix if name.suffix.lower() in PHOTO_SUFFIXES else ""
+    elif _is_pixels(photo):
+        content = np.asarray(photo)
+        kind, content = "array", content.astype(np.float32) if content.dtype.name == "bfloat16" else content
+    else:
+        raise InputError(
+            f"a {type(photo).__name__} is not a photo. Give a path, an array, bytes or a binary file object."
+        )
+    if isinstance(content, bytes):
+        digest = hashlib.sha256(content)
+    else:
+        digest = hashlib.sha256(f"{content.dtype}{content.shape}".encode() + content.tobytes())
+    place = "" if position is None else f" at {position},"
+    return PhotoInMemory(f"<{kind}{place} {digest.hexdigest()[:16]}>", content, suffix)
+
+
+def _whole_file(file: Any) -> bytes:
+    try:
+        if isinstance(file, io.TextIOBase):
+            raise ValueError("it is open as text")
+        if getattr(file, "seekable", bool)():
+            file.seek(0)
+        return bytes(file.read())
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{file!r:.80}: cannot be read ({error}). Open it with mode 'rb'.") from error
+
+
+def state_of(origin: Origin) -> list[int]:
+    """Changes whenever a file does, even if its length and modification time are put back.
+
+    A photo in memory has none, since its name changes with its content.
+    """
+    if isinstance(origin, Path):
+        with suppress(OSError):
+            status = origin.stat()
+            return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    return []

@@ -20,7 +20,7 @@ MOST_FAULTS_SHOWN = 10
 WORK_KEPT = "Any work done so far is kept."
 
 
-def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo | str:  # type: ignore[assignment]
+def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo | str:
     """The decoded photo, or the message that says why there is none."""
     try:
         return read(source)

@@ -4,16 +4,28 @@ import logging
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, TypeAlias
 
 from necf_jax.errors import InputError
-from necf_jax.photos.entries import PHOTO_SUFFIXES, UNREAD_SUFFIXES, Entry
+from necf_jax.photos.entries import (
+    PHOTO_SUFFIXES,
+    UNREAD_SUFFIXES,
+    Entry,
+    PhotoLike,
+    is_path,
+    is_several,
+    origin_of,
+)
 from necf_jax.photos.manifest import is_named_flat, read_manifest
-from necf_jax.storage import Format, StrPath
+from necf_jax.storage import Format
 
 logger = logging.getLogger(__name__)
 
+Photos: TypeAlias = PhotoLike | Iterable[PhotoLike] | Mapping[str, PhotoLike | Iterable[PhotoLike]]
+"""A folder, a CSV manifest or one photo; a list of those; or a dict from each camera's name to its photos."""
 SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"})
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
@@ -21,21 +33,52 @@ RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')
 SIMULATION, SIMULATED_MANIFEST = Format("simulation", "simulation.json"), "manifest.csv"
 
 
-def list_photos(source: StrPath, *, need_cameras: bool = True) -> list[Entry]:
-    """The photos of a folder with one sub-folder a camera, or of a CSV manifest, in a stable order.
+def list_photos(photos: Photos, *, need_cameras: bool = True) -> list[Entry]:
+    """Each photo with its labels, in a stable order. Without `need_cameras` its camera may be None."""
+    if isinstance(photos, Mapping):
+        parts = [
+            [replace(entry, camera=unicodedata.normalize("NFC", str(camera))) for entry in _list(own, False)]
+            for camera, own in photos.items()
+        ]
+        return _joined(parts)
+    return _list(photos, need_cameras)
 
-    Without `need_cameras`, a flat folder or a single photo will do too, and has None for its camera.
-    """
-    source = Path(source)
-    if source.is_dir():
-        return _list_folder(source, need_cameras)
-    if not source.exists():
-        raise InputError(f"{source}: no such file or folder. Check the path.")
-    if source.suffix.lower() in MANIFEST_SUFFIXES:
-        return read_manifest(source, need_cameras=need_cameras)
+
+def name_of(photos: Photos) -> str:
+    """For messages and reports."""
+    return str(photos) if is_path(photos) else "the photos given"
+
+
+def _list(photos: Any, need_cameras: bool, position: int | None = None) -> list[Entry]:
+    if isinstance(photos, Mapping):
+        return list_photos(photos)
+    if is_several(photos):
+        return _joined([_list(one, need_cameras, position) for position, one in enumerate(photos)])
+    source = origin_of(photos, position)
+    if isinstance(source, Path):
+        if source.is_dir():
+            return _list_folder(source, need_cameras)
+        if not source.exists():
+            raise InputError(f"{source}: no such file or folder. Check the path.")
+        if source.suffix.lower() in MANIFEST_SUFFIXES:
+            return read_manifest(source, need_cameras=need_cameras)
     if need_cameras:
-        raise InputError(f"{source}: is one file. Name a folder of camera folders, or a CSV manifest.")
+        raise InputError(
+            f"{source}: is one file, with no camera. Give a folder of camera folders, a CSV manifest, or in "
+            "Python a dict of each camera's photos."
+        )
     return [Entry(source, None, flat=is_named_flat(source.name))]
+
+
+def _joined(parts: Sequence[list[Entry]]) -> list[Entry]:
+    """A burst's name holds within its own folder or manifest."""
+    if not parts:
+        raise InputError("No photos were given. Give a photo, a folder or a manifest.")
+    return [
+        replace(entry, burst=f"{number}/{entry.burst}") if number and entry.burst else entry
+        for number, part in enumerate(parts)
+        for entry in part
+    ]
 
 
 def _list_folder(root: Path, need_cameras: bool) -> list[Entry]:

@@ -164,7 +164,7 @@ def _without_repeats(path: Path, entries: Sequence[tuple[int, Entry]]) -> Iterat
     cameras: dict[str, tuple[int, str | None]] = {}
     seen: set[tuple[str, str | None]] = set()
     for line, entry in entries:
-        name = os.path.normpath(entry.path)
+        name = os.path.normpath(str(entry.path))
         first, camera = cameras.setdefault(name, (line, entry.camera))
         if camera != entry.camera:
             raise InputError(

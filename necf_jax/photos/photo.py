@@ -1,12 +1,12 @@
 """A decoded photo in the sensor's own coordinates, and the parts of it that get used."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.photos.entries import Origin
 
 Kind = Literal["raw", "processed"]
 
@@ -18,11 +18,11 @@ PHOTONECF_CROP = 2048
 LUMA = np.array([0.299, 0.587, 0.114])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Photo:
     """The visible pixels as stored. EXIF orientation is not applied, since the sensor did not turn."""
 
-    path: Path
+    path: Origin
     pixels: np.ndarray
     """(H, W) or (H, W, 3); uint8, uint16 or float32."""
     black: np.ndarray
@@ -35,6 +35,10 @@ class Photo:
     """Height and width before cropping."""
     digest: str
     """Of all the pixels: the same for any crop, container or metadata."""
+
+    def __repr__(self) -> str:
+        form = " ".join(filter(None, (self.kind, self.cfa, f"{self.pixels.dtype}{list(self.pixels.shape)}")))
+        return f"Photo({str(self.path)!r}, {form}, black {self.black.mean():g}, white {self.white:g})"
 
     def normalised(self) -> np.ndarray:
         """Float32 with black at 0 and saturation at 1. Noise below black stays negative."""
@@ -58,7 +62,7 @@ def is_blank(photo: Photo) -> bool:
     return np.array_equal(pixels[:, 2:], pixels[:, :-2]) and np.array_equal(pixels[2:], pixels[:-2])
 
 
-def check_size(path: Path, height: int, width: int) -> None:
+def check_size(path: Origin, height: int, width: int) -> None:
     """Refuse a size that a header states, before any pixel is decoded."""
     if height * width > MAX_PIXELS:
         raise InputError(
@@ -71,7 +75,7 @@ def check_size(path: Path, height: int, width: int) -> None:
         )
 
 
-def check_crop(path: Path, shape: tuple[int, ...], crop: int) -> None:
+def check_crop(path: Origin, shape: tuple[int, ...], crop: int) -> None:
     """Refuse a crop that a photo of this shape cannot give."""
     if crop < MIN_SIDE:
         raise InputError(f"{path}: a crop of {crop} holds no fingerprint. Pass `crop={MIN_SIDE}` or more.")

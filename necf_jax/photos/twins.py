@@ -32,7 +32,7 @@ def find_twins(entries: Sequence[Entry]) -> list[Twin]:
     A pair is two formats under one name in one folder, or a camera's only RAW and only other file of that
     name. `Photo.digest` also tells the same pixels under another name in another container.
     """
-    cameras = {entry.path: entry.camera for entry in entries}
+    cameras = {entry.path: entry.camera for entry in entries if isinstance(entry.path, Path)}
     found = {twin.path: twin for twin in _duplicates(list(cameras))}
     for twin in other_formats({path: camera for path, camera in cameras.items() if path not in found}):
         found.setdefault(twin.path, twin)

@@ -41,7 +41,7 @@ class Observer:
         """Eq. 3's terms, weighted by the inverse of the local noise, so that texture counts for little."""
         ((photo, residual),) = self.extractor.residuals([take_half(window, half, self.split)])
         terms = self.extractor.evidence(photo, residual)
-        if self.model and self.model.network.estimates_k:  # It has weighted each pixel itself.
+        if self.extractor.estimates_k:  # It has weighted each pixel itself.
             return terms
         luminance = grey(photo)
         alive = _local_mean(luminance != np.roll(luminance, 2, axis=1)) > 0.1
@@ -70,7 +70,7 @@ def _local_mean(values: np.ndarray) -> Plane:
     return np.maximum(ndimage.uniform_filter(values.astype(np.float32), NEIGHBOURHOOD), 0)
 
 
-def new_observer(model: StrPath, kind: str, split: str) -> Observer:
+def new_observer(model: "StrPath | Model", kind: str, split: str) -> Observer:
     """With the one network that serves photos of this kind, or with the wavelet filter."""
     extractor = Extractor(model)
     if extractor.record()["digest"] == WAVELET_DIGEST:

@@ -1,7 +1,6 @@
 """Reading the photos of an enrolment, and checking that they come from one sensor."""
 
 import logging
-import os
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -10,11 +9,10 @@ import numpy as np
 from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.listing import list_photos
+from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
 from necf_jax.progress import track
 from necf_jax.provenance.window import Window, central_window
-from necf_jax.storage import StrPath
 
 logger = logging.getLogger(__name__)
 
@@ -25,10 +23,9 @@ SAME_SENSOR = 3.0
 BETTER_PHOTOS = "Add bright, unsaturated photos of smooth and different scenes, such as sky or a wall"
 
 
-def read_windows(sources: StrPath | Sequence[StrPath], crop: int, split: str) -> tuple[Window, list[Photo]]:
+def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[Photo]]:
     """The central window of each distinct photo. A folder stands for the photos in it."""
-    sources = [sources] if isinstance(sources, str | os.PathLike) else sources
-    paths = [entry.path for source in sources for entry in list_photos(source, need_cameras=False)]
+    paths = [entry.path for entry in list_photos(sources, need_cameras=False)]
     if len(paths) > MAX_PHOTOS:
         raise InputError(f"{len(paths)} photos are over the limit of {MAX_PHOTOS}. Give the brightest ones.")
     window: Window | None = None
@@ -43,7 +40,7 @@ def read_windows(sources: StrPath | Sequence[StrPath], crop: int, split: str) ->
         photos.setdefault(photo.digest, window.cut(photo))
     if window is None or len(photos) < 2:
         raise InputError(
-            f"{paths[0] if paths else 'No photo'}: the margin is measured between photos, so one is too few. "
+            f"{paths[0]}: the margin is measured between photos, so one is too few. "
             "Give at least two different photos, and better six."
         )
     if window.kind == "processed":

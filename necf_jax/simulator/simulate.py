@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.listing import SIMULATED_MANIFEST, SIMULATION
@@ -70,6 +71,7 @@ class Burst(NamedTuple):
     flat: bool
 
 
+@plain_arguments
 def simulate(
     out: StrPath,
     *,

@@ -110,15 +110,6 @@ def new_folder(folder: Path, private: bool = False) -> Iterator[Path]:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def file_state(path: Path) -> list[int]:
-    """Changes whenever the file does, even if its length and modification time are put back."""
-    try:
-        status = path.stat()
-    except OSError:
-        return []
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-
-
 def private_opener(name: str, flags: int) -> int:
     """For `open`: a file that it creates is readable by its owner alone from the first byte."""
     return os.open(name, flags, 0o600)

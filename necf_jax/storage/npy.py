@@ -3,20 +3,25 @@
 import math
 import os
 import tokenize
-from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Literal, Protocol
 
 import numpy as np
 
 from necf_jax.errors import InputError
-from necf_jax.storage import StrPath
 
 MAX_VALUES = 1_500_000_000
 
 
-def _header(path: StrPath, file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+class Openable(Protocol):
+    """A path, or a file's content in memory."""
+
+    def open(self, mode: Literal["rb"], /) -> BinaryIO: ...
+
+
+def _header(path: Openable, file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
     readers = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
-    size = os.fstat(file.fileno()).st_size
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
     if size == 0:
         raise InputError(f"{path}: the file is empty. Save or copy it again.")
     try:
@@ -37,27 +42,29 @@ def _header(path: StrPath, file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dt
     return shape, fortran, dtype
 
 
-def _open(path: StrPath) -> BinaryIO:
+def _open(path: Openable) -> BinaryIO:
     try:
-        return Path(path).open("rb")
+        return path.open("rb")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
 
 
-def npy_header(path: StrPath) -> tuple[tuple[int, ...], np.dtype]:
+def npy_header(path: Openable) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and type of a whole, numeric array, without reading it."""
     with _open(path) as file:
         shape, _, dtype = _header(path, file)
     return shape, dtype
 
 
-def read_npy(path: StrPath, *, mmap: bool = False) -> np.ndarray:
+def read_npy(path: Openable, *, mmap: bool = False) -> np.ndarray:
     """The array in the machine's byte order, or with `mmap` a read-only map of it as stored."""
     with _open(path) as file:
         shape, fortran, dtype = _header(path, file)
         if mmap and 0 not in shape:
             return np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C")
-        values = np.fromfile(file, dtype, math.prod(shape))
+        values = np.empty(math.prod(shape), dtype)
+        if file.readinto(values.view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]
+            raise InputError(f"{path}: was cut short while being read. Save or copy it again.")
     return values.reshape(shape, order="F" if fortran else "C").astype(dtype.newbyteorder("="), copy=False)
 
 

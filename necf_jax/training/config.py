@@ -4,6 +4,7 @@ import difflib
 import json
 import pkgutil
 import runpy
+import sys
 from ast import literal_eval
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from necf_jax.arguments import plain
 from necf_jax.configs import default
 from necf_jax.errors import InputError
 from necf_jax.storage import StrPath
@@ -26,7 +28,7 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
     """
     path, variant = _locate(str(name))
     try:
-        get_config = runpy.run_path(str(path))["get_config"]
+        get_config = run_file(path)["get_config"]
         config = get_config(variant) if variant else get_config()
     except InputError:
         raise
@@ -43,10 +45,17 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
     return config
 
 
+def run_file(path: Path) -> dict[str, Any]:
+    """The globals of a user's Python file. As under `python FILE`, it can import the files beside it."""
+    if path.parent != SHIPPED and (folder := str(path.parent.absolute())) not in sys.path:
+        sys.path.append(folder)
+    return runpy.run_path(str(path))
+
+
 def as_json(config: ConfigDict) -> dict[str, Any]:
     """The config as it reads back from a JSON file."""
     try:
-        return json.loads(json.dumps(config.to_dict(), allow_nan=False))
+        return json.loads(json.dumps(config.to_dict(), allow_nan=False, default=_json_number))
     except (TypeError, ValueError) as error:
         raise InputError(f"config: {error}. Use finite numbers, strings, booleans and tuples.") from error
 
@@ -82,7 +91,7 @@ def _override(config: ConfigDict, key: str, value: Any) -> None:
     if key not in current:
         raise unknown_key(key, list(current))
     try:
-        config.update_from_flattened_dict({key: _convert(value, current[key])})
+        config.update_from_flattened_dict({key: _convert(plain(value), current[key])})
     except (TypeError, ValueError, KeyError, SyntaxError) as error:
         raise InputError(
             f"config: {key} cannot be {value!r}. Give a value of the same type as {current[key]!r}."
@@ -95,3 +104,9 @@ def _convert(value: Any, like: Any) -> Any:
     if isinstance(like, bool):
         return BOOLEANS[value.lower()]
     return type(like)(value) if isinstance(like, int | float) else literal_eval(value)
+
+
+def _json_number(value: Any) -> Any:
+    if plain(value) is value:
+        raise TypeError(f"JSON cannot hold {value!r:.60}")
+    return plain(value)

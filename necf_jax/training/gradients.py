@@ -17,6 +17,7 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from necf_jax.dataset.catalogue import from_codes
+from necf_jax.models.network import Forward
 from necf_jax.training.objective import Batch, mined_loss, separate_losses
 
 Tree = Any
@@ -32,12 +33,13 @@ def local_gradients(
     network: nn.Module, config: ConfigDict, params: Tree, stats: Tree, batch: Batch, axis_name: str | None
 ) -> tuple[Tree, Tree, Sums]:
     """Gradients, new batch statistics and metrics, each summed over this device's examples."""
-    local_size = len(batch["image"])
+    runnable, local_size = Forward.of(network, config.precision), len(batch["image"])
     size = micro_batch_size(local_size, config.micro_batch_size)
 
     def forward(params: Tree, part: Batch) -> tuple[Float[Array, "batch height width"], Tree]:
-        variables = {"params": params, **stats}
-        return network.apply(variables, from_codes(part["image"]), train=True, mutable=list(stats))
+        # From the micro-batch's place in the run, so that both passes and a resumed run draw the same.
+        key = jax.random.fold_in(jax.random.key(config.seed), part["number"][0]) if "number" in part else None
+        return runnable.apply({"params": params, **stats}, from_codes(part["image"]), train=True, key=key)
 
     def mine(residuals: Array) -> tuple[Array, Sums]:
         sums = jax.tree.map(jnp.sum, mined_loss(residuals, batch, config, axis_name))

@@ -5,6 +5,7 @@ from functools import partial
 
 import grain
 import jax
+import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
@@ -39,9 +40,11 @@ def device_batches(
 ) -> Generator[Batch, None, None]:
     """The global batch of each step. Each host reads only the rows of its own devices."""
     sharding = NamedSharding(mesh, P(DATA_AXIS))
-    batches = host_batches(source, config, steps, host_rows(config.batch_size, mesh))
+    rows = host_rows(config.batch_size, mesh)
+    batches = host_batches(source, config, steps, rows)
     try:
-        for batch in batches:
-            yield jax.make_array_from_process_local_data(sharding, batch)
+        for step, batch in zip(steps, batches, strict=True):
+            numbers = (step * config.batch_size + np.arange(*rows)).astype(np.uint32)
+            yield jax.make_array_from_process_local_data(sharding, batch | {"number": numbers})
     finally:
         batches.close()

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
@@ -17,11 +18,12 @@ from necf_jax.progress import track
 from necf_jax.runtime.devices import global_mesh
 from necf_jax.runtime.hosts import deferred_stop
 from necf_jax.storage import StrPath
-from necf_jax.training.gradients import micro_batch_size
+from necf_jax.training.config import load_config
+from necf_jax.training.gradients import Tree, micro_batch_size
 from necf_jax.training.inputs import device_batches
 from necf_jax.training.logs import RecentSteps
 from necf_jax.training.objective import Batch
-from necf_jax.training.plan import make_plan
+from necf_jax.training.plan import make_plan, with_network
 from necf_jax.training.run import Run, open_run
 from necf_jax.training.step import (
     Metrics,
@@ -41,20 +43,39 @@ DENOISER_GAIN = 0.01
 
 
 def train(
-    config: ConfigDict, workdir: StrPath, data: StrPath | None = None, *, profile: bool = False
+    config: ConfigDict | StrPath,
+    workdir: StrPath,
+    data: StrPath | None = None,
+    *,
+    model: nn.Module | Model | None = None,
+    profile: bool = False,
 ) -> Model:
     """Train on every device of every host, or resume the run in `workdir`, and return the last model.
 
-    `data` is a folder from `prepare`, and None if the config draws from the simulator. `profile` traces a few
-    steps for TensorBoard. SIGTERM and Ctrl-C save a checkpoint, then raise SystemExit or KeyboardInterrupt.
+    SIGTERM and Ctrl-C save a checkpoint, then raise SystemExit or KeyboardInterrupt.
+
+    Args:
+        config: a config, or a name or file for `load_config`.
+        data: a folder from `prepare`, and None if the config draws from the simulator.
+        model: a `Network` to train from scratch, or a `Model` to fine-tune, in place of `config.model`.
+        profile: trace a few steps for TensorBoard.
     """
-    return train_on(global_mesh(), config, Path(workdir), data, profile)
+    config = config if isinstance(config, ConfigDict) else load_config(config)
+    if model is not None:
+        config = with_network(config, model.network if isinstance(model, Model) else model)
+    variables = nn.unbox(model.variables) if isinstance(model, Model) else None
+    return train_on(global_mesh(), config, Path(workdir), data, profile, variables)
 
 
 def train_on(
-    mesh: Mesh, config: ConfigDict, workdir: Path, data: StrPath | None, profile: bool = False
+    mesh: Mesh,
+    config: ConfigDict,
+    workdir: Path,
+    data: StrPath | None,
+    profile: bool = False,
+    variables: Tree | None = None,
 ) -> Model:
-    plan = make_plan(config, workdir, data, mesh.size)
+    plan = make_plan(config, workdir, data, mesh.size, variables)
     steps = range(plan.progress.step, plan.source.num_steps)
     optimizer = build_optimizer(config.optimizer, steps.stop)
     with deferred_stop() as stop_requested, open_run(workdir, plan) as run:
@@ -62,7 +83,7 @@ def train_on(
         if steps.start:
             state = run.checkpoints.restore(steps.start, state)
             logger.info(f"Resuming at step {steps.start} of {steps.stop}.")
-        elif config.loss.denoising and not config.init:
+        elif config.loss.denoising and plan.variables is None:
             state = quietened(state, DENOISER_GAIN)
         if not steps:
             run.write_model(state)

@@ -1,5 +1,6 @@
 """What a run will do, settled and checked before anything is written or compiled."""
 
+import copy
 import dataclasses
 import logging
 from dataclasses import dataclass
@@ -10,8 +11,10 @@ from ml_collections import ConfigDict
 
 from necf_jax.configs import default
 from necf_jax.errors import InputError
-from necf_jax.models.model import Model, build_network
-from necf_jax.models.model_file import load_model
+from necf_jax.models.model import Model
+from necf_jax.models.model_file import RUN_MODEL, load_model
+from necf_jax.models.network import Forward
+from necf_jax.models.registry import build_network, is_built_in, register, spec_of
 from necf_jax.storage import Format, StrPath, require_same
 from necf_jax.storage.records import differences
 from necf_jax.training.checkpoints import Progress, latest_progress
@@ -40,7 +43,10 @@ class Plan:
     progress: Progress
 
 
-def make_plan(config: ConfigDict, workdir: Path, data: StrPath | None, device_count: int) -> Plan:
+def make_plan(
+    config: ConfigDict, workdir: Path, data: StrPath | None, device_count: int, variables: Tree | None = None
+) -> Plan:
+    """`variables` are weights to start from, for the config's network."""
     check_config(config, device_count)
     if workdir.parts[:1] in (("gs:",), ("s3:",)):
         raise InputError(f"{workdir}: a bucket is not a folder. Mount it, and give the path of the mount.")
@@ -48,16 +54,31 @@ def make_plan(config: ConfigDict, workdir: Path, data: StrPath | None, device_co
     if saved:
         _check_same_config(saved, config, workdir)
         model = Model(build_network(saved.network), {})
+        if not is_built_in(model.network) and (workdir / RUN_MODEL).exists():
+            load_model(workdir)  # It refuses a class whose code has changed since.
     else:
         model = starting_model(config)
-    network = model.network.clone(precision=config.precision)
-    source = open_source(config, data, network.channels)
+    forward = Forward.of(model.network, config.precision)
+    source = open_source(config, data, forward.channels)
     if saved:
         _check_continues(saved, source, workdir)
         progress = dataclasses.replace(saved, config=as_json(config))
     else:
         progress = Progress(as_json(config), model.spec, source.digest)
-    return Plan(config, network, model.variables or None, source, progress)
+    return Plan(
+        config, forward.network, None if saved else variables or model.variables or None, source, progress
+    )
+
+
+def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:
+    """A copy of the config whose `model` describes `network`."""
+    if config.init:
+        raise InputError(f"config: init is {config.init!r}, and a model was given too. Leave one out.")
+    network = Forward.of(network).network
+    register(type(network))
+    config = copy.deepcopy(config)
+    config.model = ConfigDict(spec_of(network))
+    return config
 
 
 def starting_model(config: ConfigDict) -> Model:
@@ -70,10 +91,8 @@ def starting_model(config: ConfigDict) -> Model:
     key, size = ("crop_size", config.crop_size)
     if config.source == "simulator":
         key, size = "simulation.size", config.simulation.size
-    if size % model.network.multiple:
-        raise InputError(
-            f"config: {key} is {size}. This network needs a multiple of {model.network.multiple}."
-        )
+    if size % (multiple := Forward.of(model.network).multiple):
+        raise InputError(f"config: {key} is {size}. This network needs a multiple of {multiple}.")
     return model
 
 

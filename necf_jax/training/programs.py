@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
 from necf_jax.extraction.runner import PIXELS_PER_ACCELERATOR, TILE_SHAPE, extraction_program
+from necf_jax.models.network import Forward
 from necf_jax.ops.pairwise import DEVICE_TILE, dot_tile, sharded
 from necf_jax.ops.streaming import PANEL_COLUMNS
 from necf_jax.runtime.devices import DATA_AXIS
@@ -39,17 +40,18 @@ def trace_programs(config: ConfigDict, mesh: Mesh) -> dict[str, jax.stages.Trace
         sharding = NamedSharding(mesh, P(*spec))
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
 
-    network = starting_model(config).network.clone(precision=config.precision)
+    forward = Forward.of(starting_model(config).network, config.precision)
+    network = forward.network
     optimizer = build_optimizer(config.optimizer, config.num_steps or ANY_LENGTH)
     state = on_mesh(jax.eval_shape(lambda: new_state(network, optimizer)))
-    batch = on_mesh(_batch_shapes(config, network.channels), DATA_AXIS)
+    batch = on_mesh(_batch_shapes(config, forward.channels), DATA_AXIS)
     tile_count = mesh.size * (PIXELS_PER_ACCELERATOR // (TILE_SHAPE[0] * TILE_SHAPE[1]))
-    tiles = on_mesh(jax.ShapeDtypeStruct((tile_count, *TILE_SHAPE, network.channels), np.float32), DATA_AXIS)
+    tiles = on_mesh(jax.ShapeDtypeStruct((tile_count, *TILE_SHAPE, forward.channels), np.float32), DATA_AXIS)
     columns = PANEL_COLUMNS + -PANEL_COLUMNS % mesh.size
     rows = on_mesh(jax.ShapeDtypeStruct((DEVICE_TILE, columns), np.float32), None, DATA_AXIS)
     return {
         "train step": make_train_step(network, optimizer, config, mesh).trace(state, batch),
-        "extraction": extraction_program(network, mesh).trace(state.variables, tiles),
+        "extraction": extraction_program(forward, mesh).trace(state.variables, tiles),
         "matrix": sharded(dot_tile, mesh).trace(rows, rows),
     }
 
@@ -64,6 +66,7 @@ def _batch_shapes(config: ConfigDict, channels: int) -> dict[str, jax.ShapeDtype
             "target": np.empty(size, np.float32 if noisy else np.float16),
             "identity": np.empty(1, np.int32),
         }
+    sample["number"] = np.empty(1, np.uint32)
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct((config.batch_size, *a.shape[1:]), a.dtype), sample)
 
 

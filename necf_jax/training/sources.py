@@ -137,7 +137,7 @@ class DatasetSource:
             targets.append(target[top : top + size, left : left + size])
         image = np.stack(images)
         if image.shape[-1] > self.channels:
-            image = to_codes(np.asarray(to_grey(from_codes(image))))[..., None]
+            image = to_codes(to_grey(from_codes(image)))[..., None]
         identity = (rows.camera * self.positions + rows.position).astype(np.int32)
         return {"image": image, "target": np.stack(targets), "identity": identity}
 

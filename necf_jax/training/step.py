@@ -6,7 +6,6 @@ from typing import Any
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 import optax
 from flax import struct
 from jax import Array, lax
@@ -14,6 +13,8 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
+from necf_jax.errors import InputError
+from necf_jax.models.network import Forward
 from necf_jax.runtime.devices import DATA_AXIS
 from necf_jax.training.gradients import Tree, local_gradients
 from necf_jax.training.objective import Batch
@@ -40,8 +41,9 @@ def new_state(
 ) -> TrainState:
     """From `variables`, or else from random weights."""
     if variables is None:
-        side = 8 * network.multiple
-        variables = network.init(jax.random.key(seed), jnp.zeros((1, side, side, network.channels)))
+        variables = Forward.of(network).init(jax.random.key(seed))
+    if not jax.tree.leaves(variables.get("params")):
+        raise InputError(f"{type(network).__name__} has no params, so there is nothing to train.")
     stats = {name: collection for name, collection in variables.items() if name != "params"}
     return TrainState(variables["params"], stats, optimizer.init(variables["params"]))
 
@@ -61,7 +63,7 @@ def initial_state(
 
 def quietened(state: TrainState, gain: float) -> TrainState:
     """A fresh network with its output times `gain`, shared evenly among its kernels. Biases must be 0."""
-    factor = gain ** (1 / sum(weights.ndim == 4 for weights in jax.tree.leaves(state.params)))
+    factor = gain ** (1 / max(1, sum(weights.ndim == 4 for weights in jax.tree.leaves(state.params))))
     return state.replace(params=jax.tree.map(lambda w: w * factor if w.ndim == 4 else w, state.params))
 
 
@@ -88,6 +90,7 @@ def make_train_step(
     """`(state, batch) -> (state, metrics)`. The old state is donated.
 
     A batch has `image` [n, H, W, C], `target` [n, H, W] and `identity` [n], and is split by rows over `mesh`.
+    A network with dropout also needs `number` [n], each row's place in the run.
     """
     gradients_of = make_gradients(network, config, mesh)
 

@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 from necf_jax import ops
 from necf_jax.dataset.catalogue import from_codes
 from necf_jax.metrics import Roc
+from necf_jax.models.network import Forward
 from necf_jax.runtime.devices import DATA_AXIS
 from necf_jax.training.gradients import Tree
 from necf_jax.training.objective import Batch, separate_losses
@@ -24,15 +25,15 @@ def make_validation(
     network: nn.Module, config: ConfigDict, crops: HostBatch, mesh: Mesh
 ) -> Callable[[Tree], dict[str, float]]:
     """`variables -> metrics`: the loss without its triplet term, and AUC and EER if there are pairs."""
-    count = len(crops["image"])
+    forward, count = Forward.of(network, config.precision), len(crops["image"])
     each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
 
     def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
-        residuals: Any = network.apply(variables, from_codes(part["image"]), train=False)
+        residuals = forward(variables, from_codes(part["image"]))
         losses = separate_losses(residuals, part, config)["loss"]
         if config.validation.postprocess:
-            residuals = ops.postprocess(residuals, estimates_k=network.estimates_k)
+            residuals = ops.postprocess(residuals, estimates_k=forward.estimates_k)
         return residuals, losses
 
     specs: dict[str, Any] = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
@@ -47,7 +48,7 @@ def make_validation(
         fingerprints, losses = (np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True))
         metrics = {"validation_loss": float(losses.mean())}
         if np.isfinite(fingerprints).all():
-            genuine, impostor = pair_scores(np.asarray(ops.ncc_matrix(fingerprints)), crops)
+            genuine, impostor = pair_scores(ops.ncc_matrix(fingerprints), crops)
             if len(genuine) and len(impostor):
                 curve = Roc.from_scores(genuine, impostor)
                 metrics |= {"validation_auc": float(curve.auc), "validation_eer": float(curve.eer)}

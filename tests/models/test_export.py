@@ -23,8 +23,11 @@ for path in pathlib.Path(sys.argv[1]).glob("*.in.npy"):
     for kind in ("stablehlo", "fixed.stablehlo"):
         exported = jax.export.deserialize(bytearray(open(f"{stem}.{kind}", "rb").read()))
         np.save(f"{stem}.{kind}.npy", exported.call(images[:, :32, :32] if "fixed" in kind else images))
-    np.save(f"{stem}.onnx.npy", onnxruntime.InferenceSession(f"{stem}.onnx").run(None, {"images": images})[0])
+    for kind, part in (("onnx", images), ("fixed.onnx", images[:, :32, :32])):
+        session = onnxruntime.InferenceSession(f"{stem}.{kind}")
+        np.save(f"{stem}.{kind}.npy", session.run(None, {"images": part})[0])
 """
+KINDS = ["stablehlo", "fixed.stablehlo", "onnx", "fixed.onnx"]
 NAMES = ["paper", "default-raw", "default-processed"]
 
 
@@ -34,7 +37,8 @@ def exported(tmp_path_factory):
     save_model(small_model(batch_norm=True), folder / "model.safetensors")
     for name in NAMES:
         source = str(folder) if name == "paper" else name
-        for kind, flags in (("stablehlo", []), ("fixed.stablehlo", ["--crop", "32"]), ("onnx", [])):
+        for kind in KINDS:
+            flags = ["--crop", "32"] if "fixed" in kind else []
             assert main(["export", source, "--out", str(folder / f"{name}.{kind}"), *flags]) == 0
         model = load_model(source)
         images = np.random.default_rng(0).normal(0.4, 0.02, (2, 32, 44, model.network.channels)).astype("f4")
@@ -42,12 +46,14 @@ def exported(tmp_path_factory):
         residual = jax.jit(model.network.apply)
         expected[name, "stablehlo"] = expected[name, "onnx"] = residual(model.variables, images)
         clean = partial(postprocess, estimates_k=name != "paper")
-        expected[name, "fixed.stablehlo"] = clean(residual(model.variables, images[:, :32, :32]))
+        expected[name, "fixed.stablehlo"] = expected[name, "fixed.onnx"] = clean(
+            residual(model.variables, images[:, :32, :32])
+        )
     subprocess.run([sys.executable, "-c", CONSUMER, folder], check=True, env=os.environ)
     return folder, expected
 
 
-@pytest.mark.parametrize("kind", ["stablehlo", "fixed.stablehlo", "onnx"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", NAMES)
 def test_a_process_without_this_package_gets_the_same_result(exported, name, kind):
     folder, expected = exported

@@ -12,8 +12,9 @@ from small_models import small_model
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.models import model_file
-from necf_jax.models.model import Model, build_network
+from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model, save_model
+from necf_jax.models.registry import build_network
 
 
 def text(value):

@@ -1,18 +1,9 @@
 import jax
 import pytest
-from training_data import tiny_config, write_photos
+from training_data import tiny_config
 
-from necf_jax.dataset.prepare import prepare
 from necf_jax.runtime.devices import data_mesh, enable_compilation_cache
 from necf_jax.training.loop import train_on
-
-
-@pytest.fixture(scope="session")
-def dataset(tmp_path_factory):
-    """Six cameras with four photos of 32×32."""
-    folder = tmp_path_factory.mktemp("dataset")
-    prepare(write_photos(folder / "photos", 6, 4), folder / "data")
-    return folder / "data"
 
 
 @pytest.fixture(scope="session")

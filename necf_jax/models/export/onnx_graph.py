@@ -1,10 +1,11 @@
-"""A traced network as an ONNX graph, with batch, height and width left free.
+"""A traced network as an ONNX graph, with the sizes that the trace leaves free.
 
 Translating the trace, not each architecture, keeps the graph equal to what JAX runs.
 """
 
 import ast
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,11 @@ _DIRECT = {
     "abs": "Abs", "add": "Add", "div": "Div", "exp": "Exp", "ge": "GreaterOrEqual", "gt": "Greater",
     "le": "LessOrEqual", "log": "Log", "logistic": "Sigmoid", "lt": "Less", "max": "Max", "min": "Min",
     "mul": "Mul", "neg": "Neg", "pow": "Pow", "sign": "Sign", "sqrt": "Sqrt", "sub": "Sub", "tanh": "Tanh",
+    "and": "And", "cos": "Cos", "eq": "Equal", "erf": "Erf", "not": "Not", "or": "Or", "sin": "Sin",
 }  # fmt: skip
 _TRANSPARENT = {"optimization_barrier", "stop_gradient", "copy"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+_COMPLEX = {"fft", "real", "imag", "complex"}  # A complex array has a last axis of its two parts.
 _REDUCTIONS = {"reduce_sum": "ReduceSum", "reduce_max": "ReduceMax", "reduce_min": "ReduceMin"}
 _SIZE_OPERATORS = {ast.Add: "Add", ast.Sub: "Sub", ast.Mult: "Mul"}
 _SIZE_FUNCTIONS = {"floordiv": "Div", "mod": "Mod", "min": "Min", "max": "Max"}
@@ -88,8 +92,12 @@ class _Graph:
 
     def _equation(self, equation: Equation, inputs: list[str]) -> list[str]:
         name, params = equation.primitive.name, equation.params
-        if inner := params.get("jaxpr") or params.get("call_jaxpr"):
-            return self.translate(inner, inputs)
+        if name in _CALLS:
+            return self.translate(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        if name not in _COMPLEX and any(
+            v.aval.dtype.kind == "c" for v in (*equation.invars, *equation.outvars)
+        ):
+            raise _no_form(f"{name} of complex numbers")
         if name in _TRANSPARENT:
             return inputs
         if name in _DIRECT:
@@ -97,20 +105,76 @@ class _Graph:
         if name in _REDUCTIONS:
             return [self.node(_REDUCTIONS[name], inputs[0], self.sizes(params["axes"]), keepdims=0)]
         if name not in _RULES:
-            raise InputError(
-                f"this network uses {name}, which has no ONNX form here. Export it as stablehlo."
-            )
+            raise _no_form(name)
         return [_RULES[name](self, equation, *inputs)]
 
 
+def _no_form(operation: str) -> InputError:
+    return InputError(f"this network uses {operation}, which has no ONNX form here. Export it as stablehlo.")
+
+
 def _convolution(graph: _Graph, equation: Equation, x: str, kernel: str) -> str:
-    """Every convolution here is `conv_stack`'s: NHWC, HWIO, 3×3, zero-padded."""
-    weights = graph.node("Transpose", kernel, perm=(3, 2, 0, 1))
-    y = graph.node("Conv", graph.node("Transpose", x, perm=(0, 3, 1, 2)), weights, pads=(1, 1, 1, 1))
-    return graph.node("Transpose", y, perm=(0, 2, 3, 1))
+    params = equation.params
+    before, after = zip(*params["padding"], strict=True)
+    if set(params["lhs_dilation"]) != {1} or params["batch_group_count"] != 1:
+        raise _no_form("a transposed convolution")
+    if not all(isinstance(side, int | np.integer) and side >= 0 for side in (*before, *after)):
+        raise _no_form("a convolution whose padding is negative or depends on the size")
+    images, weights, result = params["dimension_numbers"]
+    y = graph.node(
+        "Conv",
+        graph.node("Transpose", x, perm=images),
+        graph.node("Transpose", kernel, perm=weights),
+        pads=(*before, *after),
+        strides=params["window_strides"],
+        dilations=params["rhs_dilation"],
+        group=params["feature_group_count"],
+    )
+    return graph.node("Transpose", y, perm=np.argsort(result).tolist())
+
+
+def _product(graph: _Graph, equation: Equation, a: str, b: str) -> str:
+    summed, batch = equation.params["dimension_numbers"]
+    left = ascii_lowercase[: equation.invars[0].aval.ndim]
+    shared = {j: left[i] for i, j in (*zip(*summed, strict=True), *zip(*batch, strict=True))}
+    right = "".join(shared.get(j, ascii_lowercase[-1 - j]) for j in range(equation.invars[1].aval.ndim))
+    result = [left[i] for i in batch[0]] + [
+        letter for letter in left + right if letter not in shared.values()
+    ]
+    return graph.node("Einsum", a, b, equation=f"{left},{right}->{''.join(result)}")
+
+
+def _fourier(graph: _Graph, equation: Equation, x: str) -> str:
+    """`rfft2` and `irfft2`."""
+    kind, lengths = equation.params["fft_type"].name, equation.params["fft_lengths"]
+    if kind not in ("RFFT", "IRFFT") or len(lengths) != 2 or not all(isinstance(n, int) for n in lengths):
+        raise _no_form("an FFT other than rfft2 or irfft2 of a fixed size")
+    last, width = equation.outvars[0].aval.ndim - 1, lengths[1]
+    if kind == "RFFT":
+        rows = graph.node("DFT", graph.node("Unsqueeze", x, graph.sizes([-1])), axis=last, onesided=1)
+        return graph.node("DFT", rows, axis=last - 1)
+    # Each column of the half that is missing adds the same to the real part as its mirror image does.
+    copies = np.where(2 * np.arange(width // 2 + 1) % width == 0, 1, 2)[:, None]
+    half = graph.node(
+        "Mul", graph.node("DFT", x, axis=last - 1, inverse=1), graph.constant(copies, np.float32)
+    )
+    whole = graph.node("Pad", half, graph.sizes([0, width - len(copies)]), "", graph.sizes([last]))
+    return _part(0)(graph, equation, graph.node("DFT", whole, axis=last, inverse=1))
+
+
+def _part(index: int) -> Callable[..., str]:
+    return lambda graph, _, x: graph.node("Gather", x, graph.constant(index, np.int64), axis=-1)
+
+
+def _select(graph: _Graph, equation: Equation, which: str, *cases: str) -> str:
+    if equation.invars[0].aval.dtype != bool:
+        raise _no_form("a choice by an index")
+    return graph.node("Where", which, cases[1], cases[0])
 
 
 def _reshape(graph: _Graph, equation: Equation, x: str) -> str:
+    if equation.primitive.name == "reshape" and equation.params["dimensions"]:
+        x = graph.node("Transpose", x, perm=equation.params["dimensions"])
     return graph.node("Reshape", x, graph.sizes(equation.outvars[0].aval.shape))
 
 
@@ -119,6 +183,14 @@ def _broadcast(graph: _Graph, equation: Equation, x: str) -> str:
     kept = dict(zip(equation.params["broadcast_dimensions"], equation.invars[0].aval.shape, strict=True))
     x = graph.node("Reshape", x, graph.sizes(kept.get(axis, 1) for axis in range(len(shape))))
     return graph.node("Expand", x, graph.sizes(shape))
+
+
+def _iota(graph: _Graph, equation: Equation) -> str:
+    shape, axis = equation.outvars[0].aval.shape, equation.params["dimension"]
+    start, stop, step = (graph.node("Squeeze", graph.sizes([n])) for n in (0, shape[axis], 1))
+    along = graph.sizes(size if index == axis else 1 for index, size in enumerate(shape))
+    line = graph.node("Reshape", graph.node("Range", start, stop, step), along)
+    return _cast(graph, equation, graph.node("Expand", line, graph.sizes(shape)))
 
 
 def _slice(graph: _Graph, equation: Equation, x: str) -> str:
@@ -142,9 +214,7 @@ def _gather(graph: _Graph, equation: Equation, x: str, index: str) -> str:
     """With symbolic sizes, JAX writes plain indexing as a gather of one slice."""
     axes = equation.params["dimension_numbers"].start_index_map
     if equation.invars[1].aval.shape != (len(axes),):
-        raise InputError(
-            "this network indexes by an array, which has no ONNX form here. Export it as stablehlo."
-        )
+        raise _no_form("indexing by an array")
     starts = graph.node("Cast", index, to=onnx.TensorProto.INT64)
     ends = graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"][axis] for axis in axes))
     return _reshape(graph, equation, graph.node("Slice", x, starts, ends, graph.sizes(axes)))
@@ -167,7 +237,9 @@ def _reverse(graph: _Graph, equation: Equation, x: str) -> str:
 
 
 def _pad(graph: _Graph, equation: Equation, x: str, value: str) -> str:
-    before, after, _ = zip(*equation.params["padding_config"], strict=True)
+    before, after, between = zip(*equation.params["padding_config"], strict=True)
+    if any(between):
+        raise _no_form("padding between values")
     return graph.node("Pad", x, graph.sizes([*before, *after]), value)
 
 
@@ -180,25 +252,31 @@ def _size_as_value(graph: _Graph, equation: Equation) -> str:
 
 
 def _stack(graph: _Graph, equation: Equation, *xs: str) -> str:
-    axis = equation.params["axis"]
+    axis = equation.params.get("axis", -1)
     return graph.node("Concat", *(graph.node("Unsqueeze", x, graph.sizes([axis])) for x in xs), axis=axis)
 
 
 _RULES: dict[str, Callable[..., str]] = {
     "broadcast_in_dim": _broadcast,
+    "complex": _stack,
     "concatenate": lambda graph, eq, *xs: graph.node("Concat", *xs, axis=eq.params["dimension"]),
     "conv_general_dilated": _convolution,
     "convert_element_type": _cast,
     "dim_as_value": _size_as_value,
+    "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _update_slice,
+    "fft": _fourier,
     "gather": _gather,
+    "imag": _part(1),
     "integer_pow": lambda graph, eq, x: graph.node("Pow", x, graph.constant(eq.params["y"], np.float32)),
+    "iota": _iota,
     "pad": _pad,
     "reshape": _reshape,
     "rev": _reverse,
     "rsqrt": lambda graph, eq, x: graph.node("Reciprocal", graph.node("Sqrt", x)),
-    "select_n": lambda graph, eq, which, no, yes: graph.node("Where", which, yes, no),
+    "real": _part(0),
+    "select_n": _select,
     "slice": _slice,
     "square": lambda graph, eq, x: graph.node("Mul", x, x),
     "squeeze": _reshape,
@@ -207,25 +285,24 @@ _RULES: dict[str, Callable[..., str]] = {
 }
 
 
-def to_onnx(traced: ClosedJaxpr, multiple: int, metadata: Mapping[str, str]) -> bytes:
-    """`traced` maps images of shape (batch, multiple·h, multiple·w, channels) to residuals."""
+def to_onnx(traced: ClosedJaxpr, multiple: int, output: str, metadata: Mapping[str, str]) -> bytes:
+    """`traced` takes images of shape (batch, multiple·h, multiple·w, channels), or of a fixed size."""
     graph = _Graph(multiple)
     (result,) = graph.translate(traced, ["images"])
-    nodes, needed = [helper.make_node("Identity", [result], ["residual"])], {result}
+    nodes, needed = [helper.make_node("Identity", [result], [output])], {result}
     for node in reversed(graph.nodes):
         if node.output[0] in needed:
             nodes.append(node)
             needed.update(node.input)
-    sides = ["batch", "height", "width"]
+    *sizes, channels = traced.in_avals[0].shape
+    sides = [
+        n if isinstance(n, int) else name for n, name in zip(sizes, ("batch", "height", "width"), strict=True)
+    ]
     body = helper.make_graph(
         nodes[::-1],
         "necf_model",
-        [
-            helper.make_tensor_value_info(
-                "images", onnx.TensorProto.FLOAT, [*sides, traced.in_avals[0].shape[3]]
-            )
-        ],
-        [helper.make_tensor_value_info("residual", onnx.TensorProto.FLOAT, sides)],
+        [helper.make_tensor_value_info("images", onnx.TensorProto.FLOAT, [*sides, channels])],
+        [helper.make_tensor_value_info(output, onnx.TensorProto.FLOAT, sides)],
         [numpy_helper.from_array(value, name) for name, value in graph.constants.items() if name in needed],
     )
     model = helper.make_model(

@@ -1,17 +1,18 @@
 """JPEG, PNG, HEIC and the other formats of developed photos."""
 
 import importlib
+import os
 import struct
-from pathlib import Path
 
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.frame import Frame
 from necf_jax.photos.photo import check_size
 
 
-def decode_with_pillow(path: Path, plugin: str) -> Frame:
+def decode_with_pillow(path: Origin, plugin: str) -> Frame:
     """`plugin` is Pillow's name of the format, such as "Jpeg"."""
     # Image.open would refuse a 200-megapixel photo unless a limit were lifted for the whole process.
     opener = getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")
@@ -22,7 +23,7 @@ def decode_with_pillow(path: Path, plugin: str) -> Frame:
         return Frame(pixels.astype(np.uint16) if image.mode == "I" else pixels)
 
 
-def decode_jpeg(path: Path) -> Frame:
+def decode_jpeg(path: Origin) -> Frame:
     """Straight from libjpeg-turbo into an array, which spares Pillow's two copies."""
     import imagecodecs
     from PIL.JpegImagePlugin import JpegImageFile
@@ -39,7 +40,7 @@ def decode_jpeg(path: Path) -> Frame:
     )
 
 
-def decode_png(path: Path) -> Frame:
+def decode_png(path: Origin) -> Frame:
     """By libpng, since Pillow would cut 16-bit colour to 8 bits."""
     import imagecodecs
 
@@ -56,7 +57,7 @@ def decode_png(path: Path) -> Frame:
     return Frame(pixels, white=2**significant - 1 if pixels.max() < 2**significant else 65535)
 
 
-def _significant_bits(path: Path, data: bytes) -> int | None:
+def _significant_bits(path: Origin, data: bytes) -> int | None:
     """What the sBIT chunk says. Walking to the last chunk also shows that the file is whole."""
     position, significant = 8, None
     while position + 12 <= len(data):
@@ -75,7 +76,7 @@ def without_alpha(pixels: np.ndarray) -> np.ndarray:
     return pixels[..., 0] if pixels.shape[2] < 3 else pixels[..., :3]
 
 
-def decode_heic(path: Path) -> Frame:
+def decode_heic(path: Origin) -> Frame:
     """The primary image, turned back to how the sensor read it."""
     try:
         import pillow_heif
@@ -85,7 +86,8 @@ def decode_heic(path: Path) -> Frame:
         ) from error
 
     _check_boxes(path)
-    heif = pillow_heif.open_heif(path, convert_hdr_to_8bit=False)
+    with path.open("rb") as file:
+        heif = pillow_heif.open_heif(file, convert_hdr_to_8bit=False)
     check_size(path, heif.size[1], heif.size[0])
     pixels = without_alpha(np.array(heif))
     # libheif applies the container's rotation and mirroring, which EXIF need not repeat. pillow-heif has no
@@ -98,10 +100,10 @@ def decode_heic(path: Path) -> Frame:
     return Frame(pixels, white=np.iinfo(pixels.dtype).max, kind="processed")
 
 
-def _check_boxes(path: Path) -> None:
+def _check_boxes(path: Origin) -> None:
     """libheif fills the tiles that a truncated file lacks, and says nothing."""
-    size, position = path.stat().st_size, 0
     with path.open("rb") as file:
+        size, position = file.seek(0, os.SEEK_END), 0
         while position + 16 <= size:
             file.seek(position)
             length, name, long_length = struct.unpack(">I4sQ", file.read(16))

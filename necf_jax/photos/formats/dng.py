@@ -4,12 +4,11 @@ LibRaw drops a row or column beside an odd margin and rounds black levels, so th
 another fingerprint than in a TIFF.
 """
 
-from pathlib import Path
-
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffPage
 
 from necf_jax.errors import InputError
+from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats import raw, tiff
 from necf_jax.photos.formats.frame import Frame
 
@@ -17,7 +16,7 @@ UNCOMPRESSED, LOSSLESS_JPEG = 1, 7
 LIBRAW_MIN_SIDE = 22
 
 
-def decode_dng(path: Path, page: TiffPage) -> Frame:
+def decode_dng(path: Origin, page: TiffPage) -> Frame:
     """`page` is the sensor data of a DNG, or of a TIFF that is tagged like one."""
     tiff.check_page(path, page)
     pattern = tiff.numbers(page, "CFAPattern") if page.photometric == PHOTOMETRIC.CFA else None
@@ -36,7 +35,7 @@ def decode_dng(path: Path, page: TiffPage) -> Frame:
     return Frame(visible, black[..., 0], white, "raw", tiff.mosaic(page), whole)
 
 
-def _readout(path: Path, page: TiffPage) -> np.ndarray:
+def _readout(path: Origin, page: TiffPage) -> np.ndarray:
     """The linear values, margins included."""
     if _suits_libraw(page):
         with raw.unpacked(path) as file:
@@ -62,7 +61,7 @@ def _suits_libraw(page: TiffPage) -> bool:
     )
 
 
-def _active_area(path: Path, page: TiffPage) -> tuple[slice, slice]:
+def _active_area(path: Origin, page: TiffPage) -> tuple[slice, slice]:
     area = tiff.numbers(page, "ActiveArea")
     if area is None:
         return slice(None), slice(None)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.photos.entries import Origin
 from necf_jax.photos.photo import Kind, Photo
 
 logger = logging.getLogger(__name__)
@@ -30,12 +31,12 @@ class Frame:
 
 
 @functools.lru_cache(maxsize=1024)
-def say_once(folder: Path, message: str) -> None:
+def say_once(folder: Path | str, message: str) -> None:
     """Tell how a folder's photos are read, without a line for each photo."""
     logger.info("%s: %s", folder, message)
 
 
-def to_photo(path: Path, frame: Frame) -> Photo:
+def to_photo(path: Origin, frame: Frame) -> Photo:
     """The photo in one form whichever container it came in, so that equal data gives equal fingerprints."""
     pixels, white = _standard_type(path, frame.pixels), frame.white
     if frame.kind is None:
@@ -57,7 +58,7 @@ def to_photo(path: Path, frame: Frame) -> Photo:
     return Photo(path, pixels, frame.black, float(white), kind, frame.cfa, shape, _digest(pixels, unused))
 
 
-def _standard_type(path: Path, pixels: np.ndarray) -> np.ndarray:
+def _standard_type(path: Origin, pixels: np.ndarray) -> np.ndarray:
     if pixels.dtype.kind == "u" and pixels.dtype.itemsize <= 2:
         return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
     if pixels.dtype.kind not in "uif":
@@ -102,7 +103,7 @@ def _unused_low_bits(pixels: np.ndarray) -> int:
     return (used & -used).bit_length() - 1
 
 
-def _white_level(path: Path, pixels: np.ndarray, unused: int) -> float:
+def _white_level(path: Origin, pixels: np.ndarray, unused: int) -> float:
     """Saturation, from the whole frame and in steps of two bits: never the brightest pixel itself."""
     if pixels.dtype == np.uint8:
         return 255

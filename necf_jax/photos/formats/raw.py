@@ -1,23 +1,24 @@
 """Camera RAW files through LibRaw, at full bit depth."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import rawpy
 
 from necf_jax.errors import InputError
+from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.frame import Frame, say_once
 from necf_jax.photos.photo import check_size
 
 
 @contextmanager
-def unpacked(path: Path) -> Iterator[rawpy.RawPy]:
+def unpacked(path: Origin) -> Iterator[rawpy.RawPy]:
     """The decoded file. Its arrays are views that die with the block."""
     try:
         with rawpy.RawPy() as raw:
-            if str(path).isascii():
+            if isinstance(path, Path) and str(path).isascii():
                 raw.open_file(str(path))
             else:  # LibRaw takes UTF-8 names only, which a file system need not have.
                 with path.open("rb") as file:
@@ -37,7 +38,7 @@ def unpacked(path: Path) -> Iterator[rawpy.RawPy]:
         ) from error
 
 
-def decode_raw(path: Path) -> Frame:
+def decode_raw(path: Origin) -> Frame:
     """Any RAW file, with the geometry and levels that LibRaw finds."""
     with unpacked(path) as raw:
         pattern, levels = raw.raw_pattern, np.array(raw.black_level_per_channel, np.float32)
@@ -56,7 +57,7 @@ def decode_raw(path: Path) -> Frame:
         return Frame(visible, levels[cell], raw.white_level, "raw", cfa, whole)
 
 
-def demosaiced(path: Path, pixels: np.ndarray, black: np.ndarray, white: float) -> Frame:
+def demosaiced(path: Origin, pixels: np.ndarray, black: np.ndarray, white: float) -> Frame:
     """A RAW file with three colours at each pixel. `black` is (2, 2, 3)."""
     say_once(path.parent, "reading RAW files that are already demosaiced (linear DNG, ProRAW) as processed")
     common = black.mean(-1)
@@ -65,7 +66,7 @@ def demosaiced(path: Path, pixels: np.ndarray, black: np.ndarray, white: float) 
     return Frame(pixels, common, white, "processed")
 
 
-def _developed(path: Path, raw: rawpy.RawPy, whole: np.ndarray) -> Frame:
+def _developed(path: Origin, raw: rawpy.RawPy, whole: np.ndarray) -> Frame:
     """The extractors expect a 2×2 cell. Any other mosaic would pass into the residual as a shared pattern."""
     say_once(
         path.parent, "demosaicing RAW files without a 2×2 mosaic (X-Trans) and reading them as processed"
@@ -80,3 +81,11 @@ def _developed(path: Path, raw: rawpy.RawPy, whole: np.ndarray) -> Frame:
         adjust_maximum_thr=0.0,
     )
     return Frame(pixels[..., :3], white=65535, kind="processed", with_margins=whole)
+
+
+def readout_pixels(path: Origin) -> int:
+    """How many pixels of sensor data LibRaw finds in the file, without decoding them. 0 if it finds none."""
+    with suppress(rawpy.LibRawError), rawpy.RawPy() as raw, path.open("rb") as file:
+        raw.open_buffer(file)
+        return int(raw.sizes.raw_height) * int(raw.sizes.raw_width)
+    return 0

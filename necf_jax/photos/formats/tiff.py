@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC, TiffPage
 
 from necf_jax.errors import InputError
+from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.frame import Frame
 from necf_jax.photos.photo import check_size
 
@@ -35,7 +35,7 @@ def sensor_page(tiff: tifffile.TiffFile) -> TiffPage | None:
     return max(found, key=lambda page: (not page.is_reduced, _area(page)), default=None)
 
 
-def main_page(path: Path, tiff: tifffile.TiffFile) -> TiffPage:
+def main_page(path: Origin, tiff: tifffile.TiffFile) -> TiffPage:
     """The one full-size image, among previews and masks."""
     found = [page for page in pages(tiff) if not page.is_mask]
     if not found:
@@ -48,11 +48,15 @@ def main_page(path: Path, tiff: tifffile.TiffFile) -> TiffPage:
     return page
 
 
+def largest_area(tiff: tifffile.TiffFile) -> int:
+    return max(map(_area, pages(tiff)), default=0)
+
+
 def _area(page: TiffPage) -> int:
     return page.imagelength * page.imagewidth
 
 
-def check_page(path: Path, page: TiffPage) -> None:
+def check_page(path: Origin, page: TiffPage) -> None:
     """Refuse, from the tags alone, an image that is too large or not all there."""
     check_size(path, page.imagelength, page.imagewidth)
     if page.is_tiled:
@@ -67,7 +71,7 @@ def check_page(path: Path, page: TiffPage) -> None:
         raise InputError(f"{path}: damaged, part of its image is missing. Copy it from its source again.")
 
 
-def check_makers_page(path: Path, page: TiffPage) -> None:
+def check_makers_page(path: Origin, page: TiffPage) -> None:
     """LibRaw pads some truncated files. Makers may overstate their data, so at most a byte a pixel is due."""
     needed = min(page.dataoffsets, default=0) + min(sum(page.databytecounts), _area(page))
     if needed > page.parent.filehandle.size:
@@ -133,7 +137,7 @@ def _is_depth(level: float, pixels: np.ndarray) -> bool:
     return level in (1023, 4095, 16383) and pixels.dtype == np.uint16 and pixels.max() <= level
 
 
-def _colours(path: Path, page: TiffPage, values: np.ndarray) -> np.ndarray:
+def _colours(path: Origin, page: TiffPage, values: np.ndarray) -> np.ndarray:
     """Grey or RGB, without alpha."""
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T
@@ -158,7 +162,7 @@ def _colours(path: Path, page: TiffPage, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def decode_tiff(path: Path, tiff: tifffile.TiffFile) -> Frame:
+def decode_tiff(path: Origin, tiff: tifffile.TiffFile) -> Frame:
     """An ordinary TIFF. Scientific cameras state their levels with DNG's tags, which are honoured."""
     page = main_page(path, tiff)
     check_page(path, page)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from necf_jax.errors import InputError, VerificationError
+from necf_jax.photos.entries import origin_of
 from necf_jax.provenance.fields import MAX_IMAGE_BYTES
 from necf_jax.provenance.key.signatures import SIGNATURE_BYTES, SigningKey, read_public_key
 from necf_jax.storage import Format, StrPath, atomic_write
@@ -43,15 +44,16 @@ def require_replaceable(path: Path) -> None:
         raise InputError(f"{path}: already exists and is not a signed photo. Choose another name for `out`.")
 
 
-def verify_signature(signed: StrPath, public_key: StrPath) -> dict[str, Any]:
+def verify_signature(signed: StrPath | bytes | BinaryIO, public_key: StrPath) -> dict[str, Any]:
     """The signed description of the photo, or a `VerificationError` if any byte of the file is not signed.
 
     `public_key` is the public.pem of a key folder.
     """
-    path, key = Path(signed), read_public_key(Path(public_key))
-    size = check_file(path, "signed photo", MAX_IMAGE_BYTES)
+    path, key = origin_of(signed), read_public_key(Path(public_key))
+    if isinstance(path, Path):
+        check_file(path, "signed photo", MAX_IMAGE_BYTES)
     with path.open("rb") as file:
-        footer = _footer(file)
+        footer, size = _footer(file), file.seek(0, os.SEEK_END)
         if not footer:
             raise VerificationError(f"{path}: carries no signature. It is unsigned, cut short or saved anew.")
         if not key.accepts(_chunks(file, size - SIGNATURE_BYTES), footer[-SIGNATURE_BYTES:]):
@@ -64,7 +66,7 @@ def verify_signature(signed: StrPath, public_key: StrPath) -> dict[str, Any]:
             record = json.loads(file.read(length))
         except (ValueError, RecursionError):
             record = None
-    SIGNED_PHOTO.fields(record, path)
+    SIGNED_PHOTO.fields(record, str(path))
     return record
 
 

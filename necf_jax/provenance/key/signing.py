@@ -4,9 +4,13 @@ import logging
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import PhotoLike
+from necf_jax.photos.listing import Photos
 from necf_jax.photos.photo import Photo
 from necf_jax.provenance.key.helper import Helper, read_key, write_key
 from necf_jax.provenance.key.margin import CERTAIN, Margin, plan_key
@@ -21,17 +25,21 @@ from necf_jax.provenance.public_half import encode_public_half, suffix_for
 from necf_jax.storage import StrPath
 from necf_jax.storage.files import new_folder, require_unused
 
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
 logger = logging.getLogger(__name__)
 
 # An outsider within this factor of the threshold knows enough of the secret to be warned of.
 CLOSE = 2.0
 
 
+@plain_arguments
 def enroll_key(
-    photos: StrPath | Sequence[StrPath],
+    photos: Photos,
     out: StrPath,
     *,
-    model: StrPath = "default",
+    model: "StrPath | Model" = "default",
     crop: int = 1024,
     split: str = "pairs",
     algorithm: str = "ecdsa",
@@ -80,7 +88,7 @@ def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
             logger.warning("%s correlates by only %.3f: photos like it will not sign.", photo.path, score)
 
 
-def sign_photo(photo: StrPath, key: StrPath, out: StrPath) -> float:
+def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
     """Write the photo's signed public half to `out`, and return its correlation with the key's fingerprint.
 
     `out` is a DNG, PNG or TIFF file, by its suffix.
@@ -96,9 +104,9 @@ def sign_photo(photo: StrPath, key: StrPath, out: StrPath) -> float:
     if recovered is None:
         needed = threshold(helper.sketch.code.length, len(helper.sketch.kept))
         raise VerificationError(
-            f"{photo}: does not recover the key in {key}, which takes a correlation of about {needed:.3f}. "
-            "It is from another camera, or too dark, saturated or textured, or the key was altered. "
-            "Nothing was signed."
+            f"{original.path}: does not recover the key in {key}, which takes a correlation of about "
+            f"{needed:.3f}. It is from another camera, or too dark, saturated or textured, or the key was "
+            "altered. Nothing was signed."
         )
     signing_key, correlation = recovered
     write_signed(Path(out), *encode_public_half(original, helper.window.split, suffix), signing_key)

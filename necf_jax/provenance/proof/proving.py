@@ -5,14 +5,18 @@ import logging
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from necf_jax import ops
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.extraction.methods import grey
 from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import PhotoLike
+from necf_jax.photos.listing import Photos
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.provenance.pattern import Observer, Plane, keep_model, new_observer, reopen_observer
 from necf_jax.provenance.photo_set import BETTER_PHOTOS, all_but, read_windows, require_one_sensor
@@ -34,6 +38,9 @@ from necf_jax.provenance.public_half import encode_public_half, natural_suffix
 from necf_jax.storage import StrPath
 from necf_jax.storage.files import new_folder, require_unused
 
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
 logger = logging.getLogger(__name__)
 
 # The pixels around the region from which the filters learn the photo's noise.
@@ -47,20 +54,27 @@ REMOVED = 0.4
 MEDIAN_MAGNITUDE = 0.6745  # Of a standard normal value.
 
 
+class IdentityMargin(NamedTuple):
+    """The NCC that the camera's photos typically reach in the proved region, and what a proof needs."""
+
+    typical: float
+    needed: float
+
+
+@plain_arguments
 def enroll_identity(
-    photos: StrPath | Sequence[StrPath],
+    photos: Photos,
     out: StrPath,
     *,
     size: int = 64,
     false_accept_rate: float = 1e-4,
-    model: StrPath = "default",
+    model: "StrPath | Model" = "default",
     split: str = "pairs",
-) -> tuple[float, float]:
+) -> IdentityMargin:
     """Make the identity folder `out` from two or more photos of one camera.
 
     Proofs will be about the central `size`×`size` pixels of the private half, where another camera's photo
-    passes at `false_accept_rate`. Returns the NCC that this camera's photos typically reach there, and the
-    NCC that a proof needs. Photos that typically fall short are an `InputError`.
+    passes at `false_accept_rate`. Photos that typically fall short are an `InputError`.
     """
     thresholds = thresholds_for(size, false_accept_rate)
     require_unused(Path(out))
@@ -86,7 +100,7 @@ def enroll_identity(
     with new_folder(Path(out), private=True) as folder:
         write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
         keep_model(observer, folder)
-    return typical, thresholds.ncc / SCALE
+    return IdentityMargin(typical, thresholds.ncc / SCALE)
 
 
 def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> float:
@@ -104,7 +118,7 @@ def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> f
 
 
 def prove_photo(
-    photo: StrPath, identity: StrPath, setup: StrPath | ProofSetup, out: StrPath, *, context: str = ""
+    photo: PhotoLike, identity: StrPath, setup: StrPath | ProofSetup, out: StrPath, *, context: str = ""
 ) -> float:
     """Make the folder `out` with the photo's public half and its proof, and return the NCC that was reached.
 
@@ -125,13 +139,13 @@ def prove_photo(
     witness = _witness(original, secret, observer)
     if not witness.correlates(public.thresholds):
         raise VerificationError(
-            f"{photo}: correlates with {identity} by {witness.ncc():.3f}, and a proof needs "
+            f"{original.path}: correlates with {identity} by {witness.ncc():.3f}, and a proof needs "
             f"{public.thresholds.ncc / SCALE:.3f}. It is from another camera, or its centre is too dark, "
             "saturated or textured. Nothing was proved."
         )
     if not witness.is_consistent(public.thresholds):
         raise VerificationError(
-            f"{photo}: its centre is not consistent with its denoised version. Nothing was proved. "
+            f"{original.path}: its centre is not consistent with its denoised version. Nothing was proved. "
             "Use a photo that shows some detail there."
         )
     suffix = natural_suffix(original)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.provenance.fields import MAX_RECORD_BYTES, one_of, sealed_format
 from necf_jax.provenance.proof.backend import accepts, blamed_on, compiler_muted, groth16, snarkjs_proof
@@ -41,7 +42,11 @@ class ProofSetup:
             self._digests = {name: bytes.fromhex(fields[name]) for name in (PROVING_KEY, VERIFICATION_KEY)}
         self._verifying_key = read_verification_key(self._intact(VERIFICATION_KEY))
 
+    def __repr__(self) -> str:
+        return f"ProofSetup({str(self.folder)!r}, regions of {self.size}×{self.size})"
+
     @classmethod
+    @plain_arguments
     def create(cls, out: StrPath, *, size: int = 64, zkey: StrPath | None = None) -> "ProofSetup":
         """Make the folder `out` for regions of `size`×`size` pixels.
 

@@ -1,0 +1,128 @@
+"""What a network must offer, and the one way in which this package runs one."""
+
+import dataclasses
+import inspect
+from typing import Any, Protocol
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from necf_jax.arguments import plain
+from necf_jax.errors import InputError
+from necf_jax.ops.conv.layers import PASSES, check_precision
+
+
+class Network(Protocol):
+    """A Flax linen module that maps images of any size, from 0 (black) to 1 (saturation), to noise residuals.
+
+    There is nothing to inherit, and only the call is required. It may leave out `train`, and its result may
+    have a last axis of 1. Training moves the `params`, lets the module update its other collections, and
+    gives it a `dropout` key. Every variable is a floating-point array.
+
+    These attributes are optional. Each may be a field, a class variable or a property.
+
+    Attributes:
+        channels: 1 (the default) for a mosaic or grey, or 3 for RGB. Photos are converted to suit.
+        multiple: heights and widths are padded to a multiple of this, by default 1. It must cover every
+            stride.
+        halo: how many pixels away an input can affect an output. Large photos are then cut into tiles that
+            overlap by so much. With None (the default) a photo goes through whole.
+        estimates_k: the result is the pattern K, weighted by confidence, and not the residual I·K of the
+            paper's Eq. 2. See `ops.mle` and `ops.postprocess`. By default False.
+        precision: a field of `"float32"`, `"tf32"` or `"bfloat16"`, to pass on to `ops.conv_stack`. It is set
+            to the precision that was asked for. Flax's own layers follow that without it.
+    """
+
+    def __call__(self, images: Float[Array, "b h w c"], train: bool = False) -> Float[Array, "b h w"]: ...
+
+
+def has_precision(network: nn.Module) -> bool:
+    """Whether it has the protocol's field, and not another of that name."""
+    own = getattr(network, "precision", None)
+    return isinstance(own, str) and own in PASSES and "precision" in network.__dataclass_fields__
+
+
+@dataclasses.dataclass(frozen=True)
+class Forward:
+    """A network at one precision, with the protocol's defaults. Equal ones share compiled programs."""
+
+    network: nn.Module
+    precision: str
+    channels: int
+    multiple: int
+    halo: int | None
+    estimates_k: bool
+
+    @classmethod
+    def of(cls, network: nn.Module, precision: str | None = None) -> "Forward":
+        """Without a `precision`, the network's own or else float32."""
+        name = type(network).__name__
+        if not isinstance(network, nn.Module):
+            raise InputError(
+                f"{network!r:.60} is not a Flax linen module. Give an instance of one; flax.nnx.bridge makes "
+                "a layer for it from an NNX module."
+            )
+        precision = precision or (network.precision if has_precision(network) else "float32")
+        check_precision(precision)
+        options = {field.name: getattr(network, field.name) for field in dataclasses.fields(network)}
+        changes: dict[str, Any] = {
+            key: hashable(value) for key, value in options.items() if isinstance(value, list)
+        }
+        if has_precision(network):
+            changes["precision"] = precision
+        network = network.clone(**changes)
+        channels, multiple = plain(getattr(network, "channels", 1)), plain(getattr(network, "multiple", 1))
+        halo = plain(getattr(network, "halo", None))
+        for key, value, sound, meaning in (
+            ("channels", channels, channels in (1, 3), "its input's: 1, or 3 for RGB"),
+            (
+                "multiple",
+                multiple,
+                type(multiple) is int and multiple > 0,
+                "what sizes are padded to: 1 or more",
+            ),
+            ("halo", halo, halo is None or (type(halo) is int and halo >= 0), "its reach in pixels, or None"),
+        ):
+            if not sound:
+                raise InputError(f"{name}.{key} is {value!r}, and must be {meaning}. Change or rename it.")
+        return cls(network, precision, channels, multiple, halo, bool(getattr(network, "estimates_k", False)))
+
+    @property
+    def small_side(self) -> int:
+        """Of an image that is quick to trace and that every network takes."""
+        return -(-32 // self.multiple) * self.multiple
+
+    def init(self, key: Array) -> dict[str, Any]:
+        images = jnp.zeros((1, self.small_side, self.small_side, self.channels))
+        return nn.unbox(self.network.init(key, images, **self._mode(False)))
+
+    def __call__(self, variables: Any, images: Float[Array, "b h w c"]) -> Float[Array, "b h w"]:
+        return self.apply(variables, images, train=False)[0]
+
+    def apply(
+        self, variables: Any, images: Float[Array, "b h w c"], *, train: bool, key: Array | None = None
+    ) -> tuple[Float[Array, "b h w"], Any]:
+        """The residuals, and what training makes of the collections other than `params`."""
+        mutable = [name for name in variables if train and name != "params"]
+        rngs = None if key is None else {"dropout": key}
+        with jax.default_matmul_precision(PASSES[self.precision]):
+            result, updated = self.network.apply(
+                variables, images, **self._mode(train), mutable=mutable, rngs=rngs
+            )
+        wanted, shape = images.shape[:3], getattr(result, "shape", type(result).__name__)
+        if shape not in (wanted, (*wanted, 1)):
+            raise InputError(
+                f"{type(self.network).__name__} gave {shape} for images of shape {images.shape}. "
+                f"A network must give one residual a pixel: {wanted}."
+            )
+        return result.reshape(wanted).astype(jnp.float32), updated
+
+    def _mode(self, train: bool) -> dict[str, Any]:
+        return {"train": train} if "train" in inspect.signature(self.network.__call__).parameters else {}
+
+
+def hashable(value: Any) -> Any:
+    """With tuples for lists, since a network is part of its compiled program's key."""
+    return tuple(map(hashable, value)) if isinstance(value, list | tuple) else plain(value)
