@@ -1,10 +1,11 @@
-"""The shipped models against the wavelet filter and the authors' weights, one photo against one photo.
+"""The shipped models against the wavelet filter, the authors' weights and Noiseprint, one photo against one.
 
 python -m benchmarks.accuracy [DATA] [--model M ...] [--set NAME ...]
 
-DATA, by default $NECF_TEST_DATA, holds raw/, jpeg/, formats/ and photonecf/model.pth; without it only the
-simulated sets run. Whole crops leave few errors, so fingerprints are cut into tiles and every pair of photos
-is compared at every tile. Left out are pairs of two flat fields, of one burst, and of one capture of a rig.
+DATA, by default $NECF_TEST_DATA, holds raw/, jpeg/, formats/, photonecf/ and noiseprint/; without it only
+the simulated sets run. Whole crops leave few errors, so fingerprints are cut into tiles and every pair of
+photos is compared at every tile. Left out are pairs of two flat fields, of one burst, and of one capture of a
+rig.
 """
 
 import argparse
@@ -27,6 +28,7 @@ from necf_jax.simulator.simulate import simulate
 
 SETS = ("raw", "jpeg", "simulated-bayer", "simulated-jpeg", "implant")
 BAYER_FILES = ("bayer_12bit_lossless_gbrg.dng", "bayer_14bit_masked_margins.dng")
+PEERS = ("photonecf/model.pth", "noiseprint/model_qf101.pth")
 IMPLANT_STRENGTH = 0.01
 COLUMNS = (
     "Set", "Model", "AUC", "EER", "EER, busiest quarter", "EER, same-model impostors",
@@ -175,7 +177,7 @@ def main() -> None:
     parser.add_argument("--set", action="append", choices=SETS)
     args = parser.parse_args()
     data = Path(args.data or "")
-    models = args.model or ["default", "wavelet", *([str(data / "photonecf/model.pth")] if args.data else [])]
+    models = args.model or ["default", "wavelet", *(str(data / name) for name in PEERS if args.data)]
     names = args.set or [name for name in SETS if args.data or name.startswith("simulated")]
 
     print_row(*COLUMNS)

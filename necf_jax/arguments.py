@@ -5,7 +5,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 
 def plain(value: Any) -> Any:
@@ -13,12 +13,12 @@ def plain(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
 
 
-def plain_arguments(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def plain_arguments(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Pass each argument through `plain`."""
 
     @wraps(function)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        call: Callable[..., Result] = function
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        call: Callable[..., Returned] = function
         return call(*map(plain, args), **{name: plain(value) for name, value in kwargs.items()})
 
     return wrapped

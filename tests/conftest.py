@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,15 +6,32 @@ import pytest
 from hypothesis import settings
 
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent.parent / ".compilation_cache")
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+# Workers, the processes that tests start, and later runs all share each compiled program.
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(__file__).parent.parent / ".compilation_cache")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
+# The arrays here are small, so optimising their machine code would take far longer than running it.
+# With XLA_FLAGS set, even to nothing, the tests run the code that users get.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
 
 import jax
 
 jax.config.update("jax_num_cpu_devices", 8)
+gc.set_threshold(50_000)  # Tracing makes many small objects, and little garbage.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "real_data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

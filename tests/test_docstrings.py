@@ -11,6 +11,8 @@ import pytest
 import necf_jax
 from necf_jax import losses, metrics, ops
 
+pytestmark = pytest.mark.slow
+
 PUBLIC = {name: getattr(module, name) for module in (ops, losses, metrics) for name in module.__all__}
 PUBLIC["Model"] = necf_jax.Model
 PUBLIC = {name: thing for name, thing in PUBLIC.items() if name not in ("Mined", "Triplets")}

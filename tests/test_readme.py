@@ -30,6 +30,7 @@ def test_the_python_example_names_the_camera(tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out.startswith("bob ")
 
 
+@pytest.mark.slow
 def test_the_demo_ends_with_its_figures_and_its_report(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     figures, report = capsys.readouterr().out.splitlines()[-2:]

@@ -14,6 +14,8 @@ from jax.sharding import PartitionSpec as P
 from necf_jax import losses, metrics, ops
 from necf_jax.training.programs import collectives
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X = RNG.uniform(0.2, 0.8, (4, 16, 16)).astype("f4")
 Y = RNG.normal(size=(4, 16, 16)).astype("f4")

@@ -30,7 +30,7 @@ MOST_BYTES_A_READ = 1 << 19
 READERS = 4
 
 Stored = tuple[FingerprintFolder, Sample]
-Window = tuple[slice, slice]
+Area = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class _Region:
     left: int
     weights: np.ndarray | None
 
-    def at(self, window: Window) -> Window:
+    def at(self, window: Area) -> Area:
         rows, columns = window
         return _moved(rows, self.top), _moved(columns, self.left)
 
@@ -135,12 +135,12 @@ def _region(
     return _Region(array, top, left, weights)
 
 
-def _in_units(window: Window, unit: int) -> Window:
+def _in_units(window: Area, unit: int) -> Area:
     rows, columns = window
     return slice(rows.start // unit, rows.stop // unit), slice(columns.start // unit, columns.stop // unit)
 
 
-def _windows(shape: tuple[int, int], count: int, pixels_a_byte: float, unit: int) -> list[Window]:
+def _windows(shape: tuple[int, int], count: int, pixels_a_byte: float, unit: int) -> list[Area]:
     """Bands of whole rows if one fits a panel, since each is then one read. All are made of whole units."""
     down, across = shape[0] // unit, shape[1] // unit
     room = max(1, int(min(PANEL_BYTES // count, MOST_BYTES_A_READ) * pixels_a_byte) // unit**2)
@@ -152,16 +152,16 @@ def _windows(shape: tuple[int, int], count: int, pixels_a_byte: float, unit: int
 
 def _panels(
     regions: Sequence[_Region],
-    windows: Sequence[Window],
+    windows: Sequence[Area],
     dtype: type[np.generic],
-    fill: Callable[[_Region, Window, np.ndarray], None],
+    fill: Callable[[_Region, Area, np.ndarray], None],
 ) -> Iterator[np.ndarray]:
     """Each window's panel in turn. Two buffers alternate, so a panel is good until the next is asked for."""
     packing = 8 if dtype is np.uint8 else 1
     shapes = [(len(regions), r.stop - r.start, -(-(c.stop - c.start) // packing)) for r, c in windows]
     buffers = np.empty((min(2, len(windows)), max(map(np.prod, shapes))), dtype)
 
-    def fill_rows(panel: np.ndarray, window: Window, rows: slice) -> None:
+    def fill_rows(panel: np.ndarray, window: Area, rows: slice) -> None:
         for region, out in zip(regions[rows], panel[rows], strict=True):
             fill(region, window, out)
 
@@ -183,7 +183,7 @@ def _panels(
 def _compare_bits(
     regions: Sequence[_Region], shape: tuple[int, int], references: int | None, mesh: Mesh | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    def fill(region: _Region, window: Window, out: np.ndarray) -> None:
+    def fill(region: _Region, window: Area, out: np.ndarray) -> None:
         region.array.signs(*region.at(window), out)
 
     correlator = BitCorrelator(len(regions), references, shape[0] * shape[1], mesh=mesh)
@@ -201,7 +201,7 @@ def _compare_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     blocks = similarity.blocks
 
-    def fill(region: _Region, window: Window, out: np.ndarray) -> None:
+    def fill(region: _Region, window: Area, out: np.ndarray) -> None:
         region.array.values(*region.at(window), out)
         if blocks and region.weights is not None:
             values = np.sign(out) + (out == 0) if similarity.bits else out

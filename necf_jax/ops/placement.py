@@ -12,7 +12,7 @@ from jax.sharding import AbstractMesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Shaped
 
-from necf_jax.arguments import Arguments, Result
+from necf_jax.arguments import Arguments, Returned
 from necf_jax.errors import InputError
 
 AnyArray: TypeAlias = Any  # NumPy's or JAX's. A result is of its argument's kind, which a union would lose.
@@ -35,7 +35,7 @@ def mesh_of(*arrays: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.size > 1 and not mesh.manual_axes), None)
 
 
-def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Let `function` take arrays on the explicit axes that `jax.make_mesh` gives.
 
     There, every product and reshape would have to name its result's sharding. So the compiler chooses them,
@@ -43,7 +43,7 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """
 
     @wraps(function)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         leaves, tree = jax.tree.flatten((args, kwargs))
         arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         mesh = mesh_of(*arrays.values())
@@ -52,7 +52,7 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
         first = next(iter(arrays.values()))
 
-        def call(arrays: dict[int, Any]) -> Result:
+        def call(arrays: dict[int, Any]) -> Returned:
             args, kwargs = jax.tree.unflatten(
                 tree, (arrays.get(place, leaf) for place, leaf in enumerate(leaves))
             )

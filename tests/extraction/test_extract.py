@@ -171,6 +171,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.slow
 def test_resumes_after_a_kill(photos, out, reads):
     command = [
         sys.executable,

@@ -16,6 +16,8 @@ from necf_jax.simulator.capture import shoot
 from necf_jax.simulator.pipeline import develop, random_pipeline
 from necf_jax.simulator.sensor import random_camera_model, random_sensor
 
+pytestmark = pytest.mark.slow
+
 SIZE = 128
 
 

@@ -13,6 +13,8 @@ from necf_jax.cli.main import main
 from necf_jax.models.model_file import load_model, save_model
 from necf_jax.ops.postprocessing import postprocess
 
+pytestmark = pytest.mark.slow
+
 # Runs every file in a folder on its input, in a process where this package cannot be imported.
 CONSUMER = """
 import pathlib, sys

@@ -21,6 +21,8 @@ from necf_jax.cli.main import main
 from necf_jax.extraction import runner
 from necf_jax.models import registry
 
+pytestmark = pytest.mark.slow
+
 IMAGES = np.random.default_rng(0).uniform(0.4, 0.6, (2, 16, 20, 1)).astype("f4")
 MINE = {"architecture": "Mine", "features": (3,)}
 

@@ -8,6 +8,8 @@ from necf_jax.provenance.proof.commitment import poseidon
 from necf_jax.provenance.proof.consistency import SCALE, coefficients, consistent_patches
 from necf_jax.provenance.proof.statement import MAX_PIXEL, Witness, templates, thresholds_for
 
+pytestmark = pytest.mark.slow
+
 groth16py = pytest.importorskip("groth16py")
 
 # Accepts only the count of a 16×16 image, and the integers of its first patch, that the templates compute.

@@ -20,6 +20,8 @@ from necf_jax.provenance.proof.setup import ProofSetup, read_verification_key
 from necf_jax.provenance.proof.statement import Region, Statement, Thresholds, Witness
 from necf_jax.storage.files import file_digest
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("groth16py")
 
 

@@ -19,6 +19,8 @@ from necf_jax.training.loop import train, train_on
 from necf_jax.training.run import Run
 from necf_jax.training.sources import DatasetSource
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def finished(unbroken_run, tmp_path):

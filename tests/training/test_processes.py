@@ -8,11 +8,14 @@ import sys
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import pytest
 from training_data import logged, tiny_arguments, tiny_config
 
 from necf_jax.models.model_file import load_model
 from necf_jax.training.checkpoints import latest_progress
 from necf_jax.training.loop import train_on
+
+pytestmark = pytest.mark.slow
 
 PATIENCE = 600
 

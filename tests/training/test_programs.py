@@ -10,6 +10,8 @@ from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.config import load_config
 from necf_jax.training.programs import Collective, collectives, flops, trace_programs
 
+pytestmark = pytest.mark.slow
+
 # Of one 256×256 crop: the first layer, and all 15.
 FIRST_LAYER = 2 * 128 * 128 * 9 * 5 * 64
 FORWARD = FIRST_LAYER + 2 * 128 * 128 * 9 * (13 * 64 * 64 + 64 * 4)

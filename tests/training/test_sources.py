@@ -55,6 +55,7 @@ def test_the_denoising_target_is_the_noise_that_was_added(dataset):
 
 
 @pytest.mark.parametrize("workers", [{"input__threads": 3}, {"input__processes": 2}])
+@pytest.mark.slow
 def test_workers_deliver_the_same_batches_in_order(dataset, workers):
     config = tiny_config(**workers)
     source = open_source(config, dataset, 1)

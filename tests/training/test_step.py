@@ -82,6 +82,7 @@ def assert_close(ours, expected):
         (DnCNN(depth=2, width=4, skip=True), 2, 4, 0.7),
     ],
 )
+@pytest.mark.slow
 def test_loss_and_gradients_equal_the_plain_whole_batch(network, devices, micro_batch, triplet_weight):
     params, loss, gradients = plain_result(network, triplet_weight)
     config = tiny_config(micro_batch_size=micro_batch, loss__triplet=triplet_weight)
