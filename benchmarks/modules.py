@@ -15,12 +15,12 @@ from pathlib import Path
 
 import numpy as np
 
+from necf_jax.evaluation.matrix import Similarity
 from necf_jax.evaluation.protocol import Experiment
 from necf_jax.evaluation.request import Variant
 from necf_jax.extraction.extract import extract
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder, open_folder
-from necf_jax.gallery.decision import Comparison
 from necf_jax.metrics import Roc
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import list_photos
@@ -95,7 +95,7 @@ class Bench:
     def effect(self, photos: PhotoSet, row: str) -> str:
         keywords, mode, bits = ROWS[row]
         folder = self.folder(photos, photos.crop, **keywords)  # type: ignore[arg-type]
-        comparison = Comparison(bits=bits, blocks=BlockFilter(mode, photos.block) if mode else None)
+        comparison = Similarity(bits=bits, blocks=BlockFilter(mode, photos.block) if mode else None)
         figures = Experiment(Variant(folder), comparison, every_entry=False).single().summary.figures
         return f"{100 * figures['auc']:.2f} / {100 * figures['eer']:.2f}"
 

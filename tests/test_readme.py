@@ -16,8 +16,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def python_example(page):
-    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+def examples(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def test_the_python_example_names_the_camera(tmp_path, monkeypatch, capsys):
@@ -26,7 +26,7 @@ def test_the_python_example_names_the_camera(tmp_path, monkeypatch, capsys):
     for name, folder in zip(("alice", "bob"), sorted(Path("simulated").glob("*/")), strict=True):
         shutil.copytree(folder, Path("photos", name))
     min(Path("photos/bob").rglob("*.dng")).rename("unknown.dng")
-    exec(python_example("README.md"), {})
+    exec(examples("README.md")[0], {})
     assert capsys.readouterr().out.startswith("bob ")
 
 
@@ -36,6 +36,22 @@ def test_the_demo_ends_with_its_figures_and_its_report(tmp_path, capsys):
     figures, report = capsys.readouterr().out.splitlines()[-2:]
     assert float(re.fullmatch(r"AUC ([\d.]+) %, EER [\d.]+ %", figures)[1]) > 90
     assert "default-raw" in Path(report.removeprefix("Report: ")).read_text()
+
+
+@pytest.mark.slow
+def test_the_librarys_examples_tell_the_cameras_apart(capsys):
+    names = {}
+    exec(examples("docs/library.md")[0], names)
+    assert capsys.readouterr().out == "AUC 1.00, EER 0.00\n"
+    given = {name: names[name] for name in ("images", "cameras")}
+    exec(examples("README.md")[1], given)
+    assert (given["auc"], given["eer"]) == (1, 0)
+
+
+def test_the_library_page_lists_every_array_function():
+    text = (ROOT / "docs/library.md").read_text()
+    for module in ("ops", "losses", "metrics"):
+        assert set(re.findall(rf"`{module}\.(\w+)`", text)) == set(getattr(necf_jax, module).__all__)
 
 
 def test_help_imports_nothing_heavy():
