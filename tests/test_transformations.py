@@ -116,3 +116,11 @@ def test_numpy_gives_numpy_and_jax_gives_jax():
         found = FUNCTIONS[name](jax.numpy.asarray(X))
         assert isinstance(found, jax.Array)
         assert_right(found, name)
+
+
+def test_under_a_mesh_set_for_the_whole_program():
+    x = sharded(X, AxisType.Explicit)
+    with jax.set_mesh(x.sharding.mesh):
+        found = {"square": ops.ncc_matrix(x), "triplet": SMOOTH["triplet"](X)}
+    for name, values in found.items():
+        assert_right(values, name)

@@ -37,7 +37,10 @@ def import_networks(args: argparse.Namespace) -> None:
         from necf_jax.training.config import run_file
 
         try:
-            run_file(Path(name)) if name.endswith(".py") else importlib.import_module(name)
+            if name.endswith(".py"):
+                run_file(Path(name))
+            else:
+                importlib.import_module(name)
         except InputError:
             raise
         except Exception as error:  # It is the user's own program, so anything can go wrong in it.

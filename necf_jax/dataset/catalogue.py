@@ -98,6 +98,7 @@ def is_intact(folder: Path, camera: Shard) -> bool:
 
 
 def to_codes(normalised: np.ndarray) -> np.ndarray:
+    """Pixels as 16-bit codes, which halves what is stored and what is sent to the devices."""
     return np.clip(np.rint(normalised * RANGE + BLACK), 0, 65535).astype(np.uint16)
 
 

@@ -214,8 +214,7 @@ def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str,
     """The model's name for the record, its digest, and the method for each kind of photo."""
     if model == "wavelet":
         return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, WAVELET)
-    from necf_jax.models.model import Model
-    from necf_jax.models.model_file import load_model
+    from necf_jax.models import Model, load_model  # Flax takes a while to import.
 
     if model == "default":
         pair = {kind: load_model(f"default-{kind}") for kind in KINDS}

@@ -72,7 +72,12 @@ class Rule:
 def peak_scores(
     a: np.ndarray, b: np.ndarray, *, raw: bool, canvas: tuple[int, ...] | None = None
 ) -> tuple[float, float | None]:
-    """The signed PCE and, only if its peak is broad, the PCE of what rises above its four neighbours."""
+    """The signed PCE and, only if its peak is broad, the PCE of what rises above its four neighbours.
+
+    Some of a scene stays in its residual, so two cameras that saw one scene correlate where their views line
+    up. That peak is broad, because lenses blur. A sensor's pattern is not blurred, and its peak is one pixel
+    wide.
+    """
     pce = float(ops.pce(a, b, canvas))
     if pce < LEAST_PCE_TO_CHECK:
         return pce, None

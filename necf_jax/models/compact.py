@@ -23,6 +23,7 @@ from necf_jax.errors import InputError
 from necf_jax.models import detail
 from necf_jax.ops.conv.layers import conv3x3, conv_stack
 from necf_jax.ops.images import depth_to_space
+from necf_jax.ops.placement import on_any_mesh
 
 BANDS = 32
 SUPPORT = 6  # The pixels a side of each band's filter: 3×3 cells.
@@ -83,13 +84,8 @@ class Compact(nn.Module):
         mixing = self.param("context", nn.initializers.normal(0.2), (context.shape[-1], self.width))
         fine = self._stack("encoder", bands, [self.width])
         fine = jax.nn.relu(fine + sum(context[..., i : i + 1] * row for i, row in enumerate(mixing)))
-        batch, height, width, _ = fine.shape
-        blocks = fine.reshape(batch, height // 2, 2, width // 2, 2, self.width)
-        first, *others = (blocks[:, :, row, :, column] for row in (0, 1) for column in (0, 1))
-        pooled = sum(others, first) / 4
-        coarse = self._stack("middle", pooled, [2 * self.width] * (self.depth - 1) + [self.width])
-        merged = (blocks + coarse[:, :, None, :, None]).reshape(fine.shape)
-        return self._stack("decoder", merged, [self.width, BANDS], last_scale=0.1)
+        coarse = self._stack("middle", _pooled(fine), [2 * self.width] * (self.depth - 1) + [self.width])
+        return self._stack("decoder", _merged(fine, coarse), [self.width, BANDS], last_scale=0.1)
 
     def _stack(self, name: str, x: Array, widths: Sequence[int], last_scale: float = 1.0) -> Array:
         kernels, biases = [], []
@@ -99,6 +95,23 @@ class Compact(nn.Module):
             kernels.append(self.param(f"{name}_kernel_{index}", start, (3, 3, inputs, outputs)))
             biases.append(self.param(f"{name}_bias_{index}", nn.initializers.zeros, (outputs,)))
         return conv_stack(x, kernels, biases, precision=self.precision)
+
+
+def _in_blocks(x: Float[Array, "b h w c"]) -> Float[Array, "b h//2 2 w//2 2 c"]:
+    batch, height, width, channels = x.shape
+    return x.reshape(batch, height // 2, 2, width // 2, 2, channels)
+
+
+@on_any_mesh
+def _pooled(fine: Float[Array, "b h w c"]) -> Float[Array, "b h//2 w//2 c"]:
+    blocks = _in_blocks(fine)
+    first, *others = (blocks[:, :, row, :, column] for row in (0, 1) for column in (0, 1))
+    return sum(others, first) / 4
+
+
+@on_any_mesh
+def _merged(fine: Float[Array, "b h w c"], coarse: Float[Array, "b h//2 w//2 c"]) -> Float[Array, "b h w c"]:
+    return (_in_blocks(fine) + coarse[:, :, None, :, None]).reshape(fine.shape)
 
 
 def cosine_frame() -> Float[np.ndarray, "3 3 4 36"]:

@@ -22,7 +22,7 @@ MODEL = Format("model", remedy="Export or copy it again.")
 RUN_MODEL = "model.safetensors"
 MAX_MODEL_BYTES = 512 << 20
 SHIPPED = Path(__file__).parent / "shipped"
-PROBE_TOLERANCE = 0.01  # Well above what other hardware changes, and an NCC of 0.99995.
+PROBE_TOLERANCE = 0.01  # It leaves room for other hardware's rounding, and is an NCC of 0.99995.
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -128,8 +128,8 @@ def _probe(model: Model) -> dict[str, Any]:
     side = forward.small_side
     image = np.linspace(0.05, 0.95, side)[:, None] + rng.normal(0, 0.02, (1, side, side, forward.channels))
     stored = Model(forward.network, unflatten_dict(model.arrays, sep="/"))
-    residual = np.asarray(stored.residuals(stored.variables, image.astype(np.float32)))
-    projections = rng.normal(size=(16, residual.size)) @ residual.ravel()
+    residual = np.asarray(stored.residuals(stored.variables, image.clip(0.01, 0.99).astype(np.float32)))
+    projections = rng.normal(size=(16, residual.size)) @ np.nan_to_num(residual).ravel()
     return {"estimates_k": forward.estimates_k, "projections": projections.tolist()}
 
 

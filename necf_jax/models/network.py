@@ -58,11 +58,11 @@ class Forward:
     @classmethod
     def of(cls, network: nn.Module, precision: str | None = None) -> "Forward":
         """Without a `precision`, the network's own or else float32."""
-        name = type(network).__name__
+        name = f"the class {network.__name__}" if isinstance(network, type) else type(network).__name__
         if not isinstance(network, nn.Module):
             raise InputError(
-                f"{network!r:.60} is not a Flax linen module. Give an instance of one; flax.nnx.bridge makes "
-                "a layer for it from an NNX module."
+                f"{name} is not an instance of a Flax linen module. Give one. It may call an NNX module "
+                "through flax.nnx.bridge.to_linen."
             )
         precision = precision or (network.precision if has_precision(network) else "float32")
         check_precision(precision)

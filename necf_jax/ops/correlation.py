@@ -82,7 +82,10 @@ def ncc_matrix(
     >>> print(jax.jit(ncc_matrix)(x[:1], x).round(3))
     [[ 1.  -1.   0.5]]
     """
+    a, b = (namespace(*x).asarray(x) if isinstance(x, list | tuple) else x for x in (a, b))
     arrays = [a] if b is None else [a, b]
+    if not all(x.size for x in arrays):
+        raise InputError("ncc_matrix got no fingerprints. Give one or more.")
     _require_alike("ncc_matrix", a.shape[1:], arrays[-1].shape[1:])
     if axis_name is not None or not pairwise.on_host(*arrays):
         return _ncc_matrix_on_devices(a, b, centre, axis_name)

@@ -29,10 +29,11 @@ def floating(x: Any) -> Any:
     return x if x.dtype in (np.float32, np.float64) else x.astype(np.float32)
 
 
-def mesh_of(*arrays: Any) -> AbstractMesh | None:
-    """The mesh that the arrays are spread over. None on one device, and inside `pmap` or `shard_map`."""
+def mesh_of(*arrays: Any, explicit: bool = False) -> AbstractMesh | None:
+    """The arrays' mesh, if its axes are of this kind. None on one device, and in `pmap` or `shard_map`."""
     meshes = (jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, jax.Array))
-    return next((mesh for mesh in meshes if mesh.size > 1 and not mesh.manual_axes), None)
+    spread = (mesh for mesh in meshes if mesh.size > 1 and not mesh.manual_axes)
+    return next((mesh for mesh in spread if bool(mesh.explicit_axes) == explicit), None)
 
 
 def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -46,8 +47,8 @@ def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         leaves, tree = jax.tree.flatten((args, kwargs))
         arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-        mesh = mesh_of(*arrays.values())
-        if mesh is None or not mesh.explicit_axes:
+        mesh = mesh_of(*arrays.values(), explicit=True)
+        if mesh is None:
             return function(*args, **kwargs)
 
         first = next(iter(arrays.values()))
@@ -62,7 +63,10 @@ def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
             along = jax.typeof(first).sharding.spec[:1] if result.shape[:1] == first.shape[:1] else ()
             return NamedSharding(mesh, P(*along))
 
-        results = jax.eval_shape(call, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays))
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # Not the one from `jax.set_mesh`.
+            results = jax.eval_shape(
+                call, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
+            )
         return jax.sharding.auto_axes(call, out_sharding=jax.tree.map(sharding, results))(arrays)
 
     return wrapped

@@ -88,11 +88,8 @@ def is_several(value: object) -> TypeGuard[Iterable[Any]]:
 
 
 def _is_pixels(value: Any) -> bool:
-    """An array or a column of paths is not."""
-    return hasattr(value, "__array__") and getattr(getattr(value, "dtype", None), "kind", "") not in (
-        "U",
-        "O",
-    )
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    return hasattr(value, "__array__") and kind not in ("U", "O")  # Those are arrays of paths.
 
 
 def origin_of(photo: PhotoLike, position: int | None = None) -> Origin:
@@ -110,11 +107,11 @@ def origin_of(photo: PhotoLike, position: int | None = None) -> Origin:
         kind, content = f"file {name.name}".strip(), _whole_file(photo)
         suffix = name.suffix if name.suffix.lower() in PHOTO_SUFFIXES else ""
     elif _is_pixels(photo):
-        content = np.asarray(photo)
-        kind, content = "array", content.astype(np.float32) if content.dtype.name == "bfloat16" else content
+        kind, content = "array", _on_host(photo)
     else:
         raise InputError(
-            f"a {type(photo).__name__} is not a photo. Give a path, an array, bytes or a binary file object."
+            f"an object of type {type(photo).__name__} is not a photo. Give a path, bytes, a binary file "
+            "object or an array, such as numpy.asarray makes."
         )
     if isinstance(content, bytes):
         digest = hashlib.sha256(content)
@@ -122,6 +119,17 @@ def origin_of(photo: PhotoLike, position: int | None = None) -> Origin:
         digest = hashlib.sha256(f"{content.dtype}{content.shape}".encode() + content.tobytes())
     place = "" if position is None else f" at {position},"
     return PhotoInMemory(f"<{kind}{place} {digest.hexdigest()[:16]}>", content, suffix)
+
+
+def _on_host(array: Any) -> np.ndarray:
+    try:
+        pixels = np.asarray(array)
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"the values of this {type(array).__name__} cannot be read. Give an array on the host or, under "
+            "`jax.jit`, use Model.fingerprints."
+        ) from error
+    return pixels.astype(np.float32) if pixels.dtype.name == "bfloat16" else pixels
 
 
 def _whole_file(file: Any) -> bytes:

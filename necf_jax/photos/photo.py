@@ -132,8 +132,9 @@ def take_half(photo: Photo, half: str, split: str) -> Photo:
 def as_photonecf(photo: Photo, with_margins: np.ndarray | None, crop: int | None) -> Photo:
     """Eight bits of the centre, turned to landscape, with no regard for black level or mosaic phase.
 
-    A RAW readout is taken with its margins and as 12-bit, so deeper files wrap round. That code reads nothing
-    else: other photos give their top eight bits, as grey.
+    This is how PhotoNecf's released code reads a photo, kept to reproduce its figures. A RAW readout is taken
+    with its margins and as 12-bit, so deeper files wrap round. That code reads nothing else: other photos
+    give their top eight bits, as grey.
     """
     pixels = photo.pixels if with_margins is None else with_margins
     if pixels.shape[0] > pixels.shape[1]:

@@ -75,13 +75,14 @@ def new_observer(model: "StrPath | Model", kind: str, split: str) -> Observer:
     extractor = Extractor(model)
     if extractor.record()["digest"] == WAVELET_DIGEST:
         return Observer(extractor, None, split)
-    from necf_jax.models.model_file import load_model
+    from necf_jax.models.model_file import load_model  # Flax takes a while to import.
 
     loaded = load_model(f"default-{kind}" if model == "default" else model)
     return Observer(Extractor(loaded), loaded, split)
 
 
 def keep_model(observer: Observer, folder: Path) -> None:
+    """A copy stays in the key's or identity's folder, so that no upgrade or further training loses it."""
     if observer.model is not None:
         from necf_jax.models.model_file import save_model
 

@@ -65,9 +65,8 @@ def make_plan(
         progress = dataclasses.replace(saved, config=as_json(config))
     else:
         progress = Progress(as_json(config), model.spec, source.digest)
-    return Plan(
-        config, forward.network, None if saved else variables or model.variables or None, source, progress
-    )
+    start = None if saved else variables or model.variables or None
+    return Plan(config, forward.network, start, source, progress)
 
 
 def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:

@@ -66,7 +66,7 @@ class SimulatorSource:
 
 class DatasetSource:
     def __init__(self, config: ConfigDict, folder: Path, channels: int) -> None:
-        from necf_jax.dataset.reader import Dataset
+        from necf_jax.dataset.reader import Dataset  # TFDS is slow to import.
 
         self.config, self.channels = config, channels
         self.dataset = Dataset(folder)

@@ -120,6 +120,7 @@ def learning_rate(config: ConfigDict, num_steps: int) -> optax.Schedule:
 
 
 def build_optimizer(config: ConfigDict, num_steps: int) -> optax.GradientTransformation:
+    """`config` is the `optimizer` section, here and in `learning_rate`."""
     rate, decay = learning_rate(config, num_steps), config.weight_decay
     if config.name == "muon":
         update = optax.contrib.muon(

@@ -53,3 +53,11 @@ def test_noiseprint_gives_what_its_pytorch_port_gives(real_data):
     ours = Extractor(path, postprocess=False).fingerprint(np.load(real_data / "expected.npz")["gray"])
     assert reference.ncc(ours, expected) > 0.999999
     np.testing.assert_allclose(ours, expected, atol=1e-3 * expected.std())
+
+
+@pytest.mark.parametrize("name", ["default-raw", "default-processed"])
+def test_a_shipped_network_keeps_an_explicit_sharding(name):
+    model, rows = load_model(name), NamedSharding(jax.make_mesh((8,), ("data",)), P("data"))
+    images = jax.ShapeDtypeStruct((8, 16, 16, model.network.channels), np.float32, sharding=rows)
+    (result,) = jax.jit(model.network.apply).trace(model.variables, images).jaxpr.out_avals
+    assert result.sharding.spec == P("data", None, None)

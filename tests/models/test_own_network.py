@@ -9,6 +9,7 @@ import numpy as np
 import onnxruntime
 import optax
 import pytest
+import reference
 from flax import nnx
 from gallery_photos import shots
 from own_networks import Mine
@@ -113,9 +114,8 @@ def test_onnx_takes_strides_and_groups_and_refuses_a_loop_by_name(tmp_path):
         @nn.compact
         def __call__(self, images):
             x = nn.Conv(4, (4, 4), strides=2, padding=1)(images)
-            return ops.depth_to_space(
-                nn.Conv(4, (3, 3), kernel_dilation=2, feature_group_count=2)(nn.gelu(x))
-            )
+            x = nn.gelu(x, approximate=False) + nn.elu(x) + nn.softplus(nn.GroupNorm(2)(x))
+            return ops.depth_to_space(nn.Conv(4, (3, 3), kernel_dilation=2, feature_group_count=2)(x))
 
     class Looping(nn.Module):
         def __call__(self, images):
@@ -124,7 +124,7 @@ def test_onnx_takes_strides_and_groups_and_refuses_a_loop_by_name(tmp_path):
     model = initialised(Strided())
     session = onnxruntime.InferenceSession(necf_jax.export(model, tmp_path / "m.onnx"))
     expected = model.residuals(model.variables, IMAGES)
-    np.testing.assert_allclose(session.run(None, {"images": IMAGES})[0], expected, atol=1e-5)
+    np.testing.assert_allclose(session.run(None, {"images": IMAGES})[0], expected, atol=1e-3)
     with pytest.raises(InputError, match="uses scan"):
         necf_jax.export(Model(Looping(), {}), tmp_path / "m.onnx")
 
@@ -203,3 +203,23 @@ def test_a_network_of_ours_trains_inside_an_nnx_module():
     optimizer = nnx.Optimizer(module, optax.adam(0.02), wrt=nnx.Param)
     first, *_, last = (step(module, optimizer) for _ in range(40))
     assert last < first / 5
+
+
+def test_an_nnx_module_inside_a_linen_one_is_saved_and_loaded(tmp_path):
+    class Inner(nnx.Module):
+        def __init__(self, rngs):
+            self.conv = nnx.Conv(1, 1, (3, 3), rngs=rngs)
+
+        def __call__(self, images):
+            return self.conv(images)
+
+    class Outer(nn.Module):
+        @nn.compact
+        def __call__(self, images):
+            return nnx.bridge.to_linen(Inner)(images)
+
+    save_model(initialised(Outer()), tmp_path / "m")
+    model = load_model(tmp_path / "m")
+    bias, kernel = model.arrays.values()
+    expected = reference.convolve(IMAGES, [kernel], [bias])[..., 0]
+    np.testing.assert_allclose(model.residuals(model.variables, IMAGES), expected, atol=1e-5)

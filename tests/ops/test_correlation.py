@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from necf_jax.errors import InputError
 from necf_jax.ops import pairwise
 from necf_jax.ops.bits import BitCorrelator, bit_correlation, hamming_tile, pack_signs, unpack_signs
 from necf_jax.ops.correlation import ncc_matrix
@@ -134,3 +135,12 @@ def test_lowers_for_accelerators_and_exchanges_only_the_tile(platform, kernel, d
     assert text.count("stablehlo.all_reduce") == 1
     assert "all_gather" not in text
     assert ("HIGHEST" if dtype is np.float32 else "popcnt") in text
+
+
+def test_a_list_of_fingerprints_is_stacked_and_unlike_shapes_are_named():
+    x = rows(3, 24).reshape(3, 4, 6)
+    np.testing.assert_allclose(ncc_matrix(list(x[:1]), list(x)), np.corrcoef(x.reshape(3, -1))[:1], atol=1e-6)
+    with pytest.raises(InputError, match=r"\(4, 6\) and \(6, 4\)"):
+        ncc_matrix(x, x.swapaxes(1, 2))
+    with pytest.raises(InputError, match="no fingerprints"):
+        ncc_matrix([])

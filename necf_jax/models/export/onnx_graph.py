@@ -94,10 +94,9 @@ class _Graph:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.translate(params.get("jaxpr") or params["call_jaxpr"], inputs)
-        if name not in _COMPLEX and any(
-            v.aval.dtype.kind == "c" for v in (*equation.invars, *equation.outvars)
-        ):
-            raise _no_form(f"{name} of complex numbers")
+        for dtype in (variable.aval.dtype.name for variable in (*equation.invars, *equation.outvars)):
+            if dtype == "bfloat16" or (dtype.startswith("complex") and name not in _COMPLEX):
+                raise _no_form(f"{name} in {dtype}")
         if name in _TRANSPARENT:
             return inputs
         if name in _DIRECT:
@@ -266,11 +265,15 @@ _RULES: dict[str, Callable[..., str]] = {
     "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _update_slice,
+    "erfc": lambda graph, eq, x: graph.node("Sub", graph.constant(1, np.float32), graph.node("Erf", x)),
+    "expm1": lambda graph, eq, x: graph.node("Sub", graph.node("Exp", x), graph.constant(1, np.float32)),
     "fft": _fourier,
     "gather": _gather,
     "imag": _part(1),
     "integer_pow": lambda graph, eq, x: graph.node("Pow", x, graph.constant(eq.params["y"], np.float32)),
     "iota": _iota,
+    "log1p": lambda graph, eq, x: graph.node("Log", graph.node("Add", x, graph.constant(1, np.float32))),
+    "ne": lambda graph, eq, a, b: graph.node("Not", graph.node("Equal", a, b)),
     "pad": _pad,
     "reshape": _reshape,
     "rev": _reverse,

@@ -77,7 +77,10 @@ def _bits(text: str, count: int) -> Bool[np.ndarray, " count"]:
 
 
 def project(vector: Float[np.ndarray, " n"], seed: bytes) -> Float[np.ndarray, " n"]:
-    """The projections, scaled to unit variance. SHAKE-256 gives the same signs in every release."""
+    """A seeded random rotation, scaled to unit variance: random signs, then a cosine transform.
+
+    SHAKE-256 gives the same signs in every release.
+    """
     stream = hashlib.shake_256(b"necf projection" + seed).digest(-(-len(vector) // 8))
     flipped = np.unpackbits(np.frombuffer(stream, np.uint8), count=len(vector))
     projections = fft.dct(np.where(flipped, -vector, vector), norm="ortho")

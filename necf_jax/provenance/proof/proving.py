@@ -167,7 +167,7 @@ def _witness(photo: Photo, secret: Secret, observer: Observer) -> Witness:
 def quantise(
     luminance: Plane, pattern: Plane
 ) -> tuple[Int[np.ndarray, "height width"], Int[np.ndarray, "height width"]]:
-    """O spans the circuit's range, and D is O less the photo's own noise pattern."""
+    """The integers O and D. O spans the circuit's range, and D is O less the photo's own noise pattern."""
     scaled = np.maximum(luminance, 0) * (MAX_PIXEL / max(float(luminance.max()), 1e-6))
     original = np.rint(scaled).astype(np.int64)
     # A mixed difference over two pixels compares one colour of a mosaic, and doubles the noise.
