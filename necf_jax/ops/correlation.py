@@ -26,9 +26,12 @@ def _centred(x: AnyArray, centre: bool = True) -> tuple[AnyArray, AnyArray]:
     """Images less their means, and the factors that bring them to length 1, or to 0 if they are constant."""
     xp, x = namespace(x), floating(x)
     mean = x.mean(-1).mean(-1) if centre else xp.zeros(x.shape[:-2], x.dtype)
-    x = x - mean[..., None, None]
-    energy = _dot(x, x)
-    varies = energy >= BLANK_ENERGY * math.prod(x.shape[-2:]) * mean**2
+    offset, energy = math.prod(x.shape[-2:]) * mean**2, _dot(x, x)
+    # A finished fingerprint has no mean to speak of, and the host then spares itself a copy.
+    if xp is not np or np.any(offset > 1e-10 * energy):
+        x = x - mean[..., None, None]
+        energy = _dot(x, x)
+    varies = energy >= BLANK_ENERGY * offset
     return x, varies * xp.maximum(energy, 1e-20) ** -0.5
 
 
@@ -114,7 +117,7 @@ def cross_correlation(a: Float[Array, "*#b h w"], b: Float[Array, "*#b h w"]) ->
 def standardised_on(x: Float[AnyArray, "*b h w"], canvas: tuple[int, ...]) -> Float[AnyArray, "*b H W"]:
     """With mean 0 and length 1, and padded with zeros to the size of `canvas`."""
     x, scale = _centred(x)
-    x *= scale[..., None, None]
+    x = x * scale[..., None, None]
     padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
     return x if x.shape[-2:] == tuple(canvas) else namespace(x).pad(x, padding)
 
