@@ -22,23 +22,37 @@ def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
     return np.vecdot(a, b).sum(-1) if namespace(a, b) is np else (a * b).sum((-2, -1))
 
 
-def _centred(x: AnyArray, centre: bool = True) -> tuple[AnyArray, AnyArray]:
-    """Images less their means, and the factors that bring them to length 1, or to 0 if they are constant."""
+def _mean(x: AnyArray) -> AnyArray:
+    if namespace(x) is np:
+        return _dot(x, np.ones(x.shape[-1], x.dtype)) / math.prod(x.shape[-2:])  # Faster than `mean`.
+    return x.mean((-2, -1))
+
+
+def _measured(x: AnyArray, centre: bool = True) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Images, the means left in them, and what gives them length 1 without those, or 0 if they are constant.
+
+    The host leaves a small mean in, which spares it a copy. A large one would cancel the digits away.
+    """
     xp, x = namespace(x), floating(x)
-    mean = x.mean(-1).mean(-1) if centre else xp.zeros(x.shape[:-2], x.dtype)
-    offset, energy = math.prod(x.shape[-2:]) * mean**2, _dot(x, x)
-    # A finished fingerprint has no mean to speak of, and the host then spares itself a copy.
-    if xp is not np or np.any(offset > 1e-10 * energy):
+    count, mean = math.prod(x.shape[-2:]), _mean(x) * centre
+    offset, energy = count * mean**2, _dot(x, x)
+    if xp is not np or (offset > energy / 4).any():
         x = x - mean[..., None, None]
-        energy = _dot(x, x)
-    varies = energy >= BLANK_ENERGY * offset
-    return x, varies * xp.maximum(energy, 1e-20) ** -0.5
+        mean, energy = _mean(x) if xp is np else xp.zeros_like(mean), _dot(x, x)
+    energy = energy - count * mean**2
+    return x, mean, (energy >= BLANK_ENERGY * offset) * xp.maximum(energy, 1e-20) ** -0.5
+
+
+def _standardised(x: AnyArray, centre: bool = True) -> AnyArray:
+    x, mean, scale = _measured(x, centre)
+    x = x - mean[..., None, None]
+    x *= scale[..., None, None]
+    return x
 
 
 def unit_length(x: Float[AnyArray, "n *pixels"], centre: bool = True) -> Float[AnyArray, "n features"]:
     """Each fingerprint flat, centred and of length 1, so that a dot product is an NCC. A constant gives 0."""
-    x, scale = _centred(x.reshape(len(x), -1, x.shape[-1]), centre)
-    return x.reshape(len(x), -1) * scale[:, None]
+    return _standardised(x.reshape(len(x), -1, x.shape[-1]), centre).reshape(len(x), -1)
 
 
 def _require_alike(name: str, a: tuple[int, ...], b: tuple[int, ...]) -> None:
@@ -59,8 +73,9 @@ def ncc(a: Float[AnyArray, "*#batch h w"], b: Float[AnyArray, "*#batch h w"]) ->
     """
     _require_alike("ncc", np.shape(a)[-2:], np.shape(b)[-2:])
     xp = namespace(a, b)
-    (a, a_scale), (b, b_scale) = (_centred(xp.atleast_2d(x)) for x in (a, b))
-    return xp.clip(_dot(a, b) * a_scale * b_scale, -1, 1)
+    (a, a_mean, a_scale), (b, b_mean, b_scale) = (_measured(xp.atleast_2d(x)) for x in (a, b))
+    covariance = _dot(a, b) - math.prod(a.shape[-2:]) * a_mean * b_mean
+    return xp.clip(covariance * a_scale * b_scale, -1, 1)
 
 
 def ncc_matrix(
@@ -116,8 +131,7 @@ def cross_correlation(a: Float[Array, "*#b h w"], b: Float[Array, "*#b h w"]) ->
 
 def standardised_on(x: Float[AnyArray, "*b h w"], canvas: tuple[int, ...]) -> Float[AnyArray, "*b H W"]:
     """With mean 0 and length 1, and padded with zeros to the size of `canvas`."""
-    x, scale = _centred(x)
-    x = x * scale[..., None, None]
+    x = _standardised(x)
     padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
     return x if x.shape[-2:] == tuple(canvas) else namespace(x).pad(x, padding)
 

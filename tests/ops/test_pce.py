@@ -1,8 +1,13 @@
+import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import ndimage
 
 from necf_jax.ops.correlation import ncc, pce
+
+compiled_ncc = jax.jit(ncc)
 
 
 def noise(seed, shape=(24, 30)):
@@ -30,3 +35,13 @@ def test_a_constant_scores_zero(level):
 def test_unrelated_coloured_noise_has_a_mean_pce_of_one(canvas):
     smooth = ndimage.gaussian_filter(noise(0, (400, 2, 64, 64)), (0, 0, 1, 1), mode="wrap")
     assert np.mean([abs(pce(a, b, canvas)) for a, b in smooth]) == pytest.approx(1, abs=0.2)
+
+
+@given(st.floats(-1e3, 1e3), st.floats(-0.4, 0.4), st.floats(-5, 5), st.booleans())
+def test_ncc_at_any_offset_and_scale_leaves_its_input_alone(large, small, exponent, compiled):
+    a, b = np.float32((noise(0) + large) * 10**exponent), np.float32(noise(0) + noise(1) + small)
+    before = a.copy(), b.copy()
+    expected = np.corrcoef(a.ravel().astype("f8"), b.ravel())[0, 1]
+    assert (compiled_ncc if compiled else ncc)(a, b) == pytest.approx(expected, abs=1e-5)
+    assert pce(a, b) > 100
+    np.testing.assert_equal((a, b), before)
