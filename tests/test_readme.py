@@ -11,6 +11,7 @@ import pytest
 
 import necf_jax
 from necf_jax.cli.main import main
+from necf_jax.models import registry
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,6 +47,20 @@ def test_the_librarys_examples_tell_the_cameras_apart(capsys):
     given = {name: names[name] for name in ("images", "cameras")}
     exec(examples("README.md")[1], given)
     assert (given["auc"], given["eer"]) == (1, 0)
+
+
+@pytest.mark.slow
+def test_the_own_network_pages_commands_run(dataset, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_registered", dict(registry.BUILT_IN))
+    Path("mine.py").write_text(examples("docs/networks.md")[0])
+    Path("dataset").symlink_to(dataset)
+    Path("photos").symlink_to(dataset.parent / "photos")
+    train, *others = (line.split()[1:] for line in examples("docs/networks.md", "sh")[0].splitlines())
+    for command in ([*train, "--config.crop_size=32"], *others):
+        assert main(command) == 0
+    assert necf_jax.load_model("mine.safetensors").spec == {"architecture": "Mine", "width": 8}
+    assert "mine.safetensors" in Path("report/report.html").read_text()
 
 
 def test_the_library_page_lists_every_array_function():
