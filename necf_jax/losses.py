@@ -70,7 +70,7 @@ def triplet_loss(
     >>> print(jax.jit(triplet_loss)(residuals, jnp.array([0, 0, 1])).loss.round(3))
     [2.2 0.2 0. ]
     """
-    rows = unit_length(jnp.reshape(residuals, (len(residuals), -1)))
+    rows = unit_length(residuals)
     if axis_name is not None:
         rows, identities = by_feature(rows, axis_name), lax.all_gather(identities, axis_name, tiled=True)
     gram = pairwise.all_pairs(_products, *[lax.stop_gradient(rows)] * 2)

@@ -28,31 +28,31 @@ def _mean(x: AnyArray) -> AnyArray:
     return x.mean((-2, -1))
 
 
-def _measured(x: AnyArray, centre: bool = True) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Images, the means left in them, and what gives them length 1 without those, or 0 if they are constant.
+def _scale(energy: AnyArray, offset: AnyArray) -> AnyArray:
+    """What brings a centred fingerprint to length 1, or 0 if its `energy` is rounding beside its mean's."""
+    return (energy >= BLANK_ENERGY * offset) * namespace(energy).maximum(energy, 1e-20) ** -0.5
+
+
+def _measured(x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Images, the means left in them, and their `_scale`.
 
     The host leaves a small mean in, which spares it a copy. A large one would cancel the digits away.
     """
     xp, x = namespace(x), floating(x)
-    count, mean = math.prod(x.shape[-2:]), _mean(x) * centre
+    count, mean = math.prod(x.shape[-2:]), _mean(x)
     offset, energy = count * mean**2, _dot(x, x)
     if xp is not np or (offset > energy / 4).any():
         x = x - mean[..., None, None]
-        mean, energy = _mean(x) if xp is np else xp.zeros_like(mean), _dot(x, x)
-    energy = energy - count * mean**2
-    return x, mean, (energy >= BLANK_ENERGY * offset) * xp.maximum(energy, 1e-20) ** -0.5
+        mean, energy = _mean(x), _dot(x, x)
+    return x, mean, _scale(energy - count * mean**2, offset)
 
 
-def _standardised(x: AnyArray, centre: bool = True) -> AnyArray:
-    x, mean, scale = _measured(x, centre)
-    x = x - mean[..., None, None]
-    x *= scale[..., None, None]
-    return x
-
-
-def unit_length(x: Float[AnyArray, "n *pixels"], centre: bool = True) -> Float[AnyArray, "n features"]:
+def unit_length(x: Float[Array, "n *pixels"], centre: bool = True) -> Float[Array, "n features"]:
     """Each fingerprint flat, centred and of length 1, so that a dot product is an NCC. A constant gives 0."""
-    return _standardised(x.reshape(len(x), -1, x.shape[-1]), centre).reshape(len(x), -1)
+    flat = floating(jnp.reshape(x, (len(x), -1)))
+    mean = flat.mean(1, keepdims=True) * centre
+    centred = flat - mean
+    return centred * _scale(jnp.square(centred).sum(1, keepdims=True), flat.shape[1] * mean**2)
 
 
 def _require_alike(name: str, a: tuple[int, ...], b: tuple[int, ...]) -> None:
@@ -131,7 +131,9 @@ def cross_correlation(a: Float[Array, "*#b h w"], b: Float[Array, "*#b h w"]) ->
 
 def standardised_on(x: Float[AnyArray, "*b h w"], canvas: tuple[int, ...]) -> Float[AnyArray, "*b H W"]:
     """With mean 0 and length 1, and padded with zeros to the size of `canvas`."""
-    x = _standardised(x)
+    x, mean, scale = _measured(x)
+    x = x - mean[..., None, None]
+    x *= scale[..., None, None]
     padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
     return x if x.shape[-2:] == tuple(canvas) else namespace(x).pad(x, padding)
 

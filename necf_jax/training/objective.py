@@ -49,10 +49,7 @@ def mined_loss(
 
 
 def _standardise(images: Float[Array, "batch height width"]) -> Float[Array, "batch height width"]:
-    return (
-        unit_length(images.reshape(len(images), -1)).reshape(images.shape)
-        * (images.shape[1] * images.shape[2]) ** 0.5
-    )
+    return unit_length(images).reshape(images.shape) * (images.shape[1] * images.shape[2]) ** 0.5
 
 
 def simulated_loss(
