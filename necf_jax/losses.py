@@ -85,6 +85,7 @@ def triplet_loss(
 
 
 def _products(a: Array, b: Array) -> Array:
+    """One product, and not the several of `pairwise.dot_tile`: these only choose pairs."""
     return jnp.einsum("if,jf->ij", a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -1,8 +1,7 @@
 """The method's mathematics, as pure functions of arrays.
 
 Each works under `jit`, `vmap` and `pmap` and on sharded arrays, and has a gradient unless it gives bits. The
-filters, `pce` and the convolutions always give JAX arrays. The others give NumPy arrays for NumPy arrays, and
-then compile nothing.
+filters, `pce` and the convolutions always give JAX arrays. The others give NumPy arrays for NumPy arrays.
 """
 
 from necf_jax.ops.bits import bit_correlation, pack_signs, unpack_signs
