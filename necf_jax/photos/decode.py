@@ -112,13 +112,13 @@ def _decode_raw(path: Origin) -> Frame:
     return decode_raw(path)
 
 
-def _is_nameless_raw(path: Origin, beyond: int = 0) -> bool:
-    """Bytes have no suffix to mark them as RAW. They are if LibRaw finds over `beyond` pixels in them."""
+def _is_nameless_raw(path: Origin, preview_pixels: Callable[[], int] = lambda: 0) -> bool:
+    """Bytes have no suffix to mark them as RAW. They are if LibRaw finds more pixels than a preview has."""
     if isinstance(path, Path) or path.suffix:
         return False
     from necf_jax.photos.formats.raw import readout_pixels
 
-    return readout_pixels(path) > beyond
+    return readout_pixels(path) > preview_pixels()
 
 
 def _decode_tiff_family(path: Origin, start: bytes) -> Frame:
@@ -136,10 +136,9 @@ def _decode_tiff_family(path: Origin, start: bytes) -> Frame:
             if named_raw or _is_nameless_raw(path):  # Makers bend TIFF's rules, and LibRaw knows how.
                 return _decode_raw(path)
             raise
-        if not (named_raw or file.is_dng):  # A maker's readout is larger than its previews.
-            named_raw = _is_nameless_raw(
-                path, 0 if page or start[8:11] == CR2_MARK else tiff.largest_area(file)
-            )
+        if not (named_raw or file.is_dng):
+            marked = page is not None or start[8:11] == CR2_MARK
+            named_raw = _is_nameless_raw(path, lambda: 0 if marked else tiff.largest_area(file))
         if page is None:
             return _decode_raw(path) if named_raw else tiff.decode_tiff(path, file)
         if not file.is_dng and (named_raw or page.is_subifd):

@@ -116,7 +116,8 @@ def origin_of(photo: PhotoLike, position: int | None = None) -> Origin:
     if isinstance(content, bytes):
         digest = hashlib.sha256(content)
     else:
-        digest = hashlib.sha256(f"{content.dtype}{content.shape}".encode() + content.tobytes())
+        digest = hashlib.sha256(f"{content.dtype}{content.shape}".encode())
+        digest.update(content.ravel().view(np.uint8).data)
     place = "" if position is None else f" at {position},"
     return PhotoInMemory(f"<{kind}{place} {digest.hexdigest()[:16]}>", content, suffix)
 

@@ -7,13 +7,14 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import (
     PHOTO_SUFFIXES,
     UNREAD_SUFFIXES,
     Entry,
+    Origin,
     PhotoLike,
     is_path,
     is_several,
@@ -33,15 +34,18 @@ RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')
 SIMULATION, SIMULATED_MANIFEST = Format("simulation", "simulation.json"), "manifest.csv"
 
 
-def list_photos(photos: Photos, *, need_cameras: bool = True) -> list[Entry]:
-    """Each photo with its labels, in a stable order. Without `need_cameras` its camera may be None."""
+def list_photos(photos: Photos, *, need_cameras: bool = True, position: int | None = None) -> list[Entry]:
+    """Each photo with its labels, in a stable order. Without `need_cameras` its camera may be None.
+
+    `position` is the place of `photos` in an enclosing list, which names a photo in memory.
+    """
     if isinstance(photos, Mapping):
-        parts = [
-            [replace(entry, camera=unicodedata.normalize("NFC", str(camera))) for entry in _list(own, False)]
-            for camera, own in photos.items()
-        ]
-        return _joined(parts)
-    return _list(photos, need_cameras)
+        return _joined([_of_camera(str(camera), own) for camera, own in photos.items()])
+    if is_several(photos):
+        return _joined(
+            [list_photos(one, need_cameras=need_cameras, position=n) for n, one in enumerate(photos)]
+        )
+    return _list_source(origin_of(photos, position), need_cameras)
 
 
 def name_of(photos: Photos) -> str:
@@ -49,12 +53,12 @@ def name_of(photos: Photos) -> str:
     return str(photos) if is_path(photos) else "the photos given"
 
 
-def _list(photos: Any, need_cameras: bool, position: int | None = None) -> list[Entry]:
-    if isinstance(photos, Mapping):
-        return list_photos(photos)
-    if is_several(photos):
-        return _joined([_list(one, need_cameras, position) for position, one in enumerate(photos)])
-    source = origin_of(photos, position)
+def _of_camera(camera: str, photos: Photos) -> list[Entry]:
+    name = unicodedata.normalize("NFC", camera)
+    return [replace(entry, camera=name) for entry in list_photos(photos, need_cameras=False)]
+
+
+def _list_source(source: Origin, need_cameras: bool) -> list[Entry]:
     if isinstance(source, Path):
         if source.is_dir():
             return _list_folder(source, need_cameras)
