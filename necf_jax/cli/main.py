@@ -5,13 +5,13 @@ import sys
 from collections.abc import Sequence
 
 from necf_jax import __version__
-from necf_jax.cli import fingerprints, gallery, key, proof, simulation, training
+from necf_jax.cli import accelerators, fingerprints, gallery, key, proof, simulation, training
 from necf_jax.cli.options import import_networks
 from necf_jax.cli.terminal import reporting, with_flags
 from necf_jax.errors import InputError, VerificationError
 
 # Each imports JAX and NumPy only inside the function that runs a command, so that help is quick.
-COMMAND_MODULES = (simulation, training, fingerprints, gallery, key, proof)
+COMMAND_MODULES = (simulation, training, accelerators, fingerprints, gallery, key, proof)
 
 
 def build_parser() -> argparse.ArgumentParser:

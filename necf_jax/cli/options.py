@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -9,6 +10,8 @@ from necf_jax.errors import InputError
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
+PREFIX = "--config."
+CONFIG_HELP = "a shipped config such as local or paper, or a Python file with get_config()"
 MODEL_HELP = "default, wavelet, a model file, a run folder, or the .pth of the paper or of Noiseprint"
 
 if TYPE_CHECKING:
@@ -47,6 +50,41 @@ def import_networks(args: argparse.Namespace) -> None:
             raise InputError(
                 f"--import {name}: failed ({type(error).__name__}: {error}). Mend it."
             ) from error
+
+
+def parse_overrides(arguments: Sequence[str]) -> dict[str, str]:
+    """`--config.KEY=VALUE` and `--config.KEY VALUE` as a mapping."""
+    overrides, rest = {}, iter(arguments)
+    for argument in rest:
+        key, equals, text = argument.removeprefix(PREFIX).partition("=")
+        value = text if equals else next(rest, None)
+        if not argument.startswith(PREFIX) or value is None:
+            raise InputError(f"{argument}: not understood. Override a key with {PREFIX}KEY=VALUE.")
+        overrides[key] = value
+    return overrides
+
+
+def add_host_options(parser: argparse.ArgumentParser) -> None:
+    """For every command that can share its work among hosts."""
+    hosts = parser.add_argument_group("several hosts")
+    how = hosts.add_mutually_exclusive_group()
+    how.add_argument("--distributed", action="store_true", help="join a Slurm, MPI or Cloud TPU cluster")
+    how.add_argument("--coordinator", metavar="HOST:PORT", help="or join process 0, which listens there")
+    hosts.add_argument("--num-processes", type=positive_int, metavar="N", help="with --coordinator")
+    hosts.add_argument("--process-id", type=int, metavar="I", help="with --coordinator, from 0")
+
+
+def join_hosts(args: argparse.Namespace) -> bool:
+    """Join the other hosts, if the user asked for that. It must come before JAX looks for devices."""
+    from necf_jax.runtime import hosts
+
+    if args.distributed:
+        hosts.join_cluster()
+    elif (args.coordinator, args.num_processes, args.process_id) != (None, None, None):
+        hosts.join_coordinator(args.coordinator or "", args.num_processes, args.process_id)
+    else:
+        return False
+    return True
 
 
 def add_extraction_options(parser: argparse.ArgumentParser) -> None:

@@ -1,16 +1,25 @@
-"""Joining several hosts into one JAX program, and stopping them all at one step."""
+"""Joining several hosts into one JAX program, and sharing work, results and failures among them.
 
-import signal
-import threading
-from collections.abc import Callable, Iterator
+Every host must make the same calls to `gather`, `barrier` and `together`, in the same order. With one host
+they cost nothing.
+"""
+
+import itertools
+import json
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import jax
-from jax.experimental import multihost_utils
+from jax._src import distributed  # JAX has no public name for the coordinator's key-value store.
 
 from necf_jax.errors import InputError
 
 LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
+POLL_MILLISECONDS = 500  # Python acts on a signal only between two waits.
+
+_rounds = itertools.count()
 
 
 def join_cluster() -> None:
@@ -45,36 +54,67 @@ def is_primary() -> bool:
     return jax.process_index() == 0
 
 
-def barrier(name: str) -> None:
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices(name)
+def gather(value: Any) -> list[Any]:
+    """Each host's `value`, in the order of the hosts. Among several it travels as JSON.
+
+    This goes through the coordinator and not the devices, so it waits as long as the slowest host needs.
+    """
+    if jax.process_count() == 1:
+        return [value]
+    client, name = distributed.global_state.client, f"necf/{next(_rounds)}"
+    assert client is not None
+    client.key_value_set_bytes(f"{name}/{jax.process_index()}", zlib.compress(json.dumps(value).encode()))
+
+    def wait_for(host: int) -> Any:
+        while True:
+            try:
+                packed = client.blocking_key_value_get_bytes(f"{name}/{host}", POLL_MILLISECONDS)
+            except jax.errors.JaxRuntimeError as error:
+                if "DEADLINE_EXCEEDED" not in str(error):
+                    raise
+            else:
+                return json.loads(zlib.decompress(packed))
+
+    return [wait_for(host) for host in range(jax.process_count())]
+
+
+def barrier() -> None:
+    """Wait until every host has come here."""
+    gather(None)
 
 
 @contextmanager
-def deferred_stop() -> Iterator[Callable[[int], bool]]:
-    """Gives a function that tells, at each step, whether to stop. The signal takes effect after the block.
+def together() -> Iterator[None]:
+    """Every host leaves the block at once, and if it failed on one it fails on all, so that none hangs.
 
-    A second Ctrl-C acts at once. With several hosts, JAX catches a SIGTERM to any and stops all at one step.
+    The block must not itself wait for other hosts.
     """
-    caught: list[int] = []
-    previous = {}
-
-    def note(number: int, _frame: object) -> None:
-        if caught and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        caught.append(number)
-
-    def requested(step: int) -> bool:
-        if jax.process_count() > 1 and multihost_utils.reached_preemption_sync_point(step):
-            caught.append(signal.SIGTERM)
-        return bool(caught)
-
-    if jax.process_count() == 1 and threading.current_thread() is threading.main_thread():
-        previous = {number: signal.signal(number, note) for number in (signal.SIGTERM, signal.SIGINT)}
     try:
-        yield requested
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-    if caught:
-        raise KeyboardInterrupt if caught[0] == signal.SIGINT else SystemExit(128 + caught[0])
+        yield
+    except Exception as error:
+        gather(str(error) or type(error).__name__)
+        raise
+    for host, failure in enumerate(gather(None)):
+        if failure:
+            raise InputError(f"on host {host}: {failure}")
+
+
+def assign_hosts(costs: Sequence[float]) -> list[int]:
+    """A host for each piece of work, so that all have about as much to do. Every host gets this answer."""
+    loads, hosts = [0.0] * jax.process_count(), [0] * len(costs)
+    for piece in sorted(range(len(costs)), key=lambda piece: -costs[piece]):
+        hosts[piece] = loads.index(min(loads))
+        loads[hosts[piece]] += costs[piece]
+    return hosts
+
+
+def require_agreement(value: object, what: str) -> None:
+    """Refuse to share work among hosts that would not do the same. They compare the `ascii` of `value`."""
+    if jax.process_count() == 1:
+        return
+    first, *others = gather(zlib.crc32(ascii(value).encode()))
+    if differing := [host for host, other in enumerate(others, 1) if other != first]:
+        raise InputError(
+            f"host {differing[0]} has other {what} than host 0. Give every host the same command, and paths "
+            "that lead to one shared folder or bucket."
+        )

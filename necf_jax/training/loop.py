@@ -16,7 +16,7 @@ from necf_jax.errors import InputError
 from necf_jax.models.model import Model
 from necf_jax.progress import track
 from necf_jax.runtime.devices import global_mesh
-from necf_jax.runtime.hosts import deferred_stop
+from necf_jax.runtime.signals import deferred_stop
 from necf_jax.storage import StrPath
 from necf_jax.training.config import load_config
 from necf_jax.training.gradients import Tree, micro_batch_size

@@ -68,6 +68,6 @@ def open_run(folder: Path, plan: Plan) -> Iterator[Run]:
             stack.enter_context(sole_writer(folder))
             RUN.write(folder, {"config": plan.progress.config})
             log = stack.enter_context(closing(MetricsLog(folder, plan.progress.step, plan.source.num_steps)))
-        barrier("run folder claimed")
+        barrier()
         checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)
         yield Run(folder, plan, stack.enter_context(closing(checkpoints)), log)

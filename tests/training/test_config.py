@@ -7,7 +7,7 @@ from necf_jax.configs.ablation import ROWS
 from training_data import tiny_arguments
 
 from necf_jax.cli.main import main
-from necf_jax.cli.training import parse_overrides
+from necf_jax.cli.options import parse_overrides
 from necf_jax.errors import InputError
 from necf_jax.storage.records import differences
 from necf_jax.training import loop
