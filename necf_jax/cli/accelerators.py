@@ -27,8 +27,8 @@ def _register_compile(commands: Commands) -> None:
 
 
 def _compile(args: argparse.Namespace) -> None:
+    from necf_jax.accelerators.slices import compile_for_slice, describe
     from necf_jax.training.config import load_config
-    from necf_jax.training.slices import compile_for_slice, describe
 
     config = load_config(args.config, parse_overrides(args.overrides))
     for compiled in compile_for_slice(config, args.slice):

@@ -5,10 +5,11 @@ import jax
 import pytest
 from training_data import tiny_config
 
+from necf_jax.accelerators.programs import Collective, collectives, trace_programs
 from necf_jax.cli.main import main
+from necf_jax.runtime.costs import flops
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.config import load_config
-from necf_jax.training.programs import Collective, collectives, flops, trace_programs
 
 pytestmark = pytest.mark.slow
 

@@ -12,10 +12,11 @@ from jax.experimental import topologies
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
+from necf_jax.accelerators.programs import Collective, collectives, trace_programs
 from necf_jax.errors import InputError
+from necf_jax.runtime.costs import flops
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.checks import check_config
-from necf_jax.training.programs import Collective, collectives, flops, trace_programs
 
 logger = logging.getLogger(__name__)
 
