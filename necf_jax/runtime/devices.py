@@ -1,17 +1,22 @@
-"""Devices and the compilation cache."""
+"""Devices, their memory, and the compilation cache."""
 
 import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+import psutil
+from jax._src import compilation_cache, compiler, distributed  # See `_cache_write`.
 from jax.sharding import Mesh
 
+from necf_jax.runtime.hosts import host_count
 from necf_jax.runtime.threads import core_count
 
 DATA_AXIS = "data"
+CPU_ALLOWANCE = 2 << 30
 
 
 def data_mesh(devices: Sequence[jax.Device] | None = None) -> Mesh:
@@ -20,8 +25,9 @@ def data_mesh(devices: Sequence[jax.Device] | None = None) -> Mesh:
 
 
 def global_mesh() -> Mesh:
-    """Every device of every host, each host's together."""
-    return data_mesh(sorted(jax.devices(), key=lambda device: (device.process_index, device.id)))
+    """Every device of every host that shares the work, each host's together."""
+    devices = jax.devices() if host_count() > 1 else jax.local_devices()
+    return data_mesh(sorted(devices, key=lambda device: (device.process_index, device.id)))
 
 
 def use_cpu_cores(batch_size: int) -> None:
@@ -37,14 +43,47 @@ def use_cpu_cores(batch_size: int) -> None:
         jax.config.update("jax_num_cpu_devices", count)
 
 
+def host_memory() -> int:
+    """The bytes that this process may still take, within its container's or its job's limit."""
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # Not Linux, or no limit.
+        group = Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
+        for folder in (Path(group), *Path(group).parents):
+            limit = Path("/sys/fs/cgroup", folder, "memory.max")
+            if limit.exists() and (text := limit.read_text().strip()) != "max":
+                free = min(free, int(text) - psutil.Process().memory_info().rss)
+    return free
+
+
+def free_memory(device: jax.Device) -> int:
+    """The bytes that a job may fill on a device of this host. CPU devices share a modest allowance."""
+    if device.platform == "cpu":
+        return min(CPU_ALLOWANCE, host_memory() // 2) // len(jax.local_devices(backend="cpu"))
+    use = device.memory_stats() or {}
+    return use.get("bytes_limit", 0) - use.get("bytes_in_use", 0)
+
+
 def enable_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has set JAX's cache up or turned it off."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "necf_jax" / "xla"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # No writable home: compiling each time is slower, not wrong.
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    """Keep compiled programs between runs, on every host, unless the user has turned JAX's cache off."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "necf_jax" / "xla"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # No writable home: compiling each time is slower, not wrong.
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if folder and (host := distributed.global_state.process_id) and compiler._cache_write is not _cache_write:
+        jax.config.update("jax_compilation_cache_dir", f"{folder}/host-{host}")
+        compiler._cache_write = _cache_write  # type: ignore[assignment]
+
+
+def _cache_write(key: str, seconds: float, name: str, backend: Any, executable: Any, callbacks: Any) -> None:
+    """In the place of JAX's own, which writes on host 0 alone in case the hosts share one folder.
+
+    The others would compile on every start, and host 0 would wait for them. Here each has its own folder.
+    """
+    if not callbacks and seconds >= jax.config.values["jax_persistent_cache_min_compile_time_secs"]:
+        with suppress(OSError, jax.errors.JaxRuntimeError):
+            compilation_cache.put_executable_and_time(key, name, executable, backend, int(seconds))

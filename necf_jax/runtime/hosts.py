@@ -9,6 +9,7 @@ import json
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -20,12 +21,13 @@ LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 POLL_MILLISECONDS = 500  # Python acts on a signal only between two waits.
 
 _rounds = itertools.count()
+_sharing = ContextVar("sharing", default=True)
 
 
 def join_cluster() -> None:
     """Join the other processes of a Slurm job, an MPI job or a Cloud TPU slice, which JAX finds."""
     try:
-        jax.distributed.initialize()
+        _join()
     except ValueError as error:
         raise InputError(
             f"no Slurm, MPI or Cloud TPU cluster was found ({error}) "
@@ -40,7 +42,7 @@ def join_coordinator(address: str, num_processes: int | None, process_id: int | 
         raise InputError(f"`coordinator` {address}: not HOST:PORT. Give process 0's name and a free port.")
     if num_processes is None or process_id is None or not 0 <= process_id < num_processes:
         raise InputError("`coordinator` needs `num_processes` N, and a `process_id` from 0 to N - 1.")
-    jax.distributed.initialize(
+    _join(
         address,
         num_processes,
         process_id,
@@ -49,9 +51,32 @@ def join_coordinator(address: str, num_processes: int | None, process_id: int | 
     )
 
 
+def _join(*arguments: Any, **options: Any) -> None:
+    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM in every job.
+    jax.distributed.initialize(*arguments, **options)
+
+
+@contextmanager
+def sharing_work(distributed: bool) -> Iterator[None]:
+    """Unless `distributed`, this thread acts as the only host during the block, whichever it has joined."""
+    token = _sharing.set(distributed)
+    try:
+        yield
+    finally:
+        _sharing.reset(token)
+
+
+def host_count() -> int:
+    return jax.process_count() if _sharing.get() else 1
+
+
+def host_index() -> int:
+    return jax.process_index() if _sharing.get() else 0
+
+
 def is_primary() -> bool:
     """Whether this is the process that writes logs and model files."""
-    return jax.process_index() == 0
+    return host_index() == 0
 
 
 def gather(value: Any) -> list[Any]:
@@ -59,11 +84,11 @@ def gather(value: Any) -> list[Any]:
 
     This goes through the coordinator and not the devices, so it waits as long as the slowest host needs.
     """
-    if jax.process_count() == 1:
+    if host_count() == 1:
         return [value]
     client, name = distributed.global_state.client, f"necf/{next(_rounds)}"
     assert client is not None
-    client.key_value_set_bytes(f"{name}/{jax.process_index()}", zlib.compress(json.dumps(value).encode()))
+    client.key_value_set_bytes(f"{name}/{host_index()}", zlib.compress(json.dumps(value).encode()))
 
     def wait_for(host: int) -> Any:
         while True:
@@ -75,7 +100,7 @@ def gather(value: Any) -> list[Any]:
             else:
                 return json.loads(zlib.decompress(packed))
 
-    return [wait_for(host) for host in range(jax.process_count())]
+    return [wait_for(host) for host in range(host_count())]
 
 
 def barrier() -> None:
@@ -101,7 +126,7 @@ def together() -> Iterator[None]:
 
 def assign_hosts(costs: Sequence[float]) -> list[int]:
     """A host for each piece of work, so that all have about as much to do. Every host gets this answer."""
-    loads, hosts = [0.0] * jax.process_count(), [0] * len(costs)
+    loads, hosts = [0.0] * host_count(), [0] * len(costs)
     for piece in sorted(range(len(costs)), key=lambda piece: -costs[piece]):
         hosts[piece] = loads.index(min(loads))
         loads[hosts[piece]] += costs[piece]
@@ -110,7 +135,7 @@ def assign_hosts(costs: Sequence[float]) -> list[int]:
 
 def require_agreement(value: object, what: str) -> None:
     """Refuse to share work among hosts that would not do the same. They compare the `ascii` of `value`."""
-    if jax.process_count() == 1:
+    if host_count() == 1:
         return
     first, *others = gather(zlib.crc32(ascii(value).encode()))
     if differing := [host for host, other in enumerate(others, 1) if other != first]:
