@@ -1,6 +1,19 @@
-"""Files that appear whole, and the records that describe them."""
+"""Files that appear whole, on a disk or in a bucket, and the records that describe them."""
 
-from necf_jax.storage.files import StrPath, atomic_write, sole_writer
+from necf_jax.storage.files import atomic_write, sole_writer
+from necf_jax.storage.places import Place, StrPath, as_place, is_remote, local_path, read_range, remove_tree
 from necf_jax.storage.records import Format, require_same
 
-__all__ = ["Format", "StrPath", "atomic_write", "require_same", "sole_writer"]
+__all__ = [
+    "Format",
+    "Place",
+    "StrPath",
+    "as_place",
+    "atomic_write",
+    "is_remote",
+    "local_path",
+    "read_range",
+    "remove_tree",
+    "require_same",
+    "sole_writer",
+]

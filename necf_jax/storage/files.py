@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import hashlib
+import io
 import logging
 import os
 import secrets
@@ -14,10 +15,11 @@ from pathlib import Path
 from typing import BinaryIO
 
 from necf_jax.errors import InputError
+from necf_jax.storage.buckets import BucketPath
+from necf_jax.storage.leases import lease, taken
+from necf_jax.storage.places import Place
 
 logger = logging.getLogger(__name__)
-
-StrPath = str | os.PathLike[str]
 
 PARTIAL_SUFFIX = ".necf-partial"
 
@@ -25,12 +27,18 @@ LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # As on some
 
 
 @contextmanager
-def atomic_write(path: Path, *, private: bool = False, durable: bool = True) -> Iterator[BinaryIO]:
+def atomic_write(path: Place, *, private: bool = False, durable: bool = True) -> Iterator[BinaryIO]:
     """A binary file that appears at `path` whole or not at all.
 
     `private` makes it readable by its owner alone from the first byte. Without `durable` the bytes are not
     forced to the disk: they outlive the process but maybe not a power cut, which suits what can be remade.
+    For a bucket the bytes are gathered in memory, and sent when the block has ended well.
     """
+    if isinstance(path, BucketPath):
+        with io.BytesIO() as buffer:
+            yield buffer
+            path.write_bytes(buffer.getvalue())
+        return
     partial = path.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
     try:
         with open(partial, "xb", opener=private_opener if private else None) as file:
@@ -48,19 +56,21 @@ def atomic_write(path: Path, *, private: bool = False, durable: bool = True) -> 
 
 
 @contextmanager
-def sole_writer(folder: Path, *, wait: bool = False) -> Iterator[None]:
+def sole_writer(folder: Place, *, wait: bool = False) -> Iterator[None]:
     """Hold `folder` until the block or the process ends, and clear what a killed writer left half made.
 
     A second writer is refused or, with `wait`, takes its turn.
     """
+    if isinstance(folder, BucketPath):
+        with lease(folder, wait=wait):
+            yield
+        return
     with open(folder / ".lock", "ab", opener=private_opener) as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError as error:
             if not wait:
-                raise InputError(
-                    f"{folder}: another necf command is writing here. Wait for it, or choose another folder."
-                ) from error
+                raise taken(folder) from error
             logger.info("%s: waiting for another necf command to finish", folder)
             fcntl.flock(file, fcntl.LOCK_EX)
         except OSError as error:
@@ -71,7 +81,7 @@ def sole_writer(folder: Path, *, wait: bool = False) -> Iterator[None]:
         yield
 
 
-def check_file(path: Path, kind: str, limit: int) -> int:
+def check_file(path: Place, kind: str, limit: int) -> int:
     """The size of a regular file, refused from its directory entry alone if it is over `limit`."""
     try:
         status = path.stat()
@@ -84,12 +94,14 @@ def check_file(path: Path, kind: str, limit: int) -> int:
     return status.st_size
 
 
-def file_digest(path: Path) -> bytes:
+def file_digest(path: Place) -> bytes:
+    if isinstance(path, BucketPath):
+        return hashlib.sha256(path.read_bytes()).digest()
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").digest()
 
 
-def require_unused(folder: Path) -> None:
+def require_unused(folder: Place) -> None:
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise InputError(f"{folder}: already exists, and is never overwritten. Choose a new or empty folder.")
 

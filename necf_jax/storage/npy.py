@@ -1,5 +1,6 @@
 """NumPy's `.npy` files, checked from their header and never unpickled."""
 
+import io
 import math
 import os
 import tokenize
@@ -8,8 +9,10 @@ from typing import BinaryIO, Literal, Protocol
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.storage.buckets import BucketPath
 
 MAX_VALUES = 1_500_000_000
+HEADER_BYTES = 10_240  # NumPy refuses a longer header.
 
 
 class Openable(Protocol):
@@ -18,10 +21,8 @@ class Openable(Protocol):
     def open(self, mode: Literal["rb"], /) -> BinaryIO: ...
 
 
-def _header(path: Openable, file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
     readers = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
-    size = file.seek(0, os.SEEK_END)
-    file.seek(0)
     if size == 0:
         raise InputError(f"{path}: the file is empty. Save or copy it again.")
     try:
@@ -42,25 +43,42 @@ def _header(path: Openable, file: BinaryIO) -> tuple[tuple[int, ...], bool, np.d
     return shape, fortran, dtype
 
 
-def _open(path: Openable) -> BinaryIO:
+def _open(path: Openable, *, header_only: bool = False) -> tuple[BinaryIO, int]:
+    """The file and its size. From a bucket it comes in one request."""
     try:
-        return path.open("rb")
+        if not isinstance(path, BucketPath):
+            file = path.open("rb")
+        elif header_only:
+            start, size = path.read_part(0, HEADER_BYTES)
+            return io.BytesIO(start), size
+        else:
+            file = io.BytesIO(path.read_bytes())
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        return file, size
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
 
 
+def npy_layout(path: Openable) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """A whole, numeric array's shape, whether it is column-major, its type, and where its values start."""
+    file, size = _open(path, header_only=True)
+    with file:
+        return *_header(path, file, size), file.tell()
+
+
 def npy_header(path: Openable) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and type of a whole, numeric array, without reading it."""
-    with _open(path) as file:
-        shape, _, dtype = _header(path, file)
+    shape, _, dtype, _ = npy_layout(path)
     return shape, dtype
 
 
 def read_npy(path: Openable, *, mmap: bool = False) -> np.ndarray:
-    """The array in the machine's byte order, or with `mmap` a read-only map of it as stored."""
-    with _open(path) as file:
-        shape, fortran, dtype = _header(path, file)
-        if mmap and 0 not in shape:
+    """The array in the machine's byte order, or with `mmap` a read-only map of a local file as stored."""
+    file, size = _open(path)
+    with file:
+        shape, fortran, dtype = _header(path, file, size)
+        if mmap and 0 not in shape and not isinstance(file, io.BytesIO):
             return np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C")
         values = np.empty(math.prod(shape), dtype)
         if file.readinto(values.view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]

@@ -6,11 +6,11 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from necf_jax.errors import InputError
-from necf_jax.storage.files import StrPath, atomic_write, check_file
+from necf_jax.storage.files import atomic_write, check_file
+from necf_jax.storage.places import Place, StrPath
 
 Fields = dict[str, Any]
 
@@ -71,20 +71,20 @@ class Format:
     def damaged(self, source: StrPath, cause: object) -> InputError:
         return InputError(f"{source}: damaged or altered, {cause}. {self.remedy}")
 
-    def is_in(self, folder: Path) -> bool:
+    def is_in(self, folder: Place) -> bool:
         return (folder / self.name).is_file()
 
-    def write(self, folder: Path, fields: Mapping[str, Any]) -> None:
+    def write(self, folder: Place, fields: Mapping[str, Any]) -> None:
         with atomic_write(folder / self.name, private=self.private) as file:
             file.write(json.dumps(self.record(fields), indent=2, allow_nan=False).encode() + b"\n")
 
-    def read(self, place: Path) -> Fields:
+    def read(self, place: Place) -> Fields:
         """The fields of the record in a folder, or of the record's own file."""
         with self.reading(place) as fields:
             return fields
 
     @contextmanager
-    def reading(self, place: Path) -> Iterator[Fields]:
+    def reading(self, place: Place) -> Iterator[Fields]:
         """`read`, where a field that the block finds missing or unfit counts as damage too."""
         path = place / self.name if place.is_dir() else place
         check_file(path, f"necf {self.kind} record", self.most_bytes)
@@ -103,7 +103,7 @@ class Format:
                 path, f"{error} is missing" if isinstance(error, KeyError) else error
             ) from error
 
-    def claim(self, folder: Path) -> bool:
+    def claim(self, folder: Place) -> bool:
         """Make `folder` ready for output, and tell whether it already holds a record of this kind.
 
         A folder with other content is refused, so that no command overwrites what it did not write.

@@ -6,10 +6,9 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
 
 from necf_jax.errors import InputError
-from necf_jax.storage import atomic_write
+from necf_jax.storage import Place, atomic_write
 
 MAX_BYTES = 1 << 30
 MAX_ROWS = 5_000_000
@@ -34,7 +33,7 @@ Row = tuple[int, list[str]]
 FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
 
 
-def table_bytes(path: Path) -> bytes:
+def table_bytes(path: Place) -> bytes:
     """The content of a file that can be a table."""
     try:
         if path.stat().st_size > MAX_BYTES:
@@ -49,7 +48,7 @@ def table_bytes(path: Path) -> bytes:
     return data
 
 
-def decode_unicode(path: Path, data: bytes) -> str | None:
+def decode_unicode(path: Place, data: bytes) -> str | None:
     """The text, or None if it is in a legacy code page, which the bytes do not identify."""
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:64]:
@@ -63,7 +62,7 @@ def decode_unicode(path: Path, data: bytes) -> str | None:
 
 
 def split_table(
-    path: Path, text: str, is_header: Callable[[Sequence[str]], bool], wanted: str
+    path: Place, text: str, is_header: Callable[[Sequence[str]], bool], wanted: str
 ) -> tuple[list[str], list[Row]]:
     """The header, wherever it is near the top, and the rows below it that are not empty.
 
@@ -92,7 +91,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _rows(path: Path, stream: io.StringIO, delimiter: str, above: int) -> Iterator[Row]:
+def _rows(path: Place, stream: io.StringIO, delimiter: str, above: int) -> Iterator[Row]:
     reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), above + 1
     try:
         for cells in reader:
@@ -109,7 +108,7 @@ def column_name(cell: str) -> str:
 
 
 def write_table(
-    path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, object] | Sequence[object]]
+    path: Place, columns: Sequence[str], rows: Iterable[Mapping[str, object] | Sequence[object]]
 ) -> None:
     """Write `rows`, each a mapping by column or a sequence in their order. None gives an empty cell."""
     text = io.StringIO()
@@ -135,7 +134,7 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
-def read_table(path: Path, required: Sequence[str] = ()) -> list[dict[str, str]]:
+def read_table(path: Place, required: Sequence[str] = ()) -> list[dict[str, str]]:
     """The rows by column name, in lower case. It also reads what other programs and spreadsheets save."""
     text = decode_unicode(path, table_bytes(path))
     if text is None:

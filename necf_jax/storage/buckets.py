@@ -1,0 +1,279 @@
+"""An address in Cloud Storage that answers the calls of `pathlib.Path`.
+
+A bucket has no folders, only objects whose names hold slashes. So a folder exists once something is in it,
+`mkdir` makes nothing, and a folder that is not there lists as empty.
+"""
+
+import errno
+import io
+import os
+import posixpath
+import stat
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from fnmatch import fnmatchcase
+from functools import total_ordering
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO, Literal, Self
+
+from necf_jax.storage import client
+
+SCHEME = "gs://"
+OBJECT = "b/{}/o/{}"
+BLOCK_BYTES = 64 << 10  # What a file opened for reading fetches at the least.
+SINGLE_UPLOAD_BYTES = 64 << 20  # More goes up in pieces, each of which can be tried again.
+
+
+@dataclass(frozen=True)
+class Status:
+    """What `os.stat` would tell, and what only a bucket knows."""
+
+    st_mode: int = stat.S_IFDIR
+    st_size: int = 0
+    st_mtime: float = 0.0
+    generation: int = 0
+    """New with every write."""
+    checksum: str = ""
+    """Of the content, as the bucket computed it."""
+
+    @classmethod
+    def of(cls, item: dict[str, Any]) -> Self:
+        written = datetime.fromisoformat(item["updated"]).timestamp()
+        checksum = item.get("md5Hash") or item.get("crc32c") or ""
+        return cls(stat.S_IFREG, int(item["size"]), written, int(item["generation"]), checksum)
+
+
+@total_ordering
+@dataclass(frozen=True, repr=False)
+class BucketPath:
+    """Make one with `as_place`. Nothing is cached: every question is put to the bucket."""
+
+    bucket: str
+    key: str = ""
+    listed: Status | None = field(default=None, compare=False)
+    """What the listing that gave this path said of it, which spares a request where that is recent enough."""
+
+    def __post_init__(self) -> None:
+        client.configure()
+
+    def __fspath__(self) -> str:
+        return f"{SCHEME}{self.bucket}/{self.key}".removesuffix("" if self.key else "/")
+
+    __str__ = as_posix = __fspath__
+
+    def __repr__(self) -> str:
+        return f"BucketPath({str(self)!r})"
+
+    def __lt__(self, other: "Path | BucketPath") -> bool:
+        return self.parts < other.parts
+
+    def __truediv__(self, name: str | os.PathLike[str]) -> Self:
+        return type(self)(self.bucket, posixpath.normpath(posixpath.join("/", self.key, name)).lstrip("/"))
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return (SCHEME + self.bucket, *filter(None, self.key.split("/")))
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.key)
+
+    @property
+    def stem(self) -> str:
+        return PurePosixPath(self.name).stem
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix
+
+    @property
+    def parent(self) -> Self:
+        return type(self)(self.bucket, posixpath.dirname(self.key))
+
+    @property
+    def parents(self) -> tuple[Self, ...]:
+        return (self.parent, *self.parent.parents) if self.key else ()
+
+    def with_name(self, name: str) -> Self:
+        return self.parent / name
+
+    def with_suffix(self, suffix: str) -> Self:
+        return self.with_name(self.stem + suffix)
+
+    def relative_to(self, other: "Path | BucketPath") -> PurePosixPath:
+        return PurePosixPath(*self.parts).relative_to(PurePosixPath(*other.parts))
+
+    def absolute(self) -> Self:
+        return self
+
+    resolve = absolute
+
+    def stat(self) -> Status:
+        if status := self._object_status():
+            return status
+        if self.is_dir():
+            return Status()
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(self))
+
+    def exists(self) -> bool:
+        return self.is_file() or self.is_dir()
+
+    def is_file(self) -> bool:
+        return self._object_status() is not None
+
+    def is_dir(self) -> bool:
+        return next(self._list(maxResults=1), None) is not None or not self.key
+
+    def iterdir(self) -> Iterator[Self]:
+        return self.glob("*")
+
+    def glob(self, pattern: str) -> Iterator[Self]:
+        """One listing for each folder that the pattern passes through. There is no `**`: see `files`."""
+        first, _, rest = pattern.partition("/")
+        fixed = first[: min((first.index(mark) for mark in "*?[" if mark in first), default=len(first))]
+        for child in sorted(self._list(fixed, delimiter="/")):
+            if child.name and child != self and fnmatchcase(child.name, first):
+                yield from child.glob(rest) if rest else [child]
+
+    def files(self) -> list[Self]:
+        """Every file at any depth, from one listing."""
+        return sorted(path for path in self._list() if path.name)
+
+    def read_bytes(self) -> bytes:
+        return self._request("GET", alt="media")[1]
+
+    def read_part(self, start: int, length: int) -> tuple[bytes, int]:
+        """Up to `length` bytes from `start`, and the size of the whole object, in one request."""
+        wanted = {"Range": f"bytes={start}-{start + max(length, 1) - 1}"}
+        try:
+            headers, content = self._request("GET", alt="media", headers=wanted)
+        except client.BucketError as error:
+            if getattr(error.__cause__, "code", None) != 416:  # The range starts after the end.
+                raise
+            return b"", self.stat().st_size
+        if "Content-Range" not in headers:  # An object that is stored compressed comes whole.
+            return content[start : start + length], len(content)
+        return content[:length], int(headers["Content-Range"].rpartition("/")[2])
+
+    def open(self, mode: Literal["rb"] = "rb") -> BinaryIO:
+        """A file that fetches what is read from it. To write, use `atomic_write`."""
+        if mode != "rb":
+            raise io.UnsupportedOperation(f"{self}: opens only with mode 'rb'")
+        start, size = self.read_part(0, BLOCK_BYTES)
+        if len(start) == size:
+            return io.BytesIO(start)
+        return io.BufferedReader(_Reader(self, start, size), BLOCK_BYTES)
+
+    def write_bytes(self, content: bytes) -> None:
+        """The object appears whole or not at all."""
+        with client.connection(str(self), writing=True) as filesystem:
+            if not 0 < len(content) <= SINGLE_UPLOAD_BYTES:
+                filesystem.pipe_file(str(self), content)
+                return
+            filesystem.call(
+                "POST", filesystem.base.replace("/storage/v1/", "/upload/storage/v1/b/{}/o"), self.bucket,
+                uploadType="media", name=self.key, data=content,
+                headers={"Content-Type": "application/octet-stream"},
+            )  # fmt: skip
+
+    def upload(self, source: Path) -> None:
+        """As `write_bytes`, from a local file that need not fit in memory."""
+        if source.stat().st_size <= SINGLE_UPLOAD_BYTES:
+            self.write_bytes(source.read_bytes())
+            return
+        with client.connection(str(self), writing=True) as filesystem:
+            filesystem.put_file(str(source), str(self))
+
+    def replace(self, target: "Path | BucketPath") -> "BucketPath":
+        """Move a file. The target appears whole, and a kill may leave the source beside it."""
+        if not isinstance(target, BucketPath):
+            raise OSError(errno.EXDEV, os.strerror(errno.EXDEV), str(self))
+        if target != self:
+            with client.connection(str(self), writing=True) as filesystem:
+                filesystem.cp_file(str(self), str(target))
+            self.unlink(missing_ok=True)
+        return target
+
+    def unlink(self, missing_ok: bool = False) -> None:
+        try:
+            self._request("DELETE")
+        except FileNotFoundError:
+            if not missing_ok:
+                raise
+
+    def mkdir(self, mode: int = 0o777, parents: bool = False, exist_ok: bool = False) -> None:
+        with client.connection(str(self)):  # A bucket that cannot be used is reported before any work.
+            pass
+        if not exist_ok and self.exists():
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(self))
+
+    def rmdir(self) -> None:
+        if next(self.iterdir(), None):
+            raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY), str(self))
+        self.remove_tree()
+
+    def remove_tree(self) -> None:
+        """With the empty objects by which some tools mark a folder."""
+        for path in list(self._list()):
+            path.unlink(missing_ok=True)
+
+    def chmod(self, mode: int) -> None:
+        """Nothing: who may read a bucket is the bucket's setting."""
+
+    def _request(self, method: str, **options: Any) -> Any:
+        if not self.key:
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(self))
+        with client.connection(str(self), writing=method != "GET") as filesystem:
+            return filesystem.call(method, OBJECT, self.bucket, self.key, **options)
+
+    def _object_status(self) -> Status | None:
+        try:
+            return Status.of(self._request("GET", json_out=True))
+        except (FileNotFoundError, IsADirectoryError):
+            return None
+
+    def _list(self, start: str = "", **options: Any) -> Iterator[Self]:
+        """What is in this folder under a name that begins with `start`. A request gives a thousand."""
+        options["prefix"] = (f"{self.key}/" if self.key else "") + start or None
+        while True:
+            with client.connection(str(self)) as filesystem:
+                page = filesystem.call("GET", "b/{}/o", self.bucket, json_out=True, **options)
+            for item in page.get("items", ()):
+                yield replace(self, key=item["name"], listed=Status.of(item))
+            for folder in page.get("prefixes", ()):
+                yield replace(self, key=folder.rstrip("/"), listed=Status())
+            if not page.get("nextPageToken"):
+                return
+            options["pageToken"] = page["nextPageToken"]
+
+
+class _Reader(io.RawIOBase):
+    """An object of which the `start` has been fetched already."""
+
+    def __init__(self, path: BucketPath, start: bytes, size: int) -> None:
+        self.path, self.start, self.size, self.position = path, start, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+    def readall(self) -> bytes:
+        return self._take(self.size) + self._take(self.size)
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._take(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def _take(self, length: int) -> bytes:
+        content = self.start[self.position : self.position + length]
+        if not content and self.position < self.size:
+            content, _ = self.path.read_part(self.position, min(length, self.size - self.position))
+        self.position += len(content)
+        return content

@@ -1,0 +1,145 @@
+"""A place in a bucket behaves as a local path does, in few requests."""
+
+import io
+import os
+import urllib.request
+from urllib.parse import quote
+
+import numpy as np
+import pytest
+
+from necf_jax import InputError
+from necf_jax.storage import Format, as_place, atomic_write, buckets, client, read_range, remove_tree
+from necf_jax.storage.npy import npy_layout, read_npy
+from necf_jax.storage.tables import read_table, write_table
+
+CONTENT = np.random.default_rng(0).bytes(300_000) + b"\r"
+
+
+def stored(place):
+    """The object as the emulator serves it to a client that is not ours."""
+    url = f"{os.environ['STORAGE_EMULATOR_HOST']}/download/storage/v1/b/bucket/o/{quote(place.key, safe='')}"
+    with urllib.request.urlopen(url) as response:
+        return response.read()
+
+
+def test_a_folder_answers_as_one_on_disk_does(bucket, tmp_path):
+    def answers(root):
+        for name in ("a/x.npy", "a/b/y.npy", "a-b/z.txt", "ü #1?{}[x]+%20.png", "empty"):
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            with atomic_write(root / name) as file:
+                file.write(b"" if name == "empty" else name.encode())
+        (root / "a-b/z.txt").replace(root / "a/z.txt")
+        remove_tree(root / "a-b")
+        remove_tree(root / "nowhere")
+        (root / "nowhere").unlink(missing_ok=True)
+        for call in (lambda path: path.stat(), lambda path: path.unlink(), lambda path: path.open("rb")):
+            with pytest.raises(FileNotFoundError, match="nowhere"):
+                call(root / "nowhere")
+        with pytest.raises(OSError, match="not empty"):
+            (root / "a").rmdir()
+        found = [*root.iterdir(), *root.glob("a/*"), *root.glob("*/*/?.npy"), root / "a/x", root / "a-b"]
+        return [
+            (str(path.relative_to(root)), path.stem, path.suffix, path.exists(), path.is_dir(),
+             path.is_file() and (path.stat().st_size, path.read_bytes(), path.open("rb").read()))
+            for path in sorted(found)
+        ]  # fmt: skip
+
+    assert answers(bucket) == answers(tmp_path)
+
+
+@pytest.mark.parametrize("limit", [1000, 1 << 20], ids=["in pieces", "at once"])
+def test_an_object_appears_whole_or_not_at_all(bucket, tmp_path, monkeypatch, limit):
+    monkeypatch.setattr(buckets, "SINGLE_UPLOAD_BYTES", limit)
+    content = CONTENT[:-1]
+    with atomic_write(bucket / "x") as file:
+        file.write(content)
+        assert not (bucket / "x").exists()
+    with pytest.raises(KeyboardInterrupt), atomic_write(bucket / "x") as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    (tmp_path / "y").write_bytes(content)
+    (bucket / "y").upload(tmp_path / "y")
+    assert {path.name: stored(path) for path in bucket.iterdir()} == {"x": content, "y": content}
+
+
+def test_a_range_is_one_request_for_those_bytes(bucket, requests, tmp_path):
+    for root in (tmp_path, bucket):
+        (root / "x").write_bytes(CONTENT)
+        requests.clear()
+        out = np.zeros(1000, np.uint8)
+        assert read_range(root / "x", 5, out) == 1000 and out.tobytes() == CONTENT[5:1005]
+        assert read_range(root / "x", len(CONTENT) - 3, out) == 3 and out[:3].tobytes() == CONTENT[-3:]
+        assert read_range(root / "x", len(CONTENT) + 3, out) == 0
+    assert len(requests) == 3 and requests[0].endswith("bytes=5-1004")
+
+
+def test_an_open_file_seeks_and_reads(bucket):
+    (bucket / "x").write_bytes(CONTENT)
+    with (bucket / "x").open("rb") as file:
+        assert file.read(10) == CONTENT[:10] and file.read() == CONTENT[10:]
+        assert file.seek(-100_000, os.SEEK_END) == len(CONTENT) - 100_000
+        assert file.read(70_000) == CONTENT[-100_000:-30_000]
+
+
+def test_an_array_and_its_layout_take_a_request_each(bucket, requests):
+    array, file = np.asfortranarray(np.arange(60_000, dtype=np.float32).reshape(200, 300)), io.BytesIO()
+    np.save(file, array)
+    (bucket / "a.npy").write_bytes(file.getvalue())
+    (bucket / "short.npy").write_bytes(file.getvalue()[:-1])
+    requests.clear()
+    assert npy_layout(bucket / "a.npy") == ((200, 300), True, np.float32, file.tell() - array.nbytes)
+    np.testing.assert_array_equal(read_npy(bucket / "a.npy", mmap=True), array)
+    assert len(requests) == 2
+    with pytest.raises(InputError, match=r"short\.npy: truncated"):
+        npy_layout(bucket / "short.npy")
+    with pytest.raises(InputError, match=r"none\.npy: cannot be read: No such file"):
+        read_npy(bucket / "none.npy")
+
+
+def test_records_and_tables(bucket):
+    thing = Format("thing", "thing.json", private=True)
+    assert not thing.claim(bucket / "new")
+    thing.write(bucket / "new", {"a": 1})
+    assert thing.claim(bucket / "new") and thing.read(bucket / "new") == {"a": 1}
+    write_table(bucket / "t.csv", ["name"], [["=é"]])
+    assert read_table(bucket / "t.csv") == [{"name": "=é"}]
+    with pytest.raises(InputError, match="holds files that are not a necf thing"):
+        thing.claim(bucket)
+    with pytest.raises(InputError, match="is a file"):
+        thing.claim(bucket / "t.csv")
+
+
+def test_epath_sees_what_another_host_has_just_written(bucket):
+    from etils import epath
+
+    (bucket / "a").write_bytes(b"1")
+    assert len(list(epath.Path(bucket).iterdir())) == 1
+    (bucket / "b").write_bytes(b"2")
+    assert len(list(epath.Path(bucket).iterdir())) == 2
+
+
+def test_a_missing_bucket_is_named():
+    with pytest.raises(InputError, match="gs://other/x: there is no bucket named other"):
+        as_place("gs://other/x").exists()
+
+
+def test_a_bucket_that_does_not_answer_is_named(monkeypatch, caplog):
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", "http://127.0.0.1:1")
+    monkeypatch.setattr(client, "FIRST_ANSWER_SECONDS", 0.1)
+    with pytest.raises(InputError, match=r"gs://silent/x: Cloud Storage does not answer.*Check the network"):
+        as_place("gs://silent/x").exists()
+
+
+@pytest.mark.parametrize("status", [401, 403])
+def test_a_denial_is_named_with_its_remedy(bucket, refusing, caplog, status):
+    refusing("secret", status)
+    with pytest.raises(InputError, match=f"{bucket}/secret: access denied.*gcloud auth"):
+        (bucket / "secret").read_bytes()
+    assert not any(record.exc_info for record in caplog.records)
+
+
+def test_a_range_past_the_end_is_empty_where_the_service_refuses_it(bucket, refusing):
+    (bucket / "x").write_bytes(b"")
+    refusing("alt=media", 416)
+    assert (bucket / "x").read_part(0, 10) == (b"", 0)
