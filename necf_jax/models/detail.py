@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.ops.images import space_to_depth
+from necf_jax.ops.placement import cpu_barrier
 
 HALO = 10  # Pixels of context each side.
 DARKEST = 2e-4  # Keeps the logarithm finite at black.
@@ -57,7 +58,7 @@ def _with_context(
     variance = _smooth(jnp.square(values[..., :4]).mean(-1), (1, 2, 1)) + floor
     saturation = jnp.minimum(jnp.maximum(_cells(peak).max(-1), 0), 1) ** 6
     context = jnp.stack([brightness, jnp.log(variance) / 2 - 0.5, colourfulness, saturation], -1)
-    return Detail(*lax.optimization_barrier((values, variance[..., None], context)))
+    return Detail(*map(cpu_barrier, (values, variance[..., None], context)))
 
 
 def _cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
@@ -72,10 +73,9 @@ def _smooth(x: Array, taps: Sequence[int], period: int = 1) -> Array:
     """
     for axis in (1, 2):
         length = x.shape[axis]
-        # The barriers keep XLA from fusing the steps into one loop that recomputes each for every tap.
-        padded = lax.optimization_barrier(_extended(x, axis, len(taps) // 2, period))
+        padded = cpu_barrier(_extended(x, axis, len(taps) // 2, period))
         shifted = (lax.slice_in_dim(padded, at, at + length, axis=axis) for at in range(len(taps)))
-        x = lax.optimization_barrier(sum(tap / sum(taps) * s for tap, s in zip(taps, shifted, strict=True)))
+        x = cpu_barrier(sum(tap / sum(taps) * s for tap, s in zip(taps, shifted, strict=True)))
     return x
 
 
@@ -87,5 +87,5 @@ def _extended(x: Array, axis: int, reach: int, period: int) -> Array:
         rim = jnp.concatenate(
             [lax.slice_in_dim(x, source, source + period, axis=axis)] * (reach // period), axis
         )
-        padded = lax.optimization_barrier(lax.dynamic_update_slice_in_dim(padded, rim, target, axis))
+        padded = cpu_barrier(lax.dynamic_update_slice_in_dim(padded, rim, target, axis))
     return padded

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Shaped
@@ -112,3 +114,23 @@ def by_feature(rows: Shaped[Array, "local features"], axis_name: str) -> Shaped[
     """
     padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % lax.axis_size(axis_name))))
     return lax.all_to_all(padded, axis_name, split_axis=1, concat_axis=0, tiled=True)
+
+
+def cpu_barrier(x: Array) -> Array:
+    """`x`, which the CPU's compiler must write to memory. Other back ends see nothing.
+
+    Without it the CPU fuses a chain of filters into one loop, and recomputes each for every tap of the next.
+    """
+    return _cpu_barrier.bind(x)
+
+
+# `lax.platform_dependent` would do, but each call would be a branch to trace, differentiate and export.
+_cpu_barrier = Primitive("necf_cpu_barrier")
+_cpu_barrier.def_impl(lambda x: x)
+_cpu_barrier.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_cpu_barrier, lambda _, x: [x])
+mlir.register_lowering(
+    _cpu_barrier, mlir.lower_fun(lax.optimization_barrier, multiple_results=False), platform="cpu"
+)
+ad.deflinear2(_cpu_barrier, lambda cotangent, _: [cpu_barrier(cotangent)])
+batching.defvectorized(_cpu_barrier)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.placement import AnyArray, image_filter
+from necf_jax.ops.placement import AnyArray, cpu_barrier, image_filter
 from necf_jax.ops.wavelet import noise_share
 
 PEAK = 2.0  # Power up to this many times its surroundings' is left alone.
@@ -79,7 +79,7 @@ def wiener(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     variance = jnp.var(x, axis=(-2, -1), ddof=1, keepdims=True)
     spectrum, power = _spectrum(x)
     half = spectrum.shape[-1]
-    gain = lax.optimization_barrier(noise_share(power / (height * width), variance))
+    gain = cpu_barrier(noise_share(power / (height * width), variance))
     # Zero padding makes the gain asymmetric at the spectrum's edges; a real result takes the mean of both.
     opposite = _negate_frequencies(_negate_frequencies(gain, -1)[..., :half], -2)
     return _filtered(spectrum, (gain[..., :half] + opposite) / 2, x.shape)
@@ -90,9 +90,9 @@ def _wrapped_mean(x: Array, count: int, spacing: int = 1) -> Array:
     reach = count // 2 * spacing
     for axis in (x.ndim - 2, x.ndim - 1):
         padding = [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)]
-        padded, length = lax.optimization_barrier(jnp.pad(x, padding, "wrap")), x.shape[axis]
+        padded, length = cpu_barrier(jnp.pad(x, padding, "wrap")), x.shape[axis]
         starts = range(0, 2 * reach + 1, spacing)
-        x = lax.optimization_barrier(
+        x = cpu_barrier(
             sum(lax.slice_in_dim(padded, at, at + length, axis=axis) for at in starts)
         )
     return x / count**2

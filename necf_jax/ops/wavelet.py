@@ -1,10 +1,9 @@
 """The classical noise residual (Lukáš et al., 2006): Wiener shrinkage of a four-level db4 transform."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.placement import image_filter
+from necf_jax.ops.placement import cpu_barrier, image_filter
 
 LEVELS = 4
 RADIUS = 4  # Of the largest window in which the signal's variance is estimated.
@@ -25,11 +24,11 @@ def _analyse(x: Array) -> Array:
     """The low and high band down the rows, on a new first axis, with symmetric extension."""
     count = (x.shape[-2] + 7) // 2
     padding = [(0, 0)] * (x.ndim - 2) + [(6, 2 * count - x.shape[-2]), (0, 0)]
-    x = lax.optimization_barrier(jnp.pad(x, padding, mode="symmetric"))
+    x = cpu_barrier(jnp.pad(x, padding, mode="symmetric"))
     pairs = x.reshape(*x.shape[:-2], count + 3, 2, x.shape[-1])
     rows = [pairs[..., tap // 2 : tap // 2 + count, tap % 2, :] for tap in range(8)]
     bands = [sum(weight * row for weight, row in zip(taps, rows, strict=True)) for taps in (LOW, HIGH)]
-    return lax.optimization_barrier(jnp.stack(bands))
+    return cpu_barrier(jnp.stack(bands))
 
 
 def _synthesise(low: Array, high: Array, length: int) -> Array:
@@ -43,12 +42,12 @@ def _synthesise(low: Array, high: Array, length: int) -> Array:
         )
         for phase in range(2)
     ]
-    x = lax.optimization_barrier(jnp.stack(phases, -2))
+    x = cpu_barrier(jnp.stack(phases, -2))
     return x.reshape(*low.shape[:-2], 2 * count, low.shape[-1])[..., :length, :]
 
 
 def _transposed(x: Array) -> Array:
-    return lax.optimization_barrier(x.swapaxes(-1, -2))
+    return cpu_barrier(x.swapaxes(-1, -2))
 
 
 def _residual(x: Array, levels: int) -> Array:
@@ -56,7 +55,7 @@ def _residual(x: Array, levels: int) -> Array:
     height, width = x.shape[-2:]
     bands = _analyse(_transposed(_analyse(x)))
     bands = bands.reshape(4, *bands.shape[2:])
-    details = lax.optimization_barrier(bands[1:] * noise_share(jnp.square(bands[1:]), SIGMA**2))
+    details = cpu_barrier(bands[1:] * noise_share(jnp.square(bands[1:]), SIGMA**2))
     coarse = _residual(bands[0], levels - 1) if levels > 1 else jnp.zeros_like(bands[0])
     low = _transposed(_synthesise(coarse, details[1], width))
     high = _transposed(_synthesise(details[0], details[2], width))
@@ -81,7 +80,7 @@ def noise_share(power: Float[Array, "*b h w"], variance: Array | float) -> Float
     """
     padding = [(0, 0)] * (power.ndim - 2) + [(RADIUS, RADIUS)] * 2
     height, width = power.shape[-2:]
-    padded = lax.optimization_barrier(jnp.pad(power, padding))
+    padded = cpu_barrier(jnp.pad(power, padding))
 
     def rows(offset: int) -> Array:
         return padded[..., RADIUS + offset : RADIUS + offset + height, :]
@@ -89,7 +88,7 @@ def noise_share(power: Float[Array, "*b h w"], variance: Array | float) -> Float
     # Shifted slices vectorise on every back end, where a window reduction is a scalar loop on the CPU.
     tall, least = rows(0), None
     for radius in range(1, RADIUS + 1):
-        tall = lax.optimization_barrier(tall + rows(-radius) + rows(radius))
+        tall = cpu_barrier(tall + rows(-radius) + rows(radius))
         window = sum(
             tall[..., start : start + width] for start in range(RADIUS - radius, RADIUS + radius + 1)
         )

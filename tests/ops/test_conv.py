@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import ml_dtypes
@@ -7,6 +10,7 @@ import reference
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.errors import InputError
+from necf_jax.ops.conv.folding import folded
 from necf_jax.ops.conv.layers import conv_stack, conv_stack_xla
 from necf_jax.ops.images import depth_to_space, space_to_depth
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh
@@ -61,13 +65,49 @@ def test_weight_gradients_are_summed_over_shards():
     assert_close(gradients(sharded, *arguments), gradients(conv_stack_xla, *arguments), 1e-4)
 
 
-@pytest.mark.parametrize("function", [conv_stack, conv_stack_xla])
-def test_bfloat16_rounds_the_operands_and_sums_in_float32(function):
-    x, kernels, biases = case((1, 8, 8, 3), channels=(4,))
-    rounded = jax.tree.map(lambda a: a.astype(ml_dtypes.bfloat16).astype("f4"), (x, kernels))
-    ours = jax.jit(function, static_argnames="precision")(x, kernels, biases, precision="bfloat16")
-    assert_close(ours, reference.convolve(*rounded, biases), 1e-5)
-    assert np.abs(ours - reference.convolve(x, kernels, biases)).max() > 1e-3
+def bfloat16(tree):
+    return jax.tree.map(lambda a: np.asarray(a).astype(ml_dtypes.bfloat16).astype("f4"), tree)
+
+
+@pytest.mark.parametrize("shape", [(1, 8, 8, 3), (1, 4, 192, 1)])
+def test_the_cpu_rounds_bfloat16_operands_and_sums_as_a_gpu_does(shape):
+    x, kernels, (bias,) = case(shape, channels=(4,))
+    expected = bfloat16(reference.convolve(*bfloat16((x, kernels)), [0 * bias])) + bias
+    ours = conv_stack(x, kernels, [bias], precision="bfloat16")
+    assert np.mean(np.abs(ours - expected) < 1e-6) > 0.98  # A sum on the edge may round either way.
+    assert_close(ours, expected, 2**-7)
+    assert np.abs(ours - reference.convolve(x, kernels, [bias])).max() > 1e-3
+
+
+def test_the_cpu_rounds_bfloat16_gradients_too():
+    arguments = case((2, 8, 12, 3), channels=(4,))
+    dx, d_kernels, _ = found = gradients(partial(conv_stack, precision="bfloat16"), *arguments)
+    assert_close((dx, d_kernels), bfloat16((dx, d_kernels)), 0)
+    assert_close(found, gradients(plain, *arguments), 0.03)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_bfloat16_convolutions_have_bfloat16_operands_and_results(platform):
+    loss = jax.value_and_grad(lambda *a: jnp.sin(conv_stack(*a, precision="bfloat16")).sum(), (0, 1, 2))
+    text = jax.jit(loss).trace(*case((1, 8, 8, 2))).lower(lowering_platforms=(platform,)).as_text()
+    types = [
+        re.findall(r"x(\w?f\d+)>", line) for line in text.splitlines() if "stablehlo.convolution" in line
+    ]
+    assert types == [["bf16"] * 3] * 6
+
+
+# Four columns, three, two for want of lanes, and none.
+@pytest.mark.parametrize(("width", "channels", "columns"), [(8, 6, 4), (9, 6, 3), (8, 64, 2), (7, 6, 1)])
+def test_folding_columns_into_channels_changes_no_result(width, channels, columns):
+    arguments, shapes = case((2, 3, width, 5), channels=(channels, 2)), []
+
+    def stack(x, kernels, biases):
+        shapes.append(x.shape)
+        return conv_stack_xla(x, kernels, biases)
+
+    assert_close(jax.jit(partial(folded, stack))(*arguments), reference.convolve(*arguments), 1e-5)
+    assert shapes == [(2, 3, width // columns, 5 * columns)]
+    assert_close(gradients(partial(folded, stack), *arguments), gradients(plain, *arguments), 1e-4)
 
 
 @pytest.mark.parametrize(("platform", "native"), [("cpu", False), ("cuda", True), ("tpu", True)])
@@ -75,6 +115,7 @@ def test_each_back_end_gets_its_own_method(platform, native):
     text = jax.jit(conv_stack).trace(*case((1, 8, 8, 2))).lower(lowering_platforms=(platform,)).as_text()
     assert ("stablehlo.convolution" in text) == native
     assert ("stablehlo.dot_general" in text) != native
+    assert ("tensor<1x8x2x24xf32>" in text) == (platform == "tpu")  # Four columns of 6 channels.
     assert "HIGHEST" in text
 
 

@@ -27,7 +27,7 @@ _DIRECT = {
     "mul": "Mul", "neg": "Neg", "pow": "Pow", "sign": "Sign", "sqrt": "Sqrt", "sub": "Sub", "tanh": "Tanh",
     "and": "And", "cos": "Cos", "eq": "Equal", "erf": "Erf", "not": "Not", "or": "Or", "sin": "Sin",
 }  # fmt: skip
-_TRANSPARENT = {"optimization_barrier", "stop_gradient", "copy"}
+_TRANSPARENT = {"necf_cpu_barrier", "optimization_barrier", "stop_gradient", "copy"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 _COMPLEX = {"fft", "real", "imag", "complex"}  # A complex array has a last axis of its two parts.
 _REDUCTIONS = {"reduce_sum": "ReduceSum", "reduce_max": "ReduceMax", "reduce_min": "ReduceMin"}

@@ -1,7 +1,8 @@
 """3×3 convolutions with zero padding, by the fastest method for the back end they are compiled for.
 
-GPUs and TPUs get XLA's own convolution. The CPU gets Winograd's, forward and backward, since XLA's weight
-gradient is several times slower there than the forward pass.
+GPUs get XLA's own convolution, and TPUs the same with columns folded into the channels. The CPU gets
+Winograd's, forward and backward, since XLA's weight gradient is several times slower there than the forward
+pass.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
+from necf_jax.ops.conv.folding import folded
 from necf_jax.ops.conv.linear import linear_map
 from necf_jax.ops.conv.winograd_batch import conv_stack_batch, conv_stack_gradients
 from necf_jax.ops.conv.winograd_rows import conv_stack_rows
@@ -24,6 +26,7 @@ PASSES = {"float32": "highest", "tf32": "high", "bfloat16": "default"}  # In JAX
 
 # From this width on, four rows are enough work for one matrix product.
 _ROW_WISE_FROM = 192
+_LAYOUT = ("NHWC", "HWIO", "NHWC")
 
 Layers = Sequence[Array]
 
@@ -43,8 +46,9 @@ def conv_stack(
     This is the body of the paper's network, the DN of its Eq. 5. On a CPU a stack is faster than its layers
     one by one, since a few rows at a time pass through all of them while they are in cache.
 
-    `precision` is that of the operands; sums are float32. On a TPU `tf32` is three bfloat16 passes. The CPU
-    rounds the operands and multiplies in float32: it shows an accelerator's error, and gains no speed.
+    `precision` is that of the operands. Sums are float32, and `bfloat16` rounds each finished sum before its
+    bias is added. On a TPU `tf32` is three bfloat16 passes. The CPU rounds in the same places as a GPU and
+    multiplies in float32: it shows an accelerator's error, and gains no speed.
 
     >>> kernels, biases = [jnp.ones((3, 3, 1, 1))] * 2, [jnp.array([-2.0]), jnp.zeros(1)]
     >>> print(conv_stack(jnp.ones((1, 1, 3, 1)), kernels, biases).ravel().round())
@@ -67,7 +71,10 @@ def conv_stack(
     def on_each_device(x: Array, kernels: list[Array], biases: list[Array]) -> Array:
         arguments = x, _vary_like(x, kernels), _vary_like(x, biases)
         return lax.platform_dependent(
-            *arguments, cpu=partial(_conv_stack_winograd, precision), default=native
+            *arguments,
+            cpu=partial(_conv_stack_winograd, precision),
+            tpu=partial(folded, native),
+            default=native,
         )
 
     return over_batch(on_each_device, x, kernels, biases)
@@ -88,32 +95,14 @@ def conv_stack_xla(
     x: Float[Array, "b h w i"], kernels: Layers, biases: Layers, *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
     """`conv_stack` by XLA's convolution."""
+    # The result has the operands' type: cuDNN has no bfloat16 convolution with a float32 result, so XLA
+    # would widen the operands. The matrix units still sum in float32, and round once.
     dtype = jnp.bfloat16 if precision == "bfloat16" else jnp.float32
+    convolve = partial(lax.conv_general_dilated, dimension_numbers=_LAYOUT, precision=PASSES[precision])
     for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
-        x = (jax.nn.relu(x) if index else x).astype(dtype)
-        x = _convolve(x, kernel.astype(dtype), PASSES[precision]) + bias
+        x = x.astype(dtype)  # Before the ReLU, so that the backward pass keeps the narrow type alone.
+        x = convolve(jax.nn.relu(x) if index else x, kernel.astype(dtype), (1, 1), "SAME") + bias
     return x
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _convolve(x: Array, kernel: Array, passes: str) -> Array:
-    """Float32 sums of any operands. JAX cannot transpose that for bfloat16 ones, hence the custom rule."""
-    return _lax_convolve(x, kernel, passes, jnp.float32)
-
-
-def _lax_convolve(x: Array, kernel: Array, passes: str, result: jax.typing.DTypeLike) -> Array:
-    layout = ("NHWC", "HWIO", "NHWC")
-    return lax.conv_general_dilated(
-        x, kernel, (1, 1), "SAME", dimension_numbers=layout, precision=passes, preferred_element_type=result
-    )
-
-
-@_convolve.defjvp
-def _convolve_jvp(
-    passes: str, operands: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    _, dy = jax.jvp(partial(_lax_convolve, passes=passes, result=operands[0].dtype), operands, tangents)
-    return _convolve(*operands, passes), dy.astype(jnp.float32)
 
 
 def _vary_like(x: Array, arrays: list[Array]) -> list[Array]:

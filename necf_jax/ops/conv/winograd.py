@@ -72,12 +72,12 @@ def with_neighbours(planes: Planes, axis: int) -> list[Array]:
     return [shifted(planes[-1], 1), *planes, shifted(planes[0], -1)]
 
 
-def multiply(v: Float[Array, "6 6 ... i"], kernel: Float[Array, "6 6 i o"]) -> list[Array]:
+def multiply(v: Float[Array, "6 6 ... i"], kernel: Float[Array, "6 6 i o"], bits: int) -> list[Array]:
     """The output's four column planes, from the inputs after both `spread`s."""
     flat = v.reshape(36, -1, v.shape[-1])
     product = jnp.matmul(flat, kernel.reshape(36, *kernel.shape[2:]), precision=lax.Precision.HIGHEST)
     rows = _stack(collect(list(product.reshape(*v.shape[:-1], -1))))
-    return collect(second_axis(rows))
+    return [rounded_sum(plane, bits) for plane in collect(second_axis(rows))]
 
 
 def activate(columns: Planes, bias: Array | None, relu: bool, inside: Array | None) -> Array:
@@ -101,3 +101,8 @@ def kernel_gradient(gradient: Float[Array, "6 6 i o"]) -> Float[Array, "3 3 i o"
 def rounded(x: Array, mantissa_bits: int) -> Array:
     """`x` as an accelerator's matrix unit would read it."""
     return x if mantissa_bits == 23 else lax.reduce_precision(x, 8, mantissa_bits)
+
+
+def rounded_sum(x: Array, mantissa_bits: int) -> Array:
+    """`x` as the matrix unit would write it: bfloat16 operands give bfloat16, and TF32 ones float32."""
+    return rounded(x, mantissa_bits) if mantissa_bits == 7 else x

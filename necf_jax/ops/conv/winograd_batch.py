@@ -48,7 +48,7 @@ def _spread(x: Array) -> Array:
 @partial(jax.jit, static_argnames=("relu", "bits"))
 def _forward(x: Array, kernel: Array, bias: Array, inside: Array | None, relu: bool, bits: int) -> Array:
     return winograd.activate(
-        winograd.multiply(_spread(winograd.rounded(x, bits)), kernel), bias, relu, inside
+        winograd.multiply(_spread(winograd.rounded(x, bits)), kernel, bits), bias, relu, inside
     )
 
 
@@ -60,7 +60,7 @@ def _backward(x: Array, dy: Array, turned: Array, relu: bool, bits: int) -> tupl
     `x` is the loss to first order, so the same transform of `dy` gives the kernel's gradient too.
     """
     v = _spread(winograd.rounded(dy, bits))
-    dx = winograd.activate(winograd.multiply(v, turned), None, False, x > 0 if relu else None)
+    dx = winograd.activate(winograd.multiply(v, turned, bits), None, False, x > 0 if relu else None)
     u = winograd.uncollect(winograd.second_axis(winograd.uncollect(list(winograd.rounded(x, bits)))))
     v_flat, u_flat = v.reshape(36, -1, v.shape[-1]), u.reshape(36, -1, u.shape[-1])
     d_turned = jnp.einsum("pto,pti->poi", v_flat, u_flat, precision=lax.Precision.HIGHEST)
@@ -106,5 +106,7 @@ def conv_stack_gradients(
 
     zeros = [(jnp.zeros_like(dy, shape=k.shape), jnp.zeros_like(dy, shape=k.shape[2:3])) for k in turned]
     sums, dx = lax.scan(chunk, zeros, (inputs, _to_chunks(dy)))
-    d_kernels = [_turn(winograd.kernel_gradient(d_turned)) for d_turned, _ in sums]
+    d_kernels = [
+        winograd.rounded_sum(_turn(winograd.kernel_gradient(d_turned)), bits) for d_turned, _ in sums
+    ]
     return _from_chunks(dx, dy.shape), d_kernels, [d_bias for _, d_bias in sums]

@@ -23,7 +23,7 @@ def _layer(
 ) -> tuple[Array, Array]:
     across = winograd.spread(winograd.with_neighbours(list(winograd.rounded(x, bits)), axis=1))
     v = winograd.spread(winograd.second_axis(kept) + winograd.second_axis(across))
-    return winograd.activate(winograd.multiply(v, kernel), bias, relu, inside), across[:, -2:]
+    return winograd.activate(winograd.multiply(v, kernel, bits), bias, relu, inside), across[:, -2:]
 
 
 def conv_stack_rows(
