@@ -3,14 +3,15 @@
 import argparse
 import ctypes
 import platform
-from pathlib import Path
 
 from necf_jax.cli.options import (
     MODEL_HELP,
     Commands,
     add_folder_options,
+    add_host_options,
     block_filter,
     extraction_settings,
+    join_hosts,
     positive_int,
 )
 
@@ -32,6 +33,7 @@ def _register_extract(commands: Commands) -> None:
     parser.add_argument("--out", required=True, metavar="FINGERPRINTS", help="the folder to write")
     parser.add_argument("--model", default="default", metavar="M", help=MODEL_HELP)
     add_folder_options(parser)
+    add_host_options(parser)
     parser.set_defaults(run=_extract)
 
 
@@ -39,17 +41,23 @@ def _extract(args: argparse.Namespace) -> None:
     keep_freed_memory()
     from necf_jax.extraction.extract import extract
     from necf_jax.extraction.extractor import Extractor
+    from necf_jax.runtime.hosts import is_primary, together
 
+    distributed = join_hosts(args)
+    with together():
+        extractor = Extractor(args.model, **extraction_settings(args))
     folder = extract(
         args.photos,
         args.out,
-        Extractor(args.model, **extraction_settings(args)),
+        extractor,
         bursts=args.bursts,
         blocks=block_filter(args),
         storage=args.storage or "float32",
         skip_bad=args.skip_bad,
+        distributed=distributed,
     )
-    print(f"Fingerprints: {folder}")
+    if is_primary():
+        print(f"Fingerprints: {folder}")
 
 
 def _register_evaluate(commands: Commands) -> None:
@@ -76,12 +84,15 @@ def _register_evaluate(commands: Commands) -> None:
         help="measure with post-processing alone (default for photos: with and without)",
     )
     add_folder_options(parser)
+    add_host_options(parser)
     parser.set_defaults(run=_evaluate)
 
 
 def _evaluate(args: argparse.Namespace) -> None:
     from necf_jax.evaluation.evaluate import PAGE, evaluate
     from necf_jax.evaluation.report import results_table
+    from necf_jax.runtime.hosts import is_primary
+    from necf_jax.storage import as_place
 
     metrics = evaluate(
         args.source,
@@ -93,10 +104,12 @@ def _evaluate(args: argparse.Namespace) -> None:
         blocks=block_filter(args),
         storage=args.storage,
         skip_bad=args.skip_bad,
+        distributed=join_hosts(args),
         **extraction_settings(args),
     )
-    print(results_table(metrics))
-    print(f"Report: {Path(args.out) / PAGE}")
+    if is_primary():
+        print(results_table(metrics))
+        print(f"Report: {as_place(args.out) / PAGE}")
 
 
 def keep_freed_memory() -> None:

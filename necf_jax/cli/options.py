@@ -77,6 +77,7 @@ def add_host_options(parser: argparse.ArgumentParser) -> None:
 def join_hosts(args: argparse.Namespace) -> bool:
     """Join the other hosts, if the user asked for that. It must come before JAX looks for devices."""
     from necf_jax.runtime import hosts
+    from necf_jax.runtime.devices import enable_compilation_cache
 
     if args.distributed:
         hosts.join_cluster()
@@ -84,6 +85,7 @@ def join_hosts(args: argparse.Namespace) -> bool:
         hosts.join_coordinator(args.coordinator or "", args.num_processes, args.process_id)
     else:
         return False
+    enable_compilation_cache()
     return True
 
 

@@ -2,11 +2,9 @@
 
 import logging
 import re
-import shutil
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.arguments import plain_arguments
@@ -17,7 +15,8 @@ from necf_jax.evaluation.request import Request, Sources
 from necf_jax.extraction.folder import FINGERPRINTS
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
-from necf_jax.storage import Format, StrPath, atomic_write, sole_writer
+from necf_jax.runtime.hosts import gather, is_primary, require_agreement, sharing_work, together
+from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, remove_tree, sole_writer
 from necf_jax.storage.npy import write_npy
 
 if TYPE_CHECKING:
@@ -42,6 +41,7 @@ def evaluate(
     blocks: BlockFilter | None = None,
     storage: str | None = None,
     skip_bad: bool = False,
+    distributed: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
     """Write `metrics.json`, `ncc.npy` and `report.html` to the folder `out`, and return the metrics.
@@ -52,7 +52,7 @@ def evaluate(
         models: to compare on the photos; `"default"` if none. The first one's figures head the report.
         against: other photos or fingerprints to serve as the references, for a rectangular matrix.
         register: also measure with each camera registered from this many photos.
-        bursts, blocks, storage, skip_bad: as for `extract`.
+        bursts, blocks, storage, skip_bad, distributed: as for `extract`.
         settings: keywords of `Extractor`. Unless `postprocess` is given, photos are measured both ways.
     """
     if register is not None and register < 2:
@@ -61,19 +61,30 @@ def evaluate(
     each: list[Any] = (
         list(models) if isinstance(models, Iterable) and not isinstance(models, str) else [models]
     )
-    sources = Sources(Request(source, against, each, register, bursts, blocks, storage, skip_bad, settings))
-    folder = Path(out)
-    if not MARKER.claim(folder):
-        MARKER.write(folder, {})
-    with sole_writer(folder):
-        work = folder / WORK
-        work.mkdir(mode=0o700, exist_ok=True)
-        results, metrics = _measure(sources, work)
-        _publish(folder, metrics, render(metrics, results))
-    return METRICS.record(METRICS.read(folder))
+    request = Request(source, against, each, register, bursts, blocks, storage, skip_bad, settings)
+    with sharing_work(distributed), ExitStack() as stack:
+        with together():
+            folder, sources = as_place(out), Sources(request)
+        require_agreement(sources.outline(), "sources or settings")
+        with together():
+            if is_primary():
+                if not MARKER.claim(folder):
+                    MARKER.write(folder, {})
+                stack.enter_context(sole_writer(folder))
+                (folder / WORK).mkdir(mode=0o700, exist_ok=True)
+        try:
+            results, metrics = _measure(sources, folder / WORK)
+            with together():
+                if is_primary():
+                    _publish(folder, metrics, render(metrics, results))
+        except (InputError, KeyboardInterrupt):
+            with suppress(OSError):
+                sources.keep_work()
+            raise
+        return gather(METRICS.record(METRICS.read(folder)) if is_primary() else None)[0]
 
 
-def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]]:
+def _measure(sources: Sources, work: Place) -> tuple[list[Result], dict[str, Any]]:
     request, similarity = sources.request, sources.similarity()
     results: list[Result] = []
     rows: list[dict[str, Any]] = []
@@ -88,13 +99,15 @@ def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]
         except InputError as error:
             raise InputError(f"{name_of(request.source)}: {error}") from error
         name = "ncc.npy" if number == 1 else f"ncc-{number}.npy"
-        with atomic_write(work / name) as file:
-            write_npy(file, experiment.scores)
+        with together():
+            if is_primary():
+                with atomic_write(work / name) as file:
+                    write_npy(file, experiment.scores)
         results += found
         rows += [{**r.setup, "matrix": name if r is found[0] else None, **r.summary.figures} for r in found]
         notes += [note for note in experiment.notes(request.register) if note not in notes]
         del experiment  # So that two matrices are never held.
-    for note in notes:
+    for note in notes if is_primary() else ():
         logger.warning("%s", note)
     sides = [side for side in (variant.references, variant.queries) if side]
     protocol = {
@@ -111,7 +124,7 @@ def _measure(sources: Sources, work: Path) -> tuple[list[Result], dict[str, Any]
     return results, {**headline, "protocol": protocol, "results": rows, "notes": notes, "skipped": skipped}
 
 
-def _publish(folder: Path, metrics: dict[str, Any], page: str) -> None:
+def _publish(folder: Place, metrics: dict[str, Any], page: str) -> None:
     """Replace the earlier report. `metrics.json` goes first and comes last, to never describe a mixture."""
     stale = []
     with suppress(InputError, KeyError, TypeError):
@@ -125,6 +138,6 @@ def _publish(folder: Path, metrics: dict[str, Any], page: str) -> None:
     METRICS.write(folder, metrics)
     for made in (folder / WORK).iterdir():
         if FINGERPRINTS.is_in(made):
-            shutil.rmtree(made)
+            remove_tree(made)
     with suppress(OSError):
         (folder / WORK).rmdir()

@@ -1,46 +1,34 @@
-"""The similarity matrix of fingerprints on disk, in memory that does not grow with their size.
-
-The same window of every fingerprint makes a panel. Threads read the next panel while this one is multiplied,
-and no byte is in two panels.
-"""
+"""The similarity matrix of fingerprints, wherever they are: on the devices, on a disk or in a bucket."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import product
+from itertools import groupby
 
+import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 from jaxtyping import Bool, Float32
 
 from necf_jax.errors import InputError
+from necf_jax.evaluation import from_disk
+from necf_jax.evaluation.gram import Gram, Part, Similarity
+from necf_jax.evaluation.panels import Region, in_units
+from necf_jax.extraction.batches import by_row
 from necf_jax.extraction.folder import FingerprintFolder, Sample
 from necf_jax.extraction.folder_array import StoredArray
-from necf_jax.ops.bits import BitCorrelator
+from necf_jax.extraction.resident import ResidentFolder
 from necf_jax.ops.blocks import CELL, BlockFilter, normalised_sums
 from necf_jax.ops.pairwise import spans
-from necf_jax.ops.streaming import Correlator, NotFiniteError
 from necf_jax.photos.photo import crop_start
-from necf_jax.progress import track
-
-PANEL_BYTES = 420 << 20
-MOST_BYTES_A_READ = 1 << 19
-READERS = 4
+from necf_jax.runtime.devices import free_memory, global_mesh
+from necf_jax.runtime.hosts import gather, together
+from necf_jax.runtime.threads import prefetch, reader_count
+from necf_jax.storage import is_remote
 
 Stored = tuple[FingerprintFolder, Sample]
-Area = tuple[slice, slice]
-
-
-@dataclass(frozen=True)
-class Similarity:
-    """How two fingerprints give a score."""
-
-    centre: bool = True
-    bits: bool = False
-    blocks: BlockFilter | None = None
-    crop: int | None = None
+Members = tuple[FingerprintFolder, list[Sample]]
 
 
 @dataclass(frozen=True)
@@ -52,38 +40,66 @@ class Matrix:
     mixed_sizes: bool
 
 
-@dataclass(frozen=True)
-class _Region:
-    """The part of one fingerprint that is compared."""
-
-    array: StoredArray
-    top: int
-    left: int
-    weights: np.ndarray | None
-
-    def at(self, window: Area) -> Area:
-        rows, columns = window
-        return _moved(rows, self.top), _moved(columns, self.left)
-
-
-def _moved(span: slice, by: int) -> slice:
-    return slice(span.start + by, span.stop + by)
-
-
 def similarity_matrix(
     stored: Sequence[Stored], similarity: Similarity, references: int | None = None, mesh: Mesh | None = None
 ) -> Matrix:
-    """All fingerprints against each other, or the first `references` of them against the rest."""
-    arrays = [folder.array(sample) for folder, sample in stored]
-    shape = _common_shape(arrays, [sample for _, sample in stored], similarity)
-    regions = [
-        _region(one, array, shape, similarity.blocks) for one, array in zip(stored, arrays, strict=True)
-    ]
-    if similarity.bits and not similarity.blocks:
-        scores, blank = _compare_bits(regions, shape, references, mesh)
+    """All fingerprints against each other, or the first `references` of them against the rest.
+
+    Every host of `mesh`, which by default is all, makes this call and gets the whole matrix.
+    """
+    left = [] if references is None else _by_folder(stored[:references])
+    parts, split = [*left, *_by_folder(stored[references:])], len(left) or None
+    compare = _in_memory if isinstance(stored[0][0], ResidentFolder) else _from_folders
+    matrix, weights = compare(parts, similarity, split, mesh or global_mesh())
+    if weights is not None:
+        for rows in spans(len(matrix.scores), 256):  # In place, since the matrix may fill the memory.
+            matrix.scores[rows] = normalised_sums(matrix.scores[rows], weights[rows], weights[references:])
+    return matrix
+
+
+def _by_folder(stored: Sequence[Stored]) -> list[Members]:
+    runs = (list(run) for _, run in groupby(stored, lambda one: id(one[0])))
+    return [(run[0][0], [sample for _, sample in run]) for run in runs]
+
+
+def _in_memory(
+    parts: Sequence[Members], similarity: Similarity, split: int | None, mesh: Mesh
+) -> tuple[Matrix, np.ndarray | None]:
+    """The shelves are one panel."""
+    panel, rows, weights, blocks = [], [], [], similarity.blocks
+    for folder, samples in parts:
+        assert isinstance(folder, ResidentFolder)
+        held, shape = folder.shelf.of_all_hosts(), _whole_blocks(folder.shelf.shape, blocks)
+        rows.append(np.array([folder.rows[sample.fingerprint] for sample in samples]))
+        if blocks:
+            everywhere = jax.jit(blocks.weights, out_shardings=NamedSharding(mesh, P()))(held.cells)
+            weights.append(jax.device_get(everywhere)[rows[-1]])
+        panel.append(Part(held.values, jax.device_put(everywhere, by_row(mesh)) if blocks else None))
+    gram = Gram(mesh, similarity, tuple(len(part.values) // mesh.size for part in panel), split)
+    scores = gram.finish(gram.add(gram.start(), panel, shape), rows)
+    if not scores.finite.all():
+        sample = [sample for _, samples in parts for sample in samples][scores.finite.argmin()]
+        raise InputError(f"{sample.path}: its fingerprint is too large to square. Use another model.")
+    return Matrix(scores.matrix, scores.blank, shape, False), np.concatenate(weights) if blocks else None
+
+
+def _from_folders(
+    parts: Sequence[Members], similarity: Similarity, split: int | None, mesh: Mesh
+) -> tuple[Matrix, np.ndarray | None]:
+    with together():
+        arrays = [folder.arrays(samples) for folder, samples in parts]
+        every = [array for own in arrays for array in own]
+        shape = _common_shape(every, [sample for _, samples in parts for sample in samples], similarity)
+        by_part = [_regions(*pair, shape, similarity.blocks) for pair in zip(parts, arrays, strict=True)]
+    regions = [region for own in by_part for region in own]
+    rows, columns = sum(map(len, arrays[:split])), sum(map(len, arrays[split:]))
+    fits = all(2 * Gram.memory(rows, columns) <= free_memory(device) for device in mesh.local_devices)
+    if all(gather(fits)) and (mesh.size > 1 or mesh.devices[0].platform != "cpu"):
+        compared = from_disk.on_devices(by_part, shape, similarity, split, mesh)
     else:
-        scores, blank = _compare_values(regions, shape, similarity, references, mesh)
-    return Matrix(scores, blank, shape, len({array.shape for array in arrays}) > 1)
+        compared = from_disk.on_host(regions, shape, similarity, split and rows)
+    weights = np.array([region.weights for region in regions]) if similarity.blocks else None
+    return Matrix(*compared, shape, len({array.shape for array in every}) > 1), weights
 
 
 def _common_shape(
@@ -112,112 +128,33 @@ def _common_shape(
         )
     else:
         height = width = similarity.crop
-    if blocks := similarity.blocks:
-        down, across = blocks.grid((height, width))
-        return down * blocks.block, across * blocks.block
-    return height, width
+    return _whole_blocks((height, width), similarity.blocks)
 
 
-def _region(
-    stored: Stored, array: StoredArray, shape: tuple[int, int], blocks: BlockFilter | None
-) -> _Region:
-    top, left = (crop_start(whole, part) for whole, part in zip(array.shape, shape, strict=True))
+def _whole_blocks(shape: tuple[int, ...], blocks: BlockFilter | None) -> tuple[int, int]:
     if blocks is None:
-        return _Region(array, top, left, None)
-    folder, sample = stored
-    top, left = top - top % blocks.block, left - left % blocks.block  # The grid starts at the corner.
-    cells = folder.luminance(sample, array.shape)
-    rows, columns = slice(top, top + shape[0]), slice(left, left + shape[1])
-    if folder.blocks:  # Its blocks were chosen from the whole fingerprint, and the others are gone.
-        weights = blocks.weights(cells)[_in_units((rows, columns), blocks.block)]
-    else:
-        weights = blocks.weights(cells[:, *_in_units((rows, columns), CELL)])
-    return _Region(array, top, left, weights)
+        return shape[0], shape[1]
+    down, across = blocks.grid(shape)
+    return down * blocks.block, across * blocks.block
 
 
-def _in_units(window: Area, unit: int) -> Area:
-    rows, columns = window
-    return slice(rows.start // unit, rows.stop // unit), slice(columns.start // unit, columns.stop // unit)
+def _regions(
+    members: Members, arrays: Sequence[StoredArray], shape: tuple[int, int], blocks: BlockFilter | None
+) -> list[Region]:
+    folder, samples = members
 
+    def region(sample: Sample, array: StoredArray) -> Region:
+        top, left = (crop_start(whole, part) for whole, part in zip(array.shape, shape, strict=True))
+        if blocks is None:
+            return Region(array, top, left, None)
+        top, left = top - top % blocks.block, left - left % blocks.block  # The grid starts at the corner.
+        cells = folder.luminance(sample, array.shape)
+        area = slice(top, top + shape[0]), slice(left, left + shape[1])
+        if folder.blocks:  # Its blocks were chosen from the whole fingerprint, and the others are gone.
+            weights = blocks.weights(cells)[in_units(area, blocks.block)]
+        else:
+            weights = blocks.weights(cells[:, *in_units(area, CELL)])
+        return Region(array, top, left, weights)
 
-def _windows(shape: tuple[int, int], count: int, pixels_a_byte: float, unit: int) -> list[Area]:
-    """Bands of whole rows if one fits a panel, since each is then one read. All are made of whole units."""
-    down, across = shape[0] // unit, shape[1] // unit
-    room = max(1, int(min(PANEL_BYTES // count, MOST_BYTES_A_READ) * pixels_a_byte) // unit**2)
-    return [
-        (slice(rows.start * unit, rows.stop * unit), slice(columns.start * unit, columns.stop * unit))
-        for rows, columns in product(spans(down, max(1, room // across)), spans(across, room))
-    ]
-
-
-def _panels(
-    regions: Sequence[_Region],
-    windows: Sequence[Area],
-    dtype: type[np.generic],
-    fill: Callable[[_Region, Area, np.ndarray], None],
-) -> Iterator[np.ndarray]:
-    """Each window's panel in turn. Two buffers alternate, so a panel is good until the next is asked for."""
-    packing = 8 if dtype is np.uint8 else 1
-    shapes = [(len(regions), r.stop - r.start, -(-(c.stop - c.start) // packing)) for r, c in windows]
-    buffers = np.empty((min(2, len(windows)), max(map(np.prod, shapes))), dtype)
-
-    def fill_rows(panel: np.ndarray, window: Area, rows: slice) -> None:
-        for region, out in zip(regions[rows], panel[rows], strict=True):
-            fill(region, window, out)
-
-    with ThreadPoolExecutor(READERS, thread_name_prefix="necf-read") as pool:
-
-        def start(turn: int) -> tuple[np.ndarray, Iterator[None]]:
-            panel = buffers[turn % 2, : np.prod(shapes[turn])].reshape(shapes[turn])
-            return panel, pool.map(partial(fill_rows, panel, windows[turn]), spans(len(regions), 32))
-
-        panel, reads = start(0)
-        for turn in track(range(len(windows)), "Correlating"):
-            list(reads)
-            ready = panel.reshape(len(regions), -1)
-            if turn + 1 < len(windows):
-                panel, reads = start(turn + 1)
-            yield ready
-
-
-def _compare_bits(
-    regions: Sequence[_Region], shape: tuple[int, int], references: int | None, mesh: Mesh | None
-) -> tuple[np.ndarray, np.ndarray]:
-    def fill(region: _Region, window: Area, out: np.ndarray) -> None:
-        region.array.signs(*region.at(window), out)
-
-    correlator = BitCorrelator(len(regions), references, shape[0] * shape[1], mesh=mesh)
-    for panel in _panels(regions, _windows(shape, len(regions), 2, 1), np.uint8, fill):
-        correlator.add(panel)
-    return correlator.finish(), correlator.blank()
-
-
-def _compare_values(
-    regions: Sequence[_Region],
-    shape: tuple[int, int],
-    similarity: Similarity,
-    references: int | None,
-    mesh: Mesh | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    blocks = similarity.blocks
-
-    def fill(region: _Region, window: Area, out: np.ndarray) -> None:
-        region.array.values(*region.at(window), out)
-        if blocks and region.weights is not None:
-            values = np.sign(out) + (out == 0) if similarity.bits else out
-            with np.errstate(all="ignore"):
-                out[...] = blocks.apply(values, region.weights[_in_units(window, blocks.block)])
-
-    correlator = Correlator(len(regions), references, centre=similarity.centre and not blocks, mesh=mesh)
-    windows = _windows(shape, len(regions), 1 / 4, blocks.block if blocks else 1)
-    try:
-        for panel in _panels(regions, windows, np.float32, fill):
-            correlator.add(panel)
-    except NotFiniteError as error:
-        raise regions[error.row].array.not_finite() from error
-    scores = correlator.finish(normalise=not blocks)
-    if blocks:
-        weights = np.array([region.weights for region in regions])
-        for rows in spans(len(scores), 256):  # In place, since the matrix may fill the memory.
-            scores[rows] = normalised_sums(scores[rows], weights[rows], weights[references:])
-    return scores, correlator.blank()
+    pairs = zip(samples, arrays, strict=True)
+    return list(prefetch(lambda pair: region(*pair), pairs, workers=reader_count(is_remote(folder.path))))

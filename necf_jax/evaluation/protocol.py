@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float32
 
-from necf_jax.evaluation.matrix import Matrix, Similarity, Stored, similarity_matrix
+from necf_jax.evaluation.gram import Similarity
+from necf_jax.evaluation.matrix import Matrix, Stored, similarity_matrix
 from necf_jax.evaluation.pairs import Labels, Pairs, label
 from necf_jax.evaluation.request import Variant, registered_photos
 from necf_jax.evaluation.summary import Summary, summarise

@@ -7,21 +7,24 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
+
 from necf_jax.errors import InputError
-from necf_jax.evaluation.matrix import Similarity
-from necf_jax.extraction.extract import folder_writer, group_photos
+from necf_jax.evaluation.gram import Gram, Similarity
+from necf_jax.extraction.extract import group_photos
 from necf_jax.extraction.extract_pass import fill_folders
 from necf_jax.extraction.extractor import Extractor, Settings, recipe_of
 from necf_jax.extraction.folder import INDEX, FingerprintFolder, Sample, is_fingerprint_folder, open_folder
-from necf_jax.extraction.folder_writer import FolderWriter, Group, Layout
+from necf_jax.extraction.folder_writer import Group, Layout
+from necf_jax.extraction.resident import ResidentWriter, Room
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.storage import StrPath, require_same
+from necf_jax.runtime.devices import free_memory
+from necf_jax.storage import Place, StrPath, require_same
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
@@ -59,6 +62,7 @@ class Sources:
         self.request = request
         self.folders: dict[str, FingerprintFolder] = {}
         self.photos: dict[str, list[Group]] = {}
+        self._writers: list[ResidentWriter] = []
         Settings(**request.settings)
         self.layout = Layout(request.storage or "float32", request.bursts)
         self._add("queries", request.source, registers=request.against is None)
@@ -107,33 +111,60 @@ class Sources:
             return [[extractor] for extractor in extractors]
         return [[extractor, _without_postprocessing(extractor)] for extractor in extractors]
 
-    def variants(self, work: Path) -> Iterator[Variant]:
-        """The first is the one whose figures head the report. What is extracted goes under `work`."""
+    def variants(self, work: Place) -> Iterator[Variant]:
+        """The first is the one whose figures head the report. Each is good until the next is asked for.
+
+        What is extracted stays on the devices if it can, and otherwise goes under `work`.
+        """
         if not self.photos:
             yield Variant(**self.folders)
             return
         for extractors in self.extractors:
             yield from self._extract(extractors, work)
+            while self._writers:
+                self._writers.pop().release()
 
-    def _extract(self, extractors: Sequence[Extractor], work: Path) -> list[Variant]:
+    def keep_work(self) -> None:
+        """After a failure, save what only the devices hold, so that the next run need not make it again."""
+        for writer in self._writers:
+            writer.spill()
+
+    def _extract(self, extractors: Sequence[Extractor], work: Place) -> list[Variant]:
+        room = Room(0 if self.folders else self._room())
         with ExitStack() as stack:
             writers = [
-                {role: stack.enter_context(self._writer(role, extractor, work)) for role in self.photos}
-                for extractor in extractors
+                {role: stack.enter_context(self._writer(role, one, work, room)) for role in self.photos}
+                for one in extractors
             ]
-            faults = fill_folders(extractors[0], [writer for own in writers for writer in own.values()])
+            self._writers = [writer for own in writers for writer in own.values()]
+            faults = fill_folders(extractors[0], self._writers)
+            for own in writers:
+                ResidentWriter.settle(own.values())
             made = [{role: writer.close(faults) for role, writer in own.items()} for own in writers]
         any_good = all(folder.samples for folder in made[0].values())
         settle_faults(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
         return [Variant(**self.folders, **folders) for folders in made]
 
-    def _writer(self, role: str, extractor: Extractor, work: Path) -> AbstractContextManager[FolderWriter]:
+    def _room(self) -> int:
+        """What the fingerprints may take of each device. A quarter is left to the network."""
+        count = sum(map(len, self.photos.values()))
+        columns = len(self.photos["queries"]) if "references" in self.photos else count
+        return min(map(free_memory, jax.local_devices())) * 3 // 4 - Gram.memory(count, columns)
+
+    def _writer(
+        self, role: str, extractor: Extractor, work: Place, room: Room
+    ) -> AbstractContextManager[ResidentWriter]:
         """The folder is named by how it is made, so a run with other settings leaves it as it is."""
         layout = replace(self.layout, bursts=False) if role == "registered" else self.layout
         record = extractor.record()
         identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
         folder = work / f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
-        return folder_writer(folder, extractor, layout, self.photos[role])
+        return ResidentWriter.opened(folder, extractor, layout, self.photos[role], room)
+
+    def outline(self) -> object:
+        """What hosts must agree on before they start. The photos are compared when they are shared out."""
+        folders = {role: folder.samples for role, folder in self.folders.items()}
+        return folders, list(self.photos), list(map(len, self.extractors)), self.similarity()
 
     def follows_authors(self) -> bool:
         recorded = (folder.setting("preset") for folder in self.folders.values())

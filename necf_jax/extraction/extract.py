@@ -2,23 +2,22 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.extraction.extract_pass import fill_folders
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder import FINGERPRINTS, FingerprintFolder, is_fingerprint_folder
+from necf_jax.extraction.folder import FingerprintFolder, is_fingerprint_folder
 from necf_jax.extraction.folder_writer import FolderWriter, Group, Layout
 from necf_jax.extraction.shots import repeat_warnings
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.storage import StrPath, sole_writer
+from necf_jax.runtime.hosts import is_primary, sharing_work, together
+from necf_jax.storage import Place, StrPath, as_place
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
@@ -36,35 +35,31 @@ def extract(
     blocks: BlockFilter | None = None,
     storage: str = "float32",
     skip_bad: bool = False,
-) -> Path:
+    distributed: bool = False,
+) -> Place:
     """Write a fingerprint of each photo, or with `bursts` of each burst, and return the folder.
 
     `photos` is a folder, a manifest, one photo, a list of those, or a dict of each camera's. `extractor` may
     be just its model. A second call makes only what is missing or has changed. Photos that cannot be read
-    raise `InputError` after all others are done, unless `skip_bad` is set.
+    raise `InputError` after all others are done, unless `skip_bad` is set. With `distributed`, every host
+    of `jax.distributed` makes this call, and they share the work.
     """
-    if is_fingerprint_folder(photos):
-        raise InputError(f"{photos}: holds fingerprints, not photos. Pass it to `evaluate()`.")
-    if not isinstance(extractor, Extractor):
-        extractor = Extractor("default" if extractor is None else extractor)
-    layout = Layout(storage, bursts, blocks)
-    groups = group_photos(list_photos(photos, need_cameras=False), bursts, name_of(photos))
-    with folder_writer(Path(out), extractor, layout, groups) as writer:
-        faults = fill_folders(extractor, [writer])
-        folder = writer.close(faults)
-    _describe(folder)
+    with sharing_work(distributed):
+        with together():
+            place, layout = as_place(out), Layout(storage, bursts, blocks)
+            if is_fingerprint_folder(photos):
+                raise InputError(f"{photos}: holds fingerprints, not photos. Pass it to `evaluate()`.")
+            if not isinstance(extractor, Extractor):
+                extractor = Extractor("default" if extractor is None else extractor)
+            groups = group_photos(list_photos(photos, need_cameras=False), bursts, name_of(photos))
+        with FolderWriter.opened(place, extractor, layout, groups) as writer:
+            faults = fill_folders(extractor, [writer])
+            folder = writer.close(faults)
+        with together():
+            if is_primary():
+                _describe(folder)
     settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(folder.samples))
     return folder.path
-
-
-@contextmanager
-def folder_writer(
-    folder: Path, extractor: Extractor, layout: Layout, groups: Sequence[Group]
-) -> Iterator[FolderWriter]:
-    """The one writer of a folder that is new, empty or an earlier run's."""
-    FINGERPRINTS.claim(folder)
-    with sole_writer(folder):
-        yield FolderWriter(folder, extractor, layout, groups)
 
 
 def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> list[Group]:
@@ -85,7 +80,8 @@ def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> lis
 def _describe(folder: FingerprintFolder) -> None:
     for warning in repeat_warnings(folder.samples):
         logger.warning("%s", warning)
-    sizes = {folder.array(sample).shape: sample.path for sample in reversed(folder.samples)}
+    samples = folder.samples[::-1]
+    sizes = {array.shape: s.path for array, s in zip(folder.arrays(samples), samples, strict=True)}
     if len(sizes) > 1:
         examples = "; ".join(f"{w}×{h}: {path}" for (h, w), path in list(sizes.items())[:4])
         logger.warning(

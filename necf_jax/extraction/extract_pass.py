@@ -1,26 +1,24 @@
 """One pass over the photos that fills any number of fingerprint folders.
 
 Each photo goes through the network once, however many fingerprints it is part of. Threads decode ahead of
-the network, and post-process and write behind it.
+the devices, and write behind them. Several hosts share the fingerprints out.
 """
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Group
-from necf_jax.extraction.methods import grey
-from necf_jax.ops.blocks import cell_luminance
-from necf_jax.ops.likelihood import Evidence
+from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Group, Label, file_name
+from necf_jax.extraction.runner import Residual, Sums, estimate_of
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.faults import photo_or_fault
-from necf_jax.photos.photo import Photo, is_blank
+from necf_jax.photos.photo import Photo
 from necf_jax.progress import track
-from necf_jax.runtime.threads import prefetch
+from necf_jax.runtime import hosts
+from necf_jax.runtime.threads import prefetch, reader_count
+from necf_jax.storage import is_remote
 
 logger = logging.getLogger(__name__)
 
@@ -33,111 +31,131 @@ class _Job:
     writers: list[FolderWriter]
     waiting: set[Origin]
     burst: bool
-    evidence: Evidence = field(default_factory=Evidence)
-    residual: np.ndarray | None = None
+    held: Residual | Sums | None = None
     form: tuple[str, tuple[int, ...]] | None = None
-    luminances: dict[str, np.ndarray] = field(default_factory=dict)
+    digests: list[str] = field(default_factory=list)
 
-    def add(self, extractor: Extractor, photo: Photo, residual: np.ndarray, luminance: np.ndarray) -> None:
+    def add(self, extractor: Extractor, photo: Photo, residual: Residual) -> None:
         self.waiting.discard(photo.path)
-        form = extractor.method(photo), residual.shape
+        form = extractor.method(photo), photo.pixels.shape[:2]
         self.form = self.form or form
-        if photo.digest in self.luminances or form != self.form:
+        if photo.digest in self.digests or form != self.form:
             cause = "repeats one of" if form == self.form else "differs in size or kind from"
             logger.warning("%s: %s the photos it is to be joined with, and is left out.", photo.path, cause)
             return
-        self.luminances[photo.digest] = luminance
-        if len(self.group) == 1:
-            self.residual = residual
-        else:
-            self.evidence += extractor.evidence(photo, residual)
+        self.digests.append(photo.digest)
+        assert not isinstance(self.held, Residual)
+        self.held = residual if len(self.group) == 1 else extractor.runner.add(self.held, residual)
 
     def take_estimate(self) -> Estimate | None:
         """The result, once; the job lets go of its arrays."""
-        if not self.luminances or self.form is None:
+        held, self.held = self.held, None
+        if held is None or self.form is None:
             return None
-        values = self.evidence.estimate() if self.residual is None else self.residual
-        if self.burst and self.residual is None:
-            # A burst has one scene, and Eq. 3 magnifies the noise of its dark pixels. So each pixel is
-            # divided by its deviation (the Cramér-Rao bound), as a single residual in effect already is.
-            values = values * np.sqrt(self.evidence.denominator)
-        luminance = np.stack(list(self.luminances.values())).mean(0, np.float32).astype(np.float16)
-        estimate = Estimate(values, luminance, self.form[0], tuple(self.luminances), not self.waiting)
-        self.residual, self.evidence, self.luminances = None, Evidence(), {}
-        return estimate
+        label = Label(self.group, *self.form, tuple(self.digests), not self.waiting)
+        if isinstance(held, Residual):
+            return Estimate(label, held.values, held.cells)
+        return Estimate(label, *estimate_of(held, burst=self.burst))
 
 
 class _Pass:
     def __init__(self, extractor: Extractor, jobs: Iterable[_Job]) -> None:
         self.extractor = extractor
         self.faults: dict[Origin, str] = {}
-        self.luminances: dict[Origin, np.ndarray] = {}
-        self.blank: set[Origin] = set()
         self.jobs: dict[Origin, list[_Job]] = defaultdict(list)
-        # A camera at a time, so that few sums over several photos are open at once.
-        for job in sorted(jobs, key=lambda job: job.group[0].camera or ""):
+        # A camera at a time, so that few sums over several photos are open at once. A format at a time,
+        # so that RAW and JPEG files do not cut each other's batches short.
+        for job in sorted(jobs, key=lambda job: (job.group[0].camera or "", job.group[0].path.suffix)):
             for path in dict.fromkeys(entry.path for entry in job.group):
                 self.jobs[path].append(job)
 
     def run(self) -> None:
-        for _ in prefetch(self._write, self._estimates()):
+        for _ in prefetch(lambda task: task[0].write(task[1]), self._batches()):
             pass
 
-    def _read(self, path: Origin) -> Photo | str:
-        photo = photo_or_fault(path, self.extractor.read)
-        if isinstance(photo, Photo):
-            self.luminances[path] = cell_luminance(grey(photo))
-            if is_blank(photo):
-                self.blank.add(path)
-        return photo
-
     def _photos(self) -> Iterator[Photo]:
-        results = track(prefetch(self._read, list(self.jobs)), "Extracting", len(self.jobs))
-        for path, result in zip(list(self.jobs), results, strict=True):
+        paths = list(self.jobs)
+        workers = reader_count(any(map(is_remote, paths)))
+        results = prefetch(lambda path: photo_or_fault(path, self.extractor.read), paths, workers=workers)
+        for path, result in zip(paths, track(results, "Extracting", len(paths)), strict=True):
             if isinstance(result, str):
                 self.faults[path] = result
             else:
                 yield result
 
-    def _estimates(self) -> Iterator[tuple[_Job, Estimate | None]]:
-        for photo, residual in self.extractor.residuals(self._photos()):
-            luminance = self.luminances.pop(photo.path)
-            if photo.path in self.blank:  # Padding marks its border, by which two of them would match.
-                residual = np.zeros_like(residual)
+    def _ended(self) -> Iterator[_Job]:
+        for photo, residual in self.extractor.runner.residuals(self._photos(), cells=True):
             for job in self.jobs[photo.path]:
-                job.add(self.extractor, photo, residual, luminance)
+                job.add(self.extractor, photo, residual)
                 if all(path in self.faults for path in job.waiting):
-                    yield job, job.take_estimate()
+                    yield job
         for path in self.faults:  # Those whose last photo proved bad.
-            for job in self.jobs[path]:
-                yield job, job.take_estimate()
+            yield from self.jobs[path]
 
-    @staticmethod
-    def _write(finished: tuple[_Job, Estimate | None]) -> None:
-        job, estimate = finished
-        if estimate is not None:
+    def _batches(self) -> Iterator[tuple[FolderWriter, list[Estimate]]]:
+        """Each folder's estimates, one for each device at a time while their size stays the same."""
+        waiting: dict[FolderWriter, list[Estimate]] = defaultdict(list)
+        for job in self._ended():
+            if (estimate := job.take_estimate()) is None:
+                continue
             for writer in job.writers:
-                writer.write(job.group, estimate)
+                if writer in waiting and waiting[writer][0].label.shape != estimate.label.shape:
+                    yield writer, waiting.pop(writer)
+                waiting[writer].append(estimate)
+                if len(waiting[writer]) == self.extractor.runner.mesh.size:
+                    yield writer, waiting.pop(writer)
+        yield from waiting.items()
 
 
 def fill_folders(extractor: Extractor, writers: Sequence[FolderWriter]) -> dict[Origin, str]:
-    """Make what the folders lack, and return the fault of each photo that could not be read.
+    """Make what the folders lack, and return the fault of each photo that could not be read on any host.
 
     The writers' own extractors may differ from `extractor` in post-processing alone.
     """
+    jobs = _missing(writers)
+    own = _own_share(jobs)
+    for writer in writers:
+        writer.expect(sum(writer in job.writers for job in own))
+    work = _Pass(extractor, own)
+    with hosts.together():
+        work.run()
+    found = hosts.gather({str(path): fault for path, fault in work.faults.items()})
+    faults = {name: fault for each in found for name, fault in each.items()}
+    paths = (entry.path for job in jobs for entry in job.group)
+    return {path: faults[str(path)] for path in paths if str(path) in faults}
+
+
+def _missing(writers: Sequence[FolderWriter]) -> list[_Job]:
+    """The fingerprints to make. The writers are told to reuse the others."""
     wanted = [(writer, group) for writer in writers for group in writer.groups]
-    reused = track(prefetch(lambda item: item[0].reuse(item[1]), wanted), "Checking", len(wanted))
+    if hosts.host_count() > 1:
+        recipes = [(w.extractor.record()["digest"], w.extractor.settings, w.layout) for w in writers]
+        hosts.require_agreement((recipes, [file_name(group) for _, group in wanted]), "photos or settings")
+    share = range(hosts.host_index(), len(wanted), hosts.host_count())
+    with hosts.together():
+        checked = prefetch(lambda n: wanted[n][0].is_current(wanted[n][1]), share)
+        own = [n for n, current in zip(share, track(checked, "Checking", len(share)), strict=True) if current]
+    kept = {n for each in hosts.gather(own) for n in each}
     jobs: dict[tuple[tuple[Origin, ...], bool], _Job] = {}
-    kept = 0
-    for (writer, group), done in zip(wanted, reused, strict=True):
-        kept += done
-        if not done:
-            paths, burst = tuple(entry.path for entry in group), writer.layout.bursts
-            job = jobs.setdefault((paths, burst), _Job(group, [], set(paths), burst))
-            if writer not in job.writers:
-                job.writers.append(writer)
+    for n, (writer, group) in enumerate(wanted):
+        if n in kept:
+            writer.reuse(group)
+            continue
+        paths, burst = tuple(entry.path for entry in group), writer.layout.bursts
+        job = jobs.setdefault((paths, burst), _Job(group, [], set(paths), burst))
+        if writer not in job.writers:
+            job.writers.append(writer)
     if kept:
-        logger.info("Kept %d of %d fingerprints from an earlier run.", kept, len(wanted))
-    work = _Pass(extractor, jobs.values())
-    work.run()
-    return work.faults
+        logger.info("Kept %d of %d fingerprints from an earlier run.", len(kept), len(wanted))
+    return list(jobs.values())
+
+
+def _own_share(jobs: Sequence[_Job]) -> list[_Job]:
+    """This host's jobs. A job goes with the largest that has its first photo, so that it is read once."""
+    largest: dict[Origin, int] = {}
+    for n in sorted(range(len(jobs)), key=lambda n: -len(jobs[n].group)):
+        for entry in jobs[n].group:
+            largest.setdefault(entry.path, n)
+    photos = Counter(largest.values())
+    host_of = hosts.assign_hosts([photos[n] for n in range(len(jobs))])
+    return [job for job in jobs if host_of[largest[job.group[0].path]] == hosts.host_index()]

@@ -4,16 +4,21 @@ import hashlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import reduce
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from necf_jax import ops
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
+from necf_jax.extraction.batches import rows_of
 from necf_jax.extraction.methods import WAVELET, Method, grey, network_method
-from necf_jax.extraction.runner import TileRunner
+from necf_jax.extraction.programs import Finishing
+from necf_jax.extraction.runner import Runner, estimate_of, fetched
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.placement import AnyArray
 from necf_jax.photos.decode import read_photo
@@ -21,7 +26,7 @@ from necf_jax.photos.entries import PhotoLike, is_several, origin_of
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.runtime.devices import enable_compilation_cache
 from necf_jax.runtime.threads import prefetch
-from necf_jax.storage import StrPath, require_same
+from necf_jax.storage import StrPath, as_place, require_same
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
@@ -99,7 +104,7 @@ class Extractor:
         self._name, self._digest, self._methods = _open(model, precision)
         self.estimates_k = self._methods["raw"].estimates_k
         enable_compilation_cache()
-        self._runner = TileRunner()
+        self.runner = Runner(self._methods)
 
     def __repr__(self) -> str:
         changed = (
@@ -125,8 +130,8 @@ class Extractor:
         self, samples: Iterable[Sequence[Photo]]
     ) -> Iterator[tuple[Sequence[Photo], np.ndarray]]:
         """Each sample of photos from `read` with its fingerprint, in order. Reads a few ahead."""
-        estimates = self._estimates(samples)
-        return prefetch(lambda item: (item[0], self.finish(item[1])), estimates, workers=1)
+        batches = self.runner.batched(self._estimates(samples), lambda item: item[1].shape)
+        return chain.from_iterable(prefetch(self._finished, batches, workers=1))
 
     def read(self, path: PhotoLike) -> Photo:
         """The pixels that these settings use: cropped, then halved."""
@@ -136,7 +141,12 @@ class Extractor:
 
     def residuals(self, photos: Iterable[Photo]) -> Iterator[tuple[Photo, np.ndarray]]:
         """Each photo with its noise residual before post-processing, in order."""
-        return self._runner.residuals(photos, lambda photo: self._methods[photo.kind])
+        return ((photo, fetched(found.values)) for photo, found in self.runner.residuals(photos))
+
+    def accumulate(self, photos: Iterable[Photo]) -> Evidence:
+        """The sum of the `evidence` of photos of one size. It is added up on the devices."""
+        sums = reduce(self.runner.add, (found for _, found in self.runner.residuals(photos)), None)
+        return Evidence() if sums is None else jax.tree.map(fetched, sums.evidence)
 
     def evidence(self, photo: Photo, residual: np.ndarray) -> Evidence:
         """What the photo adds to a fingerprint of several: add these up, `estimate` and `finish`."""
@@ -147,9 +157,12 @@ class Extractor:
         if self.settings.postprocess:
             residual = ops.postprocess(residual, estimates_k=self.estimates_k)
         result = np.asarray(residual, np.float32)
-        if not np.isfinite(result).all():
-            raise InputError(f"{self._name}: gave values that are not finite. Use another model.")
+        self.require_finite(bool(np.isfinite(result).all()))
         return result
+
+    def require_finite(self, finite: bool) -> None:
+        if not finite:
+            raise InputError(f"{self._name}: gave values that are not finite. Use another model.")
 
     def method(self, photo: Photo) -> str:
         """The name of the extractor that serves this photo, such as `default-raw`."""
@@ -170,13 +183,17 @@ class Extractor:
         """The extractor that wrote `record`. Give `model` if its file has moved."""
         settings = recipe_of(record, source)
         name = settings.pop("model").name
-        if model is None and name not in ("default", "wavelet", *SHIPPED_NAMES) and not Path(name).exists():
+        if (
+            model is None
+            and name not in ("default", "wavelet", *SHIPPED_NAMES)
+            and not as_place(name).exists()
+        ):
             raise InputError(f"{source}: its model, {name}, is not there. Say where it is with `model`.")
         extractor = cls(name if model is None else model, **settings)
         extractor.require_same(record, source)
         return extractor
 
-    def _estimates(self, samples: Iterable[Sequence[Photo]]) -> Iterator[tuple[Sequence[Photo], np.ndarray]]:
+    def _estimates(self, samples: Iterable[Sequence[Photo]]) -> Iterator[tuple[Sequence[Photo], jax.Array]]:
         waiting: deque[Sequence[Photo]] = deque()
 
         def photos() -> Iterator[Photo]:
@@ -185,13 +202,24 @@ class Extractor:
                 waiting.append(sample)
                 yield from sample
 
-        residuals = self.residuals(photos())
-        for photo, residual in residuals:
+        residuals = (found for _, found in self.runner.residuals(photos()))
+        for first in residuals:
             sample = waiting.popleft()
-            if len(sample) > 1:
-                others = (self.evidence(*next(residuals)) for _ in sample[1:])
-                residual = sum(others, self.evidence(photo, residual)).estimate()
-            yield sample, residual
+            if len(sample) == 1:
+                yield sample, first.values
+            else:
+                sums = reduce(
+                    self.runner.add, islice(residuals, len(sample) - 1), self.runner.add(None, first)
+                )
+                yield sample, estimate_of(sums)[0]
+
+    def _finished(
+        self, estimates: Sequence[tuple[Sequence[Photo], jax.Array]]
+    ) -> list[tuple[Sequence[Photo], np.ndarray]]:
+        how = Finishing(self.settings.postprocess, self.estimates_k)
+        rows = rows_of(self.runner.finish([(values, None) for _, values in estimates], how), len(estimates))
+        self.require_finite(all(fetched(row.finite) for row in rows))
+        return [(sample, fetched(row.values)) for (sample, _), row in zip(estimates, rows, strict=True)]
 
     def _check_alike(self, sample: Sequence[Photo]) -> None:
         if not sample:
@@ -228,7 +256,7 @@ def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str,
         name, loaded = "(in memory)", model
     else:
         loaded = load_model(model)
-        name = str(model if model in SHIPPED_NAMES else Path(model).absolute())
+        name = str(model if model in SHIPPED_NAMES else as_place(model).absolute())
     return name, loaded.digest, dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision))
 
 

@@ -3,8 +3,9 @@
 A folder that another program made needs only the arrays and an index with `path`, `camera` and `fingerprint`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.folder_array import REMAKE, STORAGES, StoredArray, read_checked
 from necf_jax.ops.blocks import CELL, BlockFilter
 from necf_jax.photos.entries import is_path
-from necf_jax.storage import Format, StrPath
+from necf_jax.runtime.threads import prefetch, reader_count
+from necf_jax.storage import Format, Place, StrPath, as_place, is_remote
 from necf_jax.storage.tables import read_table
 
 FINGERPRINTS = Format(
@@ -47,7 +49,7 @@ NUMBERS = ("flat", "width", "checksum", "luminance_checksum")
 
 @dataclass(frozen=True)
 class FingerprintFolder:
-    path: Path
+    path: Place
     samples: list[Sample]
     extractor: dict[str, Any] | None = None
     """What `Extractor.record` gave; None for another program's folder."""
@@ -65,6 +67,10 @@ class FingerprintFolder:
         bit_width = (sample.width or 0) if self.storage == "bits" else None
         return StoredArray.open(self._file(sample.fingerprint), bit_width, sample.checksum)
 
+    def arrays(self, samples: Sequence[Sample]) -> list[StoredArray]:
+        """Opened side by side, since each takes a request in a bucket."""
+        return list(prefetch(self.array, samples, workers=reader_count(is_remote(self.path))))
+
     def luminance(self, sample: Sample, shape: tuple[int, int]) -> np.ndarray:
         """The `cell_luminance` under a fingerprint of this shape."""
         if not sample.luminance:
@@ -77,13 +83,13 @@ class FingerprintFolder:
             raise InputError(f"{self._file(sample.luminance)}: does not fit its fingerprint. {REMAKE}")
         return cells
 
-    def _file(self, name: str) -> Path:
+    def _file(self, name: str) -> Place:
         relative = PurePosixPath(name.replace("\\", "/"))
         if not name or "\0" in name or relative.is_absolute() or ".." in relative.parts:
             raise InputError(
                 f"{self.path / INDEX}: {name!r} is not a file inside the folder. Give a path relative to it."
             )
-        return self.path / relative
+        return self.path / str(relative)
 
 
 def is_fingerprint_folder(source: object) -> bool:
@@ -100,8 +106,8 @@ def is_fingerprint_folder(source: object) -> bool:
     return any(b"path" in line and b"fingerprint" in line for line in start.splitlines()[:4])
 
 
-def _folder(source: StrPath) -> Path:
-    path = Path(source)
+def _folder(source: StrPath) -> Place:
+    path = as_place(source)
     return path.parent if path.name == INDEX and path.is_file() else path
 
 
@@ -115,7 +121,7 @@ def open_folder(source: StrPath) -> FingerprintFolder:
     return FingerprintFolder(folder, [_sample(folder, row, bool(made)) for row in rows], **made)
 
 
-def _read_record(folder: Path) -> dict[str, Any]:
+def _read_record(folder: Place) -> dict[str, Any]:
     with FINGERPRINTS.reading(folder) as record:
         if record.get("complete") is False:
             raise InputError(f"{folder}: its extraction has not finished. Run the same `extract()` again.")
@@ -128,7 +134,7 @@ def _read_record(folder: Path) -> dict[str, Any]:
         }
 
 
-def _sample(folder: Path, row: dict[str, str], ours: bool) -> Sample:
+def _sample(folder: Place, row: dict[str, str], ours: bool) -> Sample:
     """Another program's index may mean anything by the columns after the labels, so they are not read."""
     cells: dict[str, Any] = {name: row.get(name, "") for name in (COLUMNS if ours else COLUMNS[:5])}
     cells["burst"] = cells["burst"] or row.get("sample_id", "")

@@ -1,38 +1,41 @@
 """One stored fingerprint: its three encodings, and reading any window of it without reading the rest."""
 
+import io
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float32
 
 from necf_jax.errors import InputError
 from necf_jax.ops.bits import pack_signs, unpack_signs
-from necf_jax.storage.npy import read_npy
+from necf_jax.ops.placement import AnyArray
+from necf_jax.storage import Place, is_remote, read_range
+from necf_jax.storage.npy import npy_layout, read_npy
 
 STORAGES = ("float32", "float16", "bits")
 HEADER_BYTES = 16384
+BYTES_WORTH_A_READ = 1 << 16
 REMAKE = "Extract it again: running the same `extract()` remakes what is damaged."
 
 
-def encode(fingerprint: Float32[np.ndarray, "h w"], storage: str) -> np.ndarray:
+def encode(fingerprint: Float32[AnyArray, "h w"], storage: str) -> AnyArray:
     """The array to store. Correlation ignores scale, so float16 is scaled to the top of its range."""
     if storage == "bits":
         return pack_signs(fingerprint)
     if storage == "float16":
-        peak = float(np.abs(fingerprint).max()) or 1.0
-        return (fingerprint / peak * 1024).astype(np.float16)
-    return np.ascontiguousarray(fingerprint, np.float32)
+        peak = abs(fingerprint).max()
+        return (fingerprint / (peak + (peak == 0)) * 1024).astype(np.float16)
+    return fingerprint
 
 
-def checksum(array: np.ndarray) -> int:
+def checksum(array: AnyArray) -> AnyArray:
     """The sum of the values' bit patterns, modulo 2³². The sums of windows add up, in any order."""
-    return int(array.view(f"u{array.itemsize}").sum(dtype=np.uint32))
+    return array.view(f"u{array.dtype.itemsize}").sum(dtype=np.uint32)
 
 
-def read_checked(path: Path, expected: int | None) -> np.ndarray:
+def read_checked(path: Place, expected: int | None) -> np.ndarray:
     array = read_npy(path)
     if expected is not None and (array.itemsize > 8 or checksum(array) != expected):
         raise InputError(f"{path}: damaged or replaced, its checksum is not the recorded one. {REMAKE}")
@@ -57,7 +60,7 @@ class StoredArray:
     If the windows come to cover the array, its checksum is verified on the way.
     """
 
-    path: Path
+    path: Place
     dtype: np.dtype
     stored_shape: tuple[int, int]
     transposed: bool
@@ -68,20 +71,18 @@ class StoredArray:
     running_sum: int = 0
 
     @classmethod
-    def open(cls, path: Path, bit_width: int | None = None, expected: int | None = None) -> "StoredArray":
-        with suppress(OSError), path.open("rb") as file:  # Or reading the header starts the read-ahead.
-            _fetch_only(file.fileno(), 0, HEADER_BYTES)
-        array = read_npy(path, mmap=True)
-        if not isinstance(array, np.memmap) or array.ndim != 2:
-            raise InputError(
-                f"{path}: has shape {array.shape}, but a fingerprint is (height, width). Save one."
-            )
-        if bit_width is not None and (array.dtype != np.uint8 or array.shape[1] != -(-bit_width // 8)):
+    def open(cls, path: Place, bit_width: int | None = None, expected: int | None = None) -> "StoredArray":
+        if not is_remote(path):
+            with suppress(OSError), path.open("rb") as file:  # Or reading the header starts the read-ahead.
+                _fetch_only(file.fileno(), 0, HEADER_BYTES)
+        shape, fortran, dtype, offset = npy_layout(path)
+        if len(shape) != 2 or 0 in shape:
+            raise InputError(f"{path}: has shape {shape}, but a fingerprint is (height, width). Save one.")
+        if bit_width is not None and (dtype != np.uint8 or shape[1] != -(-bit_width // 8)):
             raise InputError(
                 f"{path}: does not hold the {bit_width} bits a row that the index gives. {REMAKE}"
             )
-        shape = array.shape[0], array.shape[1]
-        return cls(path, array.dtype, shape, not array.flags.c_contiguous, array.offset, bit_width, expected)
+        return cls(path, dtype, (shape[0], shape[1]), fortran and 1 not in shape, offset, bit_width, expected)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,13 +93,17 @@ class StoredArray:
         """Fill `out` with a window. Bits become ±1."""
         if self.bit_width is not None:
             first = columns.start // 8
-            packed = self._read(rows, slice(first, -(-columns.stop // 8)))
+            packed = self._read(rows, slice(first, -(-columns.stop // 8)), again=columns.start % 8 > 0)
             out[...] = unpack_signs(packed, columns.stop - 8 * first)[:, columns.start - 8 * first :]
         elif self.dtype == out.dtype and not self.transposed:
             self._read(rows, columns, out)
         else:
             with np.errstate(over="ignore"):
                 out[...] = self._read(rows, columns)
+
+    def stored(self, rows: slice, columns: slice, out: np.ndarray) -> None:
+        """Fill `out` with a window as it is stored, untouched. The caller must `require_checksum`."""
+        self._fetch(rows, columns if self.bit_width is None else slice(0, self.stored_shape[1]), out)
 
     def signs(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         """Fill `out` with the packed signs of a window."""
@@ -117,30 +122,49 @@ class StoredArray:
             "Make it again, or delete its row from the index."
         )
 
-    def _read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
+    def require_checksum(self, found: int) -> None:
+        if self.expected is not None and found % 2**32 != self.expected:
+            raise InputError(f"{self.path}: damaged or replaced, its checksum is not the index's. {REMAKE}")
+
+    def _read(
+        self, rows: slice, columns: slice, out: np.ndarray | None = None, *, again: bool = False
+    ) -> np.ndarray:
+        """With `again`, the first column belongs to the window before, and was in its checksum."""
         outer, inner = (columns, rows) if self.transposed else (rows, columns)
-        stride = self.stored_shape[0 if self.transposed else 1]
         if out is None:
             out = np.empty((outer.stop - outer.start, inner.stop - inner.start), self.dtype)
-        runs = out.reshape(1, -1) if out.shape[1] == stride else out
-        with self.path.open("rb", buffering=0) as file:
-            if not self.transposed:
-                line_bytes = stride * self.dtype.itemsize
-                _fetch_only(file.fileno(), self.offset + outer.start * line_bytes, len(out) * line_bytes)
-            for line, run in enumerate(runs.view(np.uint8), outer.start):
-                file.seek(self.offset + (line * stride + inner.start) * self.dtype.itemsize)
-                while run.size:
-                    if not (count := file.readinto(run.data)):
-                        raise InputError(f"{self.path}: was cut short while being read. {REMAKE}")
-                    run = run[count:]
-        self._verify(out)
+        self._fetch(outer, inner, out)
+        if self.expected is not None:
+            new = out[:, again:]
+            self.values_read += new.size
+            self.running_sum += int(checksum(new)) if new.itemsize <= 8 else 0
+            if self.values_read == self.stored_shape[0] * self.stored_shape[1]:
+                self.require_checksum(self.running_sum)
         return out.T if self.transposed else out
 
-    def _verify(self, window: np.ndarray) -> None:
-        if self.expected is None:
-            return
-        self.values_read += window.size
-        self.running_sum += checksum(window) if window.itemsize <= 8 else 0
-        whole = self.values_read == self.stored_shape[0] * self.stored_shape[1]
-        if whole and self.running_sum % 2**32 != self.expected:
-            raise InputError(f"{self.path}: damaged or replaced, its checksum is not the index's. {REMAKE}")
+    def _fetch(self, outer: slice, inner: slice, out: np.ndarray) -> None:
+        """Parts of several lines come in one read, unless a disk can skip much between them."""
+        stride, (lines, length) = self.stored_shape[0 if self.transposed else 1], out.shape
+        start = outer.start * stride + inner.start
+        if lines == 1 or length == stride:
+            self._fetch_run(start, out.reshape(-1))
+        elif is_remote(self.path) or (stride - length) * out.itemsize < BYTES_WORTH_A_READ:
+            whole = np.empty((lines, stride), self.dtype)
+            self._fetch_run(start, whole.reshape(-1)[: whole.size - stride + length])
+            out[...] = whole[:, :length]
+        else:
+            for line, run in enumerate(out):
+                self._fetch_run(start + line * stride, run)
+
+    def _fetch_run(self, start: int, out: np.ndarray) -> None:
+        at, run = self.offset + start * out.itemsize, out.view(np.uint8)
+        if is_remote(self.path):
+            run = run[read_range(self.path, at, run) :]
+        else:
+            with io.FileIO(self.path) as file:
+                _fetch_only(file.fileno(), at, run.size)
+                file.seek(at)
+                while run.size and (count := file.readinto(run.data)):
+                    run = run[count:]
+        if run.size:
+            raise InputError(f"{self.path}: was cut short while being read. {REMAKE}")

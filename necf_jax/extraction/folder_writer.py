@@ -1,38 +1,37 @@
 """Writing a fingerprint folder so that the same command resumes it.
 
-Each finished fingerprint gets a line in a journal, with the state its photos were in. It is reused while
-they are unchanged and its checksum holds, so nothing has to be forced to the disk.
+A fingerprint in the journal is reused while its photos are unchanged and its checksum holds, so nothing has
+to be forced to the disk. Every host writes the arrays that it makes, and the first writes the rest.
 """
 
 import hashlib
-import json
 import logging
 import os
 import re
-import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.extraction.batches import rows_of
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import COLUMNS, FINGERPRINTS, INDEX, FingerprintFolder, Sample
-from necf_jax.extraction.folder_array import STORAGES, checksum, encode, read_checked
-from necf_jax.ops.blocks import CELL, BlockFilter
+from necf_jax.extraction.folder_array import STORAGES, checksum, read_checked
+from necf_jax.extraction.journal import Journal, Line
+from necf_jax.extraction.programs import Finished, Finishing
+from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import camera_model
 from necf_jax.photos.entries import Entry, Origin, state_of
-from necf_jax.storage import atomic_write, require_same
-from necf_jax.storage.files import private_opener
+from necf_jax.runtime.hosts import gather, is_primary, together
+from necf_jax.storage import Place, atomic_write, require_same, sole_writer
 from necf_jax.storage.npy import write_npy
 from necf_jax.storage.tables import write_table
 
 logger = logging.getLogger(__name__)
-
-JOURNAL = ".journal"
-MADE_KEYS = {"fingerprint", "method", "width", "checksum", "luminance", "luminance_checksum", "digests"}
 
 Group = tuple[Entry, ...]
 """The photos of one fingerprint."""
@@ -51,16 +50,23 @@ class Layout:
             raise InputError(f"storage {self.storage!r}: unknown. Choose from {', '.join(STORAGES)}.")
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A fingerprint before post-processing, and what is known of the photos that went into it."""
+class Label(NamedTuple):
+    """What is known of the photos that went into a fingerprint."""
 
-    values: np.ndarray
-    luminance: np.ndarray
+    group: Group
     method: str
+    shape: tuple[int, ...]
     digests: tuple[str, ...]
     complete: bool
     """False if a photo could not be read, which the next run tries again."""
+
+
+class Estimate(NamedTuple):
+    """A fingerprint before post-processing, and its luminance, as rows on a device."""
+
+    label: Label
+    values: jax.Array
+    cells: jax.Array | None
 
 
 def file_name(group: Group) -> str:
@@ -71,22 +77,42 @@ def file_name(group: Group) -> str:
 
 
 class FolderWriter:
-    """Fills a claimed and locked `folder` with one fingerprint for each of `groups`."""
+    """Fills `folder` with one fingerprint for each of `groups`. Every host has one, from `opened`."""
 
-    def __init__(self, folder: Path, extractor: Extractor, layout: Layout, groups: Sequence[Group]) -> None:
+    def __init__(self, folder: Place, extractor: Extractor, layout: Layout, groups: Sequence[Group]) -> None:
         self.folder, self.extractor, self.layout, self.groups = folder, extractor, layout, groups
-        self._earlier = self._read_journal()
+        self.finishing = Finishing(
+            extractor.settings.postprocess, extractor.estimates_k, layout.storage, layout.blocks
+        )
+        self._journal = Journal(folder)
+        self._earlier = self._journal.read()
         if self._earlier and FINGERPRINTS.is_in(folder):
             record, asked = FINGERPRINTS.read(folder), asdict(layout)
             extractor.require_same(record.get("extractor", {}), folder)
             require_same(folder, {name: record.get(name) for name in asked}, asked)
-        self._write_record(complete=False, skipped=[])
         self._states = {file_name(group): [state_of(entry.path) for entry in group] for group in groups}
-        self._made: dict[str, dict[str, Any]] = {}
-        self._lock = threading.Lock()
+        self._reused: dict[str, Line] = {}
+        self._written: dict[str, Line] = {}
 
-    def reuse(self, group: Group) -> bool:
-        """Take an earlier run's fingerprint of these photos, if it is still good."""
+    @classmethod
+    @contextmanager
+    def opened(cls, folder: Place, *arguments: Any) -> Iterator[Self]:
+        """The one writer of a folder that is new, empty or an earlier run's."""
+        with ExitStack() as stack:
+            with together():
+                if is_primary():
+                    FINGERPRINTS.claim(folder)
+                    stack.enter_context(sole_writer(folder))
+            with together():
+                writer = cls(folder, *arguments)
+            with together():
+                if is_primary():
+                    writer._write_record(complete=False, skipped=[])
+                    writer._journal.gather_into_one(writer._earlier.values())
+            yield writer
+
+    def is_current(self, group: Group) -> bool:
+        """Whether an earlier run's fingerprint of these photos is still good."""
         name = file_name(group)
         line = self._earlier.get(name)
         if line is None or line["state"] != self._states[name]:
@@ -96,79 +122,81 @@ class FolderWriter:
             read_checked(self.folder / f"{name}.cells", line["made"]["luminance_checksum"])
         except InputError:
             return False
-        self._made[name] = line["made"]
         return True
 
-    def write(self, group: Group, estimate: Estimate) -> None:
-        """Post-process and store a fingerprint. Safe to call from several threads."""
+    def reuse(self, group: Group) -> None:
         name = file_name(group)
-        fingerprint, luminance = self.extractor.finish(estimate.values), estimate.luminance
-        if not fingerprint.any():
-            logger.warning("%s: is constant, black or saturated, and matches no camera.", group[0].path)
-        if self.layout.blocks and self.layout.storage != "bits":
-            fingerprint = self.layout.blocks.apply(fingerprint, self.layout.blocks.weights(luminance))
-            luminance = luminance[:, : fingerprint.shape[0] // CELL, : fingerprint.shape[1] // CELL]
-        made = {
-            "fingerprint": f"{name}.npy",
-            "method": estimate.method,
-            "width": fingerprint.shape[1],
-            "checksum": self._save(f"{name}.npy", encode(fingerprint, self.layout.storage)),
-            "luminance": f"{name}.cells",
-            "luminance_checksum": self._save(f"{name}.cells", np.ascontiguousarray(luminance)),
-            "digests": " ".join(estimate.digests),
-        }
-        line = {"name": name, "state": self._states[name] if estimate.complete else None, "made": made}
-        with self._lock, open(self.folder / JOURNAL, "a", opener=private_opener, encoding="ascii") as journal:
-            journal.write("\n" + json.dumps(line))  # The break comes first, to end a line that a kill tore.
-        self._made[name] = made
+        self._reused[name] = self._earlier[name]
+
+    def expect(self, count: int) -> None:
+        """Every host calls this first, with the most estimates that it will write."""
+
+    def write(self, estimates: Sequence[Estimate]) -> None:
+        """Finish and keep estimates of one size, one a device at most. Safe to call from several threads."""
+        batch = self.extractor.runner.finish([(one.values, one.cells) for one in estimates], self.finishing)
+        self._keep([one.label for one in estimates], batch)
 
     def close(self, faults: Mapping[Origin, str]) -> FingerprintFolder:
         """Write the index, in the order of the groups, and mark the folder complete."""
-        samples, models = [], _camera_models(self.groups, faults)
-        for group in self.groups:
-            if made := self._made.get(file_name(group)):
-                first = next((entry for entry in group if entry.path not in faults), group[0])
-                cells: dict[str, Any] = made | {
-                    "burst": first.burst or "",
-                    "camera_model": models.get(first.camera, ""),
-                }
-                path = str(first.path.absolute())
-                samples.append(Sample(path, first.camera or "", flat=int(first.flat), **cells))
-        paths = dict.fromkeys(entry.path for group in self.groups for entry in group)
-        skipped = [{"path": str(path.absolute()), "reason": faults[path]} for path in paths if path in faults]
-        write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in samples])
-        (self.folder / INDEX).chmod(0o600)
-        self._write_record(complete=True, skipped=skipped)
+        lines = self._reused | {name: line for own in gather(self._written) for name, line in own.items()}
+        folder = self._listed({name: line["made"] for name, line in lines.items()}, faults)
+        with together():
+            if is_primary():
+                self._journal.gather_into_one((self._earlier | lines).values())
+                write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in folder.samples])
+                (self.folder / INDEX).chmod(0o600)
+                self._write_record(complete=True, skipped=folder.skipped)
         if unlisted := len(self._earlier.keys() - self._states.keys()):
             logger.info(
                 "%s: %d earlier fingerprints are no longer listed; their files stay.", self.folder, unlisted
             )
-        layout = self.layout
-        return FingerprintFolder(
-            self.folder,
-            samples,
-            self.extractor.record(),
-            layout.storage,
-            layout.bursts,
-            layout.blocks,
-            skipped,
-        )
+        return folder
 
-    def _save(self, name: str, array: np.ndarray) -> int:
+    def _keep(self, labels: Sequence[Label], batch: Finished) -> None:
+        for label, row in zip(labels, jax.device_get(rows_of(batch, len(labels))), strict=True):
+            self._check(label, row.finite[0], row.empty[0])
+            name, cells = file_name(label.group), row.cells[0]
+            self._save(f"{name}.npy", row.values[0])
+            self._save(f"{name}.cells", cells)
+            made = self._described(label) | {
+                "checksum": int(row.checksum[0]),
+                "luminance": f"{name}.cells",
+                "luminance_checksum": int(checksum(cells)),
+            }
+            line = {"name": name, "state": self._states[name] if label.complete else None, "made": made}
+            self._journal.add(line)
+            self._written[name] = line
+
+    def _check(self, label: Label, finite: bool, empty: bool) -> None:
+        self.extractor.require_finite(finite)
+        if empty:
+            path = label.group[0].path
+            logger.warning("%s: is constant, black or saturated, and matches no camera.", path)
+
+    def _described(self, label: Label) -> dict[str, Any]:
+        return {
+            "fingerprint": f"{file_name(label.group)}.npy",
+            "method": label.method,
+            "width": self.finishing.shape(label.shape)[1],
+            "digests": " ".join(label.digests),
+        }
+
+    def _listed(self, made: Mapping[str, dict[str, Any]], faults: Mapping[Origin, str]) -> FingerprintFolder:
+        samples, models = [], _camera_models(self.groups, faults)
+        for group in self.groups:
+            if cells := made.get(file_name(group)):
+                first = next((entry for entry in group if entry.path not in faults), group[0])
+                cells = cells | {"burst": first.burst or "", "camera_model": models.get(first.camera, "")}
+                path = str(first.path.absolute())
+                samples.append(Sample(path, first.camera or "", flat=int(first.flat), **cells))
+        paths = dict.fromkeys(entry.path for group in self.groups for entry in group)
+        skipped = [{"path": str(path.absolute()), "reason": faults[path]} for path in paths if path in faults]
+        record = self.extractor.record()
+        return FingerprintFolder(self.folder, samples, record, **vars(self.layout), skipped=skipped)
+
+    def _save(self, name: str, array: np.ndarray) -> None:
         with atomic_write(self.folder / name, private=True, durable=False) as file:
-            write_npy(file, array)
-        return checksum(array)
-
-    def _read_journal(self) -> dict[str, dict[str, Any]]:
-        path, lines = self.folder / JOURNAL, {}
-        for text in path.read_bytes().splitlines() if path.exists() else []:
-            try:
-                line = json.loads(text)
-                if line["made"].keys() == MADE_KEYS and "state" in line:
-                    lines[line["name"]] = line
-            except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-                continue  # Torn or damaged: that fingerprint is made again.
-        return lines
+            write_npy(file, np.ascontiguousarray(array))  # A device may give its result column by column.
 
     def _write_record(self, *, complete: bool, skipped: list[dict[str, str]]) -> None:
         made = {"extractor": self.extractor.record(), **asdict(self.layout)}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from necf_jax.ops import wavelet
-from necf_jax.ops.images import fit_images, to_grey
+from necf_jax.ops.images import to_grey
 from necf_jax.photos.photo import Photo
 
 if TYPE_CHECKING:
@@ -37,11 +37,6 @@ class Method:
     channels: int | None = None
     """What it takes, if not whatever the photo has."""
     estimates_k: bool = False
-
-    def image(self, photo: Photo) -> np.ndarray:
-        """The photo as this method's (height, width, channels) input."""
-        values = np.atleast_3d(photo.normalised())
-        return fit_images(values, self.channels or values.shape[-1], self.multiple)
 
 
 def _wavelet(_variables: Any, images: Array) -> Array:

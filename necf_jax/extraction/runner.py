@@ -1,130 +1,143 @@
-"""Running a method over photos of any size: cut into tiles, batched and sharded over the devices."""
+"""Keeping the devices busy: photos go up once, a batch at a time, and their results stay there."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from threading import Lock
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby, islice
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from necf_jax.extraction import programs
+from necf_jax.extraction.batches import Tree, batch_of, in_use, program, rows_of
 from necf_jax.extraction.methods import Method
-from necf_jax.extraction.tiling import TileWindow, windows
+from necf_jax.extraction.programs import Finished, Finishing, Levels, Tiling
+from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo
-from necf_jax.runtime.devices import DATA_AXIS, data_mesh
+from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.threads import core_count, prefetch
 
-TILE_SHAPE = (1024, 2048)
-PIXELS_PER_ACCELERATOR = 1 << 22
-MAX_TILES_PER_ACCELERATOR = 8
 MAX_THREADS = 16
 
-_compiling = Lock()
+
+class Residual(NamedTuple):
+    """What is known of a photo on the device that worked on it. Each array has a leading axis of 1."""
+
+    values: jax.Array
+    pixels: jax.Array
+    levels: Levels
+    cells: jax.Array | None
+
+
+class Sums(NamedTuple):
+    """Of the photos that make one fingerprint, on the first device."""
+
+    evidence: Evidence
+    cells: jax.Array | None
+    photos: jax.Array
 
 
 @dataclass(frozen=True)
-class _Tile:
-    photo: Photo
+class _Batch:
+    photos: list[Photo]
     method: Method
-    window: TileWindow
-    last: bool
-
-    def image(self) -> np.ndarray:
-        return self.method.image(replace(self.photo, pixels=self.photo.pixels[self.window.source]))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.photo.pixels[self.window.source].shape
+    tiling: Tiling
+    used: jax.Array
+    pixels: jax.Array
+    levels: Levels
 
 
-def extraction_program(function: Callable[[Any, jax.Array], jax.Array], mesh: Mesh) -> Any:
-    """The jitted map from weights and a batch of tiles to residuals. Devices do not communicate."""
-    rows = P(DATA_AXIS)
-    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=(P(), rows), out_specs=rows, check_vma=False))
+@partial(jax.jit, static_argnums=0)
+def _added(estimates_k: bool, sums: Sums | None, one: Residual) -> Sums:
+    evidence = programs.evidence_of(estimates_k, one.values, one.pixels, one.levels)
+    own = Sums(evidence, None if one.cells is None else one.cells.astype(jnp.float32), jnp.ones(()))
+    return own if sums is None else jax.tree.map(jnp.add, sums, own)
 
 
-@cache
-def _compiled(function: Any, mesh: Mesh, structure: Any, weights: Any, shape: tuple[int, ...]) -> Any:
-    images = jax.ShapeDtypeStruct(shape, np.float32, sharding=NamedSharding(mesh, P(DATA_AXIS)))
-    return extraction_program(function, mesh).lower(jax.tree.unflatten(structure, weights), images).compile()
+@partial(jax.jit, static_argnames="burst")
+def estimate_of(sums: Sums, *, burst: bool = False) -> tuple[jax.Array, jax.Array | None]:
+    """The fingerprint before post-processing, and the mean luminance."""
+    values = sums.evidence.estimate()
+    if burst:
+        # A burst has one scene, and Eq. 3 magnifies the noise of its dark pixels. So each pixel is
+        # divided by its deviation (the Cramér-Rao bound), as a single residual in effect already is.
+        values *= jnp.sqrt(sums.evidence.denominator)
+    return values, None if sums.cells is None else (sums.cells / sums.photos).astype(jnp.float16)
 
 
-class TileRunner:
-    """Holds the weights on the devices, and keeps the devices busy."""
+def fetched(row: jax.Array) -> np.ndarray:
+    """On the host, without its leading axis, and row by row whichever way the device held it."""
+    return np.require(jax.device_get(row)[0], requirements=["C", "W"])
 
-    def __init__(self) -> None:
-        self.devices = jax.local_devices()
-        self.on_cpu = self.devices[0].platform == "cpu"
+
+class Runner:
+    """Holds the weights on this host's devices, and runs the programs there."""
+
+    def __init__(self, methods: Mapping[str, Method]) -> None:
+        """`methods` has one for each kind of photo."""
+        self.mesh, self._methods = data_mesh(), methods
         # XLA's CPU threads gain little on operations that fit the cache, so each core gets a tile of its
-        # own. An accelerator needs a second thread only, to copy one batch while it computes another.
-        self.threads = min(max(1, core_count() // len(self.devices)), MAX_THREADS) if self.on_cpu else 2
-        self._weights: dict[tuple[Method, Mesh], Any] = {}
+        # own. An accelerator needs a second thread only, to queue one batch while it computes another.
+        on_cpu = self.mesh.devices[0].platform == "cpu"
+        self._threads = min(core_count(), MAX_THREADS) if on_cpu else 2
+        self._weights: dict[Method, Tree] = {}
 
-    def residuals(
-        self, photos: Iterable[Photo], method_for: Callable[[Photo], Method]
-    ) -> Iterator[tuple[Photo, np.ndarray]]:
-        """Each photo with its residual, in order. Only a few tiles are under way at a time."""
-        residual = None
-        batches = self._batches(tile for photo in photos for tile in _tiles(photo, method_for(photo)))
-        for batch, results in prefetch(self._run, batches, workers=self.threads):
-            for tile, result in zip(batch, results, strict=False):
-                if residual is None:
-                    residual = np.empty(tile.photo.pixels.shape[:2], np.float32)
-                residual[tile.window.target] = result[tile.window.keep]
-                if tile.last:
-                    yield tile.photo, residual
-                    residual = None
+    def residuals(self, photos: Iterable[Photo], *, cells: bool = False) -> Iterator[tuple[Photo, Residual]]:
+        """Each photo with its residual and, if asked, its `cell_luminance`. Only a few are under way."""
+        found: list[jax.Array] = []
+        tiles = ((batch, tile) for batch in self._batches(photos) for tile in self._cut(batch))
+        for batch, tile in prefetch(self._residual, tiles, workers=self._threads):
+            found.append(tile)
+            if len(found) == len(batch.tiling.windows):
+                rows = rows_of(self._joined(batch, found, cells), len(batch.photos))
+                found = []
+                yield from zip(batch.photos, rows, strict=True)
 
-    def _batch_size(self, tile: _Tile) -> int:
-        fit = PIXELS_PER_ACCELERATOR // (tile.shape[0] * tile.shape[1])
-        return len(self.devices) * (1 if self.on_cpu else min(max(1, fit), MAX_TILES_PER_ACCELERATOR))
+    def add(self, sums: Sums | None, one: Residual) -> Sums:
+        """With one more photo, or for the first."""
+        return _added(self._methods["raw"].estimates_k, sums, jax.device_put(one, self.mesh.devices[0]))
 
-    def _batches(self, tiles: Iterable[_Tile]) -> Iterator[list[_Tile]]:
-        batch: list[_Tile] = []
-        for tile in tiles:
-            if batch and (tile.method, tile.shape) != (batch[0].method, batch[0].shape):
-                yield from self._remainder(batch)
-                batch = []
-            batch.append(tile)
-            if len(batch) == self._batch_size(tile):
+    def finish(self, estimates: Sequence[tuple[jax.Array, jax.Array | None]], how: Finishing) -> Finished:
+        """A batch of fingerprints, from estimates of one size and their luminance: one a device at most."""
+        batch = batch_of(estimates, self.mesh)
+        return program(self.mesh, programs.finish, how)(in_use(self.mesh, len(estimates)), *batch)
+
+    def batched(self, items: Iterable[Tree], form: Callable[[Tree], object]) -> Iterator[list[Tree]]:
+        """The items in order, as many at a time as there are devices, while their `form` stays the same."""
+        for _, alike in groupby(items, form):
+            while batch := list(islice(alike, self.mesh.size)):
                 yield batch
-                batch = []
-        yield from self._remainder(batch)
 
-    def _remainder(self, batch: list[_Tile]) -> list[list[_Tile]]:
-        """A batch that is mostly full is padded; the tiles of any other go one by one."""
-        if batch and 2 * len(batch) > self._batch_size(batch[0]):
-            return [batch]
-        return [[tile] for tile in batch]
+    def _batches(self, photos: Iterable[Photo]) -> Iterator[_Batch]:
+        def form(photo: Photo) -> tuple[Method, tuple[int, ...], np.dtype]:
+            return self._methods[photo.kind], photo.pixels.shape, photo.pixels.dtype
 
-    def _run(self, batch: Sequence[_Tile]) -> tuple[Sequence[_Tile], np.ndarray]:
-        first, method = batch[0].image(), batch[0].method
-        if len(batch) == 1:
-            mesh, images = data_mesh(self.devices[:1]), first[None]
-        else:
-            blanks = [np.zeros_like(first)] * (self._batch_size(batch[0]) - len(batch))
-            mesh, images = (
-                data_mesh(self.devices),
-                np.stack([first, *(t.image() for t in batch[1:]), *blanks]),
-            )
-        with _compiling:  # Or every thread would compile the first shape for itself.
-            if (method, mesh) not in self._weights:
-                self._weights[method, mesh] = jax.device_put(method.variables, NamedSharding(mesh, P()))
-            variables = self._weights[method, mesh]
-            leaves, structure = jax.tree.flatten(variables)
-            weights = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
-            program = _compiled(method.function, mesh, structure, weights, images.shape)
-        return batch, np.asarray(
-            program(variables, jax.device_put(images, NamedSharding(mesh, P(DATA_AXIS))))
-        )
+        for members in self.batched(photos, form):
+            method, shape, _ = form(members[0])
+            if method not in self._weights:
+                self._weights[method] = jax.device_put(method.variables, NamedSharding(self.mesh, P()))
+            pixels, levels = batch_of([(one.pixels[None], Levels.of(one)) for one in members], self.mesh)
+            tiling = Tiling.of(method, shape, self.mesh)
+            yield _Batch(members, method, tiling, in_use(self.mesh, len(members)), pixels, levels)
 
+    def _cut(self, batch: _Batch) -> list[jax.Array]:
+        if len(batch.tiling.windows) == 1:
+            return [batch.pixels]
+        return program(self.mesh, programs.cut, batch.tiling)(batch.used, batch.pixels)
 
-def _tiles(photo: Photo, method: Method) -> Iterator[_Tile]:
-    height, width = photo.pixels.shape[:2]
-    most = (height, width) if method.halo is None else TILE_SHAPE
-    plan = windows((height, width), most, method.halo or 0, method.alignment)
-    for number, window in enumerate(plan, 1):
-        yield _Tile(photo, method, window, last=number == len(plan))
+    def _residual(self, task: tuple[_Batch, jax.Array]) -> tuple[_Batch, jax.Array]:
+        batch, tile = task
+        run, variables = programs.residual_program(batch.method, self.mesh), self._weights[batch.method]
+        return batch, run(batch.used, tile, batch.levels, variables=variables).block_until_ready()
+
+    def _joined(self, batch: _Batch, tiles: list[jax.Array], with_cells: bool) -> Residual:
+        values, cells = tiles[0], None
+        if len(tiles) > 1:
+            values = program(self.mesh, programs.stitch, batch.tiling)(batch.used, tiles)
+        if with_cells:
+            cells = program(self.mesh, programs.luminance)(batch.used, batch.pixels, batch.levels)
+        return Residual(values, batch.pixels, batch.levels, cells)

@@ -8,6 +8,7 @@ import numpy as np
 from necf_jax.extraction.folder import Sample
 from necf_jax.photos.entries import PHOTO_SUFFIXES
 from necf_jax.photos.twins import other_formats
+from necf_jax.storage import Place
 
 Pair = tuple[int, int]
 
@@ -28,7 +29,9 @@ def duplicates(samples: Sequence[Sample]) -> list[Pair]:
 def twins(samples: Sequence[Sample]) -> list[Pair]:
     """Samples whose photos' names say that they are one shot in two formats."""
     paths = (Path(sample.path.replace("\\", "/")) for sample in samples)
-    positions = {path: n for n, path in enumerate(paths) if path.suffix.lower() in PHOTO_SUFFIXES}
+    positions: dict[Place, int] = {
+        path: n for n, path in enumerate(paths) if path.suffix.lower() in PHOTO_SUFFIXES
+    }
     found = other_formats({path: samples[n].camera or None for path, n in positions.items()})
     return [(positions[twin.original], positions[twin.path]) for twin in found]
 

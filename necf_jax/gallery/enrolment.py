@@ -131,11 +131,13 @@ class Enroller:
         self._result.added.append(part.path)
 
     def _add(self, parts: Iterable[Photo]) -> None:
-        for part, residual in self._extractor.residuals(parts):
-            self._evidence += self._extractor.evidence(part, residual)
-            if self._blocks:
-                cells = cell_luminance(grey(part)).astype(np.float32)
-                self._luminance = cells if self._luminance is None else self._luminance + cells
+        self._evidence += self._extractor.accumulate(map(self._measured, parts))
+
+    def _measured(self, part: Photo) -> Photo:
+        if self._blocks:
+            cells = cell_luminance(grey(part)).astype(np.float32)
+            self._luminance = cells if self._luminance is None else self._luminance + cells
+        return part
 
     def _upright(self, path: Origin) -> Photo | str:
         """Some phones store portrait photos turned. Only the fingerprint tells which way."""

@@ -58,8 +58,10 @@ class Photo:
 
 def is_blank(photo: Photo) -> bool:
     """One value in each colour: no noise, so no fingerprint."""
-    pixels = photo.pixels
-    return np.array_equal(pixels[:, 2:], pixels[:, :-2]) and np.array_equal(pixels[2:], pixels[:-2])
+    return all(
+        np.array_equal(pixels[:, 2:], pixels[:, :-2]) and np.array_equal(pixels[2:], pixels[:-2])
+        for pixels in (photo.pixels[len(photo.pixels) // 2 :][:4], photo.pixels)  # Four rows settle most.
+    )
 
 
 def check_size(path: Origin, height: int, width: int) -> None:

@@ -4,11 +4,12 @@ Every host must make the same calls to `gather`, `barrier` and `together`, in th
 they cost nothing.
 """
 
+import atexit
 import itertools
 import json
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -19,6 +20,7 @@ from necf_jax.errors import InputError
 
 LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 POLL_MILLISECONDS = 500  # Python acts on a signal only between two waits.
+ENDED = "necf/ended/"
 
 _rounds = itertools.count()
 _sharing = ContextVar("sharing", default=True)
@@ -54,6 +56,14 @@ def join_coordinator(address: str, num_processes: int | None, process_id: int | 
 def _join(*arguments: Any, **options: Any) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM in every job.
     jax.distributed.initialize(*arguments, **options)
+    atexit.register(_say_ended)
+
+
+def _say_ended() -> None:
+    """JAX's own exit waits for the other hosts, which may be waiting for this one."""
+    if client := distributed.global_state.client:
+        with suppress(jax.errors.JaxRuntimeError):
+            client.key_value_set_bytes(f"{ENDED}{distributed.global_state.process_id}", b"yes")
 
 
 @contextmanager
@@ -92,11 +102,14 @@ def gather(value: Any) -> list[Any]:
 
     def wait_for(host: int) -> Any:
         while True:
+            ended = dict(client.key_value_dir_get_bytes(ENDED))
             try:
                 packed = client.blocking_key_value_get_bytes(f"{name}/{host}", POLL_MILLISECONDS)
             except jax.errors.JaxRuntimeError as error:
                 if "DEADLINE_EXCEEDED" not in str(error):
                     raise
+                if f"{ENDED}{host}" in ended:
+                    raise InputError(f"host {host} has stopped. Its own output says why.") from None
             else:
                 return json.loads(zlib.decompress(packed))
 

@@ -10,11 +10,17 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_DEFAULT_WORKERS = 8
+MAX_READERS, BUCKET_READERS = 32, 16
 
 
 def core_count() -> int:
     """The CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def reader_count(remote: bool) -> int:
+    """Threads for reading many files. From a bucket they mostly wait, so they may outnumber the cores."""
+    return max(min(core_count(), MAX_READERS), BUCKET_READERS if remote else 1)
 
 
 def prefetch(function: Callable[[T], R], items: Iterable[T], *, workers: int | None = None) -> Iterator[R]:

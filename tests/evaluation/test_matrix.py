@@ -1,10 +1,12 @@
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_fingerprints, save_photo
 
 from necf_jax.errors import InputError
+from necf_jax.evaluation import from_disk
 from necf_jax.evaluation import matrix as matrix_module
 from necf_jax.evaluation.matrix import Similarity, similarity_matrix
 from necf_jax.extraction.extract import extract
@@ -29,7 +31,12 @@ def sign_products(arrays):
 
 @pytest.fixture(params=[1 << 20, 1500, 200], ids=["one panel", "bands", "parts of rows"], autouse=True)
 def panel_size(request, monkeypatch):
-    monkeypatch.setattr(matrix_module, "PANEL_BYTES", request.param)
+    monkeypatch.setattr(from_disk, "host_memory", lambda: 3 * request.param)
+
+
+@pytest.fixture(params=[1, 4], ids=["BLAS", "devices"], autouse=True)
+def device_count(request, monkeypatch):
+    monkeypatch.setattr(matrix_module, "global_mesh", lambda: data_mesh(jax.devices()[: request.param]))
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +79,8 @@ def test_each_byte_is_read_once(tmp_path, monkeypatch):
     def bytes_read():
         return int(Path("/proc/self/io").read_text().split()[1])
 
-    monkeypatch.setattr(matrix_module, "PANEL_BYTES", max(matrix_module.PANEL_BYTES, 100_000))
+    size = max(from_disk.host_memory(), 300_000)
+    monkeypatch.setattr(from_disk, "host_memory", lambda: size)
     x = noisy_fingerprints(CAMERAS, (256, 256))
     folder = save_fingerprints(tmp_path / "f", x, CAMERAS)
     matrix_of(folder)

@@ -6,9 +6,10 @@ import pytest
 import reference
 from small_models import small_model
 
+from benchmarks.counting import counting
 from necf_jax import ops
 from necf_jax.errors import InputError
-from necf_jax.extraction import runner as devices
+from necf_jax.extraction import programs
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.models.model_file import save_model
 from necf_jax.photos.photo import Photo, take_half
@@ -45,7 +46,7 @@ def test_results_equal_those_of_the_authors_and_of_prnu_python(real_data, tmp_pa
 
 def test_tiles_on_all_devices_give_the_untiled_result(monkeypatch):
     model, odd = small_model(), photo((151, 133))
-    monkeypatch.setattr(devices, "TILE_SHAPE", (48, 48))
+    monkeypatch.setattr(programs, "TILE_SHAPE", (48, 48))
     whole = jax.jit(model.network.apply)(
         model.variables, np.pad(odd.normalised(), (0, 1), "edge")[None, ..., None]
     )
@@ -57,7 +58,7 @@ def test_tiles_on_all_devices_give_the_untiled_result(monkeypatch):
 @pytest.mark.filterwarnings("ignore:Level value")
 def test_the_wavelet_filter_in_tiles_equals_pywavelets(monkeypatch):
     tall = photo((901, 24))
-    monkeypatch.setattr(devices, "TILE_SHAPE", (300, 300))
+    monkeypatch.setattr(programs, "TILE_SHAPE", (300, 300))
     ours = Extractor("wavelet", postprocess=False).fingerprint(tall)
     np.testing.assert_allclose(ours, reference.wavelet_residual(tall.pixels), atol=5e-4)
 
@@ -65,11 +66,12 @@ def test_the_wavelet_filter_in_tiles_equals_pywavelets(monkeypatch):
 def test_mixed_sizes_keep_their_order_and_compile_once_a_size(network):
     photos = [photo((32, 48) if seed == 9 else (32, 32), seed) for seed in range(15)]
     together = list(network.residuals(photos))
-    compiled = devices._compiled.cache_info().misses
     assert [p for p, _ in together] == photos
-    for one, residual in together:
-        np.testing.assert_allclose(residual, network.fingerprint(one), atol=1e-3)
-    assert devices._compiled.cache_info().misses == compiled
+    with counting() as counts:
+        for one, residual in together:
+            ((_, alone),) = network.residuals([one])
+            np.testing.assert_allclose(residual, alone, atol=1e-3)
+    assert counts.compilations == 0
 
 
 def test_the_estimate_is_equation_3_without_saturated_pixels():

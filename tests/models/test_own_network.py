@@ -19,7 +19,7 @@ from training_data import TINY, logged, tiny_config
 import necf_jax
 from necf_jax import DnCNN, Extractor, InputError, Model, load_model, losses, models, ops, save_model
 from necf_jax.cli.main import main
-from necf_jax.extraction import runner
+from necf_jax.extraction import programs
 from necf_jax.models import registry
 
 pytestmark = pytest.mark.slow
@@ -130,7 +130,7 @@ def test_onnx_takes_strides_and_groups_and_refuses_a_loop_by_name(tmp_path):
 
 
 def test_without_a_halo_a_photo_is_not_tiled(monkeypatch):
-    monkeypatch.setattr(runner, "TILE_SHAPE", (32, 32))
+    monkeypatch.setattr(programs, "TILE_SHAPE", (32, 32))
     pixels = np.random.default_rng(0).random((16, 128), np.float32)
     found = Extractor(initialised(scaled(1)()), postprocess=False).fingerprint(pixels)
     np.testing.assert_allclose(found, pixels - np.roll(pixels, 1, 1), atol=1e-6)

@@ -1,0 +1,186 @@
+"""What a device does to a photo: from its stored pixels to its fingerprint as it is stored.
+
+The steps are separate programs. So photos of similar sizes share the costly one, the network's, and a CPU
+can give each tile a core. All arrays here are rows, with a leading axis of 1.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from jaxtyping import Array, Bool, Float16, Float32, Real, UInt32
+
+from necf_jax import ops
+from necf_jax.extraction.batches import Tree, by_row, program
+from necf_jax.extraction.folder_array import checksum, encode
+from necf_jax.extraction.methods import Method
+from necf_jax.extraction.tiling import TileWindow, windows
+from necf_jax.ops.blocks import CELL, BlockFilter
+from necf_jax.ops.images import fit_images
+from necf_jax.ops.likelihood import Evidence
+from necf_jax.photos.photo import Photo, is_blank
+
+TILE_SHAPE = (1024, 2048)
+ACCELERATOR_TILE_SHAPE = (2048, 2048)
+
+Pixels = Real[Array, "1 h w *channels"]
+Plane = Float32[Array, "1 h w"]
+
+
+class Levels(NamedTuple):
+    """What goes up beside a photo's pixels."""
+
+    black: Any
+    white: Any
+    blank: Any
+
+    @classmethod
+    def of(cls, photo: Photo) -> "Levels":
+        black, white = np.asarray(photo.black, np.float32), np.full(1, photo.white, np.float32)
+        return cls(black[None], white, np.array([is_blank(photo)]))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How photos of one size are cut for one method."""
+
+    shape: tuple[int, int]
+    most: tuple[int, int]
+    halo: int
+    alignment: int
+
+    @classmethod
+    def of(cls, method: Method, shape: tuple[int, ...], mesh: Mesh) -> "Tiling":
+        most = TILE_SHAPE if mesh.devices[0].platform == "cpu" else ACCELERATOR_TILE_SHAPE
+        size = shape[0], shape[1]
+        # Even starts keep each black level with its colour.
+        return cls(
+            size, size if method.halo is None else most, method.halo or 0, math.lcm(2, method.alignment)
+        )
+
+    @property
+    def windows(self) -> list[TileWindow]:
+        return windows(self.shape, self.most, self.halo, self.alignment)
+
+
+@dataclass(frozen=True)
+class Finishing:
+    """How an estimate becomes a stored fingerprint."""
+
+    postprocess: bool
+    estimates_k: bool
+    storage: str = "float32"
+    blocks: BlockFilter | None = None
+
+    def shape(self, whole: tuple[int, ...]) -> tuple[int, int]:
+        """In pixels, of what is kept of an estimate."""
+        if not self.blocks or self.storage == "bits":
+            return whole[-2], whole[-1]
+        down, across = self.blocks.grid(whole)
+        return down * self.blocks.block, across * self.blocks.block
+
+
+class Finished(NamedTuple):
+    values: Array
+    finite: Bool[Array, " 1"]
+    empty: Bool[Array, " 1"]
+    cells: Float16[Array, "1 2 rows columns"] | None
+    checksum: UInt32[Array, " 1"] | None
+
+
+def _normalised(pixels: Pixels, levels: Levels) -> Float32[Array, "1 h w c"]:
+    """`Photo.normalised`."""
+    height, width = pixels.shape[1:3]
+    rows = jnp.where(np.arange(height)[:, None] % 2 == 0, levels.black[:, :1], levels.black[:, 1:])
+    black = jnp.where(np.arange(width) % 2 == 0, rows[..., :1], rows[..., 1:])[..., None]
+    return (pixels.reshape(1, height, width, -1).astype(jnp.float32) - black) / (levels.white[0] - black)
+
+
+def _grey(pixels: Pixels, levels: Levels) -> Plane:
+    return fit_images(_normalised(pixels, levels), 1, 1)[..., 0]
+
+
+def cut(tiling: Tiling, pixels: Pixels) -> list[Pixels]:
+    return [pixels[:, *window.source] for window in tiling.windows]
+
+
+def residual(
+    function: Callable[[Tree, Array], Array],
+    channels: int | None,
+    multiple: int,
+    pixels: Pixels,
+    levels: Levels,
+    *,
+    variables: Tree,
+) -> Plane:
+    images = _normalised(pixels, levels)
+    found = function(variables, fit_images(images, channels or images.shape[-1], multiple))
+    # A network's padding marks the border of a blank photo, by which two of them would match.
+    return jnp.where(levels.blank[0], 0, found[:, : pixels.shape[1], : pixels.shape[2]])
+
+
+def stitch(tiling: Tiling, tiles: list[Plane]) -> Plane:
+    bands = groupby(zip(tiling.windows, tiles, strict=True), key=lambda pair: pair[0].target[0])
+    return jnp.block([[tile[:, *window.keep] for window, tile in band] for _, band in bands])
+
+
+def luminance(pixels: Pixels, levels: Levels) -> Float16[Array, "1 2 rows columns"]:
+    return ops.cell_luminance(_grey(pixels, levels))
+
+
+def finish(finishing: Finishing, values: Plane, cells: Array | None) -> Finished:
+    """Without `cells` the fingerprint is not to be stored, and gets no checksum."""
+    if finishing.postprocess:
+        values = ops.postprocess(values, estimates_k=finishing.estimates_k)
+    finite, empty = jnp.isfinite(values).all()[None], ~values.any()[None]
+    if cells is None:
+        return Finished(values, finite, empty, None, None)
+    if finishing.blocks and finishing.storage != "bits":
+        values = finishing.blocks.apply(values, finishing.blocks.weights(cells))
+        cells = cells[..., : values.shape[1] // CELL, : values.shape[2] // CELL]
+    stored = encode(values[0], finishing.storage)
+    return Finished(stored[None], finite, empty, cells, checksum(stored)[None])
+
+
+def evidence_of(estimates_k: bool, found: Plane, pixels: Pixels, levels: Levels) -> Evidence:
+    return ops.evidence(found, _grey(pixels, levels), white=1, estimates_k=estimates_k)
+
+
+def residual_program(method: Method, mesh: Mesh) -> "jax.stages.Wrapped":
+    return program(mesh, residual, method.function, method.channels, method.multiple)
+
+
+def trace_extraction(
+    method: Method, mesh: Mesh, shape: tuple[int, ...], dtype: Any = np.uint16, storage: str = "float32"
+) -> dict[str, tuple[jax.stages.Traced, int]]:
+    """The programs that store a batch of photos of this shape, each with how often it runs for the batch."""
+    traced: dict[str, tuple[jax.stages.Traced, int]] = {}
+
+    def placed(tree: Tree, sharding: NamedSharding) -> Tree:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
+
+    def batch(size: tuple[int, ...], kind: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((mesh.size, *size), kind, sharding=by_row(mesh))
+
+    def step(name: str, jitted: Any, *batches: Tree, times: int = 1, **shared: Tree) -> Tree:
+        traced[name] = jitted.trace(batch((), bool), *batches, **shared), times
+        return placed(traced[name][0].out_info, by_row(mesh))
+
+    pixels = batch(shape, dtype)
+    levels = Levels(batch((2, 2), np.float32), batch((), np.float32), batch((), bool))
+    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, NamedSharding(mesh, P()))
+    count = len(tiling.windows)
+    tile = step("cutting", program(mesh, cut, tiling), pixels)[0] if count > 1 else pixels
+    found = step("residual", residual_program(method, mesh), tile, levels, times=count, variables=variables)
+    if count > 1:
+        found = step("stitching", program(mesh, stitch, tiling), [found] * count)
+    cells = step("luminance", program(mesh, luminance), pixels, levels)
+    step("post-processing", program(mesh, finish, Finishing(True, method.estimates_k, storage)), found, cells)
+    return traced
