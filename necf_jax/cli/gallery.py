@@ -4,7 +4,6 @@ import argparse
 import json
 import logging
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.cli import gallery_text
@@ -39,9 +38,9 @@ def _add_command(
     commands: Commands, name: str, summary: str, photos: str | None = None
 ) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-    parser.add_argument("--gallery", type=Path, required=True, metavar="DIR", help="the gallery's folder")
+    parser.add_argument("--gallery", required=True, metavar="DIR", help="the gallery's folder")
     if photos:
-        parser.add_argument("photos", type=Path, nargs="+", metavar="PHOTO", help=photos)
+        parser.add_argument("photos", nargs="+", metavar="PHOTO", help=photos)
         parser.add_argument("--skip-bad", action="store_true", help="name unusable photos and carry on")
     return parser
 

@@ -55,7 +55,7 @@ def register(commands: Commands) -> None:
     verify.set_defaults(run=_verify)
 
     circuit = stages.add_parser("circuit", help="write the circom source, for a ceremony or another prover")
-    circuit.add_argument("--out", required=True, type=Path, metavar="FILE", help="a new .circom file")
+    circuit.add_argument("--out", required=True, metavar="FILE", help="a new .circom file")
     _add_size(circuit)
     circuit.set_defaults(run=_circuit)
 

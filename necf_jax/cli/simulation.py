@@ -1,10 +1,9 @@
 """`necf demo` and `necf simulate`."""
 
 import argparse
-from pathlib import Path
 
 from necf_jax.cli.options import Commands, positive_int
-from necf_jax.storage import Format
+from necf_jax.storage import Format, as_place
 
 # Far smaller than a real photo, so that the extractors still make errors and can be told apart.
 DEMO_SIZE = 96
@@ -27,9 +26,7 @@ def _demo(args: argparse.Namespace) -> None:
     from necf_jax.evaluation.report import percent, results_table
     from necf_jax.simulator.simulate import simulate
 
-    pass
-
-    folder, record = Path(args.out), Format("demo", "demo.json")
+    folder, record = as_place(args.out), Format("demo", "demo.json")
     if not record.claim(folder):
         record.write(folder, {})
     photos = simulate(folder / "photos", cameras=10, photos=24, size=DEMO_SIZE)

@@ -4,7 +4,6 @@ import unicodedata
 from collections import defaultdict
 from dataclasses import asdict
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.arguments import plain_arguments
@@ -24,7 +23,7 @@ from necf_jax.photos.entries import Entry, Origin, PhotoLike
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.twins import find_twins
-from necf_jax.storage import StrPath, require_same
+from necf_jax.storage import StrPath, local_path, require_same
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
@@ -55,7 +54,7 @@ class Gallery:
         bits: bool | None = None,
         **settings: Any,
     ) -> None:
-        self.folder = Path(folder)
+        self.folder = local_path(folder, "a gallery")
         self._model, self._settings = model, settings
         self._asked = {"blocks": asdict(blocks) if blocks else None, "bits": bits}
         if settings.get("preset"):

@@ -16,7 +16,7 @@ from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, hashable
 from necf_jax.models.pth import read_pth
 from necf_jax.models.registry import build_network, is_built_in, register
-from necf_jax.storage import Format, StrPath, atomic_write
+from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write
 
 MODEL = Format("model", remedy="Export or copy it again.")
 RUN_MODEL = "model.safetensors"
@@ -45,7 +45,7 @@ def save_model(model: Model, path: StrPath) -> None:
     if not is_built_in(model.network):
         register(type(model.network))
         fields["probe"] = _probe(model)
-    with atomic_write(Path(path)) as file:
+    with atomic_write(as_place(path)) as file:
         file.write(safetensors.numpy.save(model.arrays, {"necf": json.dumps(MODEL.record(fields))}))
 
 
@@ -60,7 +60,7 @@ def load_model(source: StrPath | Model) -> Model:
         raise InputError(f"{source!r:.60} is not a model. Give a name, a path or Model(network, variables).")
     if source in ("default", "wavelet"):
         raise InputError(f"{source} is not one network. Name default-raw, default-processed or a model file.")
-    path = Path(source)
+    path = as_place(source)
     if source in ("default-raw", "default-processed"):
         path = SHIPPED / f"{path.name.removeprefix('default-')}.safetensors"
     if path.is_dir():
@@ -73,13 +73,12 @@ def load_model(source: StrPath | Model) -> Model:
         )
     if path.stat().st_size > MAX_MODEL_BYTES:
         raise InputError(f"{path}: over the limit of {MAX_MODEL_BYTES >> 20} MB for a model. Check the path.")
-    with path.open("rb") as file:
-        start = file.read(9)
-    if start.startswith(b"PK\3\4"):
-        model = read_pth(path, MAX_MODEL_BYTES)
-    elif start[8:] == b"{":
-        model = _read_safetensors(path)
-    elif start.startswith(b"\x80"):
+    content = path.read_bytes()
+    if content.startswith(b"PK\3\4"):
+        model = read_pth(path, content, MAX_MODEL_BYTES)
+    elif content[8:9] == b"{":
+        model = _read_safetensors(path, content)
+    elif content.startswith(b"\x80"):
         raise InputError(f"{path}: refused, a bare pickle can run code. Save it with PyTorch 1.6 or later.")
     else:
         raise InputError(f"{path}: not a model. Use a safetensors file from `export()`, or a .pth file.")
@@ -88,11 +87,11 @@ def load_model(source: StrPath | Model) -> Model:
     return model
 
 
-def _read_safetensors(path: Path) -> Model:
+def _read_safetensors(path: Place, content: bytes) -> Model:
     try:
-        with safetensors.safe_open(path, "numpy") as file:
-            record = MODEL.fields(json.loads((file.metadata() or {}).get("necf", "null")), path)
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+        record = MODEL.fields(json.loads((header.get("__metadata__") or {}).get("necf", "null")), path)
+        arrays = dict(sorted(safetensors.numpy.load(content).items()))
         try:
             network = build_network(record["network"])
         except InputError as error:
@@ -108,7 +107,14 @@ def _read_safetensors(path: Path) -> Model:
             raise ValueError("its weights do not fit its network")
     except InputError:
         raise
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError) as error:
+    except (
+        safetensors.SafetensorError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         raise MODEL.damaged(path, error) from error
     return model
 
@@ -133,7 +139,7 @@ def _probe(model: Model) -> dict[str, Any]:
     return {"estimates_k": forward.estimates_k, "projections": projections.tolist()}
 
 
-def _require_same_function(model: Model, saved: dict[str, Any], path: Path) -> None:
+def _require_same_function(model: Model, saved: dict[str, Any], path: Place) -> None:
     if _fits(model):
         found = _probe(model)
         distance = np.linalg.norm(np.subtract(found["projections"], saved["projections"]))

@@ -6,7 +6,6 @@ import pickle
 import re
 import zipfile
 from collections import OrderedDict
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from necf_jax.errors import InputError
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
 from necf_jax.models.noiseprint import Noiseprint
+from necf_jax.storage import Place
 
 MAX_PICKLE_BYTES = 1 << 20
 
@@ -70,10 +70,10 @@ class _StateDictUnpickler(pickle.Unpickler):
         return pid
 
 
-def read_pth(path: Path, most_bytes: int) -> Model:
+def read_pth(path: Place, content: bytes, most_bytes: int) -> Model:
     """A zip-format state dict of either network, of any depth and width."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > most_bytes:
                 raise InputError(f"unpacks to over the limit of {most_bytes >> 20} MB. Check the path.")
             return _to_model(_read_tensors(archive, most_bytes))

@@ -1,10 +1,12 @@
 """Reading a photo of any format. The content decides the decoder, and each is imported when first needed."""
 
+import io
 import stat
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from PIL import Image, JpegImagePlugin
@@ -14,6 +16,7 @@ from necf_jax.photos.entries import RAW_SUFFIXES, Origin, PhotoInMemory, PhotoLi
 from necf_jax.photos.formats import bitmap
 from necf_jax.photos.formats.frame import Frame, to_photo
 from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
+from necf_jax.storage.buckets import BucketPath
 from necf_jax.storage.npy import npy_header, read_npy
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -33,7 +36,7 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
         raise InputError(f"There is no preset {preset!r}. Use 'photonecf', or none.")
     path = origin_of(source)
     try:
-        frame = _decode(path)
+        frame = _decode(_fetched(path) if isinstance(path, BucketPath) else path)
         check_size(path, *frame.pixels.shape[:2])
         photo = to_photo(path, frame)
     except (InputError, ImportError):
@@ -52,6 +55,31 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
     if crop is not None:
         return central_crop(photo, crop)
     return replace(photo, pixels=np.ascontiguousarray(photo.pixels))
+
+
+@dataclass(frozen=True, repr=False)
+class _Fetched(BucketPath):
+    """A photo from a bucket, which the decoders may open as often as they like."""
+
+    content: bytes = field(default=b"", compare=False)
+
+    def open(self, mode: str = "rb") -> BinaryIO:
+        return io.BytesIO(self.content)
+
+    def read_bytes(self) -> bytes:
+        return self.content
+
+    def read_part(self, start: int, length: int) -> tuple[bytes, int]:
+        return self.content[start : start + length], len(self.content)
+
+
+def _fetched(path: BucketPath) -> _Fetched:
+    try:
+        return _Fetched(path.bucket, path.key, content=path.read_bytes())
+    except OSError as error:
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder. Name a photo.") from error
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
 
 
 def _first_bytes(path: Origin) -> bytes:
@@ -114,7 +142,7 @@ def _decode_raw(path: Origin) -> Frame:
 
 def _is_nameless_raw(path: Origin, preview_pixels: Callable[[], int] = lambda: 0) -> bool:
     """Bytes have no suffix to mark them as RAW. They are if LibRaw finds more pixels than a preview has."""
-    if isinstance(path, Path) or path.suffix:
+    if not isinstance(path, PhotoInMemory) or path.suffix:
         return False
     from necf_jax.photos.formats.raw import readout_pixels
 

@@ -12,7 +12,8 @@ from typing import Any, BinaryIO, Self, TypeAlias, TypeGuard
 import numpy as np
 
 from necf_jax.errors import InputError
-from necf_jax.storage import StrPath
+from necf_jax.storage import Place, StrPath, as_place
+from necf_jax.storage.buckets import BucketPath
 
 RAW_SUFFIXES = frozenset(
     f".{name}"
@@ -61,9 +62,9 @@ class PhotoInMemory:
         return io.BytesIO(self.content)
 
 
-Origin = Path | PhotoInMemory
+Origin = Place | PhotoInMemory
 PhotoLike: TypeAlias = StrPath | bytes | BinaryIO | np.ndarray | Any
-"""One photo: a path, the bytes of a file, a binary file object, or a NumPy or JAX array of pixels."""
+"""One photo: a path or address, a file's bytes, a binary file object, or a NumPy or JAX array of pixels."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def _is_pixels(value: Any) -> bool:
 def origin_of(photo: PhotoLike, position: int | None = None) -> Origin:
     """A path as it is, and anything else under a name. A file object is read whole, and left open."""
     if is_path(photo):
-        return Path(photo)
+        return as_place(photo)
     if isinstance(photo, PhotoInMemory):
         return photo
     content: bytes | np.ndarray
@@ -147,10 +148,14 @@ def _whole_file(file: Any) -> bytes:
 def state_of(origin: Origin) -> list[int]:
     """Changes whenever a file does, even if its length and modification time are put back.
 
-    A photo in memory has none, since its name changes with its content.
+    A photo in memory has none, since its name changes with its content. A photo in a bucket has the state
+    that it was listed with.
     """
-    if isinstance(origin, Path):
-        with suppress(OSError):
+    with suppress(OSError):
+        if isinstance(origin, BucketPath):
+            listed = origin.listed or origin.stat()
+            return [listed.st_size, listed.generation]
+        if isinstance(origin, Path):
             status = origin.stat()
             return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
     return []

@@ -11,6 +11,7 @@ from typing import TypeVar
 from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import Photo
+from necf_jax.storage.client import BucketError
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +25,8 @@ def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo 
     """The decoded photo, or the message that says why there is none."""
     try:
         return read(source)
+    except BucketError:  # Skipping photos for a lost connection would change the result unnoticed.
+        raise
     except InputError as error:
         return str(error)
 

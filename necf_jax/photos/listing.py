@@ -4,10 +4,11 @@ import logging
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import (
@@ -15,18 +16,22 @@ from necf_jax.photos.entries import (
     UNREAD_SUFFIXES,
     Entry,
     Origin,
+    PhotoInMemory,
     PhotoLike,
     is_path,
     is_several,
     origin_of,
 )
 from necf_jax.photos.manifest import is_named_flat, read_manifest
-from necf_jax.storage import Format
+from necf_jax.storage import Format, Place
+from necf_jax.storage.buckets import BucketPath
 
 logger = logging.getLogger(__name__)
 
 Photos: TypeAlias = PhotoLike | Iterable[PhotoLike] | Mapping[str, PhotoLike | Iterable[PhotoLike]]
 """A folder, a CSV manifest or one photo; a list of those; or a dict from each camera's name to its photos."""
+Children = list[tuple[Place, bool]]
+"""What a folder holds, each with whether it is a folder."""
 SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"})
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
@@ -59,7 +64,7 @@ def _of_camera(camera: str, photos: Photos) -> list[Entry]:
 
 
 def _list_source(source: Origin, need_cameras: bool) -> list[Entry]:
-    if isinstance(source, Path):
+    if not isinstance(source, PhotoInMemory):
         if source.is_dir():
             return _list_folder(source, need_cameras)
         if not source.exists():
@@ -71,6 +76,8 @@ def _list_source(source: Origin, need_cameras: bool) -> list[Entry]:
             f"{source}: is one file, with no camera. Give a folder of camera folders, a CSV manifest, or in "
             "Python a dict of each camera's photos."
         )
+    if isinstance(source, BucketPath):  # The caller's path may come from an old listing.
+        source = replace(source, listed=None)
     return [Entry(source, None, flat=is_named_flat(source.name))]
 
 
@@ -85,8 +92,8 @@ def _joined(parts: Sequence[list[Entry]]) -> list[Entry]:
     ]
 
 
-def _list_folder(root: Path, need_cameras: bool) -> list[Entry]:
-    files = list(_walk(root, frozenset()))
+def _list_folder(root: Place, need_cameras: bool) -> list[Entry]:
+    files = list(_walk(root, _in_bucket(root) if isinstance(root, BucketPath) else _on_disk, frozenset()))
     if unread := [path for path in files if path.suffix.lower() in UNREAD_SUFFIXES]:
         logger.warning(
             "Left out %d pictures in unsupported formats, such as %s. Convert them to PNG or TIFF.",
@@ -104,7 +111,7 @@ def _list_folder(root: Path, need_cameras: bool) -> list[Entry]:
     return _with_simulated_labels(root, entries)
 
 
-def _with_simulated_labels(root: Path, entries: list[Entry]) -> list[Entry]:
+def _with_simulated_labels(root: Place, entries: list[Entry]) -> list[Entry]:
     """The simulator knows bursts and camera models that its file names do not show."""
     manifest = root / SIMULATED_MANIFEST
     if not (manifest.is_file() and _record_kind(root / SIMULATION.name) == SIMULATION.kind):
@@ -113,31 +120,50 @@ def _with_simulated_labels(root: Path, entries: list[Entry]) -> list[Entry]:
     return [labelled.get(entry.path, entry) for entry in entries]
 
 
-def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
+def _walk(folder: Place, children_of: Callable[[Any], Children], above: frozenset[Place]) -> Iterator[Place]:
     """Visible files, by name. Links are followed, except back to a folder that they are in."""
-    try:
-        with os.scandir(folder) as scan:
-            children = sorted((child for child in scan if child.name[0] != "."), key=lambda child: child.name)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be listed: {error.strerror}. Check its permissions.") from error
-    kinds = {_record_kind(folder / child.name) for child in children if child.name.endswith(".json")}
-    if outputs := kinds - {
-        None,
-        SIMULATION.kind,
-    }:  # Its arrays are fingerprints, which only look like photos.
+    children = sorted((child for child in children_of(folder) if child[0].name[0] != "."), key=_name)
+    kinds = {_record_kind(path) for path, _ in children if path.name.endswith(".json")}
+    if outputs := kinds - {None, SIMULATION.kind}:  # Its arrays are fingerprints, and only look like photos.
         if not above:
             raise InputError(f"{folder}: is necf's own output ({outputs.pop()}). Name a folder of photos.")
         return
     above |= {folder.resolve()}
-    for child in children:
-        path = folder / child.name
-        if not os.path.isdir(child):  # noqa: PTH112
+    for path, is_folder in children:
+        if not is_folder:
             yield path
-        elif child.name.casefold() not in SYSTEM_FOLDERS and path.resolve() not in above:
-            yield from _walk(path, above)
+        elif path.name.casefold() not in SYSTEM_FOLDERS and path.resolve() not in above:
+            yield from _walk(path, children_of, above)
 
 
-def _record_kind(path: Path) -> str | None:
+def _name(child: tuple[Place, bool]) -> str:
+    return child[0].name
+
+
+def _on_disk(folder: Path) -> Children:
+    try:
+        with os.scandir(folder) as scan:
+            return [(folder / child.name, os.path.isdir(child)) for child in scan]  # noqa: PTH112
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be listed: {error.strerror}. Check its permissions.") from error
+
+
+def _in_bucket(root: BucketPath) -> Callable[[BucketPath], Children]:
+    """From one listing. A photo's JSON sidecar is left out, since looking into each would take a request."""
+    files, tree = root.files(), defaultdict[BucketPath, set[tuple[Place, bool]]](set)
+    photos = {_namesake(path) for path in files if path.suffix.lower() in PHOTO_SUFFIXES - {".npy"}}
+    for path in files:
+        if path.suffix != ".json" or _namesake(path) not in photos:
+            for depth, step in enumerate((path, *path.parents)[: len(path.parts) - len(root.parts)]):
+                tree[step.parent].add((step, depth > 0))
+    return lambda folder: list(tree[folder])
+
+
+def _namesake(path: BucketPath) -> tuple[BucketPath, str]:
+    return path.parent, path.name.partition(".")[0]
+
+
+def _record_kind(path: Place) -> str | None:
     """The format of a record that necf wrote."""
     try:
         with path.open("rb") as file:
@@ -147,8 +173,8 @@ def _record_kind(path: Path) -> str | None:
     return start[1].decode() if start else None
 
 
-def _entry(root: Path, path: Path) -> Entry:
-    *folders, name = path.relative_to(root).parts
+def _entry(root: Place, path: Place) -> Entry:
+    *folders, name = path.parts[len(root.parts) :]
     camera = unicodedata.normalize("NFC", folders[0]) if folders else None
     burst = "/".join(folders) if len(folders) > 1 and BURST_FOLDER.match(folders[-1]) else None
     return Entry(path, camera, burst, any(map(is_named_flat, [*folders[1:], name])))

@@ -5,11 +5,11 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.locate import Locator
+from necf_jax.storage import Place
 from necf_jax.storage.tables import column_name, decode_unicode, split_table, table_bytes, unguarded
 
 logger = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ Record = tuple[int, dict[str, str]]
 """A line number and its cells by role."""
 
 
-def read_manifest(path: Path, *, need_cameras: bool) -> list[Entry]:
+def read_manifest(path: Place, *, need_cameras: bool) -> list[Entry]:
     """The photos in the manifest's order. One missing file among others is left for its reader to report."""
     data = table_bytes(path)
     text = decode_unicode(path, data)
@@ -62,7 +62,7 @@ def _positions(header: Sequence[str]) -> dict[str, list[int]]:
     return positions
 
 
-def _records(path: Path, text: str) -> list[Record]:
+def _records(path: Place, text: str) -> list[Record]:
     header, rows = split_table(
         path, text, lambda cells: "path" in _positions(cells), "a 'path' or 'img_path' column"
     )
@@ -107,7 +107,7 @@ def _text(cell: str) -> str:
     return (wrapped[1] or wrapped[2] or "") if wrapped else unguarded(cell)
 
 
-def _legacy_records(path: Path, data: bytes) -> list[Record]:
+def _legacy_records(path: Place, data: bytes) -> list[Record]:
     """Bytes do not say their code page, but the names of the files on disk do."""
     best: tuple[int, str, list[Record]] | None = None
     for code_page in CODE_PAGES:
@@ -132,7 +132,7 @@ def _legacy_records(path: Path, data: bytes) -> list[Record]:
     return best[2]
 
 
-def _warn_of_guess(path: Path, code_page: str, records: Sequence[Record]) -> None:
+def _warn_of_guess(path: Place, code_page: str, records: Sequence[Record]) -> None:
     for line, cells in records:
         if guessed := [cell for cell in cells.values() if not cell.isascii()]:
             logger.warning(
@@ -142,7 +142,7 @@ def _warn_of_guess(path: Path, code_page: str, records: Sequence[Record]) -> Non
             return
 
 
-def _entry(path: Path, line: int, cells: dict[str, str], locate: Locator, need_cameras: bool) -> Entry:
+def _entry(path: Place, line: int, cells: dict[str, str], locate: Locator, need_cameras: bool) -> Entry:
     camera = unicodedata.normalize("NFC", cells.get("camera", ""))
     if need_cameras and not camera:
         raise InputError(f"{path}, line {line}: the camera is empty. Fill it in or delete the row.")
@@ -159,7 +159,7 @@ def is_named_flat(name: str) -> bool:
     return re.match(r"flat(s|[ _-]?fields?)?(?![a-z])", name, re.IGNORECASE) is not None
 
 
-def _without_repeats(path: Path, entries: Sequence[tuple[int, Entry]]) -> Iterator[Entry]:
+def _without_repeats(path: Place, entries: Sequence[tuple[int, Entry]]) -> Iterator[Entry]:
     """A photo may serve in several bursts, but has one camera."""
     cameras: dict[str, tuple[int, str | None]] = {}
     seen: set[tuple[str, str | None]] = set()
@@ -178,7 +178,7 @@ def _without_repeats(path: Path, entries: Sequence[tuple[int, Entry]]) -> Iterat
         logger.warning("%s: %d of its rows repeat an earlier one, and count once.", path, repeats)
 
 
-def _warn_of_similar_cameras(path: Path, cameras: set[str]) -> None:
+def _warn_of_similar_cameras(path: Place, cameras: set[str]) -> None:
     """Names are text, but a spreadsheet may have turned some 007 into 7."""
     seen: dict[str, str] = {}
     for camera in sorted(cameras):

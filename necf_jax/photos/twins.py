@@ -3,12 +3,14 @@
 import hashlib
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from necf_jax.photos.entries import RAW_SUFFIXES, Entry
+from necf_jax.photos.entries import RAW_SUFFIXES, Entry, PhotoInMemory
+from necf_jax.storage import Place, is_remote
+from necf_jax.storage.files import file_digest
+from necf_jax.storage.places import size_of
 
 logger = logging.getLogger(__name__)
 
@@ -21,8 +23,8 @@ NAMED_IN_WARNING = 3
 class Twin:
     """`path` repeats `original`, which is the one to keep and is never a twin itself."""
 
-    path: Path
-    original: Path
+    path: Place
+    original: Place
     reason: Literal["duplicate", "other format"]
 
 
@@ -32,7 +34,7 @@ def find_twins(entries: Sequence[Entry]) -> list[Twin]:
     A pair is two formats under one name in one folder, or a camera's only RAW and only other file of that
     name. `Photo.digest` also tells the same pixels under another name in another container.
     """
-    cameras = {entry.path: entry.camera for entry in entries if isinstance(entry.path, Path)}
+    cameras = {entry.path: entry.camera for entry in entries if not isinstance(entry.path, PhotoInMemory)}
     found = {twin.path: twin for twin in _duplicates(list(cameras))}
     for twin in other_formats({path: camera for path, camera in cameras.items() if path not in found}):
         found.setdefault(twin.path, twin)
@@ -44,13 +46,13 @@ def find_twins(entries: Sequence[Entry]) -> list[Twin]:
     return twins
 
 
-def _first(path: Path, found: dict[Path, Twin]) -> Path:
+def _first(path: Place, found: dict[Place, Twin]) -> Place:
     while path in found:
         path = found[path].original
     return path
 
 
-def _groups(paths: Iterable[Path], key: Callable[[Path], Hashable]) -> list[list[Path]]:
+def _groups(paths: Iterable[Place], key: Callable[[Place], Hashable]) -> list[list[Place]]:
     """The sets of two or more with equal keys. An unreadable file is left for its reader to report."""
     groups = defaultdict(list)
     for path in paths:
@@ -61,35 +63,31 @@ def _groups(paths: Iterable[Path], key: Callable[[Path], Hashable]) -> list[list
     return [group for value, group in groups.items() if value and len(group) > 1]
 
 
-def _duplicates(paths: Sequence[Path]) -> Iterator[Twin]:
-    groups = [list(paths)]
-    for key in (_size, _middle_bytes, _checksum):  # Each dearer test sees only what the last left alike.
+def _duplicates(paths: Sequence[Place]) -> Iterator[Twin]:
+    groups, sample = [list(paths)], _stored_checksum if all(map(is_remote, paths)) else _middle_bytes
+    for key in (size_of, sample, file_digest):  # Each dearer test sees only what the last left alike.
         groups = [subgroup for group in groups for subgroup in _groups(group, key)]
     for original, *copies in groups:
         yield from (Twin(copy, original, "duplicate") for copy in copies)
 
 
-def _size(path: Path) -> int:
-    return path.stat().st_size
+def _stored_checksum(path: Any) -> str:
+    """A bucket's listing has it, so nothing is fetched."""
+    return (path.listed or path.stat()).checksum
 
 
-def _middle_bytes(path: Path) -> bytes:
+def _middle_bytes(path: Place) -> bytes:
     with path.open("rb") as file:
-        file.seek(_size(path) // 2)
+        file.seek(size_of(path) // 2)
         return hashlib.sha256(file.read(SAMPLE_BYTES)).digest()
 
 
-def _checksum(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()
-
-
-def _rank(path: Path) -> int:
+def _rank(path: Place) -> int:
     """RAW before lossless before lossy."""
     return 0 if path.suffix.lower() in RAW_SUFFIXES else 1 if path.suffix.lower() in LOSSLESS_SUFFIXES else 2
 
 
-def other_formats(cameras: dict[Path, str | None]) -> Iterator[Twin]:
+def other_formats(cameras: Mapping[Any, str | None]) -> Iterator[Twin]:
     """The pairs that names alone show, among paths with these cameras."""
     for group in _groups(cameras, lambda path: (cameras[path], path.parent, path.stem.casefold())):
         best = min(group, key=_rank)

@@ -1,7 +1,6 @@
 """Taking photos: a scene, the lens's blur and the exposure, then one or more frames."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 from scipy import fft
@@ -9,13 +8,14 @@ from scipy import fft
 from necf_jax.simulator.draws import Rng, log_uniform
 from necf_jax.simulator.scenes import flat_scene, image_scene, procedural_scene
 from necf_jax.simulator.sensor import Sensor, expose, sample
+from necf_jax.storage import Place
 
 SHAKE = 4  # How many pixels the view can move between the frames of a burst.
 MARGIN = 6  # Cut off after blurring, which wraps round.
 
 
 def shoot(
-    rng: Rng, sensor: Sensor, *, frames: int = 1, flat: bool = False, images: Sequence[Path] = ()
+    rng: Rng, sensor: Sensor, *, frames: int = 1, flat: bool = False, images: Sequence[Place] = ()
 ) -> Iterator[np.ndarray]:
     """The raw frames of one hand-held burst, of a procedural scene, a part of `images` or a flat field."""
     height, width = sensor.prnu.shape

@@ -1,8 +1,8 @@
 """What the camera is pointed at: linear RGB radiance, drawn by a program or cut from images."""
 
+import io
 from collections.abc import Sequence
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -10,7 +10,8 @@ from scipy import fft
 
 from necf_jax.errors import InputError
 from necf_jax.simulator.draws import Colour, Plane, Rng, Shape, log_uniform, normal, pick, standardised
-from necf_jax.storage import StrPath
+from necf_jax.storage import Place, StrPath, as_place
+from necf_jax.storage.buckets import BucketPath
 
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp")
 MAX_LEAVES = 12_000
@@ -83,20 +84,24 @@ def _lighting(rng: Rng, shape: Shape, strength: float) -> Plane:
     return np.exp(strength * down)[:, None] * np.exp(strength * across)
 
 
-def list_images(folder: StrPath) -> list[Path]:
+def list_images(folder: StrPath) -> list[Place]:
     """The images in `folder` and below, in a fixed order."""
-    paths = sorted(path for path in Path(folder).rglob("*") if path.suffix.lower() in IMAGE_SUFFIXES)
-    paths = [path for path in paths if path.is_file() and not path.name.startswith(".")]
+    root = as_place(folder)
+    files: Sequence[Place] = (
+        root.files() if isinstance(root, BucketPath) else [p for p in root.rglob("*") if p.is_file()]
+    )
+    paths = [path for path in sorted(files) if path.suffix.lower() in IMAGE_SUFFIXES and path.name[0] != "."]
     if not paths:
         raise InputError(f"{folder}: no scene images found. Name a folder of JPEG, PNG or TIFF files.")
     return paths
 
 
 @lru_cache(maxsize=32)
-def open_image(path: Path) -> Image.Image:
+def open_image(path: Place) -> Image.Image:
     """An image as 8-bit RGB of bounded size."""
+    source = io.BytesIO(path.read_bytes()) if isinstance(path, BucketPath) else path
     try:
-        with Image.open(path) as image:
+        with Image.open(source) as image:
             if image.mode.startswith("I"):  # Pillow would clip 16 bits at 255.
                 return _bounded(Image.fromarray((np.asarray(image) >> 8).astype(np.uint8)))
             return _bounded(image)
@@ -110,7 +115,7 @@ def _bounded(image: Image.Image) -> Image.Image:
     return rgb
 
 
-def image_scene(rng: Rng, shape: Shape, images: Sequence[Path]) -> Colour:
+def image_scene(rng: Rng, shape: Shape, images: Sequence[Place]) -> Colour:
     """A random part of one of `images`.
 
     It is always resampled, so that the noise pattern of the camera which took the image does not stay

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from necf_jax.simulator.capture import shoot
 from necf_jax.simulator.pipeline import Pipeline, develop, encode_jpeg, random_pipeline
 from necf_jax.simulator.scenes import list_images, open_image
 from necf_jax.simulator.sensor import Sensor, random_camera_model, random_sensor
-from necf_jax.storage import StrPath, atomic_write, require_same
+from necf_jax.storage import Place, StrPath, as_place, atomic_write, require_same
 from necf_jax.storage.tables import write_table
 
 logger = logging.getLogger(__name__)
@@ -85,7 +84,7 @@ def simulate(
     sensor: str = "mixed",
     format: str = "dng",
     scenes: StrPath | None = None,
-) -> Path:
+) -> Place:
     """Write `photos` photos of `size`×`size` pixels from each of `cameras` sensors; return the manifest.
 
     Cameras are spread over `camera_models` designs (by default two cameras a design), whose sensors are
@@ -99,7 +98,7 @@ def simulate(
     images = [] if scenes is None else list_images(scenes)
     for path in images:
         open_image(path)
-    folder = Path(out)
+    folder = as_place(out)
     if SIMULATION.claim(folder):  # Other settings would leave its old photos mixed in.
         require_same(folder, SIMULATION.read(folder), asdict(settings), "Delete it or choose another folder.")
     SIMULATION.write(folder, asdict(settings))
@@ -130,7 +129,7 @@ def _bursts(settings: Simulation) -> Iterator[Burst]:
 
 
 def _write_burst(
-    folder: Path, burst: Burst, settings: Simulation, images: Sequence[Path]
+    folder: Place, burst: Burst, settings: Simulation, images: Sequence[Place]
 ) -> list[dict[str, str]]:
     camera, model, kind = burst.camera, burst.camera.sensor.model, "flat" if burst.flat else "scene"
     stream = FLAT_STREAM if burst.flat else SCENE_STREAM

@@ -35,13 +35,12 @@ class Status:
     generation: int = 0
     """New with every write."""
     checksum: str = ""
-    """Of the content, as the bucket computed it."""
+    """The CRC-32C of the content, as the bucket computed it."""
 
     @classmethod
     def of(cls, item: dict[str, Any]) -> Self:
         written = datetime.fromisoformat(item["updated"]).timestamp()
-        checksum = item.get("md5Hash") or item.get("crc32c") or ""
-        return cls(stat.S_IFREG, int(item["size"]), written, int(item["generation"]), checksum)
+        return cls(stat.S_IFREG, int(item["size"]), written, int(item["generation"]), item.get("crc32c", ""))
 
 
 @total_ordering
@@ -89,7 +88,7 @@ class BucketPath:
 
     @property
     def parent(self) -> Self:
-        return type(self)(self.bucket, posixpath.dirname(self.key))
+        return type(self)(self.bucket, posixpath.dirname(self.key).rstrip("/"))
 
     @property
     def parents(self) -> tuple[Self, ...]:

@@ -57,6 +57,11 @@ def is_remote(place: object) -> TypeGuard[BucketPath]:
     return isinstance(place, BucketPath)
 
 
+def size_of(place: Place) -> int:
+    """In bytes. A path from a bucket's listing answers from that, without a request."""
+    return (getattr(place, "listed", None) or place.stat()).st_size
+
+
 def remove_tree(place: Place) -> None:
     """Remove a folder with all that it holds, if it is there."""
     if isinstance(place, BucketPath):

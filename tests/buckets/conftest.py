@@ -11,6 +11,7 @@ A process that a test starts inherits the environment, and so reaches the same e
 import itertools
 import os
 import socketserver
+from contextlib import ExitStack
 from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import unquote
@@ -29,7 +30,7 @@ def is_offline():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def emulator():
+def emulator(tmp_path_factory):
     """Serves the bucket `bucket`, and gives the list that every request to it is added to."""
     if not is_offline():
         pytest.skip("buckets are tested only without a network: run pytest through .ci/offline")
@@ -45,6 +46,7 @@ def emulator():
     with pytest.MonkeyPatch.context() as patch:
         for name in ("STORAGE_EMULATOR_HOST", "TENSORSTORE_GCS_HTTP_URL"):
             patch.setenv(name, f"http://127.0.0.1:{port}")
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("NO_GCE_CHECK", "true")
         patch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
         patch.setenv("FSSPEC_GCS_TOKEN", "anon")
@@ -95,7 +97,10 @@ def upload(emulator):
 
 @pytest.fixture
 def refusing(emulator, monkeypatch):
-    """After `refusing(text, status)`, the emulator answers so to each request whose URL holds `text`."""
+    """After `refusing(text, status)`, the emulator answers so to each request whose URL holds `text`.
+
+    That lasts until the test ends or, if the result is used in a `with`, until the block does.
+    """
     from gcp_storage_emulator import server
 
     def refuse(text, status):
@@ -112,5 +117,8 @@ def refusing(emulator, monkeypatch):
             return response.close()
 
         monkeypatch.setattr(server.Router, "handle", answer)
+        block = ExitStack()
+        block.callback(setattr, server.Router, "handle", handle)
+        return block
 
     return refuse

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -17,7 +16,7 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import MAX_MODEL_BYTES, describe, load_model, save_model
 from necf_jax.models.network import Forward
 from necf_jax.models.registry import is_built_in
-from necf_jax.storage import StrPath, atomic_write
+from necf_jax.storage import Place, StrPath, as_place, atomic_write
 
 T = TypeVar("T")
 FORMATS = ("safetensors", "stablehlo", "onnx")
@@ -31,16 +30,16 @@ _MARKS = (b'{\\"format\\": \\"necf-model\\"', b"\0necf_model\0", b"\x12\x08necf_
 @plain_arguments
 def export(
     model: StrPath | Model, out: StrPath, *, format: str | None = None, crop: int | None = None
-) -> Path:
+) -> Place:
     """Write a model as one file, and return its path.
 
     Args:
         model: a `Model`, or anything that `load_model` takes.
-        out: the file to write.
+        out: the file to write, which may be in a bucket.
         format: `safetensors`, `stablehlo` or `onnx`; by default what the name of `out` says, or safetensors.
         crop: for StableHLO and ONNX, fix the images at this side, and give finished fingerprints.
     """
-    out = Path(out)
+    out = as_place(out)
     format = format or _SUFFIXES.get(out.suffix.lower(), "safetensors")
     if format not in FORMATS:
         raise InputError(f"format {format!r} is unknown. Choose from {', '.join(FORMATS)}.")
@@ -58,7 +57,7 @@ def export(
     return out
 
 
-def _check_replaceable(out: Path) -> None:
+def _check_replaceable(out: Place) -> None:
     if not out.exists():
         return
     content = out.read_bytes() if out.is_file() and out.stat().st_size <= 2 * MAX_MODEL_BYTES else b""

@@ -4,13 +4,13 @@ import functools
 import hashlib
 import logging
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.photo import Kind, Photo
+from necf_jax.storage import Place
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class Frame:
 
 
 @functools.lru_cache(maxsize=1024)
-def say_once(folder: Path | str, message: str) -> None:
+def say_once(folder: Place | str, message: str) -> None:
     """Tell how a folder's photos are read, without a line for each photo."""
     logger.info("%s: %s", folder, message)
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.photos.entries import origin_of
+from necf_jax.photos.entries import is_path, origin_of
 from necf_jax.provenance.fields import MAX_IMAGE_BYTES
 from necf_jax.provenance.key.signatures import SIGNATURE_BYTES, SigningKey, read_public_key
-from necf_jax.storage import Format, StrPath, atomic_write
+from necf_jax.storage import Format, StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file
 
 SIGNED_PHOTO = Format("signed-photo")
@@ -49,7 +49,8 @@ def verify_signature(signed: StrPath | bytes | BinaryIO, public_key: StrPath) ->
 
     `public_key` is the public.pem of a key folder.
     """
-    path, key = origin_of(signed), read_public_key(Path(public_key))
+    path = local_path(signed, "a signed photo") if is_path(signed) else origin_of(signed)
+    key = read_public_key(local_path(public_key, "a key"))
     if isinstance(path, Path):
         check_file(path, "signed photo", MAX_IMAGE_BYTES)
     with path.open("rb") as file:

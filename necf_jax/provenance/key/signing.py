@@ -3,7 +3,6 @@
 import logging
 import secrets
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from necf_jax.arguments import plain_arguments
@@ -22,7 +21,7 @@ from necf_jax.provenance.key.spectrum import join, white_bands
 from necf_jax.provenance.pattern import keep_model, new_observer, reopen_observer
 from necf_jax.provenance.photo_set import BETTER_PHOTOS, read_windows
 from necf_jax.provenance.public_half import encode_public_half, suffix_for
-from necf_jax.storage import StrPath
+from necf_jax.storage import StrPath, local_path
 from necf_jax.storage.files import new_folder, require_unused
 
 if TYPE_CHECKING:
@@ -50,7 +49,8 @@ def enroll_key(
     `algorithm` is "ecdsa" or "sm2". Photos too poor for a dependable key are an `InputError`.
     """
     check_algorithm(algorithm)
-    require_unused(Path(out))
+    out = local_path(out, "a key")
+    require_unused(out)
     window, cuts = read_windows(photos, crop, split)
     observer = new_observer(model, window.kind, split)
     plan = plan_key(observer, cuts)
@@ -58,7 +58,7 @@ def enroll_key(
     secret = secrets.token_bytes(SECRET_BYTES)
     sketch = make_sketch(plan.vector, secret, plan.length)
     helper = Helper(algorithm, observer.extractor.record(), window, plan.bands, sketch)
-    with new_folder(Path(out), private=True) as folder:
+    with new_folder(out, private=True) as folder:
         write_key(folder, helper, helper.signing_key(secret).public)
         keep_model(observer, folder)
     return plan.margin
@@ -94,11 +94,12 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
     `out` is a DNG, PNG or TIFF file, by its suffix.
     A photo that does not recover the key is a `VerificationError`, and nothing is written.
     """
-    helper, public = read_key(Path(key))
-    require_replaceable(Path(out))
+    key, out = local_path(key, "a key"), local_path(out, "a signed photo")
+    helper, public = read_key(key)
+    require_replaceable(out)
     original = read_photo(photo)
-    suffix = suffix_for(original, Path(out))
-    observer = reopen_observer(helper.extractor, Path(key), helper.window.split)
+    suffix = suffix_for(original, out)
+    observer = reopen_observer(helper.extractor, key, helper.window.split)
     pattern = observer.pattern([observer.evidence(helper.window.cut(original), "private")])
     recovered = helper.recover(join(white_bands(pattern), helper.bands), public)
     if recovered is None:
@@ -109,5 +110,5 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
             "altered. Nothing was signed."
         )
     signing_key, correlation = recovered
-    write_signed(Path(out), *encode_public_half(original, helper.window.split, suffix), signing_key)
+    write_signed(out, *encode_public_half(original, helper.window.split, suffix), signing_key)
     return correlation

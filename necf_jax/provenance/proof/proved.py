@@ -10,7 +10,7 @@ from necf_jax.provenance.proof.backend import accepts, load_json
 from necf_jax.provenance.proof.identity import read_identity
 from necf_jax.provenance.proof.setup import read_verification_key
 from necf_jax.provenance.proof.statement import SIGNAL_COUNT, Statement
-from necf_jax.storage import Format, StrPath, atomic_write
+from necf_jax.storage import Format, StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest
 
 PROVED = Format("proved-photo", "proved.json", most_bytes=MAX_RECORD_BYTES)
@@ -44,8 +44,9 @@ def verify_proof(proved: StrPath, identity: StrPath, verification_key: StrPath, 
     `identity` is the camera's identity.json and `verification_key` the set-up's verification_key.json. Both
     must come from a source that you trust, and not with the proof.
     """
-    folder, camera = Path(proved), read_identity(Path(identity))
-    key = read_verification_key(Path(verification_key))
+    folder, identity = local_path(proved, "a proof"), local_path(identity, "an identity")
+    verification_key = local_path(verification_key, "a verification key")
+    camera, key = read_identity(identity), read_verification_key(verification_key)
     name = PROVED.read(folder).get("photo")
     if name not in IMAGES:
         raise VerificationError(f"{folder / PROVED.name}: damaged, it names no photo.")

@@ -4,7 +4,6 @@ import hashlib
 import logging
 import secrets
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ from necf_jax.provenance.proof.proved import write_proved
 from necf_jax.provenance.proof.setup import ProofSetup
 from necf_jax.provenance.proof.statement import MAX_PIXEL, RESIDUAL_RANGE, Witness, thresholds_for
 from necf_jax.provenance.public_half import encode_public_half, natural_suffix
-from necf_jax.storage import StrPath
+from necf_jax.storage import StrPath, local_path
 from necf_jax.storage.files import new_folder, require_unused
 
 if TYPE_CHECKING:
@@ -77,7 +76,8 @@ def enroll_identity(
     passes at `false_accept_rate`. Photos that typically fall short are an `InputError`.
     """
     thresholds = thresholds_for(size, false_accept_rate)
-    require_unused(Path(out))
+    out = local_path(out, "an identity")
+    require_unused(out)
     window, cuts = read_windows(photos, CONTEXT, split)
     if size > min(window.half_shape):
         raise InputError(
@@ -97,7 +97,7 @@ def enroll_identity(
 
     fingerprint, salt = observer.pattern(evidence, fill=True)[inside] >= 0, secrets.randbelow(ORDER)
     secret = Secret(fingerprint, salt, window, observer.extractor.record())
-    with new_folder(Path(out), private=True) as folder:
+    with new_folder(out, private=True) as folder:
         write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
         keep_model(observer, folder)
     return IdentityMargin(typical, thresholds.ncc / SCALE)
@@ -125,17 +125,18 @@ def prove_photo(
     `identity` and `setup` are folders. The proof holds for this `context` alone, such as a verifier's nonce.
     A photo that does not match is a `VerificationError`, and nothing is written.
     """
-    require_unused(Path(out))
+    identity, out = local_path(identity, "an identity"), local_path(out, "a proof")
+    require_unused(out)
     keys = setup if isinstance(setup, ProofSetup) else ProofSetup(setup)
-    public = read_identity(Path(identity, IDENTITY.name))
-    secret = read_secret(Path(identity), public)
+    public = read_identity(identity / IDENTITY.name)
+    secret = read_secret(identity, public)
     if keys.size != public.region.size:
         raise InputError(
             f"{keys.folder}: is for regions of size {keys.size}, and {identity} has {public.region.size}. "
             f"Use a set-up made with `size={public.region.size}`."
         )
     original = read_photo(photo)
-    observer = reopen_observer(secret.extractor, Path(identity), secret.window.split)
+    observer = reopen_observer(secret.extractor, identity, secret.window.split)
     witness = _witness(original, secret, observer)
     if not witness.correlates(public.thresholds):
         raise VerificationError(
@@ -151,7 +152,7 @@ def prove_photo(
     suffix = natural_suffix(original)
     image, _ = encode_public_half(original, secret.window.split, suffix)
     statement = public.statement(hashlib.sha256(image).digest(), context)
-    with new_folder(Path(out)) as folder:
+    with new_folder(out) as folder:
         write_proved(folder, image, suffix, statement, keys._prove(statement, witness))
     return witness.ncc()
 

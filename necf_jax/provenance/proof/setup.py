@@ -21,7 +21,7 @@ from necf_jax.provenance.proof.statement import (
     Witness,
     circuit_source,
 )
-from necf_jax.storage import StrPath, atomic_write
+from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest, new_folder
 
 logger = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class ProofSetup:
     """The keys in a set-up folder. The proving key is slow to load, so keep this object for many proofs."""
 
     def __init__(self, folder: StrPath) -> None:
-        self.folder = Path(folder)
+        self.folder = local_path(folder, "a set-up")
         with SETUP.reading(self.folder) as fields:
             self.size: int = one_of(fields["size"], SIZES)
             self._digests = {name: bytes.fromhex(fields[name]) for name in (PROVING_KEY, VERIFICATION_KEY)}
@@ -53,14 +53,15 @@ class ProofSetup:
         `zkey` is the result of a snarkjs ceremony for this circuit. Without it the keys are made here, and
         whoever runs this could forge proofs.
         """
-        source = circuit_source(size)
-        with new_folder(Path(out)) as folder:
+        source, out = circuit_source(size), local_path(out, "a set-up")
+        zkey = None if zkey is None else local_path(zkey, "a ceremony's key")
+        with new_folder(out) as folder:
             (folder / CIRCUIT).write_text(source)
             if zkey is None:
                 proving_key, verifying_key = _local_keys(folder / CIRCUIT)
             else:
-                proving_key, verifying_key = _ceremony_keys(folder / CIRCUIT, Path(zkey), size)
-            with blamed_on(Path(out), "the proving key could not be written. Make room on the disk"):
+                proving_key, verifying_key = _ceremony_keys(folder / CIRCUIT, zkey, size)
+            with blamed_on(out, "the proving key could not be written. Make room on the disk"):
                 proving_key.save(str(folder / PROVING_KEY))
             with atomic_write(folder / VERIFICATION_KEY) as file:
                 file.write(verifying_key.to_json().encode())
@@ -99,9 +100,9 @@ class ProofSetup:
         return path
 
 
-def write_circuit(out: Path, size: int) -> None:
+def write_circuit(out: StrPath, size: int) -> None:
     """The circuit alone, for a ceremony."""
-    source = circuit_source(size).encode()
+    source, out = circuit_source(size).encode(), local_path(out, "a circuit")
     if out.exists() and not (
         out.is_file() and out.stat().st_size == len(source) and out.read_bytes() == source
     ):
