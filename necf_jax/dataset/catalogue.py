@@ -1,14 +1,14 @@
 """A prepared data set's format: its settings, which photo each example was cut from, and its pixel codes."""
 
+import stat
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Self, TypeVar
 
 import numpy as np
 from jax import Array
 
 from necf_jax.errors import InputError
-from necf_jax.storage import Format
+from necf_jax.storage import Format, Place
 from necf_jax.storage.records import json_sha256
 
 DATASET = Format(
@@ -73,11 +73,11 @@ class Catalogue:
         cameras = sorted((camera.name, camera.content, camera.flat, camera.burst) for camera in self.cameras)
         return json_sha256([asdict(self.layout), cameras])
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Place) -> None:
         DATASET.write(folder, asdict(self))
 
     @classmethod
-    def read(cls, folder: Path) -> Self:
+    def read(cls, folder: Place) -> Self:
         if not DATASET.is_in(folder):
             raise InputError(
                 f"{folder}: not a prepared data set, it has no {DATASET.name}. Make one with `prepare()`."
@@ -87,14 +87,17 @@ class Catalogue:
             return cls(CropGrid(**record["layout"]), cameras, record["complete"])
 
 
-def shard_path(folder: Path, shard: int) -> Path:
+def shard_path(folder: Place, shard: int) -> Place:
     return folder / f"{TFDS_NAME}-{SPLIT}.array_record-{shard:05d}"
 
 
-def is_intact(folder: Path, camera: Shard) -> bool:
+def is_intact(folder: Place, camera: Shard) -> bool:
     """Whether the shard is there and of its full length. Its own checksums are checked as it is read."""
-    path = shard_path(folder, camera.shard)
-    return path.is_file() and path.stat().st_size == camera.size
+    try:
+        status = shard_path(folder, camera.shard).stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return stat.S_ISREG(status.st_mode) and status.st_size == camera.size
 
 
 def to_codes(normalised: np.ndarray) -> np.ndarray:

@@ -1,22 +1,21 @@
 """Making a data set from photos, a camera at a time. Running it again does only what is missing or stale."""
 
 import hashlib
-import itertools
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
-from pathlib import Path
+from contextlib import ExitStack
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from necf_jax.arguments import plain_arguments
-from necf_jax.dataset.catalogue import DATASET, Catalogue, CropGrid, Shard, is_intact, shard_path
-from necf_jax.dataset.regions import RegionCache, Selection, file_stamp, select
-from necf_jax.dataset.shards import INFO, examples_of, write_info, write_shard
+from necf_jax.dataset.catalogue import DATASET, CropGrid, Shard, is_intact, shard_path
+from necf_jax.dataset.ledger import Ledger, not_shared, read_with_notes, write_note
+from necf_jax.dataset.regions import RegionCache, cache_folder, file_stamp, select
+from necf_jax.dataset.shards import examples_of, write_shard
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
@@ -24,13 +23,15 @@ from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.twins import find_twins
 from necf_jax.progress import track
-from necf_jax.storage import StrPath, require_same, sole_writer
+from necf_jax.runtime import hosts
+from necf_jax.storage import Place, StrPath, as_place, sole_writer
+from necf_jax.storage.client import BucketError
 from necf_jax.storage.tables import write_table
 
 logger = logging.getLogger(__name__)
 
 PAPER_CROP, LEAST_CROP = 256, 16
-CACHE, SKIPPED = ".decoded", "skipped.csv"
+SKIPPED = "skipped.csv"
 HALF_MAX = float(np.finfo(np.float16).max)
 
 
@@ -43,143 +44,146 @@ def prepare(
     grid: int = 1,
     colour: bool = False,
     skip_bad: bool = False,
+    distributed: bool = False,
 ) -> None:
     """Write a TFDS data set of aligned crops to `out`, or bring the one there up to date.
 
     Args:
         photos: a folder with one sub-folder a camera, a CSV manifest, or a dict of each camera's photos.
-        out: the data set's folder.
+        out: the data set's folder, on a disk or in a bucket.
         crop: the side of each crop. By default 256, or less if the photos are too small for that.
         grid: cut `grid`×`grid` adjacent crops around each photo's centre.
         colour: keep three channels, and not luminance alone.
         skip_bad: leave out unusable photos and cameras, and list them in `skipped.csv`.
+        distributed: share the cameras among the hosts of `jax.distributed`, which must all make this call.
     """
     if grid < 1:
         raise InputError(f"a grid of {grid} holds no crop. Give 1 or more.")
     if crop is not None and (crop < LEAST_CROP or crop % 2):
         raise InputError(f"a crop of {crop} cannot be used. Give an even number from {LEAST_CROP} up.")
-    cameras, repeats = _by_camera(list_photos(photos))
-    faults = {name: _too_few(name, entries) for name, entries in cameras.items() if len(entries) < 2}
-    if not skip_bad:  # Before any work. Skipped ones are reported with the others, at the end.
-        settle_faults(faults.values(), "Nothing was prepared.", skip_bad=False)
-    cameras = {name: entries for name, entries in cameras.items() if name not in faults}
-    out = Path(out)
-    resumed = DATASET.claim(out)
-    with sole_writer(out):
-        old = Catalogue.read(out) if resumed else None
-        if old and not old.cameras:
-            old = None
-        crop = crop or (old.layout.crop if old else _default_crop(cameras, grid))
-        builder = _Builder(out, CropGrid(crop, grid, 3 if colour else 1), old, skip_bad)
-        builder.update(cameras)
-        builder.finish(name_of(photos), faults, repeats)
+    out = as_place(out)
+    with hosts.sharing_work(distributed), ExitStack() as lock:
+        with hosts.together():
+            cameras, repeats = _by_camera(list_photos(photos))
+            faults = {name: _too_few(name, own) for name, own in cameras.items() if len(own) < 2}
+            if not skip_bad:  # Before any work. Skipped ones are reported with the others, at the end.
+                settle_faults(faults.values(), "Nothing was prepared.", skip_bad=False)
+            cameras = {name: entries for name, entries in cameras.items() if name not in faults}
+        listed = [(name, [(str(e.path), e.flat, e.burst) for e in own]) for name, own in cameras.items()]
+        hosts.require_agreement((listed, str(out), crop, grid, colour, skip_bad), "photos or settings")
+
+        ledger, plan = None, None
+        with hosts.together():
+            if hosts.is_primary():
+                resumed = DATASET.claim(out)
+                lock.enter_context(sole_writer(out))
+                old = read_with_notes(out) if resumed else None
+                crop = crop or (old.layout.crop if old else _default_crop(cameras, grid))
+                ledger = Ledger(out, CropGrid(crop, grid, 3 if colour else 1), old)
+                plan = asdict(ledger.catalogue.layout), _plan(ledger, cameras)
+        layout, tasks = hosts.gather(plan)[0]
+
+        with hosts.together():
+            maker = _Maker(out, CropGrid(**layout), skip_bad)
+            owners = hosts.assign_hosts([len(cameras[name]) for name, _, _ in tasks])
+            own = [task for task, host in zip(tasks, owners, strict=True) if host == hosts.host_index()]
+            made = [maker.make(cameras[task[0]], *task) for task in track(own, "Cameras")]
+        everyone = hosts.gather([[asdict(camera) for camera in made if camera], maker.dropped])
+
+        with hosts.together():
+            if ledger:
+                ledger.add([Shard(**camera) for shards, _ in everyone for camera in shards])
+                dropped = {name: why for _, some in everyone for name, why in some.items()}
+                for name in sorted(dropped):
+                    faults |= dropped[name]
+                _finish(ledger, name_of(photos), faults, repeats, skip_bad)
+        RegionCache(maker.cache, 0).clear()
 
 
-class _Builder:
-    """The record is rewritten after each change, and never lists a shard that is not whole."""
+def _plan(ledger: Ledger, cameras: Mapping[str, Sequence[Entry]]) -> list[tuple[str, int, str]]:
+    """Keep the cameras that are up to date. Each other one gets its name, shard number and `sources`.
 
-    def __init__(self, out: Path, layout: CropGrid, old: Catalogue | None, skip_bad: bool) -> None:
-        if old:
-            require_same(out, asdict(old.layout), asdict(layout))
-        self.out, self.layout, self.skip_bad = out, layout, skip_bad
-        self.catalogue = old or Catalogue(layout)
-        self.dropped: dict[str, str] = {}  # Cameras without two usable photos, and their bad files.
-        self.wavelet = Extractor("wavelet")
+    The numbers are fixed here, so the data set does not depend on which host makes a camera, or when.
+    """
+    sources = {name: _sources(entries) for name, entries in cameras.items()}
 
-    def update(self, cameras: Mapping[str, Sequence[Entry]]) -> None:
-        kept = [
-            c for c in self.catalogue.cameras if c.name in cameras and self._is_current(c, cameras[c.name])
-        ]
-        if kept:
-            logger.info(f"{len(kept)} of {len(cameras)} cameras are up to date.")
-        missing = sorted(cameras.keys() - {camera.name for camera in kept})
-        if missing or len(kept) < len(self.catalogue.cameras):
-            self.catalogue = Catalogue(self.layout, kept)
-            self.catalogue.write(self.out)
-            (self.out / INFO).unlink(missing_ok=True)
-        for name in track(missing, "Cameras"):
-            self._add(name, cameras[name])
-
-    def finish(self, source: StrPath, faults: dict[str, str], repeats: dict[str, str]) -> None:
-        cameras = self.catalogue.cameras
-        faults = faults | self.dropped
-        for camera in cameras:
-            faults, repeats = faults | camera.unreadable | camera.misfits, repeats | camera.repeats
-        settle_faults(faults.values(), WORK_KEPT, skip_bad=self.skip_bad)
-        for message in repeats.values():
-            logger.warning(f"left out {message}")
-        if not cameras:
-            raise InputError(f"{source}: no camera has two usable photos. Add photos, or mend those above.")
-        self._close_gaps()
-        write_info(self.out, self.catalogue)
-        write_table(self.out / SKIPPED, ("path", "reason"), list((faults | repeats).items()))
-        self.catalogue.complete = True
-        self.catalogue.write(self.out)
-        RegionCache(self.out / CACHE, 0).clear()
-        count, crop = sum(len(camera.flat) for camera in cameras), self.layout.crop
-        logger.info(
-            f"{self.out}: {count * self.layout.positions} crops of {crop}×{crop} from {count} photos of "
-            f"{len(cameras)} cameras, {sum(any(camera.flat) for camera in cameras)} of them with flat fields."
-        )
-
-    def _is_current(self, camera: Shard, entries: Sequence[Entry]) -> bool:
-        if camera.sources != _sources(entries) or not is_intact(self.out, camera):
+    def is_current(camera: Shard) -> bool:
+        if camera.sources != sources.get(camera.name) or not is_intact(ledger.out, camera):
             return False
         # A file can become readable without changing, as when the codec it needs is installed.
-        return not any(_shape(Path(path), self.layout.side) for path in camera.unreadable)
+        return not any(_shape(as_place(path), ledger.catalogue.layout.side) for path in camera.unreadable)
 
-    def _add(self, name: str, entries: Sequence[Entry]) -> None:
-        sources = _sources(entries)
-        cache = RegionCache(
-            self.out / CACHE / hashlib.sha256(ascii(name).encode()).hexdigest(), self.layout.side
-        )
+    kept = [camera for camera in ledger.catalogue.cameras if is_current(camera)]
+    if kept:
+        logger.info(f"{len(kept)} of {len(cameras)} cameras are up to date.")
+    missing = sorted(cameras.keys() - {camera.name for camera in kept})
+    if missing or len(kept) < len(ledger.catalogue.cameras):
+        ledger.reopen(kept)
+    return [(name, shard, sources[name]) for name, shard in zip(missing, ledger.free_shards(), strict=False)]
+
+
+class _Maker:
+    """Makes cameras' shards on one host."""
+
+    def __init__(self, out: Place, layout: CropGrid, skip_bad: bool) -> None:
+        if not hosts.is_primary() and not DATASET.is_in(out):
+            raise not_shared(out)
+        self.out, self.layout, self.skip_bad = out, layout, skip_bad
+        self.cache, self.wavelet = cache_folder(out), Extractor("wavelet")
+        self.dropped: dict[str, dict[str, str]] = {}  # The faults of each camera without two usable photos.
+
+    def make(self, entries: Sequence[Entry], name: str, shard: int, sources: str) -> Shard | None:
+        cache = RegionCache(self.cache / hashlib.sha256(ascii(name).encode()).hexdigest(), self.layout.side)
         chosen = select(entries, cache, f"Reading {name}")
         faults = chosen.unreadable | chosen.misfits
         if len(chosen.usable) < 2:
-            self.dropped |= faults | {name: _too_few(name, chosen.usable)}
-            return
-        self.catalogue.cameras.append(self._write(name, sources, chosen, cache))
-        self.catalogue.write(self.out)
-        if self.skip_bad or not faults:  # Else the user may mend a file, and the others need no decoding.
-            cache.clear()
-
-    def _write(self, name: str, sources: str, chosen: Selection, cache: RegionCache) -> Shard:
-        references = (cache.read(entry.path) for entry in reference_photos(chosen.usable))
-        target = pseudo_ground_truth(self.wavelet, references)
-        content = hashlib.sha256()
-
-        def examples() -> Iterator[dict[str, Any]]:
-            for entry in chosen.usable:
-                for example in examples_of(cache.read(entry.path), target, name, self.layout):
-                    content.update(example["image"].tobytes())
-                    yield example
-
-        shard = self._free_shard()
-        path = shard_path(self.out, shard)
-        write_shard(path, self.layout, examples())
-        bursts: dict[object, int] = {}
-        return Shard(
-            name, shard, path.stat().st_size, sources, content.hexdigest(),
+            self.dropped[name] = faults | {name: _too_few(name, chosen.usable)}
+            return None
+        content, bursts = self._write(name, shard, chosen.usable, cache), dict[object, int]()
+        camera = Shard(
+            name, shard, shard_path(self.out, shard).stat().st_size, sources, content,
             flat=[entry.flat for entry in chosen.usable],
             burst=[bursts.setdefault(entry.burst or entry.path, len(bursts)) for entry in chosen.usable],
             repeats=chosen.repeats, unreadable=chosen.unreadable, misfits=chosen.misfits,
         )  # fmt: skip
+        write_note(self.out, camera)
+        if self.skip_bad or not faults:  # Else the user may mend a file, and the others need no decoding.
+            cache.clear()
+        return camera
 
-    def _free_shard(self) -> int:
-        taken = {camera.shard for camera in self.catalogue.cameras}
-        return next(shard for shard in itertools.count() if shard not in taken)
+    def _write(self, name: str, shard: int, entries: Sequence[Entry], cache: RegionCache) -> str:
+        """Write the shard, and return the digest of its crops."""
+        references = (cache.read(entry.path) for entry in reference_photos(entries))
+        target, content = pseudo_ground_truth(self.wavelet, references), hashlib.sha256()
 
-    def _close_gaps(self) -> None:
-        """TFDS numbers shards from 0 without gaps, so the last ones move into those of removed cameras."""
-        cameras = self.catalogue.cameras
-        for index, camera in enumerate(cameras):
-            if camera.shard >= len(cameras):
-                cameras[index] = replace(camera, shard=self._free_shard())
-                shard_path(self.out, camera.shard).replace(shard_path(self.out, cameras[index].shard))
-                self.catalogue.write(self.out)
-        current = {shard_path(self.out, camera.shard) for camera in cameras}
-        for stale in set(self.out.glob(shard_path(self.out, 0).name[:-5] + "[0-9]" * 5)) - current:
-            stale.unlink()
+        def examples() -> Iterator[dict[str, Any]]:
+            for entry in entries:
+                for example in examples_of(cache.read(entry.path), target, name, self.layout):
+                    content.update(example["image"].tobytes())
+                    yield example
+
+        write_shard(shard_path(self.out, shard), self.layout, examples(), cache.folder)
+        return content.hexdigest()
+
+
+def _finish(
+    ledger: Ledger, source: str, faults: dict[str, str], repeats: dict[str, str], skip_bad: bool
+) -> None:
+    cameras, layout = ledger.catalogue.cameras, ledger.catalogue.layout
+    for camera in cameras:
+        faults, repeats = faults | camera.unreadable | camera.misfits, repeats | camera.repeats
+    settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad)
+    for message in repeats.values():
+        logger.warning(f"left out {message}")
+    if not cameras:
+        raise InputError(f"{source}: no camera has two usable photos. Add photos, or mend those above.")
+    write_table(ledger.out / SKIPPED, ("path", "reason"), list((faults | repeats).items()))
+    ledger.complete()
+    count = sum(len(camera.flat) for camera in cameras)
+    logger.info(
+        f"{ledger.out}: {count * layout.positions} crops of {layout.crop}×{layout.crop} from {count} photos "
+        f"of {len(cameras)} cameras, {sum(any(camera.flat) for camera in cameras)} of them with flat fields."
+    )
 
 
 def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
@@ -189,7 +193,7 @@ def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
 
 def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarray:
     """The paper's Eq. 3 over the photos' wavelet residuals, then zero-mean and Wiener filtering."""
-    evidence = sum((wavelet.evidence(*pair) for pair in wavelet.residuals(photos)), Evidence())
+    evidence = wavelet.accumulate(photos)
     return np.clip(wavelet.finish(evidence.estimate()), -HALF_MAX, HALF_MAX).astype(np.float16)
 
 
@@ -216,6 +220,8 @@ def _default_crop(cameras: Mapping[str, Sequence[Entry]], grid: int) -> int:
 def _shape(path: Origin, crop: int | None = None) -> tuple[int, int] | None:
     try:
         return read_photo(path, crop=crop).full_shape
+    except BucketError:
+        raise
     except InputError:
         return None
 

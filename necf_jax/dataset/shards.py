@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordWriter
+from tensorflow_datasets.core.example_serializer import ExampleSerializer
 
 from necf_jax.dataset.catalogue import BLACK, DATASET, RANGE, SPLIT, TFDS_NAME, Catalogue, CropGrid, to_codes
 from necf_jax.extraction.methods import grey
 from necf_jax.photos.photo import Photo
-from necf_jax.storage import atomic_write
+from necf_jax.storage import Place, atomic_write
+from necf_jax.storage.buckets import BucketPath
 from necf_jax.storage.files import PARTIAL_SUFFIX
 
 INFO = "dataset_info.json"
@@ -39,22 +41,28 @@ def features(layout: CropGrid) -> tfds.features.FeaturesDict:
     })  # fmt: skip
 
 
-def write_shard(path: Path, layout: CropGrid, examples: Iterable[Mapping[str, Any]]) -> None:
-    """Atomically, and in the order given."""
-    partial, serialise = path.with_name(f".shard{PARTIAL_SUFFIX}"), features(layout).serialize_example
+def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, Any]], staging: Path) -> None:
+    """Atomically, and in the order given. It is made in `staging`, which is on the disk of a local `path`."""
+    partial, encoder = staging / f".shard{PARTIAL_SUFFIX}", features(layout)
+    serialiser = ExampleSerializer(encoder.get_serialized_info())
     try:
         writer = ArrayRecordWriter(str(partial), WRITER_OPTIONS)
         for example in examples:
-            _checked(path, writer.write, serialise(example))
+            record = serialiser.get_tf_example(encoder.encode_example(example))
+            # By default each process would put the features in an order of its own.
+            _checked(path, writer.write, record.SerializeToString(deterministic=True))
         _checked(path, writer.close)
-        with partial.open("rb") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        if isinstance(path, BucketPath):
+            path.upload(partial)
+        else:
+            with partial.open("rb") as file:
+                os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def write_info(folder: Path, catalogue: Catalogue) -> None:
+def write_info(folder: Place, catalogue: Catalogue) -> None:
     """The files by which TFDS knows the shards. No builder is made, since one would ask Google's bucket."""
     identity = tfds.core.DatasetIdentity(
         TFDS_NAME, tfds.core.Version(f"{DATASET.version}.0.0"), str(folder), __name__
@@ -67,7 +75,7 @@ def write_info(folder: Path, catalogue: Catalogue) -> None:
     info.set_file_format("array_record")
     cameras = sorted(catalogue.cameras, key=lambda camera: camera.shard)
     names = tfds.core.ShardedFileTemplate(
-        data_dir=folder, template=SHARD_NAMES, dataset_name=TFDS_NAME, filetype_suffix="array_record"
+        data_dir=str(folder), template=SHARD_NAMES, dataset_name=TFDS_NAME, filetype_suffix="array_record"
     )
     split = tfds.core.SplitInfo(
         SPLIT,
@@ -83,7 +91,7 @@ def write_info(folder: Path, catalogue: Catalogue) -> None:
                 file.write(staged.read_bytes())
 
 
-def _checked(path: Path, write: Any, *arguments: Any) -> None:
+def _checked(path: Place, write: Any, *arguments: Any) -> None:
     """ArrayRecord reports a full disk, like any failure, as a RuntimeError."""
     try:
         write(*arguments)

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import tensorflow_datasets as tfds
 from PIL import Image
+from prepare_hosts import files_in, prepare_on_two_hosts
 from training_data import pattern, tiny_config, write_photo, write_photos
 
 from necf_jax.cli.main import main
 from necf_jax.dataset import prepare as prepare_module
 from necf_jax.dataset import regions
-from necf_jax.dataset.catalogue import DATASET, Catalogue, from_codes, shard_path
+from necf_jax.dataset.catalogue import DATASET, Catalogue, CropGrid, from_codes, shard_path
 from necf_jax.dataset.prepare import prepare
 from necf_jax.dataset.reader import Dataset
 from necf_jax.errors import InputError
@@ -138,6 +139,50 @@ def test_after_a_full_disk_no_photo_is_decoded_again(photos, out, decoded, monke
         Dataset(out)
     prepare(photos, out)
     assert len(decoded) == len(set(decoded)) == len(examples(out)) == 9
+
+
+def test_an_interrupted_run_keeps_its_finished_cameras_and_their_settings(photos, out, decoded, monkeypatch):
+    write_shard = prepare_module.write_shard
+
+    def interrupted(path, *arguments):
+        if path == shard_path(out, 2):
+            raise KeyboardInterrupt
+        write_shard(path, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(prepare_module, "write_shard", interrupted)
+        prepare(photos, out, crop=16)
+    with pytest.raises(InputError, match="crop 16, not 32"):
+        prepare(photos, out, crop=32)
+    shutil.rmtree(out / regions.CACHE)
+    decoded.clear()
+    prepare(photos, out)
+    assert {name.split("/")[0] for name in decoded} == {"camera_2"}
+    assert [example["image"].shape for example in examples(out)] == [(16, 16, 1)] * 9
+
+
+@pytest.mark.slow
+def test_a_bad_photo_ends_both_hosts_and_their_shards_are_those_of_one(photos, out, tmp_path):
+    bad = photos / "camera_1" / "broken.dng"
+    bad.touch()
+    write_photo(photos, 0, "scene_3", 3)  # So that the second host gets the camera with the bad photo.
+    statuses, said = prepare_on_two_hosts(photos, "--out", out)
+    assert statuses == [2, 2] and all(f"{bad}: the file is empty" in text for text in said), said
+    made = [shard_path(out, shard).stat().st_ino for shard in range(3)]
+    for folder in (out, tmp_path / "one"):
+        prepare(photos, folder, skip_bad=True)
+    assert made == [shard_path(out, shard).stat().st_ino for shard in range(3)]
+    assert files_in(out) == files_in(tmp_path / "one")
+
+
+@pytest.mark.slow
+def test_a_failure_on_the_second_host_ends_both(photos, out):
+    out.mkdir()
+    Catalogue(CropGrid(32, 1, 1)).write(out)
+    shard_path(out, 1).mkdir()
+    statuses, said = prepare_on_two_hosts(photos, "--out", out)
+    assert statuses == [2, 2] and "on host 1" in said[0], said
+    assert all("Is a directory" in text and "Traceback" not in text for text in said)
 
 
 def test_a_bad_file_is_named_and_costs_no_other_work(photos, out, decoded, capsys):
