@@ -72,6 +72,9 @@ def get_config() -> ConfigDict:
     config.keep_checkpoints = 2  # The newest ones. The best is kept too.
 
     config.input = ConfigDict()
+    # Whether the data set is kept in the devices' memory: "auto" (if it fits), "always" or "never".
+    config.input.on_device = "auto"
+    # These make the batches of a data set that is not kept there, and the simulator's.
     config.input.threads = 1  # Each makes whole batches, ahead of the devices.
     config.input.processes = 0  # Worker processes a host, each with that many threads. 0 uses none.
     return config.lock()

@@ -4,6 +4,8 @@ import json
 
 import numpy as np
 
+from necf_jax.dataset.catalogue import Catalogue, CropGrid, Shard, shard_path
+from necf_jax.dataset.shards import write_info, write_shard
 from necf_jax.training.config import load_config
 
 TINY = {
@@ -56,3 +58,24 @@ def write_photos(folder, cameras, photos, size=32):
 
 def logged(workdir):
     return [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
+
+
+def write_random_dataset(folder, crop, grid=2, channels=1, photos=(5, 3, 4)):
+    """A data set of random words, which no arithmetic of `prepare` can change. Photo 1 is a flat field."""
+    folder.mkdir()
+    layout, cameras = CropGrid(crop, grid, channels), []
+    for shard, count in enumerate(photos):
+        rng, path = np.random.default_rng(shard), shard_path(folder, shard)
+        targets = (rng.integers(-999, 999, (grid**2, crop, crop)) / 256).astype(np.float16)
+        images = rng.integers(0, 2**16, (count, grid**2, crop, crop, channels), np.uint16)
+        examples = [
+            {"image": images[photo, at], "target": targets[at], "camera": str(shard), "position": at}
+            for photo, at in np.ndindex(count, grid**2)
+        ]
+        write_shard(path, layout, examples, folder)
+        flat, burst = [photo == 1 for photo in range(count)], list(range(count))
+        cameras.append(Shard(str(shard), shard, path.stat().st_size, "", "", flat, burst, {}, {}, {}))
+    catalogue = Catalogue(layout, cameras, complete=True)
+    write_info(folder, catalogue)
+    catalogue.write(folder)
+    return folder

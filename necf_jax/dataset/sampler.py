@@ -1,6 +1,6 @@
 """Batches of P identities by K photos, where an identity is a camera at one crop position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -29,30 +29,34 @@ class IdentitySampler:
     batch_size: int
     photos_per_identity: int
     seed: int
+    # Each identity's latest shuffle, which lasts many rounds and costs as much as it has photos.
+    _decks: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict, compare=False, repr=False)
 
     def rows(self, step: int, start: int, stop: int) -> Rows:
         """Rows `start` to `stop` of the global batch of `step`."""
         per_visit, cameras = self.photos_per_identity, len(self.photo_counts)
         first, last = step * self.batch_size + start, step * self.batch_size + stop
-        orders: dict[int, np.ndarray] = {}
-        visits = []
-        for visit in range(first // per_visit, -(-last // per_visit)):
-            round_, place = divmod(visit, cameras * self.positions)
-            if round_ not in orders:
-                orders[round_] = self._order(round_)
-            position, camera = divmod(int(orders[round_][place]), cameras)
-            visits += [(camera, photo, position) for photo in self._photos(camera, position, round_)]
-        skip = first % per_visit
-        return Rows(*np.array(visits[skip : skip + stop - start]).T)
+        visits = np.arange(first // per_visit, -(-last // per_visit))
+        rounds, places = np.divmod(visits, cameras * self.positions)
+        orders = np.stack([self._order(round_) for round_ in range(rounds[0], rounds[-1] + 1)])
+        identities = orders[rounds - rounds[0], places]
+        photos = np.concatenate(list(map(self._photos, identities.tolist(), rounds.tolist())))
+        position, camera = np.divmod(identities.repeat(per_visit), cameras)
+        wanted = slice(first % per_visit, first % per_visit + stop - start)
+        return Rows(camera[wanted], photos[wanted], position[wanted])
 
     def _order(self, round_: int) -> np.ndarray:
         rng = np.random.default_rng((self.seed, 0, round_))
         identities = np.arange(self.positions * len(self.photo_counts)).reshape(self.positions, -1)
         return rng.permuted(rng.permutation(identities), axis=1).ravel()
 
-    def _photos(self, camera: int, position: int, round_: int) -> np.ndarray:
+    def _photos(self, identity: int, round_: int) -> np.ndarray:
         """An identity's photos are shuffled, dealt K a round, and shuffled again when fewer are left."""
+        position, camera = divmod(identity, len(self.photo_counts))
         count, per_visit = self.photo_counts[camera], self.photos_per_identity
         shuffle, hand = divmod(round_, max(count // per_visit, 1))
-        deck = np.random.default_rng((self.seed, 1, camera, position, shuffle)).permutation(count)
-        return deck[np.arange(hand * per_visit, (hand + 1) * per_visit) % count]
+        held = self._decks.get(identity)
+        if held is None or held[0] != shuffle:
+            deck = np.random.default_rng((self.seed, 1, camera, position, shuffle)).permutation(count)
+            held = self._decks[identity] = shuffle, deck if count >= per_visit else np.resize(deck, per_visit)
+        return held[1][hand * per_visit : (hand + 1) * per_visit]

@@ -1,20 +1,26 @@
-"""Asynchronous Orbax checkpoints: the state, and where the run stood."""
+"""Asynchronous Orbax checkpoints: the state, and where the run stood.
+
+A checkpoint is written in place, and counts once its commit file is there. No folder is renamed, since a
+bucket, mounted or not, cannot do that at one stroke.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
-from pathlib import Path
 from typing import Any
 
 import jax
 import orbax.checkpoint as ocp
 
 from necf_jax.errors import InputError
-from necf_jax.storage import Format
+from necf_jax.storage import Format, Place, remove_tree
 from necf_jax.storage.records import NewerFormatError
 from necf_jax.training.step import TrainState
 
 PROGRESS = Format("checkpoint", "metadata")
+COMMIT_FILE = "commit_success.txt"
+# Release 0.1.0 wrote under this suffix, added the commit file, and then renamed the folder.
+RENAMED_LATER = ".orbax-checkpoint-tmp"
 
 
 @dataclass
@@ -29,9 +35,9 @@ class Progress:
     best_score: list[float] | None = None  # Compared in order; lower is better.
 
 
-def latest_progress(folder: Path) -> Progress | None:
+def latest_progress(folder: Place) -> Progress | None:
     """What the newest whole checkpoint says, if there is one. This changes nothing on disk."""
-    steps = ocp.utils.checkpoint_steps(folder.absolute()) if folder.is_dir() else []
+    steps = [int(path.name) for path in _step_folders(folder) if _is_whole(path)]
     if not steps:
         return None
     newest = folder / str(max(steps))
@@ -47,14 +53,31 @@ def latest_progress(folder: Path) -> Progress | None:
     return progress
 
 
+def remove_unfinished(folder: Place) -> None:
+    """What a kill left half written. Orbax's own cleaning would take any other folder that is there too."""
+    for path in _step_folders(folder):
+        if not _is_whole(path):
+            remove_tree(path)
+
+
+def _step_folders(folder: Place) -> list[Place]:
+    inside: list[Place] = list(folder.iterdir()) if folder.is_dir() else []
+    return [path for path in inside if path.name.partition(RENAMED_LATER)[0].isdecimal()]
+
+
+def _is_whole(checkpoint: Place) -> bool:
+    return checkpoint.name.isdecimal() and (checkpoint / COMMIT_FILE).is_file()
+
+
 class Checkpoints:
     """Keeps the newest few and the best. Each appears whole or not at all."""
 
-    def __init__(self, folder: Path, keep: int) -> None:
+    def __init__(self, folder: Place, keep: int) -> None:
         self.folder, self.keep = folder, keep
         self.best_step: int | None = None
-        options = ocp.CheckpointManagerOptions(preservation_policy=self, cleanup_tmp_directories=True)
-        self.manager = ocp.CheckpointManager(folder.absolute(), options=options)
+        in_place = ocp.options.AtomicityOptions(ocp.options.AtomicityMode.COMMIT_FILE)
+        options = ocp.CheckpointManagerOptions(preservation_policy=self, atomicity_options=in_place)
+        self.manager = ocp.CheckpointManager(str(folder.absolute()), options=options)
 
     def should_preserve(self, checkpoints: Sequence[Any], *, context: Any) -> list[bool]:
         """Orbax asks this, as its preservation policy."""
@@ -98,7 +121,7 @@ def _summary(error: Exception) -> str:
     return " ".join(str(error).partition(" [")[0].split())[:300]
 
 
-def _damaged(checkpoint: Path, cause: str) -> InputError:
+def _damaged(checkpoint: Place, cause: str) -> InputError:
     return InputError(
         f"{checkpoint}: damaged checkpoint ({cause}). Remove that folder to resume from the one before."
     )

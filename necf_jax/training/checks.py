@@ -15,6 +15,7 @@ CHOICES = {
     "precision": ("float32", "tf32", "bfloat16"),
     "optimizer.name": ("adam", "adamw", "muon"),
     "optimizer.schedule": ("constant", "cosine", "linear"),
+    "input.on_device": ("auto", "always", "never"),
 }
 LEAST = {  # Any other number must not be negative.
     "batch_size": 1,
@@ -39,6 +40,11 @@ def check_config(config: ConfigDict, device_count: int) -> None:
         raise InputError(
             f"config: batch_size {config.batch_size} does not divide over {device_count} devices. "
             f"Use a multiple of {device_count}, such as `config.batch_size={nearest}`."
+        )
+    if config.input.on_device == "always" and (config.source != "dataset" or config.loss.denoising):
+        raise InputError(
+            "config: input.on_device is 'always', but the simulator's pixels and the denoising loss's noise "
+            "are drawn on the host for each step. Give `config.input.on_device='auto'`."
         )
     if config.source == "dataset":
         _check_sampling(config)

@@ -1,5 +1,6 @@
 """Finding a training config, overriding its keys, and comparing two."""
 
+import copy
 import difflib
 import json
 import pkgutil
@@ -39,9 +40,18 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
         ) from error
     if not isinstance(config, ConfigDict):
         raise InputError(f"{name}: get_config() gave no ConfigDict. Return the config from it.")
-    config.lock()
+    config = with_added_keys(config).lock()
     for key, value in (overrides or {}).items():
         _override(config, key, value)
+    return config
+
+
+def with_added_keys(config: ConfigDict) -> ConfigDict:
+    """The config, with the default for any key that release 0.1.0 did not have."""
+    if "input" in config and "on_device" not in config.input:
+        config = copy.deepcopy(config)
+        with config.input.unlocked():
+            config.input.on_device = default.get_config().input.on_device
     return config
 
 

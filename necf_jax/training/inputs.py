@@ -1,6 +1,10 @@
-"""The grain pipeline: this host's rows of each batch, made ahead of time and put on its devices."""
+"""Feeding the train step: grain makes this host's part of each batch ahead, and the devices complete it."""
 
-from collections.abc import Generator
+import logging
+import math
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing, nullcontext
+from dataclasses import dataclass
 from functools import partial
 
 import grain
@@ -10,41 +14,110 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
-from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.devices import DATA_AXIS, free_memory
+from necf_jax.runtime.hosts import gather
+from necf_jax.runtime.signals import end_with_parent, sheltering_workers
 from necf_jax.training.objective import Batch
-from necf_jax.training.sources import HostBatch, Source
+from necf_jax.training.resident import Resident, host_rows
+from necf_jax.training.sources import DatasetSource, HostBatch, Source
+
+logger = logging.getLogger(__name__)
+
+USABLE_SHARE = 0.9  # Of a device's free memory. The rest is for gaps between arrays, and for the programs.
+GIB = 2**30
 
 
-def host_rows(batch_size: int, mesh: Mesh) -> tuple[int, int]:
-    """The start and stop of the rows that this process's devices hold. They are adjacent in the mesh."""
-    places = [place for place, device in enumerate(mesh.devices) if device in mesh.local_devices]
-    each = batch_size // mesh.size
-    return places[0] * each, (places[-1] + 1) * each
+@dataclass(frozen=True)
+class Feed:
+    """Only `parts` can fail on one host alone, and only `put` involves the others."""
+
+    parts: Generator[HostBatch, None, None]  # This host's, for each step.
+    complete: Callable[[Batch], Batch]
+    mesh: Mesh
+
+    def put(self, part: HostBatch) -> Batch:
+        """The global batch."""
+        rows = NamedSharding(self.mesh, P(DATA_AXIS))
+        return self.complete(jax.make_array_from_process_local_data(rows, part))
+
+    def close(self) -> None:
+        self.parts.close()
+
+
+def batch_shapes(source: Source, config: ConfigDict, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
+    rows = NamedSharding(mesh, P(DATA_AXIS))
+    return {
+        key: jax.ShapeDtypeStruct((config.batch_size, *row.shape[1:]), row.dtype, sharding=rows)
+        for key, row in _numbered(source.batch, config.batch_size, 0, 0, 1).items()
+    }
+
+
+def open_feed(
+    source: Source,
+    config: ConfigDict,
+    steps: range,
+    mesh: Mesh,
+    reserved: int = 0,
+    between: Callable[[], None] = lambda: None,
+) -> Feed:
+    """Keep the data set on the devices if that leaves each `reserved` bytes, and else read every batch.
+
+    `between` is called now and then while the data set is loaded.
+    """
+    rows, sharing = host_rows(config.batch_size, mesh), 1
+    if isinstance(source, DatasetSource) and not config.loss.denoising:
+        sharing = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
+        if _stays_on_devices(resident := Resident(source, mesh), config.input.on_device, reserved):
+            indices = _ahead(partial(resident.indices, start=rows[0], stop=rows[1]), steps, 1, 0)
+            return Feed(indices, resident.load(sharing, between), mesh)
+
+    spread = jax.jit(
+        lambda targets: targets.repeat(sharing, axis=0), out_shardings=NamedSharding(mesh, P(DATA_AXIS))
+    )
+
+    def complete(batch: Batch) -> Batch:
+        return batch | {"target": spread(batch["target"])} if sharing > 1 else batch
+
+    return Feed(host_batches(source, config, steps, rows, sharing), complete, mesh)
 
 
 def host_batches(
-    source: Source, config: ConfigDict, steps: range, rows: tuple[int, int]
-) -> grain.DatasetIterator[HostBatch]:
-    """Those rows of the batch of each step, in order."""
-    threads, processes = config.input.threads, config.input.processes
-    batches = grain.MapDataset.range(steps.start, steps.stop)
-    batches = batches.map(partial(source.batch, start=rows[0], stop=rows[1]))
-    ahead = batches.to_iter_dataset(grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads + 1))
+    source: Source, config: ConfigDict, steps: range, rows: tuple[int, int], sharing: int = 1
+) -> Generator[HostBatch, None, None]:
+    """Those rows of the batch of each step, in order. A data set gives one target for each `sharing` rows."""
+    batch = partial(source.batch, sharing=sharing) if isinstance(source, DatasetSource) else source.batch
+    make = partial(_numbered, batch, config.batch_size, start=rows[0], stop=rows[1])
+    return _ahead(make, steps, config.input.threads, config.input.processes)
+
+
+def _numbered(batch: Callable[..., HostBatch], size: int, step: int, start: int, stop: int) -> HostBatch:
+    return batch(step, start, stop) | {"number": (step * size + np.arange(start, stop)).astype(np.uint32)}
+
+
+def _ahead(
+    make: Callable[[int], HostBatch], steps: range, threads: int, processes: int
+) -> Generator[HostBatch, None, None]:
+    options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads + 1)
+    made = grain.MapDataset.range(steps.start, steps.stop).map(make).to_iter_dataset(options)
     if processes:
-        ahead = ahead.mp_prefetch(grain.MultiprocessingOptions(num_workers=processes))
-    return iter(ahead)
+        workers = grain.MultiprocessingOptions(num_workers=processes)
+        made = made.mp_prefetch(workers, worker_init_fn=end_with_parent)
+    with ExitStack() as stack:
+        with sheltering_workers() if processes else nullcontext():
+            batches = stack.enter_context(closing(iter(made)))
+            first = [next(batches)]  # This starts every worker.
+        yield first.pop()
+        yield from batches
 
 
-def device_batches(
-    source: Source, config: ConfigDict, steps: range, mesh: Mesh
-) -> Generator[Batch, None, None]:
-    """The global batch of each step. Each host reads only the rows of its own devices."""
-    sharding = NamedSharding(mesh, P(DATA_AXIS))
-    rows = host_rows(config.batch_size, mesh)
-    batches = host_batches(source, config, steps, rows)
-    try:
-        for step, batch in zip(steps, batches, strict=True):
-            numbers = (step * config.batch_size + np.arange(*rows)).astype(np.uint32)
-            yield jax.make_array_from_process_local_data(sharding, batch | {"number": numbers})
-    finally:
-        batches.close()
+def _stays_on_devices(resident: Resident, wish: str, reserved: int) -> bool:
+    if wish == "never":
+        return False
+    free = min(gather(min(map(free_memory, resident.mesh.local_devices))))
+    room = max(0, USABLE_SHARE * free - reserved - resident.working_bytes)
+    stays, size = wish == "always" or resident.table_bytes <= room, f"{resident.table_bytes / GIB:.2f} GiB"
+    if stays:
+        logger.info(f"Keeping the data set on the devices, {size} on each.")
+    else:
+        logger.info(f"Reading each batch: the data set takes {size} a device, and {room / GIB:.2f} are left.")
+    return stays

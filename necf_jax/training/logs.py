@@ -4,15 +4,21 @@ import json
 import logging
 import math
 import time
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
+import jax
 from tensorboardX import SummaryWriter
 
-from necf_jax.storage import atomic_write
+from necf_jax.runtime.chips import peak_flops
+from necf_jax.storage import Place, atomic_write
+from necf_jax.training.staging import Staging
 
 logger = logging.getLogger(__name__)
 
+Callback = Callable[[int, dict[str, float]], object]
+
+METRICS, BOARD = "metrics.jsonl", "tensorboard"
 COLLAPSED_DISTANCE = 0.1  # Unrelated residuals are √2 apart. At this distance their NCC is 0.995.
 SHOWN = {
     "loss": "loss {:.4f}",
@@ -24,6 +30,9 @@ SHOWN = {
     "negative_distance": "d- {:.3f}",
     "active_triplets": "active {:.0%}",
     "photos_per_second": "{:.1f} photos/s",
+    "step_seconds": "{:.3f} s a step",
+    "utilisation": "{:.1%} of peak",
+    "device_memory_gib": "{:.2f} GiB",
     "input_wait_seconds": "input wait {:.3f} s",
     "validation_loss": "validation loss {:.4f}",
     "validation_auc": "AUC {:.4f}",
@@ -31,11 +40,16 @@ SHOWN = {
 }
 
 
+@dataclass
 class RecentSteps:
     """Means over the steps since the last report."""
 
-    def __init__(self, batch_size: int) -> None:
-        self.batch_size = batch_size
+    batch_size: int
+    flops: int  # Of a step, on each device.
+    precision: str
+    devices: Sequence[jax.Device]  # This host's.
+
+    def __post_init__(self) -> None:
         self.restart()
 
     def restart(self) -> None:
@@ -45,20 +59,31 @@ class RecentSteps:
     def means(self) -> dict[str, float]:
         count = len(self.steps)
         means = {key: math.fsum(step[key] for step in self.steps) / count for key in self.steps[0]}
-        return means | {"photos_per_second": count * self.batch_size / (time.perf_counter() - self.started)}
+        seconds = (time.perf_counter() - self.started) / count
+        means |= {"photos_per_second": self.batch_size / seconds, "step_seconds": seconds}
+        if peak := peak_flops(self.devices[0], self.precision):
+            means["utilisation"] = self.flops / seconds / peak
+        if used := max((device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in self.devices):
+            means["device_memory_gib"] = used / 2**30
+        return means
 
 
 class MetricsLog:
     """Appends to a run's logs. What a killed run wrote after its last checkpoint is dropped first."""
 
-    def __init__(self, folder: Path, resumed_step: int, num_steps: int) -> None:
-        self.path, self.num_steps, self.collapsed = folder / "metrics.jsonl", num_steps, False
-        lines = self.path.read_bytes().splitlines(keepends=True) if self.path.exists() else []
+    def __init__(
+        self, folder: Place, resumed_step: int, num_steps: int, callback: Callback | None = None
+    ) -> None:
+        self.num_steps, self.callback, self.collapsed = num_steps, callback, False
+        stored = folder / METRICS
+        lines = stored.read_bytes().splitlines(keepends=True) if stored.exists() else []
+        self.staging = Staging(folder)
+        self.path = self.staging.folder / METRICS
         with atomic_write(self.path) as file:
             file.writelines(line for line in lines if _step_of(line) <= resumed_step)
         # TensorBoard reads event files in the order of their names, whose time stamps count whole seconds.
         self.board = SummaryWriter(
-            str(folder.absolute() / "tensorboard"),
+            str(self.staging.folder.absolute() / BOARD),
             purge_step=resumed_step + 1,
             filename_suffix=f".{time.time_ns()}",
             flush_secs=10,
@@ -73,9 +98,16 @@ class MetricsLog:
         shown = "  ".join(form.format(metrics[key]) for key, form in SHOWN.items() if key in metrics)
         logger.info(f"step {step}/{self.num_steps}  {shown}")
         self._watch_collapse(metrics.get("negative_distance", math.inf))
+        if self.callback:
+            self.callback(step, finite)
+
+    def flush(self) -> None:
+        self.board.flush()
+        self.staging.upload()
 
     def close(self) -> None:
         self.board.close()
+        self.staging.close()
 
     def _watch_collapse(self, distance: float) -> None:
         was, self.collapsed = self.collapsed, distance < COLLAPSED_DISTANCE

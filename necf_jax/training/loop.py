@@ -3,28 +3,31 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 
 import flax.linen as nn
 import jax
+import optax
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from necf_jax.errors import InputError
 from necf_jax.models.model import Model
 from necf_jax.progress import track
+from necf_jax.runtime.costs import flops
 from necf_jax.runtime.devices import global_mesh
-from necf_jax.runtime.signals import deferred_stop
-from necf_jax.storage import StrPath
-from necf_jax.training.config import load_config
+from necf_jax.runtime.hosts import require_agreement, together
+from necf_jax.runtime.signals import Stop, deferred_stop
+from necf_jax.storage import Place, StrPath, as_place
+from necf_jax.training.config import load_config, with_added_keys
 from necf_jax.training.gradients import Tree, micro_batch_size
-from necf_jax.training.inputs import device_batches
-from necf_jax.training.logs import RecentSteps
-from necf_jax.training.objective import Batch
+from necf_jax.training.inputs import Feed, batch_shapes, open_feed
+from necf_jax.training.logs import BOARD, Callback, RecentSteps
 from necf_jax.training.plan import make_plan, with_network
 from necf_jax.training.run import Run, open_run
+from necf_jax.training.sources import HostBatch
+from necf_jax.training.staging import Staging
 from necf_jax.training.step import (
     Metrics,
     TrainState,
@@ -33,7 +36,7 @@ from necf_jax.training.step import (
     make_train_step,
     quietened,
 )
-from necf_jax.training.validation import make_validation
+from necf_jax.training.validation import make_validation, validation_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +52,7 @@ def train(
     *,
     model: nn.Module | Model | None = None,
     profile: bool = False,
+    callback: Callback | None = None,
 ) -> Model:
     """Train on every device of every host, or resume the run in `workdir`, and return the last model.
 
@@ -56,29 +60,37 @@ def train(
 
     Args:
         config: a config, or a name or file for `load_config`.
+        workdir: the run's folder. Like `data`, it may be a `gs://` address.
         data: a folder from `prepare`, and None if the config draws from the simulator.
         model: a `Network` to train from scratch, or a `Model` to fine-tune, in place of `config.model`.
         profile: trace a few steps for TensorBoard.
+        callback: called as `callback(step, metrics)` with each line of the log, on the first host alone.
     """
-    config = config if isinstance(config, ConfigDict) else load_config(config)
+    config = with_added_keys(config) if isinstance(config, ConfigDict) else load_config(config)
     if model is not None:
         config = with_network(config, model.network if isinstance(model, Model) else model)
     variables = nn.unbox(model.variables) if isinstance(model, Model) else None
-    return train_on(global_mesh(), config, Path(workdir), data, profile, variables)
+    return train_on(global_mesh(), config, as_place(workdir), data, profile, variables, callback)
 
 
 def train_on(
     mesh: Mesh,
     config: ConfigDict,
-    workdir: Path,
+    workdir: Place,
     data: StrPath | None,
     profile: bool = False,
     variables: Tree | None = None,
+    callback: Callback | None = None,
 ) -> Model:
-    plan = make_plan(config, workdir, data, mesh.size, variables)
-    steps = range(plan.progress.step, plan.source.num_steps)
-    optimizer = build_optimizer(config.optimizer, steps.stop)
-    with deferred_stop() as stop_requested, open_run(workdir, plan) as run:
+    with ExitStack() as stack:
+        stop = stack.enter_context(deferred_stop(mesh))
+        with together():
+            plan = make_plan(config, workdir, data, mesh.size, variables)
+        require_agreement(plan.shared, "settings, data or checkpoints")
+        stop.raise_signal()
+        steps = range(plan.progress.step, plan.source.num_steps)
+        optimizer = build_optimizer(config.optimizer, steps.stop)
+        run = stack.enter_context(open_run(workdir, plan, callback))
         state = initial_state(plan.network, optimizer, mesh, seed=config.seed, variables=plan.variables)
         if steps.start:
             state = run.checkpoints.restore(steps.start, state)
@@ -86,55 +98,70 @@ def train_on(
         elif config.loss.denoising and plan.variables is None:
             state = quietened(state, DENOISER_GAIN)
         if not steps:
-            run.write_model(state)
+            run.write_files(state)
             return run.model(state)
         each, kind = config.batch_size // mesh.size, mesh.devices[0].device_kind
         logger.info(
             f"{steps.stop} steps of {config.batch_size} crops on {mesh.size} × {kind}, "
             f"{micro_batch_size(each, config.micro_batch_size)} at a time on each."
         )
-        loop = _Loop(run, state, make_train_step(plan.network, optimizer, config, mesh), mesh)
-        with closing(device_batches(plan.source, config, steps, mesh)) as batches:
-            loop.advance(steps, batches, stop_requested, profile)
+        loop = _Loop(run, state, optimizer, mesh, stop)
+        stop.raise_signal()
+        with closing(open_feed(plan.source, config, steps, mesh, loop.memory, stop.raise_signal)) as feed:
+            loop.advance(steps, feed, profile)
         return run.model(loop.state)
 
 
 class _Loop:
     """Stays a step ahead of the devices: one step's metrics are read while the next one runs."""
 
-    def __init__(self, run: Run, state: TrainState, train_step: jax.stages.Wrapped, mesh: Mesh) -> None:
-        self.run, self.state, self.train_step, self.config = run, state, train_step, run.plan.config
-        crops = run.plan.source.validation()
-        self.validate = make_validation(run.plan.network, self.config, crops, mesh) if crops else None
-        self.window = RecentSteps(self.config.batch_size)
-        self.unread: list[tuple[int, Metrics]] = []
-
-    def advance(
-        self, steps: range, batches: Iterator[Batch], stop_requested: Callable[[int], bool], profile: bool
+    def __init__(
+        self, run: Run, state: TrainState, optimizer: optax.GradientTransformation, mesh: Mesh, stop: Stop
     ) -> None:
-        first_traced = min(steps.start + 2, steps.stop)  # After the step that compiles.
+        self.run, self.state, self.stop, self.config = run, state, stop, run.plan.config
+        network, source, config = run.plan.network, run.plan.source, run.plan.config
+        with together():
+            crops, shapes = source.validation(), batch_shapes(source, config, mesh)
+        self.validate = make_validation(network, config, crops, mesh) if crops else None
+        traced = make_train_step(network, optimizer, config, mesh).trace(state, shapes)
+        self.train_step = traced.lower().compile()
+        self.memory = _bytes_needed(self.train_step) + (validation_bytes(crops) if crops else 0)
+        work = flops(traced.jaxpr.jaxpr)
+        self.window = RecentSteps(config.batch_size, work, config.precision, mesh.local_devices)
+        self.unread: list[tuple[int, Metrics]] = []
+        self.part: HostBatch = {}
+
+    def advance(self, steps: range, feed: Feed, profile: bool) -> None:
+        first_traced = min(steps.start + 2, steps.stop)  # The first step also compiles the gathering.
+        with together():
+            self.part = next(feed.parts)
+        self.window.restart()
         with ExitStack() as tracing:
             for step in track(range(steps.start + 1, steps.stop + 1), "Training"):
                 if profile and step == first_traced:
                     self._read(leave=0)
-                    tracing.enter_context(jax.profiler.trace(self.run.folder / "tensorboard"))
-                self._dispatch(step, batches)
+                    tracing.enter_context(_tracing(self.run.folder))
+                self._dispatch(step, feed, fetch=step > steps.start + 1)
                 self._read(leave=1)
                 if profile and step == first_traced + PROFILED_STEPS - 1:
                     self._read(leave=0)
-                    tracing.close()
+                    with self.stop.deferring_failure():
+                        tracing.close()
                 due = step % self.config.checkpoint_every == 0 or step == steps.stop
-                stopping = stop_requested(step)
+                stopping = self.stop.is_due()
                 if due or stopping:
                     self._checkpoint(step, validate=due)
                 if stopping:
                     logger.info(f"Stopping at step {step}. The same command resumes from there.")
                     return
 
-    def _dispatch(self, step: int, batches: Iterator[Batch]) -> None:
+    def _dispatch(self, step: int, feed: Feed, fetch: bool) -> None:
         with jax.profiler.StepTraceAnnotation("train", step_num=step):
             started = time.perf_counter()
-            batch = next(batches)
+            if fetch:
+                with self.stop.deferring_failure():
+                    self.part = next(feed.parts)
+            batch = feed.put(self.part)
             waited = time.perf_counter() - started
             self.state, metrics = self.train_step(self.state, batch)
         self.unread.append((step, metrics | {"input_wait_seconds": waited}))
@@ -149,17 +176,21 @@ class _Loop:
                 self._report(step)
 
     def _report(self, step: int) -> None:
-        self.run.report(step, self.window.means())
+        means = self.window.means()
         self.window.restart()
+        with self.stop.deferring_failure():
+            self.run.report(step, means)
 
     def _checkpoint(self, step: int, validate: bool) -> None:
         self._read(leave=0)
         if self.window.steps:
             self._report(step)
+        self.stop.raise_failure()
         scores = self.validate(self.state.variables) if validate and self.validate else {}
         if scores:
             self._require_finite(step, scores)
-            self.run.report(step, scores)
+            with together():
+                self.run.report(step, scores)
         self.run.save(step, self.state, scores)
         self.window.restart()
 
@@ -174,3 +205,16 @@ class _Loop:
             f"({metrics[key]}). {kept}. Lower optimizer.learning_rate or set optimizer.clip_norm"
             + (f", in a new `workdir` with `config.init='{self.run.folder}'`." if good else ".")
         )
+
+
+def _bytes_needed(program: jax.stages.Compiled) -> int:
+    """On each device, by the compiler's count."""
+    if not (use := program.memory_analysis()):
+        return 0
+    return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
+
+
+@contextmanager
+def _tracing(folder: Place) -> Iterator[None]:
+    with closing(Staging(folder)) as staging, jax.profiler.trace(staging.folder / BOARD):
+        yield

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import logging
 from dataclasses import dataclass
-from pathlib import Path
 
 import flax.linen as nn
 from ml_collections import ConfigDict
@@ -15,7 +14,7 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import RUN_MODEL, load_model
 from necf_jax.models.network import Forward
 from necf_jax.models.registry import build_network, is_built_in, register, spec_of
-from necf_jax.storage import Format, StrPath, require_same
+from necf_jax.storage import Format, Place, StrPath, require_same
 from necf_jax.storage.records import differences
 from necf_jax.training.checkpoints import Progress, latest_progress
 from necf_jax.training.checks import OPEN_SECTIONS, check_config
@@ -29,7 +28,7 @@ RUN, CHECKPOINTS = Format("run", "necf-run.json"), "checkpoints"
 # These say how or how long to run, and not what to learn, so a run may resume with other values.
 FREE_KEYS = (
     "num_steps", "num_epochs", "micro_batch_size", "log_every", "checkpoint_every", "keep_checkpoints",
-    "input.threads", "input.processes",
+    "input.threads", "input.processes", "input.on_device",
 )  # fmt: skip
 _ELSEWHERE = "choose a new `workdir`; `config.init='{}'` starts that from these weights."
 
@@ -42,14 +41,19 @@ class Plan:
     source: Source
     progress: Progress
 
+    @property
+    def shared(self) -> object:
+        """What all hosts' plans must say alike. Each may have its own copy of a file, and its own workers."""
+        own = ("init", "simulation.scenes", "input.threads", "input.processes")
+        config = {key: value for key, value in flatten(self.progress.config).items() if key not in own}
+        return dataclasses.replace(self.progress, config=config)
+
 
 def make_plan(
-    config: ConfigDict, workdir: Path, data: StrPath | None, device_count: int, variables: Tree | None = None
+    config: ConfigDict, workdir: Place, data: StrPath | None, device_count: int, variables: Tree | None = None
 ) -> Plan:
     """`variables` are weights to start from, for the config's network."""
     check_config(config, device_count)
-    if workdir.parts[:1] in (("gs:",), ("s3:",)):
-        raise InputError(f"{workdir}: a bucket is not a folder. Mount it, and give the path of the mount.")
     saved = latest_progress(workdir / CHECKPOINTS) if RUN.is_in(workdir) else None
     if saved:
         _check_same_config(saved, config, workdir)
@@ -95,7 +99,7 @@ def starting_model(config: ConfigDict) -> Model:
     return model
 
 
-def _check_same_config(saved: Progress, config: ConfigDict, workdir: Path) -> None:
+def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:
     # A key that a later release added counts as having had its default.
     added = {
         k: v for k, v in flatten(as_json(default.get_config())).items() if not k.startswith(OPEN_SECTIONS)
@@ -113,7 +117,7 @@ def _check_same_config(saved: Progress, config: ConfigDict, workdir: Path) -> No
         logger.info(f"The run had {change}.")
 
 
-def _check_continues(saved: Progress, source: Source, workdir: Path) -> None:
+def _check_continues(saved: Progress, source: Source, workdir: Place) -> None:
     if saved.data != source.digest:
         raise InputError(
             f"{workdir}: was trained on other data than `data` now holds. Give the same data set, or "

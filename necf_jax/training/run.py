@@ -10,10 +10,10 @@ import jax
 
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import RUN_MODEL, save_model
-from necf_jax.runtime.hosts import barrier, is_primary
-from necf_jax.storage import sole_writer
-from necf_jax.training.checkpoints import Checkpoints
-from necf_jax.training.logs import MetricsLog
+from necf_jax.runtime.hosts import is_primary, together
+from necf_jax.storage import Place, sole_writer
+from necf_jax.training.checkpoints import Checkpoints, remove_unfinished
+from necf_jax.training.logs import Callback, MetricsLog
 from necf_jax.training.plan import CHECKPOINTS, RUN, Plan
 from necf_jax.training.step import TrainState
 
@@ -24,7 +24,7 @@ BEST_MODEL = "best.safetensors"
 class Run:
     """Every host calls each method. They share the checkpoints, and the first host writes the rest."""
 
-    folder: Path
+    folder: Place
     plan: Plan
     checkpoints: Checkpoints
     log: MetricsLog | None
@@ -34,20 +34,22 @@ class Run:
             self.log.write(step, metrics)
 
     def save(self, step: int, state: TrainState, validation: Mapping[str, float]) -> None:
-        """The model files come first, so that a whole checkpoint implies them."""
+        """The logs and the model files come first, so that a whole checkpoint implies them."""
         progress = self.plan.progress
         progress.step = step
         score = [validation[key] for key in ("validation_eer", "validation_loss") if key in validation]
         if score and (progress.best_score is None or score < progress.best_score):
             progress.best_step, progress.best_score = step, score
-        self.write_model(state)
+        self.write_files(state)
         self.checkpoints.save(state, progress)
 
-    def write_model(self, state: TrainState) -> None:
+    def write_files(self, state: TrainState) -> None:
         progress = self.plan.progress
-        if is_primary():
-            for name in (RUN_MODEL, BEST_MODEL) if progress.best_step == progress.step else (RUN_MODEL,):
-                save_model(self.model(state), self.folder / name)
+        with together():
+            if self.log:
+                self.log.flush()
+                for name in (RUN_MODEL, BEST_MODEL) if progress.best_step == progress.step else (RUN_MODEL,):
+                    save_model(self.model(state), self.folder / name)
 
     def model(self, state: TrainState) -> Model:
         progress = self.plan.progress
@@ -59,15 +61,17 @@ class Run:
 
 
 @contextmanager
-def open_run(folder: Path, plan: Plan) -> Iterator[Run]:
+def open_run(folder: Place, plan: Plan, callback: Callback | None = None) -> Iterator[Run]:
     """Claim the folder. Leaving the block waits until the last checkpoint is whole."""
     with ExitStack() as stack:
         log = None
-        if is_primary():
-            RUN.claim(folder)
-            stack.enter_context(sole_writer(folder))
-            RUN.write(folder, {"config": plan.progress.config})
-            log = stack.enter_context(closing(MetricsLog(folder, plan.progress.step, plan.source.num_steps)))
-        barrier()
+        with together():
+            if is_primary():
+                RUN.claim(folder)
+                stack.enter_context(sole_writer(folder))
+                RUN.write(folder, {"config": plan.progress.config})
+                remove_unfinished(folder / CHECKPOINTS)
+                log = MetricsLog(folder, plan.progress.step, plan.source.num_steps, callback)
+                stack.enter_context(closing(log))
         checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)
         yield Run(folder, plan, stack.enter_context(closing(checkpoints)), log)

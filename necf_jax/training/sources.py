@@ -2,18 +2,18 @@
 
 import hashlib
 import logging
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from necf_jax.dataset.catalogue import Shard, from_codes, to_codes
+from necf_jax.dataset.reader import Dataset, Windows
 from necf_jax.dataset.sampler import IdentitySampler, Rows
 from necf_jax.errors import InputError
 from necf_jax.ops.images import to_grey
 from necf_jax.simulator.batches import check_simulation, simulated_batch
-from necf_jax.storage import StrPath
+from necf_jax.storage import Place, StrPath, as_place
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> Sour
         return SimulatorSource(config, channels)
     if data is None:
         raise InputError("this config trains on a data set. Give `data`, a folder made by `prepare()`.")
-    return DatasetSource(config, Path(data), channels)
+    return DatasetSource(config, as_place(data), channels)
 
 
 class SimulatorSource:
@@ -65,9 +65,7 @@ class SimulatorSource:
 
 
 class DatasetSource:
-    def __init__(self, config: ConfigDict, folder: Path, channels: int) -> None:
-        from necf_jax.dataset.reader import Dataset  # TFDS is slow to import.
-
+    def __init__(self, config: ConfigDict, folder: Place, channels: int) -> None:
         self.config, self.channels = config, channels
         self.dataset = Dataset(folder)
         self.digest = self.dataset.catalogue.digest
@@ -90,8 +88,9 @@ class DatasetSource:
         elif config.validation.share:
             logger.warning("no validation: it takes four cameras, two of them to hold out.")
 
-    def batch(self, step: int, start: int, stop: int) -> HostBatch:
-        batch = self._read(self.cameras, self.sampler.rows(step, start, stop))
+    def batch(self, step: int, start: int, stop: int, sharing: int = 1) -> HostBatch:
+        """With `sharing`, that many adjacent rows are known to have one target, and it comes only once."""
+        batch = self._read(self.cameras, self.sampler.rows(step, start, stop), sharing)
         return self._add_noise(batch, self.config.seed, step, start)
 
     def validation(self) -> HostBatch | None:
@@ -109,6 +108,24 @@ class DatasetSource:
         batch = self._add_noise(self._read(cameras, rows), VALIDATION_SEED, 0, 0)
         return batch | {"position": rows.position.astype(np.int32), "burst": np.array(bursts, np.int32)}
 
+    def images(self, cameras: list[Shard], rows: Rows) -> np.ndarray:
+        """As codes, with the channels that the network takes."""
+        photos = np.empty_like(rows.photo)
+        for index in np.unique(rows.camera):
+            own = rows.camera == index
+            photos[own] = self.photos[cameras[index].name][rows.photo[own]]
+        images = self._crops("image", cameras, rows._replace(photo=photos))
+        if images.shape[-1] > self.channels:  # One at a time, which stays in the processor's cache.
+            return np.stack([to_codes(to_grey(from_codes(image))) for image in images])[..., None]
+        return images
+
+    def targets(self, cameras: list[Shard], rows: Rows) -> np.ndarray:
+        """Every photo of a camera has the same, so all are read from its first."""
+        return self._crops("target", cameras, rows._replace(photo=np.zeros_like(rows.photo)))
+
+    def identities(self, rows: Rows) -> np.ndarray:
+        return (rows.camera * self.positions + rows.position).astype(np.int32)
+
     def _check(self) -> None:
         folder, catalogue = self.dataset.folder, self.dataset.catalogue
         if self.config.crop_size > catalogue.layout.crop:
@@ -122,30 +139,27 @@ class DatasetSource:
         if self.config.loss.triplet and len(catalogue.cameras) < 2:
             raise InputError(f"{folder}: has one camera, and a triplet takes two. Add another's photos.")
 
-    def _read(self, cameras: list[Shard], rows: Rows) -> HostBatch:
-        size, stored_size = self.config.crop_size, self.dataset.catalogue.layout.crop
-        margin = (stored_size - self.tiles * size) // 4 * 2  # Even, which keeps the Bayer phase.
-        stored, tiles = np.divmod(rows.position, self.tiles**2)
-        wanted = [
-            (cameras[c], self.photos[cameras[c].name][photo], at)
-            for c, photo, at in zip(rows.camera, rows.photo, stored, strict=True)
-        ]
-        images, targets = [], []
-        for (image, target), tile in zip(self.dataset.read(wanted), tiles, strict=True):
-            top, left = (margin + size * index for index in divmod(tile, self.tiles))
-            images.append(image[top : top + size, left : left + size])
-            targets.append(target[top : top + size, left : left + size])
-        image = np.stack(images)
-        if image.shape[-1] > self.channels:
-            image = to_codes(to_grey(from_codes(image)))[..., None]
-        identity = (rows.camera * self.positions + rows.position).astype(np.int32)
-        return {"image": image, "target": np.stack(targets), "identity": identity}
+    def _read(self, cameras: list[Shard], rows: Rows, sharing: int = 1) -> HostBatch:
+        batch = {"image": self.images(cameras, rows), "identity": self.identities(rows)}
+        if self.config.loss.denoising:
+            return batch
+        return batch | {"target": self.targets(cameras, Rows(*(column[::sharing] for column in rows)))}
+
+    def _crops(self, feature: str, cameras: list[Shard], rows: Rows) -> np.ndarray:
+        size, layout = self.config.crop_size, self.dataset.catalogue.layout
+        margin = (layout.crop - self.tiles * size) // 4 * 2  # Even, which keeps the Bayer phase.
+        stored, tile = np.divmod(rows.position, self.tiles**2)
+        top, left = (margin + size * index for index in np.divmod(tile, self.tiles))
+        shards = np.array([camera.shard for camera in cameras])[rows.camera]
+        return self.dataset.crops(
+            feature, Windows(shards, rows.photo * layout.positions + stored, top, left), size
+        )
 
     def _add_noise(self, batch: HostBatch, seed: int, step: int, start: int) -> HostBatch:
         """For the denoising loss: white noise on each image, which becomes its target on a 0-255 scale."""
         if not self.config.loss.denoising:
             return batch
-        count, *shape = batch["target"].shape
+        count, *shape, _ = batch["image"].shape
         rngs = (np.random.default_rng((seed, 2, step, start + row)) for row in range(count))
         noise = self.config.loss.noise * np.stack([rng.standard_normal(shape, np.float32) for rng in rngs])
         return batch | {"image": from_codes(batch["image"]) + noise[..., None] / 255, "target": noise}
@@ -158,7 +172,7 @@ def hold_out(cameras: list[Shard], share: float) -> tuple[list[Shard], list[Shar
     return shuffled[count:], shuffled[:count]
 
 
-def _usable_photos(camera: Shard) -> list[int]:
+def _usable_photos(camera: Shard) -> np.ndarray:
     """Scenes, if there are two. Flat fields made the target, and are easier than any photo met in use."""
     scenes = [photo for photo, flat in enumerate(camera.flat) if not flat]
-    return scenes if len(scenes) >= 2 else list(range(len(camera.flat)))
+    return np.array(scenes) if len(scenes) >= 2 else np.arange(len(camera.flat))

@@ -57,6 +57,11 @@ def make_validation(
     return validate
 
 
+def validation_bytes(crops: HostBatch) -> int:
+    """What a device may hold beside a train step's needs: all the fingerprints in float32, twice."""
+    return 2 * 4 * crops["target"].size
+
+
 def pair_scores(scores: np.ndarray, crops: HostBatch) -> tuple[np.ndarray, np.ndarray]:
     """Genuine and impostor NCCs between crops at one position. Pairs within a burst are neither."""
     position, identity, burst = (

@@ -49,3 +49,14 @@ def test_negatives_are_the_other_cameras_at_the_same_position():
 def test_the_seed_changes_the_order():
     first, second = (IdentitySampler((9,) * 9, 9, 32, 4, seed).rows(0, 0, 32) for seed in (0, 1))
     assert not np.array_equal(first, second)
+
+
+def test_rows_are_those_of_the_last_release_whatever_was_drawn_before():
+    sampler = IdentitySampler((5, 9, 2), positions=3, batch_size=12, photos_per_identity=3, seed=7)
+    for earlier in (40, 90):
+        sampler.rows(earlier, 0, 12)
+        assert [column.tolist() for column in sampler.rows(41, 0, 12)] == [
+            [1, 1, 1, 2, 2, 2, 0, 0, 0, 1, 1, 1],
+            [0, 7, 2, 1, 0, 1, 0, 4, 2, 0, 2, 5],
+            [1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 2],
+        ]

@@ -97,7 +97,9 @@ def test_a_config_file_is_loaded_and_its_mistakes_are_named(tmp_path):
         (["--config", "ablation:best"], "no such row"),
         (["--steps", "3"], "--steps: not understood"),
         (["--data", "nowhere"], "not a prepared data set"),
-        (["--workdir", "gs://bucket/run"], "Mount it"),
+        (["--workdir", "s3://bucket/run"], "s3:// addresses are not supported"),
+        (["--config.input.on_device=yes"], "Choose from auto, always, never"),
+        (["--config.input.on_device=always", "--config.source=simulator"], "drawn on the host"),
         (["--coordinator", "127.0.0.1:1"], "needs --num-processes"),
     ],
 )

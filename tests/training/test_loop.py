@@ -1,10 +1,14 @@
+import errno
+import json
 import logging
 import os
 import shutil
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from ml_collections import ConfigDict
 from training_data import logged, tiny_arguments, tiny_config, write_photos
 
 from necf_jax.cli.main import main
@@ -13,8 +17,9 @@ from necf_jax.errors import InputError
 from necf_jax.metrics import Roc
 from necf_jax.models.model_file import load_model
 from necf_jax.storage import sole_writer
-from necf_jax.training.checkpoints import latest_progress
-from necf_jax.training.logs import MetricsLog
+from necf_jax.training import logs
+from necf_jax.training.checkpoints import Checkpoints, latest_progress
+from necf_jax.training.logs import MetricsLog, RecentSteps
 from necf_jax.training.loop import train, train_on
 from necf_jax.training.run import Run
 from necf_jax.training.sources import DatasetSource
@@ -38,11 +43,44 @@ def test_metrics_reach_json_lines_and_tensorboard(unbroken_run):
     assert [line["step"] for line in training] == [2, 4, 6, 8, 10, 12]
     assert training[0].keys() >= {
         "triplet_loss", "frequency_loss", "positive_distance", "negative_distance", "active_triplets",
-        "photos_per_second", "input_wait_seconds",
+        "photos_per_second", "input_wait_seconds", "step_seconds",
     }  # fmt: skip
+    assert not training[0].keys() & {"utilisation", "device_memory_gib"}  # A CPU cannot tell them.
     assert [line["step"] for line in validation] == [4, 8, 12]
     (events,) = (unbroken_run / "tensorboard").iterdir()
     assert b"validation_eer" in events.read_bytes()
+
+
+def test_a_callback_gets_each_line_of_the_log(dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(logs, "peak_flops", lambda *_: 1e9)
+    heard = []
+    train(
+        tiny_config(num_steps=4), tmp_path, dataset, callback=lambda n, line: heard.append({"step": n} | line)
+    )
+    assert heard == logged(tmp_path)
+    assert [line["step"] for line in heard] == [2, 4, 4]
+    # A device has 2 crops of 8×8 cells. A layer of 4 channels to 4 runs forward, and once or twice backward.
+    convolutions = 2 * 64 * (2 * 9 * 4 * 4) * 5
+    assert convolutions <= heard[0]["utilisation"] * heard[0]["step_seconds"] * 1e9 < 2 * convolutions
+
+
+def test_speed_and_memory_are_set_against_the_chip(monkeypatch):
+    chips = [
+        SimpleNamespace(device_kind="TPU v5 lite", memory_stats=lambda n=n: {"peak_bytes_in_use": n << 30})
+        for n in (2, 3)
+    ]
+    monkeypatch.setattr(logs, "time", SimpleNamespace(perf_counter=iter([10.0, 11.0]).__next__))
+    window = RecentSteps(100, 19_700 * 10**9, "bfloat16", chips)
+    window.steps += [{"loss": 1.0}, {"loss": 2.0}]
+    assert window.means() == pytest.approx(
+        {
+            "loss": 1.5,
+            "photos_per_second": 200,
+            "step_seconds": 0.5,
+            "utilisation": 0.2,
+            "device_memory_gib": 3,
+        }
+    )
 
 
 def test_a_longer_run_learns_to_tell_unseen_cameras_apart(dataset, two_devices, finished):
@@ -85,6 +123,45 @@ def test_sigterm_saves_and_the_resumed_run_equals_an_unbroken_one(
     assert train_on(two_devices, tiny_config(), tmp_path, dataset).digest == load_model(unbroken_run).digest
 
 
+def test_a_signal_during_a_save_lets_it_finish(dataset, two_devices, tmp_path, monkeypatch):
+    save = Checkpoints.save
+    monkeypatch.setattr(
+        Checkpoints, "save", lambda *given: (signal.raise_signal(signal.SIGTERM), save(*given))
+    )
+    with pytest.raises(SystemExit, match="143"):
+        train_on(two_devices, tiny_config(), tmp_path, dataset)
+    assert kept_steps(tmp_path) == [4, 5]
+    assert latest_progress(tmp_path / "checkpoints").step == 5
+
+
+def test_where_no_folder_can_be_renamed_a_run_resumes_from_its_last_whole_checkpoint(
+    dataset, two_devices, finished, unbroken_run, monkeypatch
+):
+    def files_only(move):
+        def refusing(source, *target, **options):
+            if os.path.isdir(source):  # noqa: PTH112
+                raise OSError(errno.ENOTSUP, "a mounted bucket renames no folder")
+            return move(source, *target, **options)
+
+        return refusing
+
+    checkpoints = finished / "checkpoints"
+    shutil.copytree(checkpoints / "12", checkpoints / "16.orbax-checkpoint-tmp")  # As release 0.1.0 left one.
+    (checkpoints / "12" / "commit_success.txt").unlink()
+    shutil.rmtree(checkpoints / "12" / "state")
+    (checkpoints / "notes").mkdir()
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(os, name, files_only(getattr(os, name)))
+    steps = []
+    config = tiny_config(input__on_device="never")
+    model = train_on(two_devices, config, finished, dataset, callback=lambda step, _: steps.append(step))
+    assert steps == [10, 12, 12]
+    assert model.digest == load_model(unbroken_run).digest
+    (checkpoints / "notes").rmdir()
+    assert kept_steps(finished) == kept_steps(unbroken_run)
+    assert latest_progress(checkpoints).step == 12
+
+
 def test_a_run_resumes_on_another_device_count(dataset, finished, unbroken_run):
     shutil.rmtree(finished / "checkpoints" / "12")
     assert main([*tiny_arguments(dataset, finished, micro_batch_size=1), "--profile"]) == 0
@@ -116,13 +193,13 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(
 ):
     batch = DatasetSource.batch
 
-    def poisoned(source, step, start, stop):
-        good = batch(source, step, start, stop)
+    def poisoned(source, step, *rows, **options):
+        good = batch(source, step, *rows, **options)
         return good | {"target": good["target"] * np.float16("nan")} if step == 7 else good
 
     monkeypatch.setattr(DatasetSource, "batch", poisoned)
     with pytest.raises(InputError, match=r"step 8, where the loss is not finite.*of step 4 are kept"):
-        train_on(two_devices, tiny_config(), tmp_path, dataset)
+        train_on(two_devices, tiny_config(input__on_device="never"), tmp_path, dataset)
     assert kept_steps(tmp_path) == [4]
     assert load_model(tmp_path).notes["step"] == 4
 
@@ -176,3 +253,10 @@ def test_a_version_1_run_resumes(fixtures, two_devices, tmp_path):
     assert latest_progress(workdir / "checkpoints").step == 2
     train_on(two_devices, tiny_config(num_steps=3), workdir, fixtures / "dataset-v1")
     assert kept_steps(workdir) == [2, 3]
+
+
+def test_the_config_that_a_version_1_run_stored_still_trains(fixtures, tmp_path):
+    workdir = shutil.copytree(fixtures / "run-v1", tmp_path / "run")
+    config = ConfigDict(json.loads((workdir / "necf-run.json").read_text())["config"]).lock()
+    assert train(config, workdir, fixtures / "dataset-v1").notes["step"] == 2
+    assert "on_device" not in config.input

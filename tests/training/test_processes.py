@@ -1,13 +1,16 @@
 """Training in processes of its own: killed, and joined over loopback."""
 
+import json
 import os
 import signal
 import socket
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from training_data import logged, tiny_arguments, tiny_config
 
@@ -18,17 +21,35 @@ from necf_jax.training.loop import train_on
 pytestmark = pytest.mark.slow
 
 PATIENCE = 600
+NECF = ("-m", "necf_jax")
+WORKERS = {"input__on_device": "never", "input__processes": 1}
 
 
 @contextmanager
-def started(arguments, devices):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
-    command = [sys.executable, "-m", "necf_jax", *arguments]
-    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
+def started(arguments, devices, program=NECF, group=0):
+    """In a new process group, or in `group`."""
+    paths = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": paths}
+    command = [sys.executable, *map(str, (*program, *arguments))]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment, process_group=group, **pipes) as process:
         try:
             yield process
         finally:
             process.kill()
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@contextmanager
+def two_hosts(arguments):
+    """Both in one process group, which is the first one's."""
+    arguments = [*arguments, "--coordinator", free_address(), "--num-processes", "2", "--process-id"]
+    with started([*arguments, 0], 1) as first, started([*arguments, 1], 1, group=first.pid) as second:
+        yield first, second
 
 
 def wait_for(process, text):
@@ -45,22 +66,19 @@ def losses(workdir):
 
 
 def test_after_sigkill_the_result_equals_an_unbroken_run(dataset, two_devices, unbroken_run, tmp_path):
-    with started(tiny_arguments(dataset, tmp_path), devices=2) as process:
+    with started(tiny_arguments(dataset, tmp_path, **WORKERS), devices=2) as process:
         wait_for(process, "step 10/12")  # The checkpoint of step 8 is still being written.
+        assert psutil.Process(process.pid).children()
         process.kill()
-        assert process.wait() == -signal.SIGKILL
+        process.communicate(timeout=PATIENCE)  # The pipes stay open as long as any worker lives.
+        assert process.returncode == -signal.SIGKILL
     assert train_on(two_devices, tiny_config(), tmp_path, dataset).digest == load_model(unbroken_run).digest
     assert losses(tmp_path) == losses(unbroken_run)
     assert all(path.name.isdecimal() for path in (tmp_path / "checkpoints").iterdir())
 
 
 def test_two_hosts_train_as_one_does_and_both_stop_at_a_sigterm_to_either(dataset, two_devices, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    arguments = tiny_arguments(dataset, tmp_path / "two", num_steps=10**6)
-    arguments += ["--coordinator", address, "--num-processes", "2", "--process-id"]
-    with ExitStack() as stack:
-        first, second = (stack.enter_context(started([*arguments, index], devices=1)) for index in "01")
+    with two_hosts(tiny_arguments(dataset, tmp_path / "two", num_steps=10**6)) as (first, second):
         wait_for(first, "step 6/")
         second.terminate()
         said = [process.communicate(timeout=PATIENCE)[1] for process in (first, second)]
@@ -76,3 +94,37 @@ def test_two_hosts_train_as_one_does_and_both_stop_at_a_sigterm_to_either(datase
         [line for line in logged(tmp_path / name) if "validation_auc" in line] for name in ("two", "one")
     ]
     assert scores[0] == scores[1]
+
+
+@pytest.mark.parametrize(("hosts", "number"), [(1, signal.SIGTERM), (2, signal.SIGINT)])
+def test_a_signal_to_the_whole_group_saves_the_step_reached(dataset, tmp_path, hosts, number):
+    arguments = tiny_arguments(dataset, tmp_path, num_steps=10**6, checkpoint_every=10**6, **WORKERS)
+    with two_hosts(arguments) if hosts == 2 else started(arguments, devices=2) as running:
+        processes = running if hosts == 2 else [running]
+        wait_for(processes[0], "step 6/")
+        os.killpg(processes[0].pid, number)
+        said = [process.communicate(timeout=PATIENCE)[1] for process in processes]
+        assert [process.returncode for process in processes] == [128 + number] * hosts, said
+    assert "Traceback" not in "".join(said)
+    assert latest_progress(tmp_path / "checkpoints").step == max(losses(tmp_path)) > 6
+
+
+def test_what_goes_wrong_on_one_host_ends_both(dataset, tmp_path):
+    (tmp_path / "taken").mkdir()
+    (tmp_path / "taken" / "thesis.tex").touch()
+    address, program = free_address(), [Path(__file__).with_name("failing_host.py")]
+    with ExitStack() as stack:
+        hosts = [stack.enter_context(started([address, n, dataset, tmp_path], 1, program)) for n in (0, 1)]
+        said = [host.communicate(timeout=PATIENCE) for host in hosts]
+        assert [host.returncode for host in hosts] == [0, 0], said
+    for endings in (json.loads(printed.splitlines()[-1]) for printed, _ in said):
+        assert "not a necf run (such as thesis.tex)" in endings["taken"]
+        assert "nowhere: not a prepared data set" in endings["no data"]
+        assert "host 1 has other settings" in endings["other seed"]
+        assert "division by zero" in endings["callback"]
+        assert "a shard is damaged" in endings["unreadable"]
+        assert endings["starting"] == "KeyboardInterrupt: "
+    assert (
+        latest_progress(tmp_path / "unreadable" / "checkpoints").step == 4
+    )  # Step 8 was due, and is unsound.
+    assert latest_progress(tmp_path / "starting" / "checkpoints") is None
