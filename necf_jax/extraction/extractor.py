@@ -18,7 +18,7 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.batches import rows_of
 from necf_jax.extraction.methods import WAVELET, Method, grey, network_method
 from necf_jax.extraction.programs import Finishing
-from necf_jax.extraction.runner import Runner, estimate_of, fetched
+from necf_jax.extraction.runner import Runner, Sums, estimate_of, fetched
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.placement import AnyArray
 from necf_jax.photos.decode import read_photo
@@ -143,9 +143,12 @@ class Extractor:
         """Each photo with its noise residual before post-processing, in order."""
         return ((photo, fetched(found.values)) for photo, found in self.runner.residuals(photos))
 
-    def accumulate(self, photos: Iterable[Photo]) -> Evidence:
-        """The sum of the `evidence` of photos of one size. It is added up on the devices."""
-        sums = reduce(self.runner.add, (found for _, found in self.runner.residuals(photos)), None)
+    def accumulate(self, photos: Iterable[Photo], earlier: Evidence | None = None) -> Evidence:
+        """The sum of the `evidence` of photos of one size, and of `earlier`. The devices add it up."""
+        sums = None
+        if earlier and np.ndim(earlier.numerator):
+            sums = Sums(jax.tree.map(lambda plane: plane[None], earlier), None, np.zeros((), np.float32))
+        sums = reduce(self.runner.add, (found for _, found in self.runner.residuals(photos)), sums)
         return Evidence() if sums is None else jax.tree.map(fetched, sums.evidence)
 
     def evidence(self, photo: Photo, residual: np.ndarray) -> Evidence:

@@ -17,6 +17,7 @@ from necf_jax.extraction.batches import Tree, batch_of, in_use, program, rows_of
 from necf_jax.extraction.methods import Method
 from necf_jax.extraction.programs import Finished, Finishing, Levels, Tiling
 from necf_jax.ops.likelihood import Evidence
+from necf_jax.ops.placement import AnyArray
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.threads import core_count, prefetch
@@ -38,7 +39,7 @@ class Sums(NamedTuple):
 
     evidence: Evidence
     cells: jax.Array | None
-    photos: jax.Array
+    photos: AnyArray
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Runner:
 
     def add(self, sums: Sums | None, one: Residual) -> Sums:
         """With one more photo, or for the first."""
-        return _added(self._methods["raw"].estimates_k, sums, jax.device_put(one, self.mesh.devices[0]))
+        return _added(self._methods["raw"].estimates_k, *jax.device_put((sums, one), self.mesh.devices[0]))
 
     def finish(self, estimates: Sequence[tuple[jax.Array, jax.Array | None]], how: Finishing) -> Finished:
         """A batch of fingerprints, from estimates of one size and their luminance: one a device at most."""

@@ -131,7 +131,7 @@ class Enroller:
         self._result.added.append(part.path)
 
     def _add(self, parts: Iterable[Photo]) -> None:
-        self._evidence += self._extractor.accumulate(map(self._measured, parts))
+        self._evidence = self._extractor.accumulate(map(self._measured, parts), self._evidence)
 
     def _measured(self, part: Photo) -> Photo:
         if self._blocks:

@@ -10,7 +10,6 @@ from sklearn.metrics import roc_auc_score
 from small_models import small_model
 
 from necf_jax.cli.main import main
-from necf_jax.evaluation import charts
 from necf_jax.evaluation.evaluate import evaluate
 from necf_jax.extraction.extract import extract
 from necf_jax.extraction.extractor import Extractor
@@ -19,13 +18,7 @@ from necf_jax.models.model_file import save_model
 CAMERAS = np.repeat(["a", "b", "c"], 6)
 SAME = CAMERAS[:, None] == CAMERAS
 
-
-@pytest.fixture(autouse=True)
-def quick_charts(request, monkeypatch):
-    """Drawing takes most of a small evaluation's time, so only the page's own test does it."""
-    if "page" not in request.node.name:
-        monkeypatch.setattr(charts, "roc_chart", lambda _: "")
-        monkeypatch.setattr(charts, "histogram_chart", lambda _: "")
+pytestmark = pytest.mark.usefixtures("quick_charts")
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -219,6 +220,21 @@ def test_bursts_are_joined_by_mle_without_their_bad_or_repeated_photos(tmp_path,
     assert corrcoef([joined, Extractor("wavelet").finish(weighted)])[0, 1] > 0.999
     truth = corrcoef([pattern(0), joined, single])[0]
     assert truth[1] > truth[2] + 0.05
+
+
+@pytest.mark.parametrize("storage", ["float32", "float16", "bits"])
+def test_a_device_may_give_its_results_column_by_column(photos, tmp_path, monkeypatch, storage):
+    expected, fetch = (
+        load_arrays(extract(photos, tmp_path / "rows", "wavelet", storage=storage)),
+        jax.device_get,
+    )
+    monkeypatch.setattr(jax, "device_get", lambda tree: jax.tree.map(np.asfortranarray, fetch(tree)))
+    folder = open_folder(extract(photos, tmp_path / "columns", "wavelet", storage=storage))
+    np.testing.assert_array_equal(load_arrays(folder.path), expected)
+    rows = open_folder(tmp_path / "rows")
+    for sample in folder.samples:
+        np.testing.assert_array_equal(folder.luminance(sample, (64, 64)), rows.luminance(sample, (64, 64)))
+    assert Extractor("wavelet").fingerprint(folder.samples[0].path).flags.c_contiguous
 
 
 def test_the_private_half_owes_nothing_to_public_rows(tmp_path):

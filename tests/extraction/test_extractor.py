@@ -1,5 +1,7 @@
+from dataclasses import replace
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -7,10 +9,11 @@ import reference
 from small_models import small_model
 
 from benchmarks.counting import counting
-from necf_jax import ops
+from necf_jax import Model, ops
 from necf_jax.errors import InputError
 from necf_jax.extraction import programs
 from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.methods import grey
 from necf_jax.models.model_file import save_model
 from necf_jax.photos.photo import Photo, take_half
 
@@ -61,6 +64,20 @@ def test_the_wavelet_filter_in_tiles_equals_pywavelets(monkeypatch):
     monkeypatch.setattr(programs, "TILE_SHAPE", (300, 300))
     ours = Extractor("wavelet", postprocess=False).fingerprint(tall)
     np.testing.assert_allclose(ours, reference.wavelet_residual(tall.pixels), atol=5e-4)
+
+
+@pytest.mark.parametrize("shape", [(70, 67), (70, 67, 3)])
+def test_the_devices_normalise_each_colour_by_its_own_black(monkeypatch, shape):
+    class Identity(nn.Module):
+        halo = 1
+
+        def __call__(self, images):
+            return images
+
+    monkeypatch.setattr(programs, "TILE_SHAPE", (33, 33))
+    one = replace(photo(shape), black=np.float32([[10, 20], [30, 90]]))
+    found = Extractor(Model(Identity(), {}), postprocess=False).fingerprint(one)
+    np.testing.assert_allclose(found, grey(one), atol=1e-6)
 
 
 def test_mixed_sizes_keep_their_order_and_compile_once_a_size(network):

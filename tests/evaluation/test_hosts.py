@@ -1,0 +1,95 @@
+"""`extract` and `evaluate` in two processes, joined over loopback."""
+
+import json
+
+import numpy as np
+import pytest
+from host_processes import on_two_hosts
+from sensor_photos import load_arrays, read_index, save_photos
+
+from necf_jax import BlockFilter, evaluate, extract
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts")]
+
+# Several jobs in each process, since starting one takes longer than they do.
+JOBS = """
+import json, sys
+from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
+from necf_jax.cli.main import main
+from necf_jax.evaluation import charts
+charts.roc_chart = charts.histogram_chart = lambda _: ""
+host, reads, read = int(sys.argv[-1]), [], Extractor.read
+Extractor.read = lambda self, path: reads.append(str(path)) or read(self, path)
+assert main(["extract", "photos", "--out", "prints", "--model", "wavelet", *sys.argv[1:]]) == 0
+said = {"reads": reads[:]}
+extract("photos", "prints", "wavelet", distributed=True)
+said["again"] = reads[len(said["reads"]):]
+options = {"models": "wavelet", "postprocess": True, "distributed": True}
+said["auc"] = evaluate("photos", "of-photos", register=2, blocks=BlockFilter(block=16), **options)["auc"]
+evaluate("prints", "of-prints", distributed=True)
+for name, source in {"bad": "with-bad", "unlike": ["photos", "with-bad"][host]}.items():
+    try:
+        evaluate(source, name, **options)
+    except InputError as error:
+        said[name] = str(error)
+if host:
+    extract("photos/cam0", "alone", "wavelet")
+else:
+    try:
+        extract("photos", "deserted", "wavelet", distributed=True)
+    except InputError as error:
+        said["deserted"] = str(error)
+print(json.dumps(said))
+"""
+
+
+@pytest.fixture(scope="module")
+def work(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hosts")
+    save_photos(folder / "photos", cameras=3, photos=5, noise=0.08)
+    (save_photos(folder / "with-bad", cameras=2, photos=2) / "cam1" / "empty.tif").touch()
+    return folder
+
+
+@pytest.fixture(scope="module")
+def said(work):
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(work / "cache"), "JAX_NUM_CPU_DEVICES": "2"}
+    hosts = on_two_hosts(["-c", JOBS], work, cache)
+    assert [host.returncode for host in hosts] == [0, 0], [host.stderr for host in hosts]
+    return [json.loads(host.stdout.splitlines()[-1]) for host in hosts]
+
+
+def test_two_hosts_share_the_photos_and_write_the_folder_of_one(work, said):
+    assert sorted(len(own["reads"]) for own in said) == [7, 8]
+    assert [own["again"] for own in said] == [[], []]
+    one = extract(work / "photos", work / "one", "wavelet")
+    np.testing.assert_allclose(load_arrays(work / "prints"), load_arrays(one), atol=1e-5)
+    assert [row["path"] for row in read_index(work / "prints")] == [row["path"] for row in read_index(one)]
+    assert {path.name for path in (work / "prints").iterdir()} == {path.name for path in one.iterdir()}
+
+
+@pytest.mark.parametrize("source", ["photos", "prints"])
+def test_two_hosts_report_what_one_does(work, said, tmp_path, source):
+    options = {"models": "wavelet", "postprocess": True, "register": 2, "blocks": BlockFilter(block=16)}
+    one = evaluate(work / source, tmp_path, **options if source == "photos" else {})
+    two = json.loads((work / f"of-{source}" / "metrics.json").read_text())
+    np.testing.assert_allclose(
+        np.load(work / f"of-{source}/ncc.npy"), np.load(tmp_path / "ncc.npy"), atol=1e-6
+    )
+    assert [row["auc"] for row in two["results"]] == [row["auc"] for row in one["results"]]
+    assert source == "prints" or [own["auc"] for own in said] == [one["auc"]] * 2
+
+
+def test_a_failure_on_one_host_ends_both(said):
+    assert all("empty.tif: the file is empty" in own["bad"] for own in said)
+    assert all("host 1 has other photos or settings" in own["unlike"] for own in said)
+    assert "host 1 has stopped" in said[0]["deserted"]
+
+
+def test_without_distributed_a_joined_host_works_alone(work, said):
+    assert len(load_arrays(work / "alone")) == 5
+
+
+def test_every_host_keeps_its_compiled_programs(work, said):
+    for folder in (work / "cache", work / "cache" / "host-1"):
+        assert list(folder.glob("jit_residual-*"))
