@@ -10,7 +10,7 @@ import logging
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from necf_jax.errors import InputError
@@ -81,6 +81,7 @@ def _reach(filesystem: Any, address: str) -> None:
     bucket = address.split("/")[2]
     if bucket in _reached:
         return
+    filesystem.credentials.maybe_refresh()  # In a request, an expired login would be retried until timed out.
     try:
         filesystem.call("GET", "b/{}/o", bucket, maxResults=1, timeout=FIRST_ANSWER_SECONDS)
     except FileNotFoundError as error:
@@ -101,17 +102,17 @@ def _cause_and_remedy(error: Exception) -> str:
     if isinstance(error, ImportError):
         return f"buckets need gcsfs ({error}). Install it with: pip install gcsfs"
     detail = " ".join(str(error).partition("\n")[2].split() or str(error).split())[:300].rstrip(".")
-    if _is_denial(error) or type(error).__module__.startswith("google.auth"):
-        with suppress(Exception):
-            if _filesystem().credentials.credentials is not None and getattr(error, "code", None) != 401:
-                return f"access denied ({detail}). Give the account the Storage Object User role there."
-        return (
-            f"access denied, since no valid credentials were found ({detail}). "
-            "Run: gcloud auth application-default login, or set GOOGLE_APPLICATION_CREDENTIALS."
-        )
-    if isinstance(error, TimeoutError) or type(error).__module__.startswith("aiohttp"):
+    kind = f"{type(error).__module__}.{type(error).__name__}"
+    if isinstance(error, TimeoutError) or kind.startswith("aiohttp") or kind.endswith("TransportError"):
         return (
             f"Cloud Storage does not answer{f' ({detail})' if detail else ''}. "
             "Check the network, and run the same command again."
+        )
+    if str(error).startswith("Forbidden") and _filesystem().credentials.credentials is not None:
+        return f"access denied ({detail}). Give the account the Storage Object User role there."
+    if _is_denial(error) or kind.startswith("google.auth"):
+        return (
+            f"access denied, since no valid credentials were found ({detail}). "
+            "Run: gcloud auth application-default login, or set GOOGLE_APPLICATION_CREDENTIALS."
         )
     return f"Cloud Storage refused the request ({detail}). Check the address, or try again later."

@@ -3,10 +3,12 @@
 import io
 import os
 import urllib.request
+from unittest import mock
 from urllib.parse import quote
 
 import numpy as np
 import pytest
+from google.auth.exceptions import RefreshError
 
 from necf_jax import InputError
 from necf_jax.storage import Format, as_place, atomic_write, buckets, client, read_range, remove_tree
@@ -124,7 +126,7 @@ def test_a_missing_bucket_is_named():
         as_place("gs://other/x").exists()
 
 
-def test_a_bucket_that_does_not_answer_is_named(monkeypatch, caplog):
+def test_a_bucket_that_does_not_answer_is_named(monkeypatch):
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", "http://127.0.0.1:1")
     monkeypatch.setattr(client, "FIRST_ANSWER_SECONDS", 0.1)
     with pytest.raises(InputError, match=r"gs://silent/x: Cloud Storage does not answer.*Check the network"):
@@ -137,6 +139,17 @@ def test_a_denial_is_named_with_its_remedy(bucket, refusing, caplog, status):
     with pytest.raises(InputError, match=f"{bucket}/secret: access denied.*gcloud auth"):
         (bucket / "secret").read_bytes()
     assert not any(record.exc_info for record in caplog.records)
+
+
+def test_an_account_without_rights_or_with_an_expired_login_is_told_so(bucket, refusing, monkeypatch):
+    account = mock.Mock(valid=True, expiry=None)
+    monkeypatch.setattr(client._filesystem().credentials, "credentials", account)
+    refusing("secret", 403)
+    with pytest.raises(InputError, match=r"secret: access denied.*Storage Object User"):
+        (bucket / "secret").read_bytes()
+    account.valid, account.refresh.side_effect = False, RefreshError("expired")
+    with pytest.raises(InputError, match=r"gs://unasked/x: access denied.*gcloud auth"):
+        as_place("gs://unasked/x").exists()
 
 
 def test_a_range_past_the_end_is_empty_where_the_service_refuses_it(bucket, refusing):
