@@ -3,6 +3,7 @@
 
 dry_run=false
 arguments=()
+job=()
 
 # Take --dry-run out and keep the rest in `arguments`. With fewer than $1 left, show the script's header.
 read_arguments() {
@@ -19,6 +20,20 @@ read_arguments() {
         usage >&2
         exit 2
     fi
+}
+
+# Put necf's arguments in `job`. They are train's, unless the first names another job.
+choose_job() {
+    case $1 in
+        train | prepare | extract | evaluate | check) job=("$@") ;;
+        *) job=(train "$@") ;;
+    esac
+}
+
+# The same for several hosts, which share every job but check.
+choose_distributed_job() {
+    choose_job "$@"
+    [[ ${job[0]} == check ]] || job=("${job[0]}" --distributed "${job[@]:1}")
 }
 
 usage() {

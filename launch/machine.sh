@@ -1,10 +1,13 @@
 #!/usr/bin/env bash
-# Train on all the devices of this machine.
+# Run a job on all the devices of this machine.
 #
-#   launch/machine.sh [--dry-run] --config paper_gpu --data DATASET --workdir RUN
+#   launch/machine.sh [--dry-run] [JOB] --config paper_gpu --data DATASET --workdir RUN
+#
+# JOB is train (the default), prepare, extract, evaluate or check, and gets the other arguments.
 set -euo pipefail
 # shellcheck source=launch/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 read_arguments 1 "$@"
+choose_job "${arguments[@]}"
 
-launch "$(local_necf)" train "${arguments[@]}"
+launch "$(local_necf)" "${job[@]}"

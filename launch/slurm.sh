@@ -1,17 +1,22 @@
 #!/usr/bin/env bash
-# Submit a Slurm job with one process for each GPU. DATASET and RUN must be on a shared file system.
+# Submit a Slurm job with one process for each GPU. Its folders must be shared, or in a bucket.
 #
-#   NODES=2 GPUS=8 launch/slurm.sh [--dry-run] --config paper_gpu --data DATASET --workdir RUN
+#   NODES=2 GPUS=8 launch/slurm.sh [--dry-run] [JOB] --config paper_gpu --data DATASET --workdir RUN
 #
+# JOB is train (the default), prepare, extract, evaluate or check, and gets the other arguments.
 # GPUS is for each node, and CPUS (default 8) for each GPU. SBATCH_PARTITION, SBATCH_ACCOUNT and
-# SBATCH_TIMELIMIT reach sbatch as usual. Two minutes before its time is up the job saves and stops;
-# the same command resumes it.
+# SBATCH_TIMELIMIT reach sbatch as usual. Two minutes before its time is up, or when it is pre-empted, the
+# job stops and goes back into the queue, up to REQUEUES times (default 100). SAVE_SECONDS (default 90) of
+# those two minutes are for saving. One failed task ends the job.
 set -euo pipefail
 # shellcheck source=launch/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 read_arguments 1 "$@"
+choose_distributed_job "${arguments[@]}"
 
 gpus=${GPUS:-8}
-launch sbatch --job-name=necf --nodes="${NODES:-1}" --ntasks-per-node="$gpus" --gpus-per-node="$gpus" \
-    --cpus-per-task="${CPUS:-8}" --signal=TERM@120 --requeue \
-    --wrap="$(quoted srun --cpus-per-task="${CPUS:-8}" "$(local_necf)" train --distributed "${arguments[@]}")"
+tasks=$gpus cpus=${CPUS:-8}
+[[ ${job[0]} != check ]] || tasks=1 # It takes all the devices of its node.
+launch sbatch --job-name=necf --nodes="${NODES:-1}" --ntasks-per-node="$tasks" --gpus-per-node="$gpus" \
+    --cpus-per-task="$cpus" --signal=B:USR1@120 --requeue --open-mode=append \
+    "$(dirname "${BASH_SOURCE[0]}")/slurm_job.sh" --cpus-per-task="$cpus" "$(local_necf)" "${job[@]}"

@@ -1,0 +1,46 @@
+#!/usr/bin/env bash
+# The batch script that slurm.sh submits. Its arguments are srun's.
+#
+# Slurm sends this shell USR1 before the time limit, and TERM when it ends the job for any reason. At the
+# start of a pre-emption's grace time only the tasks get TERM.
+set -uo pipefail
+
+out_of_time=false ended=false deadline=
+
+# srun itself would answer TERM by killing the tasks, so they get theirs from Slurm.
+# shellcheck disable=SC2329 # The trap calls it.
+stop_tasks() {
+    out_of_time=true
+    scancel --signal=TERM "$SLURM_JOB_ID"
+    deadline=$((SECONDS + ${SAVE_SECONDS:-90}))
+}
+
+pre_empted() {
+    [[ $(SLURM_TIME_FORMAT=standard scontrol show job "$SLURM_JOB_ID") == *PreemptTime=[0-9]* ]]
+}
+
+trap stop_tasks USR1
+trap 'ended=true' TERM
+
+srun --kill-on-bad-exit=1 "$@" &
+tasks=$!
+while kill -0 "$tasks" 2>/dev/null && ((SECONDS < ${deadline:-SECONDS + 1})); do
+    sleep 0.2
+done
+if kill -0 "$tasks" 2>/dev/null; then
+    status=143 # Still busy, as when compiling. Leaving this script ends them.
+else
+    wait "$tasks"
+    status=$?
+fi
+
+# A status up to 128 is the tasks' own: they finished, or they failed and would fail again.
+if ((status > 128)) && { pre_empted || { $out_of_time && ! $ended; }; }; then
+    if ((${SLURM_RESTART_COUNT:-0} < ${REQUEUES:-100})); then
+        echo "Going back into the queue." >&2
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "Not requeued, after ${SLURM_RESTART_COUNT:-0} restarts. The same command resumes the job." >&2
+    fi
+fi
+exit "$status"
