@@ -1,69 +1,118 @@
-"""Whether the input pipeline can feed an accelerator: its rates, and what a TPU v5e-8 could take at most.
+"""Whether the host can feed an accelerator: what a step uploads and reads, and crops a second for each core.
 
     python -m benchmarks.input_pipeline [RAW_FILE ...]
 
-A rate is for one core: items over the CPU time of all threads. Files are in the page cache, so storage must
-also deliver the bandwidth shown.
+A rate is items over the CPU time of all threads, with the devices' work left out, and the best of five tries.
+Files are in the page cache, so storage must keep up too.
 """
 
 import argparse
 import math
+import os
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 import jax
 import numpy as np
 
+from benchmarks.counting import counting
 from necf_jax.dataset.prepare import prepare
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.dng_writer import write_dng
-from necf_jax.runtime.devices import data_mesh
+from necf_jax.runtime.devices import global_mesh
 from necf_jax.simulator.simulate import simulate
 from necf_jax.training.config import load_config
-from necf_jax.training.inputs import host_batches
-from necf_jax.training.programs import flops, trace_programs
+from necf_jax.training.inputs import Feed, open_feed
 from necf_jax.training.sources import open_source
 
-V5E_8_FLOPS = 8 * 197e12  # In bfloat16.
-TPU_PASSES = {"float32": 6, "tf32": 3, "bfloat16": 1}
-BATCH, STEPS, DECODES = 256, 40, 5
+CAMERAS, PHOTOS, GRID, CROP = 4, 16, 4, 256
+BATCH, STEPS, TRIES, DECODES = 256, 20, 5, 5
+EPOCH = CAMERAS * PHOTOS * GRID**2 // BATCH  # Steps. No batch holds a crop twice.
+PATHS = {"always": "Data set on the devices", "never": "Data set read in batches"}
 
 
 def rate(work: Callable[[], object], items: int) -> float:
     """Items for each second of CPU time."""
-    start = time.process_time()
-    work()
-    return items / (time.process_time() - start)
+    rates = []
+    for _ in range(TRIES):
+        start = time.process_time()
+        work()
+        rates.append(items / (time.process_time() - start))
+    return max(rates)
 
 
-def crop_rate(folder: Path) -> float:
-    """Through the sampler, TFDS and grain to NumPy batches. No batch holds a crop twice."""
-    config = load_config("paper", {"batch_size": BATCH, "validation.share": 0.0})
-    source = open_source(config, folder, 1)
-    source.batch(0, 0, BATCH)
-    return rate(lambda: sum(1 for _ in host_batches(source, config, range(STEPS), (0, BATCH))), STEPS * BATCH)
+def make_dataset(folder: Path) -> Path:
+    simulate(folder / "training-photos", cameras=CAMERAS, photos=PHOTOS, size=GRID * CROP)
+    prepare(folder / "training-photos", folder / "training-data", crop=CROP, grid=GRID)
+    return folder / "training-data"
 
 
-def report_crops(folder: Path) -> None:
-    simulate(folder / "photos", cameras=4, photos=4, size=1024)
-    prepare(folder / "photos", folder / "data", grid=4)
-    per_core = crop_rate(folder / "data")
-    print(f"Crops of 256×256 from the data set: {per_core:,.0f} a second for each core")
+def feed_of(data: Path, on_device: str, steps: int) -> closing[Feed]:
+    keys = {"batch_size": BATCH, "validation.share": 0.0, "input.on_device": on_device}
+    config = load_config("paper", keys)
+    return closing(open_feed(open_source(config, data, 1), config, range(steps), global_mesh()))
 
-    config = load_config("paper")
-    step = trace_programs(config, data_mesh(jax.devices()[:1]))["train step"]
-    crop_flops = flops(step.jaxpr.jaxpr) / config.batch_size
-    crop_bytes = sum(path.stat().st_size for path in (folder / "data").glob("*array_record*")) / BATCH
-    print(
-        "\n| `paper` on v5e-8 at its peak | Crops a second | Cores to feed it | Storage |\n|---|---|---|---|"
-    )
-    for precision, passes in TPU_PASSES.items():
-        most = V5E_8_FLOPS / passes / crop_flops
-        cores = math.ceil(most / per_core)
-        print(f"| {precision} | {most:,.0f} | {cores} | {most * crop_bytes / 1e9:.1f} GB/s |")
+
+def drain(items: Iterator[object], count: int | None = None) -> None:
+    deque(islice(items, count), maxlen=0)
+
+
+def crop_rate(data: Path, on_device: str) -> float:
+    """From the sampler to what is uploaded, once every record has been read before."""
+    with feed_of(data, on_device, 2 * EPOCH + (TRIES + 1) * STEPS) as feed:
+        drain(feed.parts, 2 * EPOCH)
+        return rate(partial(drain, feed.parts, STEPS), STEPS * BATCH)
+
+
+def first_reading_rate(data: Path) -> float:
+    """In the first epoch, when ArrayRecord checks each record."""
+
+    def epoch() -> None:
+        with feed_of(data, "never", EPOCH) as feed:
+            drain(feed.parts)
+
+    return rate(epoch, EPOCH * BATCH)
+
+
+def bytes_up(data: Path, on_device: str) -> int:
+    with feed_of(data, on_device, 2) as feed:
+        feed.put(next(feed.parts))
+        with counting() as counts:
+            jax.block_until_ready(feed.put(next(feed.parts)))
+    return counts.up
+
+
+def reads_a_batch(data: Path, on_device: str) -> int:
+    """System calls, in the second epoch: those of two epochs less those of one."""
+
+    def reads(steps: int) -> int:
+        with feed_of(data, on_device, steps) as feed, mock.patch("os.preadv", wraps=os.preadv) as read:
+            drain(feed.parts)
+        return read.call_count
+
+    return (reads(2 * EPOCH) - reads(EPOCH)) // EPOCH
+
+
+def feeding_rows(folder: Path) -> list[tuple[str, str]]:
+    """Labels and figures for both ways of feeding. The data set is made in `folder`."""
+    data, rows = make_dataset(folder), []
+    for on_device, name in PATHS.items():
+        rows += [
+            (f"{name}: bytes up a step of {BATCH} crops", f"{bytes_up(data, on_device):,}"),
+            (f"{name}: reads a batch", f"{reads_a_batch(data, on_device):,}"),
+            (f"{name}: crops a second per core", f"{crop_rate(data, on_device):,.0f}"),
+        ]
+    return [
+        *rows,
+        (f"{PATHS['never']}: the same at a record's first reading", f"{first_reading_rate(data):,.0f}"),
+    ]
 
 
 def report_raw(paths: list[Path]) -> None:
@@ -86,7 +135,9 @@ def main() -> None:
         with synthetic.open("wb") as file:
             pixels = np.random.default_rng(0).integers(528, 4096, (3024, 4032), np.uint16)
             write_dng(file, pixels, cfa="RGGB", black=528, white=4095)
-        report_crops(Path(name))
+        print(f"| Crops of {CROP}×{CROP} | |\n|---|---|")
+        for label, figure in feeding_rows(Path(name)):
+            print(f"| {label} | {figure} |")
         report_raw([synthetic, *raw])
 
 
