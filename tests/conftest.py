@@ -49,6 +49,14 @@ def fixtures():
     return Path(__file__).parent / "fixtures"
 
 
+@pytest.fixture
+def quick_charts(request, monkeypatch):
+    """Drawing takes most of a small evaluation's time, so only the page's own test does it."""
+    if "page" not in request.node.name:
+        monkeypatch.setattr("necf_jax.evaluation.charts.roc_chart", lambda _: "")
+        monkeypatch.setattr("necf_jax.evaluation.charts.histogram_chart", lambda _: "")
+
+
 @pytest.fixture(scope="session")
 def dataset(tmp_path_factory):
     """Six cameras with four photos of 32×32."""

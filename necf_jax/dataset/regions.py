@@ -18,6 +18,7 @@ from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.photo import Photo
 from necf_jax.progress import track
+from necf_jax.runtime.devices import user_cache
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Place, atomic_write
 
@@ -28,10 +29,7 @@ def cache_folder(out: Place) -> Path:
     """Inside a local data set. For one in a bucket it stays on this machine, among the user's caches."""
     if isinstance(out, Path):
         return out / CACHE
-    try:
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "necf_jax" / "decoded"
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # No writable home: a second run then decodes again.
+    if not (root := user_cache("decoded")):  # A second run then decodes again.
         return Path(tempfile.mkdtemp(prefix="necf-decoded-"))
     return root / hashlib.sha256(os.fsencode(out)).hexdigest()
 

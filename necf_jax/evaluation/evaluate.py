@@ -77,8 +77,8 @@ def evaluate(
             with together():
                 if is_primary():
                     _publish(folder, metrics, render(metrics, results))
-        except (InputError, KeyboardInterrupt):
-            with suppress(OSError):
+        except BaseException:
+            with suppress(Exception):  # The first failure is the one to report.
                 sources.keep_work()
             raise
         return gather(METRICS.record(METRICS.read(folder)) if is_primary() else None)[0]

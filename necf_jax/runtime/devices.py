@@ -63,15 +63,20 @@ def free_memory(device: jax.Device) -> int:
     return use.get("bytes_limit", 0) - use.get("bytes_in_use", 0)
 
 
+def user_cache(name: str) -> Path | None:
+    """A private folder among the user's caches, or None without a writable home."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "necf_jax" / name
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
 def enable_compilation_cache() -> None:
     """Keep compiled programs between runs, on every host, unless the user has turned JAX's cache off."""
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if folder is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "necf_jax" / "xla"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # No writable home: compiling each time is slower, not wrong.
-            return
+    if folder is None and (folder := user_cache("xla")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if folder and (host := distributed.global_state.process_id) and compiler._cache_write is not _cache_write:

@@ -10,6 +10,7 @@ import os
 import posixpath
 import stat
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from fnmatch import fnmatchcase
@@ -22,6 +23,7 @@ from necf_jax.storage import client
 SCHEME = "gs://"
 OBJECT = "b/{}/o/{}"
 BLOCK_BYTES = 64 << 10  # What a file opened for reading fetches at the least.
+REQUESTS_AT_ONCE = 16
 SINGLE_UPLOAD_BYTES = 64 << 20  # More goes up in pieces, each of which can be tried again.
 
 
@@ -214,8 +216,8 @@ class BucketPath:
 
     def remove_tree(self) -> None:
         """With the empty objects by which some tools mark a folder."""
-        for path in list(self._list()):
-            path.unlink(missing_ok=True)
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+            list(pool.map(lambda path: path.unlink(missing_ok=True), list(self._list())))
 
     def chmod(self, mode: int) -> None:
         """Nothing: who may read a bucket is the bucket's setting."""

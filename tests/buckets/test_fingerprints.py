@@ -10,16 +10,11 @@ from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_finger
 
 from necf_jax import Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
-from necf_jax.evaluation import charts
 from necf_jax.extraction.folder import open_folder
 from necf_jax.extraction.folder_writer import FolderWriter
 from necf_jax.storage.npy import read_npy
 
-
-@pytest.fixture(autouse=True)
-def quick_charts(monkeypatch):
-    monkeypatch.setattr(charts, "roc_chart", lambda _: "")
-    monkeypatch.setattr(charts, "histogram_chart", lambda _: "")
+pytestmark = pytest.mark.usefixtures("quick_charts")
 
 
 @pytest.fixture(scope="module")
