@@ -10,7 +10,7 @@ from dataclasses import asdict, replace
 
 from necf_jax.dataset.catalogue import Catalogue, CropGrid, Shard, is_intact, shard_path
 from necf_jax.dataset.shards import INFO, write_info
-from necf_jax.errors import InputError
+from necf_jax.runtime.hosts import not_shared
 from necf_jax.storage import Format, Place, require_same
 from necf_jax.storage.records import json_sha256
 
@@ -35,10 +35,6 @@ def read_with_notes(out: Place) -> Catalogue | None:
 
 def _named(out: Place, pattern: str) -> list[Place]:
     return [*out.glob(pattern)]
-
-
-def not_shared(out: Place) -> InputError:
-    return InputError(f"{out}: is not the same folder on every host. Use a shared file system or a bucket.")
 
 
 class Ledger:

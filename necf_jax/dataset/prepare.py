@@ -11,7 +11,7 @@ import numpy as np
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.dataset.catalogue import DATASET, CropGrid, Shard, is_intact, shard_path
-from necf_jax.dataset.ledger import Ledger, not_shared, read_with_notes, write_note
+from necf_jax.dataset.ledger import Ledger, read_with_notes, write_note
 from necf_jax.dataset.regions import RegionCache, cache_folder, file_stamp, select
 from necf_jax.dataset.shards import examples_of, write_shard
 from necf_jax.errors import InputError
@@ -127,7 +127,7 @@ class _Maker:
 
     def __init__(self, out: Place, layout: CropGrid, skip_bad: bool) -> None:
         if not hosts.is_primary() and not DATASET.is_in(out):
-            raise not_shared(out)
+            raise hosts.not_shared(out)
         self.out, self.layout, self.skip_bad = out, layout, skip_bad
         self.cache, self.wavelet = cache_folder(out), Extractor("wavelet")
         self.dropped: dict[str, dict[str, str]] = {}  # The faults of each camera without two usable photos.

@@ -15,6 +15,7 @@ from necf_jax.evaluation.request import Request, Sources
 from necf_jax.extraction.folder import FINGERPRINTS
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
+from necf_jax.runtime.devices import enable_compilation_cache
 from necf_jax.runtime.hosts import gather, is_primary, require_agreement, sharing_work, together
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, remove_tree, sole_writer
 from necf_jax.storage.npy import write_npy
@@ -65,6 +66,7 @@ def evaluate(
     with sharing_work(distributed), ExitStack() as stack:
         with together():
             folder, sources = as_place(out), Sources(request)
+        enable_compilation_cache()
         require_agreement(sources.outline(), "sources or settings")
         with together():
             if is_primary():

@@ -1,5 +1,6 @@
 """The two ways from stored fingerprints to their sums of products: on the devices, or on the host."""
 
+import socket
 from collections.abc import Sequence
 
 import jax
@@ -30,9 +31,15 @@ Compared = tuple[np.ndarray, np.ndarray]
 
 
 def panel_bytes(mesh: Mesh) -> int:
-    """For one host's rows of a panel. The host holds two panels, and its devices one."""
+    """For one host's rows of a panel, of which its devices hold one at a time."""
     devices = mesh.local_devices
-    return min(gather(min(host_memory(), len(devices) * min(map(free_memory, devices))) // 3))
+    return _within_host(len(devices) * min(map(free_memory, devices)) // 3)
+
+
+def _within_host(wanted: int) -> int:
+    """The size that suits every host. Each holds two panels, and several may share one machine."""
+    name = socket.gethostname()
+    return min(gather(min(wanted, host_memory() // 3 // gather(name).count(name))))
 
 
 def on_devices(
@@ -116,7 +123,7 @@ def on_host(
             with np.errstate(all="ignore"):
                 out[...] = blocks.apply(values, region.weights[in_units(window, blocks.block)])
 
-    bytes_each = min(gather(min(HOST_PANEL_BYTES, host_memory() // 3))) // count
+    bytes_each = _within_host(HOST_PANEL_BYTES) // count
     if similarity.bits and not blocks:
         signs = BitCorrelator(count, references, shape[0] * shape[1])
         stack = Stack(regions, count, np.dtype("u1"), fill_signs)

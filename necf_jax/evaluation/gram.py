@@ -27,7 +27,7 @@ from necf_jax.ops.placement import by_feature
 from necf_jax.ops.streaming import BLANK_ENERGY
 from necf_jax.runtime.devices import DATA_AXIS
 
-BAND_BYTES = 128 << 20
+BAND_BYTES = 32 << 20  # On each device.
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Gram:
     @staticmethod
     def memory(rows: int, columns: int) -> int:
         """The bytes that a matrix of this size takes on each device, beside the panel."""
-        return 3 * 4 * rows * columns + 3 * min(BAND_BYTES, 4 * (rows + columns) * TERMS_PER_SUM)
+        return 3 * (4 * rows * columns + BAND_BYTES)
 
     def start(self) -> _Sums:
         return _programs(self)[0]()
@@ -116,6 +116,8 @@ class Gram:
         (height, width), blocks = shape, self.similarity.blocks
         unit = blocks.block if blocks else 1
         pixels = min(TERMS_PER_SUM * max(self.mesh.size, 8), BAND_BYTES // (4 * sum(self.slots)))
+        if not blocks and pixels >= 8 * width:
+            unit = 8  # A TPU keeps rows in eights.
         band = min(height, max(1, pixels // (width * unit)) * unit)
 
         def add_rows(sums: _Sums, top: Any, count: int) -> _Sums:

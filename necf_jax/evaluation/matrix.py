@@ -93,7 +93,7 @@ def _from_folders(
         by_part = [_regions(*pair, shape, similarity.blocks) for pair in zip(parts, arrays, strict=True)]
     regions = [region for own in by_part for region in own]
     rows, columns = sum(map(len, arrays[:split])), sum(map(len, arrays[split:]))
-    fits = all(2 * Gram.memory(rows, columns) <= free_memory(device) for device in mesh.local_devices)
+    fits = Gram.memory(rows, columns) <= min(map(free_memory, mesh.local_devices)) * 2 // 3  # Beside a panel.
     if all(gather(fits)) and (mesh.size > 1 or mesh.devices[0].platform != "cpu"):
         compared = from_disk.on_devices(by_part, shape, similarity, split, mesh)
     else:

@@ -146,10 +146,11 @@ class Sources:
         return [Variant(**self.folders, **folders) for folders in made]
 
     def _room(self) -> int:
-        """What the fingerprints may take of each device. A quarter is left to the network."""
+        """What the fingerprints may take of each device. The network and then the matrix need the rest."""
         count = sum(map(len, self.photos.values()))
         columns = len(self.photos["queries"]) if "references" in self.photos else count
-        return min(map(free_memory, jax.local_devices())) * 3 // 4 - Gram.memory(count, columns)
+        free = min(map(free_memory, jax.local_devices()))
+        return free - max(free // 4, Gram.memory(count, columns))
 
     def _writer(
         self, role: str, extractor: Extractor, work: Place, room: Room

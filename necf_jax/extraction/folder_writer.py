@@ -26,7 +26,7 @@ from necf_jax.extraction.programs import Finished, Finishing
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import camera_model
 from necf_jax.photos.entries import Entry, Origin, state_of
-from necf_jax.runtime.hosts import gather, is_primary, together
+from necf_jax.runtime.hosts import gather, is_primary, not_shared, together
 from necf_jax.storage import Place, atomic_write, require_same, sole_writer
 from necf_jax.storage.npy import write_npy
 from necf_jax.storage.tables import write_table
@@ -109,6 +109,9 @@ class FolderWriter:
                 if is_primary():
                     writer._write_record(complete=False, skipped=[])
                     writer._journal.gather_into_one(writer._earlier.values())
+            with together():
+                if not is_primary() and not FINGERPRINTS.is_in(folder):
+                    raise not_shared(folder)
             yield writer
 
     def is_current(self, group: Group) -> bool:

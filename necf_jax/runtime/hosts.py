@@ -146,6 +146,12 @@ def assign_hosts(costs: Sequence[float]) -> list[int]:
     return hosts
 
 
+def not_shared(folder: object) -> InputError:
+    return InputError(
+        f"{folder}: is not the same folder on every host. Use a shared file system or a bucket."
+    )
+
+
 def require_agreement(value: object, what: str) -> None:
     """Refuse to share work among hosts that would not do the same. They compare the `ascii` of `value`."""
     if host_count() == 1:

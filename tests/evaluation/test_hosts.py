@@ -32,6 +32,10 @@ for name, source in {"bad": "with-bad", "unlike": ["photos", "with-bad"][host]}.
         evaluate(source, name, **options)
     except InputError as error:
         said[name] = str(error)
+try:
+    extract("photos", f"own-{host}", "wavelet", distributed=True)
+except InputError as error:
+    said["unshared"] = str(error)
 if host:
     extract("photos/cam0", "alone", "wavelet")
 else:
@@ -83,6 +87,7 @@ def test_two_hosts_report_what_one_does(work, said, tmp_path, source):
 def test_a_failure_on_one_host_ends_both(said):
     assert all("empty.tif: the file is empty" in own["bad"] for own in said)
     assert all("host 1 has other photos or settings" in own["unlike"] for own in said)
+    assert all("own-1: is not the same folder on every host" in own["unshared"] for own in said)
     assert "host 1 has stopped" in said[0]["deserted"]
 
 
