@@ -1,4 +1,4 @@
-"""The paper's run on NVIDIA GPUs of 16 GB or more, with TF32 convolutions.
+"""The paper's run on NVIDIA GPUs of 16 GB or more, with bfloat16 convolutions.
 
 launch/machine.sh --config paper_gpu --data DATASET --workdir RUN --config.init=DENOISER
 """
@@ -9,7 +9,7 @@ from necf_jax.configs import paper
 
 def get_config() -> ConfigDict:
     config = paper.get_config()
-    config.precision = "tf32"
+    config.precision = "bfloat16"
     config.micro_batch_size = 64
     config.input.processes = 2
     return config

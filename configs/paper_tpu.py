@@ -1,4 +1,4 @@
-"""The paper's run on a Cloud TPU slice, with convolutions in three bfloat16 passes.
+"""The paper's run on a Cloud TPU slice, with bfloat16 convolutions.
 
 necf compile --config paper_tpu --slice v5e-8
 launch/tpu.sh NAME ZONE --config paper_tpu --data DATASET --workdir RUN --config.init=DENOISER
@@ -10,7 +10,7 @@ from necf_jax.configs import paper
 
 def get_config() -> ConfigDict:
     config = paper.get_config()
-    config.precision = "tf32"
+    config.precision = "bfloat16"
     config.micro_batch_size = 32
     config.input.processes = 8
     return config

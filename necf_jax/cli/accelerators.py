@@ -1,20 +1,51 @@
-"""`necf compile`."""
+"""`necf check` and `necf compile`."""
 
 import argparse
 
-from necf_jax.cli.options import CONFIG_HELP, Commands, add_import_option, parse_overrides
+from necf_jax.cli.options import (
+    CONFIG_HELP,
+    Commands,
+    add_host_options,
+    add_import_option,
+    join_hosts,
+    parse_overrides,
+)
 
 
 def register(commands: Commands) -> None:
+    _register_check(commands)
     _register_compile(commands)
+
+
+def _register_check(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "check",
+        help="run each program on the devices found, and compare it with the CPU",
+        description="Run training, extraction, storage and the matrix on the devices found, with made-up "
+        "photos. Print each one's error against a plain method on the CPU, its speed and its share of the "
+        "devices' peak. The exit status is 1 if any result is wrong.",
+    )
+    add_host_options(parser)
+    parser.set_defaults(run=_check)
+
+
+def _check(args: argparse.Namespace) -> None:
+    join_hosts(args)
+    from necf_jax.accelerators.check import check_devices
+    from necf_jax.runtime.hosts import is_primary
+
+    for line in check_devices():
+        if is_primary():
+            print(line, flush=True)
 
 
 def _register_compile(commands: Commands) -> None:
     parser = commands.add_parser(
         "compile",
         help="compile for a TPU slice without one, and print the costs",
-        description="Compile the train step, extraction and the NCC matrix for a Cloud TPU slice, and print "
-        "each one's memory, FLOPs and collectives. It needs the tpu extra, and no TPU.",
+        description="Compile training, extraction and the matrix for a Cloud TPU slice, and print each "
+        "program's memory, FLOPs, bytes and collectives, and the least time that they allow. It needs the "
+        "tpu extra, and no TPU.",
         epilog="--config.KEY=VALUE overrides any key, as in --config.micro_batch_size=16.",
         allow_abbrev=False,
     )
@@ -22,14 +53,20 @@ def _register_compile(commands: Commands) -> None:
     parser.add_argument(
         "--config", default="paper", metavar="NAME|FILE", help=f"{CONFIG_HELP} (default: paper)"
     )
+    parser.add_argument(
+        "--jobs",
+        nargs="+",
+        metavar="JOB",
+        help="some of train, default, network, wavelet, matrix, bits and gallery (default: all)",
+    )
     add_import_option(parser)
     parser.set_defaults(run=_compile, overrides=[])
 
 
 def _compile(args: argparse.Namespace) -> None:
-    from necf_jax.accelerators.slices import compile_for_slice, describe
+    from necf_jax.accelerators.slices import JOBS, compile_for_slice
     from necf_jax.training.config import load_config
 
     config = load_config(args.config, parse_overrides(args.overrides))
-    for compiled in compile_for_slice(config, args.slice):
-        print(describe(compiled, args.slice), flush=True)
+    for line in compile_for_slice(config, args.slice, args.jobs or JOBS):
+        print(line, flush=True)

@@ -21,9 +21,10 @@ from jaxtyping import Array, Float
 from necf_jax.arguments import plain
 from necf_jax.errors import InputError
 from necf_jax.models import detail
+from necf_jax.ops.conv import folding
 from necf_jax.ops.conv.layers import conv3x3, conv_stack
-from necf_jax.ops.images import depth_to_space
-from necf_jax.ops.placement import on_any_mesh
+from necf_jax.ops.images import from_cells
+from necf_jax.ops.placement import on_tpu
 
 BANDS = 32
 SUPPORT = 6  # The pixels a side of each band's filter: 3×3 cells.
@@ -70,10 +71,10 @@ class Compact(nn.Module):
         analysis = np.pad(frame, ((0, 0), (0, 0), (0, values.shape[-1] - 4), (0, 0)))
         synthesis = frame[::-1, ::-1].swapaxes(2, 3)
 
-        bands = conv3x3(values, self._filters("analysis", analysis)) * lax.rsqrt(variance)
+        bands = conv3x3(values, self._filters("analysis", analysis)) * _for_each_band(lax.rsqrt(variance))
         logits = self._u_net(bands * lax.rsqrt(jnp.abs(bands) + 0.2), context)
         kept = bands * MAX_GAIN * jax.nn.sigmoid(2 * logits - 2.6)
-        return depth_to_space(conv3x3(kept, self._filters("synthesis", synthesis) / 9))[..., 0]
+        return from_cells(conv3x3(kept, self._filters("synthesis", synthesis) / 9))
 
     def _filters(self, name: str, start: np.ndarray) -> Array:
         """Kept as a matrix with entries of order 1, so that optimisers move it gently and entry by entry."""
@@ -83,7 +84,7 @@ class Compact(nn.Module):
     def _u_net(self, bands: Float[Array, "b h w 32"], context: Array) -> Float[Array, "b h w 32"]:
         mixing = self.param("context", nn.initializers.normal(0.2), (context.shape[-1], self.width))
         fine = self._stack("encoder", bands, [self.width])
-        fine = jax.nn.relu(fine + sum(context[..., i : i + 1] * row for i, row in enumerate(mixing)))
+        fine = jax.nn.relu(fine + _mixed(context, mixing))
         coarse = self._stack("middle", _pooled(fine), [2 * self.width] * (self.depth - 1) + [self.width])
         return self._stack("decoder", _merged(fine, coarse), [self.width, BANDS], last_scale=0.1)
 
@@ -97,19 +98,30 @@ class Compact(nn.Module):
         return conv_stack(x, kernels, biases, precision=self.precision)
 
 
+@on_tpu(folding.mixed)
+def _mixed(x: Float[Array, "b h w i"], matrix: Float[Array, "i o"]) -> Float[Array, "b h w o"]:
+    first, *others = (x[..., i : i + 1] * row for i, row in enumerate(matrix))
+    return sum(others, first)
+
+
+@on_tpu(lambda x: folding.mixed(x, jnp.ones((1, BANDS), x.dtype)))
+def _for_each_band(x: Float[Array, "b h w 1"]) -> Float[Array, "b h w 32"]:
+    return jnp.broadcast_to(x, (*x.shape[:3], BANDS))
+
+
 def _in_blocks(x: Float[Array, "b h w c"]) -> Float[Array, "b h//2 2 w//2 2 c"]:
     batch, height, width, channels = x.shape
     return x.reshape(batch, height // 2, 2, width // 2, 2, channels)
 
 
-@on_any_mesh
+@on_tpu(folding.pooled)
 def _pooled(fine: Float[Array, "b h w c"]) -> Float[Array, "b h//2 w//2 c"]:
     blocks = _in_blocks(fine)
     first, *others = (blocks[:, :, row, :, column] for row in (0, 1) for column in (0, 1))
     return sum(others, first) / 4
 
 
-@on_any_mesh
+@on_tpu(folding.merged)
 def _merged(fine: Float[Array, "b h w c"], coarse: Float[Array, "b h//2 w//2 c"]) -> Float[Array, "b h w c"]:
     return (_in_blocks(fine) + coarse[:, :, None, :, None]).reshape(fine.shape)
 

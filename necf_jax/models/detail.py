@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.images import space_to_depth
+from necf_jax.ops.images import to_cells
 from necf_jax.ops.placement import cpu_barrier
 
 HALO = 10  # Pixels of context each side.
@@ -30,11 +30,11 @@ def raw_detail(images: Float[Array, "b H W 1"]) -> Detail:
     """Detail of the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
     logs = jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)
     smooth = _smooth(logs, (1, 4, 6, 4, 1), period=2)
-    fine = _cells(logs - smooth)
+    fine = to_cells(logs - smooth)
     mosaic = _smooth(fine, (1, 3, 4, 4, 4, 3, 1))
     mosaic -= mosaic.mean(-1, keepdims=True)
     values = 50 * (fine - mosaic)
-    brightness = (_cells(smooth).mean(-1) + 2) / 1.5
+    brightness = (to_cells(smooth).mean(-1) + 2) / 1.5
     colourfulness = jnp.log(jnp.square(mosaic).mean(-1) + 1e-4) / 3 + 2
     return _with_context(values, 0.05, brightness, colourfulness, images[..., 0])
 
@@ -44,10 +44,10 @@ def processed_detail(images: Float[Array, "b H W 3"]) -> Detail:
     red, green, blue = (images[..., channel] for channel in range(3))
     luma = 0.3 * red + 0.59 * green + 0.11 * blue
     smooth = _smooth(luma, (1, 3, 5, 6, 5, 3, 1))
-    chroma = jnp.stack([_cells(c).mean(-1) for c in (green - (red + blue) / 2, 0.7 * (red - blue))], -1)
+    chroma = jnp.stack([to_cells(c).mean(-1) for c in (green - (red + blue) / 2, 0.7 * (red - blue))], -1)
     colour = _smooth(chroma, (1, 2, 1))
-    values = 100 * jnp.concatenate([_cells(luma - smooth), chroma - colour], -1)
-    brightness = jnp.log(jnp.maximum(_cells(smooth).mean(-1), 0) + 0.03) + 1
+    values = 100 * jnp.concatenate([to_cells(luma - smooth), chroma - colour], -1)
+    brightness = jnp.log(jnp.maximum(to_cells(smooth).mean(-1), 0) + 0.03) + 1
     colourfulness = 4 * jnp.sqrt(jnp.square(colour).sum(-1) + 1e-6)
     return _with_context(values, 0.1, brightness, colourfulness, jnp.maximum(jnp.maximum(red, green), blue))
 
@@ -56,13 +56,9 @@ def _with_context(
     values: Array, floor: float, brightness: Array, colourfulness: Array, peak: Array
 ) -> Detail:
     variance = _smooth(jnp.square(values[..., :4]).mean(-1), (1, 2, 1)) + floor
-    saturation = jnp.minimum(jnp.maximum(_cells(peak).max(-1), 0), 1) ** 6
+    saturation = jnp.minimum(jnp.maximum(to_cells(peak).max(-1), 0), 1) ** 6
     context = jnp.stack([brightness, jnp.log(variance) / 2 - 0.5, colourfulness, saturation], -1)
     return Detail(*map(cpu_barrier, (values, variance[..., None], context)))
-
-
-def _cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
-    return space_to_depth(plane[..., None])
 
 
 def _smooth(x: Array, taps: Sequence[int], period: int = 1) -> Array:

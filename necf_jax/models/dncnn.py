@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.ops.conv.layers import conv_stack
-from necf_jax.ops.images import depth_to_space, space_to_depth
+from necf_jax.ops.images import from_cells, to_cells
 
 NOISE_LEVEL = 5 / 255
 MOMENTUM = 0.9
@@ -54,13 +54,13 @@ class DnCNN(nn.Module):
 
     @nn.compact
     def __call__(self, images: Float[Array, "b h w 1"], train: bool = False) -> Float[Array, "b h w"]:
-        x = space_to_depth(images) if self.subpixel else images
+        x = to_cells(images[..., 0]) if self.subpixel else images
         sizes = [x.shape[-1] + 1, *[self.width] * (self.depth - 1), x.shape[-1]]
         x = jnp.concatenate([x, jnp.full_like(x[..., :1], NOISE_LEVEL)], axis=-1)
 
         x = dncnn_layers(self, x, sizes, train)
-        x = depth_to_space(x) if self.subpixel else x
-        return 255 * (x if self.skip else images - x)[..., 0]
+        x = from_cells(x) if self.subpixel else x[..., 0]
+        return 255 * (x if self.skip else images[..., 0] - x)
 
 
 def dncnn_layers(network: nn.Module, x: Array, sizes: Sequence[int], train: bool) -> Array:

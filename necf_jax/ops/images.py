@@ -1,10 +1,13 @@
 """Rearranging an image's channels and size."""
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
+from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh, on_tpu
 
 GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
+_PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 def to_grey(rgb: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, " *batch"]:
@@ -54,3 +57,30 @@ def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]
     """
     b, h, w, c = x.shape
     return x.reshape(b, h, w, 2, c // 2).swapaxes(2, 3).reshape(b, 2 * h, 2 * w, c // 4)
+
+
+# A TPU pads an inner axis of 2 to 128, so there the two functions below avoid the reshapes above.
+
+
+def _sliced(plane: Array) -> Array:
+    return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in _PHASES], -1)
+
+
+def _interleaved(cells: Array) -> Array:
+    first, *others = (
+        lax.pad(cells[..., k], jnp.zeros((), cells.dtype), [(0, 0, 0), *((at, 1 - at, 1) for at in phase)])
+        for k, phase in enumerate(_PHASES)
+    )
+    return sum(others, first)
+
+
+@on_tpu(_sliced)
+def to_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
+    """`space_to_depth` of one channel."""
+    return space_to_depth(plane[..., None])
+
+
+@on_tpu(_interleaved)
+def from_cells(cells: Float[Array, "b h w 4"]) -> Float[Array, "b H W"]:
+    """The inverse of `to_cells`."""
+    return depth_to_space(cells)[..., 0]

@@ -116,6 +116,24 @@ def by_feature(rows: Shaped[Array, "local features"], axis_name: str) -> Shaped[
     return lax.all_to_all(padded, axis_name, split_axis=1, concat_axis=0, tiled=True)
 
 
+def on_tpu(faster: Callable[..., Array]) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """Decorate a function of arrays so that a TPU runs `faster`, which must give the same result.
+
+    An export, whose sizes are symbolic, keeps the function itself.
+    """
+
+    def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
+        @wraps(function)
+        def wrapped(*arrays: Array) -> Array:
+            if not all(isinstance(size, int) for size in arrays[0].shape):
+                return function(*arrays)
+            return lax.platform_dependent(*arrays, tpu=faster, default=function)
+
+        return on_any_mesh(jax.jit(wrapped))
+
+    return decorate
+
+
 def cpu_barrier(x: Array) -> Array:
     """`x`, which the CPU's compiler must write to memory. Other back ends see nothing.
 

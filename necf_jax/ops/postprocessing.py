@@ -92,9 +92,7 @@ def _wrapped_mean(x: Array, count: int, spacing: int = 1) -> Array:
         padding = [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)]
         padded, length = cpu_barrier(jnp.pad(x, padding, "wrap")), x.shape[axis]
         starts = range(0, 2 * reach + 1, spacing)
-        x = cpu_barrier(
-            sum(lax.slice_in_dim(padded, at, at + length, axis=axis) for at in starts)
-        )
+        x = cpu_barrier(sum(lax.slice_in_dim(padded, at, at + length, axis=axis) for at in starts))
     return x / count**2
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import importlib.util
 import os
 
@@ -5,9 +6,12 @@ import jax
 import pytest
 from training_data import tiny_config
 
-from necf_jax.accelerators.programs import Collective, collectives, trace_programs
+from necf_jax.accelerators.hlo import collectives
+from necf_jax.accelerators.programs import JOBS, Workload
+from necf_jax.accelerators.slices import cost_table
 from necf_jax.cli.main import main
-from necf_jax.runtime.costs import flops
+from necf_jax.runtime.chips import CHIPS
+from necf_jax.runtime.costs import flops, flops_by_precision
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.config import load_config
 
@@ -20,26 +24,45 @@ FORWARD = FIRST_LAYER + 2 * 128 * 128 * 9 * (13 * 64 * 64 + 64 * 4)
 
 @pytest.fixture(scope="module")
 def paper_programs():
-    return trace_programs(load_config("paper"), data_mesh())
+    workload = Workload(load_config("paper_tpu"), data_mesh())
+    return {(job, name): pair for job in JOBS for name, pair in workload.trace(job).items()}
+
+
+def lowered(traced, platform):
+    return traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+def train_step(config, mesh):
+    return Workload(config, mesh).trace("train")["train step"][0]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_papers_programs_lower_for_accelerators(paper_programs, platform):
-    texts = {
-        name: traced.lower(lowering_platforms=(platform,)).as_text()
-        for name, traced in paper_programs.items()
-    }
-    assert texts["extraction"].count("stablehlo.convolution") == 15
-    assert "stablehlo.convolution" in texts["train step"]
-    assert "stablehlo.all_to_all" in texts["train step"]
-    assert "stablehlo.dot_general" in texts["matrix"]
-    assert not any("DEFAULT" in text for text in texts.values())  # Every precision is explicit.
+def test_every_program_lowers_for_accelerators_without_the_cpus_barriers(paper_programs, platform):
+    texts = {key: lowered(traced, platform) for key, (traced, _) in paper_programs.items()}
+    assert [key for key, text in texts.items() if "optimization_barrier" in text] == []
+    assert texts["network", "residual"].count("stablehlo.convolution") == 15
+    assert "stablehlo.all_to_all" in texts["train", "train step"]
+    assert "stablehlo.fft" in texts["default", "post-processing"]
+    assert "stablehlo.dot_general" in texts["matrix", "products"]
+    assert "stablehlo.popcnt" in texts["gallery", "Hamming tile"]
+    # Float32 products name their precision, or a TPU would round them. The others are bfloat16 throughout.
+    for line in (line for text in texts.values() for line in text.splitlines() if "DEFAULT" in line):
+        assert "xf32>" not in (line if "convolution" in line else line.partition("->")[0])
+
+
+def test_the_cpu_keeps_its_barriers(paper_programs):
+    assert "optimization_barrier" in lowered(paper_programs["default", "post-processing"][0], "cpu")
 
 
 def test_the_papers_step_costs_four_passes_and_a_gram_matrix(paper_programs):
-    gram = 2 * 2048 * 2048 * 256 * 256
-    expected = (2048 * 4 * FORWARD + gram) / 8
-    assert flops(paper_programs["train step"].jaxpr.jaxpr) == pytest.approx(expected, rel=0.002)
+    counts = flops_by_precision(paper_programs["train", "train step"][0].jaxpr.jaxpr)
+    assert counts == {"bfloat16": 256 * (4 * FORWARD - FIRST_LAYER), "float32": 2 * 2048**2 * 256**2 // 8}
+
+
+def test_each_device_extracts_an_eighth_of_the_benchmark(paper_programs):
+    assert paper_programs["default", "post-processing"][1] == 209
+    shelf = paper_programs["default", "shelving"][0].out_info.values
+    assert (shelf.shape, shelf.dtype) == ((8 * 209, 2048, 2048), "float32")
 
 
 @pytest.mark.parametrize(
@@ -53,35 +76,41 @@ def test_the_papers_step_costs_four_passes_and_a_gram_matrix(paper_programs):
 def test_the_network_runs_twice_only_to_mine_over_micro_batches(overrides, passes):
     config = tiny_config(model__width=64, **overrides)
     first, last = (8 * 2 * 8 * 8 * 9 * weights for weights in (5 * 64, 64 * 4))
-    traced = trace_programs(config, data_mesh(jax.devices()[:2]))["train step"]
+    traced = train_step(config, data_mesh(jax.devices()[:2]))
     expected = passes * (first + last) - first  # The images need no gradient.
     assert flops(traced.jaxpr.jaxpr) == pytest.approx(expected, rel=0.01)
 
 
 def test_no_device_receives_more_than_its_own_share_of_the_residuals():
     config = tiny_config(crop_size=32, micro_batch_size=1)
-    exchanged = collectives(trace_programs(config, data_mesh())["train step"].lower().compile().as_text())
+    exchanged = collectives(train_step(config, data_mesh()).lower().compile().as_text())
     assert exchanged[0].kind == "all-to-all"
     assert exchanged[0].bytes == 16 * 32 * 32 * 4 // 8
     assert [c.bytes for c in exchanged if c.kind == "all-gather" and c.result.startswith("s32")] == [16 * 4]
 
 
-def test_collectives_are_read_from_a_compiled_programs_text():
-    text = """
-      %a = (f32[3,4]{1,0:T(8,128)}, bf16[5]{0}, f32[]) all-reduce(%x, %y, %z), channel_id=1, to_apply=%add
-      %b = (s32[2]{0}, s32[16]{0}) all-gather-start(%i), dimensions={0}
-      %c = s32[16]{0} all-gather-done(%b)
-      %d = f32[3,4]{1,0} get-tuple-element(%all-reduce.1), index=0
-    """
-    assert collectives(text) == [
-        Collective("all-gather", "s32[16]", 64),
-        Collective("all-reduce", "f32[3,4]", 62),
-    ]
+def test_the_table_adds_up_programs_into_jobs_and_jobs_into_the_benchmark():
+    workload = Workload(tiny_config(), data_mesh(jax.devices()[:2]), photos=100, shape=(64, 64))
+    slow = dataclasses.replace(CHIPS["TPU v5 lite"], flops={"float32": 1e6})
+    lines = list(cost_table(workload, slow, ["matrix", "network"], "v5e-8"))
+
+    def least_ms(name):
+        return [float(line[65:76].replace(",", "")) for line in lines if line[:18].strip() == name]
+
+    # A device multiplies all 100 fingerprints with each other over half their pixels, at 1 MFLOP/s.
+    assert least_ms("products") == least_ms("matrix") == [pytest.approx(2 * 100**2 * 2048 / 1e3, abs=0.1)]
+    batch = sum(least_ms(name)[0] for name in ("residual", "luminance", "post-processing", "shelving"))
+    extraction, whole = least_ms("network")
+    assert extraction == pytest.approx(50 * batch, rel=1e-3)
+    assert whole == pytest.approx(extraction + least_ms("matrix")[0])
+    assert any("all-to-all of 0.819 MB" in line for line in lines)  # 50 fingerprints of 64×64 floats.
 
 
 def test_compile_says_what_is_wrong_before_it_would_load_libtpu(capsys, monkeypatch):
     assert main(["compile", "--slice", "v9-1"]) == 2
     assert "Choose from v5e-4, v5e-8" in capsys.readouterr().err
+    assert main(["compile", "--jobs", "training"]) == 2
+    assert "Choose from train, default" in capsys.readouterr().err
     find_spec = importlib.util.find_spec
     monkeypatch.setattr(
         importlib.util, "find_spec", lambda name: None if name == "libtpu" else find_spec(name)

@@ -10,9 +10,10 @@ import reference
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.errors import InputError
-from necf_jax.ops.conv.folding import folded
+from necf_jax.ops.conv import folding
 from necf_jax.ops.conv.layers import conv_stack, conv_stack_xla
 from necf_jax.ops.images import depth_to_space, space_to_depth
+from necf_jax.ops.placement import cpu_barrier
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh
 
 
@@ -96,8 +97,8 @@ def test_bfloat16_convolutions_have_bfloat16_operands_and_results(platform):
     assert types == [["bf16"] * 3] * 6
 
 
-# Four columns, three, two for want of lanes, and none.
-@pytest.mark.parametrize(("width", "channels", "columns"), [(8, 6, 4), (9, 6, 3), (8, 64, 2), (7, 6, 1)])
+# Four columns; two for want of width, and of lanes; and none.
+@pytest.mark.parametrize(("width", "channels", "columns"), [(8, 6, 4), (6, 6, 2), (8, 64, 2), (7, 6, 1)])
 def test_folding_columns_into_channels_changes_no_result(width, channels, columns):
     arguments, shapes = case((2, 3, width, 5), channels=(channels, 2)), []
 
@@ -105,9 +106,9 @@ def test_folding_columns_into_channels_changes_no_result(width, channels, column
         shapes.append(x.shape)
         return conv_stack_xla(x, kernels, biases)
 
-    assert_close(jax.jit(partial(folded, stack))(*arguments), reference.convolve(*arguments), 1e-5)
+    assert_close(jax.jit(partial(folding.stack, stack))(*arguments), reference.convolve(*arguments), 1e-5)
     assert shapes == [(2, 3, width // columns, 5 * columns)]
-    assert_close(gradients(partial(folded, stack), *arguments), gradients(plain, *arguments), 1e-4)
+    assert_close(gradients(partial(folding.stack, stack), *arguments), gradients(plain, *arguments), 1e-4)
 
 
 @pytest.mark.parametrize(("platform", "native"), [("cpu", False), ("cuda", True), ("tpu", True)])
@@ -117,6 +118,16 @@ def test_each_back_end_gets_its_own_method(platform, native):
     assert ("stablehlo.dot_general" in text) != native
     assert ("tensor<1x8x2x24xf32>" in text) == (platform == "tpu")  # Four columns of 6 channels.
     assert "HIGHEST" in text
+
+
+def test_the_cpus_barrier_changes_no_value_or_derivative():
+    def barred(x):
+        return jnp.sin(cpu_barrier(x**2))
+
+    x = np.linspace(0, 1, 5, dtype="f4")
+    np.testing.assert_allclose(barred(x), np.sin(x**2), atol=1e-6)
+    for derivative in (jax.vmap(jax.grad(barred)), lambda x: jax.jvp(barred, (x,), (jnp.ones_like(x),))[1]):
+        np.testing.assert_allclose(jax.jit(derivative)(x), 2 * x * np.cos(x**2), atol=1e-6)
 
 
 def test_an_unknown_precision_is_named():

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
-from necf_jax.ops.conv.folding import folded
+from necf_jax.ops.conv import folding
 from necf_jax.ops.conv.linear import linear_map
 from necf_jax.ops.conv.winograd_batch import conv_stack_batch, conv_stack_gradients
 from necf_jax.ops.conv.winograd_rows import conv_stack_rows
@@ -73,7 +73,7 @@ def conv_stack(
         return lax.platform_dependent(
             *arguments,
             cpu=partial(_conv_stack_winograd, precision),
-            tpu=partial(folded, native),
+            tpu=partial(folding.stack, native),
             default=native,
         )
 

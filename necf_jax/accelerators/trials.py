@@ -1,0 +1,275 @@
+"""The trials of `necf check`. Each runs the product's own code on made-up input, and knows the answer.
+
+No image is square and no two neighbouring devices get the same one, so that a result which is transposed or
+on the wrong device is far off.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+
+from necf_jax.accelerators import references
+from necf_jax.dataset.catalogue import from_codes
+from necf_jax.errors import InputError
+from necf_jax.evaluation.gram import Gram, Part, Similarity, trace_matrix
+from necf_jax.extraction.batches import by_row, rows_of
+from necf_jax.extraction.extract import extract
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.folder import open_folder
+from necf_jax.extraction.folder_array import STORAGES, encode
+from necf_jax.extraction.methods import network_method
+from necf_jax.extraction.programs import Finishing, trace_extraction
+from necf_jax.extraction.runner import fetched
+from necf_jax.models.dncnn import DnCNN
+from necf_jax.models.model_file import load_model
+from necf_jax.ops.bits import hamming_tile
+from necf_jax.ops.pairwise import add_device_tiles
+from necf_jax.photos.photo import Photo
+from necf_jax.runtime.devices import data_mesh, global_mesh
+from necf_jax.training.config import load_config
+from necf_jax.training.resident import Table, gather_program
+from necf_jax.training.step import build_optimizer, initial_state, make_train_step
+
+# Of the error's norm over the answer's. A TPU's logarithm is rougher than a CPU's, and a gradient jumps
+# wherever rounding moves a value across a ReLU's zero.
+NETWORK_TOLERANCE = {"float32": 2e-3, "tf32": 4e-3, "bfloat16": 1e-2}
+GRADIENT_TOLERANCE = {"float32": 1e-2, "bfloat16": 0.15}
+FILTER_TOLERANCE = 1e-3
+STORAGE_TOLERANCE = {"float32": 1e-3, "float16": 2e-3, "bits": 5e-2}  # A value near 0 may take either sign.
+MATRIX_TOLERANCE = 1e-4
+WHITE = 65535
+
+
+@dataclass(frozen=True)
+class Sizes:
+    photo: tuple[int, int]
+    crop: int  # Of the train step, with `micro_batch` crops twice over on each device.
+    micro_batch: int
+    depth: int
+    fingerprints: int  # In the matrix, each of the size `stored`.
+    stored: tuple[int, int]
+    repeats: int  # Of each timed run.
+
+
+ON_CPU = Sizes((192, 256), 32, 4, 3, 45, (64, 96), 2)
+ON_ACCELERATOR = Sizes((1024, 1536), 128, 32, 5, 1001, (256, 384), 8)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    error: float
+    tolerance: float
+    speed: str = ""
+    seconds: float = 0  # Of one run,
+    programs: Sequence[tuple[jax.stages.Traced, int]] = ()  # in which each device runs these.
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.tolerance  # Not so for NaN.
+
+
+def _error(found: Any, expected: Any) -> float:
+    """The worst among the arrays of a sequence."""
+    if np.shape(found) != np.shape(expected):
+        return np.inf
+    pairs = zip(found, np.asarray(expected, np.float64), strict=True)
+    return float(np.max([np.linalg.norm(one - other) / np.linalg.norm(other) for one, other in pairs]))
+
+
+def _seconds(run: Callable[[], Any], sizes: Sizes) -> float:
+    """Of one run among several that queue up, as in real work. It must have been compiled."""
+    start = time.perf_counter()
+    jax.block_until_ready([run() for _ in range(sizes.repeats)])
+    return (time.perf_counter() - start) / sizes.repeats
+
+
+def _rate(count: float, unit: str, seconds: float) -> str:
+    return f"{count / seconds:,.1f} {unit}/s"
+
+
+def _sharded(values: np.ndarray, order: np.ndarray, mesh: Mesh) -> jax.Array:
+    """`values[order]`, of which each host makes its own rows."""
+    shape = (len(order), *values.shape[1:])
+    return jax.make_array_from_callback(shape, by_row(mesh), lambda index: values[order[index[0]]])
+
+
+def _codes(values: np.ndarray) -> np.ndarray:
+    return np.uint16(np.clip(values, 0, 1) * WHITE)  # type: ignore[return-value]
+
+
+def _images(shape: tuple[int, ...]) -> np.ndarray:
+    """Three of noise on a slope of brightness."""
+    slope = np.linspace(0.2, 0.7, shape[0]).reshape(-1, *[1] * (len(shape) - 1))
+    return _codes(slope * np.random.default_rng(0).normal(1, 0.1, (3, *shape)))
+
+
+def _photos(images: np.ndarray, count: int) -> list[Photo]:
+    kind: Any = "raw" if images.ndim == 3 else "processed"
+    return [
+        Photo(Path(str(n)), images[n % 3], np.zeros((2, 2), "f4"), WHITE, kind, None, images.shape[1:3], "")
+        for n in range(count)
+    ]
+
+
+def train_step(sizes: Sizes) -> Iterator[Outcome]:
+    """On the devices of all hosts. The batch repeats eight crops, which changes neither mining nor mean."""
+    mesh, rng, side = global_mesh(), np.random.default_rng(0), sizes.crop
+    # Each crop shares its scene with one crop of another sensor, so no rounding changes its hardest negative.
+    identities, scenes = np.arange(8, dtype=np.int32) // 2, (np.arange(8) + 1) // 2 % 4
+    sensor, scene = rng.normal(size=(2, 4, side, side))
+    noise = sensor[identities] + 2 * scene[scenes] + rng.normal(size=(8, side, side))
+    crops = {"image": _codes(0.4 + 0.05 * noise)[..., None], "target": np.float16(sensor[identities])}
+    crops["identity"] = identities
+    order = rng.permutation(2 * sizes.micro_batch * mesh.size) % 8
+    batch, expected = {key: _sharded(values, order, mesh) for key, values in crops.items()}, None
+
+    for precision, tolerance in GRADIENT_TOLERANCE.items():
+        keys = {"precision": precision, "model.depth": sizes.depth, "micro_batch_size": sizes.micro_batch}
+        config = load_config("paper", keys | {"optimizer.weight_decay": 0.0})
+        network, optimizer = DnCNN(sizes.depth, skip=True), build_optimizer(config.optimizer, 1)
+        states = [initial_state(network, optimizer, mesh)]
+        if expected is None:
+            plain = crops | {"image": from_codes(crops["image"]), "target": np.float32(crops["target"])}
+            expected = references.gradients(jax.device_get(states[0].params), plain, config)
+        step = make_train_step(network, optimizer, config, mesh)
+        traced = step.trace(states[0], batch)
+
+        def run(step: Any = step, states: list[Any] = states) -> Any:
+            states[0], metrics = step(states[0], batch)
+            return metrics
+
+        run()
+        momentum = jax.device_get(optax.tree.get(states[0].opt_state, "mu"))  # A tenth of the gradient.
+        error = _error([10 * ravel_pytree(momentum)[0]], [ravel_pytree(expected)[0]])
+        seconds = _seconds(run, sizes)
+        speed = _rate(len(order), "crops", seconds)
+        yield Outcome(f"train step, {precision}", error, tolerance, speed, seconds, [(traced, 1)])
+
+
+def batch_gather(sizes: Sizes) -> Iterator[Outcome]:
+    """From a data set that the devices of all hosts hold."""
+    mesh, rng = global_mesh(), np.random.default_rng(0)
+    crops = rng.normal(size=(21, sizes.crop, sizes.crop)).astype(np.float16)
+    table, count = Table(len(crops), crops.shape[1:], mesh), 2 * sizes.micro_batch * mesh.size
+    held = table.load(lambda numbers: crops[numbers], "Loading crops", lambda _: None)
+    indices = rng.integers(len(crops), size=(count, 3), dtype=np.uint32)
+    run = partial(gather_program(table, table, 1), held, held, _sharded(indices, np.arange(count), mesh))
+    batch, errors = run(), []
+    for column, (key, values) in enumerate({"image": crops.view(np.uint16), "target": crops}.items()):
+        shards = batch[key].addressable_shards
+        errors += [_error(np.asarray(s.data), values[indices[s.index[0], column]]) for s in shards]
+    yield Outcome("batch gather", float(np.max(errors)), 0, _rate(count, "crops", _seconds(run, sizes)))
+
+
+def _residuals(extractor: Extractor, images: np.ndarray, expected: np.ndarray, sizes: Sizes) -> Any:
+    """The error and the speed, and the seconds of a batch. The last batch compared is not full."""
+    count = extractor.runner.mesh.size
+    found = [residual for _, residual in extractor.residuals(_photos(images, count + 1))]
+    start = time.perf_counter()
+    jax.block_until_ready(
+        [one for _, one in extractor.runner.residuals(_photos(images, count * sizes.repeats))]
+    )
+    seconds = (time.perf_counter() - start) / sizes.repeats
+    error = _error(found, expected[np.arange(count + 1) % 3])
+    return error, _rate(count * np.prod(sizes.photo) / 1e6, "Mpixel", seconds), seconds
+
+
+def networks(sizes: Sizes) -> Iterator[Outcome]:
+    for kind, channels, precisions in (("raw", (), NETWORK_TOLERANCE), ("processed", (3,), ["float32"])):
+        model, images = load_model(f"default-{kind}"), _images((*sizes.photo, *channels))
+        expected = references.residuals(model, images.reshape(3, *sizes.photo, -1) / WHITE)
+        for precision in precisions:
+            error, *speed = _residuals(Extractor(model, precision=precision), images, expected, sizes)
+            traced = trace_extraction(network_method(kind, model, precision), data_mesh(), images.shape[1:])
+            name = f"{kind} network, {precision}"
+            yield Outcome(name, error, NETWORK_TOLERANCE[precision], *speed, [traced["residual"]])
+
+
+def wavelet(sizes: Sizes) -> Iterator[Outcome]:
+    images = _images(sizes.photo)
+    expected = np.stack([references.wavelet_residual(255 / WHITE * image) for image in images])
+    error, speed, _ = _residuals(Extractor("wavelet"), images, expected, sizes)
+    yield Outcome("wavelet", error, FILTER_TOLERANCE, speed)
+
+
+def postprocessing(sizes: Sizes) -> Iterator[Outcome]:
+    runner, (height, width) = Extractor("wavelet").runner, sizes.photo
+    pattern = np.cos(np.add.outer(np.arange(height) * np.pi / 4, np.arange(width) * np.pi / 8))
+    planes = np.float32(np.random.default_rng(0).normal(size=(3, height, width)) + pattern / 4)
+    order = np.arange(runner.mesh.size) % 3
+    rows = [(row, None) for row in rows_of(_sharded(planes, order, runner.mesh), len(order))]
+    for name, estimates_k in (("Wiener", False), ("notch", True)):
+        run = partial(runner.finish, rows, Finishing(True, estimates_k))
+        expected = np.stack([references.postprocess(plane, estimates_k) for plane in planes])
+        error = _error([fetched(row) for row in rows_of(run().values, len(order))], expected[order])
+        speed = _rate(len(order) * height * width / 1e6, "Mpixel", _seconds(run, sizes))
+        yield Outcome(f"post-processing, {name}", error, FILTER_TOLERANCE, speed)
+
+
+def storages(sizes: Sizes) -> Iterator[Outcome]:
+    """From files to a fingerprint folder, which is read back as `evaluate` reads it."""
+    images, extractor = _images(sizes.stored), Extractor("wavelet")
+    exact = [references.postprocess(references.wavelet_residual(255 / WHITE * x), False) for x in images]
+    with TemporaryDirectory() as name:
+        paths = [Path(name, f"{number}.npy") for number in range(len(images))]
+        for path, image in zip(paths, images, strict=True):
+            np.save(path, image)
+        for storage in STORAGES:
+            found = np.full(images.shape, np.nan, np.float32)
+            try:
+                folder = open_folder(extract(paths, Path(name, storage), extractor, storage=storage))
+                for sample, out in zip(folder.samples, found, strict=True):
+                    folder.array(sample).values(slice(0, len(out)), slice(0, out.shape[1]), out)
+            except InputError:  # The input is sound, so a result was not finite, or failed its checksum.
+                found[...] = np.nan
+            expected = np.sign(exact) if storage == "bits" else np.stack(exact)
+            if storage == "float16":  # It is scaled to fill that type's range.
+                expected, found = (x / np.abs(x).max((1, 2), keepdims=True) for x in (expected, found))
+            yield Outcome(f"folder, {storage}", _error(found, expected), STORAGE_TOLERANCE[storage])
+
+
+def matrices(sizes: Sizes) -> Iterator[Outcome]:
+    """On the devices of all hosts."""
+    mesh, rng, count = global_mesh(), np.random.default_rng(0), sizes.fingerprints
+    planes = np.float32(rng.normal(size=(31, *sizes.stored)) + rng.normal(0.5, 1, sizes.stored))
+    order = rng.permutation(count + -count % mesh.size) % len(planes)
+    flat, signs = planes.reshape(len(planes), -1), np.sign(planes.reshape(len(planes), -1), dtype=np.float64)
+    for storage, exact in (("float32", np.corrcoef(flat)), ("bits", signs @ signs.T / signs.shape[1])):
+        gram = Gram(mesh, Similarity(bits=storage == "bits"), (len(order) // mesh.size,))
+        panel = [Part(_sharded(np.stack([encode(plane, storage) for plane in planes]), order, mesh))]
+
+        def run(gram: Gram = gram, panel: list[Part] = panel) -> np.ndarray:
+            return gram.finish(gram.add(gram.start(), panel, sizes.stored), [np.arange(count)]).matrix
+
+        error, seconds = _error(run(), exact[np.ix_(order[:count], order[:count])]), _seconds(run, sizes)
+        programs = list(trace_matrix(mesh, count, sizes.stored, storage).values())
+        speed = _rate(count**2 / 1e3, "k pairs", seconds)
+        yield Outcome(f"matrix, {storage}", error, MATRIX_TOLERANCE, speed, seconds, programs)
+
+
+def hamming(sizes: Sizes) -> Iterator[Outcome]:
+    """A gallery's search by bits."""
+    shape = (2, 40, sizes.stored[0] * sizes.stored[1] // 32)
+    a, b = np.random.default_rng(0).integers(2**32, size=shape, dtype=np.uint32)
+    total = np.zeros((len(a), len(b)), np.int32)
+    run = partial(add_device_tiles, total, a, b, hamming_tile, data_mesh())
+    run()
+    error = _error(total, np.bitwise_count(a[:, None] ^ b).sum(-1))
+    yield Outcome("Hamming distances", error, 0, _rate(total.size / 1e3, "k pairs", _seconds(run, sizes)))
+
+
+Trial = Callable[[Sizes], Iterator[Outcome]]
+TRIALS: tuple[Trial, ...] = (
+    train_step, batch_gather, networks, wavelet, postprocessing, storages, matrices, hamming,
+)  # fmt: skip
