@@ -30,10 +30,10 @@ choose_job() {
     esac
 }
 
-# The same for several hosts, which share every job but check.
+# The same for several hosts.
 choose_distributed_job() {
     choose_job "$@"
-    [[ ${job[0]} == check ]] || job=("${job[0]}" --distributed "${job[@]:1}")
+    job=("${job[0]}" --distributed "${job[@]:1}")
 }
 
 usage() {

@@ -14,9 +14,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 read_arguments 1 "$@"
 choose_distributed_job "${arguments[@]}"
 
-gpus=${GPUS:-8}
-tasks=$gpus cpus=${CPUS:-8}
-[[ ${job[0]} != check ]] || tasks=1 # It takes all the devices of its node.
-launch sbatch --job-name=necf --nodes="${NODES:-1}" --ntasks-per-node="$tasks" --gpus-per-node="$gpus" \
+gpus=${GPUS:-8} cpus=${CPUS:-8}
+launch sbatch --job-name=necf --nodes="${NODES:-1}" --ntasks-per-node="$gpus" --gpus-per-node="$gpus" \
     --cpus-per-task="$cpus" --signal=B:USR1@120 --requeue --open-mode=append \
     "$(dirname "${BASH_SOURCE[0]}")/slurm_job.sh" --cpus-per-task="$cpus" "$(local_necf)" "${job[@]}"

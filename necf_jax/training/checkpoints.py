@@ -2,6 +2,9 @@
 
 A checkpoint is written in place, and counts once its commit file is there. No folder is renamed, since a
 bucket, mounted or not, cannot do that at one stroke.
+
+Every host holds the whole state, so the first one writes it alone, and each reads it for itself. Orbax then
+waits for no other host, which it would do for ten minutes after a write had failed on one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -76,7 +79,10 @@ class Checkpoints:
         self.folder, self.keep = folder, keep
         self.best_step: int | None = None
         in_place = ocp.options.AtomicityOptions(ocp.options.AtomicityMode.COMMIT_FILE)
-        options = ocp.CheckpointManagerOptions(preservation_policy=self, atomicity_options=in_place)
+        alone = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()})
+        options = ocp.CheckpointManagerOptions(
+            preservation_policy=self, atomicity_options=in_place, multiprocessing_options=alone, create=False
+        )
         self.manager = ocp.CheckpointManager(str(folder.absolute()), options=options)
 
     def should_preserve(self, checkpoints: Sequence[Any], *, context: Any) -> list[bool]:
@@ -88,17 +94,20 @@ class Checkpoints:
         """Returns once the arrays are copied; they are written while training goes on."""
         self.best_step = progress.best_step
         record = PROGRESS.record(asdict(progress))
-        items = ocp.args.Composite(state=ocp.args.StandardSave(state), progress=ocp.args.JsonSave(record))
+        items = ocp.args.Composite(
+            state=ocp.args.StandardSave(jax.device_get(state)), progress=ocp.args.JsonSave(record)
+        )
         with self._writing():
             self.manager.save(progress.step, args=items, force=True)
 
     def restore(self, step: int, like: TrainState) -> TrainState:
         """The state, laid out as `like` is, whichever devices saved it."""
-        target = ocp.args.StandardRestore(jax.tree.map(ocp.utils.to_shape_dtype_struct, like))
+        target = ocp.args.StandardRestore(jax.device_get(like))
         try:
-            return self.manager.restore(step, args=ocp.args.Composite(state=target))["state"]
+            saved = self.manager.restore(step, args=ocp.args.Composite(state=target))["state"]
         except Exception as error:  # Orbax and TensorStore raise plain Exceptions for unreadable files.
             raise _damaged(self.folder / str(step), _summary(error)) from error
+        return jax.tree.map(lambda a, b: jax.make_array_from_process_local_data(b.sharding, a), saved, like)
 
     def close(self) -> None:
         """Wait for the last save."""

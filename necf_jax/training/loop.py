@@ -93,7 +93,8 @@ def train_on(
         run = stack.enter_context(open_run(workdir, plan, callback))
         state = initial_state(plan.network, optimizer, mesh, seed=config.seed, variables=plan.variables)
         if steps.start:
-            state = run.checkpoints.restore(steps.start, state)
+            with together():
+                state = run.checkpoints.restore(steps.start, state)
             logger.info(f"Resuming at step {steps.start} of {steps.stop}.")
         elif config.loss.denoising and plan.variables is None:
             state = quietened(state, DENOISER_GAIN)

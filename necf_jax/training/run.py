@@ -22,7 +22,7 @@ BEST_MODEL = "best.safetensors"
 
 @dataclass(frozen=True)
 class Run:
-    """Every host calls each method. They share the checkpoints, and the first host writes the rest."""
+    """Every host calls each method. The first host alone writes."""
 
     folder: Place
     plan: Plan
@@ -41,7 +41,9 @@ class Run:
         if score and (progress.best_score is None or score < progress.best_score):
             progress.best_step, progress.best_score = step, score
         self.write_files(state)
-        self.checkpoints.save(state, progress)
+        with together():
+            if is_primary():
+                self.checkpoints.save(state, progress)
 
     def write_files(self, state: TrainState) -> None:
         progress = self.plan.progress
@@ -70,8 +72,13 @@ def open_run(folder: Place, plan: Plan, callback: Callback | None = None) -> Ite
                 RUN.claim(folder)
                 stack.enter_context(sole_writer(folder))
                 RUN.write(folder, {"config": plan.progress.config})
+                (folder / CHECKPOINTS).mkdir(exist_ok=True)
                 remove_unfinished(folder / CHECKPOINTS)
                 log = MetricsLog(folder, plan.progress.step, plan.source.num_steps, callback)
                 stack.enter_context(closing(log))
-        checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)
-        yield Run(folder, plan, stack.enter_context(closing(checkpoints)), log)
+        with together():
+            checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)
+            stack.enter_context(closing(checkpoints))
+        yield Run(folder, plan, checkpoints, log)
+        with together():
+            stack.close()

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import tensorstore
 from training_data import tiny_config
 
 from necf_jax import InputError, train
@@ -45,6 +46,9 @@ attempt("other seed", seed=host)
 attempt("callback", callback=lambda step, _: 1 / (step - 6))
 with mock.patch.object(DatasetSource, "batch", unreadable):
     attempt("unreadable")
+with mock.patch.object(tensorstore, "open", side_effect=OSError("the disk is full")):
+    attempt("full")
+attempt("callback")  # Without the callback, it resumes.
 with mock.patch.object(DatasetSource, "validation", interrupted):
     attempt("starting")
 print(json.dumps(endings))

@@ -40,7 +40,8 @@ def test_one_machine_runs_the_command_as_given():
 
 
 @pytest.mark.parametrize(
-    "job", [TRAINING, ["prepare", "photos", "--out", "data"], ["evaluate", "photos", "--out", "report"]]
+    "job",
+    [TRAINING, ["prepare", "photos", "--out", "data"], ["evaluate", "photos", "--out", "report"], ["check"]],
 )
 def test_slurm_gets_a_process_for_each_gpu(job):
     words = dry_run("slurm.sh", *job, NODES="3", GPUS="4")
@@ -48,13 +49,6 @@ def test_slurm_gets_a_process_for_each_gpu(job):
     command = words[words.index("necf") + 1 :]
     assert build_parser().parse_known_args(command)[0].distributed
     assert [word for word in command if word not in ("train", "--distributed")] == job
-
-
-def test_check_runs_alone_on_each_host():
-    words = dry_run("slurm.sh", "check")
-    assert "--ntasks-per-node=1" in words
-    assert words[-2:] == ["necf", "check"]
-    assert "--command=tpu_host.sh start necf check" in dry_run("tpu.sh", "pod", "zone-a", "check")
 
 
 class Cluster:

@@ -109,7 +109,7 @@ def test_a_signal_to_the_whole_group_saves_the_step_reached(dataset, tmp_path, h
     assert latest_progress(tmp_path / "checkpoints").step == max(losses(tmp_path)) > 6
 
 
-def test_what_goes_wrong_on_one_host_ends_both(dataset, tmp_path):
+def test_what_goes_wrong_on_one_host_ends_both(dataset, unbroken_run, tmp_path):
     (tmp_path / "taken").mkdir()
     (tmp_path / "taken" / "thesis.tex").touch()
     address, program = free_address(), [Path(__file__).with_name("failing_host.py")]
@@ -123,8 +123,10 @@ def test_what_goes_wrong_on_one_host_ends_both(dataset, tmp_path):
         assert "host 1 has other settings" in endings["other seed"]
         assert "division by zero" in endings["callback"]
         assert "a shard is damaged" in endings["unreadable"]
+        assert "a checkpoint could not be written" in endings["full"]
         assert endings["starting"] == "KeyboardInterrupt: "
     assert (
         latest_progress(tmp_path / "unreadable" / "checkpoints").step == 4
     )  # Step 8 was due, and is unsound.
     assert latest_progress(tmp_path / "starting" / "checkpoints") is None
+    assert losses(tmp_path / "callback") == pytest.approx(losses(unbroken_run), rel=1e-4)
