@@ -26,6 +26,7 @@ class Cost:
     @classmethod
     def of(cls, traced: jax.stages.Traced, compiled: jax.stages.Compiled) -> "Cost":
         use = compiled.memory_analysis()
+        assert use is not None
         held = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
         return cls(
             held + use.temp_size_in_bytes + use.generated_code_size_in_bytes,

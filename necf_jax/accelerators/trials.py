@@ -43,7 +43,7 @@ from necf_jax.training.step import build_optimizer, initial_state, make_train_st
 # Of the error's norm over the answer's. A TPU's logarithm is rougher than a CPU's, and a gradient jumps
 # wherever rounding moves a value across a ReLU's zero.
 NETWORK_TOLERANCE = {"float32": 2e-3, "tf32": 4e-3, "bfloat16": 1e-2}
-GRADIENT_TOLERANCE = {"float32": 1e-2, "bfloat16": 0.15}
+GRADIENT_TOLERANCE = {"float32": 5e-3, "bfloat16": 5e-2}
 FILTER_TOLERANCE = 1e-3
 STORAGE_TOLERANCE = {"float32": 1e-3, "float16": 2e-3, "bits": 5e-2}  # A value near 0 may take either sign.
 MATRIX_TOLERANCE = 1e-4
@@ -101,11 +101,13 @@ def _rate(count: float, unit: str, seconds: float) -> str:
 def _sharded(values: np.ndarray, order: np.ndarray, mesh: Mesh) -> jax.Array:
     """`values[order]`, of which each host makes its own rows."""
     shape = (len(order), *values.shape[1:])
-    return jax.make_array_from_callback(shape, by_row(mesh), lambda index: values[order[index[0]]])
+    return jax.make_array_from_callback(
+        shape, by_row(mesh), lambda index: values[order[index[0] if index else ...]]
+    )
 
 
 def _codes(values: np.ndarray) -> np.ndarray:
-    return np.uint16(np.clip(values, 0, 1) * WHITE)  # type: ignore[return-value]
+    return (np.clip(values, 0, 1) * WHITE).astype(np.uint16)
 
 
 def _images(shape: tuple[int, ...]) -> np.ndarray:
@@ -129,7 +131,7 @@ def train_step(sizes: Sizes) -> Iterator[Outcome]:
     identities, scenes = np.arange(8, dtype=np.int32) // 2, (np.arange(8) + 1) // 2 % 4
     sensor, scene = rng.normal(size=(2, 4, side, side))
     noise = sensor[identities] + 2 * scene[scenes] + rng.normal(size=(8, side, side))
-    crops = {"image": _codes(0.4 + 0.05 * noise)[..., None], "target": np.float16(sensor[identities])}
+    crops = {"image": _codes(0.4 + 0.05 * noise)[..., None], "target": sensor[identities].astype("f2")}
     crops["identity"] = identities
     order = rng.permutation(2 * sizes.micro_batch * mesh.size) % 8
     batch, expected = {key: _sharded(values, order, mesh) for key, values in crops.items()}, None
@@ -140,7 +142,7 @@ def train_step(sizes: Sizes) -> Iterator[Outcome]:
         network, optimizer = DnCNN(sizes.depth, skip=True), build_optimizer(config.optimizer, 1)
         states = [initial_state(network, optimizer, mesh)]
         if expected is None:
-            plain = crops | {"image": from_codes(crops["image"]), "target": np.float32(crops["target"])}
+            plain = crops | {"image": from_codes(crops["image"]), "target": crops["target"].astype("f4")}
             expected = references.gradients(jax.device_get(states[0].params), plain, config)
         step = make_train_step(network, optimizer, config, mesh)
         traced = step.trace(states[0], batch)
@@ -172,7 +174,9 @@ def batch_gather(sizes: Sizes) -> Iterator[Outcome]:
     yield Outcome("batch gather", float(np.max(errors)), 0, _rate(count, "crops", _seconds(run, sizes)))
 
 
-def _residuals(extractor: Extractor, images: np.ndarray, expected: np.ndarray, sizes: Sizes) -> Any:
+def _residuals(
+    extractor: Extractor, images: np.ndarray, expected: np.ndarray, sizes: Sizes
+) -> tuple[float, str, float]:
     """The error and the speed, and the seconds of a batch. The last batch compared is not full."""
     count = extractor.runner.mesh.size
     found = [residual for _, residual in extractor.residuals(_photos(images, count + 1))]
@@ -182,7 +186,7 @@ def _residuals(extractor: Extractor, images: np.ndarray, expected: np.ndarray, s
     )
     seconds = (time.perf_counter() - start) / sizes.repeats
     error = _error(found, expected[np.arange(count + 1) % 3])
-    return error, _rate(count * np.prod(sizes.photo) / 1e6, "Mpixel", seconds), seconds
+    return error, _rate(count * sizes.photo[0] * sizes.photo[1] / 1e6, "Mpixel", seconds), seconds
 
 
 def networks(sizes: Sizes) -> Iterator[Outcome]:
@@ -190,10 +194,10 @@ def networks(sizes: Sizes) -> Iterator[Outcome]:
         model, images = load_model(f"default-{kind}"), _images((*sizes.photo, *channels))
         expected = references.residuals(model, images.reshape(3, *sizes.photo, -1) / WHITE)
         for precision in precisions:
-            error, *speed = _residuals(Extractor(model, precision=precision), images, expected, sizes)
+            error, speed, seconds = _residuals(Extractor(model, precision=precision), images, expected, sizes)
             traced = trace_extraction(network_method(kind, model, precision), data_mesh(), images.shape[1:])
             name = f"{kind} network, {precision}"
-            yield Outcome(name, error, NETWORK_TOLERANCE[precision], *speed, [traced["residual"]])
+            yield Outcome(name, error, NETWORK_TOLERANCE[precision], speed, seconds, [traced["residual"]])
 
 
 def wavelet(sizes: Sizes) -> Iterator[Outcome]:
@@ -206,7 +210,7 @@ def wavelet(sizes: Sizes) -> Iterator[Outcome]:
 def postprocessing(sizes: Sizes) -> Iterator[Outcome]:
     runner, (height, width) = Extractor("wavelet").runner, sizes.photo
     pattern = np.cos(np.add.outer(np.arange(height) * np.pi / 4, np.arange(width) * np.pi / 8))
-    planes = np.float32(np.random.default_rng(0).normal(size=(3, height, width)) + pattern / 4)
+    planes = (np.random.default_rng(0).normal(size=(3, height, width)) + pattern / 4).astype("f4")
     order = np.arange(runner.mesh.size) % 3
     rows = [(row, None) for row in rows_of(_sharded(planes, order, runner.mesh), len(order))]
     for name, estimates_k in (("Wiener", False), ("notch", True)):
@@ -242,10 +246,13 @@ def storages(sizes: Sizes) -> Iterator[Outcome]:
 def matrices(sizes: Sizes) -> Iterator[Outcome]:
     """On the devices of all hosts."""
     mesh, rng, count = global_mesh(), np.random.default_rng(0), sizes.fingerprints
-    planes = np.float32(rng.normal(size=(31, *sizes.stored)) + rng.normal(0.5, 1, sizes.stored))
+    planes = (rng.normal(size=(31, *sizes.stored)) + rng.normal(0.5, 1, sizes.stored)).astype("f4")
     order = rng.permutation(count + -count % mesh.size) % len(planes)
     flat, signs = planes.reshape(len(planes), -1), np.sign(planes.reshape(len(planes), -1), dtype=np.float64)
-    for storage, exact in (("float32", np.corrcoef(flat)), ("bits", signs @ signs.T / signs.shape[1])):
+    for storage, exact in (
+        ("float32", np.asarray(np.corrcoef(flat))),
+        ("bits", signs @ signs.T / signs.shape[1]),
+    ):
         gram = Gram(mesh, Similarity(bits=storage == "bits"), (len(order) // mesh.size,))
         panel = [Part(_sharded(np.stack([encode(plane, storage) for plane in planes]), order, mesh))]
 

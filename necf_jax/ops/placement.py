@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from jax.typing import ArrayLike
 from jaxtyping import Array, Shaped
 
 from necf_jax.arguments import Arguments, Returned
@@ -134,7 +135,7 @@ def on_tpu(faster: Callable[..., Array]) -> Callable[[Callable[..., Array]], Cal
     return decorate
 
 
-def cpu_barrier(x: Array) -> Array:
+def cpu_barrier(x: ArrayLike) -> Array:
     """`x`, which the CPU's compiler must write to memory. Other back ends see nothing.
 
     Without it the CPU fuses a chain of filters into one loop, and recomputes each for every tap of the next.
