@@ -162,9 +162,8 @@ class _Loop:
             if fetch:
                 with self.stop.deferring_failure():
                     self.part = next(feed.parts)
-            batch = feed.put(self.part)
             waited = time.perf_counter() - started
-            self.state, metrics = self.train_step(self.state, batch)
+            self.state, metrics = self.train_step(self.state, feed.put(self.part))
         self.unread.append((step, metrics | {"input_wait_seconds": waited}))
 
     def _read(self, leave: int) -> None:
