@@ -52,8 +52,8 @@ def _register_prepare(commands: Commands) -> None:
 def _prepare(args: argparse.Namespace) -> None:
     from necf_jax.dataset.prepare import prepare
 
-    join_hosts(args)
-    prepare(args.photos, args.out, crop=args.crop, grid=args.grid, colour=args.colour, skip_bad=args.skip_bad)
+    options = {name: getattr(args, name) for name in ("crop", "grid", "colour", "skip_bad")}
+    prepare(args.photos, args.out, distributed=join_hosts(args), **options)
 
 
 def _register_train(commands: Commands) -> None:
@@ -65,9 +65,12 @@ def _register_train(commands: Commands) -> None:
         allow_abbrev=False,
     )
     parser.add_argument("--config", required=True, metavar="NAME|FILE", help=CONFIG_HELP)
-    parser.add_argument("--data", metavar="DATASET", help="a folder made by necf prepare")
+    parser.add_argument("--data", metavar="DATASET", help="a folder or gs:// address made by necf prepare")
     parser.add_argument(
-        "--workdir", required=True, metavar="RUN", help="where checkpoints, logs and the model go"
+        "--workdir",
+        required=True,
+        metavar="RUN",
+        help="the folder or gs:// address for checkpoints, logs and the model",
     )
     parser.add_argument("--profile", action="store_true", help="trace a few steps for TensorBoard")
     add_host_options(parser)
