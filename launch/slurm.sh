@@ -17,4 +17,5 @@ choose_distributed_job "${arguments[@]}"
 gpus=${GPUS:-8} cpus=${CPUS:-8}
 launch sbatch --job-name=necf --nodes="${NODES:-1}" --ntasks-per-node="$gpus" --gpus-per-node="$gpus" \
     --cpus-per-task="$cpus" --signal=B:USR1@120 --requeue --open-mode=append \
-    "$(dirname "${BASH_SOURCE[0]}")/slurm_job.sh" --cpus-per-task="$cpus" "$(local_necf)" "${job[@]}"
+    "$(dirname "${BASH_SOURCE[0]}")/slurm_job.sh" --kill-on-bad-exit=1 --cpus-per-task="$cpus" \
+    "$(local_necf)" "${job[@]}"

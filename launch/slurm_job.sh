@@ -22,7 +22,7 @@ pre_empted() {
 trap stop_tasks USR1
 trap 'ended=true' TERM
 
-srun --kill-on-bad-exit=1 "$@" &
+srun "$@" &
 tasks=$!
 while kill -0 "$tasks" 2>/dev/null && ((SECONDS < ${deadline:-SECONDS + 1})); do
     sleep 0.2

@@ -64,15 +64,6 @@ class Dataset:
                     out[row] = whole[top : top + size, left : left + size]
         return out.view(dtype)
 
-    def read(self, wanted: Sequence[tuple[Shard, int, int]]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The whole image and target for each (camera, photo, position)."""
-        layout = self.catalogue.layout
-        cells = [(camera.shard, photo * layout.positions + at, 0, 0) for camera, photo, at in wanted]
-        windows = Windows(*np.array(cells).T)
-        return list(
-            zip(*(self.crops(name, windows, layout.crop) for name in ("image", "target")), strict=True)
-        )
-
     def release(self, cameras: Sequence[Shard]) -> None:
         """Close their shards, and free spare memory and what was copied from a bucket. Reading may go on."""
         self.spare = {}

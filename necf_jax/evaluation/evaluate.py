@@ -17,6 +17,7 @@ from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
 from necf_jax.runtime.devices import enable_compilation_cache
 from necf_jax.runtime.hosts import gather, is_primary, require_agreement, sharing_work, together
+from necf_jax.runtime.signals import unwinding_at_sigterm
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, remove_tree, sole_writer
 from necf_jax.storage.npy import write_npy
 
@@ -63,7 +64,7 @@ def evaluate(
         list(models) if isinstance(models, Iterable) and not isinstance(models, str) else [models]
     )
     request = Request(source, against, each, register, bursts, blocks, storage, skip_bad, settings)
-    with sharing_work(distributed), ExitStack() as stack:
+    with sharing_work(distributed), unwinding_at_sigterm(), ExitStack() as stack:
         with together():
             folder, sources = as_place(out), Sources(request)
         enable_compilation_cache()

@@ -11,6 +11,7 @@ A process that a test starts inherits the environment, and so reaches the same e
 import itertools
 import os
 import socketserver
+import zlib
 from contextlib import ExitStack
 from http import HTTPStatus
 from pathlib import Path
@@ -43,7 +44,13 @@ def emulator(tmp_path_factory):
         seen.append(f"{method} {unquote(request.path)} {request.headers.get('Range', '')}".strip())
         handle(router, method)
 
+    def versioned(response, content, write_file=server.Response.write_file, **options):
+        """A download names its version, as from the real service. TensorStore needs that to rewrite it."""
+        response["x-goog-generation"] = str(zlib.crc32(content) + 1)
+        write_file(response, content, **options)
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(server.Response, "write_file", versioned)
         for name in ("STORAGE_EMULATOR_HOST", "TENSORSTORE_GCS_HTTP_URL"):
             patch.setenv(name, f"http://127.0.0.1:{port}")
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))

@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import time
-import zlib
 from contextlib import closing
 
 import jax
@@ -28,20 +27,6 @@ from necf_jax.training.loop import train_on
 from necf_jax.training.sources import open_source
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def generations(monkeypatch):
-    """A download names its version, as from the real service. TensorStore needs that to rewrite an object."""
-    from gcp_storage_emulator.server import Response
-
-    write_file = Response.write_file
-
-    def versioned(response, content, **options):
-        response["x-goog-generation"] = str(zlib.crc32(content) + 1)
-        write_file(response, content, **options)
-
-    monkeypatch.setattr(Response, "write_file", versioned)
 
 
 @pytest.fixture(scope="module")

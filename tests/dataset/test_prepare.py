@@ -15,7 +15,7 @@ from necf_jax.dataset import prepare as prepare_module
 from necf_jax.dataset import regions
 from necf_jax.dataset.catalogue import DATASET, Catalogue, CropGrid, from_codes, shard_path
 from necf_jax.dataset.prepare import prepare
-from necf_jax.dataset.reader import Dataset
+from necf_jax.dataset.reader import Dataset, Windows
 from necf_jax.errors import InputError
 from necf_jax.storage.tables import read_table
 from necf_jax.training.inputs import host_batches
@@ -248,6 +248,7 @@ def test_damage_is_detected(fixtures, out, name, damage, message):
 
 def test_version_1_opens(fixtures):
     dataset = Dataset(fixtures / "dataset-v1")
-    ((image, target),) = dataset.read([(dataset.catalogue.cameras[1], 1, 0)])
+    second_photo = Windows(*np.array([[dataset.catalogue.cameras[1].shard], [1], [0], [0]]))
+    (image,), (target,) = (dataset.crops(name, second_photo, 16) for name in ("image", "target"))
     assert image.shape == (16, 16, 1)
     assert correlation(target, pattern(1, 16)) > 0.6

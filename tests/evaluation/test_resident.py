@@ -1,5 +1,7 @@
 """From photos to the matrix without leaving the devices, and the ways back to the disk."""
 
+import signal
+
 import numpy as np
 import pytest
 from sensor_photos import SIZE, corrcoef, load_arrays, save_photo, save_photos
@@ -114,9 +116,11 @@ def test_another_size_or_a_long_pass_sends_all_to_the_disk(photos, expected, sav
     assert len(saved) == 14 + 12
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt, InputError])
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, SystemExit, InputError])
 def test_a_failure_loses_no_fingerprint(photos, expected, saved, tmp_path, monkeypatch, failure):
     def fail(*_):
+        if failure is SystemExit:
+            signal.raise_signal(signal.SIGTERM)
         raise failure
 
     with monkeypatch.context() as patch, pytest.raises(failure):
