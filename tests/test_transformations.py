@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from necf_jax import losses, metrics, ops
-from necf_jax.training.programs import collectives
+from necf_jax.accelerators.hlo import collectives
 
 pytestmark = pytest.mark.slow
 

@@ -8,8 +8,8 @@ from sensor_photos import pattern
 from small_models import small_model
 
 from necf_jax import Extractor, InputError, load_model, metrics, ops
+from necf_jax.accelerators.hlo import collectives
 from necf_jax.models import Noiseprint
-from necf_jax.training.programs import collectives
 
 CAMERAS = np.arange(8) // 2
 NOISE = np.random.default_rng(0).normal(0, 0.01, (8, 31, 32))
