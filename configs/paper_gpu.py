@@ -11,5 +11,5 @@ def get_config() -> ConfigDict:
     config = paper.get_config()
     config.precision = "bfloat16"
     config.micro_batch_size = 64
-    config.input.processes = 2
+    config.input.threads = 4
     return config

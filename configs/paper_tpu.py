@@ -12,5 +12,5 @@ def get_config() -> ConfigDict:
     config = paper.get_config()
     config.precision = "bfloat16"
     config.micro_batch_size = 32
-    config.input.processes = 8
+    config.input.threads = 4
     return config

@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from necf_jax.configs import default
 from necf_jax.errors import InputError
+from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import RUN_MODEL, load_model
 from necf_jax.models.network import Forward
@@ -27,8 +28,8 @@ logger = logging.getLogger(__name__)
 RUN, CHECKPOINTS = Format("run", "necf-run.json"), "checkpoints"
 # These say how or how long to run, and not what to learn, so a run may resume with other values.
 FREE_KEYS = (
-    "num_steps", "num_epochs", "micro_batch_size", "log_every", "checkpoint_every", "keep_checkpoints",
-    "input.threads", "input.processes", "input.on_device",
+    "num_steps", "num_epochs", "micro_batch_size", "precision", "log_every", "checkpoint_every",
+    "keep_checkpoints", "input.threads", "input.processes", "input.on_device",
 )  # fmt: skip
 _ELSEWHERE = "choose a new `workdir`; `config.init='{}'` starts that from these weights."
 
@@ -63,6 +64,11 @@ def make_plan(
     else:
         model = starting_model(config)
     forward = Forward.of(model.network, config.precision)
+    if config.precision == "bfloat16" and isinstance(model.network, DnCNN) and not model.network.skip:
+        logger.warning(
+            "This network subtracts a denoised image from the photo, and bfloat16 is too coarse for that "
+            "difference. Set config.precision to tf32."
+        )
     source = open_source(config, data, forward.channels)
     if saved:
         _check_continues(saved, source, workdir)

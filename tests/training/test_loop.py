@@ -21,6 +21,7 @@ from necf_jax.training import logs
 from necf_jax.training.checkpoints import Checkpoints, latest_progress
 from necf_jax.training.logs import MetricsLog, RecentSteps
 from necf_jax.training.loop import train, train_on
+from necf_jax.training.plan import make_plan
 from necf_jax.training.run import Run
 from necf_jax.training.sources import DatasetSource
 
@@ -170,6 +171,24 @@ def test_a_run_resumes_on_another_device_count(dataset, finished, unbroken_run):
         np.testing.assert_allclose(resumed[name], unbroken[name], atol=1e-4)
     assert [line["step"] for line in logged(finished)] == [line["step"] for line in logged(unbroken_run)]
     assert list((finished / "tensorboard").glob("plugins/profile/*/*.xplane.pb"))
+
+
+def test_a_run_resumes_in_another_precision_and_says_so(dataset, two_devices, finished, caplog):
+    with caplog.at_level(logging.INFO):
+        model = train_on(two_devices, tiny_config(num_steps=14, precision="bfloat16"), finished, dataset)
+    assert model.notes["step"] == 14
+    assert any("The run had precision" in line and "bfloat16" in line for line in caplog.messages)
+
+
+@pytest.mark.parametrize(
+    ("precision", "skip", "warned"),
+    [("bfloat16", False, True), ("bfloat16", True, False), ("tf32", False, False)],
+)
+def test_bfloat16_is_warned_of_where_the_residual_is_a_difference(
+    dataset, tmp_path, caplog, precision, skip, warned
+):
+    make_plan(tiny_config(precision=precision, model__skip=skip), tmp_path, dataset, 2)
+    assert ("too coarse" in caplog.text) == warned
 
 
 def test_a_changed_config_or_data_set_is_refused_and_nothing_is_lost(dataset, finished, tmp_path):
