@@ -1,6 +1,7 @@
 """The central region of each photo, kept on disk once decoded, so that no photo is decoded twice."""
 
 import hashlib
+import io
 import json
 import os
 import shutil
@@ -21,6 +22,7 @@ from necf_jax.progress import track
 from necf_jax.runtime.devices import user_cache
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Place, atomic_write
+from necf_jax.storage.npy import PARSING
 
 CACHE = ".decoded"
 
@@ -48,7 +50,8 @@ class RegionCache:
         """The photo's central region, from the cache if it is whole there."""
         cached = self.folder / f"{file_stamp(path)}-{self.side}.npz"
         try:
-            with cached.open("rb") as stored, np.load(stored, allow_pickle=False) as arrays:
+            stored = io.BytesIO(cached.read_bytes())
+            with PARSING, np.load(stored, allow_pickle=False) as arrays:
                 facts = json.loads(str(arrays["facts"]))
                 shape = tuple(facts.pop("full_shape"))
                 return Photo(path, arrays["pixels"], arrays["black"], full_shape=shape, **facts)

@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import threading
 import tokenize
 from typing import BinaryIO, Literal, Protocol
 
@@ -13,6 +14,8 @@ from necf_jax.storage.buckets import BucketPath
 
 MAX_VALUES = 1_500_000_000
 HEADER_BYTES = 10_240  # NumPy refuses a longer header.
+# NumPy parses a header with `ast`, which in Python 3.11 fails if two threads are in it (CPython gh-106905).
+PARSING = threading.Lock()
 
 
 class Openable(Protocol):
@@ -26,7 +29,9 @@ def _header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, ...],
     if size == 0:
         raise InputError(f"{path}: the file is empty. Save or copy it again.")
     try:
-        shape, fortran, dtype = readers[np.lib.format.read_magic(file)](file)
+        reader = readers[np.lib.format.read_magic(file)]  # This waits for the disk, and fills the buffer.
+        with PARSING:
+            shape, fortran, dtype = reader(file)
     except (ValueError, KeyError, TypeError, SyntaxError, tokenize.TokenError, MemoryError) as error:
         raise InputError(f"{path}: not a .npy array, or damaged. Save it again with numpy.save.") from error
     if dtype.hasobject:
