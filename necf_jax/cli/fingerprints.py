@@ -89,6 +89,7 @@ def _register_evaluate(commands: Commands) -> None:
 
 
 def _evaluate(args: argparse.Namespace) -> None:
+    keep_freed_memory()
     from necf_jax.evaluation.evaluate import PAGE, evaluate
     from necf_jax.evaluation.report import results_table
     from necf_jax.runtime.hosts import is_primary
