@@ -27,7 +27,8 @@ from necf_jax.ops.placement import by_feature
 from necf_jax.ops.streaming import BLANK_ENERGY
 from necf_jax.runtime.devices import DATA_AXIS
 
-BAND_BYTES = 32 << 20  # On each device.
+# On each device. CPU devices share a little memory. Thinner bands of bits cost a TPU far more cycles.
+BAND_BYTES, CPU_BAND_BYTES = 64 << 20, 32 << 20
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,9 @@ class Gram:
     references: int | None = None
 
     @staticmethod
-    def memory(rows: int, columns: int) -> int:
+    def memory(rows: int, columns: int, device: jax.Device) -> int:
         """The bytes that a matrix of this size takes on each device, beside the panel."""
-        return 3 * (4 * rows * columns + BAND_BYTES)
+        return 3 * (4 * rows * columns + _band_bytes(device))
 
     def start(self) -> _Sums:
         return _programs(self)[0]()
@@ -115,7 +116,8 @@ class Gram:
     def _add_panel(self, shape: tuple[int, int], sums: _Sums, panel: list[Part]) -> _Sums:
         (height, width), blocks = shape, self.similarity.blocks
         unit = blocks.block if blocks else 1
-        pixels = min(TERMS_PER_SUM * max(self.mesh.size, 8), BAND_BYTES // (4 * sum(self.slots)))
+        room = _band_bytes(self.mesh.devices[0]) // (4 * sum(self.slots))
+        pixels = min(TERMS_PER_SUM * max(self.mesh.size, 8), room)
         if not blocks and pixels >= 8 * width:
             unit = 8  # A TPU keeps rows in eights.
         band = min(height, max(1, pixels // (width * unit)) * unit)
@@ -188,6 +190,10 @@ class Gram:
             if not similarity.blocks:
                 matrix = jnp.fill_diagonal(matrix, 1.0 * ~blank, inplace=False)
         return matrix if similarity.blocks else jnp.clip(matrix, -1, 1), blank, finite, stored
+
+
+def _band_bytes(device: jax.Device) -> int:
+    return CPU_BAND_BYTES if device.platform == "cpu" else BAND_BYTES
 
 
 def _places(slots: Sequence[int], rows: Sequence[Array]) -> Array:

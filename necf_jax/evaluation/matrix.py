@@ -93,8 +93,9 @@ def _from_folders(
         by_part = [_regions(*pair, shape, similarity.blocks) for pair in zip(parts, arrays, strict=True)]
     regions = [region for own in by_part for region in own]
     rows, columns = sum(map(len, arrays[:split])), sum(map(len, arrays[split:]))
-    fits = Gram.memory(rows, columns) <= min(map(free_memory, mesh.local_devices)) * 2 // 3  # Beside a panel.
-    if all(gather(fits)) and (mesh.size > 1 or mesh.devices[0].platform != "cpu"):
+    device, room = mesh.devices[0], min(map(free_memory, mesh.local_devices)) * 2 // 3  # Beside a panel.
+    fits = all(gather(Gram.memory(rows, columns, device) <= room))
+    if fits and (mesh.size > 1 or device.platform != "cpu"):
         compared = from_disk.on_devices(by_part, shape, similarity, split, mesh)
     else:
         compared = from_disk.on_host(regions, shape, similarity, split and rows)

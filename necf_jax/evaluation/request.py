@@ -150,7 +150,7 @@ class Sources:
         count = sum(map(len, self.photos.values()))
         columns = len(self.photos["queries"]) if "references" in self.photos else count
         free = min(map(free_memory, jax.local_devices()))
-        return free - max(free // 4, Gram.memory(count, columns))
+        return free - max(free // 4, Gram.memory(count, columns, jax.local_devices()[0]))
 
     def _writer(
         self, role: str, extractor: Extractor, work: Place, room: Room

@@ -17,7 +17,7 @@ def test_bands_and_panels_of_any_level_give_the_correlation_of_the_whole(seed, m
     x[:, :7] += 300 * rng.normal(size=(len(x), 1, 1))
     x = x.astype(np.float32)
     x[1] = 0.1
-    monkeypatch.setattr(gram_module, "BAND_BYTES", 4 * 2 * 37 * 7)
+    monkeypatch.setattr(gram_module, "CPU_BAND_BYTES", 4 * 2 * 37 * 7)
     gram, order = Gram(mesh, Similarity(), (2,)), rng.permutation(len(x))
     sums = gram.start()
     for half in np.split(x, 2, axis=1):
