@@ -24,8 +24,8 @@ from necf_jax.extraction.folder_array import STORAGES, checksum, read_checked
 from necf_jax.extraction.journal import Journal, Line
 from necf_jax.extraction.programs import Finished, Finishing
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.photos.decode import camera_model
 from necf_jax.photos.entries import Entry, Origin, state_of
+from necf_jax.photos.tags import read_tags
 from necf_jax.runtime.hosts import gather, is_primary, not_shared, together
 from necf_jax.storage import Place, atomic_write, require_same, sole_writer
 from necf_jax.storage.npy import write_npy
@@ -212,5 +212,5 @@ def _camera_models(groups: Sequence[Group], faults: Mapping[Origin, str]) -> dic
     models = {entry.camera: entry.camera_model for entry in entries if entry.camera_model}
     for entry in entries:
         if entry.camera not in models:
-            models[entry.camera] = camera_model(entry.path)
+            models[entry.camera] = read_tags(entry.path).model
     return models

@@ -2,14 +2,12 @@
 
 import io
 import stat
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from PIL import Image, JpegImagePlugin
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import RAW_SUFFIXES, Origin, PhotoInMemory, PhotoLike, origin_of
@@ -22,8 +20,6 @@ from necf_jax.storage.npy import npy_header, read_npy
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 CR2_MARK = b"CR\x02"
 HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
-
-MAKE, MODEL = 271, 272
 
 
 def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None = None) -> Photo:
@@ -194,23 +190,3 @@ def _decode_array(path: Origin, shape: tuple[int, ...], read: Callable[[], np.nd
             "Save the mosaic as (height, width), or colour as (height, width, 3)."
         )
     return Frame(bitmap.without_alpha(pixels))
-
-
-def camera_model(path: Origin) -> str:
-    """Make and model from a JPEG, or a TIFF and the RAW formats built on it; otherwise empty."""
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            is_jpeg = file.read(2) == b"\xff\xd8"
-            file.seek(0)
-            if is_jpeg:
-                tags = JpegImagePlugin.JpegImageFile(file).getexif()
-            else:
-                tags = Image.Exif()
-                tags.load_from_fp(file)
-            make, model = (str(tags.get(tag, "")).split("\0")[0].strip() for tag in (MAKE, MODEL))
-    except (
-        Exception
-    ):  # Pillow reports other formats and broken tags by many types, and the label is optional.
-        return ""
-    brand = make.split(" ")[0]
-    return model if not model or model.casefold().startswith(brand.casefold()) else f"{brand} {model}"

@@ -10,10 +10,11 @@ from training_data import write_photos
 
 from necf_jax import Gallery, InputError, export, load_model, simulate
 from necf_jax.cli.main import main
-from necf_jax.photos.decode import camera_model, read_photo
+from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import state_of
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.listing import list_photos
+from necf_jax.photos.tags import read_tags
 from necf_jax.photos.twins import find_twins
 
 SMALL = {"cameras": 2, "photos": 4, "size": 64, "burst": 2, "flats": 1}
@@ -60,7 +61,7 @@ def test_a_photo_is_fetched_in_one_request(bucket, tmp_path, requests, suffix):
     photo, expected = read_photo(f"{bucket}/{local.name}"), read_photo(local)
     assert len(requests) == 1 and photo.path == bucket / local.name
     assert (photo.digest, photo.kind, photo.cfa) == (expected.digest, expected.kind, expected.cfa)
-    assert camera_model(photo.path) == camera_model(local)
+    assert read_tags(photo.path) == read_tags(local)
 
 
 def test_manifests_find_photos_by_name_or_address(photos, bucket, upload, tmp_path, requests):

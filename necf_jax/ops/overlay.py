@@ -1,0 +1,88 @@
+"""Telling a sensor's match, which is spread over the frame, from that of a logo or caption."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage
+
+from necf_jax.ops.placement import AnyArray
+
+CELL = 8
+LEAST_WINDOWS_A_SIDE = 8
+# A window stands out if it agrees this many times better than the median one, and by this many deviations.
+TIMES_MEDIAN, DEVIATIONS = 3.0, 4.5
+
+
+class Cells(NamedTuple):
+    """Sums over each 8×8 cell of two aligned fingerprints a and b."""
+
+    product: AnyArray
+    """Σ a·b."""
+    scale: AnyArray
+    """√(Σ a² · Σ b²), which is what `product` would be if the two were alike."""
+
+
+def cell_sums(x: Float[AnyArray, "*b h w"]) -> Float[AnyArray, "*b rows columns"]:
+    """The sum over each whole cell."""
+    *batch, height, width = x.shape
+    rows, columns = height // CELL, width // CELL
+    strips = x[..., : rows * CELL, : columns * CELL].reshape(*batch, rows, CELL, columns * CELL).sum(-2)
+    return strips.reshape(*batch, rows, columns, CELL).sum(-1)
+
+
+def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
+    return Cells(cell_sums(a * b), (cell_sums(a * a) * cell_sums(b * b)) ** 0.5)
+
+
+def colour_of(cells: Cells) -> float:
+    """How many times the variance of a sum of products exceeds white noise's, as the typical cell shows it."""
+    lit = cells.scale > 0
+    if not lit.any():
+        return 1.0
+    ncc = cells.product[lit] / cells.scale[lit]
+    spread = 1.4826 * np.median(np.abs(ncc - np.median(ncc)))
+    return max(float(spread * CELL) ** 2, 1.0)
+
+
+def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
+    """The cells in and around the places where two fingerprints agree far better than elsewhere.
+
+    Small windows come first, and find strokes and edges even if they are repeated over the whole frame.
+    Larger ones then find faint marks in what is left. Only agreement is ever taken away, so leaving these
+    cells out cannot make unrelated photos match.
+    """
+    product, scale = (np.asarray(x, np.float32) for x in cells)
+    marked = np.zeros(product.shape, bool)
+    variance = colour_of(Cells(product, scale)) * (scale / CELL) ** 2
+    side = 2
+    while side <= max(min(product.shape) // LEAST_WINDOWS_A_SIDE, min(2, *product.shape)):
+        sums, scales, variances = (
+            side**2 * ndimage.uniform_filter(x * ~marked, side, mode="constant")
+            for x in (product, scale, variance)
+        )
+        lit = (scales > 1e-4 * scales.max()) & ~marked
+        if not lit.any():
+            break
+        typical = max(float(np.median(sums[lit] / scales[lit])), 0)
+        excess = sums - TIMES_MEDIAN * typical * scales
+        standing_out = lit & (excess > DEVIATIONS * np.sqrt(np.maximum(variances, 0)))
+        marked |= ndimage.maximum_filter(standing_out, side + 3, mode="constant")
+        side *= 2
+    return marked
+
+
+def without_cells(x: Float[np.ndarray, "h w"], marked: Bool[np.ndarray, "rows columns"]) -> np.ndarray:
+    """With zeros in the marked cells, and without the stripes that they left in their rows and columns.
+
+    Zero-mean filtering takes a mark's mean from every pixel of its rows and columns.
+    """
+    rest = [(0, length - CELL * count) for length, count in zip(x.shape, marked.shape, strict=True)]
+    kept = np.pad(~marked.repeat(CELL, 0).repeat(CELL, 1), rest, "edge") & (x != 0)
+    x = x * kept
+    for row, column in np.ndindex(2, 2):
+        phase, used = x[row::2, column::2], kept[row::2, column::2]
+        for axis in (0, 1):
+            count = np.maximum(used.sum(axis, keepdims=True, dtype=x.dtype), 1)
+            phase -= used * (phase.sum(axis, keepdims=True) / count)
+    return x
