@@ -39,6 +39,9 @@ _HOMES = {
     "Answer": "gallery.identification",
     "Score": "gallery.identification",
     "Calibration": "gallery.calibration",
+    "Strength": "gallery.strength",
+    "compare": "gallery.pairing",
+    "PairAnswer": "gallery.pairing",
     "enroll_key": "provenance.key.signing",
     "sign_photo": "provenance.key.signing",
     "Margin": "provenance.key.margin",
@@ -65,7 +68,10 @@ if TYPE_CHECKING:
     from necf_jax.gallery.gallery import Gallery as Gallery
     from necf_jax.gallery.identification import Answer as Answer
     from necf_jax.gallery.identification import Score as Score
+    from necf_jax.gallery.pairing import PairAnswer as PairAnswer
+    from necf_jax.gallery.pairing import compare as compare
     from necf_jax.gallery.store import Camera as Camera
+    from necf_jax.gallery.strength import Strength as Strength
     from necf_jax.losses import Triplets as Triplets
     from necf_jax.losses import focal_frequency_loss as focal_frequency_loss
     from necf_jax.losses import triplet_loss as triplet_loss

@@ -27,6 +27,13 @@ def save_photos(folder, cameras=3, photos=4, **options):
     return folder
 
 
+def save_turned_photos(folder, quarters, **options):
+    """As `save_photos`, with each photo stored after that many quarter turns."""
+    for path, count in zip(sorted(save_photos(folder, **options).glob("*/*")), quarters, strict=True):
+        tifffile.imwrite(path, np.rot90(tifffile.imread(path), count))
+    return folder
+
+
 def save_fingerprints(folder, arrays, cameras, **columns):
     folder.mkdir()
     with (folder / "index.csv").open("w", newline="", encoding="utf-8") as file:

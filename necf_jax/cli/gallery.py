@@ -1,4 +1,4 @@
-"""`necf enroll`, `necf identify` and `necf gallery`."""
+"""`necf enroll`, `necf identify`, `necf compare` and `necf gallery`."""
 
 import argparse
 import json
@@ -22,6 +22,8 @@ from necf_jax.progress import track
 
 if TYPE_CHECKING:
     from necf_jax.gallery.gallery import Gallery
+    from necf_jax.gallery.identification import Answer
+    from necf_jax.gallery.pairing import PairAnswer
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +33,7 @@ MOVED_MODEL_HELP = "where the gallery's model is, if it has moved"
 def register(commands: Commands) -> None:
     _register_enroll(commands)
     _register_identify(commands)
+    _register_compare(commands)
     _register_upkeep(commands)
 
 
@@ -66,20 +69,46 @@ def _register_identify(commands: Commands) -> None:
     summary = "tell which enrolled camera took each photo"
     parser = _add_command(commands, "identify", summary, "photos, folders or manifests")
     parser.add_argument("--json", action="store_true", help="print a list with one object a photo")
-    parser.add_argument(
-        "--false-accept-rate",
-        type=float,
-        metavar="P",
-        help="how often a photo from no enrolled camera may be given one (default: 1e-4)",
-    )
+    _add_search_options(parser, "a photo from no enrolled camera may be given one")
     parser.add_argument("--top", type=positive_int, metavar="N", help="how many scores to show (default: 5)")
-    parser.add_argument(
-        "--aligned-only", action="store_true", help="do not search for crops or resized copies"
-    )
     parser.add_argument("--exhaustive", action="store_true", help="score every camera, with no shortlist")
     parser.add_argument("--model", metavar="M", help=MOVED_MODEL_HELP)
     add_import_option(parser)
     parser.set_defaults(run=_identify)
+
+
+def _register_compare(commands: Commands) -> None:
+    summary = "tell whether two photos, or two sets of photos, are from one camera"
+    parser = commands.add_parser("compare", help=summary, description=f"{summary.capitalize()}.")
+    parser.add_argument("a", metavar="A", help="a photo, or a folder or manifest of one camera's photos")
+    parser.add_argument("b", metavar="B", help="the same, for the other side")
+    parser.add_argument("--json", action="store_true", help="print the answer as an object")
+    _add_search_options(parser, "photos from two cameras may be said to match")
+    parser.add_argument("--skip-bad", action="store_true", help="name unusable photos and carry on")
+    parser.add_argument("--model", metavar="M", help=f"{MODEL_HELP} (default: default)")
+    add_import_option(parser)
+    parser.set_defaults(run=_compare)
+
+
+def _add_search_options(parser: argparse.ArgumentParser, mistake: str) -> None:
+    parser.add_argument(
+        "--out", metavar="PAGE", help="show the evidence in this HTML file, or in this folder's report.html"
+    )
+    parser.add_argument(
+        "--false-accept-rate", type=float, metavar="P", help=f"how often {mistake} (default: 1e-4)"
+    )
+    parser.add_argument(
+        "--aligned-only", action="store_true", help="do not search for crops or resized copies"
+    )
+    parser.add_argument(
+        "--thorough", action="store_true", help="search for crops even where that takes minutes"
+    )
+
+
+def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The search options and these others, but for those that keep the library's default."""
+    every = ("false_accept_rate", "aligned_only", "thorough", *names)
+    return {name: value for name in every if (value := getattr(args, name)) is not None}
 
 
 def _register_upkeep(commands: Commands) -> None:
@@ -88,8 +117,13 @@ def _register_upkeep(commands: Commands) -> None:
     listing = _add_command(actions, "list", "show the enrolled cameras")
     listing.add_argument("--json", action="store_true", help="print a list with one object a camera")
     listing.set_defaults(run=_list)
-    removal = _add_command(actions, "remove", "delete a camera's fingerprint")
+    removal = _add_command(actions, "remove", "delete a camera's fingerprint, or take photos out of it")
     removal.add_argument("camera", metavar="NAME")
+    removal.add_argument(
+        "--photo", nargs="+", action="extend", metavar="PHOTO", help="remove only these enrolled photos"
+    )
+    removal.add_argument("--model", metavar="M", help=MOVED_MODEL_HELP)
+    add_import_option(removal)
     removal.set_defaults(run=_remove)
     photos = "photos from no enrolled camera, or folders and manifests that name each photo's camera"
     calibration = _add_command(actions, "calibrate", "set the thresholds from your own impostors", photos)
@@ -111,35 +145,51 @@ def _enroll(args: argparse.Namespace) -> None:
 
 
 def _identify(args: argparse.Namespace) -> None:
+    from necf_jax.gallery.page import page_for
     from necf_jax.photos.faults import photo_or_fault, settle_faults
     from necf_jax.photos.listing import list_photos
     from necf_jax.runtime.threads import prefetch
 
-    gallery = _open(args)
-    names = ("false_accept_rate", "top", "aligned_only", "exhaustive")
-    options = {name: value for name in names if (value := getattr(args, name)) is not None}
+    gallery, options = _open(args), _given(args, "top", "exhaustive")
     paths = [entry.path for source in args.photos for entry in list_photos(source, need_cameras=False)]
     objects, failures = [], []
-    for path, photo in zip(
-        paths, track(prefetch(photo_or_fault, paths), "Identifying", len(paths)), strict=True
-    ):
-        if isinstance(photo, str):
-            failures.append(photo)
-            unanswered = {"camera": None, "verdict": "error", "scores": [], "warnings": [with_flags(photo)]}
-            objects.append({"path": str(path), **unanswered})
-            continue
-        answer = gallery.identify(photo, **options)
-        objects.append(asdict(answer))
-        for warning in answer.warnings:
-            logger.warning("%s: %s", path, warning)
-        if not args.json:
-            print(gallery_text.answer(answer), flush=True)
+    with page_for(args.out, with_flags) as page:
+        photos = track(prefetch(photo_or_fault, paths), "Identifying", len(paths))
+        for path, photo in zip(paths, photos, strict=True):
+            if isinstance(photo, str):
+                failures.append(photo)
+                unanswered: dict[str, Any] = {"camera": None, "verdict": "error", "scores": []}
+                objects.append({"path": str(path), **unanswered, "warnings": [with_flags(photo)]})
+                continue
+            answer = gallery.identify(photo, out=page, **options)
+            objects.append(_as_object(answer))
+            for warning in answer.warnings:
+                logger.warning("%s: %s", path, warning)
+            if not args.json:
+                print(gallery_text.answer(answer), flush=True)
     if args.json:
         print(json.dumps(objects, indent=2, allow_nan=False))
     settle_faults(failures, "Any other photos were answered.", skip_bad=args.skip_bad)
 
 
+def _compare(args: argparse.Namespace) -> None:
+    from necf_jax.gallery.page import page_for
+    from necf_jax.gallery.pairing import compare
+
+    with page_for(args.out, with_flags) as page:
+        answer = compare(args.a, args.b, out=page, **_given(args, "model", "skip_bad"))
+        for warning in answer.warnings:
+            logger.warning("%s", warning)
+        print(json.dumps(_as_object(answer), indent=2) if args.json else gallery_text.pair(answer))
+
+
+def _as_object(answer: "Answer | PairAnswer") -> dict[str, Any]:
+    return asdict(answer) | {"warnings": list(map(with_flags, answer.warnings))}
+
+
 def _list(args: argparse.Namespace) -> None:
+    from necf_jax.gallery.strength import strength_of
+
     rows = [
         {
             "camera": one.name,
@@ -147,15 +197,20 @@ def _list(args: argparse.Namespace) -> None:
             "width": one.sensor[1],
             "height": one.sensor[0],
             "kind": one.kind,
+            "model": one.model or None,
+            "strength": strength and strength.level,
+            "typical_pce": strength and strength.pce,
         }
         for one in _open(args).cameras()
+        for strength in [strength_of(one)]
     ]
     print(json.dumps(rows, indent=2) if args.json else gallery_text.cameras(rows))
 
 
 def _remove(args: argparse.Namespace) -> None:
-    _open(args).remove(args.camera)
-    print(f"{args.camera}: removed")
+    gallery = _open(args)
+    gallery.remove(args.camera, args.photo)
+    print(f"{args.camera}: removed {', '.join(args.photo or ())}".rstrip())
 
 
 def _calibrate(args: argparse.Namespace) -> None:

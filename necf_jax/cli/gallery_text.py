@@ -7,6 +7,15 @@ if TYPE_CHECKING:
     from necf_jax.gallery.calibration import Calibration
     from necf_jax.gallery.enrolment import Enrolment
     from necf_jax.gallery.identification import Answer, Score
+    from necf_jax.gallery.pairing import PairAnswer
+    from necf_jax.gallery.strength import Strength
+
+SCORE_COLUMNS = ("NCC", "PCE", "needed", "basis", "position")
+FORECASTS = {
+    "faint": "most of its photos will be missed",
+    "fair": "most originals should match, but few resized copies",
+    "strong": "originals should match, and many resized copies",
+}
 
 
 def _count(number: int, noun: str) -> str:
@@ -21,36 +30,58 @@ def _table(rows: Sequence[Sequence[object]], alignments: str, indent: str = "") 
 
 def enrolment(result: "Enrolment") -> str:
     parts = [f"added {_count(len(result.added), 'photo')}"]
+    if result.turned:
+        parts.append(f"{len(result.turned)} turned to fit")
     if result.repeated:
         parts.append(f"{len(result.repeated)} already counted")
     if result.skipped:
         parts.append(f"{len(result.skipped)} skipped")
-    return f"{result.camera}: {', '.join(parts)}; {result.total} in all"
+    return f"{result.camera}: {', '.join(parts)}; {result.total} in all\n  {_strength(result.strength)}"
+
+
+def _strength(strength: "Strength | None") -> str:
+    if strength is None:
+        return "Add more photos, which strengthen it and show how strong it is."
+    advice = "More photos would add little."
+    if strength.pce_if_doubled < 1:
+        advice = "Its photos hardly match each other. Try bright, smooth ones, with no zoom or night mode."
+    elif strength.more_photos_help:
+        advice = f"More photos would help: twice as many should give {strength.pce_if_doubled:,.0f}."
+    level = strength.level
+    return f"{level.capitalize()}, with a typical PCE of {strength.pce:,.0f}: {FORECASTS[level]}. {advice}"
 
 
 def answer(result: "Answer") -> str:
-    outcome = result.camera or {"no match": "no enrolled camera"}.get(result.verdict, result.verdict)
+    from necf_jax.gallery.identification import headline
+
     basis = f"{_count(result.cameras, 'camera')}, false-accept rate {result.false_accept_rate:g}"
-    line = f"{result.path}: {outcome} ({basis}{', calibrated' if result.calibrated else ''})"
-    rows = [
-        (one.rank, one.camera, f"{one.ncc:.4f}", f"{one.pce:.1f}", f"{one.threshold:.1f}", _position(one))
-        for one in result.scores
-    ]
-    header = ("rank", "camera", "NCC", "PCE", "needed", "position")
-    return f"{line}\n{_table([header, *rows], '><>>><', '  ')}" if rows else line
+    line = f"{result.path}: {headline(result)} ({basis}{', calibrated' if result.calibrated else ''})"
+    rows = [(one.rank, one.camera, *_cells(one, "as enrolled")) for one in result.scores]
+    return f"{line}\n{_table([('rank', 'camera', *SCORE_COLUMNS), *rows], '><>>><<', '  ')}" if rows else line
 
 
-def _position(score: "Score") -> str:
-    parts = [f"turned {score.rotation}° clockwise"] if score.rotation else []
-    if score.offset:
-        parts.append(f"cropped at row {score.offset[0]}, column {score.offset[1]}")
-    if score.scale:
-        parts.append(f"resized to {score.scale:.1%}")
-    return ", ".join(parts) or "as enrolled"
+def pair(result: "PairAnswer") -> str:
+    from necf_jax.gallery.pairing import HEADLINES
+
+    line = (
+        f"{result.a} and {result.b}: {HEADLINES[result.verdict]} "
+        f"(false-accept rate {result.false_accept_rate:g})"
+    )
+    if result.score is None:
+        return line
+    return f"{line}\n{_table([SCORE_COLUMNS, _cells(result.score, 'alike')], '>>><<', '  ')}"
+
+
+def _cells(score: "Score", unchanged: str) -> tuple[str, ...]:
+    from necf_jax.gallery.identification import position_of
+
+    figures = f"{score.ncc:.4f}", f"{score.pce:.1f}", f"{score.threshold:.1f}"
+    return *figures, score.basis, position_of(score) or unchanged
 
 
 def cameras(rows: Sequence[Mapping[str, object]]) -> str:
-    return _table([list(rows[0]), *(list(row.values()) for row in rows)], "<>>><") if rows else "no cameras"
+    cells = [["-" if value is None else value for value in row.values()] for row in rows]
+    return _table([list(rows[0]), *cells], "<>>><<<>") if rows else "no cameras"
 
 
 def calibration(result: "Calibration") -> str:

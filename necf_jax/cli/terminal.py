@@ -14,11 +14,11 @@ SECONDS_BETWEEN_LINES = 15
 FLAGS = {"block": "--block-size"} | {
     name: "--" + name.replace("_", "-")
     for name in (
-        "camera", "colour", "coordinator", "crop", "data", "import", "model", "num_processes", "out",
-        "process_id", "register", "size", "skip_bad", "workdir", "zkey",
+        "aligned_only", "camera", "colour", "coordinator", "crop", "data", "import", "model", "num_processes",
+        "out", "process_id", "register", "size", "skip_bad", "thorough", "workdir", "zkey",
     )
 }  # fmt: skip
-COMMANDS = {"cameras()": "gallery list"} | {
+COMMANDS = {"cameras()": "gallery list", "calibrate()": "gallery calibrate"} | {
     f"{name}()": name for name in ("evaluate", "export", "extract", "prepare")
 }
 

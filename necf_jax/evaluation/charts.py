@@ -1,51 +1,26 @@
 """The report's pictures, as data addresses. They hold no names: those stay text in the page."""
 
-import base64
-import io
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, rc_context
-from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
-from matplotlib.image import imsave
 
 from necf_jax.evaluation.summary import Summary
+from necf_jax.figures import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
 
-LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#7f7f7f")
+LINE_COLOURS = (BLUE, RED, "#009e73", "#cc79a7", AMBER, "#56b4e9", "#000000", "#7f7f7f")
 HEAT = colormaps["Blues"].with_extremes(bad="#eeeeee")
-STYLE: Any = {"font.size": 10, "svg.hashsalt": "necf", "axes.spines.top": False, "axes.spines.right": False}
 
 
 def line_colour(row: int) -> str:
     return LINE_COLOURS[row % len(LINE_COLOURS)]
 
 
-def _address(kind: str, content: bytes) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-
-
-def _axes(width: float, height: float) -> Axes:
-    axes = Figure((width, height), layout="constrained").add_subplot()
-    axes.grid(color="#e8e8e8")
-    axes.set_axisbelow(True)
-    return axes
-
-
-def _svg(axes: Axes) -> str:
-    content = io.BytesIO()
-    figure = axes.get_figure(root=True)
-    assert figure is not None
-    figure.savefig(content, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return _address("svg+xml", content.getvalue())
-
-
 def roc_chart(summaries: Sequence[Summary]) -> str:
     """All curves, down to the false-accept rate that one impostor pair makes."""
     with rc_context(STYLE):
-        axes = _axes(9.5, 3.8)
+        axes = new_axes(9.5, 3.8)
         lowest = 1.0
         for row, summary in reversed(list(enumerate(summaries))):
             floor = min(1 / summary.figures["impostor_pairs"], 0.1)
@@ -58,23 +33,23 @@ def roc_chart(summaries: Sequence[Summary]) -> str:
         axes.set(xscale="log", xlabel="False-accept rate", ylabel="True-accept rate (%)")
         bottom = min(100 * lowest, 95)
         axes.set(xlim=(None, 1), ylim=(bottom - (100 - bottom) / 40, 100 + (100 - bottom) / 40))
-        return _svg(axes)
+        return chart_address(axes)
 
 
 def histogram_chart(summary: Summary) -> str:
     kinds = (
-        ("impostor", "Different cameras", "#999999"),
-        ("same_model", "Of those, same model", "#d55e00"),
-        ("genuine", "Same camera", "#0072b2"),
+        ("impostor", "Different cameras", GREY),
+        ("same_model", "Of those, same model", RED),
+        ("genuine", "Same camera", BLUE),
     )
     with rc_context(STYLE):
-        axes = _axes(5.2, 3.6)
+        axes = new_axes(5.2, 3.6)
         for name, title, colour in kinds:
             if (counts := summary.histograms[name]).any():
                 axes.stairs(counts, summary.bins, fill=True, alpha=0.65, color=colour, label=title)
         axes.set(yscale="log", xlabel="Score", ylabel="Pairs", ylim=(0.5, None))
         axes.legend(frameon=False)
-        return _svg(axes)
+        return chart_address(axes)
 
 
 def heat_levels(means: np.ndarray) -> np.ndarray:
@@ -88,6 +63,4 @@ def heat_colour(level: float) -> str:
 
 def heat_image(means: np.ndarray) -> str:
     """One pixel for each two cameras."""
-    content = io.BytesIO()
-    imsave(content, HEAT(heat_levels(means)), format="png")
-    return _address("png", content.getvalue())
+    return image_address(HEAT(heat_levels(means)))

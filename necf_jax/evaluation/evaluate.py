@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
-from necf_jax.evaluation.protocol import Experiment, Result
+from necf_jax.evaluation.orientation import Orientation
+from necf_jax.evaluation.overlays import OVERLAY
+from necf_jax.evaluation.protocol import Result
 from necf_jax.evaluation.report import render
 from necf_jax.evaluation.request import Request, Sources
 from necf_jax.extraction.folder import FINGERPRINTS
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 MARKER, METRICS = Format("report", ".necf-report.json"), Format("report", "metrics.json")
-PAGE, WORK = "report.html", "unfinished"
+PAGE, WORK, TURNED = "report.html", "unfinished", "turned"
 MATRIX_NAME = re.compile(r"ncc(-\d+)?\.npy")
 
 
@@ -92,8 +94,9 @@ def _measure(sources: Sources, work: Place) -> tuple[list[Result], dict[str, Any
     results: list[Result] = []
     rows: list[dict[str, Any]] = []
     notes: list[str] = []
+    orientation = Orientation(similarity, work / TURNED, follows_authors=sources.follows_authors())
     for number, variant in enumerate(sources.variants(work), 1):
-        experiment = Experiment(variant, similarity, every_entry=sources.follows_authors())
+        experiment = orientation.experiment(variant)
         try:
             found = [
                 experiment.single(),
@@ -108,7 +111,11 @@ def _measure(sources: Sources, work: Place) -> tuple[list[Result], dict[str, Any
                     write_npy(file, experiment.scores)
         results += found
         rows += [{**r.setup, "matrix": name if r is found[0] else None, **r.summary.figures} for r in found]
-        notes += [note for note in experiment.notes(request.register) if note not in notes]
+        # Once for each model, until one finds an overlay.
+        look = number == 1 or bool(variant.queries.setting("postprocess"))
+        look &= not any(note.startswith(OVERLAY) for note in notes)
+        said = [*orientation.notes, *experiment.notes(request.register, overlays=look)]
+        notes += [note for note in said if note not in notes]
         del experiment  # So that two matrices are never held.
     for note in notes if is_primary() else ():
         logger.warning("%s", note)
@@ -140,7 +147,7 @@ def _publish(folder: Place, metrics: dict[str, Any], page: str) -> None:
         file.write(page.encode("utf-8", "backslashreplace"))
     METRICS.write(folder, metrics)
     for made in (folder / WORK).iterdir():
-        if FINGERPRINTS.is_in(made):
+        if made.name == TURNED or FINGERPRINTS.is_in(made):
             remove_tree(made)
     with suppress(OSError):
         (folder / WORK).rmdir()

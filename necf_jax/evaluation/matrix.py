@@ -31,6 +31,10 @@ Stored = tuple[FingerprintFolder, Sample]
 Members = tuple[FingerprintFolder, list[Sample]]
 
 
+class MixedSizesError(InputError):
+    """One camera's fingerprints differ in size."""
+
+
 @dataclass(frozen=True)
 class Matrix:
     scores: Float32[np.ndarray, "references queries"]
@@ -117,7 +121,7 @@ def _common_shape(
             by_camera[sample.camera].setdefault(array.shape, position)
         for camera, sizes in by_camera.items():
             if len(sizes) > 1:
-                raise InputError(
+                raise MixedSizesError(
                     f"camera {camera!r} has photos of {len(sizes)} sizes: "
                     f"{', '.join(map(described, list(sizes.values())[:5]))}. Leave out those resized "
                     f"or turned, or compare their centres with `crop={min(height, width)}`."

@@ -10,6 +10,7 @@ from jaxtyping import Float32
 
 from necf_jax.evaluation.gram import Similarity
 from necf_jax.evaluation.matrix import Matrix, Stored, similarity_matrix
+from necf_jax.evaluation.overlays import overlay_notes
 from necf_jax.evaluation.pairs import Labels, Pairs, label
 from necf_jax.evaluation.request import Variant, registered_photos
 from necf_jax.evaluation.summary import Summary, summarise
@@ -39,7 +40,7 @@ class Experiment:
     def __init__(self, variant: Variant, similarity: Similarity, *, every_entry: bool) -> None:
         self.variant, self.similarity, self.every_entry = variant, similarity, every_entry
         sets = [_stored(folder) for folder in (variant.references, variant.queries, variant.registered)]
-        references, queries, registered = sets
+        references, _, registered = sets
         samples = [[sample for _, sample in members] for members in sets]
         singles = [*samples[0], *samples[1]]
         shots = np.pad(shot_ids(*samples[:2]), (0, len(registered)), constant_values=-1)
@@ -52,7 +53,7 @@ class Experiment:
             [n for n, s in enumerate(singles) if used.intersection(s.digests.split())]
         ]
         rows = len(references) + len(registered)
-        self.stored = [*references, *registered, *queries] if references else [*queries, *registered]
+        self.stored = variant.stored
         self.matrix: Matrix = similarity_matrix(self.stored, similarity, rows if references else None)
 
     @property
@@ -60,9 +61,17 @@ class Experiment:
         """References by queries, both in index order."""
         return self.matrix.scores[: len(self.references), : len(self.queries)]
 
+    @property
+    def pairs(self) -> Pairs:
+        return Pairs(self.matrix.scores, self.references, self.queries, self.cameras, self.every_entry)
+
+    @property
+    def first_query(self) -> int:
+        """Its place in `stored`."""
+        return len(self.stored) - len(self.queries) if self.variant.references else 0
+
     def single(self) -> Result:
-        pairs = Pairs(self.matrix.scores, self.references, self.queries, self.cameras, self.every_entry)
-        return Result(self._setup(1, None), summarise(pairs))
+        return Result(self._setup(1, None), summarise(self.pairs))
 
     def multiple(self, count: int) -> Result:
         """No query is a registered photo, or from the moment of one."""
@@ -104,8 +113,8 @@ class Experiment:
             "width": self.matrix.shape[1],
         }
 
-    def notes(self, register: int | None) -> list[str]:
-        """What a reader should know before believing the figures."""
+    def notes(self, register: int | None, *, overlays: bool = True) -> list[str]:
+        """What a reader should know before believing the figures. Every host makes this call."""
         folders = [folder for folder in (self.variant.references, self.variant.queries) if folder]
         fate = "They are counted, as the preset asks." if self.every_entry else "Their pairs are left out."
         notes = [f"{note} {fate}" for note in repeat_warnings([s for f in folders for s in f.samples])]
@@ -120,6 +129,10 @@ class Experiment:
         if register and short > 0:
             notes.append(
                 f"Cameras with fewer than {register} photos ({short}) only query the registered ones."
+            )
+        if overlays:
+            notes += overlay_notes(
+                self.pairs, self.stored, self.stored[self.first_query :], self.matrix.shape
             )
         return notes
 

@@ -13,6 +13,7 @@ import jax
 
 from necf_jax.errors import InputError
 from necf_jax.evaluation.gram import Gram, Similarity
+from necf_jax.evaluation.matrix import Stored
 from necf_jax.extraction.extract import group_photos
 from necf_jax.extraction.extract_pass import fill_folders
 from necf_jax.extraction.extractor import Extractor, Settings, recipe_of
@@ -53,6 +54,19 @@ class Variant:
     references: FingerprintFolder | None = None
     registered: FingerprintFolder | None = None
     """One maximum-likelihood fingerprint a camera, if the references came as photos."""
+    extractor: Extractor | None = None
+    registered_from: Sequence[Group] = ()
+    """With `extractor`, what it takes to make those again."""
+
+    @property
+    def folders(self) -> dict[str, FingerprintFolder]:
+        """By role, in the order of their fingerprints in the matrix."""
+        roles = ("references", "registered", "queries") if self.references else ("queries", "registered")
+        return {role: folder for role in roles if (folder := getattr(self, role))}
+
+    @property
+    def stored(self) -> list[Stored]:
+        return [(folder, sample) for folder in self.folders.values() for sample in folder.samples]
 
 
 class Sources:
@@ -117,7 +131,7 @@ class Sources:
         What is extracted stays on the devices if it can, and otherwise goes under `work`.
         """
         if not self.photos:
-            yield Variant(**self.folders)
+            yield Variant(self.folders["queries"], self.folders.get("references"))
             return
         for extractors in self.extractors:
             yield from self._extract(extractors, work)
@@ -143,7 +157,11 @@ class Sources:
             made = [{role: writer.close(faults) for role, writer in own.items()} for own in writers]
         any_good = all(folder.samples for folder in made[0].values())
         settle_faults(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
-        return [Variant(**self.folders, **folders) for folders in made]
+        groups = self.photos.get("registered", ())
+        return [
+            Variant(**self.folders, **folders, extractor=extractor, registered_from=groups)
+            for folders, extractor in zip(made, extractors, strict=True)
+        ]
 
     def _room(self) -> int:
         """What the fingerprints may take of each device. The network and then the matrix need the rest."""

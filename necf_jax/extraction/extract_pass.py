@@ -34,6 +34,7 @@ class _Job:
     held: Residual | Sums | None = None
     form: tuple[str, tuple[int, ...]] | None = None
     digests: list[str] = field(default_factory=list)
+    portrait: bool = False
 
     def add(self, extractor: Extractor, photo: Photo, residual: Residual) -> None:
         self.waiting.discard(photo.path)
@@ -44,6 +45,7 @@ class _Job:
             logger.warning("%s: %s the photos it is to be joined with, and is left out.", photo.path, cause)
             return
         self.digests.append(photo.digest)
+        self.portrait = photo.full_shape[0] > photo.full_shape[1]
         assert not isinstance(self.held, Residual)
         self.held = residual if len(self.group) == 1 else extractor.runner.add(self.held, residual)
 
@@ -52,7 +54,7 @@ class _Job:
         held, self.held = self.held, None
         if held is None or self.form is None:
             return None
-        label = Label(self.group, *self.form, tuple(self.digests), not self.waiting)
+        label = Label(self.group, *self.form, tuple(self.digests), not self.waiting, self.portrait)
         if isinstance(held, Residual):
             return Estimate(label, held.values, held.cells)
         return Estimate(label, *estimate_of(held, burst=self.burst))

@@ -145,10 +145,8 @@ class Extractor:
 
     def accumulate(self, photos: Iterable[Photo], earlier: Evidence | None = None) -> Evidence:
         """The sum of the `evidence` of photos of one size, and of `earlier`. The devices add it up."""
-        sums = None
-        if earlier and np.ndim(earlier.numerator):
-            sums = Sums(jax.tree.map(lambda plane: plane[None], earlier), None, np.zeros((), np.float32))
-        sums = reduce(self.runner.add, (found for _, found in self.runner.residuals(photos)), sums)
+        residuals = (found for _, found in self.runner.residuals(photos))
+        sums = reduce(self.runner.add, residuals, Sums.of(earlier))
         return Evidence() if sums is None else jax.tree.map(fetched, sums.evidence)
 
     def evidence(self, photo: Photo, residual: np.ndarray) -> Evidence:

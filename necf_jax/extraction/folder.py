@@ -41,10 +41,12 @@ class Sample:
     luminance_checksum: int | None = None
     digests: str = ""
     """Of each of its photos' content, with spaces between."""
+    portrait: int | None = None
+    """Whether the photo, before any crop, is stored higher than wide."""
 
 
 COLUMNS = tuple(column.name for column in fields(Sample))
-NUMBERS = ("flat", "width", "checksum", "luminance_checksum")
+NUMBERS = ("flat", "width", "checksum", "luminance_checksum", "portrait")
 
 
 @dataclass(frozen=True)

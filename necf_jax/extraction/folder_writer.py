@@ -59,6 +59,7 @@ class Label(NamedTuple):
     digests: tuple[str, ...]
     complete: bool
     """False if a photo could not be read, which the next run tries again."""
+    portrait: bool = False
 
 
 class Estimate(NamedTuple):
@@ -182,6 +183,7 @@ class FolderWriter:
             "method": label.method,
             "width": self.finishing.shape(label.shape)[1],
             "digests": " ".join(label.digests),
+            "portrait": int(label.portrait),
         }
 
     def _listed(self, made: Mapping[str, dict[str, Any]], faults: Mapping[Origin, str]) -> FingerprintFolder:

@@ -15,6 +15,7 @@ from necf_jax.storage import Place, atomic_write, is_remote, remove_tree
 from necf_jax.storage.files import private_opener
 
 MADE_KEYS = {"fingerprint", "method", "width", "checksum", "luminance", "luminance_checksum", "digests"}
+OPTIONAL_KEYS = {"portrait"}
 
 Line = dict[str, Any]
 """The fingerprint's `name`, its photos' `state`, and what was `made`."""
@@ -39,7 +40,7 @@ class Journal:
             for text in content.splitlines():
                 try:
                     line = json.loads(text)
-                    if line["made"].keys() == MADE_KEYS and "state" in line:
+                    if line["made"].keys() - OPTIONAL_KEYS == MADE_KEYS and "state" in line:
                         lines[line["name"]] = line
                 except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
                     continue  # Torn or damaged: that fingerprint is made again.

@@ -7,7 +7,7 @@ enough work done that a kill or an error should not lose it.
 import logging
 import threading
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.extraction import programs
-from necf_jax.extraction.batches import by_row
+from necf_jax.extraction.batches import batch_of, by_row, rows_of
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder
 from necf_jax.extraction.folder_writer import FolderWriter, Group, Label, Layout, file_name
@@ -83,6 +83,17 @@ def _batch_at(mesh: Mesh, shelf: Finished, slot: jax.Array) -> Finished:
     return jax.shard_map(take, mesh=mesh, in_specs=(P(DATA_AXIS), P()), out_specs=P(DATA_AXIS))(shelf, slot)
 
 
+@partial(jax.jit, static_argnums=0)
+def _row_everywhere(mesh: Mesh, values: jax.Array, row: jax.Array) -> jax.Array:
+    """As float32. Indexing the sharded array might gather all of its rows."""
+
+    def share(own: jax.Array, row: jax.Array) -> jax.Array:
+        one = lax.dynamic_index_in_dim(own, row % len(own), keepdims=False).astype(jnp.float32)
+        return lax.psum(jnp.where(lax.axis_index(DATA_AXIS) == row // len(own), one, 0), DATA_AXIS)
+
+    return jax.shard_map(share, mesh=mesh, in_specs=(P(DATA_AXIS), P()), out_specs=P())(values, row)
+
+
 class Shelf:
     """Batches of fingerprints of one size, in one array with `slots` rows on each of this host's devices."""
 
@@ -115,6 +126,24 @@ class Shelf:
             return jax.make_array_from_single_device_arrays(shape, by_row(mesh), [s.data for s in shards])
 
         return jax.tree.map(joined, self.held)
+
+    def fetch(self, row: int) -> np.ndarray:
+        """A row of `of_all_hosts`, as stored. Every host makes this call, and gets it."""
+        mesh, values = global_mesh(), self.of_all_hosts().values
+        place = jax.device_put(np.int32(row), NamedSharding(mesh, P()))
+        return jax.device_get(_row_everywhere(mesh, values, place)).astype(values.dtype, copy=False)
+
+    def rewrite(self, row: int, change: Callable[[Finished], Finished]) -> None:
+        """Change a row of `of_all_hosts`, if this host holds it. A resumed run makes that one anew."""
+        device, slot = global_mesh().devices[row // self.slots], row % self.slots
+        if device not in (devices := list(self.mesh.devices)):
+            return
+        place, labels = devices.index(device), list(self.labels[slot])
+        rows = rows_of(_batch_at(self.mesh, self.held, self._slot(slot)), len(devices))
+        rows[place] = change(jax.device_get(rows[place]))
+        labels[place] = labels[place]._replace(complete=False)
+        self.labels[slot] = labels
+        self.held = shelving_program(self.mesh)(self.held, batch_of(rows, self.mesh), self._slot(slot))
 
     def _slot(self, slot: int) -> jax.Array:
         return jax.device_put(np.int32(slot), NamedSharding(self.mesh, P()))

@@ -41,6 +41,13 @@ class Sums(NamedTuple):
     cells: jax.Array | None
     photos: AnyArray
 
+    @classmethod
+    def of(cls, earlier: Evidence | None) -> "Sums | None":
+        """To go on from evidence on the host, if there is any."""
+        if earlier is None or not np.ndim(earlier.numerator):
+            return None
+        return cls(jax.tree.map(lambda plane: plane[None], earlier), None, np.zeros((), np.float32))
+
 
 @dataclass(frozen=True)
 class _Batch:

@@ -1,24 +1,29 @@
 """Measuring how high the user's own impostors score."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from necf_jax.errors import InputError
-from necf_jax.extraction.extractor import Extractor
-from necf_jax.gallery.aligned import AlignedSearch
 from necf_jax.gallery.decision import Comparison
-from necf_jax.gallery.query import Query, fitting_turns
+from necf_jax.gallery.leads import comparison_for
+from necf_jax.gallery.placements import Orientation, Placement, fitting_turns
+from necf_jax.gallery.query import Query
+from necf_jax.gallery.search import Search
+from necf_jax.gallery.sharing import STRICT, Allowance, bound_from, same_model
 from necf_jax.gallery.store import Camera
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import photo_or_fault, settle_faults
-from necf_jax.photos.photo import is_blank
+from necf_jax.photos.photo import Photo, is_blank
+from necf_jax.photos.tags import read_tags
 from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
 
-LEAST_COMPARISONS = 30
+LEAST_COMPARISONS, LEAST_OF_A_MODEL = 30, 3
 MOST_CAMERAS_A_PHOTO = 200
 TAIL_SHARE = 0.1
 
@@ -28,24 +33,33 @@ class Calibration:
     """The outcome of `Gallery.calibrate`."""
 
     shared_correlation: float
-    """The correlation between different sensors that thresholds now allow for."""
+    """The correlation between different sensors that explains the scores, over the whole gallery."""
     comparisons: int
     highest_pce: float
     highest_pair: tuple[str, str]
     """The photo and camera that gave it, which is where a wrong label shows."""
 
 
+class Impostor(NamedTuple):
+    """A photo against a camera that did not take it."""
+
+    path: str
+    model: str
+    """Of the camera that did, if it is known."""
+    comparison: Comparison
+
+
 def impostor_scores(
     entries: Sequence[Entry],
     cameras: Sequence[Camera],
-    search: AlignedSearch,
-    extractor: Extractor,
-    bits: bool,
+    search: Search,
+    new_query: Callable[[Photo], Query],
     skip_bad: bool,
-) -> Iterator[tuple[str, Comparison]]:
-    """Each photo against the cameras of its size that did not take it.
+) -> Iterator[Impostor]:
+    """Each photo against the cameras of its size that did not take it, those of its own model first.
 
     It is not turned further than its size demands, since a pattern that cameras share lines up only upright.
+    A photo on its side is tried both ways, and the higher score is kept.
     """
     rng, seen = np.random.default_rng(0), set()
     photos = prefetch(photo_or_fault, [entry.path for entry in entries])
@@ -56,28 +70,64 @@ def impostor_scores(
         if photo.digest in seen or is_blank(photo):
             continue
         seen.add(photo.digest)
-        query = Query(photo, extractor, bits=bits)
+        query, model = new_query(photo), entry.camera_model or read_tags(entry.path).model
         others = [
-            (camera, turns[0])
-            for camera in cameras
+            camera
+            for camera in (cameras[index] for index in rng.permutation(len(cameras)))
             if camera.name != entry.camera
             and photo.digest not in camera.photos
-            and (turns := fitting_turns(photo.full_shape, camera.sensor))
+            and fitting_turns(photo.full_shape, camera.sensor)
         ]
-        for index in rng.permutation(len(others))[:MOST_CAMERAS_A_PHOTO]:
-            camera, turn = others[index]
-            if comparison := search.compare(query, camera, turn, trials=1):
-                yield str(entry.path), comparison
+        others.sort(key=lambda camera: not same_model(model, camera.model))
+        search.bank.next_photo()
+        for camera in others[:MOST_CAMERAS_A_PHOTO]:
+            turns = fitting_turns(photo.full_shape, camera.sensor)
+            ways = [Placement(Orientation(n), None, 1) for n in ([0] if 0 in turns else turns)]
+            found = filter(
+                None, (comparison_for(query, search.bank, camera, way, search.blocks) for way in ways)
+            )
+            if best := max(found, key=lambda one: one.peak.deviate, default=None):
+                yield Impostor(str(entry.path), model, best)
 
 
-def fit(scores: Sequence[tuple[str, Comparison]]) -> Calibration:
+def record(scores: Sequence[Impostor], overall: Calibration) -> dict[str, Any]:
+    """What the gallery keeps: the figure for all cameras, and each one's own where the photos bear on it."""
+    by_camera: dict[Camera, list[Impostor]] = defaultdict(list)
+    for score in scores:
+        by_camera[score.comparison.camera].append(score)
+    return asdict(overall) | {
+        "cameras": {
+            camera.name: {"model": camera.model, **allowance._asdict()}
+            for camera, own in by_camera.items()
+            if (allowance := _allowance(camera, own, overall.shared_correlation))
+        }
+    }
+
+
+def _allowance(camera: Camera, scores: Sequence[Impostor], overall: float) -> Allowance | None:
+    """Photos from other models can show that a camera shares a pattern, but not that it shares none."""
+    pixels = scores[0].comparison.pixels
+    units = [one.comparison.peak.deviate for one in scores if same_model(one.model, camera.model)]
+    every = [one.comparison.peak.deviate for one in scores]
+    is_known = camera.model and any(one.model for one in scores)
+    bounds = [bound_from(deviates, pixels) for deviates in (units, every) if deviates]
+    if sharing := [bound.shared for bound in bounds if bound.basis == "shared pattern"]:
+        return Allowance(max(*sharing, STRICT if is_known else overall), "shared pattern")
+    if not is_known:
+        return Allowance(overall, "calibration")
+    if len(units) >= LEAST_OF_A_MODEL and bounds[0].basis != "none":
+        return Allowance(bounds[0].shared, "calibration")
+    return None
+
+
+def fit(scores: Sequence[Impostor]) -> Calibration:
     """The least shared correlation under which the highest tenth of the scores is no higher than expected."""
     if len(scores) < LEAST_COMPARISONS:
         raise InputError(
             f"The photos give {len(scores)} comparisons with other cameras of their size, and calibration "
             f"needs {LEAST_COMPARISONS}. Add photos, above all from cameras of the enrolled models."
         )
-    deviates, pixels = np.array([(one.deviate, one.pixels) for _, one in scores]).T
+    deviates, pixels = np.array([(one.peak.deviate, one.pixels) for *_, one in scores]).T
     ranks = np.arange(1, int(len(scores) * TAIL_SHARE) + 1)
     expected = -ndtri(ranks / (len(scores) + 1))
     low, high = 0.0, 1.0
@@ -85,5 +135,5 @@ def fit(scores: Sequence[tuple[str, Comparison]]) -> Calibration:
         shared = (low + high) / 2
         highest = np.sort(deviates / np.sqrt(1 + pixels * shared**2))[-ranks]
         low, high = (low, shared) if np.all(highest <= expected) else (shared, high)
-    path, worst = max(scores, key=lambda score: score[1].deviate)
-    return Calibration(round(high, 9), len(scores), worst.pce, (path, worst.camera))
+    path, _, worst = max(scores, key=lambda score: score.comparison.peak.deviate)
+    return Calibration(round(high, 9), len(scores), worst.peak.pce, (path, worst.camera.name))

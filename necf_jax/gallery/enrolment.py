@@ -1,30 +1,39 @@
-"""Adding photos to a camera."""
+"""Adding photos to a camera, and taking them away again."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
-from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.methods import grey
-from necf_jax.gallery.query import faults, used_part
-from necf_jax.gallery.store import Camera, Reference, Store
-from necf_jax.ops.blocks import BlockFilter, cell_luminance
+from necf_jax.extraction.runner import Residual, fetched
+from necf_jax.gallery.admission import admit, already_owned
+from necf_jax.gallery.grouping import Sorting, sort_photos
+from necf_jax.gallery.placements import Orientation, fitting_turns
+from necf_jax.gallery.query import Query, digest_of, faults, used_part
+from necf_jax.gallery.sharing import same_model
+from necf_jax.gallery.store import Camera, Reference
+from necf_jax.gallery.strength import Strength, strength_of
+from necf_jax.gallery.sums import CameraSums
+from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.likelihood import Evidence
-from necf_jax.photos.entries import Origin
-from necf_jax.photos.faults import photo_or_fault, settle_faults
-from necf_jax.photos.formats.frame import pixel_digest
-from necf_jax.photos.photo import Photo, is_blank, turned
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import Entry, Origin
+from necf_jax.photos.faults import settle_faults
+from necf_jax.photos.photo import Photo
+from necf_jax.photos.tags import Tags, read_tags
 from necf_jax.progress import track
-from necf_jax.runtime.threads import prefetch
 
 logger = logging.getLogger(__name__)
 
-# Chance reaches this about once in a million tries, and a sideways photo has two.
-PCE_TO_SETTLE_TURN = 25.0
+# Photos are checked against each other, and against those before them, as many at a time as this allows.
+PIXELS_AT_ONCE, LEAST_AT_ONCE, MOST_AT_ONCE = 100_000_000, 5, 16
 
 
 @dataclass(repr=False)
@@ -38,134 +47,210 @@ class Enrolment:
     repeated: list[Origin] = field(default_factory=list)
     """Enrolled already, or copies of others in the same call."""
     skipped: dict[Origin, str] = field(default_factory=dict)
-    """Photos that could not be used, with the reason."""
+    """Photos that could not be used or that do not belong, with the reason."""
+    turned: dict[Origin, int] = field(default_factory=dict)
+    """Those of `added` that were stored turned, with the degrees clockwise."""
+    strength: Strength | None = None
+    """None until the camera has two photos."""
 
     def __repr__(self) -> str:
         counts = f"{len(self.added)} added, {len(self.repeated)} repeated, {len(self.skipped)} skipped"
         return f"Enrolment({self.camera!r}, {counts}, {self.total} in all)"
 
 
+class Keeper(Protocol):
+    """What enrolment needs of a `Store`."""
+
+    def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]: ...
+
+    def save(self, reference: Reference, sums: tuple[Evidence, np.ndarray | None] | None) -> None: ...
+
+
 class Enroller:
-    """Brings one camera up to date, in a single commit. Use it inside `store.writing`."""
+    """Brings one camera up to date, in a single commit. Use it inside `store.writing`.
+
+    `owners` has the camera of each digest in the gallery, and is kept up to date.
+    """
 
     def __init__(
-        self, name: str, store: Store, extractor: Extractor, blocks: BlockFilter | None, skip_bad: bool
+        self,
+        name: str,
+        store: Keeper,
+        extractor: Extractor,
+        blocks: BlockFilter | None,
+        owners: dict[str, str],
     ) -> None:
-        self._store, self._extractor, self._blocks, self._skip_bad = store, extractor, blocks, skip_bad
+        self._store, self._extractor, self._blocks, self._owners = store, extractor, blocks, owners
         self._result = Enrolment(name, 0)
-        self._camera: Camera | None = None
-        self._evidence = Evidence()
-        self._luminance: np.ndarray | None = None
-        self._owners: dict[str, str] = {}
-        self._sideways: list[Origin] = []
+        self._faults: dict[Origin, str] = {}
+        self._tags: dict[Origin, Tags] = {}
+        self._model = ""
 
-    def run(self, paths: Sequence[Origin], camera: Camera | None, owners: dict[str, str]) -> Enrolment:
-        """`owners` has the camera of each digest in the gallery, and is kept up to date."""
-        result, self._camera, self._owners = self._result, camera, owners
-        if camera:
-            self._evidence, self._luminance = self._store.sums(camera)
-        photos = track(prefetch(photo_or_fault, paths), f"Enrolling {result.camera}", len(paths))
-        self._add(self._admitted(zip(paths, photos, strict=True)))
-        # Last, when there is a fingerprint to turn them by.
-        for path in self._sideways if self._skip_bad or not result.skipped else ():
-            self._add(self._admitted([(path, self._upright(path))]))
-        outcome = f"Nothing was added to {result.camera!r}."
-        settle_faults(result.skipped.values(), outcome, skip_bad=self._skip_bad, any_good=bool(self._camera))
-        if result.added:
-            self._commit()
-        result.total = len(self._camera.photos) if self._camera else 0
+    def add(
+        self, entries: Sequence[Entry], earlier: Camera | None, *, skip_bad: bool, outcome: str = ""
+    ) -> Enrolment:
+        """A fault stops the enrolment, with the `outcome`, unless `skip_bad`.
+
+        A photo that does not belong is only left out.
+        """
+        result, paths = self._result, [entry.path for entry in entries]
+        admission = admit(result.camera, paths, earlier, self._owners, self._extractor.settings)
+        camera, self._faults = admission.camera, admission.faults
+        result.repeated += admission.repeated
+        outcome = outcome or f"Nothing was added to {result.camera!r}."
+        if camera is None or not skip_bad:
+            settle_faults(self._faults.values(), outcome, skip_bad=skip_bad, any_good=camera is not None)
+        assert camera is not None
+        stored = self._store.sums(earlier) if earlier else None
+        sums = CameraSums(self._extractor, stored, blocks=bool(self._blocks))
+        self._tags = {path: read_tags(path) for path in (*admission.repeated, *admission.fit)}
+        models = Counter(tags.model for tags in self._tags.values() if tags.model)
+        self._model = camera.model or max(models, key=models.__getitem__, default="")
+        label = next((entry.camera_model for entry in entries if entry.camera_model), None)
+        if label or not any(same_model(self._model, model) for model in models):
+            # The name is the user's own, or may be from an earlier manifest: EXIF need not spell it so.
+            self._tags = {path: tags._replace(model="") for path, tags in self._tags.items()}
+
+        photos, count = admission.photos(), _at_once(camera)
+        for _ in track(range(0, len(admission.fit), count), f"Fingerprinting {result.camera}"):
+            camera = self._with_batch(camera, list(islice(photos, count)), sums)
+        for path, digest in admission.repeated.items():  # A version 1 camera learns these from them.
+            camera = self._with_portrait(camera, path, digest)
+        if result.added or result.repeated:
+            camera = replace(camera, model=label or self._model)
+
+        settle_faults(self._faults.values(), outcome, skip_bad=skip_bad)
+        for reason in result.skipped.values():
+            logger.warning("left out %s", reason)
+        result.skipped |= self._faults
+        if camera != earlier:
+            self._commit(camera, sums)
+        result.total, result.strength = len(camera.photos), strength_of(camera)
         return result
 
-    def _admitted(self, photos: Iterable[tuple[Origin, Photo | str]]) -> Iterator[Photo]:
-        """The used part of each new, fit photo. After a failure the rest are only checked."""
-        result = self._result
-        for path, photo in photos:
-            camera = self._camera
-            if isinstance(photo, str):
-                result.skipped[path] = photo
-            elif camera and photo.digest in camera.photos:
-                result.repeated.append(path)
-            elif camera and photo.full_shape[::-1] == camera.sensor != photo.full_shape:
-                self._sideways.append(path)
-            elif (part := self._fit_part(photo)) and (self._skip_bad or not result.skipped):
-                yield part
+    def remove(self, paths: Sequence[Origin], camera: Camera) -> None:
+        """A gallery keeps only sums, so what each photo added is computed again."""
+        parts = {}
+        for photo in map(read_photo, paths):
+            ways = map(Orientation, fitting_turns(photo.full_shape, camera.sensor))
+            way = next((one for one in ways if digest_of(photo, one) in camera.photos), None)
+            if way is None:
+                raise InputError(
+                    f"{photo.path}: is not enrolled for {camera.name!r}. Give the file that was enrolled, or "
+                    "a lossless copy. Nothing was removed."
+                )
+            parts[digest_of(photo, way)] = used_part(photo, self._extractor.settings, way)
+        if len(parts) == len(camera.photos):
+            raise InputError(f"{camera.name}: that would leave it without photos. Remove the camera instead.")
+        sums = CameraSums(self._extractor, self._store.sums(camera), blocks=bool(self._blocks))
+        sums.subtract(list(parts.values()))
+        photos, portraits = (
+            tuple(x for x in each if x not in parts) for each in (camera.photos, camera.portraits)
+        )
+        self._commit(replace(camera, photos=photos, portraits=portraits), sums)
 
-    def _fit_part(self, photo: Photo) -> Photo | None:
-        try:
-            part = used_part(photo, self._extractor.settings)
-        except InputError as error:
-            self._result.skipped[photo.path] = str(error)
-            return None
-        if reason := self._objection(part):
-            self._result.skipped[photo.path] = f"{photo.path}: {reason}"
-            return None
-        self._count(part)
-        return part
+    def _with_batch(self, camera: Camera, photos: list[Photo], sums: CameraSums) -> Camera:
+        extractor, result = self._extractor, self._result
+        ways = [Orientation(fitting_turns(photo.full_shape, camera.sensor)[0]) for photo in photos]
+        parts = [used_part(photo, extractor.settings, way) for photo, way in zip(photos, ways, strict=True)]
+        if self._blocks:
+            self._blocks.grid(parts[0].pixels.shape[:2])
+        extracted: dict[Query, tuple[Orientation, Photo, Residual]] = {}
+        for photo, way, (part, residual) in zip(photos, ways, extractor.runner.residuals(parts), strict=True):
+            query = Query(photo, extractor)
+            query.know(way, part, extractor.finish(fetched(residual.values)))
+            extracted[query] = way, part, residual
 
-    def _objection(self, part: Photo) -> str | None:
-        camera = self._camera
-        if part.digest in self._owners:
-            return f"is already enrolled for {self._owners[part.digest]!r}, and a photo has one camera."
-        if is_blank(part):
-            return "is one flat colour, so it holds no fingerprint. Leave it out."
-        if camera is None:
-            return None
-        others = self._result.added[0] if self._result.added else f"the photos of {camera.name!r}"
-        if part.full_shape != camera.sensor:
-            return (
-                f"is {part.full_shape[1]}×{part.full_shape[0]}, unlike {others} "
-                f"({camera.sensor[1]}×{camera.sensor[0]}). Enrol each size under its own name."
+        sorting, digests = self._sorted(list(extracted), camera, sums.fingerprint())
+        added, before = [], len(camera.photos)
+        for query, (way, part, residual) in extracted.items():
+            path = query.photo.path
+            if query not in digests:
+                continue
+            if reason := self._objection(query, sorting):
+                result.skipped[path] = f"{path}: {reason}"
+                continue
+            if way.turns != (turns := sorting.turns[query]):
+                upright = used_part(query.photo, extractor.settings, Orientation(turns))
+                ((part, residual),) = extractor.runner.residuals([upright])
+            self._count(part, turns)
+            camera = self._with_portrait(
+                replace(camera, photos=(*camera.photos, digests[query])), path, digests[query]
             )
-        if part.kind != camera.kind:
-            return f"is {part.kind}, unlike {others} ({camera.kind}). Enrol each kind under its own name."
+            added.append((part, residual))
+        sums.add(added)
+        if sorting.apart:
+            logger.warning(
+                "%s and %d more match each other, but not the photos enrolled for %r before. Check that all "
+                "are from one camera.",
+                *(sorting.apart[0].photo.path, len(sorting.apart) - 1, camera.name),
+            )
+        if not (added and sorting.likeness):
+            return camera
+        both = [camera.likeness or sorting.likeness, sorting.likeness]
+        ncc, pce = np.average(both, axis=0, weights=(before, len(added))).tolist()
+        return replace(camera, likeness=(ncc, pce))
+
+    def _sorted(
+        self, queries: list[Query], camera: Camera, enrolled: np.ndarray | None
+    ) -> tuple[Sorting, Mapping[Query, str]]:
+        """With each photo's digest once upright. Only then does a turned copy show, and it gets none."""
+        if not queries:
+            return Sorting(), {}
+        sorting = sort_photos(queries, camera, enrolled)
+        digests: dict[Query, str] = {}
+        for query in queries:
+            path, digest = query.photo.path, digest_of(query.photo, Orientation(sorting.turns.get(query, 0)))
+            if digest in camera.photos or digest in digests.values():
+                self._result.repeated.append(path)
+            elif digest in self._owners:
+                self._faults[path] = already_owned(path, self._owners[digest])
+            else:
+                digests[query] = digest
+        return (
+            (sorting, digests)
+            if len(digests) == len(queries)
+            else self._sorted(list(digests), camera, enrolled)
+        )
+
+    def _objection(self, query: Query, sorting: Sorting) -> str | None:
+        others, model = f"the other photos of {self._result.camera!r}", self._tags[query.photo.path].model
+        if query in sorting.sideways:
+            return (
+                f"is turned on its side, and matches {others} too weakly to tell which way. Offer it again "
+                "with more upright photos."
+            )
+        if query in sorting.foreign:
+            return (
+                f"lacks the fingerprint that {others} clearly share. It is from another camera or lens, or "
+                "too dark or too heavily processed to help."
+            )
+        if model and not same_model(model, self._model) and query not in sorting.confirmed:
+            return f"says that it is from the {model}, and does not match {others}, the {self._model}."
         return None
 
-    def _count(self, part: Photo) -> None:
-        if self._blocks:
-            self._blocks.grid(part.pixels.shape[:2])
+    def _count(self, part: Photo, turns: int) -> None:
         for fault in faults(part):
             if not (self._result.added and fault.startswith("too small")):
                 logger.warning("%s is %s", part.path, fault)
-        camera = self._camera or Camera(self._result.camera, part.full_shape, part.kind, ())
-        self._camera = replace(camera, photos=(*camera.photos, part.digest))
         self._result.added.append(part.path)
+        if turns:
+            self._result.turned[part.path] = 90 * turns
 
-    def _add(self, parts: Iterable[Photo]) -> None:
-        self._evidence = self._extractor.accumulate(map(self._measured, parts), self._evidence)
-
-    def _measured(self, part: Photo) -> Photo:
-        if self._blocks:
-            cells = cell_luminance(grey(part)).astype(np.float32)
-            self._luminance = cells if self._luminance is None else self._luminance + cells
-        return part
-
-    def _upright(self, path: Origin) -> Photo | str:
-        """Some phones store portrait photos turned. Only the fingerprint tells which way."""
-        photo, extractor = photo_or_fault(path), self._extractor
-        if not isinstance(photo, Photo):
-            return photo
-        if np.ndim(self._evidence.numerator):  # Some photo has been added.
-            enrolled = extractor.finish(self._evidence.estimate())
-            parts = {turns: used_part(photo, extractor.settings, turns) for turns in (1, 3)}
-            pce, turns = max(
-                (float(ops.pce(extractor.fingerprint(part), enrolled)), n) for n, part in parts.items()
-            )
-            if pce > PCE_TO_SETTLE_TURN:
-                upright = turned(photo, turns)
-                return replace(upright, digest=pixel_digest(upright.pixels))
-        return (
-            f"{path}: is turned on its side, and matches the other photos of {self._result.camera!r} too "
-            "weakly to tell which way. Enrol more upright photos first, or leave it out."
+    def _with_portrait(self, camera: Camera, path: Origin, digest: str) -> Camera:
+        if not self._tags[path].portrait_mode or digest in camera.portraits or digest not in camera.photos:
+            return camera
+        logger.warning(
+            "%s was taken in portrait mode, which adds a pattern that other phones share. While it is "
+            "enrolled, %r keeps the strict threshold.",
+            *(path, camera.name),
         )
+        return replace(camera, portraits=(*camera.portraits, digest))
 
-    def _commit(self) -> None:
-        camera, evidence, luminance = self._camera, self._evidence, self._luminance
-        assert camera is not None
-        fingerprint = self._extractor.finish(evidence.estimate())
-        if not fingerprint.any():
-            raise InputError(
-                f"{self._result.added[0]}: gives no fingerprint. Use well-lit, unsaturated photos."
-            )
-        mean = None if luminance is None else (luminance / len(camera.photos)).astype(np.float16)
-        self._store.save(Reference(camera, fingerprint, mean), (evidence, luminance))
+    def _commit(self, camera: Camera, sums: CameraSums) -> None:
+        self._store.save(sums.reference(camera), (sums.evidence, sums.luminance))
         self._owners.update(dict.fromkeys(camera.photos, camera.name))
+
+
+def _at_once(camera: Camera) -> int:
+    return min(max(PIXELS_AT_ONCE // math.prod(camera.sensor), LEAST_AT_ONCE), MOST_AT_ONCE)

@@ -2,26 +2,30 @@
 
 import unicodedata
 from collections import defaultdict
-from dataclasses import asdict
-from functools import cached_property
+from dataclasses import asdict, replace
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.gallery import calibration, identification
-from necf_jax.gallery.aligned import AlignedSearch
+from necf_jax.gallery import calibration
+from necf_jax.gallery.bank import Bank
 from necf_jax.gallery.calibration import Calibration
 from necf_jax.gallery.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.gallery.enrolment import Enroller, Enrolment
-from necf_jax.gallery.identification import Answer
+from necf_jax.gallery.identification import Answer, Inquiry, headline
+from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.query import Query
+from necf_jax.gallery.search import Options, Search
+from necf_jax.gallery.sharing import Sharing
 from necf_jax.gallery.store import CALIBRATION, Camera, Store, read_recipe, writing
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.entries import Entry, Origin, PhotoLike
+from necf_jax.photos.entries import Entry, PhotoLike
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
+from necf_jax.photos.tags import read_tags
 from necf_jax.photos.twins import find_twins
 from necf_jax.storage import StrPath, local_path, require_same
 
@@ -71,7 +75,8 @@ class Gallery:
         """Add photos to `camera`, or to the cameras that their folders, manifests or dict name.
 
         Each camera takes all of its new photos or, if one cannot be used and `skip_bad` is off, none. The
-        other cameras are enrolled before that is raised.
+        other cameras are enrolled before that is raised. Photos are turned to fit each other, and one that
+        shows that it does not belong is left out with a warning.
         """
         offered, repeats = _by_camera(photos, camera)
         extractor, results, failures = self._extractor, [], []
@@ -80,11 +85,11 @@ class Gallery:
                 self._require_same(recipe)
             known = {one.name: one for one in self._store.cameras()}
             owners = {digest: one.name for one in known.values() for digest in one.photos}
-            for name, paths in offered.items():
-                enroller = Enroller(name, self._store, extractor, self._blocks, skip_bad)
+            for name, entries in offered.items():
+                enroller = Enroller(name, self._store, extractor, self._blocks, owners)
                 try:
-                    results.append(enroller.run(paths, known.get(name), owners))
-                    results[-1].repeated += repeats[name]
+                    results.append(enroller.add(entries, known.get(name), skip_bad=skip_bad))
+                    results[-1].repeated += [entry.path for entry in repeats[name]]
                 except InputError as error:
                     failures.append(str(error))
         if failures:
@@ -101,6 +106,8 @@ class Gallery:
         top: int = 5,
         aligned_only: bool = False,
         exhaustive: bool = False,
+        thorough: bool = False,
+        out: StrPath | Page | None = None,
     ) -> Answer:
         """The enrolled camera that took `photo`, if any, with the scores of the `top` best.
 
@@ -109,32 +116,44 @@ class Gallery:
             false_accept_rate: how often a photo from no enrolled camera may be given one.
             aligned_only: try only cameras of the photo's size, and no crop or resizing.
             exhaustive: score every camera exactly, without a shortlist by bits.
+            thorough: search for crops and resized crops even where that takes minutes.
+            out: write a page that shows the evidence to this HTML file, or to report.html in this folder.
         """
-        if not 1e-200 <= false_accept_rate < 1:
-            raise InputError(f"A false-accept rate of {false_accept_rate} is not between 0 and 1. Try 1e-4.")
-        if top < 1:
-            raise InputError(f"top is {top}. Ask for 1 or more scores.")
-        self._require_gallery()
-        shared = (
-            CALIBRATION.read(self.folder)["shared_correlation"] if CALIBRATION.is_in(self.folder) else None
-        )
-        options = identification.Options(false_accept_rate, top, aligned_only, exhaustive, shared)
-        photo = photo if isinstance(photo, Photo) else read_photo(photo)
-        if photo.pixels.shape[:2] != photo.full_shape:
-            raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
-        query = Query(photo, self._extractor, bits=self._store.recipe["bits"])
-        return identification.identify(query, self._store, self._search, options)
+        options = Options(false_accept_rate, top, aligned_only, exhaustive, thorough)
+        cameras = self.cameras()
+        record = CALIBRATION.read(self.folder) if CALIBRATION.is_in(self.folder) else None
+        with page_for(out) as page:
+            photo = photo if isinstance(photo, Photo) else read_photo(photo)
+            if photo.pixels.shape[:2] != photo.full_shape:
+                raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
+            portrait_mode = read_tags(photo.path).portrait_mode
+            allowance = partial(
+                self._sharing.allowance, cameras=cameras, calibration=record, portrait_mode=portrait_mode
+            )
+            inquiry = Inquiry(self._query(photo), cameras, self._search, options, cache(allowance))
+            answer = inquiry.answer(calibrated=record is not None)
+            if page:
+                page.add(inquiry, answer, f"{answer.path}: {headline(answer)}")
+        return answer
 
     def cameras(self) -> list[Camera]:
         """The enrolled cameras, by name."""
         self._require_gallery()
         return self._store.cameras()
 
-    def remove(self, camera: str) -> None:
-        """Delete a camera's fingerprint."""
+    @plain_arguments
+    def remove(self, camera: str, photos: Photos | None = None) -> None:
+        """Delete a camera's fingerprint or, given some of its `photos`, take only those out of it."""
         self._require_gallery()
+        name = unicodedata.normalize("NFC", camera)
         with writing(self.folder):
-            self._store.remove(unicodedata.normalize("NFC", camera))
+            if photos is None:
+                self._store.remove(name)
+            elif found := next((one for one in self._store.cameras() if one.name == name), None):
+                paths = [entry.path for entry in list_photos(photos, need_cameras=False)]
+                Enroller(name, self._store, self._extractor, self._blocks, {}).remove(paths, found)
+            else:
+                raise self._store.unknown(name)
 
     def calibrate(self, photos: Photos, *, skip_bad: bool = False) -> Calibration:
         """Set the thresholds by how these photos score against the cameras that did not take them.
@@ -142,11 +161,10 @@ class Gallery:
         A photo whose folder or manifest names no enrolled camera is taken to be from none of them.
         """
         cameras, entries = self.cameras(), list_photos(photos, need_cameras=False)
-        bits = self._store.recipe["bits"]
-        scores = calibration.impostor_scores(entries, cameras, self._search, self._extractor, bits, skip_bad)
-        result = calibration.fit(list(scores))
+        scores = list(calibration.impostor_scores(entries, cameras, self._search, self._query, skip_bad))
+        result = calibration.fit(scores)
         with writing(self.folder):
-            CALIBRATION.write(self.folder, asdict(result))
+            CALIBRATION.write(self.folder, calibration.record(scores, result))
         return result
 
     @cached_property
@@ -175,8 +193,15 @@ class Gallery:
         return BlockFilter(**fields) if fields else None
 
     @cached_property
-    def _search(self) -> AlignedSearch:
-        return AlignedSearch(self._store, self._blocks)
+    def _search(self) -> Search:
+        return Search(Bank(self._store, self._extractor.settings), self._blocks)
+
+    @cached_property
+    def _sharing(self) -> Sharing:
+        return Sharing(self._search.bank)
+
+    def _query(self, photo: Photo) -> Query:
+        return Query(photo, self._extractor, bits=self._store.recipe["bits"])
 
     def _require_gallery(self) -> None:
         if read_recipe(self.folder) is None:
@@ -192,7 +217,7 @@ class Gallery:
         require_same(self.folder, {name: recipe[name] for name in ours}, ours)
 
 
-def _by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Origin]], dict[str, list[Origin]]]:
+def _by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
     """Each camera's photos, and those left out as copies or JPEG twins of them."""
     entries = list_photos(photos, need_cameras=False)
     if camera is None and (loose := next((entry for entry in entries if entry.camera is None), None)):
@@ -200,14 +225,14 @@ def _by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Origi
             f"{loose.path}: has no camera. Name it with `camera`, or give a folder of camera folders."
         )
     entries = [
-        Entry(entry.path, _valid_name(entry.camera if camera is None else camera)) for entry in entries
+        replace(entry, camera=_valid_name(entry.camera if camera is None else camera)) for entry in entries
     ]
     names = {entry.path: entry.camera for entry in entries}
     twins = {twin.path for twin in find_twins(entries) if names[twin.original] == names[twin.path]}
-    offered: dict[str, list[Origin]] = defaultdict(list)
-    repeats: dict[str, list[Origin]] = defaultdict(list)
+    offered: dict[str, list[Entry]] = defaultdict(list)
+    repeats: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
-        (repeats if entry.path in twins else offered)[str(entry.camera)].append(entry.path)
+        (repeats if entry.path in twins else offered)[str(entry.camera)].append(entry)
     return offered, repeats
 
 

@@ -1,18 +1,33 @@
-"""One photo against a gallery: which cameras to try, in what order, and the answer."""
+"""One photo against some cameras: the answer, its scores, and the reasons to doubt it."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from necf_jax.gallery.aligned import AlignedSearch
-from necf_jax.gallery.altered import compare_altered, placements
-from necf_jax.gallery.decision import DEFAULT_SHARED_CORRELATION, Comparison, Rule
-from necf_jax.gallery.query import Query, faults, fitting_turns, used_part
-from necf_jax.gallery.store import Camera, Store
+from necf_jax.gallery.decision import Comparison, Rule
+from necf_jax.gallery.placements import Orientation, fitting_turns, in_proportion
+from necf_jax.gallery.query import Query, digest_of, faults, used_part
+from necf_jax.gallery.search import Findings, Options, Plan, Search
+from necf_jax.gallery.sharing import CLEAN, Allowance, Basis
+from necf_jax.gallery.store import Camera
+from necf_jax.gallery.strength import is_faint
 from necf_jax.photos.photo import is_blank
-from necf_jax.progress import track
+
+WHY_STRICT: dict[Basis, str] = {
+    "none": "nothing shows whether cameras of its model share a pattern",
+    "family": "so many photos would bring out even a faint pattern that cameras of its model share",
+    "other units": "the other units of its model are too few to rule out a faint shared pattern",
+    "calibration": "the calibration leaves room for a shared pattern",
+    "shared pattern": "other cameras share a pattern with it, unless one camera is enrolled twice",
+    "portrait mode": "portrait mode adds a pattern that other phones share",
+    "repeating pattern": "its fingerprint repeats itself, which only software can cause",
+}
+HOW_TO_FIND_OUT: dict[Basis, str] = {
+    "shared pattern": "Enrol more of its photos, so that its own pattern stands out",
+    "portrait mode": "Use photos that were not taken in portrait mode",
+    "repeating pattern": "Enrol it from photos in another mode, or from RAW",
+}
 
 
 @dataclass(frozen=True)
@@ -23,7 +38,7 @@ class Score:
     camera: str
     ncc: float
     pce: float
-    """Signed peak-to-correlation energy."""
+    """Signed peak-to-correlation energy, without any overlay."""
     threshold: float
     """The PCE that a match with this camera must exceed."""
     false_accept: float
@@ -33,9 +48,26 @@ class Score:
     rotation: int
     """Degrees clockwise that the photo has been turned from the enrolled ones."""
     offset: tuple[int, int] | None
-    """For a crop: the row and column of its corner on the sensor, once turned back."""
+    """For part of a frame: the row and column of its corner on the sensor, once turned back."""
     scale: float | None
     """For a resized photo: its size over the sensor's."""
+    mirrored: bool = False
+    """Left and right were exchanged, after any turn."""
+    basis: Basis = "none"
+    """The evidence that set `threshold`."""
+
+
+def position_of(score: Score) -> str:
+    """How the photo lies on the sensor, in words. Empty if it is the whole frame as enrolled."""
+    parts = [f"turned {score.rotation}° clockwise"] if score.rotation else []
+    if score.mirrored:
+        parts.append("mirrored")
+    if score.offset:
+        what = "cropped" if min(score.offset) >= 0 else "a larger frame, with its corner"
+        parts.append(f"{what} at row {score.offset[0]}, column {score.offset[1]}")
+    if score.scale:
+        parts.append(f"resized to {score.scale:.1%}")
+    return ", ".join(parts)
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,134 +96,147 @@ class Answer:
         return f"Answer({', '.join(parts)})"
 
 
-@dataclass(frozen=True)
-class Options:
-    """See `Gallery.identify`. `shared` is None unless the gallery is calibrated."""
-
-    false_accept_rate: float
-    top: int
-    aligned_only: bool
-    exhaustive: bool
-    shared: float | None
+def headline(answer: Answer) -> str:
+    return answer.camera or ("no enrolled camera" if answer.verdict == "no match" else answer.verdict)
 
 
-@dataclass
-class Candidates:
-    """The cameras, by what the photo's size allows."""
+class Inquiry:
+    """The search for one photo's camera, which runs when this is made, and what came of it."""
 
-    aligned: list[list[Camera]] = field(default_factory=list)
-    altered: list[Camera] = field(default_factory=list)
-    unreachable: list[Camera] = field(default_factory=list)
-
-    @property
-    def reachable(self) -> list[Camera]:
-        return [camera for group in (*self.aligned, self.altered) for camera in group]
-
-
-def identify(query: Query, store: Store, search: AlignedSearch, options: Options) -> Answer:
-    """Cameras of the photo's size come first. Crops and resizing cost far more, and come if none matches."""
-    plan = _plan(query, store.cameras(), options.aligned_only)
-    shared = DEFAULT_SHARED_CORRELATION if options.shared is None else options.shared
-    rule = Rule(options.false_accept_rate, len(plan.reachable), shared)
-    part = query.photo
-    if plan.aligned:
-        part = used_part(part, query.settings, fitting_turns(part.full_shape, plan.aligned[0][0].sensor)[0])
-    found: list[Comparison] = []
-    if not is_blank(part):
-        for group in plan.aligned:
-            found += search.best(query, group, options.top, options.exhaustive)
-        if not any(map(rule.accepts, found)):
-            found += _best_altered(query, store, plan.altered, rule)
-    found.sort(key=rule.log_chance)
-    matches = list(filter(rule.accepts, found))
-    doubts = [] if matches else [*faults(part), *_shared_scenes(found, rule), *_doubts(query, plan, options)]
-    return Answer(
-        path=str(query.photo.path),
-        camera=matches[0].camera if matches else None,
-        verdict="match" if matches else "inconclusive" if doubts else "no match",
-        false_accept_rate=options.false_accept_rate,
-        calibrated=options.shared is not None,
-        cameras=rule.cameras,
-        scores=tuple(_score(rank, one, rule) for rank, one in enumerate(found[: options.top], 1)),
-        warnings=(*doubts, *_remarks(query, plan, matches)),
+    ASK_OTHER_UNITS = (
+        "To find out, enrol another unit of that model, or give photos from other units to `calibrate()`"
     )
 
+    def __init__(
+        self,
+        query: Query,
+        cameras: Sequence[Camera],
+        search: Search,
+        options: Options,
+        allowance: Callable[[Camera], Allowance],
+    ) -> None:
+        self.query, self.cameras, self.search = query, cameras, search
+        self.options, self.allowance = options, allowance
+        self.plan = plan = Plan(query, cameras, options.aligned_only)
+        self.rule = rule = Rule(options.false_accept_rate, len(plan.reachable), lambda c: allowance(c).shared)
+        self._part = query.photo
+        if plan.aligned:
+            turns = fitting_turns(plan.shape, plan.aligned[0].sensor)[0]
+            self._part = used_part(query.photo, query.settings, Orientation(turns))
+        self._findings = Findings() if is_blank(self._part) else search.run(query, plan, rule, options)
+        self.found = sorted(self._findings.best.values(), key=rule.log_chance)
+        self.matches = list(filter(rule.accepts, self.found))
 
-def _plan(query: Query, cameras: Sequence[Camera], aligned_only: bool) -> Candidates:
-    by_size, plan, shape = defaultdict(list), Candidates(), query.photo.full_shape
-    for camera in cameras:
-        by_size[camera.sensor].append(camera)
-    for sensor, group in by_size.items():
-        if fitting_turns(shape, sensor):
-            plan.aligned.append(group)
-        elif not aligned_only and placements(shape, sensor, query.settings):
-            plan.altered += group
-        else:
-            plan.unreachable += group
-    return plan
+    def answer(self, *, calibrated: bool) -> Answer:
+        doubts = [] if self.matches else [*faults(self._part), *self._near_misses(), *self._doubts()]
+        return Answer(
+            path=str(self.query.photo.path),
+            camera=self.matches[0].camera.name if self.matches else None,
+            verdict="match" if self.matches else "inconclusive" if doubts else "no match",
+            false_accept_rate=self.options.false_accept_rate,
+            calibrated=calibrated,
+            cameras=self.rule.cameras,
+            scores=tuple(
+                self._score(rank, one) for rank, one in enumerate(self.found[: self.options.top], 1)
+            ),
+            warnings=(*doubts, *self._remarks(), *self._overlays()),
+        )
 
+    def has_overlay(self, one: Comparison) -> bool:
+        """One that would have changed the answer, or the score by much."""
+        threshold, peak = self.rule.threshold(one), one.peak
+        return (
+            peak.spread_pce is not None
+            and peak.pce > threshold
+            and (peak.is_overlaid or peak.spread_pce <= threshold)
+        )
 
-def _best_altered(query: Query, store: Store, cameras: Sequence[Camera], rule: Rule) -> Iterator[Comparison]:
-    for camera in track(cameras, "Searching for a crop or a resized copy"):
-        if reference := store.reference(camera):
-            yield min(compare_altered(query, reference), key=rule.log_chance)
+    def _score(self, rank: int, one: Comparison) -> Score:
+        orientation, box, _ = one.placement
+        is_part = box is not None and box != (0, 0, *one.camera.sensor)
+        return Score(
+            rank=rank,
+            camera=one.camera.name,
+            ncc=one.ncc,
+            pce=one.peak.spread_pce or 0.0 if self.has_overlay(one) else one.peak.pce,
+            threshold=self.rule.threshold(one),
+            false_accept=math.exp(min(self.rule.log_chance(one), 0)),
+            pixels=one.pixels,
+            rotation=90 * orientation.turns,
+            offset=(round(box.top), round(box.left)) if box and is_part else None,
+            scale=one.scale if box and (one.scale != 1 or not is_part) else None,
+            mirrored=orientation.mirrored,
+            basis=self.allowance(one.camera).basis,
+        )
 
+    def _near_misses(self) -> Iterator[str]:
+        mild = replace(self.rule, shared=lambda _: CLEAN)
+        for one in self.found:
+            name, peak, threshold = one.camera.name, one.peak, self.rule.threshold(one)
+            if peak.sharp_pce is not None and peak.pce > threshold and not peak.is_overlaid:
+                yield (
+                    f"its PCE of {peak.pce:.0f} with {name!r} is a broad peak, which a scene shared with an "
+                    f"enrolled photo gives. Only the sharp part counts, and that is {peak.sharp_pce:.0f}"
+                )
+            elif mild.accepts(one):
+                basis = self.allowance(one.camera).basis
+                yield (
+                    f"it would match {name!r} under the mildest threshold, {mild.threshold(one):.0f}, with "
+                    f"its PCE of {peak.deviate**2:.0f}. It needs {threshold:.0f}, since {WHY_STRICT[basis]}. "
+                    f"{HOW_TO_FIND_OUT.get(basis, self.ASK_OTHER_UNITS)}"
+                )
 
-def _score(rank: int, one: Comparison, rule: Rule) -> Score:
-    return Score(
-        rank=rank,
-        camera=one.camera,
-        ncc=one.ncc,
-        pce=one.pce,
-        threshold=rule.threshold(one),
-        false_accept=math.exp(min(rule.log_chance(one), 0)),
-        pixels=one.pixels,
-        rotation=90 * one.turns,
-        offset=one.offset,
-        scale=one.scale,
-    )
-
-
-def _shared_scenes(found: Sequence[Comparison], rule: Rule) -> Iterator[str]:
-    for one in found:
-        if one.sharp_pce is not None and one.pce > rule.threshold(one):
+    def _overlays(self) -> Iterator[str]:
+        for one in filter(self.has_overlay, self.found):
             yield (
-                f"its PCE of {one.pce:.0f} with {one.camera!r} is a broad peak, which a scene shared with an "
-                f"enrolled photo gives. Only the sharp part counts, and that is {one.sharp_pce:.0f}"
+                f"its PCE of {one.peak.pce:.0f} with {one.camera.name!r} comes from small parts of the "
+                "frame, as from an overlay such as a logo, watermark or caption. Only the rest counts"
             )
 
+    def _doubts(self) -> Iterator[str]:
+        """Why the photo may be from an enrolled camera although it matches none."""
+        photo, plan = self.query.photo, self.plan
+        size = f"its size, {photo.full_shape[1]}×{photo.full_shape[0]},"
+        if not self.cameras:
+            yield "the gallery has no cameras"
+        elif not plan.aligned and self.options.aligned_only:
+            yield f"{size} is no enrolled camera's, and cropped or resized photos were not searched for"
+        elif not plan.reachable:
+            yield f"{size} cannot match any enrolled camera: it was edited, or is from another camera"
+        elif not plan.aligned:
+            yield (
+                f"{size} is no enrolled camera's, and it was not found as a crop or a resized copy. Resizing "
+                f"can erase a fingerprint, so try the original{self._suggestion()}"
+            )
+        elif all(camera.kind != photo.kind for camera in plan.aligned):
+            yield f"it is {photo.kind} and the cameras of its size were enrolled from the other kind of photo"
 
-def _doubts(query: Query, plan: Candidates, options: Options) -> Iterator[str]:
-    """Why the photo may be from an enrolled camera although it matches none."""
-    photo = query.photo
-    size = f"its size, {photo.full_shape[1]}×{photo.full_shape[0]},"
-    if not plan.reachable and not plan.unreachable:
-        yield "the gallery has no cameras"
-    elif not plan.aligned and options.aligned_only:
-        yield f"{size} is no enrolled camera's, and cropped or resized photos were not searched for"
-    elif not plan.reachable:
-        yield f"{size} cannot match any enrolled camera: it was resized or edited, or is from another camera"
-    elif not plan.aligned:
-        yield (
-            f"{size} is no enrolled camera's, and it was not found as a crop or a resized copy. Resizing can "
-            "erase a fingerprint, so try the original"
-        )
-    elif all(camera.kind != photo.kind for group in plan.aligned for camera in group):
-        yield f"it is {photo.kind} and the cameras of its size were enrolled from the other kind of photo"
+    def _suggestion(self) -> str:
+        if not self._findings.unsearched:
+            return ""
+        return ". If it may have been cropped, `thorough=True` searches further, and takes longer"
 
+    def _digests(self) -> set[str]:
+        """The photo's as it is stored, and as it matches."""
+        whole = [one.placement for one in self.matches[:1] if one.placement.box is None]
+        return {self.query.photo.digest, *(digest_of(self.query.photo, one.orientation) for one in whole)}
 
-def _remarks(query: Query, plan: Candidates, matches: Sequence[Comparison]) -> Iterator[str]:
-    for camera in plan.reachable:
-        if query.photo.digest in camera.photos:
-            yield f"it is one of the photos enrolled for {camera.name!r}, so that score is not evidence"
-    if len(matches) > 1:
-        yield (
-            f"it also matches {', '.join(repr(one.camera) for one in matches[1:])}: one camera is enrolled "
-            "twice, or these share a pattern and the gallery needs calibrating"
-        )
-    if matches or not plan.aligned:
-        return
-    shape = query.photo.full_shape
-    sizes = {camera.sensor for camera in plan.altered + plan.unreachable}
-    if any(way.resized for sensor in sizes for way in placements(shape, sensor, query.settings)):
-        yield "it has the proportions of an enrolled camera of another size, and a resized copy can be missed"
+    def _remarks(self) -> Iterator[str]:
+        plan, matches, digests = self.plan, self.matches, self._digests()
+        for camera in plan.reachable:
+            if digests.intersection(camera.photos):
+                yield f"it is one of the photos enrolled for {camera.name!r}, so that score is not evidence"
+        if len(matches) > 1:
+            yield (
+                f"it also matches {', '.join(repr(one.camera.name) for one in matches[1:])}: one camera is "
+                "enrolled twice, or these share a pattern and the gallery needs calibrating"
+            )
+        if not matches and (faint := [camera.name for camera in plan.reachable if is_faint(camera)]):
+            names = ", ".join(map(repr, faint[:3])) + (f" and {len(faint) - 3} more" if faint[3:] else "")
+            yield f"the fingerprint of {names} is too faint to rule out that it took the photo"
+        sizes = {camera.sensor for camera in self.cameras} - {camera.sensor for camera in plan.aligned}
+        if plan.aligned and not matches and any(in_proportion(plan.shape, size) for size in sizes):
+            yield (
+                "it has the proportions of an enrolled camera of another size, and a resized copy can be "
+                f"missed{self._suggestion()}"
+            )

@@ -1,14 +1,17 @@
 """A photo to identify: its fingerprint under each way that it may lie on a sensor, and its faults."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from necf_jax.extraction.extractor import Extractor, Settings
 from necf_jax.extraction.methods import grey
+from necf_jax.gallery.placements import AS_STORED, Orientation
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.ops.likelihood import SATURATED
-from necf_jax.photos.photo import Photo, central_crop, is_blank, take_half, turned
+from necf_jax.photos.formats.frame import pixel_digest
+from necf_jax.photos.photo import Photo, central_crop, is_blank, mirrored, take_half, turned
 
 BORDER = 8
 
@@ -20,67 +23,80 @@ LEAST_USABLE_SHARE = 0.25
 LEAST_SIDE = {"raw": 128, "processed": 512}
 
 
-def used_part(photo: Photo, settings: Settings, turns: int = 0) -> Photo:
-    """What `Extractor.read` would give for the whole photo after quarter turns anticlockwise."""
-    photo = turned(photo, turns)
+def oriented(photo: Photo, orientation: Orientation) -> Photo:
+    return turned(mirrored(photo) if orientation.mirrored else photo, orientation.turns)
+
+
+def used_part(photo: Photo, settings: Settings, orientation: Orientation = AS_STORED) -> Photo:
+    """What `Extractor.read` would give for the whole photo, had it been stored in that orientation."""
+    photo = oriented(photo, orientation)
     if settings.crop:
         photo = central_crop(photo, settings.crop)
     return take_half(photo, settings.half, settings.split) if settings.half else photo
 
 
-def without_border(fingerprint: np.ndarray) -> np.ndarray:
-    """With zeros at the edges, where a filter's padding leaves a mark that all smooth scenes share."""
-    border = min(BORDER, min(fingerprint.shape) // 4)
-    return np.pad(fingerprint[border:-border, border:-border], border)
+def digest_of(photo: Photo, orientation: Orientation) -> str:
+    """The photo's digest, had it been stored in that orientation."""
+    return photo.digest if orientation == AS_STORED else pixel_digest(orientation.apply(photo.pixels))
 
 
-def fitting_turns(shape: tuple[int, int], sensor: tuple[int, int]) -> list[int]:
-    """The quarter turns that give a photo of this shape the sensor's."""
-    return [turns for turns in range(4) if (shape[::-1] if turns % 2 else shape) == sensor]
+def border_of(shape: tuple[int, ...]) -> int:
+    """The edge to leave out, where a filter's padding leaves a mark that all smooth scenes share."""
+    return min(BORDER, min(shape) // 4)
 
 
 class Query:
-    """Extracts on demand, and once for all the turns that cover the same pixels."""
+    """Extracts on demand, and once for all the orientations that cover the same pixels."""
 
-    def __init__(self, photo: Photo, extractor: Extractor, *, bits: bool) -> None:
+    def __init__(self, photo: Photo, extractor: Extractor, *, bits: bool = False) -> None:
         self.photo, self.settings = photo, extractor.settings
         self._extractor, self._bits = extractor, bits
-        self._extracted: list[tuple[int, np.ndarray, np.ndarray]] = []
-        self._aligned: dict[int, np.ndarray] = {}
-        self._luminance: dict[int, np.ndarray] = {}
+        self._extracted: list[tuple[Orientation, Photo, np.ndarray]] = []
+        self._aligned: dict[Orientation, np.ndarray] = {}
+        self._luminance: dict[Orientation, np.ndarray] = {}
 
-    def aligned(self, turns: int) -> np.ndarray:
+    def know(self, orientation: Orientation, part: Photo, fingerprint: np.ndarray) -> None:
+        """Take the fingerprint of a `used_part` as given."""
+        self._extracted.append((orientation, part, fingerprint))
+
+    def aligned(self, orientation: Orientation) -> np.ndarray:
         """The fingerprint if the photo is a sensor's whole frame."""
-        if turns not in self._aligned:
-            part = used_part(self.photo, self.settings, turns)
-            self._aligned[turns] = np.ascontiguousarray(self._fingerprint(part, turns))
-        return self._aligned[turns]
+        if orientation not in self._aligned:
+            part = used_part(self.photo, self.settings, orientation)
+            self._aligned[orientation] = np.ascontiguousarray(self._fingerprint(part, orientation))
+        return self._aligned[orientation]
 
-    def luminance(self, turns: int) -> np.ndarray:
+    def luminance(self, orientation: Orientation) -> np.ndarray:
         """The `cell_luminance` that goes with `aligned`."""
-        if turns not in self._luminance:
-            self._luminance[turns] = cell_luminance(grey(used_part(self.photo, self.settings, turns)))
-        return self._luminance[turns]
+        if orientation not in self._luminance:
+            part = used_part(self.photo, self.settings, orientation)
+            self._luminance[orientation] = cell_luminance(grey(part))
+        return self._luminance[orientation]
 
     @cached_property
     def whole(self) -> np.ndarray:
-        """The fingerprint of the whole photo, unturned."""
-        return without_border(self._fingerprint(self.photo, 0))
+        """The fingerprint of the whole photo as it is stored, with zeros in its border."""
+        fingerprint = self._fingerprint(self.photo, AS_STORED)
+        border = border_of(fingerprint.shape)
+        return np.pad(fingerprint[border:-border, border:-border], border)
 
-    def _fingerprint(self, part: Photo, turns: int) -> np.ndarray:
-        for earlier, pixels, fingerprint in self._extracted:
-            if np.array_equal(np.rot90(pixels, turns - earlier), part.pixels):
-                return np.rot90(fingerprint, turns - earlier)
+    def _fingerprint(self, part: Photo, orientation: Orientation) -> np.ndarray:
+        is_whole = part.pixels.size == self.photo.pixels.size
+        for earlier, known, fingerprint in self._extracted:
+            pixels = orientation.apply(earlier.undo(known.pixels))
+            if pixels.shape == part.pixels.shape and (is_whole or np.array_equal(pixels, part.pixels)):
+                return orientation.apply(earlier.undo(fingerprint))
         fingerprint = self._extractor.fingerprint(part)
         if self._bits:
             fingerprint = np.where(fingerprint >= 0, np.float32(1), np.float32(-1))
-        self._extracted.append((turns, part.pixels, fingerprint))
+        self.know(orientation, part, fingerprint)
         return fingerprint
 
 
 def faults(photo: Photo) -> list[str]:
     """The reasons why failing to match this photo would prove little."""
-    levels = grey(photo)
+    step = 3 if photo.pixels.size > 1 << 22 else 1  # Odd, so that all of a mosaic's colours are sampled.
+    levels = grey(replace(photo, pixels=photo.pixels[::step, ::step]))
     pedestal = UNSTATED_BLACK if photo.kind == "raw" and not photo.black.any() else 0
     dark, saturated = np.mean(levels < DARK[photo.kind] + pedestal), np.mean(levels >= SATURATED)
     found = []
@@ -89,8 +105,8 @@ def faults(photo: Photo) -> list[str]:
         found.append(f"{fault}: {dark:.0%} of its pixels are nearly black and {saturated:.0%} are saturated")
     elif is_blank(photo):
         found.append("blank: it is one flat colour, with no noise")
-    if levels.size < (side := LEAST_SIDE[photo.kind]) ** 2:
-        height, width = levels.shape
+    height, width = photo.pixels.shape[:2]
+    if height * width < (side := LEAST_SIDE[photo.kind]) ** 2:
         found.append(
             f"too small: {width}×{height} pixels are used, and {photo.kind} photos need {side}×{side}"
         )

@@ -15,10 +15,11 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from necf_jax.errors import InputError
@@ -31,11 +32,11 @@ from necf_jax.storage.records import json_crc32
 from necf_jax.storage.tensors import read_tensors, write_tensors
 
 GALLERY = Format("gallery", "gallery.json", checksum=("crc32", json_crc32), private=True)
-CALIBRATION = replace(GALLERY, kind="gallery-calibration", name="calibration.json")
-CAMERA = Format(
-    "gallery-camera", private=True, remedy="Restore it from a copy, or remove that camera and enrol it again."
+CALIBRATION = replace(GALLERY, kind="gallery-calibration", name="calibration.json", version=2)
+SUMS = Format(
+    "gallery-sums", private=True, remedy="Restore it from a copy, or remove that camera and enrol it again."
 )
-SUMS = replace(CAMERA, kind="gallery-sums")
+CAMERA = replace(SUMS, kind="gallery-camera", version=2)
 CAMERA_FILE = re.compile(r"[\w-]*-[0-9a-f]{16}\.safetensors")
 
 
@@ -49,6 +50,14 @@ class Camera:
     kind: Kind
     photos: tuple[str, ...]
     """The digest of each enrolled photo."""
+    model: str = ""
+    """Make and model, if a manifest names it or the photos' EXIF agrees on it."""
+    portraits: tuple[str, ...] = ()
+    """Those of `photos` that were taken in portrait mode."""
+    repetition: float | None = None
+    """The correlation of the fingerprint with a shifted copy of itself, or 0 if chance explains it."""
+    likeness: tuple[float, float] | None = None
+    """The NCC and the PCE between two typical photos of this camera, once it has two."""
 
     def __repr__(self) -> str:
         return (
@@ -64,6 +73,19 @@ class Reference:
     fingerprint: np.ndarray
     luminance: np.ndarray | None
     """The mean `cell_luminance` of its photos, if the gallery filters blocks."""
+    cosines: np.ndarray | None = None
+    """To store with a large fingerprint, whose transform would otherwise delay every first search."""
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    return (values / np.abs(values).max() * 1024).astype(np.float16)
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    """By XLA if there are many, since NumPy converts one at a time."""
+    return np.asarray(
+        jnp.asarray(values).astype(jnp.float32) if values.size > 1 << 20 else values, np.float32
+    )
 
 
 def _file_id(name: str) -> str:
@@ -135,6 +157,14 @@ class Store:
         except FileNotFoundError:
             return None
 
+    def cosines(self, camera: Camera) -> np.ndarray | None:
+        """The transform that was saved with the camera, if any."""
+        try:
+            current, _, arrays = self._read(self._path(camera.name), "cosines")
+        except FileNotFoundError:
+            return None
+        return _widened(arrays["cosines"]) if "cosines" in arrays and current == camera else None
+
     def reference(self, camera: Camera) -> Reference | None:
         """None if the camera has gone, or has been enrolled anew with another size."""
         stored = "signs" if self.recipe["bits"] else "fingerprint"
@@ -143,7 +173,7 @@ class Store:
         except FileNotFoundError:
             return None
         values, shape = arrays[stored], record["shape"]
-        values = unpack_signs(values, math.prod(shape)) if self.recipe["bits"] else values.astype(np.float32)
+        values = unpack_signs(values, math.prod(shape)) if self.recipe["bits"] else _widened(values)
         if current.sensor != camera.sensor:
             return None
         return Reference(current, values.reshape(shape), arrays.get("luminance"))
@@ -175,7 +205,9 @@ class Store:
             self._save_sums(camera, *sums)
         arrays = {"signs": pack_signs(fingerprint.ravel())}
         if not self.recipe["bits"]:
-            arrays["fingerprint"] = (fingerprint / np.abs(fingerprint).max() * 1024).astype(np.float16)
+            arrays["fingerprint"] = _narrowed(fingerprint)
+            if reference.cosines is not None:
+                arrays["cosines"] = _narrowed(reference.cosines)
         if reference.luminance is not None:
             arrays["luminance"] = reference.luminance
         fields = {**asdict(camera), "shape": fingerprint.shape, "recipe": self._mark}
@@ -189,7 +221,10 @@ class Store:
         self._path(name).unlink(missing_ok=True)
         self._drop_sums(name, keep=None)
         if not found:
-            raise InputError(f"{self.folder}: has no camera {name!r}. See the names with `cameras()`.")
+            raise self.unknown(name)
+
+    def unknown(self, name: str) -> InputError:
+        return InputError(f"{self.folder}: has no camera {name!r}. See the names with `cameras()`.")
 
     def _create(self) -> None:
         if not GALLERY.is_in(self.folder):
@@ -236,9 +271,7 @@ class Store:
             )
         if path.stem != _file_id(record["name"]):
             raise InputError(f"{path}: has been renamed. Call it {self._path(record['name']).name} again.")
-        height, width = record["sensor"]
-        return (
-            Camera(record["name"], (height, width), record["kind"], tuple(record["photos"])),
-            record,
-            arrays,
-        )
+        # Version 1 has only the first four fields.
+        given = {field.name: record[field.name] for field in fields(Camera) if field.name in record}
+        values: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in given.items()}
+        return Camera(**values), record, arrays

@@ -17,26 +17,28 @@ TIMES_MEDIAN, DEVIATIONS = 3.0, 4.5
 class Cells(NamedTuple):
     """Sums over each 8×8 cell of two aligned fingerprints a and b."""
 
-    product: AnyArray
+    product: np.ndarray
     """Σ a·b."""
-    scale: AnyArray
+    scale: np.ndarray
     """√(Σ a² · Σ b²), which is what `product` would be if the two were alike."""
 
 
-def cell_sums(x: Float[AnyArray, "*b h w"]) -> Float[AnyArray, "*b rows columns"]:
-    """The sum over each whole cell."""
-    *batch, height, width = x.shape
-    rows, columns = height // CELL, width // CELL
-    strips = x[..., : rows * CELL, : columns * CELL].reshape(*batch, rows, CELL, columns * CELL).sum(-2)
-    return strips.reshape(*batch, rows, columns, CELL).sum(-1)
+def cell_products(
+    a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"]
+) -> Float[np.ndarray, "rows columns"]:
+    """Σ a·b over each whole cell."""
+    rows, columns = (length // CELL for length in a.shape)
+    a, b = (x[: rows * CELL, : columns * CELL].reshape(rows, CELL, columns * CELL) for x in (a, b))
+    return np.einsum("ijk,ijk->ik", a, b).reshape(rows, columns, CELL) @ np.ones(CELL, a.dtype)
 
 
 def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
-    return Cells(cell_sums(a * b), (cell_sums(a * a) * cell_sums(b * b)) ** 0.5)
+    a, b = (np.asarray(x, np.float32) for x in (a, b))
+    return Cells(cell_products(a, b), np.sqrt(cell_products(a, a)) * np.sqrt(cell_products(b, b)))
 
 
 def colour_of(cells: Cells) -> float:
-    """How many times the variance of a sum of products exceeds white noise's, as the typical cell shows it."""
+    """How many times the variance of a sum of products exceeds white noise's, in the typical cell."""
     lit = cells.scale > 0
     if not lit.any():
         return 1.0
@@ -52,9 +54,9 @@ def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
     Larger ones then find faint marks in what is left. Only agreement is ever taken away, so leaving these
     cells out cannot make unrelated photos match.
     """
-    product, scale = (np.asarray(x, np.float32) for x in cells)
+    product, scale = cells
     marked = np.zeros(product.shape, bool)
-    variance = colour_of(Cells(product, scale)) * (scale / CELL) ** 2
+    variance = colour_of(cells) * (scale / CELL) ** 2
     side = 2
     while side <= max(min(product.shape) // LEAST_WINDOWS_A_SIDE, min(2, *product.shape)):
         sums, scales, variances = (

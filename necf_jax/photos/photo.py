@@ -117,6 +117,13 @@ def turned(photo: Photo, turns: int) -> Photo:
     )
 
 
+def mirrored(photo: Photo) -> Photo:
+    """The photo with left and right exchanged, and its mosaic and black levels following."""
+    cell = np.arange(4).reshape(2, 2)[:, :: 1 if photo.pixels.shape[1] % 2 else -1]
+    cfa = photo.cfa and "".join(photo.cfa[index] for index in cell.ravel())
+    return replace(photo, pixels=photo.pixels[:, ::-1], black=photo.black.ravel()[cell], cfa=cfa)
+
+
 def half_rows(height: int, half: str, split: str) -> np.ndarray:
     """The rows of one half. The public half starts at row 0 and takes every other row, or pair of rows."""
     rows = np.arange(height)

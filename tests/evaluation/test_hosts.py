@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from host_processes import on_two_hosts
-from sensor_photos import load_arrays, read_index, save_photos
+from sensor_photos import load_arrays, read_index, save_photos, save_turned_photos
 
 from necf_jax import BlockFilter, evaluate, extract
 
@@ -27,6 +27,9 @@ said["again"] = reads[len(said["reads"]):]
 options = {"models": "wavelet", "postprocess": True, "distributed": True}
 said["auc"] = evaluate("photos", "of-photos", register=2, blocks=BlockFilter(block=16), **options)["auc"]
 evaluate("prints", "of-prints", distributed=True)
+extract("turned", "turned-prints", "wavelet", distributed=True)
+turned = evaluate("turned", "a", register=2, **options), evaluate("turned-prints", "b", distributed=True)
+said["turned"] = [(metrics["eer"], *metrics["notes"]) for metrics in turned]
 for name, source in {"bad": "with-bad", "unlike": ["photos", "with-bad"][host]}.items():
     try:
         evaluate(source, name, **options)
@@ -52,6 +55,7 @@ def work(tmp_path_factory):
     folder = tmp_path_factory.mktemp("hosts")
     save_photos(folder / "photos", cameras=3, photos=5, noise=0.08)
     (save_photos(folder / "with-bad", cameras=2, photos=2) / "cam1" / "empty.tif").touch()
+    save_turned_photos(folder / "turned", [0, 1, 0, 0, 0] + [0, 0, 2, 3, 0] + [0] * 5, photos=5)
     return folder
 
 
@@ -82,6 +86,11 @@ def test_two_hosts_report_what_one_does(work, said, tmp_path, source):
     )
     assert [row["auc"] for row in two["results"]] == [row["auc"] for row in one["results"]]
     assert source == "prints" or [own["auc"] for own in said] == [one["auc"]] * 2
+
+
+def test_two_hosts_turn_photos_on_the_devices_and_in_a_folder(said):
+    for eer, note in (*said[0]["turned"], *said[1]["turned"]):
+        assert eer == 0 and "were turned to fit their camera's others (3)" in note
 
 
 def test_a_failure_on_one_host_ends_both(said):

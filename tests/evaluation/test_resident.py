@@ -49,12 +49,15 @@ def matrix_of(photos, out, **options):
     return np.load(out / "ncc.npy")
 
 
-def test_pixels_go_up_once_and_only_the_matrix_comes_down(photos, expected, saved, tmp_path):
+def test_pixels_go_up_once_and_only_the_matrix_and_a_pair_a_camera_come_down(
+    photos, expected, saved, tmp_path
+):
     with counting() as counts:
         matrix = matrix_of(photos, tmp_path)
     np.testing.assert_allclose(matrix, expected, atol=1e-6)
     assert 2 <= counts.up / (12 * SIZE**2) < 2.02
-    assert matrix.nbytes <= counts.down < matrix.nbytes + 12 * 16
+    inspected = 3 * 2 * 4 * SIZE**2  # For overlays.
+    assert 0 <= counts.down - matrix.nbytes - inspected < 12 * 16
     assert not saved
 
 

@@ -52,14 +52,15 @@ def test_one_exposure_counts_once(tmp_path):
 
 def test_photos_stored_on_their_side_are_turned_upright(tmp_path):
     shape = (SIDE, SIDE + 32)
-    upright = shots(tmp_path, 0, range(3), shape=shape)
+    upright = shots(tmp_path, 0, [0, 3, 4, 1, 2], shape=shape)
     sideways = [save(tmp_path / f"{n}.tif", np.rot90(capture(0, n, shape), 2 * n - 1)) for n in (0, 1, 2)]
     Gallery(tmp_path / "upright", "wavelet", crop=SIDE).enroll(upright, "a")
     gallery = Gallery(tmp_path / "mixed", "wavelet", crop=SIDE)
-    assert gallery.enroll([upright[0], *sideways], "a")[0].repeated == sideways[:1]
+    (result,) = gallery.enroll([*upright[:3], *sideways], "a")
+    assert (result.repeated, result.turned) == (sideways[:1], {sideways[1]: 270, sideways[2]: 90})
     np.testing.assert_equal(stored(tmp_path / "mixed"), stored(tmp_path / "upright"))
-    with pytest.raises(InputError, match="on its side"):
-        gallery.enroll(save(tmp_path / "stranger.tif", capture(7, 0, shape[::-1])), "a")
+    stranger = save(tmp_path / "stranger.tif", capture(7, 0, shape[::-1]))
+    assert "on its side" in gallery.enroll(stranger, "a")[0].skipped[stranger]
 
 
 @pytest.mark.parametrize(
@@ -101,9 +102,11 @@ def test_commands_from_enrolment_to_removal(tmp_path, capsys):
     assert main(["enroll", first, *where]) == 2
     assert "--camera" in capsys.readouterr().err
     assert main(["gallery", "list", *where, "--json"]) == 0
-    assert json.loads(capsys.readouterr().out) == [
-        {"camera": name, "photos": 2, "width": 128, "height": 128, "kind": "raw"}
-    ]
+    (listed,) = json.loads(capsys.readouterr().out)
+    assert listed.items() >= {"camera": name, "photos": 2, "width": 128, "height": 128, "kind": "raw"}.items()
+    assert listed["strength"] == "strong"
+    assert main(["gallery", "remove", name, *where, "--photo", first]) == 0
+    assert counts(tmp_path / "g") == {name: 1}
     assert [main(["gallery", "remove", name, *where]) for _ in range(2)] == [0, 2]
     assert not list((tmp_path / "g").rglob("*.safetensors"))
 

@@ -11,10 +11,11 @@ from scipy.stats import norm
 from necf_jax.cli.main import main
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.gallery import aligned
-from necf_jax.gallery import decision as peak
+from necf_jax.gallery import aligned, peak
 from necf_jax.gallery.decision import Comparison, Rule
 from necf_jax.gallery.gallery import Gallery
+from necf_jax.gallery.placements import AS_STORED, Placement
+from necf_jax.gallery.store import Camera
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo
 
@@ -170,8 +171,9 @@ def test_the_shortlist_gives_the_exhaustive_answer_and_follows_changes(tmp_path,
 
 
 def test_the_threshold_allows_for_cameras_trials_and_size():
-    comparison = Comparison("a", 0.01, 40.0, pixels=3_000_000, trials=4, turns=0)
-    rule = Rule(1e-4, cameras=25, shared=1e-3)
+    camera, placement = Camera("a", (1500, 2000), "raw", ()), Placement(AS_STORED, None, trials=4)
+    comparison = Comparison(camera, placement, 0.01, peak.Peak(40.0), pixels=3_000_000)
+    rule = Rule(1e-4, cameras=25, shared=lambda _: 1e-3)
     assert rule.threshold(comparison) == pytest.approx(4 * norm.isf(1e-6) ** 2)
     assert np.exp(rule.log_chance(comparison)) == pytest.approx(100 * norm.sf(10**0.5))
 

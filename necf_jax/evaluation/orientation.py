@@ -1,0 +1,220 @@
+"""Photos whose pixels are stored turned: finding them, and measuring with them turned to fit their camera."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from necf_jax.evaluation.gram import Similarity
+from necf_jax.evaluation.groups import Group, camera_groups
+from necf_jax.evaluation.inspection import SIGNIFICANT, Fingerprint, centre, fetch, shape_of
+from necf_jax.evaluation.matrix import MixedSizesError
+from necf_jax.evaluation.protocol import Experiment
+from necf_jax.evaluation.request import Variant
+from necf_jax.evaluation.turned_variant import turned_variant
+from necf_jax.evaluation.turns import Turn, best_turn
+from necf_jax.ops.overlay import CELL
+from necf_jax.runtime.hosts import gather, together
+from necf_jax.storage import Place
+
+MOST_IN_A_MEAN = 8
+# The search ends when it has read this many pixels since it last found a turn, in so many fingerprints.
+PIXELS_IN_VAIN, LEAST_IN_VAIN, MOST_IN_VAIN = 1 << 26, 24, 128
+LEANING = 2.5  # Deviations. A photo that matches its camera this well is more likely weak than turned.
+
+
+class Orientation:
+    """Searches the first variant, and turns the same photos in all, so that the results are comparable."""
+
+    def __init__(self, similarity: Similarity, scratch: Place, *, follows_authors: bool) -> None:
+        self._similarity, self._scratch, self._follows_authors = similarity, scratch, follows_authors
+        self._turns: dict[int, Turn] = {}
+        self._searched = follows_authors
+        self.notes: list[str] = []
+
+    def experiment(self, variant: Variant) -> Experiment:
+        """Every host makes this call."""
+        if self._searched:
+            return self._measured(variant)
+        self._searched = True
+        try:
+            experiment = self._measured(variant)
+        except MixedSizesError:
+            if _is_halved(variant) or not (sideways := _sideways_by_shape(variant)):
+                raise
+            self._turns = dict.fromkeys(sideways, Turn(1))  # The search tells whether that is the right way.
+            experiment = self._measured(variant)
+        guessed = set(self._turns)
+        search = _Search(experiment, guessed)
+        found, unsure = search.run()
+        self.notes = search.notes((guessed | found.keys()) - unsure, unsure)
+        if not found:
+            return experiment
+        del experiment, search  # So that two matrices are never held.
+        for place, turn in found.items():
+            self._turns[place] = turn._replace(quarters=(turn.quarters + (place in guessed)) % 4)
+        return self._measured(variant)
+
+    def _measured(self, variant: Variant) -> Experiment:
+        if self._turns:
+            variant = turned_variant(variant, self._turns, self._scratch)
+        return Experiment(variant, self._similarity, every_entry=self._follows_authors)
+
+
+def _is_halved(variant: Variant) -> bool:
+    """Half the rows of a turned photo are other pixels of the sensor, so no turn makes them fit."""
+    return any(folder.setting("half") for folder in variant.folders.values())
+
+
+def _sideways_by_shape(variant: Variant) -> list[int]:
+    """Where a camera has a size both ways round, the photos that lie the way that is rarer in the set."""
+    with together():
+        shapes = [array.shape for f in variant.folders.values() for array in f.arrays(f.samples)]
+    photos = {
+        place: (sample.camera, shapes[place])
+        for place, (folder, sample) in enumerate(variant.stored)
+        if folder is not variant.registered
+    }
+    seen = set(photos.values())
+    usual = 1 if sum(np.sign(height - width) for _, (height, width) in photos.values()) > 0 else -1
+    return [
+        place
+        for place, (camera, (height, width)) in photos.items()
+        if (height - width) * usual < 0 and (camera, (width, height)) in seen
+    ]
+
+
+@dataclass
+class _Camera:
+    """The group that the others are to fit, and what has been read of it and of those that do."""
+
+    main: Group
+    others: list[Group]
+    reference: Fingerprint | None = None
+    count: int = 0
+    fitting: set[int] = field(default_factory=set)
+
+
+class _Search:
+    """Tries turns on the groups of photos that fail to match their camera's main group."""
+
+    def __init__(self, experiment: Experiment, guessed: Collection[int]) -> None:
+        self.stored, self.shape = experiment.stored, experiment.matrix.shape
+        self.any_shape = experiment.similarity.crop is not None
+        self.halved, self.reads, self.untried = _is_halved(experiment.variant), 0, 0
+        self.sideways = set(guessed) or self._sideways(experiment)
+        found = camera_groups(
+            experiment.pairs, experiment.first_query, experiment.matrix.blank, math.prod(self.shape)
+        )
+        self.cameras = []
+        for groups in gather(list(found))[0]:  # The first host decides, since hosts may round differently.
+            main, *others = sorted(map(Group._make, groups), key=self._rank)
+            self.cameras.append(_Camera(main, others, fitting=set(main.members)))
+
+    def run(self) -> tuple[dict[int, Turn], set[int]]:
+        """The turns that were found, and the photos on their side for which none was."""
+        turns: dict[int, Turn] = {}
+        suspects = [] if self.halved or min(self.shape) < CELL else self._suspects()
+        for number, (camera, group) in enumerate(suspects):
+            pixels = math.prod(shape_of(self.stored[group.members[0]]))
+            if self.reads >= np.clip(PIXELS_IN_VAIN // pixels, LEAST_IN_VAIN, MOST_IN_VAIN):
+                self.untried = sum(len(rest.members) for _, rest in suspects[number:])
+                break
+            if (turn := self._fit(camera, group)) is not None:
+                camera.fitting.update(group.members)
+                if turn.quarters:
+                    turns |= dict.fromkeys(group.members, turn)
+            if group.members[0] in turns or not self.sideways.isdisjoint(group.members):
+                self.reads = 0
+        apart = {p for one in self.cameras for g in one.others for p in g.members if p not in one.fitting}
+        return turns, apart & self.sideways
+
+    def notes(self, turned: Collection[int], unsure: Collection[int]) -> list[str]:
+        notes = []
+        if turned:
+            notes.append(
+                f"Photos that are stored turned, and were turned to fit their camera's others "
+                f"{self._some(turned)}"
+            )
+        if turned and self.untried:
+            notes.append(
+                f"More photos that match their camera poorly ({self.untried}) were not tried at other turns. "
+                "Any of them that are stored turned spoil the figures."
+            )
+        cause = "halves cannot be turned" if self.halved else "no turn was found to fit their camera's others"
+        if unsure:
+            notes.append(
+                f"Photos that are stored on their side, which spoils the figures, since {cause} "
+                f"{self._some(unsure)} Turn them back, or leave them out."
+            )
+        others = (group for one in self.cameras for group in one.others if self.halved)
+        apart = (group for group in others if group.strength > SIGNIFICANT and group.leaning <= LEANING)
+        if strays := {place for group in apart for place in group.members} - set(unsure):
+            notes.append(
+                f"Photos that match one another but not their camera's others {self._some(strays)} If "
+                f"they are stored turned, that spoils the figures, since {cause}. "
+                "Evaluate whole fingerprints to find out."
+            )
+        return notes
+
+    def _some(self, places: Collection[int]) -> str:
+        return f"({len(places)}), such as {', '.join(self.stored[p][1].path for p in sorted(places)[:3])}."
+
+    def _sideways(self, experiment: Experiment) -> set[int]:
+        """Where a camera has portrait and landscape photos, those of the kind that it has fewer of."""
+        by_camera: dict[str, dict[int, bool]] = defaultdict(dict)
+        for place, (folder, sample) in enumerate(self.stored):
+            if folder is experiment.variant.registered:
+                continue
+            if sample.portrait is not None:
+                by_camera[sample.camera][place] = bool(sample.portrait)
+            elif self.any_shape and experiment.matrix.mixed_sizes:
+                height, width = shape_of((folder, sample))
+                by_camera[sample.camera][place] = height > width
+        sideways = set()
+        for own in by_camera.values():
+            count = Counter(own.values())
+            sideways |= {place for place, portrait in own.items() if portrait != (count[True] > count[False])}
+        return sideways
+
+    def _rank(self, group: Group) -> tuple[bool, int, int]:
+        return self.sideways.issuperset(group.members), -len(group.members), min(group.members)
+
+    def _suspects(self) -> list[tuple[_Camera, Group]]:
+        """The likeliest first: on their side, with no hint of a match, in company, of a clear camera."""
+
+        def rank(suspect: tuple[_Camera, Group]) -> tuple[bool, bool, bool, float]:
+            camera, group = suspect
+            upright, alone = self.sideways.isdisjoint(group.members), len(group.members) == 1
+            return upright, group.leaning > LEANING, alone, -camera.main.strength
+
+        suspects = [(camera, group) for camera in self.cameras for group in camera.others]
+        return sorted(suspects, key=rank)
+
+    def _fit(self, camera: _Camera, group: Group) -> Turn | None:
+        if camera.reference is None:
+            for other in self.cameras:  # One is held at a time.
+                other.reference = None
+            total, camera.count = self._sum(camera.main.members)
+            camera.reference = np.ascontiguousarray(centre(total, self.shape))
+        (x, count), (folder, _) = self._sum(group.members), self.stored[group.members[0]]
+        quarters = (1, 2, 3) if self.any_shape or x.shape[0] == x.shape[1] else (2,)
+        cropped = not folder.extractor or bool(folder.setting("crop") or folder.blocks)
+        chosen = gather(best_turn(x, camera.reference, quarters, cropped=cropped))[0]
+        turn = None if chosen is None else Turn(*chosen)
+        if turn is not None and camera.count < MOST_IN_A_MEAN:
+            camera.reference += centre(turn.apply(x), self.shape)
+            camera.count += count
+        return turn
+
+    def _sum(self, places: Sequence[int]) -> tuple[Fingerprint, int]:
+        """Of the first few fingerprints, if they have one size; and how many those are."""
+        total, count = fetch(self.stored[places[0]]), 1
+        for place in places[1:MOST_IN_A_MEAN]:
+            if (x := fetch(self.stored[place])).shape == total.shape:
+                total += x
+                count += 1
+        self.reads += len(places[:MOST_IN_A_MEAN])
+        return total, count

@@ -1,0 +1,92 @@
+"""Warning of a logo, watermark or caption, which makes photos match whatever their sensors."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from necf_jax.evaluation.inspection import SIGNIFICANT, Fingerprint, fetch
+from necf_jax.evaluation.matrix import Stored
+from necf_jax.evaluation.pairs import ENTRIES_AT_ONCE, Pairs
+from necf_jax.ops.overlay import CELL, cells_of, colour_of, overlay_cells, without_cells
+from necf_jax.ops.pairwise import spans
+from necf_jax.runtime.hosts import gather
+
+OVERLAY = "An overlay"
+# Of each kind, impostor and genuine: as many pairs as have this many pixels a photo, within these limits.
+PIXELS, LEAST_PAIRS, MOST_PAIRS = 1 << 24, 3, 12
+PLACES = (
+    ("top left", "top", "top right"),
+    ("left", "centre", "right"),
+    ("bottom left", "bottom", "bottom right"),
+)
+
+
+def overlay_notes(
+    pairs: Pairs, references: Sequence[Stored], queries: Sequence[Stored], shape: tuple[int, int]
+) -> list[str]:
+    """A note on marks that two cameras share, and one on those of one camera. Every host makes this call."""
+    if min(shape) < 2 * CELL:
+        return []
+    pixels = math.prod(shape)
+    most = int(np.clip(PIXELS // pixels, LEAST_PAIRS, MOST_PAIRS))
+    notes, explained = [], set[str]()
+    for genuine, chosen in enumerate(gather(_highest(pairs, SIGNIFICANT / math.sqrt(pixels), most))[0]):
+        found = []
+        for row, column in chosen:
+            one, other = references[row], queries[column]
+            if genuine and one[1].camera in explained:
+                continue
+            if where := gather(_marked_places(fetch(one, shape), fetch(other, shape)))[0]:
+                found.append(f"{one[1].path} and {other[1].path} ({where})")
+                explained |= {one[1].camera, other[1].camera}
+        if found:
+            whose, effect = (
+                ("one camera", "flatters the genuine scores")
+                if genuine
+                else ("different cameras", "raises the impostor scores")
+            )
+            notes.append(
+                f"{OVERLAY}, such as a logo, watermark or caption, seems to make photos of {whose} match, "
+                f"which {effect}: {'; '.join(found[:3])}. "
+                "Use photos without it, or a crop that leaves it out."
+            )
+    return notes
+
+
+def _highest(pairs: Pairs, least: float, most: int) -> list[list[tuple[int, int]]]:
+    """The rows and columns of the best impostor and genuine pairs, one for each camera or two cameras."""
+    references, queries = pairs.references, pairs.queries
+    columns, scores = np.zeros((2, len(references)), int), np.zeros((2, len(references)), np.float32)
+    for span in spans(len(references), max(1, ENTRIES_AT_ONCE // len(queries))):
+        rows = references[span]
+        values = pairs.matrix[span, : len(queries)] * (rows.shot[:, None] != queries.shot)
+        same = rows.camera[:, None] == queries.camera
+        for kind, own in enumerate((values * ~same, values * same)):
+            columns[kind, span], scores[kind, span] = own.argmax(1), own.max(1)
+    chosen = []
+    for partner, score in zip(columns, scores, strict=True):
+        best: dict[frozenset[int], tuple[int, int]] = {}
+        for row in np.argsort(-score, kind="stable")[: (score > least).sum()].tolist():
+            cameras = frozenset((references.camera[row], queries.camera[partner[row]]))
+            best.setdefault(cameras, (row, int(partner[row])))
+        chosen.append(list(best.values())[:most])
+    return chosen
+
+
+def _marked_places(a: Fingerprint, b: Fingerprint) -> str:
+    """Where the cells are that carry most of a significant correlation; empty if there are none."""
+    cells = cells_of(a, b)
+    marked, total = overlay_cells(cells), float(cells.product.sum())
+    deviation = math.sqrt(colour_of(cells) * np.square(cells.scale).sum()) / CELL
+    if not marked.any() or total < SIGNIFICANT * deviation:
+        return ""
+    if np.vdot(without_cells(a, marked), without_cells(b, marked)) > total / 2:
+        return ""
+    thirds = [np.arange(length) * 3 // length for length in marked.shape]
+    shares = np.array(
+        ndimage.sum_labels(cells.product * marked, 3 * thirds[0][:, None] + thirds[1], range(9))
+    )
+    names = np.ravel(PLACES)[shares >= shares.max() / 4].tolist()
+    return "all over the frame" if len(names) > 4 else f"at the {' and '.join(names)}"

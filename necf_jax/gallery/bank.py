@@ -1,0 +1,122 @@
+"""The enrolled fingerprints and their transforms, each computed once and kept on a device."""
+
+import threading
+import zlib
+from collections.abc import Callable, Hashable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from necf_jax.extraction.extractor import Settings
+from necf_jax.gallery.placements import Shape
+from necf_jax.gallery.resampling import Plane, band_shape, cosines, extent_of, from_cosines
+from necf_jax.gallery.store import Camera, Reference
+from necf_jax.runtime.devices import free_memory, host_memory
+
+MOST_HOST_BYTES = 4 << 30
+CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cross would give the best one.
+
+
+class Source(Protocol):
+    """Where the fingerprints come from. Each method gives None for a camera that has gone."""
+
+    def reference(self, camera: Camera) -> Reference | None: ...
+
+    def cosines(self, camera: Camera) -> np.ndarray | None: ...
+
+    def signs(self, name: str) -> np.ndarray | None: ...
+
+
+def clipped(x: np.ndarray) -> np.ndarray:
+    """With a deviation of about 1, and no value far above it."""
+    return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
+
+
+def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:
+    """Of images in the corner of a canvas of zeros."""
+    padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
+    return jnp.fft.rfft2(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))
+
+
+class Bank:
+    """Cameras are spread over this process's devices. Safe to use from several threads.
+
+    When its memory is full, what earlier photos used makes way. What the current photo has used stays, since
+    a search goes through the cameras in one order, and would otherwise push out each just before its turn.
+    """
+
+    def __init__(self, source: Source, settings: Settings) -> None:
+        self.source, self.settings, self.devices = source, settings, jax.local_devices()
+        on_cpu = self.devices[0].platform == "cpu"
+        self._room = (
+            min(host_memory() // 4, MOST_HOST_BYTES) if on_cpu else sum(map(free_memory, self.devices)) // 4
+        )
+        self._kept: dict[Hashable, tuple[int, jax.Array]] = {}
+        self._photo, self._lock = 0, threading.Lock()
+
+    def next_photo(self) -> None:
+        self._photo += 1
+
+    def device(self, camera: Camera) -> jax.Device:
+        return self.devices[zlib.crc32(camera.name.encode(errors="replace")) % len(self.devices)]
+
+    def fingerprint(self, camera: Camera) -> jax.Array | None:
+        def load() -> np.ndarray | None:
+            reference = self.source.reference(camera)
+            return reference.fingerprint if reference else None
+
+        return self.kept(camera, "fingerprint", load)
+
+    def plane(self, camera: Camera) -> Plane | None:
+        found = self.fingerprint(camera)
+        return None if found is None else Plane.of(np.asarray(found), camera.sensor, self.settings)
+
+    def cosines(self, camera: Camera) -> jax.Array | None:
+        """Of the camera's `plane`, in the shape that `band_shape` gives."""
+
+        def load() -> np.ndarray | None:
+            if (stored := self.source.cosines(camera)) is not None:
+                return stored
+            plane = self.plane(camera)
+            return cosines(plane.values, band_shape(plane.values.shape)) if plane else None
+
+        return self.kept(camera, "cosines", load)
+
+    def spectrum(self, camera: Camera, shape: Shape, canvas: Shape) -> jax.Array | None:
+        """Of the camera's `plane` at the size `shape`: its own, or no larger than its `cosines`."""
+
+        def load() -> jax.Array | None:
+            if shape == extent_of(camera.sensor, self.settings)[2:]:
+                plane = self.plane(camera)
+                values = plane.values if plane else None
+            else:
+                band = self.cosines(camera)
+                values = None if band is None else from_cosines(np.asarray(band), shape)
+            return None if values is None else spectrum_on(clipped(values), canvas, self.device(camera))
+
+        return self.kept(camera, (shape, canvas), load)
+
+    def kept(
+        self, camera: Camera, name: Hashable, load: Callable[[], np.ndarray | jax.Array | None]
+    ) -> jax.Array | None:
+        """What `load` gives, on the camera's device."""
+        key = camera, name
+        with self._lock:
+            if key in self._kept:
+                array = self._kept.pop(key)[1]
+                self._kept[key] = self._photo, array
+                return array
+        if (loaded := load()) is None:
+            return None
+        array = jax.device_put(loaded, self.device(camera))
+        with self._lock:
+            while self._room < array.nbytes and self._kept:
+                oldest = next(iter(self._kept))
+                if self._kept[oldest][0] == self._photo:
+                    break
+                self._room += self._kept.pop(oldest)[1].nbytes
+            if self._room >= array.nbytes and key not in self._kept:
+                self._kept[key], self._room = (self._photo, array), self._room - array.nbytes
+        return array

@@ -1,0 +1,165 @@
+"""How much of a camera's fingerprint other cameras may share, and what evidence says so."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from necf_jax.gallery.bank import Bank, clipped
+from necf_jax.gallery.peak import measure
+from necf_jax.gallery.placements import AS_STORED, ORIENTATIONS
+from necf_jax.gallery.query import border_of
+from necf_jax.gallery.store import Camera
+from necf_jax.gallery.strength import typical_deviate
+from necf_jax.ops import ncc
+from necf_jax.runtime.threads import core_count
+
+STRICT, CLEAN = 1e-3, 1e-4
+"""The correlation τ between different cameras that is allowed for: without evidence, and at the least."""
+
+PHOTOS_MEASURED = 5
+CLEAN_FAMILIES = {
+    (3024, 4032): re.compile(r"(Apple )?iPhone (6s|7|8|X[RS]?|SE|1[1-4])( .*)?", re.IGNORECASE),
+    (4284, 5712): re.compile(r"(Apple )?iPhone 15( .*)?", re.IGNORECASE),
+}
+"""By the size of their processed photos. docs/thresholds.md has the measurements."""
+
+BEYOND_CHANCE = 4.5
+MOST_UNITS = 6
+NEAREST_REPEAT, REPEAT_DEVIATIONS, LEAST_REPETITION = 24, 10.0, 0.02
+
+Basis = Literal[
+    "family", "other units", "calibration", "none", "shared pattern", "portrait mode", "repeating pattern"
+]
+
+
+class Allowance(NamedTuple):
+    """A camera's τ, and why."""
+
+    shared: float
+    basis: Basis
+
+
+def bound_from(deviates: Sequence[float], pixels: float) -> Allowance:
+    """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
+
+    Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
+    a pattern. Half of either, as a deviation, raises a threshold by more than the pattern raises a score.
+    """
+    count, highest = len(deviates), max(deviates)
+    mean = max(sum(deviates) / count, 0)
+    excess = max(mean + 2 / math.sqrt(count), highest - math.sqrt(2 * math.log(count)))
+    shared = max(excess / 2 / math.sqrt(pixels), CLEAN)
+    if max(highest, mean * math.sqrt(count)) > BEYOND_CHANCE:
+        return Allowance(shared, "shared pattern")
+    return Allowance(shared, "other units") if shared < STRICT else Allowance(STRICT, "none")
+
+
+def repetition_in(fingerprint: np.ndarray) -> float:
+    """The highest correlation with a shifted copy, if it is no accident. A sensor's pattern never repeats."""
+    power = np.square(np.abs(fft.rfft2(clipped(fingerprint), workers=core_count())))
+    shifted = fft.irfft2(power, fingerprint.shape, workers=core_count())
+    shifted /= shifted[0, 0]
+    # Filters and compression leave a trace near the peak, and along its row and column.
+    reach = min(NEAREST_REPEAT, min(shifted.shape) // 4)
+    shifted[np.ix_(*[range(-reach, reach + 1)] * 2)] = 0
+    highest = float(shifted.max())
+    return highest if highest > max(REPEAT_DEVIATIONS * float(shifted.std()), LEAST_REPETITION) else 0.0
+
+
+def same_model(one: str, other: str) -> bool:
+    return bool(one) and one.casefold() == other.casefold()
+
+
+def is_clean_family(camera: Camera) -> bool:
+    family = CLEAN_FAMILIES.get((min(camera.sensor), max(camera.sensor)))
+    return camera.kind == "processed" and family is not None and bool(family.fullmatch(camera.model))
+
+
+class Sharing:
+    """Weighs the evidence on each camera of a gallery. Two cameras are compared once, if it matters."""
+
+    def __init__(self, bank: Bank) -> None:
+        self._bank = bank
+        self._between: dict[frozenset[Camera], tuple[float, int]] = {}
+
+    def allowance(
+        self,
+        camera: Camera,
+        cameras: Sequence[Camera],
+        calibration: Mapping[str, Any] | None,
+        *,
+        portrait_mode: bool = False,
+        photos: int = 1,
+    ) -> Allowance:
+        """Evidence of sharing outweighs any evidence against it. The last two arguments are the query's."""
+        found = [*self._from_units(camera, cameras), *_from_calibration(camera, calibration)]
+        if is_clean_family(camera):
+            # More photos bring out a faint shared pattern, as they do the sensor's own.
+            growth = math.sqrt(max(len(camera.photos) * photos / PHOTOS_MEASURED, 1))
+            found.append(Allowance(min(CLEAN * growth, STRICT), "family"))
+        strict = max(STRICT, calibration["shared_correlation"] if calibration else 0)
+        cleared = [one for one in found if one.basis not in ("shared pattern", "none")]
+        doubts = [one for one in found if one.basis == "shared pattern"]
+        if camera.portraits or portrait_mode:
+            doubts.append(Allowance(strict, "portrait mode"))
+        if camera.repetition:
+            in_a_photo = camera.repetition / math.sqrt(max(len(camera.photos) / photos, 1))
+            doubts.append(Allowance(max(strict, in_a_photo / 2), "repeating pattern"))
+        return max(doubts) if doubts else min(cleared, default=Allowance(strict, "none"))
+
+    def _from_units(self, camera: Camera, cameras: Sequence[Camera]) -> list[Allowance]:
+        """Fingerprints from several photos show a shared pattern better than any one photo would."""
+        units = [
+            other
+            for other in cameras
+            if same_model(camera.model, other.model)
+            and (sorted(other.sensor), other.kind) == (sorted(camera.sensor), camera.kind)
+            and other.name != camera.name
+        ]
+        units = sorted(units, key=lambda other: -typical_deviate(other))[:MOST_UNITS]
+        scores = {other: score for other in units if (score := self._score(camera, other))}
+        if not scores:
+            return []
+        pixels = min(size for _, size in scores.values())
+        found = bound_from([deviate for deviate, _ in scores.values()], pixels)
+        if found.basis == "shared pattern":
+            return [found._replace(shared=max(found.shared, STRICT))]
+        # A unit whose photos do not even match each other would not show a shared pattern either.
+        telling = [
+            deviate for other, (deviate, _) in scores.items() if typical_deviate(other) > BEYOND_CHANCE
+        ]
+        return [bound_from(telling, pixels)] if telling else []
+
+    def _score(self, camera: Camera, other: Camera) -> tuple[float, int] | None:
+        """At the quarter turn that fits best, since either may have been enrolled from turned photos."""
+        key = frozenset((camera, other))
+        if key not in self._between:
+            pair = [self._bank.fingerprint(one) for one in sorted(key, key=lambda one: one.name)]
+            if pair[0] is None or pair[1] is None:
+                return None
+            a, b = map(np.asarray, pair)
+            turns = [one for one in ORIENTATIONS[:4] if one.shape(a.shape) == b.shape]
+            if not turns:
+                return None
+            scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}
+            best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
+            a = np.ascontiguousarray(best.apply(a))
+            peak = measure(a, b, raw=camera.kind == "raw", border=border_of(a.shape))
+            self._between[key] = peak.deviate, a.size
+        return self._between[key]
+
+
+def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> list[Allowance]:
+    """A camera of unknown model takes the figure for the whole gallery, as all do from a version 1 record."""
+    if calibration is None:
+        return []
+    own = calibration.get("cameras", {}).get(camera.name)
+    if own and own["model"] == camera.model:
+        return [Allowance(own["shared"], own["basis"])]
+    if camera.model and "cameras" in calibration:
+        return []
+    return [Allowance(calibration["shared_correlation"], "calibration")]

@@ -1,0 +1,196 @@
+"""Ranking cameras for a photo that was cropped, or cropped and resized: every offset at once, by FFT."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from scipy.fft import next_fast_len
+
+from necf_jax.extraction.extractor import Settings
+from necf_jax.gallery.bank import Bank, clipped, spectrum_on
+from necf_jax.gallery.leads import Lead
+from necf_jax.gallery.placements import (
+    LEAST_OVERLAP,
+    LEAST_ZOOMED_SIDE,
+    Box,
+    Orientation,
+    Placement,
+    Shape,
+    least_scale,
+    offsets,
+)
+from necf_jax.gallery.query import Query
+from necf_jax.gallery.resampling import extent_of, resampled, scaled
+from necf_jax.gallery.store import Camera
+from necf_jax.progress import track
+from necf_jax.runtime.threads import prefetch
+
+SIZE_STEP = 2  # Pixels of the grid. At the best size tried, no edge is then off by more than half a pixel.
+CPU_BATCH_PIXELS, ACCELERATOR_BATCH_PIXELS, MOST_IN_BATCH = 1 << 19, 1 << 25, 64
+PIXELS_HELD = 1 << 27
+
+
+class Trial(NamedTuple):
+    """The photo in one orientation, and at one size on the grid."""
+
+    orientation: Orientation
+    shape: Shape
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A search of cameras of one size, on a grid that is `factor` times as fine as their pixels."""
+
+    cameras: list[Camera]
+    settings: Settings
+    photo: Shape
+    orientations: Mapping[Orientation, float]
+    """With the `trials` of a placement found in each."""
+    factor: float
+    zoomed: bool
+
+    @cached_property
+    def extent(self) -> Box:
+        return extent_of(self.cameras[0].sensor, self.settings)
+
+    @cached_property
+    def grid(self) -> Shape:
+        return scaled(self.extent[2:], self.factor)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The sensor's pixels in one of the grid's, down and across."""
+        return np.divide(self.extent[2:], self.grid)
+
+    @cached_property
+    def trials(self) -> list[Trial]:
+        return sorted(self._trials(), key=lambda trial: trial.shape)
+
+    @cached_property
+    def canvas(self) -> Shape:
+        """Large enough that no offset wraps round onto the camera's fingerprint."""
+        needs = [
+            [
+                max(length, length - starts[0], starts[-1] + extent, extent, len(starts))
+                for length, extent, starts in zip(self.grid, shape, self.starts(shape), strict=True)
+            ]
+            for shape in {trial.shape for trial in self.trials}
+        ]
+        height, width = (next_fast_len(int(n), True) for n in np.max([self.grid, *needs], axis=0))
+        return height, width
+
+    @property
+    def cost(self) -> int:
+        """The pixels that go through an FFT."""
+        return len(self.trials) * (len(self.cameras) + 1) * math.prod(self.canvas)
+
+    @property
+    def chances(self) -> int:
+        """About how many scores the best is chosen from."""
+        each = sum(math.prod(map(len, self.starts(trial.shape))) for trial in self.trials)
+        return each * len(self.cameras)
+
+    def starts(self, shape: Shape) -> list[range]:
+        """The rows and columns of the grid where a corner may lie: on the sensor, and with enough overlap."""
+        found = []
+        for length, extent, corner, step in zip(self.grid, shape, self.extent[:2], self.steps, strict=True):
+            margin = round(corner / step)
+            within, least = offsets(extent, length + 2 * margin), min(LEAST_OVERLAP, extent, length)
+            first = max(within[0] - margin, least - extent)
+            found.append(range(first, max(min(within[-1] - margin, length - least), first) + 1))
+        return found
+
+    def _trials(self) -> Iterator[Trial]:
+        for orientation in self.orientations:
+            shape = orientation.shape(self.photo)
+            size = np.divide(shape, self.steps)
+            shares = np.ones(1)
+            if self.zoomed:
+                size /= least_scale(shape, self.cameras[0].sensor)
+                longest = math.floor(size.max() + 1e-6)
+                shares = np.arange(longest, LEAST_ZOOMED_SIDE * longest, -SIZE_STEP) / size.max()
+            for height, width in np.rint(np.outer(shares, size)).astype(int).tolist():
+                if min(height, width, *self.grid) >= LEAST_OVERLAP // 2:
+                    yield Trial(orientation, (height, width))
+
+    def leads(self, query: Query, bank: Bank) -> list[Lead]:
+        """Each camera's best trial and offset."""
+        area, on_cpu = math.prod(self.canvas), bank.devices[0].platform == "cpu"
+        most = (CPU_BATCH_PIXELS if on_cpu else ACCELERATOR_BATCH_PIXELS) // area
+        size = max(min(most, MOST_IN_BATCH, 1 << (len(self.trials) - 1).bit_length()), 1)
+        batches = [self.trials[start : start + size] for start in range(0, len(self.trials), size)]
+        photo = query.whole
+        if (shrink := max(self.trials[-1].shape) / max(photo.shape)) < 0.5:
+            photo = resampled(photo, scaled(photo.shape, 2 * shrink))
+
+        @lru_cache(8)
+        def sized(shape: Shape) -> np.ndarray:
+            return clipped(photo if shape == photo.shape else resampled(photo, shape))
+
+        def scan(spectra: dict[Camera, jax.Array], batch: list[Trial]) -> list[Lead]:
+            images = np.zeros((size, *self.canvas), np.float32)
+            rows, columns = (np.zeros((size, length), np.float32) for length in self.canvas)
+            for n, (orientation, shape) in enumerate(batch):
+                images[n, : shape[0], : shape[1]] = orientation.apply(sized(orientation.shape(shape)))
+                rows[n], columns[n] = map(_weights, self.starts(shape), shape, self.grid, self.canvas)
+            copies = {d: spectrum_on(images, self.canvas, d) for d in set(map(bank.device, spectra))}
+            peaks = [_peaks(x, copies[bank.device(camera)], rows, columns) for camera, x in spectra.items()]
+            return [
+                self._lead(c, batch, *peak) for c, peak in zip(spectra, jax.device_get(peaks), strict=True)
+            ]
+
+        best: dict[Camera, Lead] = {}
+        label = f"Searching for a {'resized ' * self.zoomed}crop"
+        held = max(PIXELS_HELD // area, 1)
+        for start in range(0, len(self.cameras), held):
+            cameras = self.cameras[start : start + held]
+            loaded = prefetch(lambda camera: bank.spectrum(camera, self.grid, self.canvas), cameras)
+            spectra = {camera: x for camera, x in zip(cameras, loaded, strict=True) if x is not None}
+            for leads in track(prefetch(partial(scan, spectra), batches), label, len(batches)):
+                for lead in leads:
+                    if lead.estimate > best.setdefault(lead.camera, lead).estimate:
+                        best[lead.camera] = lead
+        return list(best.values())
+
+    def _lead(self, camera: Camera, batch: list[Trial], deviates: np.ndarray, shifts: np.ndarray) -> Lead:
+        best = int(deviates[: len(batch)].argmax())
+        orientation, shape = batch[best]
+        corner = [
+            min(starts[0] + (int(shift) - starts[0]) % length, starts[-1])
+            for starts, shift, length in zip(self.starts(shape), shifts[best], self.canvas, strict=True)
+        ]
+        size = np.multiply(shape, self.steps) if self.zoomed else orientation.shape(self.photo)
+        box = Box(*map(float, (*(self.steps * corner + self.extent[:2]), *size)))
+        return Lead(
+            float(deviates[best]), camera, Placement(orientation, box, self.orientations[orientation])
+        )
+
+
+def _weights(starts: range, extent: int, length: int, canvas: int) -> np.ndarray:
+    """Along one side: 0 at shifts that are not searched, and elsewhere what makes up for a small overlap."""
+    shifts, weights = np.array(starts), np.zeros(canvas, np.float32)
+    overlaps = np.minimum(shifts + extent, length) - np.maximum(shifts, 0)
+    weights[shifts % canvas] = np.sqrt(extent * length / overlaps)
+    return weights
+
+
+@jax.jit
+def _peaks(
+    enrolled: Complex[Array, "h half"],
+    photos: Complex[Array, "n h half"],
+    rows: Float[Array, "n h"],
+    columns: Float[Array, "n w"],
+) -> tuple[Float[Array, " n"], Array]:
+    """For each photo, the highest root of the PCE and the shift that gives it."""
+    correlation = jnp.fft.irfft2(enrolled * jnp.conj(photos), (rows.shape[1], columns.shape[1]))
+    energy = jnp.square(correlation).sum(2).sum(1)
+    highest = (correlation * columns[:, None]).max(2) * rows
+    row = highest.argmax(1)
+    column = (correlation[jnp.arange(len(row)), row] * columns).argmax(1)
+    return highest.max(1) * jax.lax.rsqrt(energy + 1e-30), jnp.stack([row, column], 1)
