@@ -113,6 +113,9 @@ class _Side:
         first = result.added[0]
         self.photo = oriented(read_photo(first), Orientation(result.turned.get(first, 0) // 90))
         self.extractor, self.camera = extractor, self._saved.camera
+        if len(self.camera.photos) == 1 and not extractor.estimates_k:
+            # Dividing one photo's residual by its light would only amplify the noise in its shadows.
+            self._saved = Reference(self.camera, extractor.fingerprint(self.photo), None, None)
 
     def query(self) -> Query:
         query = Query(self.photo, self.extractor)

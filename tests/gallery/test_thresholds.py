@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from gallery_photos import SIDE, capture, pattern, shots
+from PIL import Image
+
+from necf_jax.gallery import sharing
+from necf_jax.gallery.gallery import Gallery
+from necf_jax.gallery.sharing import CLEAN, STRICT, Sharing, bound_from, repetition_in
+from necf_jax.gallery.store import Camera
+
+TWELVE_MP, FIVE = (3024, 4032), tuple("abcde")
+
+
+def allowance(model, sensor=TWELVE_MP, photos=FIVE, kind="processed", portrait_mode=False, **fields):
+    camera = Camera("a", sensor, kind, photos, model, **fields)
+    return Sharing(None).allowance(camera, [camera], None, portrait_mode=portrait_mode)
+
+
+def jpeg(path, sensor, shot, model, shared=0.0, portrait=False):
+    exif = Image.Exif()
+    exif[271], exif[272] = "Acme", model
+    exif.get_ifd(0x8769)[0xA401] = 8 * portrait
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pixels = (capture(sensor, shot, shared=shared) >> 8).astype(np.uint8)
+    Image.fromarray(pixels).save(path, quality=100, exif=exif)
+    return path
+
+
+def enrolled(folder, models, shared=0.0):
+    for sensor, model in enumerate(models):
+        for shot in range(3):
+            jpeg(folder / "p" / f"s{sensor}" / f"{shot}.jpg", sensor, shot, model, shared)
+    gallery = Gallery(folder / "g", "wavelet")
+    gallery.enroll(folder / "p")
+    return gallery
+
+
+@pytest.fixture
+def strict_at_this_size(monkeypatch):
+    """As strict on these small frames as the real τ is at 12 megapixels."""
+    monkeypatch.setattr(sharing, "STRICT", STRICT * 3500 / SIDE)
+
+
+def test_only_measured_families_are_mild():
+    assert allowance("Apple iPhone 13 Pro") == allowance("iPhone XR", TWELVE_MP[::-1]) == (CLEAN, "family")
+    assert allowance("Apple iPhone 15 Pro", (4284, 5712)) == (CLEAN, "family")
+    for other in (
+        allowance(""),
+        allowance("samsung SM-G991B"),
+        allowance("Apple iPhone 16 Pro"),
+        allowance("Apple iPhone 17 Pro", (4284, 5712)),
+        allowance("Apple iPhone 14 Pro", (6048, 8064)),
+        allowance("Apple iPhone 13", kind="raw"),
+    ):
+        assert other == (STRICT, "none")
+
+
+def test_a_reason_for_doubt_outweighs_the_family():
+    assert allowance("iPhone 13", portraits=("a",)) == (STRICT, "portrait mode")
+    assert allowance("iPhone 13", portrait_mode=True) == (STRICT, "portrait mode")
+    assert allowance("iPhone 13", repetition=0.5).basis == "repeating pattern"
+    assert allowance("iPhone 13", photos=4 * FIVE) == (2 * CLEAN, "family")
+
+
+def test_a_tiled_pattern_repeats_and_a_sensors_does_not():
+    sensor = pattern(0, (256, 256)).astype(np.float32)
+    tiled = np.tile(pattern(1, (64, 64)), (4, 4)).astype(np.float32)
+    assert repetition_in(sensor) == 0
+    assert repetition_in(sensor + 0.5 * tiled) == pytest.approx(0.25 / 1.25, abs=0.02)
+
+
+def test_more_clean_impostors_lower_the_bound_and_one_high_score_raises_it():
+    assert bound_from([0.0], 4e6) == (pytest.approx(1 / 2000), "other units")
+    assert bound_from([0.0] * 4, 4e6) == (pytest.approx(0.5 / 2000), "other units")
+    assert bound_from([0.0], 1e4) == (STRICT, "none")
+    assert bound_from([0.0] * 9 + [15], 4e6).basis == "shared pattern"
+
+
+@pytest.mark.usefixtures("strict_at_this_size")
+def test_other_units_ease_the_threshold_of_their_model_alone(tmp_path):
+    gallery = enrolled(tmp_path, ["One", "One", "One", "Two"])
+    scores = {one.camera: one for one in gallery.identify(jpeg(tmp_path / "q.jpg", 7, 0, "One")).scores}
+    assert [scores[f"s{n}"].basis for n in range(4)] == ["other units"] * 3 + ["none"]
+    assert scores["s0"].threshold < scores["s3"].threshold / 4
+    in_portrait_mode = gallery.identify(jpeg(tmp_path / "q.jpg", 7, 0, "One", portrait=True))
+    assert {one.basis for one in in_portrait_mode.scores} == {"portrait mode"}
+
+
+def test_units_that_share_a_pattern_refuse_a_stranger_that_has_it(tmp_path):
+    gallery = enrolled(tmp_path, ["One", "One"], shared=0.004)
+    stranger, own = (gallery.identify(jpeg(tmp_path / "q.jpg", n, 9, "One", 0.004)) for n in (7, 1))
+    assert stranger.scores[0].pce > 60
+    assert (stranger.camera, stranger.scores[0].basis, own.camera) == (None, "shared pattern", "s1")
+
+
+@pytest.mark.usefixtures("strict_at_this_size")
+def test_a_near_miss_says_how_to_find_out_and_calibration_settles_it(tmp_path):
+    gallery = enrolled(tmp_path, ["One"])
+    faint = 0.16 * capture(0, 9) + 0.84 * capture(8, 9)
+    photo = tmp_path / "q.png"
+    Image.fromarray((faint / 256).astype(np.uint8)).save(photo)
+    answer = gallery.identify(photo)
+    assert (answer.verdict, answer.scores[0].basis) == ("inconclusive", "none")
+    assert "would match 's0'" in " ".join(answer.warnings)
+    assert "another unit of that model" in " ".join(answer.warnings)
+    gallery.calibrate([jpeg(tmp_path / f"{n}.jpg", n, 0, "Two") for n in range(10, 40)])
+    assert gallery.identify(photo).camera is None
+    gallery.calibrate([jpeg(tmp_path / f"{n}.jpg", n, 0, "One") for n in range(10, 40)])
+    answer = gallery.identify(photo)
+    assert (answer.camera, answer.scores[0].basis) == ("s0", "calibration")
+
+
+def test_a_manifest_names_the_model_where_there_is_no_exif(tmp_path):
+    rows = [f"{path},a,Acme One" for path in shots(tmp_path, 0, range(2))]
+    (tmp_path / "list.csv").write_text("\n".join(["path,camera,camera_model", *rows]))
+    Gallery(tmp_path / "g", "wavelet").enroll(tmp_path / "list.csv")
+    assert Gallery(tmp_path / "g").cameras()[0].model == "Acme One"
