@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 from gallery_photos import SIDE, capture, pattern, shots
@@ -115,3 +117,16 @@ def test_a_manifest_names_the_model_where_there_is_no_exif(tmp_path):
     (tmp_path / "list.csv").write_text("\n".join(["path,camera,camera_model", *rows]))
     Gallery(tmp_path / "g", "wavelet").enroll(tmp_path / "list.csv")
     assert Gallery(tmp_path / "g").cameras()[0].model == "Acme One"
+
+
+def test_a_version_2_gallery_keeps_its_evidence_and_grows(fixtures, tmp_path):
+    gallery = Gallery(shutil.copytree(fixtures / "gallery-v2", tmp_path / "g"))
+    facts = [(one.model, len(one.portraits), one.repetition, bool(one.likeness)) for one in gallery.cameras()]
+    assert facts == [("Acme One", 0, 0, True), ("Acme Two", 1, 0, True)]
+    photo = jpeg(tmp_path / "q.jpg", 0, 9, "One", 0.004)
+    answer = gallery.identify(photo)
+    assert (answer.camera, [one.basis for one in answer.scores]) == (
+        "s0",
+        ["shared pattern", "portrait mode"],
+    )
+    assert gallery.enroll(photo, "s0")[0].total == 3
