@@ -15,7 +15,8 @@ from necf_jax.ops.overlay import CELL, Cells, cells_of, overlay_cells, without_c
 # Demosaicing and compression widen the sensor's own peak, so less may be taken off in processed photos.
 SHOULDER_WEIGHT, RAW_SHOULDER_WEIGHT = 1.0, 2.0
 LEAST_PCE_TO_CHECK = 9.0
-BROAD_BELOW = 0.36
+# The share of the PCE that must rise above the neighbours. Phones smooth their own peak down to 0.19.
+BROAD_BELOW, RAW_BROAD_BELOW = 0.1, 0.36
 
 
 def signed_root(pce: float) -> float:
@@ -61,7 +62,8 @@ def measure(a: np.ndarray, b: np.ndarray, *, raw: bool, border: int = 0, any_siz
     if pce >= LEAST_PCE_TO_CHECK and (marked := overlay_of(a, b, border)).any():
         spread, sharp = scores(without_cells(a, marked), without_cells(b, marked))
     left = pce if spread is None else spread
-    return Peak(pce, spread, sharp if left >= LEAST_PCE_TO_CHECK and sharp < BROAD_BELOW * left else None)
+    broad = left >= LEAST_PCE_TO_CHECK and sharp < (RAW_BROAD_BELOW if raw else BROAD_BELOW) * left
+    return Peak(pce, spread, sharp if broad else None)
 
 
 def overlay_of(a: np.ndarray, b: np.ndarray, border: int = 0) -> np.ndarray:

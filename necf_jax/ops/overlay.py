@@ -1,5 +1,6 @@
 """Telling a sensor's match, which is spread over the frame, from that of a logo or caption."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ CELL = 8
 LEAST_WINDOWS_A_SIDE = 8
 # A window stands out if it agrees this many times better than the median one, and by this many deviations.
 TIMES_MEDIAN, DEVIATIONS = 3.0, 4.5
+BEYOND_HIGHEST = 0.8  # Among very many windows: deviations above the highest that chance gives.
 
 
 class Cells(NamedTuple):
@@ -68,7 +70,8 @@ def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
             break
         typical = max(float(np.median(sums[lit] / scales[lit])), 0)
         excess = sums - TIMES_MEDIAN * typical * scales
-        standing_out = lit & (excess > DEVIATIONS * np.sqrt(np.maximum(variances, 0)))
+        deviations = max(DEVIATIONS, math.sqrt(2 * math.log1p(lit.sum() / side**2)) + BEYOND_HIGHEST)
+        standing_out = lit & (excess > deviations * np.sqrt(np.maximum(variances, 0)))
         marked |= ndimage.maximum_filter(standing_out, side + 3, mode="constant")
         side *= 2
     return marked
