@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
+from necf_jax.runtime.chips import GIB
 from necf_jax.runtime.devices import DATA_AXIS, free_memory
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.signals import end_with_parent, sheltering_workers
@@ -24,7 +25,6 @@ from necf_jax.training.sources import DatasetSource, HostBatch, Source
 logger = logging.getLogger(__name__)
 
 USABLE_SHARE = 0.9  # Of a device's free memory. The rest is for gaps between arrays, and for the programs.
-GIB = 2**30
 
 
 @dataclass(frozen=True)
