@@ -25,11 +25,6 @@ class Comparison:
     scale: float = 1.0
     """The photo's size over the sensor's."""
 
-    @property
-    def sharing_pixels(self) -> float:
-        """Those over which a shared pattern adds up. Shrinking takes less of it than of the pixels."""
-        return self.pixels / min(self.scale, 1)
-
 
 @dataclass(frozen=True)
 class Rule:
@@ -58,4 +53,4 @@ class Rule:
         return float(max(deviate, 0) * self.spread(comparison)) ** 2
 
     def spread(self, comparison: Comparison) -> float:
-        return math.sqrt(1 + comparison.sharing_pixels * self.shared(comparison.camera) ** 2)
+        return math.sqrt(1 + comparison.pixels * self.shared(comparison.camera) ** 2)

@@ -39,9 +39,11 @@ def _flipped(turns: int, box: Box, sensor: Shape, rows: int, columns: int) -> tu
     return orientation, box._replace(top=top, left=left)
 
 
-def _transformed(photo: np.ndarray, box: Box, extent: Box) -> np.ndarray:
-    """The photo's `cosines`, as if it covered exactly `extent`."""
+def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
+    """The turned photo's `cosines`, as if it covered exactly `extent`."""
     band = band_shape(extent[2:])
+    share = max(band) / max(extent[2:]) * max(box[2:]) / max(query.whole.shape)
+    photo = np.ascontiguousarray(np.rot90(query.reduced(share), turns))
     if box != extent:
         scale = np.divide(photo.shape, box[2:])
         origin, size = np.subtract(extent[:2], box[:2]) * scale, np.multiply(extent[2:], scale)
@@ -64,7 +66,7 @@ def framed_leads(
 
     ways = [listed(*_flipped(*base, sensor, *flips)) for base in bases for flips in np.ndindex(2, 2)]
     handicaps = np.log([one.trials for one in ways])
-    photos = [_transformed(np.ascontiguousarray(np.rot90(query.whole, n)), box, extent) for n, box in bases]
+    photos = [_transformed(query, turns, box, extent) for turns, box in bases]
     copies = {device: jax.device_put(photos, device) for device in set(map(bank.device, cameras))}
 
     def lead(camera: Camera) -> Lead | None:

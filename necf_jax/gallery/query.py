@@ -8,6 +8,7 @@ import numpy as np
 from necf_jax.extraction.extractor import Extractor, Settings
 from necf_jax.extraction.methods import grey
 from necf_jax.gallery.placements import AS_STORED, Orientation
+from necf_jax.gallery.resampling import BAND, band_shape, cosines, from_cosines
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.photos.formats.frame import pixel_digest
@@ -79,6 +80,17 @@ class Query:
         fingerprint = self._fingerprint(self.photo, AS_STORED)
         border = border_of(fingerprint.shape)
         return np.pad(fingerprint[border:-border, border:-border], border)
+
+    def reduced(self, share: float) -> np.ndarray:
+        """`whole`, or a smaller copy that still has this share of its height and width."""
+        return (
+            self._coarse if share * max(self.whole.shape) <= BAND + 1 < max(self.whole.shape) else self.whole
+        )
+
+    @cached_property
+    def _coarse(self) -> np.ndarray:
+        shape = band_shape(self.whole.shape)
+        return from_cosines(cosines(self.whole, shape), shape)
 
     def _fingerprint(self, part: Photo, orientation: Orientation) -> np.ndarray:
         is_whole = part.pixels.size == self.photo.pixels.size

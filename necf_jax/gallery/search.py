@@ -26,7 +26,8 @@ from necf_jax.runtime.threads import prefetch
 CROP_GRIDS, ZOOM_GRIDS, NEARLY = (1024, 2048, math.inf), (384, 1024, 2048), 0.7
 # In pixels that go through an FFT, of which two cores manage about 10⁸ a second.
 BUDGET, ALIGNED_BUDGET, THOROUGH_BUDGET = 2.2e8, 4e7, 6e10
-MIRRORED_DELAY = 4
+SCORING_PASSES = 8  # Refining and scoring the leads of a sweep costs about this many FFTs of the photo.
+MIRRORED_PRICE = 4  # Mirrored crops are rare, so their cost counts this many times.
 LEAST_FINALISTS, LATER_FINALISTS, MOST_FINALISTS = 5, 3, 64
 PROMISING = 3.5
 NOTABLE_CHANCE = 0.01
@@ -166,22 +167,24 @@ def _affordable(query: Query, plan: Plan, options: Options, left_out: list[Sweep
     A photo that does not look like a whole frame is always searched for as a crop. One of a camera's own size
     is searched for as an enlarged crop only in a thorough search.
     """
+    scoring = SCORING_PASSES * math.prod(plan.shape)
     steps = [
-        (sweeps, sum(sweep.cost for sweep in sweeps), zoomed, mirrored, level)
+        (sweeps, scoring + sum(sweep.cost for sweep in sweeps), zoomed, mirrored, level)
         for zoomed, grids in ((False, CROP_GRIDS), (True, ZOOM_GRIDS))
         for level in range(len(grids))
         for mirrored in (False, True)
         if (sweeps := list(_sweeps(query, plan, zoomed, mirrored, grids[: level + 1])))
     ]
     budget = ALIGNED_BUDGET if plan.aligned else BUDGET
-    for sweeps, cost, zoomed, mirrored, level in sorted(steps, key=lambda s: s[1] * MIRRORED_DELAY ** s[3]):
+    for sweeps, cost, zoomed, mirrored, level in sorted(steps, key=lambda s: s[1] * MIRRORED_PRICE ** s[3]):
+        affordable = cost * MIRRORED_PRICE**mirrored <= budget
         in_thorough = not zoomed or not level or cost <= THOROUGH_BUDGET
         if options.thorough:
             runs = in_thorough
         elif zoomed:
-            runs = cost <= budget and not plan.aligned
+            runs = affordable and not plan.aligned
         else:
-            runs = cost <= budget or not (mirrored or plan.looks_whole)
+            runs = affordable or not (mirrored or plan.looks_whole)
         if runs:
             budget -= cost
             yield sweeps

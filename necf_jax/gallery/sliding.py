@@ -125,7 +125,7 @@ class Sweep:
         most = (CPU_BATCH_PIXELS if on_cpu else ACCELERATOR_BATCH_PIXELS) // area
         size = max(min(most, MOST_IN_BATCH, 1 << (len(self.trials) - 1).bit_length()), 1)
         batches = [self.trials[start : start + size] for start in range(0, len(self.trials), size)]
-        photo = query.whole
+        photo = query.reduced(2 * max(self.trials[-1].shape) / max(self.photo))
         if (shrink := max(self.trials[-1].shape) / max(photo.shape)) < 0.5:
             photo = resampled(photo, scaled(photo.shape, 2 * shrink))
 
