@@ -1,7 +1,6 @@
 """Where in the frame a match holds, and where it is missing."""
 
 import math
-from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,9 +9,10 @@ from scipy import ndimage
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.overlay import CELL, cell_products, cells_of, colour_of
 
-WINDOW_DEVIATE = 3.5  # A window is as small as lets a typical one show the match by this many deviations.
+WINDOW_DEVIATE = 4.5  # A window is as small as lets a typical one show the match by this many deviations.
 LEAST_WINDOW = 3  # Cells.
 BLACK = 0.02
+FITS, DOUBTFUL = 3, -1.0
 
 
 def local_odds(
@@ -33,21 +33,36 @@ def local_odds(
     scale = np.where(used, cells.scale, np.inf)
     deviates = cells.product / scale * CELL / math.sqrt(colour_of(cells))
     usable = used & (level > BLACK) & (level < SATURATED)
-    expected = np.zeros(used.shape)
-    if usable.any():
-        expected[usable] = _predicted(deviates[usable], level[usable], np.log(scale[usable]))
+    odds = np.zeros(used.shape)
+    if not usable.any():
+        return odds
+    terms, trusted = _terms(light, level, cell_products(photo, photo), usable), usable
+    # Each fit leaves out what the last one doubted, so that it cannot explain away a pasted part.
+    for _ in range(FITS):
+        weights = np.linalg.lstsq(terms[trusted], deviates[trusted], rcond=None)[0]
+        odds = _windowed_odds(deviates, np.maximum(terms @ weights, 0) * usable)
+        trusted = usable & (odds > DOUBTFUL)
+        if 2 * trusted.sum() < usable.sum():
+            break
+    return odds
+
+
+def _terms(light: np.ndarray, level: np.ndarray, energy: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """What predicts a cell's match: how bright it is, how textured, and how strong its residual."""
+    detail = light - ndimage.uniform_filter(light, 3)
+    texture, strength = (
+        ndimage.gaussian_filter(np.log(x / (x[usable].mean() + 1e-30) + 1e-3), 1)
+        for x in (cell_products(detail, detail), energy)
+    )
+    terms = np.ones_like(level), level, level**2, strength, texture, texture**2, texture * level
+    return np.stack(terms, -1).astype(float)
+
+
+def _windowed_odds(deviates: np.ndarray, expected: np.ndarray) -> np.ndarray:
     typical = max(float(np.sqrt(np.square(expected).mean())), 1e-6)
-    side = float(np.clip(WINDOW_DEVIATE / typical, LEAST_WINDOW, max(used.shape)))
+    side = float(np.clip(WINDOW_DEVIATE / typical, LEAST_WINDOW, max(expected.shape)))
     # A Gaussian window of this width averages as many cells as a square of that side.
-    smoothed = partial(ndimage.gaussian_filter, sigma=side / math.sqrt(4 * math.pi), truncate=3)
-    return np.asarray(side**2 * smoothed(expected * (deviates - expected / 2)))
-
-
-def _predicted(deviates: np.ndarray, level: np.ndarray, energy: np.ndarray) -> np.ndarray:
-    """The match that each cell should show, from how bright and how busy it is.
-
-    The fit is pulled halfway to the mean, so that it cannot explain away a pasted part that looks different.
-    """
-    terms = np.stack([np.ones_like(level), level, level**2, energy - energy.mean()], 1).astype(float)
-    fitted = terms @ np.linalg.lstsq(terms, deviates, rcond=None)[0]
-    return np.maximum((fitted + deviates.mean()) / 2, 0)
+    sigma = side / math.sqrt(4 * math.pi)
+    return np.asarray(
+        side**2 * ndimage.gaussian_filter(expected * (deviates - expected / 2), sigma, truncate=3)
+    )

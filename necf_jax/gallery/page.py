@@ -97,7 +97,7 @@ def _cards(answer: Answer) -> str:
     cards = (
         ("PCE", f"{best.pce:,.1f}", f"against {best.camera}"),
         ("Needed", f"{best.threshold:,.1f}", BASES[best.basis]),
-        ("Matches at a false-accept rate of", _chance(best), f"{answer.false_accept_rate:g} was allowed"),
+        ("False-accept rate", _chance(best), f"{answer.false_accept_rate:g} was allowed"),
         ("Pixels compared", f"{best.pixels:,}", position_of(best) or "the same frame, pixel for pixel"),
     )
     each = (f"<div>{name}<b>{value}</b><small>{escape(more)}</small></div>" for name, value, more in cards)
@@ -111,7 +111,8 @@ def _figures(inquiry: Inquiry, answer: Answer) -> str:
         return ""
     legend = (
         '<i class="holds"></i>The match holds. <i class="missing"></i>It is expected but missing, as in a '
-        "pasted-in or retouched part. Where the photo is grey, it cannot tell."
+        "pasted-in or retouched part, but also in small patches of dense texture. Where the photo is grey, it "
+        "cannot tell."
         if answer.camera
         else "Without a match there is nothing to map."
     )

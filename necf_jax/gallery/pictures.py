@@ -26,7 +26,7 @@ from necf_jax.runtime.threads import core_count, prefetch
 
 PATCH, SHIFTS_SHOWN, MAP_SIDE = 48, 16, 640
 MOST_IMPOSTORS = 24
-SURE_ODDS = 5.0  # The log of the odds from which the map's colour is full.
+FAINT_ODDS, SURE_ODDS = 2.0, 8.0  # The logs of the odds at which the map's colour begins, and is full.
 LINEAR_UP_TO = 8
 
 
@@ -141,6 +141,7 @@ def _map(light: np.ndarray, odds: np.ndarray, marked: np.ndarray, way: Orientati
     shape = scaled(size, MAP_SIDE / max(size))
     light, odds, marks = (resampled(x.astype(np.float32), shape)[..., None] for x in (light, odds, marked))
     image = 0.15 + 0.8 * light.clip(0, 1)
-    for colour, cover in ((BLUE, 0.5 * odds / SURE_ODDS), (RED, -0.7 * odds / SURE_ODDS), (AMBER, marks)):
-        image = image + cover.clip(0, 0.5 if colour == BLUE else 0.7) * (to_rgb(colour) - image)
+    holds, missing = ((x - FAINT_ODDS) / (SURE_ODDS - FAINT_ODDS) for x in (odds, -odds))
+    for colour, most, cover in ((BLUE, 0.5, holds), (RED, 0.75, missing), (AMBER, 0.7, marks)):
+        image = image + most * cover.clip(0, 1) * (to_rgb(colour) - image)
     return image_address(way.undo(image), "jpeg")
