@@ -58,7 +58,7 @@ def test_the_page_stands_alone_and_shows_a_pasted_part(tmp_path):
     sources = re.findall(r'(?:src|href)="([^"]*)"', text)
     assert [source[:11] for source in sources] == ["data:image/"] * 5
     shown = np.asarray(Image.open(io.BytesIO(base64.b64decode(sources[0].split(",")[1]))).resize((128, 128)))
-    is_red = shown[..., 0] > shown[..., 2]
+    is_red = shown[..., 0] > shown[..., 2] + 10.0  # Grey is not quite grey in a JPEG.
     assert is_red[26:46, 82:102].all()
     assert not is_red[68:].any()
     assert not is_red[:, :60].any()

@@ -3,10 +3,11 @@ import pytest
 from gallery_photos import SIDE, capture, pattern
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 
 from necf_jax import ops
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.peak import measure
+from necf_jax.gallery.peak import measure, overlay_of
 
 
 def noise(seed, shape):
@@ -25,6 +26,19 @@ def test_a_sensors_match_counts_in_full(share):
     a = noise(0, (512, 512))
     peak = measure(a, share * a + noise(1, a.shape), raw=False)
     assert peak.deviate**2 == pytest.approx(peak.pce, rel=0.01)
+
+
+def test_a_smoothed_sensor_pattern_counts_and_a_blurred_scene_does_not():
+    for blur, counts in ((0.6, True), (2.5, False)):
+        common = gaussian_filter(noise(0, (512, 512)), blur)
+        a, b = (0.3 * common / common.std() + noise(seed, common.shape) for seed in (1, 2))
+        peak = measure(a, b, raw=False)
+        assert peak.pce > 500
+        assert (peak.sharp_pce is None) == counts
+
+
+def test_chance_makes_no_overlay_in_a_phones_frame():
+    assert not overlay_of(noise(0, (3024, 4032)), noise(1, (3024, 4032))).any()
 
 
 def marked(sensor, shot, places):
