@@ -42,14 +42,14 @@ def _flipped(turns: int, box: Box, sensor: Shape, rows: int, columns: int) -> tu
 def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
     """The turned photo's `cosines`, as if it covered exactly `extent`."""
     band = band_shape(extent[2:])
+    if box == extent:
+        return query.cosines(turns, band)
     share = max(band) / max(extent[2:]) * max(box[2:]) / max(query.whole.shape)
     photo = np.ascontiguousarray(np.rot90(query.reduced(share), turns))
-    if box != extent:
-        scale = np.divide(photo.shape, box[2:])
-        origin, size = np.subtract(extent[:2], box[:2]) * scale, np.multiply(extent[2:], scale)
-        height, width = np.minimum(np.ceil(size), band).astype(int).tolist()
-        photo = resampled(photo, (height, width), Box(*origin, *size))
-    return cosines(photo, band)
+    scale = np.divide(photo.shape, box[2:])
+    origin, size = np.subtract(extent[:2], box[:2]) * scale, np.multiply(extent[2:], scale)
+    height, width = np.minimum(np.ceil(size), band).astype(int).tolist()
+    return cosines(resampled(photo, (height, width), Box(*origin, *size)), band)
 
 
 def framed_leads(

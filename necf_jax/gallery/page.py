@@ -111,8 +111,8 @@ def _figures(inquiry: Inquiry, answer: Answer) -> str:
         return ""
     legend = (
         '<i class="holds"></i>The match holds. <i class="missing"></i>It is expected but missing, as in a '
-        "pasted-in or retouched part, but also in small patches of dense texture. Where the photo is grey, it "
-        "cannot tell."
+        "pasted-in or retouched part, but also in small patches of dense texture. Where the photo is grey, "
+        "it cannot tell."
         if answer.camera
         else "Without a match there is nothing to map."
     )

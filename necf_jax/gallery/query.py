@@ -7,8 +7,8 @@ import numpy as np
 
 from necf_jax.extraction.extractor import Extractor, Settings
 from necf_jax.extraction.methods import grey
-from necf_jax.gallery.placements import AS_STORED, Orientation
-from necf_jax.gallery.resampling import BAND, band_shape, cosines, from_cosines
+from necf_jax.gallery.placements import AS_STORED, Orientation, Shape
+from necf_jax.gallery.resampling import BAND, band_shape, cosines, fitted, from_cosines
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.photos.formats.frame import pixel_digest
@@ -87,10 +87,21 @@ class Query:
             self._coarse if share * max(self.whole.shape) <= BAND + 1 < max(self.whole.shape) else self.whole
         )
 
+    def cosines(self, turns: int, band: Shape) -> np.ndarray:
+        """Those of `whole` after no quarter turn or one. A turn exchanges the axes, and reverses one."""
+        found = self._cosines
+        if turns:
+            found = found.T * np.resize(np.array([1, -1], np.float32), (found.shape[1], 1))
+        return fitted(found, band)
+
+    @cached_property
+    def _cosines(self) -> np.ndarray:
+        """As many as any band can have."""
+        return cosines(self.whole, (min(self.whole.shape[0], BAND), min(self.whole.shape[1], BAND)))
+
     @cached_property
     def _coarse(self) -> np.ndarray:
-        shape = band_shape(self.whole.shape)
-        return from_cosines(cosines(self.whole, shape), shape)
+        return from_cosines(self._cosines, band_shape(self.whole.shape))
 
     def _fingerprint(self, part: Photo, orientation: Orientation) -> np.ndarray:
         is_whole = part.pixels.size == self.photo.pixels.size

@@ -55,7 +55,12 @@ def cosines(x: np.ndarray, shape: Shape) -> np.ndarray:
 
     Resizing an image leaves these as they are, and mirroring it changes the signs of the odd ones.
     """
-    found = fft.dctn(x, norm="ortho", workers=core_count())[: shape[0], : shape[1]]
+    return fitted(fft.dctn(x, norm="ortho", workers=core_count()), shape)
+
+
+def fitted(band: np.ndarray, shape: Shape) -> np.ndarray:
+    """Cut to that shape, or filled up with zeros."""
+    found = band[: shape[0], : shape[1]]
     return np.pad(found, [(0, want - have) for want, have in zip(shape, found.shape, strict=True)])
 
 

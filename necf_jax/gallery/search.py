@@ -205,5 +205,5 @@ def _sweeps(
         orientations = {one: trials for one, trials in every.items() if one.mirrored == mirrored}
         factor = 1 if grids[-1] >= (1 if zoomed else NEARLY) * side else grids[-1] / side
         sweep = Sweep(cameras, query.settings, plan.shape, orientations, factor, zoomed)
-        if sweep.trials:
+        if sweep.shapes:
             yield sweep

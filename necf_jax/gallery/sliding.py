@@ -1,7 +1,7 @@
 """Ranking cameras for a photo that was cropped, or cropped and resized: every offset at once, by FFT."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
@@ -69,26 +69,30 @@ class Sweep:
         return np.divide(self.extent[2:], self.grid)
 
     @cached_property
+    def shapes(self) -> dict[Orientation, np.ndarray]:
+        """The photo's sizes on the grid, one a row. Most sweeps are only priced, which needs no more."""
+        return {one: found for one in self.orientations if len(found := self._shapes(one))}
+
+    @cached_property
     def trials(self) -> list[Trial]:
-        return sorted(self._trials(), key=lambda trial: trial.shape)
+        every = (Trial(one, (h, w)) for one, shapes in self.shapes.items() for h, w in shapes.tolist())
+        return sorted(every, key=lambda trial: trial.shape)
 
     @cached_property
     def canvas(self) -> Shape:
-        """Large enough that no offset wraps round onto the camera's fingerprint."""
-        needs = [
-            [
-                max(length, length - starts[0], starts[-1] + extent, extent, len(starts))
-                for length, extent, starts in zip(self.grid, shape, self.starts(shape), strict=True)
-            ]
-            for shape in {trial.shape for trial in self.trials}
-        ]
-        height, width = (next_fast_len(int(n), True) for n in np.max([self.grid, *needs], axis=0))
+        """Large enough that no offset wraps round onto the camera's fingerprint, even at the largest size."""
+        tallest, widest = np.concatenate(list(self.shapes.values())).max(0).tolist()
+        sides = zip(self.grid, (tallest, widest), self.starts((tallest, widest)), strict=True)
+        height, width = (
+            next_fast_len(max(length, length - starts[0], starts[-1] + extent, extent), True)
+            for length, extent, starts in sides
+        )
         return height, width
 
     @property
     def cost(self) -> int:
         """The pixels that go through an FFT."""
-        return len(self.trials) * (len(self.cameras) + 1) * math.prod(self.canvas)
+        return sum(map(len, self.shapes.values())) * (len(self.cameras) + 1) * math.prod(self.canvas)
 
     @property
     def chances(self) -> int:
@@ -106,18 +110,15 @@ class Sweep:
             found.append(range(first, max(min(within[-1] - margin, length - least), first) + 1))
         return found
 
-    def _trials(self) -> Iterator[Trial]:
-        for orientation in self.orientations:
-            shape = orientation.shape(self.photo)
-            size = np.divide(shape, self.steps)
-            shares = np.ones(1)
-            if self.zoomed:
-                size /= least_scale(shape, self.cameras[0].sensor)
-                longest = math.floor(size.max() + 1e-6)
-                shares = np.arange(longest, LEAST_ZOOMED_SIDE * longest, -SIZE_STEP) / size.max()
-            for height, width in np.rint(np.outer(shares, size)).astype(int).tolist():
-                if min(height, width, *self.grid) >= LEAST_OVERLAP // 2:
-                    yield Trial(orientation, (height, width))
+    def _shapes(self, orientation: Orientation) -> np.ndarray:
+        shape = orientation.shape(self.photo)
+        size, shares = np.divide(shape, self.steps), np.ones(1)
+        if self.zoomed:
+            size /= least_scale(shape, self.cameras[0].sensor)
+            longest = math.floor(size.max() + 1e-6)
+            shares = np.arange(longest, LEAST_ZOOMED_SIDE * longest, -SIZE_STEP) / size.max()
+        shapes = np.rint(np.outer(shares, size)).astype(int)
+        return np.asarray(shapes[np.minimum(shapes.min(1), min(self.grid)) >= LEAST_OVERLAP // 2])
 
     def leads(self, query: Query, bank: Bank) -> list[Lead]:
         """Each camera's best trial and offset."""
