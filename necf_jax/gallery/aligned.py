@@ -1,6 +1,7 @@
 """Ranking the cameras whose frame has the photo's size: by bits if they are many, then by correlation."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from necf_jax.gallery.query import Query
 from necf_jax.gallery.store import Camera
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.ops.placement import AnyArray
 from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
 
@@ -22,7 +24,7 @@ CAMERAS_PER_TASK = 512
 
 
 @jax.jit
-def _products(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
+def _products(photos: Sequence[Float[Array, "h w"]], enrolled: Float[AnyArray, "h w"]) -> Float[Array, " n"]:
     """Each photo's projection on the enrolled fingerprint."""
     products = jnp.stack([(photo * enrolled).sum(1).sum() for photo in photos])
     return products * jax.lax.rsqrt((enrolled * enrolled).sum(1).sum() + 1e-30)
@@ -41,6 +43,8 @@ class AlignedSearch:
         """Cameras of one size, each in its best placement: all, or a shortlist of at least `count`."""
         bank, blocks = self._bank, self._blocks
         photos = [query.aligned(one.orientation) for one in placements]
+        # Among very many, later photos seldom meet the same cameras, and keeping them would only fill memory.
+        keep = len(cameras) <= SHORTLIST
         if count is not None and len(cameras) > max(SHORTLIST, count):
             cameras = self._shortlist(photos, cameras, max(SHORTLIST, count))
         if blocks:
@@ -50,11 +54,8 @@ class AlignedSearch:
         copies = {device: jax.device_put(photos, device) for device in set(map(bank.device, cameras))}
 
         def lead(camera: Camera) -> Lead | None:
-            enrolled = (
-                bank.kept(camera, "blocks", lambda: self._weighted(camera))
-                if blocks
-                else bank.fingerprint(camera)
-            )
+            load = partial(self._weighted, camera)
+            enrolled = bank.kept(camera, "blocks" if blocks else "fingerprint", load) if keep else load()
             if enrolled is None:
                 return None
             estimates = np.asarray(_products(copies[bank.device(camera)], enrolled)) / deviations
@@ -64,7 +65,9 @@ class AlignedSearch:
 
     def _weighted(self, camera: Camera) -> np.ndarray | None:
         reference, blocks = self._bank.source.reference(camera), self._blocks
-        if reference is None or reference.luminance is None or blocks is None:
+        if reference is None or blocks is None:
+            return reference.fingerprint if reference else None
+        if reference.luminance is None:
             return None
         return np.asarray(blocks.apply(reference.fingerprint, blocks.weights(reference.luminance)))
 
