@@ -107,6 +107,8 @@ def _listed(photos: Photos, letter: str) -> tuple[str, list[Entry]]:
 class _Side:
     """One side's photos, enrolled. It is the `Keeper` of that enrolment, and the `Source` of a search."""
 
+    _saved: Reference
+
     def __init__(self, name: str, entries: Sequence[Entry], extractor: Extractor, skip_bad: bool) -> None:
         enroller = Enroller(name, self, extractor, None, {})
         result = enroller.add(entries, None, skip_bad=skip_bad, outcome="Nothing was compared.")
