@@ -73,7 +73,8 @@ def test_the_matrix_reads_megabytes_at_a_time(bucket, upload, requests, tmp_path
     evaluate(bucket, tmp_path / "report", **{"crop": crop} if crop else {})
     ranges = [re.search(r"\.npy.* bytes=(\d+)-(\d+)", request) for request in requests]
     sizes = sorted(int(found[2]) - int(found[1]) for found in ranges if found)
-    assert len(sizes) == (8 if crop else 12) and sizes[4] > 4e6  # After a header each.
+    # Each is read for the matrix, and once more in the search for overlays: both times after a header.
+    assert len(sizes) == (16 if crop else 20) and sizes[8] > 4e6
     compared = x[:, 540:1560, 2:1022] if crop else x
     np.testing.assert_allclose(np.load(tmp_path / "report/ncc.npy"), corrcoef(compared), atol=1e-6)
 
