@@ -1,7 +1,6 @@
 """Ranking the cameras whose frame has the photo's size: by bits if they are many, then by correlation."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from necf_jax.gallery.query import Query
 from necf_jax.gallery.store import Camera
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.placement import AnyArray
 from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
 
@@ -24,7 +22,7 @@ CAMERAS_PER_TASK = 512
 
 
 @jax.jit
-def _products(photos: Sequence[Float[Array, "h w"]], enrolled: Float[AnyArray, "h w"]) -> Float[Array, " n"]:
+def _products(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
     """Each photo's projection on the enrolled fingerprint."""
     products = jnp.stack([(photo * enrolled).sum(1).sum() for photo in photos])
     return products * jax.lax.rsqrt((enrolled * enrolled).sum(1).sum() + 1e-30)
@@ -54,8 +52,11 @@ class AlignedSearch:
         copies = {device: jax.device_put(photos, device) for device in set(map(bank.device, cameras))}
 
         def lead(camera: Camera) -> Lead | None:
-            load = partial(self._weighted, camera)
-            enrolled = bank.kept(camera, "blocks" if blocks else "fingerprint", load) if keep else load()
+            enrolled = (
+                bank.kept(camera, "blocks", lambda: self._weighted(camera), keep=keep)
+                if blocks
+                else bank.fingerprint(camera, keep=keep)
+            )
             if enrolled is None:
                 return None
             estimates = np.asarray(_products(copies[bank.device(camera)], enrolled)) / deviations
@@ -65,9 +66,7 @@ class AlignedSearch:
 
     def _weighted(self, camera: Camera) -> np.ndarray | None:
         reference, blocks = self._bank.source.reference(camera), self._blocks
-        if reference is None or blocks is None:
-            return reference.fingerprint if reference else None
-        if reference.luminance is None:
+        if reference is None or reference.luminance is None or blocks is None:
             return None
         return np.asarray(blocks.apply(reference.fingerprint, blocks.weights(reference.luminance)))
 

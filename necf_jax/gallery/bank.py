@@ -62,12 +62,12 @@ class Bank:
     def device(self, camera: Camera) -> jax.Device:
         return self.devices[zlib.crc32(camera.name.encode(errors="replace")) % len(self.devices)]
 
-    def fingerprint(self, camera: Camera) -> jax.Array | None:
+    def fingerprint(self, camera: Camera, *, keep: bool = True) -> jax.Array | None:
         def load() -> np.ndarray | None:
             reference = self.source.reference(camera)
             return reference.fingerprint if reference else None
 
-        return self.kept(camera, "fingerprint", load)
+        return self.kept(camera, "fingerprint", load, keep=keep)
 
     def plane(self, camera: Camera) -> Plane | None:
         found = self.fingerprint(camera)
@@ -99,9 +99,14 @@ class Bank:
         return self.kept(camera, (shape, canvas), load)
 
     def kept(
-        self, camera: Camera, name: Hashable, load: Callable[[], np.ndarray | jax.Array | None]
+        self,
+        camera: Camera,
+        name: Hashable,
+        load: Callable[[], np.ndarray | jax.Array | None],
+        *,
+        keep: bool = True,
     ) -> jax.Array | None:
-        """What `load` gives, on the camera's device."""
+        """What `load` gives, on the camera's device. Without `keep`, it takes no room."""
         key = camera, name
         with self._lock:
             if key in self._kept:
@@ -111,6 +116,8 @@ class Bank:
         if (loaded := load()) is None:
             return None
         array = jax.device_put(loaded, self.device(camera))
+        if not keep:
+            return array
         with self._lock:
             while self._room < array.nbytes and self._kept:
                 oldest = next(iter(self._kept))
