@@ -53,7 +53,7 @@ def extract(
                 extractor = Extractor("default" if extractor is None else extractor)
             groups = group_photos(list_photos(photos, need_cameras=False), bursts, name_of(photos))
         with FolderWriter.opened(place, extractor, layout, groups) as writer:
-            faults = fill_folders(extractor, [writer])
+            faults = fill_folders(writer.extractor, [writer])
             folder = writer.close(faults)
         with together():
             if is_primary():

@@ -1,5 +1,6 @@
 """From photos to fingerprints."""
 
+import copy
 import hashlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from necf_jax.extraction.batches import rows_of
 from necf_jax.extraction.methods import WAVELET, Method, grey, network_method
 from necf_jax.extraction.programs import Finishing
 from necf_jax.extraction.runner import Runner, Sums, estimate_of, fetched
+from necf_jax.model_names import GENERATIONS, KINDS, Shipped, shipped
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.placement import AnyArray
 from necf_jax.photos.decode import read_photo
@@ -39,8 +41,6 @@ _CHOICES = {
     "preset": (None, "photonecf"),
 }
 
-KINDS = ("raw", "processed")
-SHIPPED_NAMES = tuple(f"default-{kind}" for kind in KINDS)
 WAVELET_DIGEST = "wavelet-db4-4-5"
 
 
@@ -71,15 +71,19 @@ class _ModelName:
     digest: str
 
     def __str__(self) -> str:
-        return f"{self.name} ({self.digest[:12]})"
+        name = shipped(self.name)
+        # Two generations can have been stored under one name.
+        named = (Shipped(name.kind, generation) for generation in GENERATIONS) if name else ()
+        exact = (one.name for one in named if _open_shipped(one, "float32")[0] == self.digest)
+        return f"{next(exact, self.name)} ({self.digest[:12]})"
 
 
 class Extractor:
     """Turns photos into fingerprints, on all of this process's devices.
 
     Args:
-        model: `"default"` (a shipped network, chosen by the kind of photo), `"wavelet"`, a `Model`,
-            or anything that `load_model` takes.
+        model: `"default"` (a shipped network, chosen by the kind of photo), `"default-v1"` (the first
+            shipped weights), `"wavelet"`, a `Model`, or anything that `load_model` takes.
         crop: use the central `crop`×`crop` pixels only.
         half: use the `"private"` or the `"public"` half of the rows only.
         split: halve by row `"pairs"`, which keeps a Bayer mosaic, or by the paper's single `"rows"`.
@@ -101,10 +105,13 @@ class Extractor:
         preset: str | None = None,
     ) -> None:
         self.settings = Settings(crop, half, split, postprocess, precision, preset)
-        self._name, self._digest, self._methods = _open(model, precision)
-        self.estimates_k = self._methods["raw"].estimates_k
+        self._use(*_open(model, precision))
+
+    def _use(self, name: str, digest: str, methods: dict[str, Method]) -> None:
+        self._name, self._digest, self._methods = name, digest, methods
+        self.estimates_k = methods["raw"].estimates_k
         enable_compilation_cache()
-        self.runner = Runner(self._methods)
+        self.runner = Runner(methods)
 
     def __repr__(self) -> str:
         changed = (
@@ -177,6 +184,21 @@ class Extractor:
         """Refuse to mix with the fingerprints in `source`, unless they were made as this would make them."""
         require_same(source, recipe_of(record, source), recipe_of(self.record(), source))
 
+    def continuing(self, record: Mapping[str, Any]) -> "Extractor":
+        """This extractor, or its like with the earlier shipped weights that made `record`.
+
+        A name such as `default` leaves the generation open, and stored fingerprints then decide it.
+        """
+        name = shipped(self._name)
+        if name and not name.generation and record.get("digest") != self._digest:
+            for generation in GENERATIONS:
+                digest, methods = _open_shipped(Shipped(name.kind, generation), self.settings.precision)
+                if digest == record.get("digest"):
+                    earlier = copy.copy(self)
+                    earlier._use(self._name, digest, methods)
+                    return earlier
+        return self
+
     @classmethod
     def from_record(
         cls, record: Mapping[str, Any], model: "StrPath | Model | None" = None, source: StrPath = "the record"
@@ -184,13 +206,9 @@ class Extractor:
         """The extractor that wrote `record`. Give `model` if its file has moved."""
         settings = recipe_of(record, source)
         name = settings.pop("model").name
-        if (
-            model is None
-            and name not in ("default", "wavelet", *SHIPPED_NAMES)
-            and not as_place(name).exists()
-        ):
+        if model is None and name != "wavelet" and not shipped(name) and not as_place(name).exists():
             raise InputError(f"{source}: its model, {name}, is not there. Say where it is with `model`.")
-        extractor = cls(name if model is None else model, **settings)
+        extractor = cls(name if model is None else model, **settings).continuing(record)
         extractor.require_same(record, source)
         return extractor
 
@@ -243,22 +261,24 @@ def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str,
     """The model's name for the record, its digest, and the method for each kind of photo."""
     if model == "wavelet":
         return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, WAVELET)
+    if known := shipped(model):
+        return known.name, *_open_shipped(known, precision)
     from necf_jax.models import Model, load_model  # Flax takes a while to import.
 
-    if model == "default":
-        pair = {kind: load_model(f"default-{kind}") for kind in KINDS}
-        digest = hashlib.sha256("".join(one.digest for one in pair.values()).encode()).hexdigest()
-        return (
-            "default",
-            digest,
-            {k: network_method(f"default-{k}", one, precision) for k, one in pair.items()},
-        )
-    if isinstance(model, Model):
-        name, loaded = "(in memory)", model
-    else:
-        loaded = load_model(model)
-        name = str(model if model in SHIPPED_NAMES else as_place(model).absolute())
+    loaded = load_model(model)
+    name = "(in memory)" if isinstance(model, Model) else str(as_place(model).absolute())
     return name, loaded.digest, dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision))
+
+
+def _open_shipped(name: Shipped, precision: str) -> tuple[str, dict[str, Method]]:
+    """A method's name says which of the pair it is. The digest tells the generations apart."""
+    from necf_jax.models import load_model
+
+    models = {kind: load_model(name.of_kind(kind).name) for kind in ([name.kind] if name.kind else KINDS)}
+    methods = {k: network_method(Shipped(k, None).name, one, precision) for k, one in models.items()}
+    if name.kind:
+        return models[name.kind].digest, dict.fromkeys(KINDS, methods[name.kind])
+    return hashlib.sha256("".join(one.digest for one in models.values()).encode()).hexdigest(), methods
 
 
 def recipe_of(record: Mapping[str, Any], source: StrPath) -> dict[str, Any]:

@@ -89,7 +89,8 @@ class FolderWriter:
         self._earlier = self._journal.read()
         if self._earlier and FINGERPRINTS.is_in(folder):
             record, asked = FINGERPRINTS.read(folder), asdict(layout)
-            extractor.require_same(record.get("extractor", {}), folder)
+            self.extractor = extractor.continuing(record.get("extractor", {}))
+            self.extractor.require_same(record.get("extractor", {}), folder)
             require_same(folder, {name: record.get(name) for name in asked}, asked)
         self._states = {file_name(group): [state_of(entry.path) for entry in group] for group in groups}
         self._reused: dict[str, Line] = {}

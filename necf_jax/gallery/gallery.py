@@ -176,7 +176,7 @@ class Gallery:
         if self._model is None and not self._settings:
             return Extractor.from_record(record, source=self.folder)
         model = record["model"] if self._model is None else self._model
-        return Extractor(model, **record["settings"] | self._settings)
+        return Extractor(model, **record["settings"] | self._settings).continuing(record)
 
     @cached_property
     def _store(self) -> Store:

@@ -12,6 +12,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from necf_jax.errors import InputError
+from necf_jax.model_names import shipped
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, hashable
 from necf_jax.models.pth import read_pth
@@ -52,17 +53,18 @@ def save_model(model: Model, path: StrPath) -> None:
 def load_model(source: StrPath | Model) -> Model:
     """`default-raw`, `default-processed`, a model file, a run folder, or the paper's or Noiseprint's `.pth`.
 
+    The two shipped names mean the newest weights, and `default-raw-v1` or `default-processed-v1` the first.
     A file of your own network needs its class to be registered, and to compute what it did when it was saved.
     """
     if isinstance(source, Model):
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{source!r:.60} is not a model. Give a name, a path or Model(network, variables).")
-    if source in ("default", "wavelet"):
+    name, path = shipped(source), as_place(source)
+    if source == "wavelet" or (name and not name.kind):
         raise InputError(f"{source} is not one network. Name default-raw, default-processed or a model file.")
-    path = as_place(source)
-    if source in ("default-raw", "default-processed"):
-        path = SHIPPED / f"{path.name.removeprefix('default-')}.safetensors"
+    if name and name.kind:
+        path = SHIPPED / f"{name.kind}-{name.of_kind(name.kind).generation}.safetensors"
     if path.is_dir():
         path /= RUN_MODEL
         if not path.exists():

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from necf_jax.extraction.extractor import WAVELET_DIGEST, Extractor
 from necf_jax.extraction.methods import grey
+from necf_jax.model_names import shipped
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.storage import StrPath
@@ -77,7 +78,8 @@ def new_observer(model: "StrPath | Model", kind: str, split: str) -> Observer:
         return Observer(extractor, None, split)
     from necf_jax.models.model_file import load_model  # Flax takes a while to import.
 
-    loaded = load_model(f"default-{kind}" if model == "default" else model)
+    name = shipped(model)
+    loaded = load_model(name.of_kind(kind).name if name else model)
     return Observer(Extractor(loaded), loaded, split)
 
 
