@@ -7,5 +7,16 @@ from necf_jax.models.model_file import load_model, save_model
 from necf_jax.models.network import Network
 from necf_jax.models.noiseprint import Noiseprint
 from necf_jax.models.registry import register
+from necf_jax.models.strided import Strided
 
-__all__ = ["Compact", "DnCNN", "Model", "Network", "Noiseprint", "load_model", "register", "save_model"]
+__all__ = [
+    "Compact",
+    "DnCNN",
+    "Model",
+    "Network",
+    "Noiseprint",
+    "Strided",
+    "load_model",
+    "register",
+    "save_model",
+]

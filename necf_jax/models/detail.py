@@ -29,9 +29,9 @@ class Detail(NamedTuple):
 def raw_detail(images: Float[Array, "b H W 1"]) -> Detail:
     """Detail of the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
     logs = jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)
-    smooth = _smooth(logs, (1, 4, 6, 4, 1), period=2)
+    smooth = smoothed(logs, (1, 4, 6, 4, 1), period=2)
     fine = to_cells(logs - smooth)
-    mosaic = _smooth(fine, (1, 3, 4, 4, 4, 3, 1))
+    mosaic = smoothed(fine, (1, 3, 4, 4, 4, 3, 1))
     mosaic -= mosaic.mean(-1, keepdims=True)
     values = 50 * (fine - mosaic)
     brightness = (to_cells(smooth).mean(-1) + 2) / 1.5
@@ -43,9 +43,9 @@ def processed_detail(images: Float[Array, "b H W 3"]) -> Detail:
     """Detail of the luminance, down to the lower frequencies at which PRNU outlasts denoising and JPEG."""
     red, green, blue = (images[..., channel] for channel in range(3))
     luma = 0.3 * red + 0.59 * green + 0.11 * blue
-    smooth = _smooth(luma, (1, 3, 5, 6, 5, 3, 1))
+    smooth = smoothed(luma, (1, 3, 5, 6, 5, 3, 1))
     chroma = jnp.stack([to_cells(c).mean(-1) for c in (green - (red + blue) / 2, 0.7 * (red - blue))], -1)
-    colour = _smooth(chroma, (1, 2, 1))
+    colour = smoothed(chroma, (1, 2, 1))
     values = 100 * jnp.concatenate([to_cells(luma - smooth), chroma - colour], -1)
     brightness = jnp.log(jnp.maximum(to_cells(smooth).mean(-1), 0) + 0.03) + 1
     colourfulness = 4 * jnp.sqrt(jnp.square(colour).sum(-1) + 1e-6)
@@ -55,13 +55,13 @@ def processed_detail(images: Float[Array, "b H W 3"]) -> Detail:
 def _with_context(
     values: Array, floor: float, brightness: Array, colourfulness: Array, peak: Array
 ) -> Detail:
-    variance = _smooth(jnp.square(values[..., :4]).mean(-1), (1, 2, 1)) + floor
+    variance = smoothed(jnp.square(values[..., :4]).mean(-1), (1, 2, 1)) + floor
     saturation = jnp.minimum(jnp.maximum(to_cells(peak).max(-1), 0), 1) ** 6
     context = jnp.stack([brightness, jnp.log(variance) / 2 - 0.5, colourfulness, saturation], -1)
     return Detail(*map(cpu_barrier, (values, variance[..., None], context)))
 
 
-def _smooth(x: Array, taps: Sequence[int], period: int = 1) -> Array:
+def smoothed(x: Array, taps: Sequence[int], period: int = 1) -> Array:
     """A separable filter over axes 1 and 2.
 
     It pads by repeating the last `period` rows, so that each padded pixel has the Bayer colour that belongs
@@ -69,13 +69,13 @@ def _smooth(x: Array, taps: Sequence[int], period: int = 1) -> Array:
     """
     for axis in (1, 2):
         length = x.shape[axis]
-        padded = cpu_barrier(_extended(x, axis, len(taps) // 2, period))
+        padded = cpu_barrier(extended(x, axis, len(taps) // 2, period))
         shifted = (lax.slice_in_dim(padded, at, at + length, axis=axis) for at in range(len(taps)))
         x = cpu_barrier(sum(tap / sum(taps) * s for tap, s in zip(taps, shifted, strict=True)))
     return x
 
 
-def _extended(x: Array, axis: int, reach: int, period: int) -> Array:
+def extended(x: Array, axis: int, reach: int, period: int) -> Array:
     """The rims are written into a padded copy, since the CPU concatenates along an inner axis slowly."""
     length = x.shape[axis]
     padded = jnp.pad(x, [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)])

@@ -14,11 +14,14 @@ from necf_jax.models.compact import Compact
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.network import has_precision, hashable
 from necf_jax.models.noiseprint import Noiseprint
+from necf_jax.models.strided import Strided
 
 NetworkClass = TypeVar("NetworkClass", bound=type[nn.Module])
 
-BUILT_IN: Mapping[str, type[nn.Module]] = {cls.architecture: cls for cls in (DnCNN, Compact, Noiseprint)}
-LIMITS = {"depth": (2, 256), "width": (1, 4096)}  # Of the built-in networks.
+BUILT_IN: Mapping[str, type[nn.Module]] = {
+    cls.architecture: cls for cls in (DnCNN, Compact, Strided, Noiseprint)
+}
+LIMITS = {"depth": (2, 256), "width": (1, 4096), "coarse_width": (1, 4096)}  # Of the built-in networks.
 
 _registered = dict(BUILT_IN)
 

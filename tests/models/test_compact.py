@@ -6,7 +6,8 @@ from scipy import fft
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.metrics import roc
-from necf_jax.models.compact import Compact, cosine_frame
+from necf_jax.models.compact import Compact
+from necf_jax.models.gating import cosine_frame
 from necf_jax.models.model_file import SHIPPED, load_model
 from necf_jax.ops.images import depth_to_space
 from necf_jax.photos.decode import read_photo
@@ -52,7 +53,7 @@ def wavelet():
 
 
 def test_the_first_frame_is_a_tapered_dct():
-    filters = np.asarray(depth_to_space(cosine_frame().transpose(3, 0, 1, 2)))[..., 0]
+    filters = np.asarray(depth_to_space(cosine_frame(6, 2)[0].transpose(3, 0, 1, 2)))[..., 0]
     taper = np.sqrt(np.sin((np.arange(6) + 0.5) * np.pi / 6))
     spectra = np.abs(fft.dctn(filters / np.outer(taper, taper), axes=(1, 2))).reshape(36, 36)
     assert ((spectra > 1e-4).sum(1) == 1).all()

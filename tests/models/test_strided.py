@@ -1,0 +1,54 @@
+import jax
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from necf_jax.errors import InputError
+from necf_jax.models import Strided, strided
+from necf_jax.ops.images import depth_to_space
+
+pytestmark = pytest.mark.slow
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.fixture(scope="module", params=[1, 3])
+def untrained(request):
+    network = Strided(channels=request.param, depth=2, width=8, coarse_width=8)
+    variables = jax.jit(network.init)(jax.random.key(0), np.zeros((1, 16, 16, network.channels), np.float32))
+    apply = jax.jit(network.apply)
+    return network, lambda planes: apply(
+        variables, np.float32(planes)[..., None].repeat(network.channels, -1)
+    )
+
+
+def test_cells_are_filled_by_bilinear_interpolation():
+    means = RNG.random((1, 5, 7, 1), np.float32)
+    expected = ndimage.zoom(means[0, ..., 0], 4, order=1, mode="nearest", grid_mode=True)
+    np.testing.assert_allclose(strided._from_cells(strided._interpolated(means))[0], expected, atol=1e-6)
+
+
+def test_a_mosaic_of_one_colour_has_no_detail():
+    mosaic = depth_to_space(np.float32([0.2, 0.5, 0.5, 0.3]) * np.ones((1, 8, 8, 4), np.float32))
+    np.testing.assert_allclose(strided._raw_cells(mosaic).detail, 0, atol=1e-4)
+
+
+def test_untrained_it_already_finds_k_and_nothing_in_an_even_image(untrained):
+    k = RNG.standard_normal((128, 128))
+    marked, even = untrained[1]([0.5 * (1 + 0.01 * k), np.full(k.shape, 0.5)])
+    assert np.corrcoef(marked.ravel(), k.ravel())[0, 1] > 0.8
+    assert np.abs(even).max() < 1e-4
+
+
+def test_the_halo_covers_all_that_an_output_depends_on(untrained):
+    network, apply = untrained
+    inside, reach = slice(56, 72), slice(56 - network.halo, 72 + network.halo)
+    planes = np.stack([RNG.uniform(0.48, 0.52, (128, 128)), RNG.uniform(0, 1, (128, 128))])
+    planes[1, reach, reach] = planes[0, reach, reach]
+    first, second = apply(planes)
+    np.testing.assert_allclose(first[inside, inside], second[inside, inside], atol=1e-6)
+
+
+def test_other_channel_counts_are_refused():
+    with pytest.raises(InputError, match="strided cannot take 2 channels"):
+        Strided(channels=2)
