@@ -9,7 +9,7 @@ import numpy as np
 from necf_jax.dataset.prepare import prepare
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.metrics import Roc
-from necf_jax.photos.listing import list_photos
+from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
 from necf_jax.simulator.simulate import simulate
 from necf_jax.training.config import load_config
@@ -50,16 +50,21 @@ class Study:
 
     def score(self, model: str | Path, **settings: Any) -> str:
         """AUC and EER as table cells, one photo against one, over each 128×128 quarter."""
-        extractor, entries = Extractor(model, **settings), list_photos(self.folder / "test")
-        samples = ([extractor.read(entry.path)] for entry in entries)
-        prints = np.stack([fingerprint for _, fingerprint in extractor.fingerprints(samples)])
-        count = SIZE // TILE
-        tiles = prints.reshape(-1, count, TILE, count, TILE).transpose(1, 3, 0, 2, 4)
-        scores = np.stack([np.corrcoef(tile) for tile in tiles.reshape(count**2, len(entries), -1)])
-        cameras = np.array([entry.camera for entry in entries])
-        same = cameras[:, None] == cameras
-        curve = Roc.from_scores(scores[:, np.triu(same, 1)], scores[:, np.triu(~same, 1)])
+        curve = tile_roc(Extractor(model, **settings), self.folder / "test", TILE)
         return f"{100 * curve.auc:.1f} % | {100 * curve.eer:.1f} %"
+
+
+def tile_roc(extractor: Extractor, photos: Photos, tile: int) -> Roc:
+    """One photo against one, at each tile position. Pairs of two flat fields are left out."""
+    entries = list_photos(photos)
+    samples = ([extractor.read(entry.path)] for entry in entries)
+    prints = np.stack([fingerprint for _, fingerprint in extractor.fingerprints(samples)])
+    count = prints.shape[1] // tile
+    tiles = prints.reshape(-1, count, tile, count, tile).transpose(1, 3, 0, 2, 4)
+    scores = np.stack([np.corrcoef(one) for one in tiles.reshape(count**2, len(entries), -1)])
+    cameras, flat = np.array([entry.camera for entry in entries]), np.array([entry.flat for entry in entries])
+    same, pairs = cameras[:, None] == cameras, np.triu(~(flat[:, None] & flat), 1)
+    return Roc.from_scores(scores[:, pairs & same], scores[:, pairs & ~same])
 
 
 def last_metrics(run: Path) -> dict[str, float]:

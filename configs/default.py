@@ -17,9 +17,18 @@ def get_config() -> ConfigDict:
     config.simulation.size = 64
     config.simulation.scenes = ""  # A folder of images, used beside procedural scenes.
     config.simulation.mono_share = 0.5
+    # Of processed designs, the share that are phones; of those, the share that save HEVC (the heic extra).
+    config.simulation.phone_share = 0.0
+    config.simulation.hevc_share = 0.0
+    config.simulation.web_share = 0.0  # Of processed designs, the share whose photos a web site shrinks.
     config.simulation.photos_per_sensor = 1
     config.simulation.sensors_per_model = 2
     config.simulation.impostor_weight = 20.0
+    # The error is divided by the output's strength to this power. With 2, a faint photo's gain of 1 % counts
+    # as much as a clear one's.
+    config.simulation.evenness = 1.0
+    # Each batch is trained on in this many of its 8 turns and mirror images, which saves simulating.
+    config.simulation.uses = 1
 
     # For another network replace this whole, as in config.model = {"architecture": "MyNetwork", "width": 8}.
     config.model = ConfigDict()
@@ -29,7 +38,8 @@ def get_config() -> ConfigDict:
     config.model.batch_norm = False
     config.model.subpixel = True
     config.model.skip = True  # Predict the residual itself, and not the clean image.
-    # A model file, run folder or .pth to fine-tune. Its network is then used, and `model` is not.
+    # A model file, run folder, .pth or shipped model to fine-tune. Its network is then used, and `model` is
+    # not. "default" is default-processed for colour data, and default-raw for grey.
     config.init = ""
     # The operands of the convolutions: float32, tf32 or bfloat16. Weights, sums and losses are float32.
     config.precision = "float32"
@@ -44,6 +54,7 @@ def get_config() -> ConfigDict:
     # The weight of each loss. A weight of 0 costs nothing.
     config.loss = ConfigDict()
     config.loss.triplet = 1.0
+    config.loss.separation = 0.0
     config.loss.frequency = 1.0
     config.loss.denoising = 0.0
     config.loss.simulated = 0.0

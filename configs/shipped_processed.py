@@ -1,15 +1,20 @@
 """The shipped model for processed photos, from scratch on the simulator. docs/model-card.md has its results.
 
 necf train --config shipped_processed --workdir RUN --config.simulation.scenes=scenes
+
+It needs the heic extra. `shipped_processed:v1` has the settings of the first shipped model.
 """
 
 from ml_collections import ConfigDict
 from necf_jax.configs import shipped_raw
 
 
-def get_config() -> ConfigDict:
-    config = shipped_raw.get_config()
+def get_config(generation: str = "v2") -> ConfigDict:
+    config = shipped_raw.get_config(generation)
     config.simulation.update(kind="processed", mono_share=0.03)
     config.model.channels = 3
-    config.num_steps = 8_500
+    if generation == "v1":
+        config.num_steps = 8_500
+    else:
+        config.simulation.update(phone_share=0.7, hevc_share=0.65, web_share=0.3, evenness=2.0, uses=8)
     return config

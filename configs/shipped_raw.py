@@ -1,25 +1,33 @@
 """The shipped model for raw photos, from scratch on the simulator. docs/model-card.md has its results.
 
 necf train --config shipped_raw --workdir RUN --config.simulation.scenes=scenes
+
+`shipped_raw:v1` has the settings of the first shipped model, for resuming a run that began with them.
 """
 
 from ml_collections import ConfigDict
 from necf_jax.configs import default
 
+from necf_jax.errors import InputError
 
-def get_config() -> ConfigDict:
+
+def get_config(generation: str = "v2") -> ConfigDict:
+    if generation not in ("v1", "v2"):
+        raise InputError(f"there is no shipped model {generation!r}. Give v1 or v2.")
     config = default.get_config()
     config.source = "simulator"
     config.simulation.size = 96
-    config.model = {"architecture": "compact", "channels": 1, "depth": 4, "width": 32}
-
     config.batch_size = 8
-    config.num_steps = 8_000
     config.loss.update(triplet=0.0, frequency=0.0, simulated=1.0)
-    config.optimizer.update(name="muon", learning_rate=4e-3, weight_decay=0.05, clip_norm=1.0)
-    config.optimizer.update(schedule="linear", warmup_steps=30, decay_share=0.6)
-
+    config.optimizer.update(name="muon", weight_decay=0.05, clip_norm=1.0, schedule="linear", decay_share=0.6)
     config.validation.share = 0.0
-    config.log_every = 100
-    config.checkpoint_every = 500
+    if generation == "v1":
+        config.model = {"architecture": "compact", "channels": 1, "depth": 4, "width": 32}
+        config.optimizer.update(learning_rate=4e-3, warmup_steps=30)
+        config.update(num_steps=8_000, log_every=100, checkpoint_every=500)
+    else:
+        config.model = {"architecture": "strided", "channels": 1, "depth": 4, "width": 48, "coarse_width": 64}
+        config.simulation.update(size=128, uses=4, evenness=1.5)
+        config.optimizer.update(learning_rate=1.5e-3, warmup_steps=100, decay_share=0.8)
+        config.update(num_steps=88_000, log_every=200, checkpoint_every=2_000)
     return config.lock()

@@ -1,4 +1,7 @@
-"""The paper's two losses and its mining: pure, per example, and at home in `jit`, `pmap` and `shard_map`."""
+"""The paper's two losses and its mining, and one for fine-tuning.
+
+All are pure, per example, and at home in `jit`, `pmap` and `shard_map`.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +14,7 @@ from necf_jax.ops import pairwise
 from necf_jax.ops.correlation import unit_length
 from necf_jax.ops.placement import by_feature, image_filter, on_any_mesh
 
-__all__ = ["Mined", "Triplets", "batch_hard", "focal_frequency_loss", "triplet_loss"]
+__all__ = ["Mined", "Triplets", "batch_hard", "focal_frequency_loss", "separation_loss", "triplet_loss"]
 
 _ROUNDING = 1e-6  # Residuals of unit length that are nearer than this differ by float32's error alone.
 
@@ -84,8 +87,43 @@ def triplet_loss(
     return Triplets(complete * jnp.maximum(positive - negative + margin, 0), positive, negative)
 
 
+@on_any_mesh
+def separation_loss(
+    residuals: Float[Array, "local *pixels"],
+    identities: Int[Array, " local"],
+    *,
+    margin: float = 3.0,
+    axis_name: str | None = None,
+) -> Float[Array, " local"]:
+    """The mean of softplus(margin − z) over each anchor's positives. This is not in the paper.
+
+    z is the pair's NCC over the root mean square of the anchor's NCCs with its negatives: how many deviations
+    it lies above chance. Every pair counts, so the gradient is far steadier than that of the hardest triplet,
+    which in faint fingerprints is mostly chosen by noise. The other arguments are those of `triplet_loss`.
+
+    >>> residuals = jnp.array([[1.0, 0.0, -1.0], [2.0, 0.0, -2.0], [1.0, -1.0, 0.0]])
+    >>> print(separation_loss(residuals, jnp.array([0, 0, 1]), margin=2.0).round(2))  # z is 1 / 0.5.
+    [0.69 0.69 0.  ]
+    """
+    rows, anchors = unit_length(residuals), jnp.arange(len(residuals))
+    if axis_name is None:
+        ncc, others = pairwise.all_pairs(_products, rows, rows), identities
+    else:
+        rows, others = by_feature(rows, axis_name), lax.all_gather(identities, axis_name, tiled=True)
+        ncc = lax.psum_scatter(_products(rows, rows), axis_name, tiled=True)
+        anchors += len(residuals) * lax.axis_index(axis_name)
+    negative = identities[:, None] != others
+    positive = ~negative & (anchors[:, None] != jnp.arange(len(others))) & negative.any(1, keepdims=True)
+
+    def mean(values: Array, chosen: Array) -> Array:
+        return (values * chosen).sum(1) / jnp.maximum(chosen.sum(1), 1)
+
+    chance = jnp.sqrt(mean(ncc**2, negative) + _ROUNDING**2)
+    return mean(jnp.logaddexp(0, margin - ncc / chance[:, None]), positive)
+
+
 def _products(a: Array, b: Array) -> Array:
-    """One product, and not the several of `pairwise.dot_tile`: these only choose pairs."""
+    """One product, and not the several of `pairwise.dot_tile`: a loss does without the last digits."""
     return jnp.einsum("if,jf->ij", a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -57,8 +57,18 @@ def _register_simulate(commands: Commands) -> None:
         default="mixed",
         help="the colour filters (default: mixed, every second design is monochrome)",
     )
-    add("--format", choices=("dng", "jpeg"), default="dng", help="raw, or processed (default: dng)")
+    add("--format", choices=("dng", "jpeg", "heic"), default="dng", help="raw, or processed (default: dng)")
     add("--scenes", metavar="DIR", help="a folder of images to photograph (default: procedural scenes)")
+    add("--phones", action="store_true", help="merge frames, tone-map and denoise, as recent phones do")
+    add(
+        "--web-size",
+        type=positive_int,
+        metavar="N",
+        help="shrink each photo to this side, as a web site does",
+    )
+    add(
+        "--correlation", type=float, metavar="R", help="of neighbouring pixels' patterns (default: 0 to 0.16)"
+    )
     parser.set_defaults(run=_simulate)
 
 
@@ -66,4 +76,5 @@ def _simulate(args: argparse.Namespace) -> None:
     from necf_jax.simulator.simulate import simulate
 
     names = ("cameras", "photos", "size", "seed", "camera_models", "burst", "flats", "sensor", "format")
-    simulate(args.out, scenes=args.scenes, **{name: getattr(args, name) for name in names})
+    more = ("scenes", "phones", "web_size", "correlation")
+    simulate(args.out, **{name: getattr(args, name) for name in (*names, *more)})

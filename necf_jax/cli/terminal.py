@@ -14,8 +14,8 @@ SECONDS_BETWEEN_LINES = 15
 FLAGS = {"block": "--block-size"} | {
     name: "--" + name.replace("_", "-")
     for name in (
-        "aligned_only", "camera", "colour", "coordinator", "crop", "data", "import", "model", "num_processes",
-        "out", "process_id", "register", "size", "skip_bad", "thorough", "workdir", "zkey",
+        "aligned_only", "camera", "colour", "coordinator", "crop", "data", "format", "import", "model",
+        "num_processes", "out", "process_id", "register", "size", "skip_bad", "thorough", "workdir", "zkey",
     )
 }  # fmt: skip
 COMMANDS = {"cameras()": "gallery list", "calibrate()": "gallery calibrate"} | {

@@ -5,8 +5,14 @@ from typing import Any
 import numpy as np
 
 from necf_jax.errors import InputError
-from necf_jax.simulator.examples import WINDOW, processed_example, raw_example, wide_camera_model
-from necf_jax.simulator.pipeline import random_pipeline
+from necf_jax.simulator import codecs
+from necf_jax.simulator.examples import (
+    MARGIN,
+    processed_example,
+    random_processing,
+    raw_example,
+    wide_camera_model,
+)
 from necf_jax.simulator.scenes import list_images, open_image
 from necf_jax.simulator.sensor import random_sensor
 
@@ -27,8 +33,15 @@ def check_simulation(simulation: Any, channels: int) -> None:
         raise InputError(f"simulation.size is {simulation.size}. Give a multiple of 4 from 16 up.")
     if min(simulation.photos_per_sensor, simulation.sensors_per_model) < 1:
         raise InputError("simulation.photos_per_sensor and sensors_per_model must be 1 or more. Raise them.")
-    if not 0 <= simulation.mono_share <= 1:
-        raise InputError(f"simulation.mono_share is {simulation.mono_share}. Give a share from 0 to 1.")
+    for name in ("mono_share", "phone_share", "hevc_share", "web_share"):
+        if not 0 <= simulation[name] <= 1:
+            raise InputError(f"simulation.{name} is {simulation[name]}. Give a share from 0 to 1.")
+    if not 1 <= simulation.uses <= 8:
+        raise InputError(
+            f"simulation.uses is {simulation.uses}. An image has 8 orientations, so give 1 to 8."
+        )
+    if simulation.kind == "processed" and simulation.phone_share and simulation.hevc_share:
+        codecs.heif()
     for path in list_images(simulation.scenes) if simulation.scenes else ():
         open_image(path)
 
@@ -36,9 +49,9 @@ def check_simulation(simulation: Any, channels: int) -> None:
 def simulated_batch(simulation: Any, seed: int, step: int, start: int, stop: int) -> dict[str, np.ndarray]:
     """Examples `start` to `stop` of a step's batch, each a pure function of (seed, step, its index).
 
-    `image` is (n, size, size, channels). `target` is the sensor's K with unit deviation. Neighbouring
-    examples share a sensor (`identity`), and neighbouring sensors the pattern and processing of a
-    `camera_model`.
+    `image` is (n, size, size, channels). `target` is the sensor's K with unit deviation, and `expected`
+    what its noise tells of that. Neighbouring examples share a sensor (`identity`), and neighbouring sensors
+    the pattern and processing of a `camera_model`.
     """
     examples = [_example(simulation, seed, step, index) for index in range(start, stop)]
     return {name: np.stack([example[name] for example in examples]) for name in examples[0]}
@@ -52,15 +65,12 @@ def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any
         for stream, number in ((MODEL_STREAM, design), (SENSOR_STREAM, identity), (PHOTO_STREAM, index))
     )
     mono = design_rng.random() < simulation.mono_share
-    sensor = random_sensor(sensor_rng, wide_camera_model(design_rng, simulation.size, mono=mono))
     if simulation.kind == "raw":
-        image = raw_example(rng, sensor, simulation.scenes)
+        model = wide_camera_model(design_rng, simulation.size + 2 * MARGIN, mono=mono)
+        example = raw_example(rng, random_sensor(sensor_rng, model), simulation.scenes)
     else:
-        down, across = design_rng.integers(8, size=2).tolist()
-        image = processed_example(rng, sensor, random_pipeline(design_rng), (down, across), simulation.scenes)
-    return {
-        "image": image,
-        "target": sensor.prnu[WINDOW] / sensor.model.prnu_strength,
-        "identity": np.int32(identity),
-        "camera_model": np.int32(design),
-    }
+        processing = random_processing(design_rng, simulation)
+        side, phone = processing.sensor_side(simulation.size), processing.phone is not None
+        sensor = random_sensor(sensor_rng, wide_camera_model(design_rng, side, mono=mono, phone=phone))
+        example = processed_example(rng, sensor, processing, simulation.size, simulation.scenes)
+    return example._asdict() | {"identity": np.int32(identity), "camera_model": np.int32(design)}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from necf_jax.simulator.draws import Rng, log_uniform
+from necf_jax.simulator.draws import Plane, Rng, log_uniform
 from necf_jax.simulator.scenes import flat_scene, image_scene, procedural_scene
 from necf_jax.simulator.sensor import Sensor, expose, sample
 from necf_jax.storage import Place
@@ -18,6 +18,14 @@ def shoot(
     rng: Rng, sensor: Sensor, *, frames: int = 1, flat: bool = False, images: Sequence[Place] = ()
 ) -> Iterator[np.ndarray]:
     """The raw frames of one hand-held burst, of a procedural scene, a part of `images` or a flat field."""
+    for light, gain in views(rng, sensor, frames=frames, flat=flat, images=images):
+        yield expose(rng, sensor, light, gain)
+
+
+def views(
+    rng: Rng, sensor: Sensor, *, frames: int, flat: bool, images: Sequence[Place]
+) -> Iterator[tuple[Plane, float]]:
+    """The light on the sensor for each frame of `shoot`, with the gain that the camera chose."""
     height, width = sensor.prnu.shape
     shape = (height + SHAKE + 2 * MARGIN, width + SHAKE + 2 * MARGIN)
     if flat:
@@ -30,7 +38,7 @@ def shoot(
     highlights = float(np.quantile(sample(sensor.model, scene)[::3, ::3], 0.98))
     for top, left in MARGIN + rng.integers(SHAKE + 1, size=(frames, 2)):
         light = sample(sensor.model, scene[:, top : top + height, left : left + width])
-        yield expose(rng, sensor, light * (level / highlights), gain)
+        yield light * (level / highlights), gain
 
 
 def blurred(rng: Rng, scene: np.ndarray, sigma: float) -> np.ndarray:

@@ -1,11 +1,9 @@
-"""A camera's processing: white balance, demosaicing, colour, tone curve, denoising, sharpening and JPEG."""
+"""A plain camera's processing: white balance, demosaicing, colour, tone curve, denoising and sharpening."""
 
-import io
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import UInt8, UInt16
-from PIL import Image
 from scipy import ndimage
 
 from necf_jax.simulator.demosaic import DEMOSAICERS, colour_masks
@@ -51,27 +49,30 @@ def random_pipeline(rng: Rng) -> Pipeline:
 def develop(
     raw: UInt16[np.ndarray, "height width"], model: CameraModel, pipeline: Pipeline
 ) -> UInt8[np.ndarray, "height width 3"]:
-    """The image that the camera hands to its JPEG encoder."""
-    rgb = _tone(_linear_rgb(raw, model, pipeline), pipeline)
+    """The image that the camera hands to its encoder."""
+    mosaic = (raw.astype(np.float32) - model.black) / (model.white - model.black)
+    luma, chroma = luma_and_chroma(linear_rgb(mosaic, model, pipeline), pipeline)
+    return to_bytes(chroma + sharpen(_denoise(luma, pipeline), pipeline))
+
+
+def luma_and_chroma(linear: Colour, pipeline: Pipeline) -> tuple[Plane, Colour]:
+    """After the tone curve, with the chroma blurred."""
+    rgb = tone(linear, pipeline)
     luma = np.einsum("c,chw->hw", LUMA, rgb)
     chroma = rgb - luma
     if pipeline.chroma_blur:
         chroma = ndimage.gaussian_filter(chroma, pipeline.chroma_blur, axes=(1, 2), truncate=2)
-    rgb = chroma + _sharpen(_denoise(luma, pipeline), pipeline)
+    return luma, chroma
+
+
+def to_bytes(rgb: Colour) -> UInt8[np.ndarray, "height width 3"]:
     return np.moveaxis(np.clip(255 * rgb + 0.5, 0, 255), 0, -1).astype(np.uint8, order="C")
 
 
-def encode_jpeg(image: np.ndarray, pipeline: Pipeline) -> bytes:
-    file = io.BytesIO()
-    Image.fromarray(image).save(file, "JPEG", quality=pipeline.quality, subsampling=pipeline.subsampling)
-    return file.getvalue()
-
-
-def _linear_rgb(raw: np.ndarray, model: CameraModel, pipeline: Pipeline) -> Colour:
-    mosaic = (raw.astype(np.float32) - model.black) / (model.white - model.black)
+def linear_rgb(mosaic: Plane, model: CameraModel, pipeline: Pipeline) -> Colour:
     if model.cfa is None:
         return np.stack(3 * [mosaic])
-    masks = colour_masks(model.cfa, raw.shape)
+    masks = colour_masks(model.cfa, mosaic.shape)
     sensitivity = np.einsum("c,chw->hw", np.array(model.sensitivity, np.float32), masks)
     balanced = np.minimum(mosaic / sensitivity, 1)
     rgb = DEMOSAICERS[pipeline.demosaicer](balanced, masks)
@@ -79,7 +80,7 @@ def _linear_rgb(raw: np.ndarray, model: CameraModel, pipeline: Pipeline) -> Colo
     return grey + pipeline.saturation * (rgb - grey)
 
 
-def _tone(linear: Colour, pipeline: Pipeline) -> Colour:
+def tone(linear: np.ndarray, pipeline: Pipeline) -> np.ndarray:
     toe, power = 0.005, 1 / pipeline.gamma  # The toe keeps the slope finite at black.
     curve = ((np.clip(linear, 0, 1) + toe) ** power - toe**power) / ((1 + toe) ** power - toe**power)
     return curve + pipeline.contrast * (curve * curve * (3 - 2 * curve) - curve)
@@ -94,7 +95,7 @@ def _denoise(luma: Plane, pipeline: Pipeline) -> Plane:
     return luma
 
 
-def _sharpen(luma: Plane, pipeline: Pipeline) -> Plane:
+def sharpen(luma: Plane, pipeline: Pipeline) -> Plane:
     if pipeline.softening:
         luma = ndimage.gaussian_filter(luma, pipeline.softening, radius=2)
     smooth = ndimage.gaussian_filter(luma, pipeline.sharpening_radius, truncate=2.5)

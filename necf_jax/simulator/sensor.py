@@ -5,6 +5,7 @@ own photo-response non-uniformity (PRNU), and S a pattern common to all sensors 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import UInt16
@@ -32,6 +33,8 @@ class CameraModel:
     sensitivity: tuple[float, float, float]
     blur: float  # The lens at its best, in pixels.
     pattern: Plane  # S
+    dark_likeness: float = 0.6  # The correlation of the dark pattern with K.
+    binning: int = 1  # Photosites a side in one pixel: 2 for a quad-Bayer sensor. The rest is of one pixel.
 
     @property
     def white(self) -> int:
@@ -43,6 +46,29 @@ class Sensor:
     model: CameraModel
     prnu: Plane  # K
     dark: Plane  # The electrons in each pixel without light.
+
+
+class Frame(NamedTuple):
+    """One exposure in electrons, with what the simulator knows of its noise."""
+
+    electrons: Plane
+    noise: Plane  # The part that K and the white noise added.
+    response: Plane  # What one deviation of K adds.
+    variance: Plane  # Of `noise`.
+
+    def expected_prnu(self) -> Plane:
+        """K in units of its deviation, as far as each pixel's noise tells it.
+
+        A photo depends on K through `noise` alone. So whatever is estimated from the photo has the same
+        expected product with this as with K, and the product varies far less from example to example.
+        That is exact for a white K. Correlation between neighbours stays as the noise shows it.
+        """
+        return self.response * self.noise / self.variance
+
+
+def coupling_for(correlation: float) -> float:
+    """The `prnu_coupling` c at which neighbours correlate by so much: 2c / (1 + 2c²)."""
+    return correlation / (1 + (1 - 2 * correlation**2) ** 0.5)
 
 
 def random_camera_model(rng: Rng, shape: Shape, *, mono: bool = False) -> CameraModel:
@@ -78,10 +104,13 @@ def shared_pattern(rng: Rng, shape: Shape) -> Plane:
 def random_sensor(rng: Rng, model: CameraModel) -> Sensor:
     """One sensor off the production line."""
     shape = model.pattern.shape
-    own, taps = normal(rng, *shape), (model.prnu_coupling, 1, model.prnu_coupling)
-    own = standardised(ndimage.correlate1d(ndimage.correlate1d(own, taps, 0), taps, 1))
+    taps, sites = (model.prnu_coupling, 1, model.prnu_coupling), model.binning
+    own = normal(rng, sites * shape[0], sites * shape[1])
+    own = ndimage.correlate1d(ndimage.correlate1d(own, taps, 0), taps, 1)
+    own = standardised(np.sum([own[y::sites, x::sites] for y, x in np.ndindex(sites, sites)], axis=0))
     # A pixel's own gain scales its dark signal too, so the two patterns are alike in part.
-    dark = model.dark_noise * (0.8 * normal(rng, *shape) + 0.6 * own + 0.3 * normal(rng, 1, shape[1]))
+    alike, other = model.dark_likeness, (1 - model.dark_likeness**2) ** 0.5
+    dark = model.dark_noise * (other * normal(rng, *shape) + alike * own + 0.3 * normal(rng, 1, shape[1]))
     hot = rng.integers(dark.size, size=rng.poisson(model.hot_share * dark.size))
     dark.flat[hot] += model.well * np.exp(rng.uniform(np.log(0.003), np.log(0.3), len(hot)))
     return Sensor(model, model.prnu_strength * own, dark)
@@ -102,12 +131,28 @@ def expose(rng: Rng, sensor: Sensor, light: Plane, gain: float = 1.0) -> UInt16[
     """The raw values for `light`, where 1 reaches the white level.
 
     `gain` is the ISO speed over the lowest: the same values from fewer electrons, so with more noise.
+    """
+    well = sensor.model.well / gain
+    return digitise(sensor.model, collect(rng, sensor, well * light).electrons, well)
+
+
+def collect(rng: Rng, sensor: Sensor, ideal: Plane) -> Frame:
+    """What the sensor records where a perfect one would have `ideal` electrons.
+
     Shot noise is Gaussian with Poisson's variance.
     """
-    model, well = sensor.model, sensor.model.well / gain
-    electrons = well * light * (1 + sensor.prnu + model.pattern)
-    deviation = np.sqrt(np.maximum(electrons, 0) + model.read_noise**2)
-    electrons += deviation * normal(rng, *light.shape) + sensor.dark
-    electrons += model.row_noise * normal(rng, len(light), 1)
+    model = sensor.model
+    electrons = ideal * (1 + sensor.prnu + model.pattern)
+    variance = np.maximum(electrons, 0) + model.read_noise**2
+    white = np.sqrt(variance) * normal(rng, *ideal.shape)
+    electrons += white + sensor.dark
+    electrons += model.row_noise * normal(rng, len(ideal), 1)
+    response = ideal * model.prnu_strength + model.dark_likeness * model.dark_noise
+    noise = white + response * (sensor.prnu / model.prnu_strength)
+    return Frame(electrons, noise, response, variance + response**2)
+
+
+def digitise(model: CameraModel, electrons: Plane, well: float) -> UInt16[np.ndarray, "height width"]:
+    """Raw values, with `well` electrons at the white level."""
     values = electrons * ((model.white - model.black) / well) + model.black
     return np.clip(np.rint(values), 0, model.white).astype(np.uint16)

@@ -1,8 +1,9 @@
 """Write a folder of simulated photos, one sub-folder a camera, with a manifest."""
 
+import io
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +14,24 @@ from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.listing import SIMULATED_MANIFEST, SIMULATION
 from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
-from necf_jax.simulator.capture import shoot
-from necf_jax.simulator.pipeline import Pipeline, develop, encode_jpeg, random_pipeline
+from necf_jax.simulator import codecs, web
+from necf_jax.simulator.capture import views
+from necf_jax.simulator.draws import Plane, Rng
+from necf_jax.simulator.phone import Phone, phone_sensor_design, photograph, random_phone
+from necf_jax.simulator.pipeline import Pipeline, develop, random_pipeline
 from necf_jax.simulator.scenes import list_images, open_image
-from necf_jax.simulator.sensor import Sensor, random_camera_model, random_sensor
+from necf_jax.simulator.sensor import Sensor, coupling_for, expose, random_camera_model, random_sensor
 from necf_jax.storage import Place, StrPath, as_place, atomic_write, require_same
 from necf_jax.storage.tables import write_table
 
 logger = logging.getLogger(__name__)
 
 COLUMNS = ("path", "camera", "burst", "flat", "camera_model")
-SENSORS, SUFFIXES = ("mixed", "bayer", "mono"), {"dng": ".dng", "jpeg": ".jpg"}
+SENSORS, SUFFIXES = ("mixed", "bayer", "mono"), {"dng": ".dng", "jpeg": ".jpg", "heic": ".heic"}
 MIN_SIZE, MAX_SIZE = 32, 8192
-MODEL_STREAM, SENSOR_STREAM, SCENE_STREAM, FLAT_STREAM = range(4)
+MAX_CORRELATION = 0.7  # Just under 1/√2, the most that a coupling of neighbours can give.
+HEVC_QUALITY = 60  # Of a plain camera.
+MODEL_STREAM, SENSOR_STREAM, SCENE_STREAM, FLAT_STREAM, SITE_STREAM = range(5)
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,9 @@ class Simulation:
     sensor: str
     photo_format: str
     scenes: str | None
+    phones: bool
+    web_size: int | None
+    correlation: float | None
 
     def __post_init__(self) -> None:
         least = {"cameras": 1, "photos": 1, "camera_models": 1, "burst": 1, "flats": 0, "seed": 0}
@@ -53,6 +62,18 @@ class Simulation:
         for name, known in (("sensor", SENSORS), ("photo_format", SUFFIXES)):
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give one of {', '.join(known)}.")
+        if self.phones and self.size % 2:
+            raise InputError(f"size is {self.size}. A phone merges whole Bayer cells, so give an even one.")
+        if self.web_size is not None and self.photo_format == "dng":
+            raise InputError("a web site takes no raw files. Give `format='jpeg'` or `format='heic'`.")
+        if self.web_size is not None and not MIN_SIZE <= self.web_size <= self.size:
+            raise InputError(f"web_size is {self.web_size}. Give {MIN_SIZE} to {self.size} pixels.")
+        if self.correlation is not None and not abs(self.correlation) <= MAX_CORRELATION:
+            raise InputError(
+                f"correlation is {self.correlation}. Give -{MAX_CORRELATION} to {MAX_CORRELATION}."
+            )
+        if self.photo_format == "heic":
+            codecs.heif()
 
 
 class SimulatedCamera(NamedTuple):
@@ -61,6 +82,7 @@ class SimulatedCamera(NamedTuple):
     model_name: str
     sensor: Sensor
     pipeline: Pipeline
+    phone: Phone | None
 
 
 class Burst(NamedTuple):
@@ -84,23 +106,45 @@ def simulate(
     sensor: str = "mixed",
     format: str = "dng",
     scenes: StrPath | None = None,
+    phones: bool = False,
+    web_size: int | None = None,
+    correlation: float | None = None,
 ) -> Place:
     """Write `photos` photos of `size`×`size` pixels from each of `cameras` sensors; return the manifest.
 
     Cameras are spread over `camera_models` designs (by default two cameras a design), whose sensors are
     "bayer", "mono" or, if "mixed", each in turn. Photos come in bursts of `burst` frames, and `flats` flat
-    fields are added to each camera's. `format` is "dng" or "jpeg". Scenes are procedural, or cut from the
-    images in the folder `scenes`. The same arguments give the same photos.
+    fields are added to each camera's. `format` is "dng", "jpeg" or "heic". Scenes are procedural, or cut from
+    the images in the folder `scenes`. The same arguments give the same photos.
+
+    With `phones` the cameras have small pixels, and merge, tone-map and denoise as recent phones do. With
+    `web_size` a web site shrinks each photo to that side and saves it as JPEG again. `correlation` sets that
+    of neighbouring pixels' patterns.
     """
     models = max(1, (cameras + 1) // 2) if camera_models is None else camera_models
     source = None if scenes is None else str(scenes)
-    settings = Simulation(cameras, photos, size, seed, models, burst, flats, sensor, format, source)
+    settings = Simulation(
+        cameras,
+        photos,
+        size,
+        seed,
+        models,
+        burst,
+        flats,
+        sensor,
+        format,
+        source,
+        phones,
+        web_size,
+        correlation,
+    )
     images = [] if scenes is None else list_images(scenes)
     for path in images:
         open_image(path)
     folder = as_place(out)
     if SIMULATION.claim(folder):  # Other settings would leave its old photos mixed in.
-        require_same(folder, SIMULATION.read(folder), asdict(settings), "Delete it or choose another folder.")
+        stored = {"phones": False, **SIMULATION.read(folder)}  # Release 0.1.0 had none.
+        require_same(folder, stored, asdict(settings), "Delete it or choose another folder.")
     SIMULATION.write(folder, asdict(settings))
     written = prefetch(lambda shot: _write_burst(folder, shot, settings, images), _bursts(settings))
     every_row = (row for rows in written for row in rows)
@@ -116,8 +160,13 @@ def _camera(settings: Simulation, number: int) -> SimulatedCamera:
     rng = np.random.default_rng([settings.seed, MODEL_STREAM, design])
     pipeline = random_pipeline(rng)
     model = random_camera_model(rng, (settings.size, settings.size), mono=mono)
+    phone = random_phone(rng) if settings.phones else None
+    if phone:
+        model, pipeline = phone_sensor_design(rng, model), phone.pipeline
+    if settings.correlation is not None:  # Binning would dilute it.
+        model = replace(model, prnu_coupling=coupling_for(settings.correlation), binning=1)
     sensor = random_sensor(np.random.default_rng([settings.seed, SENSOR_STREAM, number]), model)
-    return SimulatedCamera(number, f"camera_{number:03}", f"model_{design:03}", sensor, pipeline)
+    return SimulatedCamera(number, f"camera_{number:03}", f"model_{design:03}", sensor, pipeline, phone)
 
 
 def _bursts(settings: Simulation) -> Iterator[Burst]:
@@ -131,24 +180,39 @@ def _bursts(settings: Simulation) -> Iterator[Burst]:
 def _write_burst(
     folder: Place, burst: Burst, settings: Simulation, images: Sequence[Place]
 ) -> list[dict[str, str]]:
-    camera, model, kind = burst.camera, burst.camera.sensor.model, "flat" if burst.flat else "scene"
+    camera, kind = burst.camera, "flat" if burst.flat else "scene"
     stream = FLAT_STREAM if burst.flat else SCENE_STREAM
     rng = np.random.default_rng([settings.seed, stream, camera.number, burst.number])
-    frames = shoot(rng, camera.sensor, frames=len(burst.frames), flat=burst.flat, images=images)
+    frames = views(rng, camera.sensor, frames=len(burst.frames), flat=burst.flat, images=images)
     # A burst has a folder of its own, so that it is known as one without the manifest too.
     place = f"{camera.name}/burst_{burst.number:04}" if len(burst.frames) > 1 else camera.name
     (folder / place).mkdir(parents=True, exist_ok=True)
     rows = []
-    for number, raw in zip(burst.frames, frames, strict=True):
-        path = f"{place}/{kind}_{number:04}{SUFFIXES[settings.photo_format]}"
+    for number, (light, gain) in zip(burst.frames, frames, strict=True):
+        path = f"{place}/{kind}_{number:04}{SUFFIXES['jpeg' if settings.web_size else settings.photo_format]}"
         with atomic_write(folder / path, durable=False) as file:
-            if settings.photo_format == "jpeg":
-                file.write(encode_jpeg(develop(raw, model, camera.pipeline), camera.pipeline))
-            else:
-                write_dng(
-                    file, raw, cfa=model.cfa, black=model.black, white=model.white, model=camera.model_name
-                )
+            file.write(_photo_file(rng, camera, light, gain, settings))
         burst_name = f"{camera.name}_{kind}_{burst.number:04}"
         fields = (path, camera.name, burst_name, str(int(burst.flat)), camera.model_name)
         rows.append(dict(zip(COLUMNS, fields, strict=True)))
     return rows
+
+
+def _photo_file(rng: Rng, camera: SimulatedCamera, light: Plane, gain: float, settings: Simulation) -> bytes:
+    sensor, model, pipeline, phone = camera.sensor, camera.sensor.model, camera.pipeline, camera.phone
+    if settings.photo_format == "dng":
+        file, raw = io.BytesIO(), expose(rng, sensor, light, gain)
+        write_dng(file, raw, cfa=model.cfa, black=model.black, white=model.white, model=camera.model_name)
+        return file.getvalue()
+    if phone:
+        image = photograph(rng, sensor, phone, light, gain)[0]
+    else:
+        image = develop(expose(rng, sensor, light, gain), model, pipeline)
+    if settings.photo_format == "heic":
+        content = codecs.encode_heic(image, phone.hevc_quality if phone else HEVC_QUALITY)
+    else:
+        content = codecs.encode_jpeg(image, pipeline.quality, pipeline.subsampling)
+    if settings.web_size is None:
+        return content
+    site = web.random_site(np.random.default_rng([settings.seed, SITE_STREAM]))
+    return web.upload(codecs.decode(content), site, settings.web_size, (0, 0, settings.size, settings.size))

@@ -36,6 +36,8 @@ class Progress:
     step: int = 0  # Steps done. A batch is a function of its step, so this is the position in the data too.
     best_step: int | None = None
     best_score: list[float] | None = None  # Compared in order; lower is better.
+    start_scores: dict[str, float] | None = None  # The validation of the weights that are fine-tuned.
+    behind: bool = False  # Whether this step's weights have failed to beat those.
 
 
 def latest_progress(folder: Place) -> Progress | None:
@@ -46,6 +48,7 @@ def latest_progress(folder: Place) -> Progress | None:
     newest = folder / str(max(steps))
     try:
         record = PROGRESS.read(newest / "progress")
+        record = {"start_scores": None, "behind": False, **record}  # Release 0.1.0 had neither.
         progress = Progress(**{field.name: record[field.name] for field in fields(Progress)})
     except NewerFormatError:
         raise

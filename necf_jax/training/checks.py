@@ -8,7 +8,7 @@ from necf_jax.configs import default
 from necf_jax.errors import InputError
 from necf_jax.training.config import as_json, flatten, unknown_key
 
-LOSSES = ("triplet", "frequency", "denoising", "simulated")
+LOSSES = ("triplet", "separation", "frequency", "denoising", "simulated")
 OPEN_SECTIONS = ("model.", "simulation.")  # Their keys belong to the network and to the simulator.
 CHOICES = {
     "source": ("dataset", "simulator"),
@@ -94,7 +94,7 @@ def _check_sampling(config: ConfigDict) -> None:
         raise InputError(
             f"config: batch_size {batch} is not a multiple of photos_per_identity {photos}. Change either."
         )
-    if config.loss.triplet and min(photos, batch // photos) < 2:
+    if (config.loss.triplet or config.loss.separation) and min(photos, batch // photos) < 2:
         raise InputError(
             f"config: batch_size {batch} with photos_per_identity {photos} holds no triplet. "
             "A batch needs at least two identities with two photos each."

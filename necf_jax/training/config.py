@@ -19,6 +19,10 @@ from necf_jax.errors import InputError
 from necf_jax.storage import StrPath
 
 SHIPPED = Path(default.__file__).parent
+ADDED_KEYS = (
+    "input.on_device", "loss.separation", "simulation.phone_share", "simulation.hevc_share",
+    "simulation.web_share", "simulation.evenness", "simulation.uses",
+)  # fmt: skip
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -48,10 +52,12 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
 
 def with_added_keys(config: ConfigDict) -> ConfigDict:
     """The config, with the default for any key that release 0.1.0 did not have."""
-    if "input" in config and "on_device" not in config.input:
-        config = copy.deepcopy(config)
-        with config.input.unlocked():
-            config.input.on_device = default.get_config().input.on_device
+    defaults = default.get_config()
+    for section, _, key in (name.partition(".") for name in ADDED_KEYS):
+        if section in config and key not in config[section]:
+            config = copy.deepcopy(config)
+            with config[section].unlocked():
+                config[section][key] = defaults[section][key]
     return config
 
 

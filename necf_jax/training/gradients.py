@@ -1,9 +1,9 @@
 """The exact gradient of one device's share of the loss, holding one micro-batch's activations at a time.
 
-Mining needs every residual of the global batch at once, but none of the activations behind them. So a batch
-that does not fit is passed twice. The first pass keeps residuals alone, and mining gives the triplet loss's
-gradient with respect to them. The second takes each micro-batch forward and backward, with that gradient
-added to those of its own losses. Without mining, or with one micro-batch, there is no first pass.
+Losses that compare crops need every residual of the global batch at once, but none of the activations
+behind them. So a batch that does not fit is passed twice. The first pass keeps residuals alone, and gives
+those losses' gradient with respect to them. The second takes each micro-batch forward and backward, with that
+gradient added to those of its own losses. With no such loss, or one micro-batch, there is no first pass.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from ml_collections import ConfigDict
 
 from necf_jax.dataset.catalogue import from_codes
 from necf_jax.models.network import Forward
-from necf_jax.training.objective import Batch, mined_loss, separate_losses
+from necf_jax.training.objective import Batch, compares_crops, joint_losses, separate_losses
 
 Tree = Any
 Sums = dict[str, Array]
@@ -41,17 +41,17 @@ def local_gradients(
         key = jax.random.fold_in(jax.random.key(config.seed), part["number"][0]) if "number" in part else None
         return runnable.apply({"params": params, **stats}, from_codes(part["image"]), train=True, key=key)
 
-    def mine(residuals: Array) -> tuple[Array, Sums]:
-        sums = jax.tree.map(jnp.sum, mined_loss(residuals, batch, config, axis_name))
+    def compare(residuals: Array) -> tuple[Array, Sums]:
+        sums = jax.tree.map(jnp.sum, joint_losses(residuals, batch, config, axis_name))
         return sums["loss"], sums
 
     def backward(part: Batch) -> tuple[Tree, Tree, Sums]:
         def loss(params: Tree) -> tuple[Array, tuple[Tree, Sums]]:
             residuals, new_stats = forward(params, part)
             sums = jax.tree.map(jnp.sum, separate_losses(residuals, part, config))
-            if config.loss.triplet and size == local_size:
-                sums = _merge(sums, mine(residuals)[1])
-            pull = (residuals * part["mined_gradient"]).sum() if "mined_gradient" in part else 0
+            if compares_crops(config) and size == local_size:
+                sums = _merge(sums, compare(residuals)[1])
+            pull = (residuals * part["joint_gradient"]).sum() if "joint_gradient" in part else 0
             return sums["loss"] + pull, (new_stats, sums)
 
         gradients, (new_stats, sums) = jax.grad(loss, has_aux=True)(params)
@@ -60,13 +60,13 @@ def local_gradients(
     if size == local_size:
         return backward(batch)
     parts = jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
-    if not config.loss.triplet:
+    if not compares_crops(config):
         return _accumulate(backward, parts)
     residuals = lax.map(lambda part: forward(params, part)[0], parts)
-    gradient, mined = jax.grad(mine, has_aux=True)(residuals.reshape(local_size, *residuals.shape[2:]))
-    parts["mined_gradient"] = gradient.reshape(residuals.shape)
+    gradient, joint = jax.grad(compare, has_aux=True)(residuals.reshape(local_size, *residuals.shape[2:]))
+    parts["joint_gradient"] = gradient.reshape(residuals.shape)
     gradients, new_stats, sums = _accumulate(backward, parts)
-    return gradients, new_stats, _merge(sums, mined)
+    return gradients, new_stats, _merge(sums, joint)
 
 
 def _merge(first: Sums, second: Sums) -> Sums:

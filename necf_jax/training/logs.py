@@ -23,9 +23,11 @@ COLLAPSED_DISTANCE = 0.1  # Unrelated residuals are √2 apart. At this distance
 SHOWN = {
     "loss": "loss {:.4f}",
     "triplet_loss": "triplet {:.4f}",
+    "separation_loss": "separation loss {:.4f}",
     "frequency_loss": "frequency {:.4f}",
     "denoising_loss": "denoising {:.4f}",
     "simulated_loss": "simulated {:.4f}",
+    "impostor_loss": "impostor {:.5f}",
     "positive_distance": "d+ {:.3f}",
     "negative_distance": "d- {:.3f}",
     "active_triplets": "active {:.0%}",
@@ -37,6 +39,7 @@ SHOWN = {
     "validation_loss": "validation loss {:.4f}",
     "validation_auc": "AUC {:.4f}",
     "validation_eer": "EER {:.2%}",
+    "validation_separation": "separation {:.2f}",
 }
 
 
@@ -80,11 +83,11 @@ class MetricsLog:
         self.staging = Staging(folder)
         self.path = self.staging.folder / METRICS
         with atomic_write(self.path) as file:
-            file.writelines(line for line in lines if _step_of(line) <= resumed_step)
+            file.writelines(line for line in lines if resumed_step and _step_of(line) <= resumed_step)
         # TensorBoard reads event files in the order of their names, whose time stamps count whole seconds.
         self.board = SummaryWriter(
             str(self.staging.folder.absolute() / BOARD),
-            purge_step=resumed_step + 1,
+            purge_step=resumed_step and resumed_step + 1,
             filename_suffix=f".{time.time_ns()}",
             flush_secs=10,
         )

@@ -54,8 +54,9 @@ def train(
     profile: bool = False,
     callback: Callback | None = None,
 ) -> Model:
-    """Train on every device of every host, or resume the run in `workdir`, and return the last model.
+    """Train on every device of every host, or resume the run in `workdir`, and return its model.
 
+    That is the last one, unless fine-tuning has left it no better than its start: then it is the best.
     SIGTERM and Ctrl-C save a checkpoint, then raise SystemExit or KeyboardInterrupt.
 
     Args:
@@ -100,17 +101,19 @@ def train_on(
             state = quietened(state, DENOISER_GAIN)
         if not steps:
             run.write_files(state)
-            return run.model(state)
+            return run.result(state)
         each, kind = config.batch_size // mesh.size, mesh.devices[0].device_kind
         logger.info(
             f"{steps.stop} steps of {config.batch_size} crops on {mesh.size} × {kind}, "
             f"{micro_batch_size(each, config.micro_batch_size)} at a time on each."
         )
         loop = _Loop(run, state, optimizer, mesh, stop)
+        if plan.variables is not None:
+            loop.validate_start()
         stop.raise_signal()
         with closing(open_feed(plan.source, config, steps, mesh, loop.memory, stop.raise_signal)) as feed:
             loop.advance(steps, feed, profile)
-        return run.model(loop.state)
+        return run.result(loop.state)
 
 
 class _Loop:
@@ -131,6 +134,15 @@ class _Loop:
         self.window = RecentSteps(config.batch_size, work, config.precision, mesh.local_devices)
         self.unread: list[tuple[int, Metrics]] = []
         self.part: HostBatch = {}
+
+    def validate_start(self) -> None:
+        if scores := self._validated(0):
+            self.run.start_from(self.state, scores)
+        else:
+            logger.warning(
+                "without validation, nothing checks that fine-tuning improves on its start. Compare the two "
+                "with `evaluate()`."
+            )
 
     def advance(self, steps: range, feed: Feed, profile: bool) -> None:
         first_traced = min(steps.start + 2, steps.stop)  # The first step also compiles the gathering.
@@ -186,13 +198,16 @@ class _Loop:
         if self.window.steps:
             self._report(step)
         self.stop.raise_failure()
-        scores = self.validate(self.state.variables) if validate and self.validate else {}
+        self.run.save(step, self.state, self._validated(step) if validate else {})
+        self.window.restart()
+
+    def _validated(self, step: int) -> dict[str, float]:
+        scores = self.validate(self.state.variables) if self.validate else {}
         if scores:
             self._require_finite(step, scores)
             with together():
                 self.run.report(step, scores)
-        self.run.save(step, self.state, scores)
-        self.window.restart()
+        return scores
 
     def _require_finite(self, step: int, metrics: dict[str, float]) -> None:
         wrong = [key for key, value in metrics.items() if not math.isfinite(value)]

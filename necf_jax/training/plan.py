@@ -9,17 +9,19 @@ import flax.linen as nn
 from ml_collections import ConfigDict
 
 from necf_jax.configs import default
+from necf_jax.dataset.catalogue import Catalogue
 from necf_jax.errors import InputError
+from necf_jax.model_names import shipped
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import RUN_MODEL, load_model
 from necf_jax.models.network import Forward
 from necf_jax.models.registry import build_network, is_built_in, register, spec_of
-from necf_jax.storage import Format, Place, StrPath, require_same
+from necf_jax.storage import Format, Place, StrPath, as_place, require_same
 from necf_jax.storage.records import differences
 from necf_jax.training.checkpoints import Progress, latest_progress
-from necf_jax.training.checks import OPEN_SECTIONS, check_config
-from necf_jax.training.config import as_json, flatten
+from necf_jax.training.checks import check_config
+from necf_jax.training.config import ADDED_KEYS, as_json, flatten
 from necf_jax.training.gradients import Tree
 from necf_jax.training.sources import Source, open_source
 
@@ -62,7 +64,7 @@ def make_plan(
         if not is_built_in(model.network) and (workdir / RUN_MODEL).exists():
             load_model(workdir)  # It refuses a class whose code has changed since.
     else:
-        model = starting_model(config)
+        model = starting_model(config, data)
     forward = Forward.of(model.network, config.precision)
     if config.precision == "bfloat16" and isinstance(model.network, DnCNN) and not model.network.skip:
         logger.warning(
@@ -81,20 +83,21 @@ def make_plan(
 
 def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:
     """A copy of the config whose `model` describes `network`."""
-    if config.init:
+    if config.init not in ("", "default"):
         raise InputError(f"config: init is {config.init!r}, and a model was given too. Leave one out.")
     network = Forward.of(network).network
     register(type(network))
     config = copy.deepcopy(config)
-    config.model = ConfigDict(spec_of(network))
+    config.model, config.init = ConfigDict(spec_of(network)), ""
     return config
 
 
-def starting_model(config: ConfigDict) -> Model:
+def starting_model(config: ConfigDict, data: StrPath | None = None) -> Model:
     """The model to fine-tune, or else the config's network without weights."""
     if config.init:
-        model = load_model(config.init)
-        logger.info(f"Fine-tuning {config.init}: {model.spec}.")
+        name = _one_network(config, data)
+        model = load_model(name)
+        logger.info(f"Fine-tuning {name}: {model.spec}.")
     else:
         model = Model(build_network(config.model.to_dict()), {})
     key, size = ("crop_size", config.crop_size)
@@ -105,11 +108,22 @@ def starting_model(config: ConfigDict) -> Model:
     return model
 
 
+def _one_network(config: ConfigDict, data: StrPath | None) -> str:
+    """Of a shipped pair such as `default`, the network that suits the data."""
+    pair = shipped(config.init)
+    if not pair or pair.kind:
+        return str(config.init)
+    if config.source == "simulator":
+        return pair.of_kind("processed" if config.simulation.kind == "processed" else "raw").name
+    if data is not None and Catalogue.read(as_place(data)).layout.channels == 3:
+        return pair.of_kind("processed").name
+    logger.info("A grey data set is taken for raw. Prepare JPEG or HEIC photos with `colour=True`.")
+    return pair.of_kind("raw").name
+
+
 def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:
     # A key that a later release added counts as having had its default.
-    added = {
-        k: v for k, v in flatten(as_json(default.get_config())).items() if not k.startswith(OPEN_SECTIONS)
-    }
+    added = {key: default.get_config()[key] for key in ADDED_KEYS}
     stored, asked = added | flatten(saved.config), flatten(as_json(config))
     # The micro-batch is what batch normalisation takes its statistics over.
     free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())

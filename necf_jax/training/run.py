@@ -1,5 +1,6 @@
 """The run folder: its record, logs, checkpoints and model files."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -9,15 +10,18 @@ from typing import Any
 import jax
 
 from necf_jax.models.model import Model
-from necf_jax.models.model_file import RUN_MODEL, save_model
+from necf_jax.models.model_file import RUN_MODEL, load_model, save_model
 from necf_jax.runtime.hosts import is_primary, together
 from necf_jax.storage import Place, sole_writer
 from necf_jax.training.checkpoints import Checkpoints, remove_unfinished
 from necf_jax.training.logs import Callback, MetricsLog
 from necf_jax.training.plan import CHECKPOINTS, RUN, Plan
+from necf_jax.training.selection import note_checkpoint, note_start
 from necf_jax.training.step import TrainState
 
-BEST_MODEL = "best.safetensors"
+logger = logging.getLogger(__name__)
+
+BEST_MODEL, LAST_MODEL = "best.safetensors", "last.safetensors"
 
 
 @dataclass(frozen=True)
@@ -33,13 +37,16 @@ class Run:
         if self.log:
             self.log.write(step, metrics)
 
+    def start_from(self, state: TrainState, validation: Mapping[str, float]) -> None:
+        """Keep the weights that are to be fine-tuned, as the model to beat."""
+        note_start(self.plan.progress, validation)
+        self.write_files(state)
+
     def save(self, step: int, state: TrainState, validation: Mapping[str, float]) -> None:
         """The logs and the model files come first, so that a whole checkpoint implies them."""
         progress = self.plan.progress
         progress.step = step
-        score = [validation[key] for key in ("validation_eer", "validation_loss") if key in validation]
-        if score and (progress.best_score is None or score < progress.best_score):
-            progress.best_step, progress.best_score = step, score
+        note_checkpoint(progress, validation)
         self.write_files(state)
         with together():
             if is_primary():
@@ -50,8 +57,27 @@ class Run:
         with together():
             if self.log:
                 self.log.flush()
-                for name in (RUN_MODEL, BEST_MODEL) if progress.best_step == progress.step else (RUN_MODEL,):
-                    save_model(self.model(state), self.folder / name)
+                if progress.best_step == progress.step:
+                    save_model(self.model(state), self.folder / BEST_MODEL)
+                if progress.start_scores is not None:
+                    save_model(self.model(state), self.folder / LAST_MODEL)
+                save_model(self._handed_on(state), self.folder / RUN_MODEL)
+
+    def result(self, state: TrainState) -> Model:
+        """The run's model, and a warning if that is not its last."""
+        progress = self.plan.progress
+        if progress.behind:
+            kept = f"the best, of step {progress.best_step}" if progress.best_step else "the start, unchanged"
+            logger.warning(
+                f"the last weights validate no better than those that fine-tuning began with, so the model "
+                f"is {kept}. The last are in {LAST_MODEL}. To gain more, use the finetune config, a lower "
+                "optimizer.learning_rate or more photos."
+            )
+        with together():
+            return self._handed_on(state)
+
+    def _handed_on(self, state: TrainState) -> Model:
+        return load_model(self.folder / BEST_MODEL) if self.plan.progress.behind else self.model(state)
 
     def model(self, state: TrainState) -> Model:
         progress = self.plan.progress

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 HostBatch = dict[str, np.ndarray]
 
+ROUND = 120  # Steps between two uses of a simulated batch. Most counts of worker processes divide it.
 VALIDATION_PHOTOS = 8  # For each identity.
 VALIDATION_SEED = 2**31  # Above every training seed.
 
@@ -52,9 +53,19 @@ class SimulatorSource:
         check_simulation(config.simulation, channels)
         self.config = config
         self.num_steps = config.num_steps
+        self._drawn: dict[int, tuple[tuple[int, int, int], HostBatch]] = {}  # By place in the round.
 
     def batch(self, step: int, start: int, stop: int) -> HostBatch:
-        return simulated_batch(self.config.simulation, self.config.seed, step, start, stop)
+        """A round of batches is drawn, and then comes again in other turns."""
+        simulation, seed = self.config.simulation, self.config.seed
+        if simulation.uses == 1:
+            return simulated_batch(simulation, seed, step, start, stop)
+        passes, place = divmod(step, ROUND)
+        round_, use = divmod(passes, simulation.uses)
+        key, held = (round_ * ROUND + place, start, stop), self._drawn.get(place)
+        if held is None or held[0] != key:
+            held = self._drawn[place] = key, simulated_batch(simulation, seed, *key)
+        return {name: _turned(array, use) for name, array in held[1].items()}
 
     def validation(self) -> HostBatch | None:
         if not self.config.validation.share:
@@ -62,6 +73,13 @@ class SimulatorSource:
         count = self.config.validation.crops
         batch = simulated_batch(self.config.simulation, VALIDATION_SEED, 0, 0, count)
         return batch | {"position": np.zeros(count, np.int32), "burst": np.arange(count, dtype=np.int32)}
+
+
+def _turned(array: np.ndarray, way: int) -> np.ndarray:
+    """A batch of images in one of their eight orientations. Labels stay as they are."""
+    if array.ndim < 3:
+        return array
+    return np.ascontiguousarray(np.rot90(array.swapaxes(1, 2) if way % 2 else array, way // 2, (1, 2)))
 
 
 class DatasetSource:
@@ -136,7 +154,7 @@ class DatasetSource:
             )
         if self.channels > catalogue.layout.channels:
             raise InputError(f"{folder}: is grey, and this network takes colour. Prepare with `colour=True`.")
-        if self.config.loss.triplet and len(catalogue.cameras) < 2:
+        if (self.config.loss.triplet or self.config.loss.separation) and len(catalogue.cameras) < 2:
             raise InputError(f"{folder}: has one camera, and a triplet takes two. Add another's photos.")
 
     def _read(self, cameras: list[Shard], rows: Rows, sharing: int = 1) -> HostBatch:

@@ -24,7 +24,7 @@ from necf_jax.training.sources import HostBatch
 def make_validation(
     network: nn.Module, config: ConfigDict, crops: HostBatch, mesh: Mesh
 ) -> Callable[[Tree], dict[str, float]]:
-    """`variables -> metrics`: the loss without its triplet term, and AUC and EER if there are pairs."""
+    """`variables -> metrics`: the loss of each crop alone, and how well pairs are told apart."""
     forward, count = Forward.of(network, config.precision), len(crops["image"])
     each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
@@ -52,9 +52,15 @@ def make_validation(
             if len(genuine) and len(impostor):
                 curve = Roc.from_scores(genuine, impostor)
                 metrics |= {"validation_auc": float(curve.auc), "validation_eer": float(curve.eer)}
+                metrics["validation_separation"] = separation(genuine, impostor)
         return metrics
 
     return validate
+
+
+def separation(genuine: np.ndarray, impostor: np.ndarray) -> float:
+    """How many of the impostors' deviations the genuine scores lie above them, on average."""
+    return float((genuine.mean() - impostor.mean()) / max(impostor.std(), 1e-6))
 
 
 def validation_bytes(crops: HostBatch) -> int:

@@ -1,4 +1,3 @@
-import io
 import json
 import shutil
 from dataclasses import replace
@@ -15,8 +14,9 @@ from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.simulator.capture import blurred, shoot
+from necf_jax.simulator.codecs import decode, encode_jpeg
 from necf_jax.simulator.demosaic import DEMOSAICERS, colour_masks
-from necf_jax.simulator.pipeline import develop, encode_jpeg, random_pipeline
+from necf_jax.simulator.pipeline import develop, random_pipeline
 from necf_jax.simulator.sensor import BAYER_PHASES, expose, random_camera_model, random_sensor, sample
 from necf_jax.simulator.simulate import simulate
 
@@ -110,7 +110,7 @@ def test_the_pipeline_balances_grey_and_applies_its_gamma(seed):
     rng = np.random.default_rng(seed)
     model, pipeline = random_camera_model(rng, (32, 32)), replace(random_pipeline(rng), gamma=2, contrast=0)
     raw = expose(rng, random_sensor(rng, model), sample(model, np.full((3, 32, 32), 0.25, np.float32)))
-    decoded = np.asarray(Image.open(io.BytesIO(encode_jpeg(develop(raw, model, pipeline), pipeline))))
+    decoded = decode(encode_jpeg(develop(raw, model, pipeline), pipeline.quality, pipeline.subsampling))
     np.testing.assert_allclose(decoded.mean((0, 1)), 119, atol=2.5)  # 255 (√.255 − √.005) / (√1.005 − √.005)
 
 

@@ -228,13 +228,14 @@ def test_fine_tuning_takes_the_network_and_weights_and_outlives_their_file(
 ):
     start = load_model(finished)
     config = tiny_config(init=str(finished), model__width=64, num_steps=1)
-    tuned = train_on(two_devices, config, tmp_path / "tuned", dataset)
+    kept = train_on(two_devices, config, tmp_path / "tuned", dataset)
+    tuned = load_model(tmp_path / "tuned" / "last.safetensors")
     assert tuned.spec == start.spec
     moved = max(abs(tuned.arrays[name] - start.arrays[name]).max() for name in start.arrays)
     assert moved == pytest.approx(config.optimizer.learning_rate, rel=0.01)  # Adam's first step.
     assert str(tmp_path) not in str(tuned.notes)
     shutil.rmtree(finished)
-    assert train_on(two_devices, config, tmp_path / "tuned", dataset).digest == tuned.digest
+    assert train_on(two_devices, config, tmp_path / "tuned", dataset).digest == kept.digest
 
 
 def test_the_simulator_trains_a_batch_normalised_network_in_bfloat16(two_devices, tmp_path):

@@ -9,6 +9,7 @@ import pytest
 from training_data import tiny_config
 
 from necf_jax.models.dncnn import DnCNN
+from necf_jax.ops import zero_mean
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.step import (
     TrainState,
@@ -88,6 +89,49 @@ def test_loss_and_gradients_equal_the_plain_whole_batch(network, devices, micro_
     config = tiny_config(micro_batch_size=micro_batch, loss__triplet=triplet_weight)
     ours, _, metrics = jax.jit(make_gradients(network, config, mesh_of(devices)))(params, {}, BATCH)
     assert metrics["loss"] == pytest.approx(loss, rel=1e-5)
+    assert_close(ours, gradients)
+
+
+@pytest.mark.parametrize(("devices", "micro_batch"), [(1, 24), (1, 1), (2, 3), (8, 3), (8, 1)])
+def test_the_impostor_term_pairs_neighbours_of_the_global_batch(devices, micro_batch):
+    network, index = Small(), np.arange(24, dtype=np.int32)
+    batch = BATCH | {"identity": index, "camera_model": index // 2}
+    params = plain_result(network, 0.7)[0]
+
+    def plain(params):
+        residuals = network.apply({"params": params}, batch["image"]).reshape(24, -1)
+        strength = jnp.sqrt((residuals**2).mean(1) + 0.03**2)
+        error = ((residuals - batch["target"].reshape(24, -1)) ** 2).mean(1) - (batch["target"] ** 2).mean(
+            (1, 2)
+        )
+        match = (residuals[::2] * residuals[1::2]).mean(1) / (strength[::2] * strength[1::2])
+        return 0.5 * (1 + (error / jax.lax.stop_gradient(strength)).mean() + 20 * (match**2).sum() / 24)
+
+    config = tiny_config(micro_batch_size=micro_batch)
+    config.loss.update(triplet=0.0, frequency=0.0, simulated=0.5)
+    ours, _, metrics = jax.jit(make_gradients(network, config, mesh_of(devices)))(params, {}, batch)
+    loss, gradients = jax.device_get(jax.value_and_grad(plain)(params))
+    assert metrics["loss"] == pytest.approx(loss, rel=1e-5)
+    assert metrics["impostor_loss"] > 1e-3
+    assert_close(ours, gradients)
+
+
+@pytest.mark.parametrize(("devices", "micro_batch"), [(1, 24), (2, 3), (8, 3)])
+def test_the_separation_loss_compares_with_the_global_batch(devices, micro_batch):
+    network = Small()
+    params = plain_result(network, 0.7)[0]
+
+    def plain(params):
+        ncc = jnp.corrcoef(zero_mean(network.apply({"params": params}, BATCH["image"])).reshape(24, -1))
+        same = BATCH["identity"][:, None] == BATCH["identity"]
+        z = ncc / jnp.sqrt(jnp.mean(ncc**2, 1, where=~same, keepdims=True))
+        return jnp.log1p(jnp.exp(3 - z[same & ~np.eye(24, dtype=bool)])).mean()
+
+    config = tiny_config(micro_batch_size=micro_batch)
+    config.loss.update(triplet=0.0, frequency=0.0, separation=1.0)
+    ours, _, metrics = jax.jit(make_gradients(network, config, mesh_of(devices)))(params, {}, BATCH)
+    loss, gradients = jax.device_get(jax.jit(jax.value_and_grad(plain))(params))
+    assert metrics["separation_loss"] == pytest.approx(loss, rel=1e-5)
     assert_close(ours, gradients)
 
 
