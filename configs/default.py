@@ -27,6 +27,8 @@ def get_config() -> ConfigDict:
     # The error is divided by the output's strength to this power. With 2, a faint photo's gain of 1 % counts
     # as much as a clear one's.
     config.simulation.evenness = 1.0
+    # How far, from 0 to 1, each target is scaled to a typical strength, so that weak cameras teach too.
+    config.simulation.levelling = 0.0
     # Each batch is trained on in this many of its 8 turns and mirror images, which saves simulating.
     config.simulation.uses = 1
 

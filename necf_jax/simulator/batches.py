@@ -8,15 +8,17 @@ from necf_jax.errors import InputError
 from necf_jax.simulator import codecs
 from necf_jax.simulator.examples import (
     MARGIN,
+    Example,
     processed_example,
     random_processing,
     raw_example,
     wide_camera_model,
 )
-from necf_jax.simulator.scenes import list_images, open_image
+from necf_jax.simulator.scenes import DISPLAY_GAMMA, list_images, open_image
 from necf_jax.simulator.sensor import random_sensor
 
 CHANNELS = {"raw": 1, "processed": 3}
+TYPICAL_STRENGTH = 0.15  # The deviation of `expected` at full light, for a phone.
 MODEL_STREAM, SENSOR_STREAM, PHOTO_STREAM = range(3)
 
 
@@ -33,7 +35,7 @@ def check_simulation(simulation: Any, channels: int) -> None:
         raise InputError(f"simulation.size is {simulation.size}. Give a multiple of 4 from 16 up.")
     if min(simulation.photos_per_sensor, simulation.sensors_per_model) < 1:
         raise InputError("simulation.photos_per_sensor and sensors_per_model must be 1 or more. Raise them.")
-    for name in ("mono_share", "phone_share", "hevc_share", "web_share"):
+    for name in ("mono_share", "phone_share", "hevc_share", "web_share", "levelling"):
         if not 0 <= simulation[name] <= 1:
             raise InputError(f"simulation.{name} is {simulation[name]}. Give a share from 0 to 1.")
     if not 1 <= simulation.uses <= 8:
@@ -73,4 +75,19 @@ def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any
         side, phone = processing.sensor_side(simulation.size), processing.phone is not None
         sensor = random_sensor(sensor_rng, wide_camera_model(design_rng, side, mono=mono, phone=phone))
         example = processed_example(rng, sensor, processing, simulation.size, simulation.scenes)
+    if simulation.levelling:
+        gamma = DISPLAY_GAMMA if simulation.kind == "processed" else 1
+        example = _levelled(example, gamma, simulation.levelling)
     return example._asdict() | {"identity": np.int32(identity), "camera_model": np.int32(design)}
+
+
+def _levelled(example: Example, gamma: float, share: float) -> Example:
+    """With `expected` brought that share of the way to a typical phone's strength at this brightness.
+
+    Cameras differ tenfold in strength, which a small part of a photo hardly shows. Otherwise the strongest
+    decide what is learnt, and a network's guesses at the camera make its output uneven within one photo.
+    """
+    light = float(np.mean(np.clip(example.image, 0, 1) ** gamma))
+    # A lone sensor follows the root of the light. Exposure and tone mapping undo about half of that.
+    factor = TYPICAL_STRENGTH * light**0.25 / max(float(example.expected.std()), 1e-6)
+    return example._replace(expected=factor**share * example.expected)

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 from necf_jax.simulator import codecs, web
 from necf_jax.simulator.capture import blurred
-from necf_jax.simulator.draws import Colour, Plane, Rng, log_uniform, normal, pick
+from necf_jax.simulator.draws import Colour, Plane, Rng, log_uniform, normal, pick, standardised
 from necf_jax.simulator.phone import Phone, phone_sensor_design, photograph, random_phone
 from necf_jax.simulator.pipeline import Pipeline, develop, random_pipeline
-from necf_jax.simulator.scenes import flat_scene, image_scene, list_images, procedural_scene
+from necf_jax.simulator.scenes import flat_scene, image_scene, list_images, procedural_scene, texture
 from necf_jax.simulator.sensor import (
     CameraModel,
     Sensor,
@@ -68,7 +69,7 @@ def random_processing(rng: Rng, simulation: Any) -> Processing:
         pipeline=phone.pipeline if phone else random_pipeline(rng),
         phone=phone,
         hevc=phone is not None and rng.random() < simulation.hevc_share,
-        enlargement=ENLARGEMENT if phone and rng.random() < 0.12 else 1.0,
+        enlargement=ENLARGEMENT if phone and rng.random() < 0.2 else 1.0,
         site=web.random_site(rng) if rng.random() < simulation.web_share else None,
         grid=(down, across),
     )
@@ -114,7 +115,7 @@ def processed_example(rng: Rng, sensor: Sensor, processing: Processing, size: in
     """A part of a decoded JPEG or HEIC file."""
     model, pipeline, side = sensor.model, processing.pipeline, processing.side(size)
     level = log_uniform(rng, 0.08, 1.3) if rng.random() < 0.8 else log_uniform(rng, 0.01, 0.08)
-    light = _light(rng, model, scenes, level, size + 2 * MARGIN)
+    light = _light(rng, model, scenes, level, size + 2 * MARGIN, rough=rng.random() < 0.35)
     gain = log_uniform(rng, 1, 12)
     if processing.phone:
         image, expected = photograph(rng, sensor, processing.phone, light, gain)
@@ -142,15 +143,29 @@ def processed_example(rng: Rng, sensor: Sensor, processing: Processing, size: in
     return Example(image[window].astype(np.float32) / 255, *(pattern[window] for pattern in patterns))
 
 
-def _light(rng: Rng, model: CameraModel, scenes: str, level: float, usual_side: int) -> Plane:
+def _light(
+    rng: Rng, model: CameraModel, scenes: str, level: float, usual_side: int, rough: bool = False
+) -> Plane:
     side = len(model.pattern)
     if rng.random() < 0.05:
         scene = flat_scene(rng, (side, side))
     else:
         scene = _varied_scene(rng, side, usual_side, scenes, mono=model.cfa is None)
+        scene = scene * _fine_texture(rng, side) if rough else scene
         scene = blurred(rng, scene, model.blur * (log_uniform(rng, 1, 5) if rng.random() < 0.3 else 1))
     light = sample(model, scene)
     return light * (level / float(light.mean() + 2 * light.std()))
+
+
+def _fine_texture(rng: Rng, side: int) -> Plane:
+    """Cloth, asphalt or grass, over part of the view. After processing it is hard to tell from noise."""
+    grain = standardised(ndimage.gaussian_filter(normal(rng, side, side), rng.uniform(0.3, 1.3, 2)))
+    cover = np.clip(2 * texture(rng, (16, 16)) + rng.uniform(0, 3), 0, 1)
+    return np.exp(
+        log_uniform(rng, 0.02, 0.4)
+        * grain
+        * web.resized(cover, side, (0, 0, 6, 6), Image.Resampling.BILINEAR)
+    )
 
 
 def _varied_scene(rng: Rng, side: int, usual_side: int, scenes: str, *, mono: bool) -> Colour:

@@ -57,7 +57,7 @@ def random_phone(rng: Rng) -> Phone:
     finest = rng.uniform(0.3, 1)
     return Phone(
         pipeline=pipeline,
-        frames=pick(rng, (1, 4, 4, 6, 6, 8)),
+        frames=pick(rng, (1, 3, 4, 6)),
         flattening=rng.uniform(0, 0.6),
         bilateral=rng.random() < 0.5,
         denoising=log_uniform(rng, 1, 4),
@@ -95,7 +95,7 @@ def photograph(
     """
     model, pipeline, lift = sensor.model, phone.pipeline, log_uniform(rng, 1, 3)
     well, frames = model.well / gain, int(rng.integers(phone.frames // 2, phone.frames)) + 1
-    electrons, expected = merge(rng, sensor, light * (well / lift), frames, log_uniform(rng, 0.8, 4))
+    electrons, expected = merge(rng, sensor, light * (well / lift), frames, log_uniform(rng, 0.4, 5))
     linear = linear_rgb(electrons / well, model, pipeline)
     brightness = ndimage.uniform_filter(np.maximum(_luminance(linear), 1e-4), 5)
     gains = lift * flattening_gains(brightness, phone.flattening)

@@ -21,7 +21,7 @@ from necf_jax.storage import StrPath
 SHIPPED = Path(default.__file__).parent
 ADDED_KEYS = (
     "input.on_device", "loss.separation", "simulation.phone_share", "simulation.hevc_share",
-    "simulation.web_share", "simulation.evenness", "simulation.uses",
+    "simulation.web_share", "simulation.evenness", "simulation.levelling", "simulation.uses",
 )  # fmt: skip
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 

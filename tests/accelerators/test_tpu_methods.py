@@ -11,6 +11,7 @@ from necf_jax.models.compact import Compact
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward
+from necf_jax.models.strided import Strided
 
 pytestmark = pytest.mark.slow
 
@@ -33,6 +34,7 @@ def taken(monkeypatch):
     [
         (Compact(depth=2), (3, 20, 24, 1), {"stack", "mixed", "pooled", "merged", "_sliced", "_interleaved"}),
         (Compact(3, depth=2), (3, 12, 20, 3), {"stack", "mixed", "pooled", "merged"}),
+        (Strided(depth=2, width=8), (3, 24, 32, 1), {"stack", "mixed", "pooled", "merged"}),
         (DnCNN(depth=3), (3, 6, 28, 1), {"stack", "_sliced", "_interleaved"}),
     ],
 )

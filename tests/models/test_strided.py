@@ -1,10 +1,12 @@
 import jax
 import numpy as np
+import onnxruntime
 import pytest
 from scipy import ndimage
 
+from necf_jax import export
 from necf_jax.errors import InputError
-from necf_jax.models import Strided, strided
+from necf_jax.models import Model, Strided, strided
 from necf_jax.ops.images import depth_to_space
 
 pytestmark = pytest.mark.slow
@@ -52,3 +54,12 @@ def test_the_halo_covers_all_that_an_output_depends_on(untrained):
 def test_other_channel_counts_are_refused():
     with pytest.raises(InputError, match="strided cannot take 2 channels"):
         Strided(channels=2)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_onnxruntime_gets_the_same_result(tmp_path, channels):
+    network = Strided(channels=channels, depth=2, width=8, coarse_width=8)
+    images = RNG.normal(0.4, 0.02, (2, 32, 48, channels)).astype("f4")
+    expected, variables = jax.jit(network.init_with_output)(jax.random.key(0), images)
+    session = onnxruntime.InferenceSession(export(Model(network, variables), tmp_path / "model.onnx"))
+    np.testing.assert_allclose(session.run(None, {"images": images})[0], expected, atol=2e-3 * expected.std())

@@ -83,6 +83,14 @@ def test_the_expected_pattern_scores_an_estimate_as_k_does_with_less_scatter():
     assert batch["expected"].var() < 0.25 * batch["target"].var()
 
 
+def test_levelling_leaves_a_target_as_strong_as_its_light_alone_says():
+    plain, levelled = (simulated_batch(settings(levelling=share), 0, 0, 0, 8) for share in (0.0, 1.0))
+    light = plain["image"].clip(0, 1).mean((1, 2, 3))
+    np.testing.assert_allclose(levelled["expected"].std((1, 2)), 0.15 * light**0.25, rtol=1e-4)
+    ratios = levelled["expected"] / plain["expected"]
+    np.testing.assert_allclose(ratios.min((1, 2)), ratios.max((1, 2)), rtol=1e-4)
+
+
 def test_a_batch_comes_again_in_each_orientation_and_is_a_function_of_its_step():
     config = default.get_config()
     config.simulation = settings(uses=8)
