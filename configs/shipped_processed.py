@@ -17,5 +17,5 @@ def get_config(generation: str = "v2") -> ConfigDict:
         config.num_steps = 8_500
     else:
         config.simulation.update(phone_share=0.7, hevc_share=0.65, web_share=0.3)
-        config.simulation.update(levelling=1.0, evenness=1.0, uses=8)
+        config.simulation.update(levelling=0.7, uses=8)
     return config
