@@ -6,7 +6,6 @@ PHOTOS has a folder for each phone. The chart holds no part of any photo.
 """
 
 import argparse
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -14,13 +13,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import fft, ndimage
 
+from benchmarks.phones import phones_in
 from necf_jax import load_config
 from necf_jax.ops.images import to_grey
-from necf_jax.photos.decode import read_photo
-from necf_jax.runtime.threads import prefetch
 from necf_jax.simulator.batches import simulated_batch
 
-BLOCK, CROP, LEVELS = 32, 1024, 8
+BLOCK, LEVELS = 32, 8
 RINGS = np.arange(1, 18)
 _RING = np.rint(BLOCK * np.hypot(fft.fftfreq(BLOCK)[:, None], fft.rfftfreq(BLOCK)))
 _TAPER = np.outer(*[np.hanning(BLOCK + 2)[1:-1]] * 2).astype(np.float32)
@@ -77,16 +75,8 @@ def statistics(sensors: Iterable[np.ndarray]) -> Curves:
 
 
 def real_sensors(folder: Path) -> Iterator[np.ndarray]:
-    """The middle of each phone's photos of its most common size."""
-    for phone in sorted(folder.iterdir()):
-        photos = [
-            to_grey(255 * photo.normalised()) for photo in prefetch(read_photo, sorted(phone.iterdir()))
-        ]
-        shape = Counter(photo.shape for photo in photos).most_common(1)[0][0]
-        top, left = ((side - CROP) // 2 for side in shape)
-        alike = [photo[top : top + CROP, left : left + CROP] for photo in photos if photo.shape == shape]
-        if len(alike) > 1:
-            yield np.stack(alike)
+    for _, photos in phones_in([folder]):
+        yield to_grey(np.stack([photo.original for photo in photos]).astype(np.float32))
 
 
 def simulated_sensors(count: int, scenes: str, **shares: float) -> Iterator[np.ndarray]:
@@ -116,7 +106,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("photos", type=Path)
     parser.add_argument("--scenes", default="")
-    parser.add_argument("--sensors", type=int, default=400)
+    parser.add_argument("--sensors", type=int, default=250)
     parser.add_argument("--out", default="realism.png")
     args = parser.parse_args()
     sets = {
