@@ -1,9 +1,9 @@
-"""Adapts a shipped model to your cameras, in a few minutes on two CPU cores.
+"""Adapts a shipped model to your cameras, in a few minutes on a CPU.
 
     necf prepare photos --out dataset --grid 2    # With --colour, for JPEG or HEIC photos.
     necf train --config finetune --data dataset --workdir run
 
-docs/training.md gives the gains to expect.
+docs/training.md says what to expect.
 """
 
 from ml_collections import ConfigDict
