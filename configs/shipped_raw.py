@@ -1,4 +1,4 @@
-"""The shipped model for raw photos, from scratch on the simulator. docs/model-card.md has its results.
+"""The next shipped model for raw photos, from scratch on the simulator. See docs/model-card.md.
 
 necf train --config shipped_raw --workdir RUN --config.simulation.scenes=scenes
 

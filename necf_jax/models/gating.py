@@ -1,4 +1,4 @@
-"""What the two shipped designs share: a frame of linear filters, and a U-Net that gives each band a gain."""
+"""What `compact` and `strided` share: a frame of linear filters, and a U-Net that gives each band a gain."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""The shipped networks: the learnt Wiener filter of `compact`, on cells of 4×4 pixels.
+"""The learnt Wiener filter of `compact`, on cells of 4×4 pixels.
 
 Every layer has a quarter as many places to visit, so this takes half the time with wider layers.
 """
