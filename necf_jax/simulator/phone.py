@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import UInt8
 from scipy import fft, ndimage
 
-from necf_jax.simulator.draws import Colour, Plane, Rng, log_uniform, normal, pick
+from necf_jax.simulator.draws import Plane, Rng, log_uniform, normal, pick
 from necf_jax.simulator.merging import merge
 from necf_jax.simulator.pipeline import (
-    LUMA,
     Pipeline,
     linear_rgb,
     luma_and_chroma,
+    luminance,
     random_pipeline,
     sharpen,
     to_bytes,
@@ -97,7 +97,7 @@ def photograph(
     well, frames = model.well / gain, int(rng.integers(phone.frames // 2, phone.frames)) + 1
     electrons, expected = merge(rng, sensor, light * (well / lift), frames, log_uniform(rng, 0.4, 5))
     linear = linear_rgb(electrons / well, model, pipeline)
-    brightness = ndimage.uniform_filter(np.maximum(_luminance(linear), 1e-4), 5)
+    brightness = ndimage.uniform_filter(np.maximum(luminance(linear), 1e-4), 5)
     gains = lift * flattening_gains(brightness, phone.flattening)
     luma, chroma = luma_and_chroma(linear * gains, pipeline)
     # A phone knows its noise, and follows it through the tone curve.
@@ -119,10 +119,6 @@ def _drifted(rng: Rng, luma: Plane, expected: Plane, drift: float) -> tuple[Plan
     spectra[1] *= np.exp(-2 * (np.pi * drift) ** 2 * (down**2 + across**2))
     luma, expected = fft.irfft2(spectra, s=luma.shape)
     return luma, expected
-
-
-def _luminance(rgb: Colour) -> Plane:
-    return np.einsum("c,chw->hw", LUMA, rgb)
 
 
 def flattening_gains(brightness: Plane, strength: float) -> Plane:

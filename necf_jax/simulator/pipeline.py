@@ -55,10 +55,14 @@ def develop(
     return to_bytes(chroma + sharpen(_denoise(luma, pipeline), pipeline))
 
 
+def luminance(rgb: Colour) -> Plane:
+    return np.einsum("c,chw->hw", LUMA, rgb)
+
+
 def luma_and_chroma(linear: Colour, pipeline: Pipeline) -> tuple[Plane, Colour]:
     """After the tone curve, with the chroma blurred."""
     rgb = tone(linear, pipeline)
-    luma = np.einsum("c,chw->hw", LUMA, rgb)
+    luma = luminance(rgb)
     chroma = rgb - luma
     if pipeline.chroma_blur:
         chroma = ndimage.gaussian_filter(chroma, pipeline.chroma_blur, axes=(1, 2), truncate=2)

@@ -123,7 +123,8 @@ def _one_network(config: ConfigDict, data: StrPath | None) -> str:
 
 def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:
     # A key that a later release added counts as having had its default.
-    added = {key: default.get_config()[key] for key in ADDED_KEYS}
+    defaults = default.get_config()
+    added = {key: defaults[key] for key in ADDED_KEYS}
     stored, asked = added | flatten(saved.config), flatten(as_json(config))
     # The micro-batch is what batch normalisation takes its statistics over.
     free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
