@@ -1,4 +1,4 @@
-"""The shipped networks: a learnt Wiener filter in a learnt, overcomplete frame.
+"""The first shipped networks: a learnt Wiener filter in a learnt, overcomplete frame.
 
 Linear filters split the image's detail into bands. A small sub-pixel U-Net looks at the bands and decides,
 for each band at each place, how much of it is sensor noise and how far to trust it. Linear filters put the
@@ -7,7 +7,8 @@ even image gives zero. Untrained, the bands are those of a sliding DCT, and the 
 local deviation.
 """
 
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -16,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.models import detail, gating
-from necf_jax.ops.conv.layers import conv3x3
+from necf_jax.ops.conv.path import Layers, follow
 from necf_jax.ops.images import from_cells
+from necf_jax.ops.placement import cpu_barrier
 
 BANDS = 32
 SUPPORT = 6  # The pixels a side of each band's filter: 3×3 cells.
@@ -63,9 +65,21 @@ class Compact(nn.Module):
         frame = frame[..., -BANDS:] if raw else frame[..., :BANDS]
         start = np.pad(frame, ((0, 0), (0, 0), (0, values.shape[-1] - 4), (0, 0)))
 
-        bands = conv3x3(values, gating.learnt_filters(self, "analysis", start, SUPPORT))
-        bands *= gating.for_each_band(lax.rsqrt(variance), BANDS)
-        logits = gating.gain_logits(self, bands, context, self.width, [2 * self.width] * (self.depth - 1))
-        kept = bands * MAX_GAIN * jax.nn.sigmoid(2 * logits - 2.6)
-        synthesis = gating.learnt_filters(self, "synthesis", frame[::-1, ::-1].swapaxes(2, 3), SUPPORT)
-        return from_cells(conv3x3(kept, synthesis / 9))
+        weights = {
+            "analysis": gating.learnt_filters(self, "analysis", start, SUPPORT),
+            **gating.gate_weights(self, BANDS, self.width, [2 * self.width] * (self.depth - 1)),
+            "synthesis": gating.learnt_filters(self, "synthesis", gating.reversed_frame(frame), SUPPORT) / 9,
+        }
+        return from_cells(follow(partial(_path, self.precision), weights, values, variance, context))
+
+
+def _path(
+    precision: str, weights: dict[str, Any], layers: Layers, values: Array, variance: Array, context: Array
+) -> Array:
+    scale_again, context_again = layers.saved(lax.rsqrt(variance)), layers.saved(context)
+    bands = gating.filtered(layers, values, weights["analysis"])
+    bands = cpu_barrier(bands * gating.for_each_band(scale_again(), BANDS))
+    bands_again = layers.saved(bands)
+    logits = gating.gain_logits(weights, layers, bands, context_again(), precision)
+    kept = bands_again() * MAX_GAIN * jax.nn.sigmoid(2 * logits - 2.6)
+    return gating.filtered(layers, kept, weights["synthesis"])

@@ -1,7 +1,9 @@
 """What `compact` and `strided` share: a frame of linear filters, and a U-Net that gives each band a gain."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -13,8 +15,10 @@ from jaxtyping import Array, Float
 from necf_jax.arguments import plain
 from necf_jax.errors import InputError
 from necf_jax.ops.conv import folding
-from necf_jax.ops.conv.layers import conv_stack
+from necf_jax.ops.conv.path import Layers
 from necf_jax.ops.placement import on_tpu
+
+CONTEXT = 4  # Brightness, busyness, colourfulness and nearness to saturation.
 
 
 def check_channels(architecture: str, channels: int) -> None:
@@ -37,35 +41,56 @@ def cosine_frame(support: int, cell: int) -> tuple[Float[np.ndarray, "3 3 pixels
     return kernels.astype(np.float32), np.hypot(*np.transpose(order)).astype(np.float32) / (2 * support)
 
 
+def reversed_frame(frame: Float[np.ndarray, "3 3 pixels bands"]) -> Float[np.ndarray, "3 3 bands pixels"]:
+    """The transpose of filtering by `frame`, which adds the bands up again."""
+    return frame[::-1, ::-1].swapaxes(2, 3)
+
+
 def learnt_filters(module: nn.Module, name: str, start: np.ndarray, support: int) -> Array:
     """Kept as a matrix with entries of order 1, so that optimisers move it gently and entry by entry."""
     matrix = module.param(name, lambda _: jnp.asarray(support * start.reshape(-1, start.shape[-1])))
     return matrix.reshape(start.shape) / support
 
 
-def gain_logits(
-    module: nn.Module,
-    bands: Float[Array, "b h w bands"],
-    context: Float[Array, "b h w 4"],
-    width: int,
-    coarse_widths: Sequence[int],
-) -> Float[Array, "b h w bands"]:
-    """A U-Net of `module`'s weights: three layers at this resolution, and the others at half of it."""
+def gate_weights(module: nn.Module, bands: int, width: int, coarse_widths: Sequence[int]) -> dict[str, Any]:
+    """`module`'s weights for `gain_logits`."""
 
-    def stack(name: str, x: Array, widths: Sequence[int], last_scale: float = 1.0) -> Array:
+    def stack(name: str, sizes: Sequence[int], last_scale: float = 1.0) -> tuple[list[Array], list[Array]]:
         kernels, biases = [], []
-        for index, (inputs, outputs) in enumerate(pairwise([x.shape[-1], *widths])):
-            scale = last_scale if index == len(widths) - 1 else 1.0
+        for index, (inputs, outputs) in enumerate(pairwise(sizes)):
+            scale = last_scale if index == len(sizes) - 2 else 1.0
             start = nn.initializers.normal(scale * (2 / (9 * inputs)) ** 0.5)
             kernels.append(module.param(f"{name}_kernel_{index}", start, (3, 3, inputs, outputs)))
             biases.append(module.param(f"{name}_bias_{index}", nn.initializers.zeros, (outputs,)))
-        return conv_stack(x, kernels, biases, precision=module.precision)
+        return kernels, biases
 
-    mixing = module.param("context", nn.initializers.normal(0.2), (context.shape[-1], width))
-    fine = stack("encoder", bands * lax.rsqrt(jnp.abs(bands) + 0.2), [width])
-    fine = jax.nn.relu(fine + _mixed(context, mixing))
-    coarse = stack("middle", _pooled(fine), [*coarse_widths, width])
-    return stack("decoder", _merged(fine, coarse), [width, bands.shape[-1]], last_scale=0.1)
+    return {
+        "context": module.param("context", nn.initializers.normal(0.2), (CONTEXT, width)),
+        "encoder": stack("encoder", [bands, width]),
+        "middle": stack("middle", [width, *coarse_widths, width]),
+        "decoder": stack("decoder", [width, width, bands], last_scale=0.1),
+    }
+
+
+def gain_logits(
+    weights: Mapping[str, Any],
+    layers: Layers,
+    bands: Float[Array, "*places bands"],
+    context: Float[Array, "*places 4"],
+    precision: str,
+) -> Float[Array, "*places bands"]:
+    """A U-Net: three layers at this resolution, and the others at half of it."""
+    stack, context_again = partial(layers.stack, precision=precision), layers.saved(context)
+    fine = stack(bands * lax.rsqrt(jnp.abs(bands) + 0.2), *weights["encoder"])
+    fine = jax.nn.relu(fine + _mixed(context_again(), weights["context"]))
+    fine_again = layers.saved(fine)
+    coarse = stack(layers.pooled(fine), *weights["middle"])
+    return stack(layers.merged(fine_again, coarse), *weights["decoder"])
+
+
+def filtered(layers: Layers, x: Array, filters: Float[Array, "3 3 i o"]) -> Array:
+    """Linear, and in float32."""
+    return layers.stack(x, [filters], [jnp.zeros(filters.shape[-1], filters.dtype)])
 
 
 @on_tpu(folding.mixed)
@@ -77,20 +102,3 @@ def _mixed(x: Float[Array, "b h w i"], matrix: Float[Array, "i o"]) -> Float[Arr
 def for_each_band(x: Float[Array, "b h w 1"], bands: int) -> Float[Array, "b h w bands"]:
     by_product = on_tpu(lambda x: folding.mixed(x, jnp.ones((1, bands), x.dtype)))
     return by_product(lambda x: jnp.broadcast_to(x, (*x.shape[:3], bands)))(x)
-
-
-def _in_blocks(x: Float[Array, "b h w c"]) -> Float[Array, "b h//2 2 w//2 2 c"]:
-    batch, height, width, channels = x.shape
-    return x.reshape(batch, height // 2, 2, width // 2, 2, channels)
-
-
-@on_tpu(folding.pooled)
-def _pooled(fine: Float[Array, "b h w c"]) -> Float[Array, "b h//2 w//2 c"]:
-    blocks = _in_blocks(fine)
-    first, *others = (blocks[:, :, row, :, column] for row in (0, 1) for column in (0, 1))
-    return sum(others, first) / 4
-
-
-@on_tpu(folding.merged)
-def _merged(fine: Float[Array, "b h w c"], coarse: Float[Array, "b h//2 w//2 c"]) -> Float[Array, "b h w c"]:
-    return (_in_blocks(fine) + coarse[:, :, None, :, None]).reshape(fine.shape)

@@ -3,7 +3,8 @@
 Every layer has a quarter as many places to visit, so this takes half the time with wider layers.
 """
 
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -14,7 +15,8 @@ from jaxtyping import Array, Float
 
 from necf_jax.models import gating
 from necf_jax.models.detail import DARKEST, extended, smoothed
-from necf_jax.ops.conv.layers import conv3x3
+from necf_jax.ops.conv.path import Layers, follow
+from necf_jax.ops.images import from_cells, to_cells
 from necf_jax.ops.placement import cpu_barrier
 
 CELL = 4
@@ -25,7 +27,8 @@ FLOOR = 0.05  # Of the bands' variance, about that of rounding to 8 bits.
 _INTERPOLATION = np.maximum(
     1 - abs((np.arange(CELL) - 1.5) / CELL - np.arange(-1, 2)[:, None]), 0, dtype="f4"
 )
-_PIXEL_COLOURS = np.tile(np.arange(4).reshape(2, 2), (2, 2)).ravel()
+# For each colour of a mosaic, which pixels of a cell have it.
+_COLOURS = np.arange(4)[:, None] == np.tile(np.arange(4).reshape(2, 2), (2, 2)).ravel()
 
 
 class Strided(nn.Module):
@@ -47,7 +50,7 @@ class Strided(nn.Module):
 
     architecture: ClassVar[str] = "strided"
     estimates_k: ClassVar[bool] = True
-    multiple: ClassVar[int] = 2 * CELL
+    multiple: ClassVar[int] = CELL
 
     def __post_init__(self) -> None:
         gating.check_channels(self.architecture, self.channels)
@@ -61,21 +64,50 @@ class Strided(nn.Module):
     @nn.compact
     def __call__(self, images: Float[Array, "b h w c"], train: bool = False) -> Float[Array, "b h w"]:
         raw = self.channels == 1
-        cells = _raw_cells(images) if raw else _processed_cells(images)
         frame, frequencies = gating.cosine_frame(SUPPORT, CELL)
         tilt = np.minimum((frequencies + 0.02) / 0.25, 1)  # Scenes are strongest at low frequencies.
-        bands = conv3x3(cells.detail, gating.learnt_filters(self, "analysis", frame, SUPPORT) * tilt)
-        variance = cpu_barrier(1.5 * jnp.square(jnp.abs(bands).mean(-1, keepdims=True)) + FLOOR)
-        bands *= gating.for_each_band(cpu_barrier(lax.rsqrt(variance)), BANDS)
-
-        busyness, saturation = jnp.log(variance[..., 0]) / 2 - 0.5, jnp.minimum(cells.peak, 1) ** 6
-        context = cpu_barrier(jnp.stack([cells.brightness, busyness, cells.colourfulness, saturation], -1))
-        coarse_widths = [self.coarse_width] * (self.depth - 1)
-        gains = jax.nn.sigmoid(gating.gain_logits(self, bands, context, self.width, coarse_widths) - 3.4)
         # The untrained output is fainter than the best. If it were stronger, training would shut every band.
         scale = 0.6 if raw else 0.15
-        synthesis = gating.learnt_filters(self, "synthesis", frame[::-1, ::-1].swapaxes(2, 3), SUPPORT)
-        return _from_cells(conv3x3(bands * gains, scale * synthesis))
+        weights = {
+            "analysis": gating.learnt_filters(self, "analysis", frame, SUPPORT) * tilt,
+            **gating.gate_weights(self, BANDS, self.width, [self.coarse_width] * (self.depth - 1)),
+            "synthesis": scale
+            * gating.learnt_filters(self, "synthesis", gating.reversed_frame(frame), SUPPORT),
+        }
+        cells = (_raw_cells if raw else _processed_cells)(_in_even_cells(images))
+        context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
+        found = follow(partial(_path, self.precision), weights, cells.detail, cpu_barrier(context))
+        return _cut(from_cells(found, CELL), *images.shape[1:3])
+
+
+def _path(precision: str, weights: dict[str, Any], layers: Layers, detail: Array, context: Array) -> Array:
+    context_again = layers.saved(context)
+    bands = gating.filtered(layers, detail, weights["analysis"])
+    variance = cpu_barrier(1.5 * jnp.square(jnp.abs(bands).mean(-1, keepdims=True)) + FLOOR)
+    bands *= gating.for_each_band(cpu_barrier(lax.rsqrt(variance)), BANDS)
+    given, busyness = context_again(), jnp.log(variance) / 2 - 0.5
+    context = cpu_barrier(jnp.concatenate([given[..., :1], busyness, given[..., 1:]], -1))
+    bands_again = layers.saved(bands)
+    gains = jax.nn.sigmoid(gating.gain_logits(weights, layers, bands, context, precision) - 3.4)
+    return gating.filtered(layers, bands_again() * gains, weights["synthesis"])
+
+
+def _in_even_cells(images: Float[Array, "b h w c"]) -> Float[Array, "b H W c"]:
+    """With the last row or column of cells repeated if their number is odd, or may be in an export."""
+    sides = [2 * CELL * ((side // CELL + 1) // 2) for side in images.shape[1:3]]
+    for axis, side in enumerate(sides, 1):
+        if (length := images.shape[axis]) != side:
+            last = lax.slice_in_dim(images, length - CELL, length, axis=axis)
+            images = jnp.concatenate([images, last], axis)
+    return _cut(images, *sides)
+
+
+def _cut(x: Array, height: int, width: int) -> Array:
+    """By padding, since JAX cannot prove that a slice of symbolic sizes fits."""
+    if x.shape[1:3] == (height, width):
+        return x
+    ends = 0, height - x.shape[1], width - x.shape[2], 0
+    return lax.pad(x, jnp.zeros((), x.dtype), [(0, end, 0) for end in ends[: x.ndim]])
 
 
 class _Cells(NamedTuple):
@@ -89,9 +121,8 @@ class _Cells(NamedTuple):
 
 def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
     """From the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
-    logs = cpu_barrier(_to_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)))
-    same_colour = _PIXEL_COLOURS[:, None] == _PIXEL_COLOURS
-    means = smoothed(_mixed(logs, same_colour / 4), (1, 2, 1))
+    logs = cpu_barrier(to_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST), CELL))
+    means = smoothed(_mixed(logs, _COLOURS.T / 4), (1, 2, 1))
     level = means.mean(-1)
     colourfulness = jnp.log(jnp.square(means - level[..., None]).mean(-1) + 1e-4) / 3 + 2
     return _Cells(50 * (logs - _interpolated(means)), (level + 2) / 1.5, colourfulness, jnp.exp(logs.max(-1)))
@@ -100,11 +131,13 @@ def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
 def _processed_cells(images: Float[Array, "b H W 3"]) -> _Cells:
     """From the luminance. A phone leaves no fingerprint in the colours, so they are only context."""
     red, green, blue = (images[..., channel] for channel in range(3))
-    luma = cpu_barrier(_to_cells(0.3 * red + 0.59 * green + 0.11 * blue))
+    luma = cpu_barrier(to_cells(0.3 * red + 0.59 * green + 0.11 * blue, CELL))
     means = smoothed(luma.mean(-1, keepdims=True), (1, 2, 1))
     batch, height, width, _ = images.shape
-    rows = cpu_barrier(images.reshape(batch, height // CELL, CELL, 3 * width).mean(2))
-    colour = cpu_barrier(rows.reshape(batch, height // CELL, width // CELL, CELL, 3).mean(3))
+    # Unlike a mean, a sum of slices fuses with what made the images, which then are never written out.
+    first, *others = (lax.slice_in_dim(images, row, None, CELL, axis=1) for row in range(CELL))
+    rows = cpu_barrier(sum(others, first)).reshape(batch, height // CELL, width // CELL, 3 * CELL)
+    colour = _mixed(rows, np.tile(np.eye(3), (CELL, 1)) / CELL**2)
     red, green, blue = (colour[..., channel] for channel in range(3))
     colourfulness = 4 * jnp.sqrt(jnp.square(green - (red + blue) / 2) + jnp.square(red - blue) / 2 + 1e-6)
     brightness = jnp.log(jnp.maximum(means[..., 0], 0) + 0.03) + 1
@@ -116,23 +149,12 @@ def _mixed(x: Array, matrix: np.ndarray) -> Array:
 
 
 def _interpolated(means: Float[Array, "b h w c"]) -> Float[Array, "b h w 16"]:
-    """From a value at the middle of each cell to one at each of its pixels, bilinearly."""
+    """From a value, or one for each colour, at the middle of each cell to one at each pixel, bilinearly."""
+    padded = extended(extended(means, 1, 1, 1), 2, 1, 1)
+    spread = padded if means.shape[-1] == 1 else _mixed(padded, _COLOURS)
     for axis, weights in ((1, _INTERPOLATION.repeat(CELL, 1)), (2, np.tile(_INTERPOLATION, CELL))):
-        length, padded = means.shape[axis], extended(cpu_barrier(means), axis, 1, 1)
         first, *others = (
-            lax.slice_in_dim(padded, at, at + length, axis=axis) * weights[at] for at in range(3)
+            lax.slice_in_dim(spread, at, at + means.shape[axis], axis=axis) * weights[at] for at in range(3)
         )
-        means = sum(others, first)
-    return means
-
-
-def _to_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 16"]:
-    batch, height, width = plane.shape
-    blocks = plane.reshape(batch, height // CELL, CELL, width // CELL, CELL)
-    return blocks.swapaxes(2, 3).reshape(batch, height // CELL, width // CELL, CELL**2)
-
-
-def _from_cells(cells: Float[Array, "b h w 16"]) -> Float[Array, "b H W"]:
-    batch, height, width, _ = cells.shape
-    blocks = cells.reshape(batch, height, width, CELL, CELL)
-    return blocks.swapaxes(2, 3).reshape(batch, CELL * height, CELL * width)
+        spread = sum(others, first)
+    return spread

@@ -1,13 +1,16 @@
 """Rearranging an image's channels and size."""
 
+from collections.abc import Callable
+from functools import cache
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh, on_tpu
 
 GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
-_PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 def to_grey(rgb: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, " *batch"]:
@@ -44,8 +47,7 @@ def space_to_depth(x: Float[Array, "b h w c"]) -> Float[Array, "b h//2 w//2 4*c"
     >>> print(space_to_depth(jnp.arange(4).reshape(1, 2, 2, 1)))
     [[[[0 1 2 3]]]]
     """
-    b, h, w, c = x.shape
-    return x.reshape(b, h // 2, 2, w // 2, 2 * c).swapaxes(2, 3).reshape(b, h // 2, w // 2, 4 * c)
+    return _folded(x, 2)
 
 
 @on_any_mesh
@@ -55,32 +57,49 @@ def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]
     >>> depth_to_space(jnp.arange(4).reshape(1, 1, 1, 4))[0, :, :, 0].tolist()
     [[0, 1], [2, 3]]
     """
-    b, h, w, c = x.shape
-    return x.reshape(b, h, w, 2, c // 2).swapaxes(2, 3).reshape(b, 2 * h, 2 * w, c // 4)
+    return _unfolded(x, 2)
 
 
-# A TPU pads an inner axis of 2 to 128, so there the two functions below avoid the reshapes above.
+def to_cells(plane: Float[Array, "b H W"], side: int = 2) -> Float[Array, "b h w side*side"]:
+    """`space_to_depth` of one channel, for cells of any size."""
+    return _cell_forms(side)[0](plane)
 
 
-def _sliced(plane: Array) -> Array:
-    return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in _PHASES], -1)
-
-
-def _interleaved(cells: Array) -> Array:
-    first, *others = (
-        lax.pad(cells[..., k], jnp.zeros((), cells.dtype), [(0, 0, 0), *((at, 1 - at, 1) for at in phase)])
-        for k, phase in enumerate(_PHASES)
-    )
-    return sum(others, first)
-
-
-@on_tpu(_sliced)
-def to_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
-    """`space_to_depth` of one channel."""
-    return space_to_depth(plane[..., None])
-
-
-@on_tpu(_interleaved)
-def from_cells(cells: Float[Array, "b h w 4"]) -> Float[Array, "b H W"]:
+def from_cells(cells: Float[Array, "b h w side*side"], side: int = 2) -> Float[Array, "b H W"]:
     """The inverse of `to_cells`."""
-    return depth_to_space(cells)[..., 0]
+    return _cell_forms(side)[1](cells)
+
+
+@cache
+def _cell_forms(side: int) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """A TPU pads a short inner axis to 128, so there they avoid the reshapes."""
+    phases = list(np.ndindex(side, side))
+
+    def sliced(plane: Array) -> Array:
+        return jnp.stack(
+            [lax.slice(plane, (0, *phase), plane.shape, (1, side, side)) for phase in phases], -1
+        )
+
+    def interleaved(cells: Array) -> Array:
+        zero, gap = jnp.zeros((), cells.dtype), side - 1
+        first, *others = (
+            lax.pad(cells[..., k], zero, [(0, 0, 0), *((at, gap - at, gap) for at in phase)])
+            for k, phase in enumerate(phases)
+        )
+        return sum(others, first)
+
+    return (
+        on_tpu(sliced)(lambda plane: _folded(plane[..., None], side)),
+        on_tpu(interleaved)(lambda cells: _unfolded(cells, side)[..., 0]),
+    )
+
+
+def _folded(x: Array, side: int) -> Array:
+    b, h, w, c = x.shape
+    blocks = x.reshape(b, h // side, side, w // side, side * c)
+    return blocks.swapaxes(2, 3).reshape(b, h // side, w // side, side * side * c)
+
+
+def _unfolded(x: Array, side: int) -> Array:
+    b, h, w, c = x.shape
+    return x.reshape(b, h, w, side, c // side).swapaxes(2, 3).reshape(b, side * h, side * w, c // side**2)

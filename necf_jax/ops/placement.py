@@ -95,6 +95,21 @@ def over_batch(function: Callable[..., Array], batch: Any, *shared: Any) -> Arra
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)(batch, *shared)
 
 
+def vary_like(x: Array, weights: Any) -> Any:
+    """Inside `shard_map`, give the weights the type of `x`, so that their gradients are summed over it."""
+
+    def varied(array: Array) -> Array:
+        axes = jax.typeof(x).manual_axis_type.varying - jax.typeof(array).manual_axis_type.varying
+        return lax.pcast(array, tuple(axes), to="varying") if axes else array
+
+    return jax.tree.map(varied, weights)
+
+
+def is_symbolic(x: Array) -> bool:
+    """Whether a size is left open, as in an export."""
+    return not all(isinstance(size, int) for size in x.shape)
+
+
 def image_filter(function: Callable[[Array], Array]) -> Callable[[AnyArray], Array]:
     """Compile a function of images `[..., height, width]`, for any type of number and any sharding."""
 
@@ -126,7 +141,7 @@ def on_tpu(faster: Callable[..., Array]) -> Callable[[Callable[..., Array]], Cal
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
         @wraps(function)
         def wrapped(*arrays: Array) -> Array:
-            if not all(isinstance(size, int) for size in arrays[0].shape):
+            if is_symbolic(arrays[0]):
                 return function(*arrays)
             return lax.platform_dependent(*arrays, tpu=faster, default=function)
 

@@ -6,8 +6,9 @@ from scipy import ndimage
 
 from necf_jax import export
 from necf_jax.errors import InputError
-from necf_jax.models import Model, Strided, strided
-from necf_jax.ops.images import depth_to_space
+from necf_jax.models import Compact, Model, Strided, strided
+from necf_jax.ops.conv import path
+from necf_jax.ops.images import depth_to_space, from_cells
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +28,7 @@ def untrained(request):
 def test_cells_are_filled_by_bilinear_interpolation():
     means = RNG.random((1, 5, 7, 1), np.float32)
     expected = ndimage.zoom(means[0, ..., 0], 4, order=1, mode="nearest", grid_mode=True)
-    np.testing.assert_allclose(strided._from_cells(strided._interpolated(means))[0], expected, atol=1e-6)
+    np.testing.assert_allclose(from_cells(strided._interpolated(means), 4)[0], expected, atol=1e-6)
 
 
 def test_a_mosaic_of_one_colour_has_no_detail():
@@ -56,10 +57,21 @@ def test_other_channel_counts_are_refused():
         Strided(channels=2)
 
 
-@pytest.mark.parametrize("channels", [1, 3])
-def test_onnxruntime_gets_the_same_result(tmp_path, channels):
+@pytest.mark.parametrize(("channels", "shape"), [(1, (32, 44)), (3, (36, 48))])
+def test_onnxruntime_gets_the_same_result_for_an_odd_number_of_cells_too(tmp_path, channels, shape):
     network = Strided(channels=channels, depth=2, width=8, coarse_width=8)
-    images = RNG.normal(0.4, 0.02, (2, 32, 48, channels)).astype("f4")
+    images = RNG.normal(0.4, 0.02, (2, *shape, channels)).astype("f4")
     expected, variables = jax.jit(network.init_with_output)(jax.random.key(0), images)
     session = onnxruntime.InferenceSession(export(Model(network, variables), tmp_path / "model.onnx"))
     np.testing.assert_allclose(session.run(None, {"images": images})[0], expected, atol=2e-3 * expected.std())
+
+
+@pytest.mark.parametrize("network", [Strided(3, 2, 8, 8), Compact(1, 2, 8)], ids=["strided", "compact"])
+def test_strips_give_what_whole_layers_give(monkeypatch, network):
+    images = RNG.normal(0.4, 0.02, (1, 44, 72, network.channels)).astype("f4")
+    variables = jax.jit(network.init)(jax.random.key(0), images)
+    variables = jax.tree.map(lambda a: a + RNG.normal(0, 0.1, a.shape).astype("f4"), variables)
+    expected = jax.jit(network.apply)(variables, images)
+    monkeypatch.setattr(path, "STRIPS_FROM", 0)
+    found = jax.jit(lambda: network.apply(variables, images))()
+    assert 0 < np.abs(found - expected).max() < 1e-3 * expected.std()

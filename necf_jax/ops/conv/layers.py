@@ -17,15 +17,15 @@ from jaxtyping import Array, Float
 from necf_jax.errors import InputError
 from necf_jax.ops.conv import folding
 from necf_jax.ops.conv.linear import linear_map
+from necf_jax.ops.conv.winograd import MANTISSA_BITS
 from necf_jax.ops.conv.winograd_batch import conv_stack_batch, conv_stack_gradients
-from necf_jax.ops.conv.winograd_rows import conv_stack_rows
-from necf_jax.ops.placement import on_any_mesh, over_batch
+from necf_jax.ops.conv.winograd_rows import in_strips
+from necf_jax.ops.placement import is_symbolic, on_any_mesh, over_batch, vary_like
 
-MANTISSA_BITS = {"float32": 23, "tf32": 10, "bfloat16": 7}
 PASSES = {"float32": "highest", "tf32": "high", "bfloat16": "default"}  # In JAX's words.
 
 # From this width on, four rows are enough work for one matrix product.
-_ROW_WISE_FROM = 192
+STRIPS_FROM = 192
 _LAYOUT = ("NHWC", "HWIO", "NHWC")
 
 Layers = Sequence[Array]
@@ -64,17 +64,15 @@ def conv_stack(
             "Give [batch, height, width, inputs], and [3, 3, inputs, outputs] for each layer."
         )
     x, kernels, biases = jax.tree.map(lambda a: a.astype(jnp.float32), (x, list(kernels), list(biases)))
-    native = partial(conv_stack_xla, precision=precision)
-    if not all(isinstance(size, int) for size in x.shape):  # Symbolic sizes, in an export, cannot be chunked.
-        return native(x, kernels, biases)
+    if is_symbolic(x):  # Such sizes cannot be chunked.
+        return conv_stack_xla(x, kernels, biases, precision=precision)
 
     def on_each_device(x: Array, kernels: list[Array], biases: list[Array]) -> Array:
-        arguments = x, _vary_like(x, kernels), _vary_like(x, biases)
         return lax.platform_dependent(
-            *arguments,
+            x,
+            *vary_like(x, (kernels, biases)),
             cpu=partial(_conv_stack_winograd, precision),
-            tpu=partial(folding.stack, native),
-            default=native,
+            default=partial(conv_stack_accelerator, precision=precision),
         )
 
     return over_batch(on_each_device, x, kernels, biases)
@@ -91,6 +89,14 @@ def conv3x3(
     return conv_stack(x, [kernel], [jnp.zeros(kernel.shape[-1])], precision=precision)
 
 
+def conv_stack_accelerator(
+    x: Float[Array, "b h w i"], kernels: Layers, biases: Layers, *, precision: str = "float32"
+) -> Float[Array, "b h w o"]:
+    """`conv_stack` for a GPU or TPU."""
+    native = partial(conv_stack_xla, precision=precision)
+    return lax.platform_dependent(x, kernels, biases, tpu=partial(folding.stack, native), default=native)
+
+
 def conv_stack_xla(
     x: Float[Array, "b h w i"], kernels: Layers, biases: Layers, *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
@@ -105,21 +111,10 @@ def conv_stack_xla(
     return x
 
 
-def _vary_like(x: Array, arrays: list[Array]) -> list[Array]:
-    """Inside `shard_map`, give the weights the type of `x`, so that their gradients are summed over it."""
-
-    def varying(array: Array) -> frozenset[str]:
-        return jax.typeof(array).manual_axis_type.varying
-
-    return [
-        lax.pcast(a, tuple(axes), to="varying") if (axes := varying(x) - varying(a)) else a for a in arrays
-    ]
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _conv_stack_winograd(precision: str, x: Array, kernels: Layers, biases: Layers) -> Array:
-    if x.shape[2] >= _ROW_WISE_FROM:
-        return conv_stack_rows(x, kernels, biases, MANTISSA_BITS[precision])
+    if x.shape[2] >= STRIPS_FROM:
+        return in_strips(lambda layers, strip: layers.stack(strip, kernels, biases, precision=precision), [x])
     return conv_stack_batch(x, kernels, biases, MANTISSA_BITS[precision])[0]
 
 

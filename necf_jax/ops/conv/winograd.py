@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 TILE = 4
+MANTISSA_BITS = {"float32": 23, "tf32": 10, "bfloat16": 7}
 
 # The three-tap kernel as a polynomial, evaluated at 0, ±1, ±2 and infinity, with the Lagrange denominators.
 _KERNEL = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
