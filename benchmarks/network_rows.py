@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ import torch
 from benchmarks import peers
 from benchmarks.timing import Row, correlated
 from necf_jax.extraction.extractor import Extractor
+from necf_jax.models import strided
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.registry import build_network
@@ -33,8 +35,10 @@ def simulated_photos(folder: Path, count: int, size: int) -> list[Path]:
 
 
 def convolution_flops(model: Model, pixels: int) -> float:
-    """By the direct method. The convolutions run at half the resolution."""
-    return 2 * sum(array.size for array in model.arrays.values() if array.ndim == 4) * pixels / 4
+    """By the direct method. A weight is used once a cell, and in a U-Net's middle once for four cells."""
+    cell = strided.CELL if isinstance(model.network, strided.Strided) else 2
+    sizes = {name: array.size for name, array in model.arrays.items() if array.ndim > 1}
+    return 2 * sum(size / 4 if "middle" in name else size for name, size in sizes.items()) * pixels / cell**2
 
 
 def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
@@ -72,11 +76,28 @@ def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             f"`default`, {size}×{size} photo to fingerprint",
             lambda: shipped.fingerprint(photo),
             {"authors' network, eager PyTorch + NumPy": with_numpy},
-            {"authors' network, eager PyTorch + NumPy": 10},
+            {"authors' network, eager PyTorch + NumPy": 17},
             correlated,
             convolution_flops(load_model("default-raw"), size**2),
             expected=lambda: peers.postprocess_estimate(peers.onnx_network(load_model("default-raw"))(image)),
         ),
+    ]
+
+
+def export_rows(weights: Path, folder: Path, size: int) -> list[Row]:
+    """The shipped networks against their own ONNX exports, which are spared normalising the pixels."""
+
+    def row(name: str, path: Path) -> Row:
+        photo, model, bare = read_photo(path), load_model(name), Extractor(name, postprocess=False)
+        runtimes = {"onnxruntime": peers.onnx_network(model), "OpenVINO": peers.openvino_network(model, size)}
+        others = {f"its export in {key}": partial(run, photo.normalised()) for key, run in runtimes.items()}
+        flops, targets = convolution_flops(model, size**2), dict.fromkeys(others, 1.5)
+        return Row(f"`{name}` alone", lambda: bare.fingerprint(photo), others, targets, correlated, flops)
+
+    simulate(folder / "jpeg", cameras=1, photos=1, size=size, format="jpeg")
+    return [
+        row("default-raw", simulated_photos(folder, 1, size)[0]),
+        row("default-processed", next((folder / "jpeg").rglob("*.jpg"))),
     ]
 
 
@@ -132,7 +153,7 @@ def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     shipped = load_model("default-raw")
     return [
         row("authors' network", str(weights), load_model(weights), eager, 2),
-        row("`default`", "default", shipped, peers.onnx_network(shipped), 8),
+        row("`default`", "default", shipped, peers.onnx_network(shipped), 16),
     ]
 
 

@@ -1,6 +1,7 @@
 """What the speed table compares with: the same work, written the usual way in other libraries."""
 
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,7 +14,6 @@ from torch import nn
 
 from necf_jax.models.export.export import export
 from necf_jax.models.model import Model
-from necf_jax.models.model_file import save_model
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 torch.backends.cudnn.allow_tf32 = False  # Both sides multiply in float32.
@@ -60,10 +60,27 @@ def onnx_network(model: Model) -> Network:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     providers = [p for p in onnxruntime.get_available_providers() if p.startswith(("CUDA", "CPU"))]
+    session = onnxruntime.InferenceSession(_onnx_export(model), options, providers)
+    return lambda image: session.run(None, {"images": np.atleast_3d(image)[None]})[0][0]
+
+
+def openvino_network(model: Model, size: int) -> Network:
+    """Compiled for one size, which is its fastest way, and in float32 on any CPU."""
+    # Importing OpenVINO's converter sends a usage report. With these entries it cannot be imported.
+    sys.modules.update(dict.fromkeys(("openvino.tools.ovc", "openvino_telemetry")))
+    import openvino
+
+    core = openvino.Core()
+    graph = core.read_model(_onnx_export(model))
+    graph.reshape([1, size, size, model.network.channels])
+    options = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": torch.get_num_threads()}
+    compiled = core.compile_model(graph, "CPU", options)
+    return lambda image: compiled(np.atleast_3d(image)[None])[0][0]
+
+
+def _onnx_export(model: Model) -> bytes:
     with TemporaryDirectory() as folder:
-        save_model(model, Path(folder, "model.safetensors"))
-        session = onnxruntime.InferenceSession(export(folder, Path(folder, "model.onnx")), options, providers)
-    return lambda image: session.run(None, {"images": image[None, ..., None]})[0][0]
+        return export(model, Path(folder, "model.onnx")).read_bytes()
 
 
 def torch_loss(residuals: torch.Tensor, targets: torch.Tensor, identities: torch.Tensor) -> torch.Tensor:
