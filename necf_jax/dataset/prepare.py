@@ -2,25 +2,23 @@
 
 import hashlib
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
-
-import numpy as np
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.dataset.catalogue import DATASET, CropGrid, Shard, is_intact, shard_path
 from necf_jax.dataset.ledger import Ledger, read_with_notes, write_note
 from necf_jax.dataset.regions import RegionCache, cache_folder, file_stamp, select
 from necf_jax.dataset.shards import examples_of, write_shard
+from necf_jax.dataset.target import pseudo_ground_truth, reference_photos
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.photos.photo import Photo
 from necf_jax.photos.twins import find_twins
 from necf_jax.progress import track
 from necf_jax.runtime import hosts
@@ -32,7 +30,6 @@ logger = logging.getLogger(__name__)
 
 PAPER_CROP, LEAST_CROP = 256, 16
 SKIPPED = "skipped.csv"
-HALF_MAX = float(np.finfo(np.float16).max)
 
 
 @plain_arguments
@@ -184,17 +181,6 @@ def _finish(
         f"{ledger.out}: {count * layout.positions} crops of {layout.crop}×{layout.crop} from {count} photos "
         f"of {len(cameras)} cameras, {sum(any(camera.flat) for camera in cameras)} of them with flat fields."
     )
-
-
-def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
-    """Those that the pseudo ground truth is made from: the flat fields, or all if there are none."""
-    return [entry for entry in entries if entry.flat] or entries
-
-
-def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarray:
-    """The paper's Eq. 3 over the photos' wavelet residuals, then zero-mean and Wiener filtering."""
-    evidence = wavelet.accumulate(photos)
-    return np.clip(wavelet.finish(evidence.estimate()), -HALF_MAX, HALF_MAX).astype(np.float16)
 
 
 def _by_camera(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, str]]:

@@ -17,6 +17,7 @@ from necf_jax.dataset.catalogue import DATASET, Catalogue, CropGrid, from_codes,
 from necf_jax.dataset.prepare import prepare
 from necf_jax.dataset.reader import Dataset, Windows
 from necf_jax.errors import InputError
+from necf_jax.photos.dng_writer import write_dng
 from necf_jax.storage.tables import read_table
 from necf_jax.training.inputs import host_batches
 from necf_jax.training.sources import open_source
@@ -85,6 +86,23 @@ def test_flat_fields_alone_make_the_target_and_are_not_trained_on(photos, out):
     assert correlation(target, pattern(99)) > 0.7 > 0.15 > abs(correlation(target, pattern(0)))
     images = open_source(tiny_config(crop_size=32), out, 1).batch(0, 0, 16)["image"]
     assert max(correlation(image, pattern(99)) for image in images) < 0.15
+
+
+@pytest.mark.parametrize("suffix", [".dng", ".npy"])
+def test_the_target_of_a_mosaic_holds_all_of_k(tmp_path, out, suffix):
+    """Four photos with as much noise as K allow a correlation of √(4/5). The coarse bands alone give 0.45."""
+    rng, colours = np.random.default_rng(0), np.tile([[0.3, 0.6], [0.6, 0.4]], (32, 32))
+    k = rng.standard_normal((64, 64))
+    (tmp_path / "raw" / "camera").mkdir(parents=True)
+    for index in range(4):
+        pixels = np.uint16(65535 * colours * (1 + 0.01 * (k + rng.standard_normal(k.shape))))
+        with (tmp_path / "raw" / "camera" / f"{index}{suffix}").open("wb") as file:
+            if suffix == ".npy":
+                np.save(file, pixels)
+            else:
+                write_dng(file, pixels, cfa="RGGB", black=0, white=65535, model="test")
+    prepare(tmp_path / "raw", out)
+    assert correlation(examples(out)[0]["target"], k) > 0.8
 
 
 def test_colour_is_kept_on_request_and_a_grey_network_still_trains_on_it(tmp_path, out):

@@ -1,0 +1,53 @@
+"""The pseudo ground truth: a classical estimate of a camera's pattern, for a network to learn from."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from necf_jax.extraction.extractor import Extractor
+from necf_jax.ops.likelihood import Evidence
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.photo import Photo
+
+HALF_MAX = float(np.finfo(np.float16).max)
+MOSAIC_CONTRAST = 0.02  # Between the four phases' means, of their mean. A monochrome sensor has far less.
+
+
+def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
+    """Those that the pseudo ground truth is made from: the flat fields, or all if there are none."""
+    return [entry for entry in entries if entry.flat] or entries
+
+
+def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarray:
+    """The paper's Eq. 3 over the photos' wavelet residuals, then zero-mean and Wiener filtering.
+
+    A mosaic is filtered colour by colour. Whole, its pattern fills the finest wavelet bands, the filter takes
+    those for the scene, and three quarters of K are lost.
+    """
+    photos = iter(photos)
+    first = next(photos)
+    if not _is_mosaic(first):
+        estimate = wavelet.accumulate(chain([first], photos)).estimate()
+    else:
+        sums = dict.fromkeys(np.ndindex(2, 2), Evidence())
+        for photo in chain([first], photos):
+            sums = {at: wavelet.accumulate([_phase(photo, *at)], earlier) for at, earlier in sums.items()}
+        estimate = np.empty(first.pixels.shape, np.float32)
+        for (row, column), evidence in sums.items():
+            estimate[row::2, column::2] = evidence.estimate()
+    return np.clip(wavelet.finish(estimate), -HALF_MAX, HALF_MAX).astype(np.float16)
+
+
+def _is_mosaic(photo: Photo) -> bool:
+    """A plain TIFF or array does not say."""
+    if photo.kind != "raw" or photo.pixels.ndim != 2:
+        return False
+    means = [_phase(photo, *at).normalised().mean() for at in np.ndindex(2, 2)]
+    return photo.cfa is not None or bool(np.ptp(means) > MOSAIC_CONTRAST * np.mean(means))
+
+
+def _phase(photo: Photo, row: int, column: int) -> Photo:
+    black = np.full((2, 2), photo.black[row, column], np.float32)
+    return replace(photo, pixels=np.ascontiguousarray(photo.pixels[row::2, column::2]), black=black, cfa=None)
