@@ -48,9 +48,13 @@ class Study:
         train(load_config(config, keys), self.folder / name, self.folder / "data")
         return self.folder / name
 
+    def roc(self, model: str | Path, **settings: Any) -> Roc:
+        """One photo against one, over each 128×128 quarter."""
+        return tile_roc(Extractor(model, **settings), self.folder / "test", TILE)
+
     def score(self, model: str | Path, **settings: Any) -> str:
-        """AUC and EER as table cells, one photo against one, over each 128×128 quarter."""
-        curve = tile_roc(Extractor(model, **settings), self.folder / "test", TILE)
+        """AUC and EER as table cells."""
+        curve = self.roc(model, **settings)
         return f"{100 * curve.auc:.1f} % | {100 * curve.eer:.1f} %"
 
 
