@@ -1,6 +1,5 @@
 """Training scaled down to a CPU, and scored on simulated cameras that it never saw."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +68,3 @@ def tile_roc(extractor: Extractor, photos: Photos, tile: int) -> Roc:
     cameras, flat = np.array([entry.camera for entry in entries]), np.array([entry.flat for entry in entries])
     same, pairs = cameras[:, None] == cameras, np.triu(~(flat[:, None] & flat), 1)
     return Roc.from_scores(scores[:, pairs & same], scores[:, pairs & ~same])
-
-
-def last_metrics(run: Path) -> dict[str, float]:
-    return json.loads((run / "metrics.jsonl").read_text().splitlines()[-1])

@@ -1,4 +1,4 @@
-"""The next shipped model for processed photos, from scratch on the simulator. See docs/model-card.md.
+"""The shipped model for processed photos, from scratch on the simulator. See docs/model-card.md.
 
 necf train --config shipped_processed --workdir RUN --config.simulation.scenes=scenes
 
@@ -18,4 +18,5 @@ def get_config(generation: str = "v2") -> ConfigDict:
     else:
         config.simulation.update(phone_share=0.7, hevc_share=0.65, web_share=0.3)
         config.simulation.update(levelling=0.7, uses=8)
+        config.num_steps = 52_000
     return config

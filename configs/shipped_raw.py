@@ -1,4 +1,4 @@
-"""The next shipped model for raw photos, from scratch on the simulator. See docs/model-card.md.
+"""The shipped model for raw photos, from scratch on the simulator. See docs/model-card.md.
 
 necf train --config shipped_raw --workdir RUN --config.simulation.scenes=scenes
 

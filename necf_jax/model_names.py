@@ -7,7 +7,7 @@ generation. With a suffix, as in `default-v1` or `default-raw-v1`, they mean one
 from typing import NamedTuple
 
 KINDS = ("raw", "processed")
-GENERATIONS = ("v1",)  # The newest first. None is ever removed: stored fingerprints fit no other.
+GENERATIONS = ("v2", "v1")  # The newest first. None is ever removed: stored fingerprints fit no other.
 
 
 class Shipped(NamedTuple):

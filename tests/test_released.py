@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered and stored still works. It made these fixtures, which are never remade."""
+"""What a release offered and stored still works. Its fixtures are never remade."""
 
 import argparse
 import hashlib
@@ -14,6 +14,7 @@ from sensor_photos import corrcoef, load_arrays, save_photos
 
 import necf_jax
 from necf_jax.cli.main import build_parser
+from necf_jax.model_names import GENERATIONS
 
 
 @pytest.fixture(scope="module")
@@ -45,14 +46,21 @@ def test_every_released_flag_and_config_key_is_there(interface):
 
 
 @pytest.mark.parametrize("kind", ["raw", "processed"])
-def test_default_gives_what_it_gave(fixtures, tmp_path, kind):
-    stored, photos = np.load(fixtures / "shipped-v1" / "outputs.npz"), [tmp_path / f"{n}.npy" for n in (0, 1)]
-    for path, pixels in zip(photos, stored[f"{kind}_photos"], strict=True):
+@pytest.mark.parametrize("generation", GENERATIONS)
+def test_each_generation_of_default_gives_what_it_gave(fixtures, tmp_path, generation, kind):
+    stored, photos = (
+        np.load(fixtures / f"shipped-{generation}" / "outputs.npz"),
+        [tmp_path / f"{n}.npy" for n in (0, 1)],
+    )
+    for path, pixels in zip(
+        photos, np.load(fixtures / "shipped-v1" / "outputs.npz")[f"{kind}_photos"], strict=True
+    ):
         np.save(path, pixels)
+    model = f"default-{generation}"
     found = {
-        "residual": necf_jax.Extractor(postprocess=False).fingerprint(photos[0]),
-        "fingerprint": necf_jax.Extractor().fingerprint(photos[0]),
-        "of_both": necf_jax.Extractor().fingerprint(*photos),
+        "residual": necf_jax.Extractor(model, postprocess=False).fingerprint(photos[0]),
+        "fingerprint": necf_jax.Extractor(model).fingerprint(photos[0]),
+        "of_both": necf_jax.Extractor(model).fingerprint(*photos),
     }
     for name, values in found.items():
         expected = stored[f"{kind}_{name}"]  # Every third row and column.
@@ -99,7 +107,7 @@ def test_an_interrupted_extraction_resumes(fixtures, tmp_path):
 
     necf_jax.extract(photos, folder, storage="float16")
     assert {path: path.stat().st_ino for path in finished} == finished
-    fresh = [necf_jax.Extractor().fingerprint(path) for path in sorted(photos.glob("*/*"))]
+    fresh = [necf_jax.Extractor("default-v1").fingerprint(path) for path in sorted(photos.glob("*/*"))]
     np.testing.assert_allclose(np.diag(corrcoef([*load_arrays(folder), *fresh]), 4), 1, atol=1e-5)
 
 

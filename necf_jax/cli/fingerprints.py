@@ -1,9 +1,8 @@
 """`necf extract` and `necf evaluate`."""
 
 import argparse
-import ctypes
-import platform
 
+from necf_jax.cli.memory import keep_freed_memory
 from necf_jax.cli.options import (
     MODEL_HELP,
     Commands,
@@ -14,8 +13,6 @@ from necf_jax.cli.options import (
     join_hosts,
     positive_int,
 )
-
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 
 
 def register(commands: Commands) -> None:
@@ -111,14 +108,3 @@ def _evaluate(args: argparse.Namespace) -> None:
     if is_primary():
         print(results_table(metrics))
         print(f"Report: {as_place(args.out) / PAGE}")
-
-
-def keep_freed_memory() -> None:
-    """Have glibc reuse large blocks, which only a command may do to its process, before any thread starts.
-
-    XLA allocates a tile's scratch memory anew for each tile. By default that goes back to the kernel each
-    time, and faulting it in again takes a fifth of a small network's time on a CPU.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in ((M_ARENA_MAX, 1), (M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1)):
-            ctypes.CDLL(None).mallopt(option, value)

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.cli import gallery_text
+from necf_jax.cli.memory import keep_freed_memory
 from necf_jax.cli.options import (
     MODEL_HELP,
     Commands,
@@ -139,12 +140,14 @@ def _open(args: argparse.Namespace, **options: Any) -> "Gallery":
 
 
 def _enroll(args: argparse.Namespace) -> None:
+    keep_freed_memory()
     gallery = _open(args, blocks=block_filter(args), bits=args.bits, **extraction_settings(args))
     for enrolment in gallery.enroll(args.photos, args.camera, skip_bad=args.skip_bad):
         print(gallery_text.enrolment(enrolment))
 
 
 def _identify(args: argparse.Namespace) -> None:
+    keep_freed_memory()
     from necf_jax.gallery.page import page_for
     from necf_jax.photos.faults import photo_or_fault, settle_faults
     from necf_jax.photos.listing import list_photos
@@ -173,6 +176,7 @@ def _identify(args: argparse.Namespace) -> None:
 
 
 def _compare(args: argparse.Namespace) -> None:
+    keep_freed_memory()
     from necf_jax.gallery.page import page_for
     from necf_jax.gallery.pairing import compare
 
@@ -214,4 +218,5 @@ def _remove(args: argparse.Namespace) -> None:
 
 
 def _calibrate(args: argparse.Namespace) -> None:
+    keep_freed_memory()
     print(gallery_text.calibration(_open(args).calibrate(args.photos, skip_bad=args.skip_bad)))

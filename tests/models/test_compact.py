@@ -6,6 +6,7 @@ from scipy import fft
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.metrics import roc
+from necf_jax.model_names import GENERATIONS
 from necf_jax.models.compact import Compact
 from necf_jax.models.gating import cosine_frame
 from necf_jax.models.model_file import SHIPPED, load_model
@@ -73,16 +74,18 @@ def test_other_channel_counts_are_refused():
         Compact(channels=4)
 
 
-def test_the_shipped_files_are_small():
-    assert sum(path.stat().st_size for path in SHIPPED.glob("*.safetensors")) < 2_000_000
+@pytest.mark.parametrize("generation", GENERATIONS)
+def test_the_shipped_files_are_small(generation):
+    assert 0 < sum(path.stat().st_size for path in SHIPPED.glob(f"*-{generation}.safetensors")) < 2_000_000
 
 
 @pytest.mark.parametrize("kind", ["raw", "processed"])
-def test_the_halo_covers_all_that_an_output_depends_on(kind):
-    model = load_model(f"default-{kind}")
-    inside = slice(48, 80)
+@pytest.mark.parametrize("generation", GENERATIONS)
+def test_the_halo_covers_all_that_an_output_depends_on(generation, kind):
+    model = load_model(f"default-{kind}-{generation}")
+    inside = slice(72, 88)
     reach = slice(inside.start - model.network.halo, inside.stop + model.network.halo)
-    images = np.random.default_rng(0).uniform(0.48, 0.52, (2, SIZE, SIZE, model.network.channels))
+    images = np.random.default_rng(0).uniform(0.48, 0.52, (2, 160, 160, model.network.channels))
     images[1] = np.random.default_rng(1).uniform(0, 1, images.shape[1:])
     images[1, reach, reach] = images[0, reach, reach]
     first, second = jax.jit(model.network.apply)(model.variables, np.float32(images))

@@ -158,8 +158,10 @@ def test_a_bad_description_is_named(spec, cause):
 @pytest.mark.parametrize(
     ("name", "digest"),
     [
-        ("default-raw", "a436fc197121dbe710cb30c64cce5b66ebd5919530e2d59fc199eaa81ab95796"),
-        ("default-processed", "751ba1be5bef49dc644f71c27ae329e79a75d6e0b9899db82fc1740eb6d77854"),
+        ("default-raw-v1", "a436fc197121dbe710cb30c64cce5b66ebd5919530e2d59fc199eaa81ab95796"),
+        ("default-processed-v1", "751ba1be5bef49dc644f71c27ae329e79a75d6e0b9899db82fc1740eb6d77854"),
+        ("default-raw-v2", "3e9feabc92a0564993e519df7dd770d16fa7b4e5d84bf025c5b799e37a4f2215"),
+        ("default-processed-v2", "5f3ace55528a06659238022d08bf379b54a32b707605221381949cb938807756"),
     ],
 )
 def test_the_weights_that_stored_galleries_depend_on_are_still_shipped(name, digest):

@@ -6,6 +6,7 @@ from necf_jax.configs import default, shipped_processed, shipped_raw
 from scipy import ndimage
 
 from necf_jax.errors import InputError
+from necf_jax.model_names import GENERATIONS
 from necf_jax.models.model_file import load_model
 from necf_jax.simulator.batches import check_simulation, simulated_batch
 from necf_jax.training.config import with_added_keys
@@ -147,8 +148,9 @@ def test_bad_settings_are_refused(key, value, message):
 
 
 @pytest.mark.parametrize(("kind", "module"), [("raw", shipped_raw), ("processed", shipped_processed)])
-def test_the_shipped_models_came_from_the_shipped_configs(kind, module):
-    notes, config = load_model(f"default-{kind}-v1").notes, module.get_config("v1")
+@pytest.mark.parametrize("generation", GENERATIONS)
+def test_the_shipped_models_came_from_the_shipped_configs(generation, kind, module):
+    notes, config = load_model(f"default-{kind}-{generation}").notes, module.get_config(generation)
     config.simulation.scenes = "scenes"
     assert notes["step"] == config.num_steps
     stored = with_added_keys(ConfigDict(notes["config"])).to_dict()

@@ -45,6 +45,7 @@ def follow(path: Path, weights: Any, *inputs: Float[Array, "b h w _"]) -> Float[
     """`path(weights, layers, *inputs)`, for inputs of even height and width."""
     if is_symbolic(inputs[0]) or inputs[0].shape[2] < STRIPS_FROM:
         return path(weights, _Whole(conv_stack), *inputs)
+    weights, inputs = jax.tree.map(lambda array: array.astype("float32"), (weights, inputs))
 
     def on_each_device(inputs: Sequence[Array], weights: Any) -> Array:
         return lax.platform_dependent(
