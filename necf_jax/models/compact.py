@@ -70,7 +70,7 @@ class Compact(nn.Module):
             **gating.gate_weights(self, BANDS, self.width, [2 * self.width] * (self.depth - 1)),
             "synthesis": gating.learnt_filters(self, "synthesis", gating.reversed_frame(frame), SUPPORT) / 9,
         }
-        return from_cells(follow(partial(_path, self.precision), weights, values, variance, context))
+        return from_cells(follow(partial(_path, self.precision), (values, variance, context), weights))
 
 
 def _path(

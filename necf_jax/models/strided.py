@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 from necf_jax.models import gating
 from necf_jax.models.detail import DARKEST, extended, smoothed
 from necf_jax.ops.conv.path import Layers, follow
-from necf_jax.ops.images import from_cells, to_cells
-from necf_jax.ops.placement import cpu_barrier
+from necf_jax.ops.images import from_large_cells, to_large_cells
+from necf_jax.ops.placement import cpu_barrier, on_any_mesh
 
 CELL = 4
 SUPPORT = 8  # The pixels a side of each band's filter at the start. It may grow to 3×3 cells.
@@ -76,8 +76,8 @@ class Strided(nn.Module):
         }
         cells = (_raw_cells if raw else _processed_cells)(_in_even_cells(images))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
-        found = follow(partial(_path, self.precision), weights, cells.detail, cpu_barrier(context))
-        return _cut(from_cells(found, CELL), *images.shape[1:3])
+        found = follow(partial(_path, self.precision), (cells.detail, cpu_barrier(context)), weights)
+        return _cut(from_large_cells(found), *images.shape[1:3])
 
 
 def _path(precision: str, weights: dict[str, Any], layers: Layers, detail: Array, context: Array) -> Array:
@@ -119,19 +119,21 @@ class _Cells(NamedTuple):
     peak: Float[Array, "b h w"]
 
 
+@on_any_mesh
 def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
     """From the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
-    logs = cpu_barrier(to_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST), CELL))
+    logs = cpu_barrier(to_large_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)))
     means = smoothed(_mixed(logs, _COLOURS.T / 4), (1, 2, 1))
     level = means.mean(-1)
     colourfulness = jnp.log(jnp.square(means - level[..., None]).mean(-1) + 1e-4) / 3 + 2
     return _Cells(50 * (logs - _interpolated(means)), (level + 2) / 1.5, colourfulness, jnp.exp(logs.max(-1)))
 
 
+@on_any_mesh
 def _processed_cells(images: Float[Array, "b H W 3"]) -> _Cells:
     """From the luminance. A phone leaves no fingerprint in the colours, so they are only context."""
     red, green, blue = (images[..., channel] for channel in range(3))
-    luma = cpu_barrier(to_cells(0.3 * red + 0.59 * green + 0.11 * blue, CELL))
+    luma = cpu_barrier(to_large_cells(0.3 * red + 0.59 * green + 0.11 * blue))
     means = smoothed(luma.mean(-1, keepdims=True), (1, 2, 1))
     batch, height, width, _ = images.shape
     # Unlike a mean, a sum of slices fuses with what made the images, which then are never written out.

@@ -1,7 +1,6 @@
 """Rearranging an image's channels and size."""
 
-from collections.abc import Callable
-from functools import cache
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh, on_tpu
 
 GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
+_PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 def to_grey(rgb: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, " *batch"]:
@@ -60,38 +60,64 @@ def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]
     return _unfolded(x, 2)
 
 
-def to_cells(plane: Float[Array, "b H W"], side: int = 2) -> Float[Array, "b h w side*side"]:
-    """`space_to_depth` of one channel, for cells of any size."""
-    return _cell_forms(side)[0](plane)
+# A TPU pads a short inner axis to 128, so there the four functions below avoid the reshapes above.
 
 
-def from_cells(cells: Float[Array, "b h w side*side"], side: int = 2) -> Float[Array, "b H W"]:
-    """The inverse of `to_cells`."""
-    return _cell_forms(side)[1](cells)
+def _sliced(plane: Array) -> Array:
+    return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in _PHASES], -1)
 
 
-@cache
-def _cell_forms(side: int) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """A TPU pads a short inner axis to 128, so there they avoid the reshapes."""
-    phases = list(np.ndindex(side, side))
-
-    def sliced(plane: Array) -> Array:
-        return jnp.stack(
-            [lax.slice(plane, (0, *phase), plane.shape, (1, side, side)) for phase in phases], -1
-        )
-
-    def interleaved(cells: Array) -> Array:
-        zero, gap = jnp.zeros((), cells.dtype), side - 1
-        first, *others = (
-            lax.pad(cells[..., k], zero, [(0, 0, 0), *((at, gap - at, gap) for at in phase)])
-            for k, phase in enumerate(phases)
-        )
-        return sum(others, first)
-
-    return (
-        on_tpu(sliced)(lambda plane: _folded(plane[..., None], side)),
-        on_tpu(interleaved)(lambda cells: _unfolded(cells, side)[..., 0]),
+def _interleaved(cells: Array) -> Array:
+    first, *others = (
+        lax.pad(cells[..., k], jnp.zeros((), cells.dtype), [(0, 0, 0), *((at, 1 - at, 1) for at in phase)])
+        for k, phase in enumerate(_PHASES)
     )
+    return sum(others, first)
+
+
+@on_tpu(_sliced)
+def to_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
+    """`space_to_depth` of one channel."""
+    return space_to_depth(plane[..., None])
+
+
+@on_tpu(_interleaved)
+def from_cells(cells: Float[Array, "b h w 4"]) -> Float[Array, "b H W"]:
+    """The inverse of `to_cells`."""
+    return depth_to_space(cells)[..., 0]
+
+
+def _reordering(cells: int) -> np.ndarray:
+    """The permutation from four rows of that many cells, row by row, to the same values cell by cell."""
+    order = np.arange(16 * cells).reshape(cells, 4, 4).swapaxes(0, 1)
+    return np.eye(16 * cells, dtype=np.float32)[order.ravel()]
+
+
+def _reordered(plane: Array) -> Array:
+    batch, height, width = plane.shape
+    group = math.gcd(width // 4, 32)
+    rows = plane.reshape(batch, height // 4, 4, -1, 4 * group).swapaxes(2, 3)
+    cells = jnp.matmul(rows.reshape(*rows.shape[:3], -1), _reordering(group), precision="highest")
+    return cells.reshape(batch, height // 4, width // 4, 16)
+
+
+def _ordered_back(cells: Array) -> Array:
+    batch, height, width, _ = cells.shape
+    group = math.gcd(width, 32)
+    rows = jnp.matmul(cells.reshape(batch, height, -1, 16 * group), _reordering(group).T, precision="highest")
+    return rows.reshape(batch, height, -1, 4, 4 * group).swapaxes(2, 3).reshape(batch, 4 * height, 4 * width)
+
+
+@on_tpu(_reordered)
+def to_large_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 16"]:
+    """`to_cells` for cells of 4×4 pixels."""
+    return _folded(plane[..., None], 4)
+
+
+@on_tpu(_ordered_back)
+def from_large_cells(cells: Float[Array, "b h w 16"]) -> Float[Array, "b H W"]:
+    """The inverse of `to_large_cells`."""
+    return _unfolded(cells, 4)[..., 0]
 
 
 def _folded(x: Array, side: int) -> Array:

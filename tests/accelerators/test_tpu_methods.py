@@ -21,7 +21,8 @@ def taken(monkeypatch):
     """The TPU's branches that were traced. No other test has these shapes, so none was traced before."""
     branches = []
 
-    def as_on_a_tpu(*arguments, tpu, **_others):
+    def as_on_a_tpu(*arguments, default, tpu=None, **_others):
+        tpu = tpu or default
         branches.append(getattr(tpu, "func", tpu).__name__)
         return tpu(*arguments)
 
@@ -34,7 +35,8 @@ def taken(monkeypatch):
     [
         (Compact(depth=2), (3, 20, 24, 1), {"stack", "mixed", "pooled", "merged", "_sliced", "_interleaved"}),
         (Compact(3, depth=2), (3, 12, 20, 3), {"stack", "mixed", "pooled", "merged"}),
-        (Strided(depth=2, width=8), (3, 24, 32, 1), {"stack", "mixed", "pooled", "merged"}),
+        (Strided(depth=2, width=8), (3, 24, 32, 1), {"stack", "mixed", "pooled", "merged", "_reordered"}),
+        (Strided(3, depth=2, width=8), (1, 8, 772, 3), {"stack", "pooled", "_ordered_back"}),
         (DnCNN(depth=3), (3, 6, 28, 1), {"stack", "_sliced", "_interleaved"}),
     ],
 )

@@ -56,8 +56,9 @@ def test_noiseprint_gives_what_its_pytorch_port_gives(real_data):
 
 
 @pytest.mark.parametrize("name", ["default-raw", "default-processed"])
-def test_a_shipped_network_keeps_an_explicit_sharding(name):
-    model, rows = load_model(name), NamedSharding(jax.make_mesh((8,), ("data",)), P("data"))
-    images = jax.ShapeDtypeStruct((8, 16, 16, model.network.channels), np.float32, sharding=rows)
+@pytest.mark.parametrize(("generation", "width"), [("v1", 16), ("v2", 16), ("v2", 804)])
+def test_a_shipped_network_keeps_an_explicit_sharding(name, generation, width):
+    model, rows = load_model(f"{name}-{generation}"), NamedSharding(jax.make_mesh((8,), ("data",)), P("data"))
+    images = jax.ShapeDtypeStruct((8, 16, width, model.network.channels), np.float32, sharding=rows)
     (result,) = jax.jit(model.network.apply).trace(model.variables, images).jaxpr.out_avals
     assert result.sharding.spec == P("data", None, None)

@@ -8,7 +8,7 @@ from necf_jax import export
 from necf_jax.errors import InputError
 from necf_jax.models import Compact, Model, Strided, strided
 from necf_jax.ops.conv import path
-from necf_jax.ops.images import depth_to_space, from_cells
+from necf_jax.ops.images import depth_to_space, from_large_cells
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +28,7 @@ def untrained(request):
 def test_cells_are_filled_by_bilinear_interpolation():
     means = RNG.random((1, 5, 7, 1), np.float32)
     expected = ndimage.zoom(means[0, ..., 0], 4, order=1, mode="nearest", grid_mode=True)
-    np.testing.assert_allclose(from_cells(strided._interpolated(means), 4)[0], expected, atol=1e-6)
+    np.testing.assert_allclose(from_large_cells(strided._interpolated(means))[0], expected, atol=1e-6)
 
 
 def test_a_mosaic_of_one_colour_has_no_detail():

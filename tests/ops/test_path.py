@@ -45,8 +45,8 @@ def drawn(shape, depths):
     return weights, normal(*shape, 3), normal(*shape, 1)
 
 
-def followed(*arguments):
-    return path.follow(u_net, *arguments)
+def followed(weights, *inputs):
+    return path.follow(u_net, inputs, weights)
 
 
 @pytest.mark.parametrize(

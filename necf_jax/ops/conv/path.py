@@ -41,7 +41,7 @@ Path = Callable[..., Array]
 
 
 @on_any_mesh
-def follow(path: Path, weights: Any, *inputs: Float[Array, "b h w _"]) -> Float[Array, "b h w o"]:
+def follow(path: Path, inputs: Sequence[Float[Array, "b h w _"]], weights: Any) -> Float[Array, "b h w o"]:
     """`path(weights, layers, *inputs)`, for inputs of even height and width."""
     if is_symbolic(inputs[0]) or inputs[0].shape[2] < STRIPS_FROM:
         return path(weights, _Whole(conv_stack), *inputs)
