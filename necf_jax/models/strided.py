@@ -1,4 +1,4 @@
-"""The learnt Wiener filter of `compact`, on cells of 4×4 pixels.
+"""The shipped networks: the learnt Wiener filter of `compact`, on cells of 4×4 pixels.
 
 Every layer has a quarter as many places to visit, so this takes half the time with wider layers.
 """
@@ -67,12 +67,11 @@ class Strided(nn.Module):
         frame, frequencies = gating.cosine_frame(SUPPORT, CELL)
         tilt = np.minimum((frequencies + 0.02) / 0.25, 1)  # Scenes are strongest at low frequencies.
         # The untrained output is fainter than the best. If it were stronger, training would shut every band.
-        scale = 0.6 if raw else 0.15
+        scale, back = 0.6 if raw else 0.15, gating.reversed_frame(frame)
         weights = {
             "analysis": gating.learnt_filters(self, "analysis", frame, SUPPORT) * tilt,
             **gating.gate_weights(self, BANDS, self.width, [self.coarse_width] * (self.depth - 1)),
-            "synthesis": scale
-            * gating.learnt_filters(self, "synthesis", gating.reversed_frame(frame), SUPPORT),
+            "synthesis": scale * gating.learnt_filters(self, "synthesis", back, SUPPORT),
         }
         cells = (_raw_cells if raw else _processed_cells)(_in_even_cells(images))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)

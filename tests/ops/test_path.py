@@ -70,6 +70,14 @@ def test_a_sharded_batch_gives_the_same_result_and_gradients():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), found, expected)
 
 
+def test_strips_work_under_vmap_inside_shard_map():
+    weights, *inputs = drawn((2, 8, 8), (2, 1, 1))
+    each = jax.vmap(lambda *one: followed(weights, *(x[None] for x in one))[0])
+    mesh = jax.sharding.Mesh(jax.devices()[:2], ("data",))
+    found = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=P("data"), out_specs=P("data")))(*inputs)
+    np.testing.assert_allclose(found, plainly(weights, *inputs), atol=2e-4)
+
+
 def test_pooling_across_two_strips_is_refused():
     with pytest.raises(NotImplementedError, match="even number of layers"):
         jax.eval_shape(followed, *drawn((1, 8, 8), (1, 1, 1)))
