@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, cycle
 
+import jax
 import numpy as np
 
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.ops.likelihood import Evidence
+from necf_jax.extraction.runner import Sums, fetched
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.photo import Photo
 
+PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))
 HALF_MAX = float(np.finfo(np.float16).max)
 MOSAIC_CONTRAST = 0.02  # Between the four phases' means, of their mean. A monochrome sensor has far less.
 
@@ -31,12 +33,13 @@ def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarr
     if not _is_mosaic(first):
         estimate = wavelet.accumulate(chain([first], photos)).estimate()
     else:
-        sums = dict.fromkeys(np.ndindex(2, 2), Evidence())
-        for photo in chain([first], photos):
-            sums = {at: wavelet.accumulate([_phase(photo, *at)], earlier) for at, earlier in sums.items()}
+        sums: dict[tuple[int, int], Sums] = {}
+        colours = (_phase(photo, *at) for photo in chain([first], photos) for at in PHASES)
+        for at, (_, residual) in zip(cycle(PHASES), wavelet.runner.residuals(colours)):
+            sums[at] = wavelet.runner.add(sums.get(at), residual)
         estimate = np.empty(first.pixels.shape, np.float32)
-        for (row, column), evidence in sums.items():
-            estimate[row::2, column::2] = evidence.estimate()
+        for (row, column), own in sums.items():
+            estimate[row::2, column::2] = jax.tree.map(fetched, own.evidence).estimate()
     return np.clip(wavelet.finish(estimate), -HALF_MAX, HALF_MAX).astype(np.float16)
 
 
@@ -44,8 +47,10 @@ def _is_mosaic(photo: Photo) -> bool:
     """A plain TIFF or array does not say."""
     if photo.kind != "raw" or photo.pixels.ndim != 2:
         return False
-    means = [_phase(photo, *at).normalised().mean() for at in np.ndindex(2, 2)]
-    return photo.cfa is not None or bool(np.ptp(means) > MOSAIC_CONTRAST * np.mean(means))
+    if photo.cfa is not None:
+        return True
+    means = [_phase(photo, *at).normalised().mean() for at in PHASES]
+    return bool(np.ptp(means) > MOSAIC_CONTRAST * np.mean(means))
 
 
 def _phase(photo: Photo, row: int, column: int) -> Photo:

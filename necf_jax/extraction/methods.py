@@ -51,7 +51,6 @@ def network_method(name: str, model: "Model", precision: str) -> Method:
     from necf_jax.models.network import Forward  # Flax takes a while to import, and `wavelet` needs none.
 
     net = Forward.of(model.network, precision)
-    alignment = 2 * net.multiple  # `Strided` pads for its last stride itself.
     return Method(
-        name, net, model.variables, net.halo, alignment, net.multiple, net.channels, net.estimates_k
+        name, net, model.variables, net.halo, net.alignment, net.multiple, net.channels, net.estimates_k
     )

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from necf_jax.arguments import plain
 from necf_jax.errors import InputError
 from necf_jax.ops.conv import folding
+from necf_jax.ops.conv.layers import check_precision
 from necf_jax.ops.conv.path import Layers
 from necf_jax.ops.placement import on_tpu
 
@@ -80,6 +81,7 @@ def gain_logits(
     precision: str,
 ) -> Float[Array, "*places bands"]:
     """A U-Net: three layers at this resolution, and the others at half of it."""
+    check_precision(precision)
     stack, context_again = partial(layers.stack, precision=precision), layers.saved(context)
     fine = stack(bands * lax.rsqrt(jnp.abs(bands) + 0.2), *weights["encoder"])
     fine = jax.nn.relu(fine + _mixed(context_again(), weights["context"]))

@@ -90,6 +90,11 @@ class Forward:
         return cls(network, precision, channels, multiple, halo, bool(getattr(network, "estimates_k", False)))
 
     @property
+    def alignment(self) -> int:
+        """Tiles start on multiples of this. It exceeds `multiple` if the network pads for a stride itself."""
+        return getattr(self.network, "_coarsest_stride", self.multiple)
+
+    @property
     def small_side(self) -> int:
         """Of an image that is quick to trace and that every network takes."""
         return -(-32 // self.multiple) * self.multiple

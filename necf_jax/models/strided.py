@@ -51,6 +51,7 @@ class Strided(nn.Module):
     architecture: ClassVar[str] = "strided"
     estimates_k: ClassVar[bool] = True
     multiple: ClassVar[int] = CELL
+    _coarsest_stride: ClassVar[int] = 2 * CELL
 
     def __post_init__(self) -> None:
         gating.check_channels(self.architecture, self.channels)

@@ -75,3 +75,9 @@ def test_strips_give_what_whole_layers_give(monkeypatch, network):
     monkeypatch.setattr(path, "STRIPS_FROM", 0)
     found = jax.jit(lambda: network.apply(variables, images))()
     assert 0 < np.abs(found - expected).max() < 1e-3 * expected.std()
+
+
+def test_an_unknown_precision_is_named_for_a_wide_image_too():
+    images = jax.ShapeDtypeStruct((1, 16, path.STRIPS_FROM * 4, 1), np.float32)
+    with pytest.raises(InputError, match="precision 'half' is unknown"):
+        jax.eval_shape(Strided(precision="half").init, jax.random.key(0), images)
