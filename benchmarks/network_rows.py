@@ -44,7 +44,7 @@ def convolution_flops(model: Model, pixels: int) -> float:
 def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     photo, model = read_photo(simulated_photos(folder, 1, size)[0]), load_model(weights)
     eager, channels_last = peers.torch_network(model), peers.torch_network(model, channels_last=True)
-    onnx, image = peers.onnx_network(model), photo.normalised()
+    onnx, image = peers.onnx_network(model, size), photo.normalised()
     full, bare, shipped = Extractor(model), Extractor(model, postprocess=False), Extractor("default")
     flops = convolution_flops(model, size**2)
 
@@ -79,7 +79,9 @@ def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             {"authors' network, eager PyTorch + NumPy": 17},
             correlated,
             convolution_flops(load_model("default-raw"), size**2),
-            expected=lambda: peers.postprocess_estimate(peers.onnx_network(load_model("default-raw"))(image)),
+            expected=lambda: peers.postprocess_estimate(
+                peers.onnx_network(load_model("default-raw"), size)(image)
+            ),
         ),
     ]
 
@@ -89,7 +91,10 @@ def export_rows(weights: Path, folder: Path, size: int) -> list[Row]:
 
     def row(name: str, path: Path) -> Row:
         photo, model, bare = read_photo(path), load_model(name), Extractor(name, postprocess=False)
-        runtimes = {"onnxruntime": peers.onnx_network(model), "OpenVINO": peers.openvino_network(model, size)}
+        runtimes = {
+            "onnxruntime": peers.onnx_network(model, size),
+            "OpenVINO": peers.openvino_network(model, size),
+        }
         others = {f"its export in {key}": partial(run, photo.normalised()) for key, run in runtimes.items()}
         flops, targets = convolution_flops(model, size**2), dict.fromkeys(others, 1.5)
         return Row(f"`{name}` alone", lambda: bare.fingerprint(photo), others, targets, correlated, flops)
@@ -153,7 +158,7 @@ def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     shipped = load_model("default-raw")
     return [
         row("authors' network", str(weights), load_model(weights), eager, 2),
-        row("`default`", "default", shipped, peers.onnx_network(shipped), 16),
+        row("`default`", "default", shipped, peers.onnx_network(shipped, size), 16),
     ]
 
 

@@ -3,17 +3,18 @@
 import os
 import sys
 from collections.abc import Callable
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from functools import partial
 
+import jax
 import numpy as np
 import pywt
 import torch
 from scipy import fft, ndimage
 from torch import nn
 
-from necf_jax.models.export.export import export
+from necf_jax.models.export.onnx_graph import to_onnx
 from necf_jax.models.model import Model
+from necf_jax.models.network import Forward
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 torch.backends.cudnn.allow_tf32 = False  # Both sides multiply in float32.
@@ -53,14 +54,14 @@ def torch_network(model: Model, channels_last: bool = False) -> Network:
     )
 
 
-def onnx_network(model: Model) -> Network:
+def onnx_network(model: Model, size: int) -> Network:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     providers = [p for p in onnxruntime.get_available_providers() if p.startswith(("CUDA", "CPU"))]
-    session = onnxruntime.InferenceSession(_onnx_export(model), options, providers)
+    session = onnxruntime.InferenceSession(_onnx_export(model, size), options, providers)
     return lambda image: session.run(None, {"images": np.atleast_3d(image)[None]})[0][0]
 
 
@@ -71,16 +72,19 @@ def openvino_network(model: Model, size: int) -> Network:
     import openvino
 
     core = openvino.Core()
-    graph = core.read_model(_onnx_export(model))
+    graph = core.read_model(_onnx_export(model, size))
     graph.reshape([1, size, size, model.network.channels])
     options = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": torch.get_num_threads()}
     compiled = core.compile_model(graph, "CPU", options)
     return lambda image: compiled(np.atleast_3d(image)[None])[0][0]
 
 
-def _onnx_export(model: Model) -> bytes:
-    with TemporaryDirectory() as folder:
-        return export(model, Path(folder, "model.onnx")).read_bytes()
+def _onnx_export(model: Model, size: int) -> bytes:
+    """The network alone, for one size. A graph for any size must copy each image in order to pad it."""
+    forward = Forward.of(model.network)
+    shape = jax.export.symbolic_shape(f"batch, {size}, {size}, {forward.channels}")
+    traced = jax.jit(partial(forward, model.variables)).trace(jax.ShapeDtypeStruct(shape, np.float32))
+    return to_onnx(traced.jaxpr, forward.multiple, "residual", {})
 
 
 def torch_loss(residuals: torch.Tensor, targets: torch.Tensor, identities: torch.Tensor) -> torch.Tensor:

@@ -24,7 +24,7 @@ from necf_jax.runtime.threads import core_count
 
 T = TypeVar("T")
 
-ROUNDS = {"fingerprint": 3, "export": 9, "training": 5, "wavelet": 9, "ncc": 5, "bits": 5, "process": 1}
+ROUNDS = {"fingerprint": 3, "export": 9, "training": 5, "wavelet": 9, "ncc": 5, "bits": 5, "process": 3}
 HEADER = "| Work | Ours, s | Compiling, s | Share of peak | Peer | Peer, s | Speed-up | Target |"
 
 
