@@ -18,7 +18,8 @@ from necf_jax.photos.photo import take_half
 from necf_jax.provenance.pattern import new_observer
 from necf_jax.provenance.proof import statement
 from necf_jax.provenance.proof.consistency import SCALE, coefficients, consistent_patches
-from necf_jax.provenance.proof.proving import CONTEXT, quantise
+from necf_jax.provenance.proof.enrolment import CONTEXT
+from necf_jax.provenance.proof.proving import quantise
 from necf_jax.provenance.window import central_window
 
 NEGATIVES = 3

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.accuracy import Pairs, open_set, print_row, unit
-from benchmarks.scaled_training import Study
+from benchmarks.scaled_training import SCALED, Study
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.metrics import roc
 
@@ -24,7 +24,12 @@ PRECISIONS = ("float32", "tf32", "bfloat16")
 
 def training(args: argparse.Namespace) -> None:
     with TemporaryDirectory() as folder:
-        study, size = Study(Path(folder), args.steps), {"model.depth": args.depth}
+        # At the rate that suits five layers, the ReLUs of a deeper denoiser can all die.
+        rate = SCALED["optimizer.learning_rate"] * SCALED["model.depth"] / args.depth
+        study, size = (
+            Study(Path(folder), args.steps),
+            {"model.depth": args.depth, "optimizer.learning_rate": rate},
+        )
         denoiser = study.train("denoiser", "ablation:subpixel_denoiser", size)
         print("| Trained and run in | Seed | AUC | EER |\n|---|---|---|---|")
         for precision in args.precision or PRECISIONS:

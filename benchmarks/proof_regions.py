@@ -15,7 +15,8 @@ from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import take_half
 from necf_jax.provenance.pattern import new_observer
 from necf_jax.provenance.proof.consistency import SCALE
-from necf_jax.provenance.proof.proving import CONTEXT, quantise
+from necf_jax.provenance.proof.enrolment import CONTEXT
+from necf_jax.provenance.proof.proving import quantise
 from necf_jax.provenance.proof.statement import SIZES, Witness, thresholds_for
 from necf_jax.provenance.window import central_window
 
