@@ -1,5 +1,6 @@
-"""Progress bars and the library's messages, both on standard error."""
+"""What reaches the terminal: results, and on standard error progress bars and the library's messages."""
 
+import io
 import logging
 import re
 import sys
@@ -8,14 +9,16 @@ from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from typing import Any
 
+from necf_jax.errors import printable
 from necf_jax.progress import tracked_by
 
 SECONDS_BETWEEN_LINES = 15
 FLAGS = {"block": "--block-size"} | {
     name: "--" + name.replace("_", "-")
     for name in (
-        "aligned_only", "camera", "colour", "coordinator", "crop", "data", "format", "import", "model",
-        "num_processes", "out", "process_id", "register", "size", "skip_bad", "thorough", "workdir", "zkey",
+        "aligned_only", "camera", "colour", "coordinator", "crop", "data", "format", "grid", "import",
+        "model", "num_processes", "out", "process_id", "register", "size", "skip_bad", "split", "storage",
+        "thorough", "workdir", "zkey",
     )
 }  # fmt: skip
 COMMANDS = {"cameras()": "gallery list", "calibrate()": "gallery calibrate"} | {
@@ -42,10 +45,20 @@ def with_flags(message: str) -> str:
     return re.sub(r"`([^`\n]+)`", reworded, message)
 
 
+def say(*lines: object) -> None:
+    """Print each on a line of its own. Any may hold a file's name, which must not control the terminal."""
+    print(*(printable(str(line)) for line in lines), sep="\n", flush=True)
+
+
+def say_failure(message: str) -> None:
+    """Further lines are indented, so that a name with a line break in it cannot pass for a message."""
+    print("necf:", "\n  ".join(map(printable, with_flags(message).split("\n"))), file=sys.stderr)
+
+
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(f"{prefix}{with_flags(record.getMessage())}", file=sys.stderr, flush=True)
+        print(f"{prefix}{printable(with_flags(record.getMessage()))}", file=sys.stderr, flush=True)
 
 
 class _Bars:
@@ -66,7 +79,7 @@ class _Bars:
         )
 
     def __call__(self, items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
-        task = self.display.add_task(label, total=_length(items, total))
+        task = self.display.add_task(printable(label), total=_length(items, total))
         self.display.start()
         try:
             for item in items:
@@ -85,7 +98,7 @@ def _lines(items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]
         yield item
         if time.monotonic() - last > SECONDS_BETWEEN_LINES:
             last = time.monotonic()
-            print(f"{label}: {done}" + (f"/{total}" if total else ""), file=sys.stderr, flush=True)
+            print(f"{printable(label)}: {done}" + (f"/{total}" if total else ""), file=sys.stderr, flush=True)
 
 
 def _length(items: Iterable[Any], total: int | None) -> int | None:
@@ -96,6 +109,8 @@ def _length(items: Iterable[Any], total: int | None) -> int | None:
 def reporting() -> Iterator[None]:
     """Show the library's log and progress while the block runs."""
     logger, handler = logging.getLogger("necf_jax"), _Handler()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that is not UTF-8 cannot show every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

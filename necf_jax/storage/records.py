@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from typing import Any
 from necf_jax.errors import InputError
 from necf_jax.storage.files import atomic_write, check_file
 from necf_jax.storage.places import Place, StrPath
+from necf_jax.storage.schema import check
 
 Fields = dict[str, Any]
 
@@ -28,6 +30,12 @@ def json_sha256(value: object, *, compact: bool = False) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _finite(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError(f"it holds the number {text:.20}")
+    return value
+
+
 @dataclass(frozen=True)
 class Format:
     """One kind of stored thing. Its record is a JSON object of `format`, `version` and the kind's own fields.
@@ -36,6 +44,8 @@ class Format:
         name: of the record's file in its folder, unless the record is kept inside another file.
         version: the one that is written. All from 1 up to it are read.
         checksum: the key under which the fields' checksum is kept, and the function that gives it.
+        checksum_since: the first version that has it.
+        schema: what `schema.check` must find in the fields.
         private: for the owner's eyes only.
     """
 
@@ -43,6 +53,8 @@ class Format:
     name: str = ""
     version: int = 1
     checksum: tuple[str, Callable[[Any], object]] | None = None
+    checksum_since: int = 1
+    schema: Any = dict
     private: bool = False
     most_bytes: int = 256 << 20
     remedy: str = "Restore it from a copy."
@@ -64,8 +76,14 @@ class Format:
                 f"{source}: {self.kind} format {version} is newer than this release reads ({self.version}). "
                 "Upgrade necf_jax."
             )
-        if self.checksum and fields.pop(self.checksum[0], None) != self.checksum[1](fields):
-            raise self.damaged(source, "its checksum does not match")
+        if self.checksum and (version >= self.checksum_since or self.checksum[0] in fields):
+            key, function = self.checksum
+            if fields.pop(key, None) != function(fields):
+                raise self.damaged(source, "its checksum does not match")
+        try:
+            check(fields, self.schema)
+        except ValueError as error:
+            raise self.damaged(source, error) from error
         return fields
 
     def damaged(self, source: StrPath, cause: object) -> InputError:
@@ -93,12 +111,12 @@ class Format:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
         try:
-            yield self.fields(json.loads(content), path)
+            yield self.fields(json.loads(content, parse_float=_finite, parse_constant=_finite), path)
         except InputError:
             raise
         except json.JSONDecodeError as error:
             raise self.damaged(path, f"it is not valid JSON ({error})") from error
-        except (KeyError, TypeError, ValueError, RecursionError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
             raise self.damaged(
                 path, f"{error} is missing" if isinstance(error, KeyError) else error
             ) from error

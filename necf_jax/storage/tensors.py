@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
+from necf_jax.errors import InputError
 from necf_jax.storage import atomic_write
 from necf_jax.storage.records import Format
 
@@ -39,10 +40,14 @@ def read_tensors(
                 raise format.damaged(path, "its record fails its checksum")
             record = format.fields(json.loads(metadata["record"]), path)
             arrays = {name: file.get_tensor(name) for name in names if name in record["arrays"]}
+            if set(file.keys()) != set(record["arrays"]):
+                raise format.damaged(path, "its arrays are not those of its record")
     except FileNotFoundError:
         path.open("rb").close()  # safetensors calls any failure to open "not found". This gives the true one.
         raise
-    except (safetensors.SafetensorError, KeyError, TypeError) as error:
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise format.damaged(path, str(error)) from error
     for name, array in arrays.items():
         if _summary(array) != record["arrays"][name]:
