@@ -2,11 +2,8 @@
 
 import io
 import math
-import pickle
 import re
 import zipfile
-from collections import OrderedDict
-from typing import Any, NamedTuple
 
 import numpy as np
 from flax.traverse_util import unflatten_dict
@@ -15,11 +12,11 @@ from necf_jax.errors import InputError
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
 from necf_jax.models.noiseprint import Noiseprint
+from necf_jax.models.state_dict import read_state_dict
 from necf_jax.storage import Place
 
 MAX_PICKLE_BYTES = 1 << 20
 
-_STORAGES = {"FloatStorage": "<f4", "HalfStorage": "<f2", "DoubleStorage": "<f8", "LongStorage": "<i8"}
 # A tensor's name gives its layer and its role.
 _NAMES = {
     DnCNN: re.compile(r"(?:module\.)?model\.(\d+)\.(weight|bias)"),
@@ -43,33 +40,6 @@ _SOURCES = {
 _REMEDY = "Use the paper authors' model.pth, or one of Noiseprint's."
 
 
-class _Tensor(NamedTuple):
-    """Where a tensor's values lie. Nothing is read while the pickle runs."""
-
-    storage: tuple[Any, ...]
-    offset: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-
-
-class _StateDictUnpickler(pickle.Unpickler):
-    """Builds dictionaries and tensor descriptions, and can reach no other code."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        if (module, name) == ("collections", "OrderedDict"):
-            return OrderedDict
-        if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
-            return lambda *arguments: _Tensor(*arguments[:4])
-        if module == "torch" and name in _STORAGES:
-            return _STORAGES[name]
-        raise InputError(
-            f"refused, since loading it would run {module}.{name}. Save a plain state dict of tensors."
-        )
-
-    def persistent_load(self, pid: Any) -> Any:
-        return pid
-
-
 def read_pth(path: Place, content: bytes, most_bytes: int) -> Model:
     """A zip-format state dict of either network, of any depth and width."""
     try:
@@ -89,18 +59,18 @@ def _read_tensors(archive: zipfile.ZipFile, most_bytes: int) -> dict[str, np.nda
     (entry,) = (entry for entry in archive.infolist() if entry.filename.endswith("/data.pkl"))
     if entry.file_size > MAX_PICKLE_BYTES:
         raise InputError("its list of tensors is too long for a network that is read here. Check the path.")
-    state = _StateDictUnpickler(io.BytesIO(archive.read(entry))).load()
-    folder = entry.filename.removesuffix(".pkl")
-    tensors = {}
-    for name, tensor in state.items():
-        _, dtype, key, *_ = tensor.storage
-        values = np.frombuffer(archive.read(f"{folder}/{key}"), dtype if dtype in _STORAGES.values() else "?")
+    folder, tensors, storages = entry.filename.removesuffix(".pkl"), {}, {}
+    for name, tensor in read_state_dict(archive.read(entry)).items():
         most_bytes -= 4 * math.prod(tensor.shape)
-        if most_bytes < 0 or min(tensor.offset, *tensor.shape, *tensor.strides) < 0:
+        if most_bytes < 0:
             raise ValueError(f"impossible size of {name}")
+        if tensor.key not in storages:  # Many tensors may share one.
+            storages[tensor.key] = archive.read(f"{folder}/{tensor.key}")
+        values = np.frombuffer(storages[tensor.key], tensor.dtype)
         strides = [stride * values.itemsize for stride in tensor.strides]
         view = np.ndarray(tensor.shape, values.dtype, values, tensor.offset * values.itemsize, strides)
-        tensors[name] = view.astype(np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):  # `load_model` refuses what is not finite.
+            tensors[name] = view.astype(np.float32)
     return tensors
 
 

@@ -7,7 +7,7 @@ import pytest
 import safetensors.numpy
 from hypothesis import given
 from hypothesis import strategies as st
-from small_models import small_model
+from small_models import small_model, state_dict, write_pth
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
@@ -15,37 +15,6 @@ from necf_jax.models import model_file
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model, save_model
 from necf_jax.models.registry import build_network
-
-
-def text(value):
-    return b"X" + len(value).to_bytes(4, "little") + value.encode()
-
-
-def numbers(values):
-    return b"(" + b"".join(b"J" + int(v).to_bytes(4, "little", signed=True) for v in values) + b"t"
-
-
-def write_pth(path, tensors, offset=0):
-    """The layout that `torch.save` writes, opcode by opcode."""
-    program = b"\x80\x02ccollections\nOrderedDict\n)R("
-    with zipfile.ZipFile(path, "w") as archive:
-        for key, (name, array) in enumerate(tensors.items()):
-            storage = (
-                b"(" + text("storage") + b"ctorch\nFloatStorage\n" + text(str(key)) + text("cpu") + b"K\0tQ"
-            )
-            layout = numbers([offset])[1:-1] + numbers(array.shape) + numbers(np.array(array.strides) // 4)
-            program += text(name) + b"ctorch._utils\n_rebuild_tensor_v2\n(" + storage + layout + b"\x89NtR"
-            archive.writestr(f"archive/data/{key}", array.tobytes())
-        archive.writestr("archive/data.pkl", program + b"u.")
-    return path
-
-
-def state_dict(model):
-    params, tensors = model.variables["params"], {}
-    for index in range(model.network.depth):
-        tensors[f"module.model.{2 * index}.weight"] = params[f"kernel_{index}"].transpose(3, 2, 0, 1).copy()
-        tensors[f"module.model.{2 * index}.bias"] = params[f"bias_{index}"]
-    return tensors
 
 
 @pytest.fixture(scope="module")
