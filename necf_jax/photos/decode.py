@@ -11,15 +11,17 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import RAW_SUFFIXES, Origin, PhotoInMemory, PhotoLike, origin_of
-from necf_jax.photos.formats import bitmap
+from necf_jax.photos.formats import bitmap, boxes
+from necf_jax.photos.formats.fits import FITS_MARK, decode_fits
 from necf_jax.photos.formats.frame import Frame, to_photo
 from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
+from necf_jax.photos.tags import read_tags
+from necf_jax.photos.traits import Traits
 from necf_jax.storage.buckets import BucketPath
 from necf_jax.storage.npy import npy_header, read_npy
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 CR2_MARK = b"CR\x02"
-HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 
 
 def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None = None) -> Photo:
@@ -32,20 +34,27 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
         raise InputError(f"There is no preset {preset!r}. Use 'photonecf', or none.")
     path = origin_of(source)
     try:
-        frame = _decode(_fetched(path) if isinstance(path, BucketPath) else path)
+        file = _fetched(path) if isinstance(path, BucketPath) else path
+        frame = _decode(file)
         check_size(path, *frame.pixels.shape[:2])
         photo = to_photo(path, frame)
+        traits = Traits.of(photo.pixels, is_raw=photo.kind == "raw", taken=read_tags(file).taken)
     except (InputError, ImportError):
         raise
     except MemoryError as error:
         raise InputError(
             f"{path}: too large for the free memory, or damaged. Crop or copy it again."
         ) from error
+    except NotImplementedError as error:
+        raise InputError(
+            f"{path}: is stored in a way that is not supported ({error}). Save it uncompressed."
+        ) from error
     except Exception as error:  # The codecs report a broken file by many unrelated types.
         raise InputError(
             f"{path}: truncated or damaged ({str(error).strip() or type(error).__name__}). "
             "Copy it from its source again."
         ) from error
+    photo = replace(photo, traits=traits)
     if preset:
         return as_photonecf(photo, frame.with_margins, crop)
     if crop is not None:
@@ -91,24 +100,37 @@ def _first_bytes(path: Origin) -> bytes:
     return start
 
 
+def _content(path: Origin) -> bytes:
+    with path.open("rb") as file:
+        return file.read()
+
+
 def _decode(path: Origin) -> Frame:
     if isinstance(path, PhotoInMemory) and isinstance(pixels := path.content, np.ndarray):
         return _decode_array(path, pixels.shape, lambda: pixels)
     start = _first_bytes(path)
     if start.startswith(b"\xff\xd8\xff"):
-        return bitmap.decode_jpeg(path)
+        from necf_jax.photos.formats.jpeg import decode_jpeg
+
+        return decode_jpeg(path, _content(path))
     if start.startswith(b"\x89PNG\r\n\x1a\n"):
-        return bitmap.decode_png(path)
+        return bitmap.decode_png(path, _content(path))
     if start.startswith(b"\x93NUMPY"):
         return _decode_array(path, npy_header(path)[0], lambda: read_npy(path))
     if start.startswith(TIFF_MARKS):
         return _decode_tiff_family(path, start)
-    if start[4:8] == b"ftyp" and start[8:12] in HEIC_BRANDS:
-        return bitmap.decode_heic(path)
+    if boxes.is_avif(start):
+        return boxes.decode_avif(path, _content(path))
+    if boxes.is_heic(start):
+        return boxes.decode_heic(path, _content(path))
+    if start.startswith(FITS_MARK):
+        return decode_fits(path, _content(path))
     if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
         return bitmap.decode_with_pillow(path, "WebP")
     if path.suffix.lower() in RAW_SUFFIXES and not _is_text(start):
         return _decode_raw(path)
+    if start.startswith((boxes.JXL_STREAM, boxes.JXL_BOXES)):
+        return boxes.decode_jxl(path, _content(path))
     if start.startswith(b"BM"):
         return bitmap.decode_with_pillow(path, "Bmp")
     if start.startswith((b"P5", b"P6")):
@@ -121,8 +143,9 @@ def _decode(path: Origin) -> Frame:
             "Fetch the photo itself, or leave this file out."
         )
     raise InputError(
-        f"{path}: not a photo in a known format (RAW, DNG, TIFF, PNG, JPEG, HEIC, WebP, BMP, PGM or .npy). "
-        "Convert it to PNG or TIFF without resizing, or leave it out."
+        f"{path}: not a photo in a known format. RAW, DNG, TIFF, PNG, JPEG, JPEG XL, HEIC, AVIF, WebP, FITS, "
+        "BMP, PGM and .npy are read, and others are not supported. Convert it to PNG or TIFF without "
+        "resizing, or leave it out."
     )
 
 

@@ -26,13 +26,10 @@ RAW_SUFFIXES = frozenset(
 PHOTO_SUFFIXES = RAW_SUFFIXES | {
     f".{name}"
     for name in (
-        "bmp", "heic", "heif", "hif", "jfif", "jpe", "jpeg", "jpg", "mpo", "npy", "pgm", "png", "ppm", "tif",
-        "tiff", "webp",
+        "avif", "bmp", "fit", "fits", "fts", "heic", "heif", "hif", "jfif", "jpe", "jpeg", "jpg", "jxl",
+        "mpo", "npy", "pgm", "png", "pnm", "ppm", "tif", "tiff", "webp",
     )
 }  # fmt: skip
-
-# Pictures that no decoder here reads. A folder's listing says that it leaves them out.
-UNREAD_SUFFIXES = frozenset({".avif", ".exr", ".fits", ".gif", ".gpr", ".jp2", ".jxl", ".npz", ".psd"})
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, printable
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import Photo
 from necf_jax.storage.client import BucketError
@@ -38,7 +38,7 @@ def settle_faults(faults: Iterable[str], outcome: str, *, skip_bad: bool, any_go
         for fault in faults:
             logger.warning("skipped %s", fault)
     elif faults:
-        lines = faults[:MOST_FAULTS_SHOWN]
+        lines = list(map(printable, faults[:MOST_FAULTS_SHOWN]))
         if len(faults) > len(lines):
             lines.append(f"…and {len(faults) - len(lines)} more cannot be used.")
         advice = " Mend that, or pass `skip_bad=True` to go on without." if any_good else ""

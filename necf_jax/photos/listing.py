@@ -13,7 +13,6 @@ from typing import Any, TypeAlias
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import (
     PHOTO_SUFFIXES,
-    UNREAD_SUFFIXES,
     Entry,
     Origin,
     PhotoInMemory,
@@ -23,7 +22,7 @@ from necf_jax.photos.entries import (
     origin_of,
 )
 from necf_jax.photos.manifest import is_named_flat, read_manifest
-from necf_jax.storage import Format, Place
+from necf_jax.storage import Format, Place, StrPath, as_place
 from necf_jax.storage.buckets import BucketPath
 
 logger = logging.getLogger(__name__)
@@ -36,6 +35,25 @@ SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
 RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')
+# What necf writes beside each kind of record, and which only looks like a photo or holds none.
+OUTPUTS = {
+    "fingerprints": r"\w*-[0-9a-f]{16}\.(npy|cells)",
+    "report": r"ncc(-\d+)?\.npy|unfinished",
+    "proved-photo": r"photo\.(dng|png|tif)",
+    "dataset": r"necf_crops-.*",
+    "run": r"checkpoints|tensorboard",
+}
+# Sidecars, videos and documents. Any other file that is not read is named in a warning.
+COMPANION_SUFFIXES = MANIFEST_SUFFIXES | {
+    f".{name}"
+    for name in (
+        "aae", "acr", "cos", "dop", "on1", "pp3", "thm", "xmp",
+        "3gp", "avi", "lrv", "m4v", "mov", "mp", "mp3", "mp4", "mts", "wav",
+        "circom", "db", "doc", "docx", "htm", "html", "ini", "json", "jsonl", "key", "log", "md", "pdf",
+        "pem", "py", "safetensors", "sh", "toml", "xml", "yaml", "yml",
+    )
+}  # fmt: skip
+COMPANION_NAMES = frozenset({"licence", "license", "readme", "icon\r"})
 SIMULATION, SIMULATED_MANIFEST = Format("simulation", "simulation.json"), "manifest.csv"
 
 
@@ -51,6 +69,12 @@ def list_photos(photos: Photos, *, need_cameras: bool = True, position: int | No
             [list_photos(one, need_cameras=need_cameras, position=n) for n, one in enumerate(photos)]
         )
     return _list_source(origin_of(photos, position), need_cameras)
+
+
+def is_one_photo(source: StrPath) -> bool:
+    """As opposed to a folder or a manifest."""
+    place = as_place(source)
+    return not place.is_dir() and place.suffix.lower() not in MANIFEST_SUFFIXES
 
 
 def name_of(photos: Photos) -> str:
@@ -94,13 +118,17 @@ def _joined(parts: Sequence[list[Entry]]) -> list[Entry]:
 
 def _list_folder(root: Place, need_cameras: bool) -> list[Entry]:
     files = list(_walk(root, _in_bucket(root) if isinstance(root, BucketPath) else _on_disk, frozenset()))
-    if unread := [path for path in files if path.suffix.lower() in UNREAD_SUFFIXES]:
+    if unread := [path for path in files if path.suffix.lower() not in PHOTO_SUFFIXES]:
+        examples = {path.suffix.lower(): str(path) for path in reversed(unread)}
         logger.warning(
-            "Left out %d pictures in unsupported formats, such as %s. Convert them to PNG or TIFF.",
-            len(unread), unread[0],
+            "Left out %d files in unsupported formats, or not named as photos, such as %s. Convert pictures "
+            "to PNG or TIFF, or give them their usual extension.",
+            len(unread), ", ".join(sorted(examples.values())[:5]),
         )  # fmt: skip
     entries = [_entry(root, path) for path in files if path.suffix.lower() in PHOTO_SUFFIXES]
     if not entries:
+        if kinds := set(map(_record_kind, root.glob("*.json"))) - {None, SIMULATION.kind}:
+            raise InputError(f"{root}: is necf's own output ({kinds.pop()}). Name a folder of photos.")
         raise InputError(f"{root}: holds no photos (RAW, TIFF, PNG, JPEG, HEIC or .npy). Check the path.")
     loose = [entry.path for entry in entries if entry.camera is None]
     if need_cameras and loose:
@@ -121,17 +149,17 @@ def _with_simulated_labels(root: Place, entries: list[Entry]) -> list[Entry]:
 
 
 def _walk(folder: Place, children_of: Callable[[Any], Children], above: frozenset[Place]) -> Iterator[Place]:
-    """Visible files, by name. Links are followed, except back to a folder that they are in."""
+    """Visible files that may be pictures, by name. Links are followed, except to a folder they are in."""
     children = sorted((child for child in children_of(folder) if child[0].name[0] != "."), key=_name)
     kinds = {_record_kind(path) for path, _ in children if path.name.endswith(".json")}
-    if outputs := kinds - {None, SIMULATION.kind}:  # Its arrays are fingerprints, and only look like photos.
-        if not above:
-            raise InputError(f"{folder}: is necf's own output ({outputs.pop()}). Name a folder of photos.")
-        return
+    ours = [pattern for kind, pattern in OUTPUTS.items() if kind in kinds]
     above |= {folder.resolve()}
     for path, is_folder in children:
+        if any(re.fullmatch(pattern, path.name) for pattern in ours):
+            continue
         if not is_folder:
-            yield path
+            if path.suffix.lower() not in COMPANION_SUFFIXES and path.name.lower() not in COMPANION_NAMES:
+                yield path
         elif path.name.casefold() not in SYSTEM_FOLDERS and path.resolve() not in above:
             yield from _walk(path, children_of, above)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import Origin
+from necf_jax.photos.traits import Traits
 
 Kind = Literal["raw", "processed"]
 
@@ -35,6 +36,8 @@ class Photo:
     """Height and width before cropping."""
     digest: str
     """Of all the pixels: the same for any crop, container or metadata."""
+    traits: Traits | None = None
+    """Of the whole photo as it is stored: what tells an edited copy, or its twin in another format."""
 
     def __repr__(self) -> str:
         form = " ".join(filter(None, (self.kind, self.cfa, f"{self.pixels.dtype}{list(self.pixels.shape)}")))

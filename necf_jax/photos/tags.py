@@ -1,16 +1,28 @@
-"""What a photo's EXIF says about the camera. All of it is optional, and none of it is proof."""
+"""What a photo's EXIF says about the camera and the moment. All is optional, and none is proof."""
 
+import importlib
+import math
+import re
 import warnings
-from typing import NamedTuple
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import BinaryIO, NamedTuple
 
-from PIL import Image, JpegImagePlugin
+from PIL import Image
 
 from necf_jax.photos.entries import Origin
+from necf_jax.photos.formats import boxes, fits
 
 MAKE, MODEL, EXIF_FOLDER = 271, 272, 0x8769
+TAKEN, TAKEN_FRACTION = 0x9003, 0x9291
 CUSTOM_RENDERED, SCENE_CAPTURE_TYPE = 0xA401, 0xA406
 APPLE_PORTRAIT, PORTRAIT_SCENE = (7, 8), 2
 XMP_PORTRAIT_MARKS = (b"SpecialType.PORTRAIT", b"SPECIAL_TYPE_PORTRAIT", b"GDepth:", b"GFocus:")
+PILLOW_PLUGINS = {b"\xff\xd8": "Jpeg", b"\x89PNG": "Png", b"RIFF": "WebP"}
+TIME = re.compile(r"(\d{4})\D(\d\d)\D(\d\d)\D(\d\d)\D(\d\d)\D(\d\d)(\.\d+)?", re.ASCII)
+
+# Pillow warns of each broken tag. `catch_warnings` is not safe in the threads that read photos.
+warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.TiffImagePlugin")
 
 
 class Tags(NamedTuple):
@@ -18,38 +30,54 @@ class Tags(NamedTuple):
     """Make and model, such as "Apple iPhone 13"."""
     portrait_mode: bool = False
     """The phone blurred the background. It then adds noise of its own, which its whole model may share."""
+    taken: float = math.nan
+    """In seconds, by the camera's clock."""
 
 
 def read_tags(path: Origin) -> Tags:
-    """From a JPEG, a HEIC, or a TIFF and the RAW formats built on it. Other photos have none."""
+    """RAW formats that are not built on TIFF have none here, and nor have arrays."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return _read(path)
+        with path.open("rb") as file:
+            return _read(path, file)
     except Exception:  # Pillow reports other formats and broken tags by many types.
         return Tags()
 
 
-def _read(path: Origin) -> Tags:
-    with path.open("rb") as file:
-        start, exif, xmp = file.read(12), Image.Exif(), b""
-        file.seek(0)
-        if start.startswith(b"\xff\xd8"):
-            jpeg = JpegImagePlugin.JpegImageFile(file)
-            exif, xmp = jpeg.getexif(), jpeg.info.get("xmp") or b""
-        elif start[4:8] == b"ftyp":
-            import pillow_heif
+def _read(path: Origin, file: BinaryIO) -> Tags:
+    start, exif, info = file.read(64), Image.Exif(), {}
+    plugin = next((name for mark, name in PILLOW_PLUGINS.items() if start.startswith(mark)), None)
+    file.seek(0)
+    if start.startswith(fits.FITS_MARK):
+        header, _ = next(fits.headers(path, file.read(16 * fits.BLOCK)))
+        return Tags(header.get("INSTRUME", ""), taken=_seconds(header.get("DATE-OBS", "")))
+    if plugin := "Avif" if boxes.is_avif(start) else plugin:
+        info = getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")(file).info
+    elif boxes.is_heic(start):
+        import pillow_heif
 
-            info = pillow_heif.open_heif(file).info
-            exif.load(info["exif"])
-            xmp = info.get("xmp") or b""
-        else:
-            exif.load_from_fp(file)
-        make, model = (str(exif.get(tag, "")).split("\0")[0].strip() for tag in (MAKE, MODEL))
-        shot = exif.get_ifd(EXIF_FOLDER)
-    brand = make.split(" ")[0]
+        info = pillow_heif.open_heif(file).info
+    elif start.startswith(boxes.JXL_BOXES):
+        info = {"exif": bytes(dict(boxes.boxes(path, file.read()))[b"Exif"][4:])}
+    else:
+        exif.load_from_fp(file)
+    if info.get("exif"):
+        exif.load(info["exif"])
+    make, model = (str(exif.get(tag, "")).split("\0")[0].strip() for tag in (MAKE, MODEL))
+    shot, brand = exif.get_ifd(EXIF_FOLDER), make.split(" ")[0]
     return Tags(
         model if not model or model.casefold().startswith(brand.casefold()) else f"{brand} {model}",
         shot.get(CUSTOM_RENDERED) in APPLE_PORTRAIT
         or shot.get(SCENE_CAPTURE_TYPE) == PORTRAIT_SCENE
-        or any(mark in xmp for mark in XMP_PORTRAIT_MARKS),
+        or any(mark in (info.get("xmp") or b"") for mark in XMP_PORTRAIT_MARKS),
+        _seconds(f"{shot.get(TAKEN) or exif.get(TAKEN)!s:.19}.{shot.get(TAKEN_FRACTION, '')}"),
     )
+
+
+def _seconds(text: str) -> float:
+    if found := TIME.match(text):
+        year, month, day, hour, minute, second = map(int, found.groups()[:6])
+        with suppress(ValueError):  # A camera whose clock was never set writes zeros.
+            return datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp() + float(
+                found[7] or 0
+            )
+    return math.nan

@@ -1,107 +1,183 @@
-"""Files that show one exposure twice. They share its noise, so counting both inflates any accuracy."""
+"""Files that show one exposure: RAW+JPEG pairs, and edited or re-saved copies.
 
-import hashlib
+They share its noise, so counting both inflates any accuracy. Names and capture times are hints, and the
+pictures decide. docs/photos.md gives the rules in words.
+"""
+
 import logging
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from itertools import combinations
+from pathlib import PurePosixPath
+from typing import Self, TypeVar
 
-from necf_jax.photos.entries import RAW_SUFFIXES, Entry, PhotoInMemory
-from necf_jax.storage import Place, is_remote
-from necf_jax.storage.files import file_digest
-from necf_jax.storage.places import size_of
+from necf_jax.photos.entries import PHOTO_SUFFIXES, RAW_SUFFIXES, Entry
+from necf_jax.photos.likeness import Comparer
+from necf_jax.photos.traits import Traits
 
 logger = logging.getLogger(__name__)
 
-SAMPLE_BYTES = 4096
-LOSSLESS_SUFFIXES = frozenset({".tif", ".tiff", ".png", ".npy", ".pgm", ".ppm", ".bmp"})
+Pair = tuple[int, int]
+Key = TypeVar("Key", bound=Hashable)
+Form = TypeVar("Form", bound=Hashable)
+
+LOSSLESS_SUFFIXES = frozenset(
+    {".tif", ".tiff", ".png", ".npy", ".pgm", ".ppm", ".bmp", ".fit", ".fits", ".fts"}
+)
+TWINS = "Twins, one shot in two files such as RAW+JPEG or an edited copy"
+# What cameras and editors add to a name, in lower case.
+MARKS = re.compile(
+    r"(\.raw-\d+\..*|\.(dng|heic|jpe?g|nef|cr[23]|arw)|~\d+|[-_ ]+(edit(ed|ado|ada)?|bearbeitet"
+    r"|modifi(é|cato)|bewerkt|copy|copie|copia|kopie|enhanced(-[a-z]{2})?|dxo\w*|scaled)([-_ ]?\(?\d+\)?)?)$"
+    r"|(?<=^img_)e(?=\d)"
+)
 NAMED_IN_WARNING = 3
 
 
 @dataclass(frozen=True)
-class Twin:
-    """`path` repeats `original`, which is the one to keep and is never a twin itself."""
+class Shot:
+    """One photo file, as far as it is known."""
 
-    path: Place
-    original: Place
-    reason: Literal["duplicate", "other format"]
+    path: str
+    traits: Traits | None
+    """Without them its name is believed."""
+    camera: str | None = None
+    burst: str | None = None
+    is_stored: bool = False
+    """It is part of a fingerprint already, and stays."""
+
+    @classmethod
+    def of(cls, entry: Entry, traits: Traits | None) -> Self:
+        return cls(str(entry.path), traits, entry.camera, entry.burst)
+
+    @property
+    def rank(self) -> tuple[int, int, int]:
+        """The best comes first: RAW before lossless before lossy, then the unedited, then the largest."""
+        path = _path(self)
+        if self.is_stored:
+            return -1, 0, 0
+        form = (
+            0 if (suffix := path.suffix.lower()) in RAW_SUFFIXES else 1 if suffix in LOSSLESS_SUFFIXES else 2
+        )
+        return form, len(path.stem) - len(_name(self)), -math.prod(self.traits.shape) if self.traits else 0
 
 
-def find_twins(entries: Sequence[Entry]) -> list[Twin]:
-    """Copies of a file and RAW+JPEG pairs, with a warning that names them. Nothing is decoded.
+def exposures(shots: Sequence[Shot], *, strict: bool = False) -> list[int]:
+    """For each, the place of the first file of its exposure. Only one camera's files are compared.
 
-    A pair is two formats under one name in one folder, or a camera's only RAW and only other file of that
-    name. `Photo.digest` also tells the same pixels under another name in another container.
+    `strict` is as for `Comparer`. Two stored files are taken to be separate.
     """
-    cameras = {entry.path: entry.camera for entry in entries if not isinstance(entry.path, PhotoInMemory)}
-    found = {twin.path: twin for twin in _duplicates(list(cameras))}
-    for twin in other_formats({path: camera for path, camera in cameras.items() if path not in found}):
-        found.setdefault(twin.path, twin)
-    twins = [Twin(path, _first(path, found), found[path].reason) for path in cameras if path in found]
-    _warn("Duplicate files", [twin for twin in twins if twin.reason == "duplicate"])
-    _warn("One shot in two formats, such as RAW+JPEG", [twin for twin in twins if twin.reason != "duplicate"])
-    mislabelled = [twin for twin in twins if cameras[twin.path] != cameras[twin.original]]
-    _warn("Filed under two cameras, so one label is wrong", mislabelled)
-    return twins
+    cameras, groups = defaultdict(list), {place: [place] for place in range(len(shots))}
+    for place, shot in enumerate(shots):
+        cameras[shot.camera].append(place)
+    for places in cameras.values():
+        for a, b, is_firm in _links([shots[place] for place in places], strict):
+            one, other = groups[places[a]], groups[places[b]]
+            forms = [{_form(shots[place]) for place in group} for group in (one, other)]
+            # A static scene looks alike in every shot, so a weak link only adds a form that was lacking.
+            if one is not other and (is_firm or forms[0].isdisjoint(forms[1])):
+                groups.update(dict.fromkeys(one + other, sorted(one + other)))
+    return [groups[place][0] for place in range(len(shots))]
 
 
-def _first(path: Place, found: dict[Place, Twin]) -> Place:
-    while path in found:
-        path = found[path].original
-    return path
+def choose(
+    shots: Mapping[Key, Shot], forms: Mapping[Key, Form], usual: Form | None = None, *, strict: bool = False
+) -> tuple[Form | None, dict[Key, Key]]:
+    """The form that most of a camera's exposures come in, and each twin with the file to keep in its stead.
+
+    A form is whatever the photos must agree in, such as their size, and a file that cannot be used has none.
+    Each exposure keeps its best file of the `usual` form.
+    """
+    numbers = dict(zip(shots, exposures(list(shots.values()), strict=strict), strict=True))
+    ranked = sorted((key for key in shots if key in forms), key=lambda key: shots[key].rank)
+    # Among forms that are as common, the first photo's best file decides.
+    in_turn = sorted(ranked, key=lambda key: (shots[key].rank[0], numbers[key]))
+    counts = Counter(form for form, _ in dict.fromkeys((forms[key], numbers[key]) for key in in_turn))
+    usual = max(counts, key=counts.__getitem__, default=None) if usual is None else usual
+    kept: dict[int, Key] = {}
+    for key in sorted(ranked, key=lambda key: forms[key] != usual):
+        kept.setdefault(numbers[key], key)
+    twins = {key: kept[number] for key, number in numbers.items() if kept.get(number, key) != key}
+    # An unusable file is worth reporting if it would have been the better one.
+    return usual, {
+        key: best for key, best in twins.items() if key in forms or shots[key].rank[0] > shots[best].rank[0]
+    }
 
 
-def _groups(paths: Iterable[Place], key: Callable[[Place], Hashable]) -> list[list[Place]]:
-    """The sets of two or more with equal keys. An unreadable file is left for its reader to report."""
-    groups = defaultdict(list)
-    for path in paths:
-        try:
-            groups[key(path)].append(path)
-        except OSError:
-            continue
-    return [group for value, group in groups.items() if value and len(group) > 1]
+def is_among(traits: Iterable[Traits | None], others: Iterable[Traits]) -> bool:
+    """Whether one of these photos shows the exposure of one of the others."""
+    known = [Shot("", one, is_stored=True) for one in others]
+    numbers = exposures([*known, *(Shot("", one) for one in traits)])
+    return any(number < len(known) for number in numbers[len(known) :])
 
 
-def _duplicates(paths: Sequence[Place]) -> Iterator[Twin]:
-    groups, sample = [list(paths)], _stored_checksum if all(map(is_remote, paths)) else _middle_bytes
-    for key in (size_of, sample, file_digest):  # Each dearer test sees only what the last left alike.
-        groups = [subgroup for group in groups for subgroup in _groups(group, key)]
-    for original, *copies in groups:
-        yield from (Twin(copy, original, "duplicate") for copy in copies)
-
-
-def _stored_checksum(path: Any) -> str:
-    """A bucket's listing has it, so nothing is fetched."""
-    return (path.listed or path.stat()).checksum
-
-
-def _middle_bytes(path: Place) -> bytes:
-    with path.open("rb") as file:
-        file.seek(size_of(path) // 2)
-        return hashlib.sha256(file.read(SAMPLE_BYTES)).digest()
-
-
-def _rank(path: Place) -> int:
-    """RAW before lossless before lossy."""
-    return 0 if path.suffix.lower() in RAW_SUFFIXES else 1 if path.suffix.lower() in LOSSLESS_SUFFIXES else 2
-
-
-def other_formats(cameras: Mapping[Any, str | None]) -> Iterator[Twin]:
-    """The pairs that names alone show, among paths with these cameras."""
-    for group in _groups(cameras, lambda path: (cameras[path], path.parent, path.stem.casefold())):
-        best = min(group, key=_rank)
-        others = [path for path in group if path.suffix.lower() != best.suffix.lower()]
-        yield from (Twin(path, best, "other format") for path in others)
-    # Across folders a name proves less: cameras' counters wrap round.
-    for group in _groups(cameras, lambda path: cameras[path] and (cameras[path], path.stem.casefold())):
-        best, *others = sorted(group, key=_rank)
-        if len(others) == 1 and _rank(best) == 0 < _rank(others[0]):
-            yield Twin(others[0], best, "other format")
-
-
-def _warn(title: str, twins: Sequence[Twin]) -> None:
-    pairs = [f"{twin.path} repeats {twin.original}" for twin in twins]
+def warn_of(title: str, pairs: Sequence[tuple[object, object]]) -> None:
+    """Each pair is a file and the one that it repeats."""
     if pairs:
+        named = "; ".join(f"{path} repeats {original}" for path, original in pairs[:NAMED_IN_WARNING])
         more = f"; and {len(pairs) - NAMED_IN_WARNING} more" if len(pairs) > NAMED_IN_WARNING else ""
-        logger.warning("%s: %s%s.", title, "; ".join(pairs[:NAMED_IN_WARNING]), more)
+        logger.warning("%s: %s%s.", title, named, more)
+
+
+def _path(shot: Shot) -> PurePosixPath:
+    return PurePosixPath(shot.path.replace("\\", "/"))
+
+
+def _name(shot: Shot) -> str:
+    name = _path(shot).stem.casefold()
+    while (shorter := MARKS.sub("", name)) not in (name, ""):
+        name = shorter
+    return name
+
+
+def _form(shot: Shot) -> tuple[object, ...]:
+    return (*sorted(shot.traits.shape), shot.traits.is_raw) if shot.traits else ()
+
+
+def _named_alike(shots: Sequence[Shot]) -> Iterator[Pair]:
+    names = defaultdict(list)
+    for place, shot in enumerate(shots):
+        if _path(shot).suffix.lower() in PHOTO_SUFFIXES:
+            names[_name(shot)].append(place)
+    for places in names.values():
+        folders = defaultdict(list)
+        for place in places:
+            folders[_path(shots[place]).parent].append(place)
+        for own in folders.values():
+            yield from (
+                (a, b)
+                for a, b in combinations(own, 2)
+                if shots[a].path.casefold() != shots[b].path.casefold()
+            )
+        # Across folders a name proves less, since cameras' counters wrap round.
+        if len(places) == 2 and shots[0].camera and sum(shots[place].rank[0] == 0 for place in places) == 1:
+            yield places[0], places[1]
+
+
+def _links(shots: Sequence[Shot], strict: bool) -> list[tuple[int, int, bool]]:
+    """Pairs of one camera's files, each with whether it is firm. Those come first. Both files must agree."""
+    traits = {place: shot.traits for place, shot in enumerate(shots) if shot.traits}
+    places = list(traits)
+    row_of, named, links = {place: row for row, place in enumerate(places)}, defaultdict(list), []
+    for a, b in _named_alike(shots):
+        if a in row_of and b in row_of:
+            named[row_of[a]].append(row_of[b])
+            named[row_of[b]].append(row_of[a])
+        else:
+            links.append((a, b, True))
+    if len(places) > 1:
+        bursts = [shots[place].burst or "" for place in places]
+        comparer = Comparer(list(traits.values()), bursts, named, strict)
+        new = [row for row, place in enumerate(places) if not shots[place].is_stored]
+        found = dict(comparer.claims(new))
+        claimed = sorted({other for _, other in found}.difference(new))
+        found |= {pair: is_firm for pair, is_firm in comparer.claims(claimed) if pair[::-1] in found}
+        links += [
+            (places[a], places[b], is_firm and found[b, a])
+            for (a, b), is_firm in sorted(found.items())
+            if a < b and (b, a) in found
+        ]
+    return sorted(links, key=lambda link: not link[2])

@@ -11,11 +11,11 @@ from training_data import write_photos
 from necf_jax import Gallery, InputError, export, load_model, simulate
 from necf_jax.cli.main import main
 from necf_jax.photos.decode import read_photo
+from necf_jax.photos.duplicates import find_duplicates
 from necf_jax.photos.entries import state_of
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.tags import read_tags
-from necf_jax.photos.twins import find_twins
 
 SMALL = {"cameras": 2, "photos": 4, "size": 64, "burst": 2, "flats": 1}
 
@@ -31,7 +31,12 @@ def labels(entries, root):
 
 def test_a_folder_is_listed_as_on_disk_and_no_request_is_about_a_photo(photos, bucket, upload, requests):
     shown = ["camera_0/burst_1/a.npy", "camera_0/flats/b.npy", "camera_0-x/c.npy", "camera_1/g.jpg"]
-    hidden = ["camera_1/.hidden/d.npy", "__MACOSX/e.npy", "camera_1/out/f.npy", "camera_1/g.jpg.json"]
+    hidden = [
+        "camera_1/.hidden/d.npy",
+        "__MACOSX/e.npy",
+        "camera_1/out/f-0123456789abcdef.npy",
+        "camera_1/g.jpg.json",
+    ]
     for name in shown + hidden:
         (photos / name).parent.mkdir(exist_ok=True)
         (photos / name).write_text(name)
@@ -39,7 +44,7 @@ def test_a_folder_is_listed_as_on_disk_and_no_request_is_about_a_photo(photos, b
     upload(photos, bucket)
     requests.clear()
     entries = list_photos(str(bucket))
-    assert not find_twins(entries) and all(state_of(entry.path) for entry in entries)
+    assert not find_duplicates(entries) and all(state_of(entry.path) for entry in entries)
     assert labels(entries, bucket) == labels(list_photos(photos), photos) and len(entries) == 10
     assert len(requests) <= 4 and not any(".npy" in request or ".jpg" in request for request in requests)
 
@@ -84,9 +89,9 @@ def test_manifests_find_photos_by_name_or_address(photos, bucket, upload, tmp_pa
 
 def test_copies_are_found_within_a_bucket_and_between_it_and_a_disk(photos, bucket, upload):
     shutil.copy(photos / "camera_0/scene_0.npy", photos / "camera_0/scene_9.npy")
-    (twin,) = find_twins(list_photos(upload(photos, bucket)))
-    assert (twin.original.name, twin.path.name) == ("scene_0.npy", "scene_9.npy")
-    assert len(find_twins(list_photos([photos, bucket]))) == 8
+    ((copy, original),) = find_duplicates(list_photos(upload(photos, bucket))).items()
+    assert (original.name, copy.name) == ("scene_0.npy", "scene_9.npy")
+    assert len(find_duplicates(list_photos([photos, bucket]))) == 8
 
 
 def test_a_photos_state_changes_with_its_content_alone(bucket):

@@ -4,8 +4,8 @@ import threading
 import pytest
 
 from necf_jax.errors import InputError
+from necf_jax.photos.duplicates import find_duplicates
 from necf_jax.photos.listing import SIMULATION, list_photos
-from necf_jax.photos.twins import find_twins
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Format
 
@@ -25,7 +25,7 @@ def test_a_folder_as_people_have_it(tmp_path):
     litter = [
         ".DS_Store", "007/._A.JPG", "007/A.xmp", "007/A.JPG.pp3", "007/A.AAE", "007/clip.MOV",
         "007/.thumbnails/a.png", "007/@eaDir/A.JPG/thumb.jpg", "__MACOSX/007/A.JPG", "007/Thumbs.db",
-        "notes.txt", "out/0.npy",
+        "notes.txt", "out/a-0123456789abcdef.npy",
     ]  # fmt: skip
     make(tmp_path, *photos, *litter)
     Format("fingerprints", "record.json").write(tmp_path / "out", {})
@@ -55,10 +55,10 @@ def test_a_flat_folder_or_one_file_has_no_cameras(tmp_path):
 
 
 def test_nothing_to_list(tmp_path, caplog):
-    make(tmp_path, "a/1.avif")
+    make(tmp_path, "a/1.gif")
     with pytest.raises(InputError, match="holds no photos"):
         list_photos(tmp_path)
-    assert "1.avif" in caplog.text
+    assert "1.gif" in caplog.text
     with pytest.raises(InputError, match="no such file"):
         list_photos(tmp_path / "absent")
 
@@ -77,19 +77,25 @@ def test_a_simulated_folder_has_its_manifests_labels(tmp_path):
     assert [(entry.burst, entry.camera_model) for entry in list_photos(tmp_path)] == [("a/0", "m")] * 2
 
 
-def test_twins_and_duplicates(tmp_path, caplog):
-    make(tmp_path, "a/1.CR2", "a/raw/2.dng", "a/jpeg/2.jpg", "a/100/3.jpg", "a/101/3.jpg", "b/1.jpg")
+def test_duplicates(tmp_path, caplog):
     make(tmp_path, "a/1.JPG", "b/copy.jpg", content=b"same")
     make(tmp_path, "b/x.png", content=b"A" + bytes(20000))
     make(tmp_path, "b/y.png", content=b"B" + bytes(20000))
-    twins = find_twins(list_photos(tmp_path))
-    assert [(twin.path, twin.original, twin.reason) for twin in twins] == [
-        (tmp_path / "a/1.JPG", tmp_path / "a/1.CR2", "other format"),
-        (tmp_path / "a/jpeg/2.jpg", tmp_path / "a/raw/2.dng", "other format"),
-        (tmp_path / "b/copy.jpg", tmp_path / "a/1.CR2", "duplicate"),
-    ]
-    assert "RAW+JPEG" in caplog.text
+    assert find_duplicates(list_photos(tmp_path)) == {tmp_path / "b/copy.jpg": tmp_path / "a/1.JPG"}
     assert "two cameras" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["report", "fingerprints", "proved-photo", "key", "run"])
+def test_our_record_in_a_cameras_folder_hides_none_of_its_photos(tmp_path, kind):
+    make(tmp_path, "a/1.jpg", "a/2.npy", "a/more/3.jpg")
+    Format(kind, "record.json").write(tmp_path / "a", {})
+    assert len(listed(tmp_path)) == len(listed(tmp_path / "a", need_cameras=False)) == 3
+
+
+def test_no_picture_vanishes(tmp_path, caplog):
+    make(tmp_path, "a/1.fit", "a/2.jxl", "a/3.xisf", "a/4.jpg_large", "a/5", "a/notes.txt")
+    assert listed(tmp_path) == [("a", "a/1.fit"), ("a", "a/2.jxl")]
+    assert all(name in caplog.text for name in ("Left out 3", "3.xisf", "4.jpg_large", "a/5"))
 
 
 def test_prefetch_is_ordered_bounded_and_concurrent():

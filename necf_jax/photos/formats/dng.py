@@ -1,49 +1,122 @@
-"""DNG files: geometry and levels from the tags, whichever library decodes the pixels.
+"""DNG files, up to version 1.7.1: geometry and levels from the tags, whichever library decodes the pixels.
 
 LibRaw drops a row or column beside an odd margin and rounds black levels, so the same sensor data would give
 another fingerprint than in a TIFF.
 """
 
+from dataclasses import replace
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from tifffile import PHOTOMETRIC, TiffPage
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats import raw, tiff
-from necf_jax.photos.formats.frame import Frame
+from necf_jax.photos.formats.dng_opcodes import Opcode, applied, opcodes, unsupported
+from necf_jax.photos.formats.frame import Frame, say_once
 
+NEWEST = (1, 7, 1, 0)
 UNCOMPRESSED, LOSSLESS_JPEG = 1, 7
 LIBRAW_MIN_SIDE = 22
+CFA_COLOURS = "RGBCMYW"
+INTERLEAVING = ("RowInterleaveFactor", "ColumnInterleaveFactor")
 
 
 def decode_dng(path: Origin, page: TiffPage) -> Frame:
     """`page` is the sensor data of a DNG, or of a TIFF that is tagged like one."""
+    _check_tags(path, page)
     tiff.check_page(path, page)
-    pattern = tiff.numbers(page, "CFAPattern") if page.photometric == PHOTOMETRIC.CFA else None
-    if pattern is not None and pattern.size == 36:
+    pattern = _pattern(path, page)
+    on_stored, on_linear = opcodes(path, page, 1), opcodes(path, page, 2)
+    if pattern is not None and len(pattern) > 2:
+        # LibRaw demosaics these, and knows neither feature.
+        for name in (*(step.name for step in on_stored + on_linear), *_set(page, *INTERLEAVING)):
+            raise unsupported(path, f"{name} with an X-Trans mosaic")
         return raw.decode_raw(path)
-    if pattern is not None and pattern.size != 4:
-        raise InputError(
-            f"{path}: its mosaic repeats every {pattern.size} pixels (such as Quad Bayer), and only 2×2 and "
-            "X-Trans are supported. Develop it to a 16-bit TIFF without resizing or lens correction."
-        )
-    whole = _readout(path, page)
-    visible, black = whole[_active_area(path, page)], tiff.black_levels(page)
-    white = _white_level(page)
+    if page.samplesperpixel > 1:  # A curve on developed pixels is their tone curve, and stays.
+        on_stored, on_linear = [], []
+    whole = _readout(path, page, on_stored)
+    black, white = tiff.black_levels(page), _white_level(page)
+    visible = _levelled(page, whole[_active_area(path, page)], black, white)
     if whole.ndim == 3:
         return raw.demosaiced(path, visible[..., :3], black[..., :3], white)
-    return Frame(visible, black[..., 0], white, "raw", tiff.mosaic(page), whole)
+    frame = Frame(visible, black[..., 0], white, "raw", _colours(page, pattern), whole)
+    return _after(on_linear, frame) if on_linear else frame
 
 
-def _readout(path: Origin, page: TiffPage) -> np.ndarray:
-    """The linear values, margins included."""
-    if _suits_libraw(page):
-        with raw.unpacked(path) as file:
-            values = file.raw_image
-            if values.shape[:2] == (page.imagelength, page.imagewidth):
-                return (values[..., 0] if values.ndim > page.ndim else values).copy()
-    values, table = tiff.samples(page), tiff.numbers(page, "LinearizationTable")
-    if table is None or values.dtype.kind != "u":
+def _set(page: TiffPage, *names: str) -> list[str]:
+    """Those of the tags that differ from their default, which is 1."""
+    return [name for name in names if (value := tiff.numbers(page, name)) is not None and np.any(value != 1)]
+
+
+def _check_tags(path: Origin, page: TiffPage) -> None:
+    first = page.parent.pages.first
+    version, needed = (tiff.numbers(first, name) for name in ("DNGVersion", "DNGBackwardVersion"))
+    if needed is None and version is not None:
+        needed = version[:2]
+    if needed is not None and tuple(needed) > NEWEST:
+        raise InputError(
+            f"{path}: needs a reader of DNG {'.'.join(f'{n:g}' for n in needed)}, and versions after 1.7.1 "
+            "are not supported. Convert it to an earlier DNG."
+        )
+    if page.subfiletype & tiff.DERIVED:
+        raise InputError(
+            f"{path}: holds a preview or an enhanced image, and no sensor data. Use the original."
+        )
+    for name in _set(page, "SubTileBlockSize", "CFALayout"):
+        raise unsupported(path, name)
+    if page.samplesperpixel not in ((1,) if page.photometric == PHOTOMETRIC.CFA else (1, 3, 4)):
+        raise unsupported(path, f"{page.samplesperpixel} channels (SamplesPerPixel)")
+    original = tiff.numbers(first, "OriginalDefaultFinalSize")
+    if original is not None and original.prod() > 1.1 * page.imagelength * page.imagewidth:
+        say_once(path.parent, "reading proxy DNG files, which are smaller than their sensor's frame")
+
+
+def _pattern(path: Origin, page: TiffPage) -> np.ndarray | None:
+    """The mosaic's colour planes: 2×2, or 6×6 for X-Trans. A larger one may only repeat its first 2×2."""
+    cells = tiff.numbers(page, "CFAPattern") if page.photometric == PHOTOMETRIC.CFA else None
+    if cells is None:
+        return None
+    sides = tiff.numbers(page, "CFARepeatPatternDim")
+    pattern = cells.astype(int).reshape((round(cells.size**0.5), -1) if sides is None else sides.astype(int))
+    tiled = np.tile(pattern, (2, 2))
+    if np.array_equal(tiled[2:], tiled[:-2]) and np.array_equal(tiled[:, 2:], tiled[:, :-2]):
+        return tiled[:2, :2]
+    if pattern.shape == (6, 6) and np.ptp(sliding_window_view(tiled, (3, 3)), axis=(2, 3)).all():
+        return pattern
+    raise InputError(
+        f"{path}: its mosaic repeats every {pattern.size // len(pattern)}×{len(pattern)} pixels "
+        "(CFARepeatPatternDim), as Quad Bayer does, and only 2×2 and X-Trans are supported. Develop it to a "
+        "16-bit TIFF without resizing or lens correction."
+    )
+
+
+def _colours(page: TiffPage, pattern: np.ndarray | None) -> str | None:
+    if pattern is None:
+        return None
+    planes = tiff.numbers(page, "CFAPlaneColor")
+    return "".join(
+        CFA_COLOURS[int(colour)] for colour in (pattern if planes is None else planes[pattern]).flat
+    )
+
+
+def _readout(path: Origin, page: TiffPage, steps: list[Opcode]) -> np.ndarray:
+    """The linear values in the sensor's order, margins included."""
+    table = tiff.numbers(page, "LinearizationTable")
+    # LibRaw applies the table itself, and the steps must come before it.
+    linear = _by_libraw(path, page) if _suits_libraw(page) and (table is None or not steps) else None
+    values = tiff.samples(page) if linear is None else linear
+    for axis, name in enumerate(INTERLEAVING):
+        if _set(page, name):
+            fields = np.arange(values.shape[axis]) % max(1, int(page.tags[name].value))
+            values = values.take(np.argsort(np.argsort(fields, kind="stable")), axis)
+    if steps and values.dtype.kind == "f":
+        raise unsupported(path, f"{steps[0].name} on floating-point values")
+    if steps:
+        top = max(65535, np.iinfo(values.dtype).max)
+        values = np.rint(applied(steps, values, top)).astype(np.uint16 if top == 65535 else np.float32)
+    if linear is not None or table is None or values.dtype.kind != "u":
         return values
     return table.astype(np.uint16).take(values, mode="clip")
 
@@ -52,13 +125,28 @@ def _suits_libraw(page: TiffPage) -> bool:
     """Lossless JPEG and packed bits, as most cameras write.
 
     LibRaw is slow on plain 16-bit data, rescales lossy and floating-point data, and cannot decode JPEG XL.
+    Among several full images it may choose another than `page`.
     """
-    is_packed = page.compression == UNCOMPRESSED and page.bitspersample % 8 != 0
+    is_packed = page.compression == UNCOMPRESSED and page.bitspersample % 8 != 0 and page.bitspersample < 16
+    size = page.imagelength, page.imagewidth
+    alike = [one for one in tiff.sensor_pages(page.parent) if (one.imagelength, one.imagewidth) == size]
     return (
         page.parent.is_dng
+        and not page.parent.is_bigtiff
         and (is_packed or page.compression == LOSSLESS_JPEG)
-        and min(page.imagelength, page.imagewidth) >= LIBRAW_MIN_SIDE
+        and min(size) >= LIBRAW_MIN_SIDE
+        and len(alike) == 1
     )
+
+
+def _by_libraw(path: Origin, page: TiffPage) -> np.ndarray | None:
+    if not raw.readout_pixels(path):
+        return None
+    with raw.unpacked(path) as file:
+        values = file.raw_image
+        if values.shape[:2] != (page.imagelength, page.imagewidth):
+            return None
+        return (values[..., 0] if values.ndim > page.ndim else values).copy()
 
 
 def _active_area(path: Origin, page: TiffPage) -> tuple[slice, slice]:
@@ -69,6 +157,39 @@ def _active_area(path: Origin, page: TiffPage) -> tuple[slice, slice]:
     if not (0 <= top < bottom <= page.imagelength and 0 <= left < right <= page.imagewidth):
         raise InputError(f"{path}: damaged, its visible area lies outside its frame. Copy it again.")
     return slice(top, bottom), slice(left, right)
+
+
+def _levelled(page: TiffPage, visible: np.ndarray, black: np.ndarray, white: float) -> np.ndarray:
+    """Less what the black level of each row, column or larger pattern has beyond `black`, the 2×2 means.
+
+    Integers stay integers, so that a signed half is still a DNG, and saturated pixels stay saturated.
+    """
+    (height, width), pattern = visible.shape[:2], tiff.black_pattern(page)
+    down, across = (tiff.numbers(page, f"BlackLevelDelta{axis}") for axis in "VH")
+    if max(pattern.shape[:2]) <= 2 and all(x is None or not np.ptp(x) for x in (down, across)):
+        return visible
+    rows, columns = np.arange(height)[:, None], np.arange(width)
+    surplus = pattern[rows % len(pattern), columns % pattern.shape[1]] - black[rows % 2, columns % 2]
+    for deltas, places in ((down, rows), (across, columns)):
+        if deltas is not None:  # Some writers count the margins too, and then only the mean is known.
+            surplus += (deltas[places] if len(deltas) == places.size else deltas.mean())[..., None]
+    surplus = (
+        surplus[..., 0] if visible.ndim == 2 else surplus[..., np.arange(visible.shape[2]) % surplus.shape[2]]
+    )
+    values = np.where(visible < white, visible - surplus, visible)
+    if visible.dtype.kind != "u":
+        return values
+    return np.rint(values).clip(0, np.iinfo(visible.dtype).max).astype(visible.dtype)
+
+
+def _after(steps: list[Opcode], frame: Frame) -> Frame:
+    """In 16 bits from black to saturation, since a curve may spread values that were few."""
+    black = frame.black[np.arange(len(frame.pixels))[:, None] % 2, np.arange(frame.pixels.shape[1]) % 2]
+    if frame.white is None or frame.white <= black.max():
+        return frame  # `to_photo` refuses it.
+    values = applied(steps, ((frame.pixels - black) / (frame.white - black)).clip(0, 1), 1)
+    pixels = np.rint(65535 * values).astype(np.uint16)
+    return replace(frame, pixels=pixels, black=np.zeros((2, 2), np.float32), white=65535)
 
 
 def _white_level(page: TiffPage) -> float:

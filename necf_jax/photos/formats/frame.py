@@ -48,7 +48,7 @@ def to_photo(path: Origin, frame: Frame) -> Photo:
         white = _white_level(path, pixels, unused)
     elif white == 65535:
         white = 65536 - (1 << unused)
-    if not (np.isfinite(white) and np.all(frame.black < white)):
+    if not (np.isfinite(white) and np.all(frame.black < white - 1e-6)):
         raise InputError(
             f"{path}: damaged, its black level ({frame.black.max():g}) is not below its white level "
             f"({white:g}). Copy it from the camera again."

@@ -13,16 +13,21 @@ from necf_jax.photos.formats.frame import Frame, say_once
 from necf_jax.photos.photo import check_size
 
 
+def _open(raw: rawpy.RawPy, path: Origin) -> None:
+    """LibRaw takes UTF-8 names only, which a file system need not have, and prints them as they are."""
+    if isinstance(path, Path) and str(path).isascii() and str(path).isprintable():
+        raw.open_file(str(path))
+    else:
+        with path.open("rb") as file:
+            raw.open_buffer(file)
+
+
 @contextmanager
 def unpacked(path: Origin) -> Iterator[rawpy.RawPy]:
     """The decoded file. Its arrays are views that die with the block."""
     try:
         with rawpy.RawPy() as raw:
-            if isinstance(path, Path) and str(path).isascii():
-                raw.open_file(str(path))
-            else:  # LibRaw takes UTF-8 names only, which a file system need not have.
-                with path.open("rb") as file:
-                    raw.open_buffer(file)
+            _open(raw, path)
             check_size(path, raw.sizes.raw_height, raw.sizes.raw_width)
             raw.unpack()
             yield raw
@@ -85,7 +90,7 @@ def _developed(path: Origin, raw: rawpy.RawPy, whole: np.ndarray) -> Frame:
 
 def readout_pixels(path: Origin) -> int:
     """How many pixels of sensor data LibRaw finds in the file, without decoding them. 0 if it finds none."""
-    with suppress(rawpy.LibRawError), rawpy.RawPy() as raw, path.open("rb") as file:
-        raw.open_buffer(file)
+    with suppress(rawpy.LibRawError), rawpy.RawPy() as raw:
+        _open(raw, path)
         return int(raw.sizes.raw_height) * int(raw.sizes.raw_width)
     return 0

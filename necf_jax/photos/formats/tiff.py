@@ -1,6 +1,9 @@
 """TIFF files, and the tags that DNG and most camera RAW files share with them."""
 
 import logging
+import math
+import re
+import struct
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,12 +15,15 @@ from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.frame import Frame
 from necf_jax.photos.photo import check_size
 
+logger = logging.getLogger(__name__)
+
 # Faults reach the user as one InputError. Without a handler, tifffile would also print each of them.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 MAX_PAGES = 64
 MAX_CHANNELS = 5
-CFA_COLOURS = "RGBCMYW"
+PREDICTORS = (1, 2, 3, 34894, 34895)  # imagecodecs lacks the differences of integers two and four apart.
+DERIVED = 0b11101  # The bits of NewSubFileType for a preview, a mask, a depth map and an enhanced image.
 SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 
 
@@ -29,10 +35,15 @@ def pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
             yield child.aspage()
 
 
+def sensor_pages(tiff: tifffile.TiffFile) -> list[TiffPage]:
+    return [page for page in pages(tiff) if page.photometric in SENSOR_DATA]
+
+
 def sensor_page(tiff: tifffile.TiffFile) -> TiffPage | None:
-    """The largest image that is marked as sensor data."""
-    found = [page for page in pages(tiff) if page.photometric in SENSOR_DATA]
-    return max(found, key=lambda page: (not page.is_reduced, _area(page)), default=None)
+    """The largest image that is marked as sensor data. One that was made from another comes last."""
+    return max(
+        sensor_pages(tiff), key=lambda page: (not page.subfiletype & DERIVED, _area(page)), default=None
+    )
 
 
 def main_page(path: Origin, tiff: tifffile.TiffFile) -> TiffPage:
@@ -43,9 +54,22 @@ def main_page(path: Origin, tiff: tifffile.TiffFile) -> TiffPage:
     page = max(found, key=_area)
     if page.is_reduced:
         raise InputError(f"{path}: truncated or damaged, only its preview is left. Copy it again.")
-    if sum(_area(other) == _area(page) for other in found) > 1 or page.imagedepth > 1:
-        raise InputError(f"{path}: holds a stack of images. Save each frame as its own file.")
+    if sum(_area(other) == _area(page) for other in found) > 1 or _planes(tiff, page) > 1:
+        raise InputError(f"{path}: holds a stack of frames, channels or bands. Save each as its own file.")
     return page
+
+
+def _planes(tiff: tifffile.TiffFile, page: TiffPage) -> float:
+    """ImageJ, MetaMorph and tifffile can store a stack behind one page, and say so only in their own tags."""
+    counts: list[float] = [page.imagedepth]
+    if page.is_imagej:
+        stated = tiff.imagej_metadata or {}
+        counts += [stated.get("images", 1), math.prod(stated.get(axis, 1) for axis in ("slices", "frames"))]
+    if page.is_stk:
+        counts.append(page.tags["UIC2tag"].count)
+    if shape := re.match(r'\{"shape": \[([\d, ]+)\], .*"truncated": true', page.description):
+        counts.append(math.prod(map(int, shape[1].split(","))) / page.size)
+    return max(counts)
 
 
 def largest_area(tiff: tifffile.TiffFile) -> int:
@@ -63,11 +87,21 @@ def check_page(path: Origin, page: TiffPage) -> None:
         check_size(path, page.tilelength, page.tilewidth)
     if page.samplesperpixel > MAX_CHANNELS:
         raise InputError(f"{path}: has {page.samplesperpixel} channels. Save each band as its own file.")
+    for name, code, known in (
+        ("compression", page.compression, tifffile.TIFF.DECOMPRESSORS),
+        ("predictor", page.predictor, PREDICTORS),
+    ):
+        if code not in known:
+            raise InputError(
+                f"{path}: its {name} ({getattr(code, 'name', code)}) is not supported. Save it uncompressed."
+            )
     parts = list(zip(page.dataoffsets, page.databytecounts, strict=False))
     needed, size = max((start + count for start, count in parts), default=0), page.parent.filehandle.size
     if needed > size:
         raise InputError(f"{path}: truncated, {size} of {needed} bytes. Copy it from its source again.")
-    if not parts or not all(start and count for start, count in parts):
+    bits = page.size * page.bitspersample if page.compression == tifffile.COMPRESSION.NONE else 0
+    is_short = len(parts) < math.prod(page.chunked) or 8 * size < bits
+    if is_short or not all(start and count for start, count in parts):
         raise InputError(f"{path}: damaged, part of its image is missing. Copy it from its source again.")
 
 
@@ -81,38 +115,48 @@ def check_makers_page(path: Origin, page: TiffPage) -> None:
 def numbers(page: TiffPage, name: str) -> np.ndarray | None:
     """A tag's values, with rationals divided out."""
     tag = page.tags.get(name)
-    if tag is None:
+    if tag is None and tifffile.TIFF.TAGS[name] in _listed_codes(page):  # tifffile skips what it cannot read.
+        raise ValueError(f"its {name} cannot be read")
+    if tag is None or not tag.count:
         return None
     values = np.array(list(tag.value) if isinstance(tag.value, bytes) else tag.value, np.float64).ravel()
+    if not (values.size and np.all(np.abs(values) < 2**33)):
+        raise ValueError(f"its {name} is out of range")
     if tag.dtype in (tifffile.DATATYPE.RATIONAL, tifffile.DATATYPE.SRATIONAL):
         return values[::2] / np.where(values[1::2] == 0, 1, values[1::2])
     return values
 
 
-def black_levels(page: TiffPage) -> np.ndarray:
-    """(2, 2, channels), by position from the corner of the visible area."""
+def _listed_codes(page: TiffPage) -> list[int]:
+    file, layout = page.parent.filehandle, page.parent.tiff
+    file.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    return np.frombuffer(file.read(count * layout.tagsize), f"{layout.byteorder}u2")[
+        :: layout.tagsize // 2
+    ].tolist()
+
+
+def black_pattern(page: TiffPage) -> np.ndarray:
+    """The BlackLevel tag as (rows, columns, channels), which repeats from the corner of the visible area."""
     channels, levels = page.samplesperpixel, numbers(page, "BlackLevel")
     if levels is None:
-        return np.zeros((2, 2, channels), np.float32)
+        return np.zeros((1, 1, channels), np.float32)
     repeat = numbers(page, "BlackLevelRepeatDim")
     rows, columns = (1, 1) if repeat is None else map(int, repeat)
     if levels.size != rows * columns * channels:
-        return np.full((2, 2, channels), levels.mean(), np.float32)
-    cells = np.tile(levels.reshape(rows, columns, channels), (2, 2, 1))
-    black = cells.reshape(rows, 2, columns, 2, channels).mean((0, 2))
+        return np.full((1, 1, channels), levels.mean(), np.float32)
+    return levels.reshape(rows, columns, channels).astype(np.float32)
+
+
+def black_levels(page: TiffPage) -> np.ndarray:
+    """(2, 2, channels): the mean black level at each position in the 2×2 cell."""
+    pattern = black_pattern(page)
+    rows, columns, channels = pattern.shape
+    black = np.tile(pattern, (2, 2, 1)).reshape(rows, 2, columns, 2, channels).mean((0, 2), np.float64)
     for name in ("BlackLevelDeltaH", "BlackLevelDeltaV"):
         if (deltas := numbers(page, name)) is not None:
             black += deltas.mean()
     return black.astype(np.float32)
-
-
-def mosaic(page: TiffPage) -> str | None:
-    """The colours of a 2×2 mosaic."""
-    pattern, planes = numbers(page, "CFAPattern"), numbers(page, "CFAPlaneColor")
-    if page.photometric != PHOTOMETRIC.CFA or pattern is None or pattern.size != 4:
-        return None
-    colours = pattern if planes is None else planes[pattern.astype(int)]
-    return "".join(CFA_COLOURS[int(colour)] for colour in colours)
 
 
 def samples(page: TiffPage) -> np.ndarray:
@@ -139,6 +183,8 @@ def _is_depth(level: float, pixels: np.ndarray) -> bool:
 
 def _colours(path: Origin, page: TiffPage, values: np.ndarray) -> np.ndarray:
     """Grey or RGB, without alpha."""
+    if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) and values.shape[2:] < (3,):
+        raise ValueError("it has fewer channels than colours")
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T
         return palette.astype(np.uint8)[values if values.ndim == 2 else values[..., 0]]
@@ -149,17 +195,27 @@ def _colours(path: Origin, page: TiffPage, values: np.ndarray) -> np.ndarray:
         )
     is_jpeg = page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
     if page.photometric == PHOTOMETRIC.RGB or (page.photometric == PHOTOMETRIC.YCBCR and is_jpeg):
-        return values[..., :3]
+        return _without_extras(path, page, values, 3)
     if page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE):
         name = getattr(page.photometric, "name", page.photometric)
         raise InputError(f"{path}: its colour space ({name}) is not supported. Save it as RGB or grey.")
     if values.ndim == 3 and values.shape[2] > 3:
         raise InputError(f"{path}: has {values.shape[2]} bands. Save each band as its own file.")
     if values.ndim == 3 and values.shape[2] == 2:
-        values = values[..., 0]
-    if page.photometric == PHOTOMETRIC.MINISWHITE and values.dtype.kind == "u":
-        return (2**page.bitspersample - 1) - values
+        values = _without_extras(path, page, values, 1)[..., 0]
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        return (2**page.bitspersample - 1 if values.dtype.kind == "u" else values.max()) - values
     return values
+
+
+def _without_extras(path: Origin, page: TiffPage, values: np.ndarray, channels: int) -> np.ndarray:
+    """Alpha and masks are dropped. A channel with noise all over it is a band of the picture instead."""
+    extras = values[:: 1 + len(values) // 64, :, channels:]
+    if extras.size and (extras[:, 1:] != extras[:, :-1]).mean((0, 1)).max() > 0.5:
+        if not (page.extrasamples and all(page.extrasamples)):
+            raise InputError(f"{path}: has {values.shape[2]} bands. Save each band as its own file.")
+        logger.warning("%s: its alpha channel looks like a band of the picture, and is left out.", path)
+    return values[..., :channels]
 
 
 def decode_tiff(path: Origin, tiff: tifffile.TiffFile) -> Frame:
