@@ -10,11 +10,27 @@ from jax import Array
 from necf_jax.errors import InputError
 from necf_jax.storage import Format, Place
 from necf_jax.storage.records import json_sha256
+from necf_jax.storage.schema import COUNT
 
+CAMERA_SCHEMA: dict[str, object] = {
+    "name": str,
+    "shard": COUNT,
+    "size": COUNT,
+    "sources": str,
+    "content": str,
+    "flat": [bool],
+    "burst": [COUNT],
+    **{name: {"*": str} for name in ("repeats", "unreadable", "misfits")},
+}
 DATASET = Format(
     "dataset",
     "necf-dataset.json",
     checksum=("checksum", json_sha256),
+    schema={
+        "layout": {"crop": range(1, 2**16), "grid": range(1, 2**16), "channels": {1, 3}},
+        "cameras": [CAMERA_SCHEMA],
+        "complete": bool,
+    },
     private=True,
     remedy="Prepare a new data set.",
 )
@@ -84,6 +100,8 @@ class Catalogue:
             )
         with DATASET.reading(folder) as record:
             cameras = [Shard(**camera) for camera in record["cameras"]]
+            if any(len(camera.flat) != len(camera.burst) for camera in cameras):
+                raise ValueError("a camera's lists of photos differ in length")
             return cls(CropGrid(**record["layout"]), cameras, record["complete"])
 
 

@@ -8,13 +8,19 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 
-from necf_jax.dataset.catalogue import Catalogue, CropGrid, Shard, is_intact, shard_path
+from necf_jax.dataset.catalogue import CAMERA_SCHEMA, Catalogue, CropGrid, Shard, is_intact, shard_path
 from necf_jax.dataset.shards import INFO, write_info
 from necf_jax.runtime.hosts import not_shared
 from necf_jax.storage import Format, Place, require_same
 from necf_jax.storage.records import json_sha256
 
-NOTE = Format("dataset camera", checksum=("checksum", json_sha256), private=True, remedy="Delete it.")
+NOTE = Format(
+    "dataset camera",
+    checksum=("checksum", json_sha256),
+    schema=CAMERA_SCHEMA,
+    private=True,
+    remedy="Delete it.",
+)
 NOTE_NAME = ".camera-{}.json"
 
 

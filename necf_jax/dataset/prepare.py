@@ -16,12 +16,13 @@ from necf_jax.dataset.target import pseudo_ground_truth, reference_photos
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.photos.decode import read_photo
+from necf_jax.photos.duplicates import find_duplicates
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.photos.twins import find_twins
 from necf_jax.progress import track
 from necf_jax.runtime import hosts
+from necf_jax.runtime.memory import memory_advice
 from necf_jax.storage import Place, StrPath, as_place, sole_writer
 from necf_jax.storage.client import BucketError
 from necf_jax.storage.tables import write_table
@@ -33,6 +34,7 @@ SKIPPED = "skipped.csv"
 
 
 @plain_arguments
+@memory_advice("Lower `crop` or `grid`")
 def prepare(
     photos: Photos,
     out: StrPath,
@@ -184,13 +186,13 @@ def _finish(
 
 
 def _by_camera(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, str]]:
-    """Each camera's photos without those that repeat another, and a message for each of those."""
-    twins = {twin.path: twin for twin in find_twins(entries)}
+    """Each camera's photos without copies of a file, and a message for each of those."""
+    copies = find_duplicates(entries)
     cameras: dict[str, list[Entry]] = {str(entry.camera): [] for entry in entries}
     for entry in entries:
-        if entry.path not in twins:
+        if entry.path not in copies:
             cameras[str(entry.camera)].append(entry)
-    return cameras, {str(path): f"{path}: repeats {twin.original}." for path, twin in twins.items()}
+    return cameras, {str(path): f"{path}: repeats {original}." for path, original in copies.items()}
 
 
 def _default_crop(cameras: Mapping[str, Sequence[Entry]], grid: int) -> int:

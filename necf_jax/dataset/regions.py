@@ -7,7 +7,6 @@ import os
 import shutil
 import tempfile
 import zipfile
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,8 @@ from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.photo import Photo
+from necf_jax.photos.traits import Traits
+from necf_jax.photos.twins import Shot, choose
 from necf_jax.progress import track
 from necf_jax.runtime.devices import user_cache
 from necf_jax.runtime.threads import prefetch
@@ -53,12 +54,12 @@ class RegionCache:
             stored = io.BytesIO(cached.read_bytes())
             with PARSING, np.load(stored, allow_pickle=False) as arrays:
                 facts = json.loads(str(arrays["facts"]))
-                shape = tuple(facts.pop("full_shape"))
-                return Photo(path, arrays["pixels"], arrays["black"], full_shape=shape, **facts)
+                facts |= {"full_shape": tuple(facts["full_shape"]), "traits": Traits.parse(facts["traits"])}
+                return Photo(path, arrays["pixels"], arrays["black"], **facts)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             photo = read_photo(path, crop=self.side)
         facts = {name: getattr(photo, name) for name in ("kind", "cfa", "full_shape", "digest")}
-        facts["white"] = float(photo.white)
+        facts |= {"white": float(photo.white), "traits": photo.traits and photo.traits.text()}
         self.folder.mkdir(parents=True, exist_ok=True)
         with atomic_write(cached, durable=False) as file:
             np.savez(file, pixels=photo.pixels, black=photo.black, facts=json.dumps(facts))
@@ -81,25 +82,28 @@ class Selection:
 def select(entries: Sequence[Entry], cache: RegionCache, label: str) -> Selection:
     """Decode one camera's photos into the cache, and keep those that align with most of the others."""
 
-    def inspect(entry: Entry) -> tuple[str, str] | str:
+    def inspect(entry: Entry) -> tuple[str, str, Traits | None] | str:
         photo = photo_or_fault(entry.path, cache.read)
         if isinstance(photo, str):
             return photo
-        return photo.digest, f"{photo.full_shape[1]}×{photo.full_shape[0]} {photo.kind}"
+        return photo.digest, f"{photo.full_shape[1]}×{photo.full_shape[0]} {photo.kind}", photo.traits
 
-    unreadable, repeats, forms, first_with = {}, {}, {}, dict[str, Origin]()
+    unreadable, repeats, forms, shots, first_with = {}, {}, {}, {}, dict[str, Origin]()
     for found, entry in zip(track(prefetch(inspect, entries), label, len(entries)), entries, strict=True):
         if isinstance(found, str):
-            unreadable[str(entry.path)] = found
+            unreadable[entry], shots[entry] = found, Shot.of(entry, None)
         elif found[0] in first_with:
             repeats[str(entry.path)] = f"{entry.path}: has the same pixels as {first_with[found[0]]}."
         else:
-            first_with[found[0]], forms[entry] = entry.path, found[1]
-    usual = Counter(forms.values()).most_common(1)[0][0] if forms else None
+            first_with[found[0]], forms[entry], shots[entry] = entry.path, found[1], Shot.of(entry, found[2])
+    usual, twins = choose(shots, forms)
+    repeats |= {str(entry.path): f"{entry.path}: repeats {kept.path}." for entry, kept in twins.items()}
     misfits = {
         str(entry.path): f"{entry.path}: is {form} where most of its camera's photos are {usual}, so its "
         "crops would not align with theirs. Use the unedited original, or leave it out."
         for entry, form in forms.items()
-        if form != usual
+        if form != usual and entry not in twins
     }
-    return Selection([entry for entry, form in forms.items() if form == usual], repeats, unreadable, misfits)
+    usable = [entry for entry, form in forms.items() if form == usual and entry not in twins]
+    faults = {str(entry.path): fault for entry, fault in unreadable.items() if entry not in twins}
+    return Selection(usable, repeats, faults, misfits)

@@ -40,7 +40,9 @@ class ShardReader:
         with self._opened() as descriptor:
             footer = _footer_start(descriptor, size)
             self._fetch([(footer, size)])
-            self.checking = ArrayRecordReader(self.local, RANDOM_ACCESS, file_reader_buffer_size=4096)
+            self.checking = ArrayRecordReader(
+                os.fsencode(self.local), RANDOM_ACCESS, file_reader_buffer_size=4096
+            )
             if (found := self.checking.num_records()) != count:
                 raise ValueError(f"it has {found} examples, not {count}")
             entries = _records(descriptor, footer, size)[1:]

@@ -46,7 +46,7 @@ def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, A
     partial, encoder = staging / f".shard{PARTIAL_SUFFIX}", features(layout)
     serialiser = ExampleSerializer(encoder.get_serialized_info())
     try:
-        writer = ArrayRecordWriter(str(partial), WRITER_OPTIONS)
+        writer = ArrayRecordWriter(os.fsencode(partial), WRITER_OPTIONS)
         for example in examples:
             record = serialiser.get_tf_example(encoder.encode_example(example))
             # By default each process would put the features in an order of its own.

@@ -19,6 +19,7 @@ from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
 from necf_jax.runtime.devices import enable_compilation_cache
 from necf_jax.runtime.hosts import gather, is_primary, require_agreement, sharing_work, together
+from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.runtime.signals import unwinding_at_sigterm
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, remove_tree, sole_writer
 from necf_jax.storage.npy import write_npy
@@ -34,6 +35,7 @@ MATRIX_NAME = re.compile(r"ncc(-\d+)?\.npy")
 
 
 @plain_arguments
+@memory_advice(f"{SMALLER_PHOTOS}. For a large matrix, `storage='bits'` takes least")
 def evaluate(
     source: Photos,
     out: StrPath,
@@ -73,7 +75,8 @@ def evaluate(
         require_agreement(sources.outline(), "sources or settings")
         with together():
             if is_primary():
-                if not MARKER.claim(folder):
+                is_copy = not MARKER.is_in(folder) and _is_report(folder)  # It may lack its hidden files.
+                if is_copy or not MARKER.claim(folder):
                     MARKER.write(folder, {})
                 stack.enter_context(sole_writer(folder))
                 (folder / WORK).mkdir(mode=0o700, exist_ok=True)
@@ -87,6 +90,12 @@ def evaluate(
                 sources.keep_work()
             raise
         return gather(METRICS.record(METRICS.read(folder)) if is_primary() else None)[0]
+
+
+def _is_report(folder: Place) -> bool:
+    with suppress(InputError):
+        return METRICS.is_in(folder) and "results" in METRICS.read(folder)
+    return False
 
 
 def _measure(sources: Sources, work: Place) -> tuple[list[Result], dict[str, Any]]:

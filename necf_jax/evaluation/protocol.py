@@ -14,7 +14,7 @@ from necf_jax.evaluation.overlays import overlay_notes
 from necf_jax.evaluation.pairs import Labels, Pairs, label
 from necf_jax.evaluation.request import Variant, registered_photos
 from necf_jax.evaluation.summary import Summary, summarise
-from necf_jax.extraction.folder import FingerprintFolder
+from necf_jax.extraction.folder import INDEX, FingerprintFolder
 from necf_jax.extraction.shots import repeat_warnings, shot_ids
 
 
@@ -118,6 +118,12 @@ class Experiment:
         folders = [folder for folder in (self.variant.references, self.variant.queries) if folder]
         fate = "They are counted, as the preset asks." if self.every_entry else "Their pairs are left out."
         notes = [f"{note} {fate}" for note in repeat_warnings([s for f in folders for s in f.samples])]
+        notes += [
+            f"{folder.path / INDEX} lacks {folder.unlisted} of the {folder.unlisted + len(folder.samples)} "
+            "fingerprints in its folder. Unless they were taken out on purpose, it is cut short: restore it."
+            for folder in folders
+            if folder.unlisted
+        ]
         if blank := [self.stored[row][1].path for row in np.flatnonzero(self.matrix.blank)]:
             examples = ", ".join(blank[:3])
             notes.append(f"Blank fingerprints, which score 0 against all ({len(blank)}), such as {examples}.")

@@ -19,6 +19,7 @@ from necf_jax.extraction.extract_pass import fill_folders
 from necf_jax.extraction.extractor import Extractor, Settings, recipe_of
 from necf_jax.extraction.folder import INDEX, FingerprintFolder, Sample, is_fingerprint_folder, open_folder
 from necf_jax.extraction.folder_writer import Group, Layout
+from necf_jax.extraction.kept_model import kept_model
 from necf_jax.extraction.resident import ResidentWriter, Room
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
@@ -117,7 +118,7 @@ class Sources:
             )
         if records and (self.photos or request.models):
             (record, path), model = records[0], next(iter(request.models), None)
-            return [[Extractor.from_record(record, model, path)]]
+            return [[Extractor.from_record(record, kept_model(path, record, model), path)]]
         if not self.photos:
             return []
         extractors = [Extractor(model, **request.settings) for model in request.models or ["default"]]

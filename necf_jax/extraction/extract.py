@@ -17,6 +17,7 @@ from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.runtime.hosts import is_primary, sharing_work, together
+from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.storage import Place, StrPath, as_place
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 
 @plain_arguments
+@memory_advice(SMALLER_PHOTOS)
 def extract(
     photos: Photos,
     out: StrPath,

@@ -35,6 +35,7 @@ class _Job:
     form: tuple[str, tuple[int, ...]] | None = None
     digests: list[str] = field(default_factory=list)
     portrait: bool = False
+    traits: str = ""
 
     def add(self, extractor: Extractor, photo: Photo, residual: Residual) -> None:
         self.waiting.discard(photo.path)
@@ -46,6 +47,7 @@ class _Job:
             return
         self.digests.append(photo.digest)
         self.portrait = photo.full_shape[0] > photo.full_shape[1]
+        self.traits = self.traits or (photo.traits.text() if photo.traits else "")
         assert not isinstance(self.held, Residual)
         self.held = residual if len(self.group) == 1 else extractor.runner.add(self.held, residual)
 
@@ -54,7 +56,9 @@ class _Job:
         held, self.held = self.held, None
         if held is None or self.form is None:
             return None
-        label = Label(self.group, *self.form, tuple(self.digests), not self.waiting, self.portrait)
+        label = Label(
+            self.group, *self.form, tuple(self.digests), not self.waiting, self.portrait, self.traits
+        )
         if isinstance(held, Residual):
             return Estimate(label, held.values, held.cells)
         return Estimate(label, *estimate_of(held, burst=self.burst))

@@ -27,6 +27,7 @@ from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike, is_several, origin_of
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.runtime.devices import enable_compilation_cache
+from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import StrPath, as_place, require_same
 
@@ -105,7 +106,8 @@ class Extractor:
         preset: str | None = None,
     ) -> None:
         self.settings = Settings(crop, half, split, postprocess, precision, preset)
-        self._use(*_open(model, precision))
+        name, digest, methods, self._own_model = _open(model, precision)
+        self._use(name, digest, methods)
 
     def _use(self, name: str, digest: str, methods: dict[str, Method]) -> None:
         self._name, self._digest, self._methods = name, digest, methods
@@ -121,6 +123,7 @@ class Extractor:
         )
         return f"Extractor({self._name!r}{''.join(changed)})"
 
+    @memory_advice(SMALLER_PHOTOS)
     def fingerprint(self, *photos: PhotoLike | Photo | Iterable[PhotoLike | Photo]) -> np.ndarray:
         """The fingerprint of one photo, or the maximum-likelihood one of several: float32 (height, width).
 
@@ -257,17 +260,22 @@ class Extractor:
                 )
 
 
-def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str, Method]]:
-    """The model's name for the record, its digest, and the method for each kind of photo."""
+def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str, Method], "Model | None"]:
+    """The name to record, the digest, the method for each kind of photo, and the model if not ours."""
     if model == "wavelet":
-        return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, WAVELET)
+        return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, WAVELET), None
     if known := shipped(model):
-        return known.name, *_open_shipped(known, precision)
+        return known.name, *_open_shipped(known, precision), None
     from necf_jax.models import Model, load_model  # Flax takes a while to import.
 
     loaded = load_model(model)
     name = "(in memory)" if isinstance(model, Model) else str(as_place(model).absolute())
-    return name, loaded.digest, dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision))
+    return (
+        name,
+        loaded.digest,
+        dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision)),
+        loaded,
+    )
 
 
 def _open_shipped(name: Shipped, precision: str) -> tuple[str, dict[str, Method]]:

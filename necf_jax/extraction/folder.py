@@ -12,16 +12,25 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.folder_array import REMAKE, STORAGES, StoredArray, read_checked
+from necf_jax.extraction.journal import finished_lines
 from necf_jax.ops.blocks import CELL, BlockFilter
 from necf_jax.photos.entries import is_path
 from necf_jax.runtime.threads import prefetch, reader_count
 from necf_jax.storage import Format, Place, StrPath, as_place, is_remote
+from necf_jax.storage.records import json_crc32
 from necf_jax.storage.tables import read_table
 
 FINGERPRINTS = Format(
-    "fingerprints", "fingerprints.json", private=True, remedy="Restore it, or extract anew."
+    "fingerprints",
+    "fingerprints.json",
+    version=2,
+    checksum=("crc32", json_crc32),
+    checksum_since=2,
+    private=True,
+    remedy="Restore it, or extract anew.",
 )
 INDEX = "index.csv"
+OUR_ARRAYS = "*-" + "[0-9a-f]" * 16 + ".npy"
 
 
 @dataclass(frozen=True)
@@ -43,9 +52,11 @@ class Sample:
     """Of each of its photos' content, with spaces between."""
     portrait: int | None = None
     """Whether the photo, before any crop, is stored higher than wide."""
+    traits: str = field(default="", repr=False)
+    """Its first photo's `Traits`, as text. They are too long for the index."""
 
 
-COLUMNS = tuple(column.name for column in fields(Sample))
+COLUMNS = tuple(column.name for column in fields(Sample) if column.name != "traits")
 NUMBERS = ("flat", "width", "checksum", "luminance_checksum", "portrait")
 
 
@@ -60,6 +71,8 @@ class FingerprintFolder:
     blocks: BlockFilter | None = None
     skipped: list[dict[str, str]] = field(default_factory=list)
     """The `path` of each photo that could not be used, and the `reason`."""
+    unlisted: int = 0
+    """How many of its fingerprints the index has lost."""
 
     def setting(self, name: str) -> Any:
         """One of the extractor's settings, or None if it is not recorded."""
@@ -120,7 +133,13 @@ def open_folder(source: StrPath) -> FingerprintFolder:
     rows = read_table(folder / INDEX, COLUMNS[:3])
     if not rows:
         raise InputError(f"{folder / INDEX}: lists no fingerprints. Add a row for each below the header.")
-    return FingerprintFolder(folder, [_sample(folder, row, bool(made)) for row in rows], **made)
+    if not made:
+        return FingerprintFolder(folder, [_sample(folder, row, ours=False) for row in rows])
+    # Version 1 did not count them.
+    count = made.pop("count") or len(list(folder.glob(OUR_ARRAYS)))
+    traits = {line["made"]["fingerprint"]: line["made"].get("traits", "") for line in finished_lines(folder)}
+    samples = [_sample(folder, row, ours=True, traits=traits.get(row["fingerprint"], "")) for row in rows]
+    return FingerprintFolder(folder, samples, **made, unlisted=max(0, count - len(rows)))
 
 
 def _read_record(folder: Place) -> dict[str, Any]:
@@ -129,6 +148,7 @@ def _read_record(folder: Place) -> dict[str, Any]:
             raise InputError(f"{folder}: its extraction has not finished. Run the same `extract()` again.")
         return {
             "extractor": {**record["extractor"], "settings": dict(record["extractor"]["settings"])},
+            "count": int(record.get("count", 0)),
             "storage": STORAGES[STORAGES.index(record["storage"])],
             "bursts": bool(record["bursts"]),
             "blocks": BlockFilter(**record["blocks"]) if record["blocks"] else None,
@@ -136,7 +156,7 @@ def _read_record(folder: Place) -> dict[str, Any]:
         }
 
 
-def _sample(folder: Place, row: dict[str, str], ours: bool) -> Sample:
+def _sample(folder: Place, row: dict[str, str], *, ours: bool, traits: str = "") -> Sample:
     """Another program's index may mean anything by the columns after the labels, so they are not read."""
     cells: dict[str, Any] = {name: row.get(name, "") for name in (COLUMNS if ours else COLUMNS[:5])}
     cells["burst"] = cells["burst"] or row.get("sample_id", "")
@@ -145,4 +165,4 @@ def _sample(folder: Place, row: dict[str, str], ours: bool) -> Sample:
         if text and not (text.isdecimal() and len(text) <= 10):
             raise InputError(f"{folder / INDEX}: damaged, {name} is {text!r} for {row['path']}. {REMAKE}")
         cells[name] = int(text) if text else None
-    return Sample(**cells)
+    return Sample(**cells, traits=traits)

@@ -19,9 +19,10 @@ import numpy as np
 from necf_jax.errors import InputError
 from necf_jax.extraction.batches import rows_of
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder import COLUMNS, FINGERPRINTS, INDEX, FingerprintFolder, Sample
+from necf_jax.extraction.folder import COLUMNS, FINGERPRINTS, INDEX, OUR_ARRAYS, FingerprintFolder, Sample
 from necf_jax.extraction.folder_array import STORAGES, checksum, read_checked
 from necf_jax.extraction.journal import Journal, Line
+from necf_jax.extraction.kept_model import keep_model
 from necf_jax.extraction.programs import Finished, Finishing
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry, Origin, state_of
@@ -60,6 +61,7 @@ class Label(NamedTuple):
     complete: bool
     """False if a photo could not be read, which the next run tries again."""
     portrait: bool = False
+    traits: str = ""
 
 
 class Estimate(NamedTuple):
@@ -87,7 +89,7 @@ class FolderWriter:
         )
         self._journal = Journal(folder)
         self._earlier = self._journal.read()
-        if self._earlier and FINGERPRINTS.is_in(folder):
+        if FINGERPRINTS.is_in(folder) and (self._earlier or any(folder.glob(OUR_ARRAYS))):
             record, asked = FINGERPRINTS.read(folder), asdict(layout)
             self.extractor = extractor.continuing(record.get("extractor", {}))
             self.extractor.require_same(record.get("extractor", {}), folder)
@@ -147,10 +149,11 @@ class FolderWriter:
         folder = self._listed({name: line["made"] for name, line in lines.items()}, faults)
         with together():
             if is_primary():
-                self._journal.gather_into_one((self._earlier | lines).values())
+                self._journal.finish((self._earlier | lines).values())
+                keep_model(self.extractor, self.folder)
                 write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in folder.samples])
                 (self.folder / INDEX).chmod(0o600)
-                self._write_record(complete=True, skipped=folder.skipped)
+                self._write_record(complete=True, skipped=folder.skipped, count=len(folder.samples))
         if unlisted := len(self._earlier.keys() - self._states.keys()):
             logger.info(
                 "%s: %d earlier fingerprints are no longer listed; their files stay.", self.folder, unlisted
@@ -185,6 +188,7 @@ class FolderWriter:
             "width": self.finishing.shape(label.shape)[1],
             "digests": " ".join(label.digests),
             "portrait": int(label.portrait),
+            "traits": label.traits,
         }
 
     def _listed(self, made: Mapping[str, dict[str, Any]], faults: Mapping[Origin, str]) -> FingerprintFolder:
@@ -204,9 +208,9 @@ class FolderWriter:
         with atomic_write(self.folder / name, private=True, durable=False) as file:
             write_npy(file, np.ascontiguousarray(array))  # A device may give its result column by column.
 
-    def _write_record(self, *, complete: bool, skipped: list[dict[str, str]]) -> None:
+    def _write_record(self, *, complete: bool, skipped: list[dict[str, str]], count: int = 0) -> None:
         made = {"extractor": self.extractor.record(), **asdict(self.layout)}
-        FINGERPRINTS.write(self.folder, {**made, "complete": complete, "skipped": skipped})
+        FINGERPRINTS.write(self.folder, {**made, "complete": complete, "count": count, "skipped": skipped})
 
 
 def _camera_models(groups: Sequence[Group], faults: Mapping[Origin, str]) -> dict[str | None, str]:

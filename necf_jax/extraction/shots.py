@@ -1,16 +1,12 @@
-"""Samples that show one moment: copies, RAW+JPEG twins and bursts. Comparing them would inflate accuracy."""
+"""Samples that show one moment: copies, twins and bursts. Comparing them would inflate accuracy."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from necf_jax.extraction.folder import Sample
-from necf_jax.photos.entries import PHOTO_SUFFIXES
-from necf_jax.photos.twins import other_formats
-from necf_jax.storage import Place
-
-Pair = tuple[int, int]
+from necf_jax.photos.traits import Traits
+from necf_jax.photos.twins import TWINS, Pair, Shot, exposures
 
 
 def _sharing(keys: Sequence[Sequence[Hashable]]) -> Iterator[Pair]:
@@ -27,13 +23,11 @@ def duplicates(samples: Sequence[Sample]) -> list[Pair]:
 
 
 def twins(samples: Sequence[Sample]) -> list[Pair]:
-    """Samples whose photos' names say that they are one shot in two formats."""
-    paths = (Path(sample.path.replace("\\", "/")) for sample in samples)
-    positions: dict[Place, int] = {
-        path: n for n, path in enumerate(paths) if path.suffix.lower() in PHOTO_SUFFIXES
-    }
-    found = other_formats({path: samples[n].camera or None for path, n in positions.items()})
-    return [(positions[twin.original], positions[twin.path]) for twin in found]
+    """Samples that show one exposure in two files."""
+    shots = [
+        Shot(one.path, Traits.parse(one.traits), one.camera or None, one.burst or None) for one in samples
+    ]
+    return [(first, position) for position, first in enumerate(exposures(shots)) if first != position]
 
 
 def shot_ids(*sets: Sequence[Sample]) -> np.ndarray:
@@ -63,7 +57,7 @@ def repeat_warnings(samples: Sequence[Sample]) -> list[str]:
     kinds = {
         "Duplicate photos": sorted(set(copies) - set(conflicts)),
         "Duplicate photos filed under two cameras, so a label is wrong": conflicts,
-        "Twins, one shot in two formats": [
+        TWINS: [
             (a, b)
             for a, b in twins(samples)
             if samples[a].digests != samples[b].digests or not samples[a].digests

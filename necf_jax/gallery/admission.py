@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Settings
@@ -10,13 +10,17 @@ from necf_jax.gallery.placements import Shape, fitting_turns
 from necf_jax.gallery.query import used_part
 from necf_jax.gallery.store import Camera
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.entries import Origin
+from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.photo import Kind, Photo, is_blank
+from necf_jax.photos.traits import Traits
+from necf_jax.photos.twins import TWINS, Shot, choose, warn_of
 from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
 
 BYTES_KEPT = 1 << 30
+
+_Form = tuple[int, int, Kind]
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Admission:
     """As it was, or new and without photos. None if it is new and no photo is fit."""
     fit: list[Origin] = field(default_factory=list)
     repeated: dict[Origin, str] = field(default_factory=dict)
-    """With their digests."""
+    """With their digests. The twin of another photo has none."""
     faults: dict[Origin, str] = field(default_factory=dict)
     _kept: dict[Origin, Photo] = field(default_factory=dict)
 
@@ -49,38 +53,68 @@ def already_owned(path: Origin, owner: str) -> str:
 
 
 def admit(
-    name: str, paths: Sequence[Origin], camera: Camera | None, owners: Mapping[str, str], settings: Settings
+    name: str,
+    entries: Sequence[Entry],
+    camera: Camera | None,
+    enrolled: Mapping[str, Traits],
+    owners: Mapping[str, str],
+    settings: Settings,
 ) -> Admission:
-    """`owners` has the camera of each digest in the gallery."""
-    result, room, seen = Admission(camera), BYTES_KEPT, []
+    """`enrolled` has the traits of the camera's photos, and `owners` the camera of each digest."""
+    result, room, seen = Admission(camera), BYTES_KEPT, dict[Origin, _Sighting]()
     digests = set(camera.photos if camera else ())
-    photos = track(prefetch(photo_or_fault, paths), f"Reading {name}", len(paths))
-    for path, photo in zip(paths, photos, strict=True):
+    shots: dict[Origin | str, Shot] = {
+        digest: Shot("", one, name, is_stored=True) for digest, one in enrolled.items()
+    }
+    photos = track(
+        prefetch(photo_or_fault, [entry.path for entry in entries]), f"Reading {name}", len(entries)
+    )
+    for entry, photo in zip(entries, photos, strict=True):
+        path, entry = entry.path, replace(entry, camera=name)
         if isinstance(photo, str):
-            result.faults[path] = photo
+            result.faults[path], shots[path] = photo, Shot.of(entry, None)
         elif photo.digest in digests:
             result.repeated[path] = photo.digest
+            if camera and photo.digest in camera.photos:  # Its name may tell of a twin.
+                shots[photo.digest] = replace(Shot.of(entry, photo.traits), is_stored=True)
         elif fault := _fault(photo, owners, settings):
             result.faults[path] = fault
         else:
             digests.add(photo.digest)
-            seen.append(_Sighting(path, photo.full_shape, photo.kind, photo.digest))
+            seen[path] = _Sighting(path, photo.full_shape, photo.kind, photo.digest)
+            shots[path] = Shot.of(entry, photo.traits)
             if (room := room - photo.pixels.nbytes) >= 0:
                 result._kept[path] = photo
+    stored = _form(camera.sensor, camera.kind) if camera else None
+    forms: dict[Origin | str, _Form] = {key: stored for key in shots if stored and isinstance(key, str)}
+    forms |= {path: _form(one.shape, one.kind) for path, one in seen.items()}
+    form, twins = choose(shots, forms, stored)
+    for path in (path for path in twins if not isinstance(path, str)):
+        result.repeated.setdefault(path, "")
+        for others in (seen, result.faults, result._kept):
+            others.pop(path, None)
+    new = [path for path, digest in result.repeated.items() if not digest]
+    warn_of(TWINS, [(path, shots[twins[path]].path or "an enrolled photo") for path in new])
+    _sort_out(result, name, list(seen.values()), form)
+    return result
+
+
+def _form(shape: Shape, kind: Kind) -> _Form:
+    return min(shape), max(shape), kind
+
+
+def _sort_out(result: Admission, name: str, seen: Sequence[_Sighting], form: _Form | None) -> None:
     others = f"the photos of {name!r}"
-    if camera is None and seen:
-        forms = Counter((*sorted(one.shape), one.kind) for one in seen)
-        shapes = Counter((one.shape, one.kind) for one in seen)
-        usual = max(seen, key=lambda one: (forms[*sorted(one.shape), one.kind], shapes[one.shape, one.kind]))
-        camera, others = Camera(name, usual.shape, usual.kind, ()), str(usual.path)
+    if result.camera is None and (usual := [one for one in seen if _form(one.shape, one.kind) == form]):
+        shapes = Counter(one.shape for one in usual)
+        first = max(usual, key=lambda one: shapes[one.shape])
+        result.camera, others = Camera(name, first.shape, first.kind, ()), str(first.path)
     for one in seen:
-        if camera and (difference := _difference(one, camera, others)):
+        if result.camera and (difference := _difference(one, result.camera, others)):
             result.faults[one.path] = f"{one.path}: {difference}"
             result._kept.pop(one.path, None)
         else:
             result.fit.append(one.path)
-    result.camera = camera
-    return result
 
 
 def _fault(photo: Photo, owners: Mapping[str, str], settings: Settings) -> str | None:

@@ -13,6 +13,7 @@ from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery.placements import Shape
 from necf_jax.gallery.resampling import Plane, band_shape, cosines, extent_of, from_cosines
 from necf_jax.gallery.store import Camera, Reference
+from necf_jax.photos.traits import Traits
 from necf_jax.runtime.devices import free_memory, host_memory
 
 MOST_HOST_BYTES = 4 << 30
@@ -20,13 +21,15 @@ CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cr
 
 
 class Source(Protocol):
-    """Where the fingerprints come from. Each method gives None for a camera that has gone."""
+    """Where the fingerprints come from. Each method gives nothing for a camera that has gone."""
 
     def reference(self, camera: Camera) -> Reference | None: ...
 
     def cosines(self, camera: Camera) -> np.ndarray | None: ...
 
     def signs(self, name: str) -> np.ndarray | None: ...
+
+    def traits(self, camera: Camera) -> dict[str, Traits]: ...
 
 
 def clipped(x: np.ndarray) -> np.ndarray:

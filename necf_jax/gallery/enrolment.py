@@ -28,6 +28,7 @@ from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.faults import settle_faults
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.tags import Tags, read_tags
+from necf_jax.photos.traits import Traits
 from necf_jax.progress import track
 
 logger = logging.getLogger(__name__)
@@ -45,7 +46,7 @@ class Enrolment:
     """The photos that the camera now has."""
     added: list[Origin] = field(default_factory=list)
     repeated: list[Origin] = field(default_factory=list)
-    """Enrolled already, or copies of others in the same call."""
+    """Enrolled already, or copies or twins of others."""
     skipped: dict[Origin, str] = field(default_factory=dict)
     """Photos that could not be used or that do not belong, with the reason."""
     turned: dict[Origin, int] = field(default_factory=dict)
@@ -62,6 +63,8 @@ class Keeper(Protocol):
     """What enrolment needs of a `Store`."""
 
     def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]: ...
+
+    def traits(self, camera: Camera) -> dict[str, Traits]: ...
 
     def save(self, reference: Reference, sums: tuple[Evidence, np.ndarray | None] | None) -> None: ...
 
@@ -84,6 +87,7 @@ class Enroller:
         self._result = Enrolment(name, 0)
         self._faults: dict[Origin, str] = {}
         self._tags: dict[Origin, Tags] = {}
+        self._traits: dict[str, Traits] = {}
         self._model = ""
 
     def add(
@@ -93,8 +97,10 @@ class Enroller:
 
         A photo that does not belong is only left out.
         """
-        result, paths = self._result, [entry.path for entry in entries]
-        admission = admit(result.camera, paths, earlier, self._owners, self._extractor.settings)
+        result, self._traits = self._result, self._store.traits(earlier) if earlier else {}
+        admission = admit(
+            result.camera, entries, earlier, self._traits, self._owners, self._extractor.settings
+        )
         camera, self._faults = admission.camera, admission.faults
         result.repeated += admission.repeated
         outcome = outcome or f"Nothing was added to {result.camera!r}."
@@ -130,7 +136,7 @@ class Enroller:
 
     def remove(self, paths: Sequence[Origin], camera: Camera) -> None:
         """A gallery keeps only sums, so what each photo added is computed again."""
-        parts = {}
+        parts, self._traits = {}, self._store.traits(camera)
         for photo in map(read_photo, paths):
             ways = map(Orientation, fitting_turns(photo.full_shape, camera.sensor))
             way = next((one for one in ways if digest_of(photo, one) in camera.photos), None)
@@ -178,6 +184,8 @@ class Enroller:
                 replace(camera, photos=(*camera.photos, digests[query])), path, digests[query]
             )
             added.append((part, residual))
+            if query.photo.traits:
+                self._traits[digests[query]] = query.photo.traits
         sums.add(added)
         if sorting.apart:
             logger.warning(
@@ -248,7 +256,8 @@ class Enroller:
         return replace(camera, portraits=(*camera.portraits, digest))
 
     def _commit(self, camera: Camera, sums: CameraSums) -> None:
-        self._store.save(sums.reference(camera), (sums.evidence, sums.luminance))
+        traits = {digest: self._traits[digest] for digest in camera.photos if digest in self._traits}
+        self._store.save(replace(sums.reference(camera), traits=traits), (sums.evidence, sums.luminance))
         self._owners.update(dict.fromkeys(camera.photos, camera.name))
 
 

@@ -1,7 +1,6 @@
 """A folder of enrolled cameras that answers "which of them took this photo?"."""
 
-import unicodedata
-from collections import defaultdict
+import logging
 from dataclasses import asdict, replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -9,36 +8,41 @@ from typing import TYPE_CHECKING, Any
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.kept_model import keep_model, kept_model
 from necf_jax.gallery import calibration
 from necf_jax.gallery.bank import Bank
 from necf_jax.gallery.calibration import Calibration
 from necf_jax.gallery.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.gallery.enrolment import Enroller, Enrolment
 from necf_jax.gallery.identification import Answer, Inquiry, headline
+from necf_jax.gallery.offers import by_camera, camera_name
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.query import Query
 from necf_jax.gallery.search import Options, Search
 from necf_jax.gallery.sharing import Sharing
-from necf_jax.gallery.store import CALIBRATION, Camera, Store, read_recipe, writing
+from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, Store, read_recipe, writing
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.entries import Entry, PhotoLike
+from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.tags import read_tags
-from necf_jax.photos.twins import find_twins
+from necf_jax.runtime.memory import memory_advice
 from necf_jax.storage import StrPath, local_path, require_same
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-MAX_NAME_LENGTH = 200
+logger = logging.getLogger(__name__)
+
+SMALLER_GALLERY = "A gallery that is made with a `crop`, such as 1024, takes far less"
 
 
 class Gallery:
     """Cameras' fingerprints, kept in `folder` for its owner alone. The first enrolment creates it.
 
-    That also fixes the model and settings. Later they may be left out, and are refused if they differ.
+    That also fixes the model and settings. Later they may be left out, and are refused if they differ. The
+    gallery keeps a copy of a model of your own, so its file may move and its run may train on.
 
     Args:
         folder: where the gallery is, or a new or empty folder.
@@ -71,6 +75,7 @@ class Gallery:
         return f"Gallery({str(self.folder)!r})"
 
     @plain_arguments
+    @memory_advice(SMALLER_GALLERY)
     def enroll(self, photos: Photos, camera: str | None = None, *, skip_bad: bool = False) -> list[Enrolment]:
         """Add photos to `camera`, or to the cameras that their folders, manifests or dict name.
 
@@ -78,26 +83,30 @@ class Gallery:
         other cameras are enrolled before that is raised. Photos are turned to fit each other, and one that
         shows that it does not belong is left out with a warning.
         """
-        offered, repeats = _by_camera(photos, camera)
+        offered, repeats = by_camera(photos, camera)
         extractor, results, failures = self._extractor, [], []
         with writing(self.folder):
             if recipe := read_recipe(self.folder):  # Another writer may have just created it.
                 self._require_same(recipe)
             known = {one.name: one for one in self._store.cameras()}
             owners = {digest: one.name for one in known.values() for digest in one.photos}
+            is_kept = False
             for name, entries in offered.items():
                 enroller = Enroller(name, self._store, extractor, self._blocks, owners)
                 try:
+                    self._store.require_sound(name)
                     results.append(enroller.add(entries, known.get(name), skip_bad=skip_bad))
                     results[-1].repeated += [entry.path for entry in repeats[name]]
                 except InputError as error:
                     failures.append(str(error))
+                is_kept = is_kept or self._keep_model()
         if failures:
             done = f"\nThe other {len(results)} cameras were enrolled." if results else ""
             raise InputError("\n".join(failures) + done)
         return results
 
     @plain_arguments
+    @memory_advice(f"Pass `aligned_only=True`. {SMALLER_GALLERY}")
     def identify(
         self,
         photo: PhotoLike | Photo,
@@ -120,7 +129,7 @@ class Gallery:
             out: write a page that shows the evidence to this HTML file, or to report.html in this folder.
         """
         options = Options(false_accept_rate, top, aligned_only, exhaustive, thorough)
-        cameras = self.cameras()
+        cameras = self._cameras()
         record = CALIBRATION.read(self.folder) if CALIBRATION.is_in(self.folder) else None
         with page_for(out) as page:
             photo = photo if isinstance(photo, Photo) else read_photo(photo)
@@ -131,21 +140,23 @@ class Gallery:
                 self._sharing.allowance, cameras=cameras, calibration=record, portrait_mode=portrait_mode
             )
             inquiry = Inquiry(self._query(photo), cameras, self._search, options, cache(allowance))
-            answer = inquiry.answer(calibrated=record is not None)
+            answer = inquiry.answer(calibrated=record is not None, unread=list(self._store.damaged.values()))
             if page:
                 page.add(inquiry, answer, f"{answer.path}: {headline(answer)}")
         return answer
 
     def cameras(self) -> list[Camera]:
-        """The enrolled cameras, by name."""
-        self._require_gallery()
-        return self._store.cameras()
+        """The enrolled cameras, by name. One whose file is damaged is named in a warning, and left out."""
+        cameras = self._cameras()
+        for fault in self._store.damaged.values():
+            logger.warning("left out %s", fault)
+        return cameras
 
     @plain_arguments
     def remove(self, camera: str, photos: Photos | None = None) -> None:
         """Delete a camera's fingerprint or, given some of its `photos`, take only those out of it."""
         self._require_gallery()
-        name = unicodedata.normalize("NFC", camera)
+        name = camera_name(camera)
         with writing(self.folder):
             if photos is None:
                 self._store.remove(name)
@@ -153,18 +164,22 @@ class Gallery:
                 paths = [entry.path for entry in list_photos(photos, need_cameras=False)]
                 Enroller(name, self._store, self._extractor, self._blocks, {}).remove(paths, found)
             else:
+                self._store.require_sound(name)
                 raise self._store.unknown(name)
 
+    @memory_advice(SMALLER_GALLERY)
     def calibrate(self, photos: Photos, *, skip_bad: bool = False) -> Calibration:
         """Set the thresholds by how these photos score against the cameras that did not take them.
 
         A photo whose folder or manifest names no enrolled camera is taken to be from none of them.
         """
         cameras, entries = self.cameras(), list_photos(photos, need_cameras=False)
+        entries = [replace(one, camera=one.camera and camera_name(one.camera)) for one in entries]
         scores = list(calibration.impostor_scores(entries, cameras, self._search, self._query, skip_bad))
         result = calibration.fit(scores)
         with writing(self.folder):
             CALIBRATION.write(self.folder, calibration.record(scores, result))
+            self._keep_model()
         return result
 
     @cached_property
@@ -173,10 +188,10 @@ class Gallery:
         if recipe is None:
             return Extractor("default" if self._model is None else self._model, **self._settings)
         record = recipe["extractor"]
-        if self._model is None and not self._settings:
-            return Extractor.from_record(record, source=self.folder)
-        model = record["model"] if self._model is None else self._model
-        return Extractor(model, **record["settings"] | self._settings).continuing(record)
+        model = kept_model(self.folder, record, self._model)
+        if not self._settings:
+            return Extractor.from_record(record, model, self.folder)
+        return Extractor(model or record["model"], **record["settings"] | self._settings).continuing(record)
 
     @cached_property
     def _store(self) -> Store:
@@ -203,6 +218,16 @@ class Gallery:
     def _query(self, photo: Photo) -> Query:
         return Query(photo, self._extractor, bits=self._store.recipe["bits"])
 
+    def _cameras(self) -> list[Camera]:
+        self._require_gallery()
+        return self._store.cameras()
+
+    def _keep_model(self) -> bool:
+        """False until a camera has made the folder a gallery."""
+        if exists := GALLERY.is_in(self.folder):
+            keep_model(self._extractor, self.folder)
+        return exists
+
     def _require_gallery(self) -> None:
         if read_recipe(self.folder) is None:
             raise InputError(
@@ -215,33 +240,3 @@ class Gallery:
             name: self._store.recipe[name] if asked is None else asked for name, asked in self._asked.items()
         }
         require_same(self.folder, {name: recipe[name] for name in ours}, ours)
-
-
-def _by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
-    """Each camera's photos, and those left out as copies or JPEG twins of them."""
-    entries = list_photos(photos, need_cameras=False)
-    if camera is None and (loose := next((entry for entry in entries if entry.camera is None), None)):
-        raise InputError(
-            f"{loose.path}: has no camera. Name it with `camera`, or give a folder of camera folders."
-        )
-    entries = [
-        replace(entry, camera=_valid_name(entry.camera if camera is None else camera)) for entry in entries
-    ]
-    names = {entry.path: entry.camera for entry in entries}
-    twins = {twin.path for twin in find_twins(entries) if names[twin.original] == names[twin.path]}
-    offered: dict[str, list[Entry]] = defaultdict(list)
-    repeats: dict[str, list[Entry]] = defaultdict(list)
-    for entry in entries:
-        (repeats if entry.path in twins else offered)[str(entry.camera)].append(entry)
-    return offered, repeats
-
-
-def _valid_name(name: str | None) -> str:
-    if (
-        not name
-        or not name.strip()
-        or len(name) > MAX_NAME_LENGTH
-        or any(unicodedata.category(c) in ("Cc", "Cs") for c in name)
-    ):
-        raise InputError(f"{name!r} cannot name a camera. Use 1 to {MAX_NAME_LENGTH} printable characters.")
-    return unicodedata.normalize("NFC", name)

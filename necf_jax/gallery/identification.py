@@ -13,6 +13,7 @@ from necf_jax.gallery.sharing import CLEAN, Allowance, Basis
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.strength import is_faint
 from necf_jax.photos.photo import is_blank
+from necf_jax.photos.twins import is_among
 
 WHY_STRICT: dict[Basis, str] = {
     "none": "nothing shows whether cameras of its model share a pattern",
@@ -127,8 +128,10 @@ class Inquiry:
         self.found = sorted(self._findings.best.values(), key=rule.log_chance)
         self.matches = list(filter(rule.accepts, self.found))
 
-    def answer(self, *, calibrated: bool) -> Answer:
+    def answer(self, *, calibrated: bool, unread: Sequence[str] = ()) -> Answer:
+        """`unread` says why each of some cameras could not be compared."""
         doubts = [] if self.matches else [*faults(self._part), *self._near_misses(), *self._doubts()]
+        doubts += [f"one camera could not be compared. {fault}" for fault in unread]
         return Answer(
             path=str(self.query.photo.path),
             camera=self.matches[0].camera.name if self.matches else None,
@@ -221,11 +224,16 @@ class Inquiry:
         whole = [one.placement for one in self.matches[:1] if one.placement.box is None]
         return {self.query.photo.digest, *(digest_of(self.query.photo, one.orientation) for one in whole)}
 
+    def _is_copy(self, camera: Camera) -> bool:
+        return is_among([self.query.photo.traits], self.search.bank.source.traits(camera).values())
+
     def _remarks(self) -> Iterator[str]:
         plan, matches, digests = self.plan, self.matches, self._digests()
         for camera in plan.reachable:
             if digests.intersection(camera.photos):
                 yield f"it is one of the photos enrolled for {camera.name!r}, so that score is not evidence"
+            elif matches and camera == matches[0].camera and self._is_copy(camera):
+                yield f"it is a copy of a photo enrolled for {camera.name!r}, so that score is not evidence"
         if len(matches) > 1:
             yield (
                 f"it also matches {', '.join(repr(one.camera.name) for one in matches[1:])}: one camera is "

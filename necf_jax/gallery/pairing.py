@@ -24,9 +24,12 @@ from necf_jax.gallery.store import Camera, Reference
 from necf_jax.gallery.strength import is_faint
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
+from necf_jax.photos.duplicates import find_duplicates
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos
-from necf_jax.photos.twins import find_twins
+from necf_jax.photos.traits import Traits
+from necf_jax.photos.twins import is_among
+from necf_jax.runtime.memory import memory_advice
 from necf_jax.storage import StrPath
 
 if TYPE_CHECKING:
@@ -52,6 +55,7 @@ class PairAnswer:
 
 
 @plain_arguments
+@memory_advice("Pass `aligned_only=True`, or compare fewer photos")
 def compare(
     a: Photos,
     b: Photos,
@@ -92,7 +96,7 @@ def compare(
 
 
 def _listed(photos: Photos, letter: str) -> tuple[str, list[Entry]]:
-    """A side's name, and its photos without copies and twins."""
+    """A side's name, and its photos without copies of a file."""
     entries = list_photos(photos, need_cameras=False)
     name = str(photos) if isinstance(photos, str | os.PathLike) else letter
     if len(cameras := sorted({entry.camera for entry in entries if entry.camera})) > 1:
@@ -100,8 +104,8 @@ def _listed(photos: Photos, letter: str) -> tuple[str, list[Entry]]:
             f"{name}: holds {len(cameras)} cameras, such as {cameras[0]!r} and {cameras[1]!r}. "
             "Give the photos of one."
         )
-    twins = {twin.path for twin in find_twins(entries)}
-    return name, [entry for entry in entries if entry.path not in twins]
+    copies = find_duplicates(entries)
+    return name, [entry for entry in entries if entry.path not in copies]
 
 
 class _Side:
@@ -117,7 +121,7 @@ class _Side:
         self.extractor, self.camera = extractor, self._saved.camera
         if len(self.camera.photos) == 1 and not extractor.estimates_k:
             # Dividing one photo's residual by its light would only amplify the noise in its shadows.
-            self._saved = Reference(self.camera, extractor.fingerprint(self.photo), None, None)
+            self._saved = replace(self._saved, fingerprint=extractor.fingerprint(self.photo), cosines=None)
 
     def query(self) -> Query:
         query = Query(self.photo, self.extractor)
@@ -135,6 +139,9 @@ class _Side:
 
     def cosines(self, camera: Camera) -> np.ndarray | None:
         return self._saved.cosines
+
+    def traits(self, camera: Camera) -> dict[str, Traits]:
+        return dict(self._saved.traits)
 
     def signs(self, name: str) -> None:
         """One camera needs no shortlist."""
@@ -170,5 +177,7 @@ class _PairInquiry(Inquiry):
 
     def _remarks(self) -> Iterator[str]:
         known = self._known.camera
-        if self._digests().union(self._asked.camera.photos).intersection(known.photos):
+        ours, theirs = (side.traits(side.camera).values() for side in (self._asked, self._known))
+        digests = self._digests().union(self._asked.camera.photos)
+        if digests.intersection(known.photos) or is_among(ours, theirs):
             yield f"it shares a photo with {known.name!r}, so the score is not evidence"

@@ -1,6 +1,7 @@
 """The gallery's folder.
 
     gallery.json          the model and settings; written once
+    model.safetensors     a copy of the model, unless it comes with necf
     calibration.json      if calibrated
     cameras/ID.safetensors    what identification reads
     sums/ID-N.safetensors     the two sums of Eq. 3, for adding photos later
@@ -14,8 +15,8 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields, replace
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,20 +24,54 @@ import jax.numpy as jnp
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.extraction.extractor import Settings, recipe_of
 from necf_jax.ops.bits import pack_signs, unpack_signs
 from necf_jax.ops.likelihood import Evidence
-from necf_jax.photos.photo import Kind
+from necf_jax.photos.photo import Kind, half_rows
+from necf_jax.photos.traits import Traits, parse_traits
 from necf_jax.storage import Format, sole_writer
 from necf_jax.storage.files import PARTIAL_SUFFIX
-from necf_jax.storage.records import json_crc32
+from necf_jax.storage.records import NewerFormatError, json_crc32
+from necf_jax.storage.schema import COUNT, Maybe, Number
 from necf_jax.storage.tensors import read_tensors, write_tensors
 
-GALLERY = Format("gallery", "gallery.json", checksum=("crc32", json_crc32), private=True)
-CALIBRATION = replace(GALLERY, kind="gallery-calibration", name="calibration.json", version=2)
-SUMS = Format(
-    "gallery-sums", private=True, remedy="Restore it from a copy, or remove that camera and enrol it again."
+_SIDE, _SHARE = range(1, 2**20), Number(0, 1)
+_BLOCKS = {"mode": str, "block": COUNT, "keep": Number(0, 100), "threshold": _SHARE}
+GALLERY = Format(
+    "gallery",
+    "gallery.json",
+    checksum=("crc32", json_crc32),
+    schema={"extractor": {"model": str, "settings": dict}, "blocks": Maybe(_BLOCKS), "bits": bool},
+    private=True,
 )
-CAMERA = replace(SUMS, kind="gallery-camera", version=2)
+CALIBRATION = replace(
+    GALLERY,
+    kind="gallery-calibration",
+    name="calibration.json",
+    version=2,
+    schema={
+        "shared_correlation": _SHARE,
+        "cameras?": {"*": {"model": str, "shared": _SHARE, "basis": {"calibration", "shared pattern"}}},
+    },
+    remedy="Restore it from a copy, or calibrate again.",
+)
+SUMS = Format(
+    "gallery-sums",
+    schema={
+        "photos": int,
+        "recipe": int,
+        "traits?": {"*": str},
+        "arrays": {"numerator": list, "denominator": list},
+    },
+    private=True,
+    remedy="Restore it from a copy, or remove that camera and enrol it again.",
+)
+_CAMERA = {
+    "name": str, "sensor": (_SIDE, _SIDE), "kind": {"raw", "processed"}, "photos": [str], "recipe": int,
+    "shape": (_SIDE, _SIDE), "arrays": {"signs": list}, "model?": str, "portraits?": [str],
+    "repetition?": Maybe(Number(-1, 1)), "likeness?": Maybe((_SHARE, Number(0, math.inf))),
+}  # fmt: skip
+CAMERA = replace(SUMS, kind="gallery-camera", version=2, schema=_CAMERA)
 CAMERA_FILE = re.compile(r"[\w-]*-[0-9a-f]{16}\.safetensors")
 
 
@@ -75,6 +110,8 @@ class Reference:
     """The mean `cell_luminance` of its photos, if the gallery filters blocks."""
     cosines: np.ndarray | None = None
     """To store with a large fingerprint, whose transform would otherwise delay every first search."""
+    traits: Mapping[str, Traits] = field(default_factory=dict)
+    """Of its photos, by digest, to store with the sums. They tell a later copy of one."""
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
@@ -101,6 +138,8 @@ def read_recipe(folder: Path) -> dict[str, Any] | None:
     recipe = GALLERY.read(folder) if GALLERY.is_in(folder) else None
     if recipe is None and occupied:
         GALLERY.claim(folder)
+    if recipe:
+        recipe_of(recipe["extractor"], folder)
     return recipe
 
 
@@ -135,48 +174,55 @@ class Store:
     def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
         self.folder, self.recipe, self._mark = folder, recipe, recipe_mark(recipe)
         self._known: dict[str, tuple[tuple[int, ...], Camera]] = {}
+        self.damaged: dict[Path, str] = {}
+        """What is wrong with each camera's file that could not be read since the last `cameras`."""
 
     def cameras(self) -> list[Camera]:
-        """By name, as they are on disk now. A file that has not changed is not read again."""
-        known = {}
+        """The sound ones by name, as they are on disk now. A file that has not changed is not read again."""
+        known, self.damaged = {}, {}
         for entry in self._camera_files():
-            try:
+            with self._unless_damaged(Path(entry)):
                 status = entry.stat()
                 stamp = (status.st_ino, status.st_mtime_ns, status.st_size)
                 old = self._known.get(entry.name)
                 known[entry.name] = old if old and old[0] == stamp else (stamp, self._read(Path(entry))[0])
-            except FileNotFoundError:  # Removed since it was listed.
-                continue
         self._known = known
         return sorted((camera for _, camera in known.values()), key=lambda camera: camera.name)
 
     def signs(self, name: str) -> np.ndarray | None:
         """The fingerprint as packed bits, or None if the camera has gone."""
-        try:
+        with self._unless_damaged(self._path(name)):
             return self._read(self._path(name), "signs")[2]["signs"]
-        except FileNotFoundError:
-            return None
+        return None
 
     def cosines(self, camera: Camera) -> np.ndarray | None:
         """The transform that was saved with the camera, if any."""
-        try:
+        with suppress(FileNotFoundError, InputError):  # It can be computed again.
             current, _, arrays = self._read(self._path(camera.name), "cosines")
-        except FileNotFoundError:
-            return None
-        return _widened(arrays["cosines"]) if "cosines" in arrays and current == camera else None
+            return _widened(arrays["cosines"]) if "cosines" in arrays and current == camera else None
+        return None
 
     def reference(self, camera: Camera) -> Reference | None:
         """None if the camera has gone, or has been enrolled anew with another size."""
         stored = "signs" if self.recipe["bits"] else "fingerprint"
-        try:
+        with self._unless_damaged(self._path(camera.name)):
             current, record, arrays = self._read(self._path(camera.name), stored, "luminance")
-        except FileNotFoundError:
-            return None
-        values, shape = arrays[stored], record["shape"]
-        values = unpack_signs(values, math.prod(shape)) if self.recipe["bits"] else _widened(values)
-        if current.sensor != camera.sensor:
-            return None
-        return Reference(current, values.reshape(shape), arrays.get("luminance"))
+            values, shape = arrays[stored], record["shape"]
+            values = unpack_signs(values, math.prod(shape)) if self.recipe["bits"] else _widened(values)
+            if current.sensor == camera.sensor:
+                return Reference(current, values.reshape(shape), arrays.get("luminance"))
+        return None
+
+    def traits(self, camera: Camera) -> dict[str, Traits]:
+        """Of those of its photos that were enrolled with them. `sums` reports any fault of their file."""
+        with suppress(OSError, InputError):
+            return parse_traits(read_tensors(self._sums_path(camera), SUMS, ())[0].get("traits", {}))
+        return {}
+
+    def require_sound(self, name: str) -> None:
+        """Refuse to take a camera whose file `cameras` found damaged for a new one."""
+        if fault := self.damaged.get(self._path(name)):
+            raise InputError(fault)
 
     def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]:
         """The evidence of the camera's photos, and the sum of their `cell_luminance`."""
@@ -202,7 +248,7 @@ class Store:
         camera, fingerprint = reference.camera, reference.fingerprint
         self._create()
         if sums:
-            self._save_sums(camera, *sums)
+            self._save_sums(reference, *sums)
         arrays = {"signs": pack_signs(fingerprint.ravel())}
         if not self.recipe["bits"]:
             arrays["fingerprint"] = _narrowed(fingerprint)
@@ -234,15 +280,30 @@ class Store:
         for name in ("cameras", "sums"):
             (self.folder / name).mkdir(mode=0o700, exist_ok=True)
 
-    def _save_sums(self, camera: Camera, evidence: Evidence, luminance: np.ndarray | None) -> None:
-        weights = evidence.denominator
+    @contextmanager
+    def _unless_damaged(self, path: Path) -> Iterator[None]:
+        """One camera's fault must not hide the others."""
+        try:
+            yield
+        except FileNotFoundError:  # Removed since it was listed.
+            pass
+        except NewerFormatError:
+            raise
+        except InputError as error:
+            self.damaged[path] = str(error)
+        except OSError as error:
+            self.damaged[path] = f"{path}: cannot be read: {error.strerror or error}. Check its permissions."
+
+    def _save_sums(self, reference: Reference, evidence: Evidence, luminance: np.ndarray | None) -> None:
+        camera, weights = reference.camera, evidence.denominator
         arrays = {
             "numerator": evidence.numerator,
             "denominator": weights if np.ptp(weights) else weights[:1, :1],
         }
         if luminance is not None:
             arrays["luminance"] = luminance
-        fields = {"photos": json_crc32(camera.photos), "recipe": self._mark}
+        traits = {digest: one.text() for digest, one in reference.traits.items()}
+        fields = {"photos": json_crc32(camera.photos), "recipe": self._mark, "traits": traits}
         write_tensors(self._sums_path(camera), SUMS, fields, arrays)
         _sync(self.folder / "sums")
 
@@ -263,6 +324,11 @@ class Store:
         with os.scandir(self.folder / "cameras") as scan:
             return [entry for entry in scan if CAMERA_FILE.fullmatch(entry.name)]
 
+    def _shape_for(self, height: int, width: int) -> list[int]:
+        settings = Settings(**self.recipe["extractor"]["settings"])
+        height, width = (settings.crop or side for side in (height, width))
+        return [len(half_rows(height, settings.half, settings.split)) if settings.half else height, width]
+
     def _read(self, path: Path, *names: str) -> tuple[Camera, dict[str, Any], dict[str, np.ndarray]]:
         record, arrays = read_tensors(path, CAMERA, names)
         if record["recipe"] != self._mark:
@@ -271,7 +337,9 @@ class Store:
             )
         if path.stem != _file_id(record["name"]):
             raise InputError(f"{path}: has been renamed. Call it {self._path(record['name']).name} again.")
+        if record["shape"] != self._shape_for(*record["sensor"]):
+            raise CAMERA.damaged(path, "its sizes do not agree")
         # Version 1 has only the first four fields.
-        given = {field.name: record[field.name] for field in fields(Camera) if field.name in record}
+        given = {one.name: record[one.name] for one in fields(Camera) if one.name in record}
         values: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in given.items()}
         return Camera(**values), record, arrays

@@ -13,6 +13,7 @@ from necf_jax.errors import InputError
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.listing import SIMULATED_MANIFEST, SIMULATION
 from necf_jax.progress import track
+from necf_jax.runtime.memory import memory_advice
 from necf_jax.runtime.threads import prefetch
 from necf_jax.simulator import codecs, web
 from necf_jax.simulator.capture import views
@@ -93,6 +94,7 @@ class Burst(NamedTuple):
 
 
 @plain_arguments
+@memory_advice("Lower `size`")
 def simulate(
     out: StrPath,
     *,

@@ -7,20 +7,30 @@ Every host holds the whole state, so the first one writes it alone, and each rea
 waits for no other host, which it would do for ten minutes after a write had failed on one.
 """
 
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
 
 from necf_jax.errors import InputError
 from necf_jax.storage import Format, Place, remove_tree
-from necf_jax.storage.records import NewerFormatError
+from necf_jax.storage.records import NewerFormatError, json_crc32
+from necf_jax.storage.schema import COUNT, Maybe
 from necf_jax.training.step import TrainState
 
-PROGRESS = Format("checkpoint", "metadata")
+_PROGRESS = {
+    "config": {"init": str, "simulation": {"scenes": str}}, "network": dict, "data": str, "step": COUNT,
+    "best_step": Maybe(COUNT), "best_score": Maybe([float]), "start_scores?": Maybe({"*": float}),
+    "behind?": bool, "arrays?": COUNT,
+}  # fmt: skip
+PROGRESS = Format(
+    "checkpoint", "metadata", version=2, checksum=("crc32", json_crc32), checksum_since=2, schema=_PROGRESS
+)
 COMMIT_FILE = "commit_success.txt"
 # Release 0.1.0 wrote under this suffix, added the commit file, and then renamed the folder.
 RENAMED_LATER = ".orbax-checkpoint-tmp"
@@ -38,6 +48,7 @@ class Progress:
     best_score: list[float] | None = None  # Compared in order; lower is better.
     start_scores: dict[str, float] | None = None  # The validation of the weights that are fine-tuned.
     behind: bool = False  # Whether this step's weights have failed to beat those.
+    arrays: int | None = None  # The state's checksum. Orbax keeps none of its values.
 
 
 def latest_progress(folder: Place) -> Progress | None:
@@ -48,7 +59,7 @@ def latest_progress(folder: Place) -> Progress | None:
     newest = folder / str(max(steps))
     try:
         record = PROGRESS.read(newest / "progress")
-        record = {"start_scores": None, "behind": False, **record}  # Release 0.1.0 had neither.
+        record = {"start_scores": None, "behind": False, "arrays": None, **record}  # Not in version 1.
         progress = Progress(**{field.name: record[field.name] for field in fields(Progress)})
     except NewerFormatError:
         raise
@@ -96,20 +107,21 @@ class Checkpoints:
     def save(self, state: TrainState, progress: Progress) -> None:
         """Returns once the arrays are copied; they are written while training goes on."""
         self.best_step = progress.best_step
-        record = PROGRESS.record(asdict(progress))
-        items = ocp.args.Composite(
-            state=ocp.args.StandardSave(jax.device_get(state)), progress=ocp.args.JsonSave(record)
-        )
+        arrays = jax.device_get(state)
+        record = PROGRESS.record(asdict(progress) | {"arrays": _checksum(arrays)})
+        items = ocp.args.Composite(state=ocp.args.StandardSave(arrays), progress=ocp.args.JsonSave(record))
         with self._writing():
             self.manager.save(progress.step, args=items, force=True)
 
-    def restore(self, step: int, like: TrainState) -> TrainState:
+    def restore(self, progress: Progress, like: TrainState) -> TrainState:
         """The state, laid out as `like` is, whichever devices saved it."""
-        target = ocp.args.StandardRestore(jax.device_get(like))
+        step, target = progress.step, ocp.args.StandardRestore(jax.device_get(like))
         try:
             saved = self.manager.restore(step, args=ocp.args.Composite(state=target))["state"]
         except Exception as error:  # Orbax and TensorStore raise plain Exceptions for unreadable files.
             raise _damaged(self.folder / str(step), _summary(error)) from error
+        if progress.arrays not in (None, _checksum(saved)):
+            raise _damaged(self.folder / str(step), "its arrays fail their checksum")
         return jax.tree.map(lambda a, b: jax.make_array_from_process_local_data(b.sharding, a), saved, like)
 
     def close(self) -> None:
@@ -127,6 +139,10 @@ class Checkpoints:
                 f"{self.folder}: a checkpoint could not be written ({_summary(error)}). The earlier ones are "
                 "kept. Free some space, or mend the cause, and run the same command again."
             ) from error
+
+
+def _checksum(state: TrainState) -> int:
+    return json_crc32([zlib.crc32(np.asarray(leaf).tobytes()) for leaf in jax.tree.leaves(state)])
 
 
 def _summary(error: Exception) -> str:

@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 import flax.linen as nn
 import jax
 import optax
+import psutil
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
@@ -16,8 +17,9 @@ from necf_jax.errors import InputError
 from necf_jax.models.model import Model
 from necf_jax.progress import track
 from necf_jax.runtime.costs import flops
-from necf_jax.runtime.devices import global_mesh
+from necf_jax.runtime.devices import global_mesh, host_memory
 from necf_jax.runtime.hosts import require_agreement, together
+from necf_jax.runtime.memory import OutOfMemoryError, memory_advice
 from necf_jax.runtime.signals import Stop, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.training.config import load_config, with_added_keys
@@ -43,6 +45,10 @@ logger = logging.getLogger(__name__)
 PROFILED_STEPS = 3
 # Random weights give residuals far larger than the noise, and the rush to shrink them can kill every ReLU.
 DENOISER_GAIN = 0.01
+LESS_MEMORY = (
+    "Lower `config.micro_batch_size` or pass `config.input.on_device='never'`, with which a run also "
+    "resumes. If that is not enough, lower `config.batch_size` or `config.crop_size`"
+)
 
 
 def train(
@@ -74,6 +80,7 @@ def train(
     return train_on(global_mesh(), config, as_place(workdir), data, profile, variables, callback)
 
 
+@memory_advice(LESS_MEMORY)
 def train_on(
     mesh: Mesh,
     config: ConfigDict,
@@ -95,7 +102,7 @@ def train_on(
         state = initial_state(plan.network, optimizer, mesh, seed=config.seed, variables=plan.variables)
         if steps.start:
             with together():
-                state = run.checkpoints.restore(steps.start, state)
+                state = run.checkpoints.restore(plan.progress, state)
             logger.info(f"Resuming at step {steps.start} of {steps.stop}.")
         elif config.loss.denoising and plan.variables is None:
             state = quietened(state, DENOISER_GAIN)
@@ -130,6 +137,7 @@ class _Loop:
         traced = make_train_step(network, optimizer, config, mesh).trace(state, shapes)
         self.train_step = traced.lower().compile()
         self.memory = _bytes_needed(self.train_step) + (validation_bytes(crops) if crops else 0)
+        _require_room(_bytes_needed(self.train_step), mesh)
         work = flops(traced.jaxpr.jaxpr)
         self.window = RecentSteps(config.batch_size, work, config.precision, mesh.local_devices)
         self.unread: list[tuple[int, Metrics]] = []
@@ -227,6 +235,17 @@ def _bytes_needed(program: jax.stages.Compiled) -> int:
     if not (use := program.memory_analysis()):
         return 0
     return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
+
+
+def _require_room(each: int, mesh: Mesh) -> None:
+    """A CPU is promised any memory, and the system kills the process without a word once it uses too much."""
+    needed = each * len(mesh.local_devices)
+    with together():
+        if mesh.devices[0].platform == "cpu" and needed > (free := host_memory() + psutil.swap_memory().free):
+            raise OutOfMemoryError(
+                f"out of memory: a step needs {needed / 2**30:.1f} GiB, and {free / 2**30:.1f} are free. "
+                f"{LESS_MEMORY}."
+            )
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import logging
 from dataclasses import dataclass
+from pathlib import Path
 
 import flax.linen as nn
 from ml_collections import ConfigDict
@@ -128,6 +129,8 @@ def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> N
     stored, asked = added | flatten(saved.config), flatten(as_json(config))
     # The micro-batch is what batch normalisation takes its statistics over.
     free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
+    # A run that has moved to another machine finds these in other folders.
+    free |= {key for key in ("init", "simulation.scenes") if Path(stored[key]).name == Path(asked[key]).name}
     require_same(
         workdir,
         stored | {key: asked[key] for key in free},

@@ -265,7 +265,7 @@ def test_version_1_still_opens(fixtures):
 
 def test_a_newer_version_is_refused(fixtures, out):
     record = shutil.copytree(fixtures / "fingerprints-v1", out) / "fingerprints.json"
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 2}))
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 3}))
     with pytest.raises(InputError, match="Upgrade"):
         open_folder(out)
 

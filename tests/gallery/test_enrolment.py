@@ -188,23 +188,22 @@ def test_damage_is_named_or_harmless(sound, name, position, flip):
         data[:position] + (bytes([data[position] ^ flip]) + data[position + 1 :] if flip else b"")
     )
     try:
-        assert Gallery(folder).identify(query) == expected
+        answer = Gallery(folder).identify(query)
+        assert answer == expected or (answer.verdict == "inconclusive" and path.name in str(answer.warnings))
     except InputError as error:
         assert path.name in str(error)
     finally:
         path.write_bytes(data)
 
 
-def test_a_damaged_camera_can_be_removed_and_a_foreign_one_is_refused(sound, tmp_path):
+def test_a_damaged_camera_can_be_removed_and_a_foreign_one_is_left_out(sound, tmp_path, caplog):
     gallery = Gallery(tmp_path / "g", "wavelet", half="private")
     gallery.enroll(shots(tmp_path, 1, [0]), "b")
     (foreign,) = (sound[0] / "cameras").iterdir()
     copy = Path(shutil.copy(foreign, tmp_path / "g" / "cameras"))
-    with pytest.raises(InputError, match="another model or settings"):
-        gallery.cameras()
+    assert len(gallery.cameras()) == 1 and "another model or settings" in caplog.text
     copy.write_bytes(b"")
-    with pytest.raises(InputError, match="damaged"):
-        gallery.cameras()
+    assert len(gallery.cameras()) == 1 and "damaged or altered" in caplog.text
     gallery.remove("a")
     assert counts(tmp_path / "g") == {"b": 1}
 

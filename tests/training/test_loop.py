@@ -4,8 +4,11 @@ import logging
 import os
 import shutil
 import signal
+from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from ml_collections import ConfigDict
@@ -16,6 +19,7 @@ from necf_jax.dataset.prepare import prepare
 from necf_jax.errors import InputError
 from necf_jax.metrics import Roc
 from necf_jax.models.model_file import load_model
+from necf_jax.models.registry import build_network
 from necf_jax.storage import sole_writer
 from necf_jax.training import logs
 from necf_jax.training.checkpoints import Checkpoints, latest_progress
@@ -24,6 +28,7 @@ from necf_jax.training.loop import train, train_on
 from necf_jax.training.plan import make_plan
 from necf_jax.training.run import Run
 from necf_jax.training.sources import DatasetSource
+from necf_jax.training.step import build_optimizer, initial_state
 
 pytestmark = pytest.mark.slow
 
@@ -268,8 +273,42 @@ def test_collapse_is_warned_of_once_and_a_torn_line_is_dropped(tmp_path, caplog)
     assert [line["step"] for line in logged(tmp_path)] == [1, 2, 3, 4]
 
 
-def test_a_version_1_run_resumes(fixtures, two_devices, tmp_path):
-    workdir = shutil.copytree(fixtures / "run-v1", tmp_path / "run")
+def test_no_flipped_bit_in_a_checkpoint_changes_the_state_unnoticed(fixtures, two_devices, tmp_path):
+    folder = shutil.copytree(fixtures / "run-v2" / "checkpoints", tmp_path / "checkpoints")
+    progress, optimizer = latest_progress(folder), build_optimizer(tiny_config().optimizer, 2)
+    like, refused = initial_state(build_network(progress.network), optimizer, two_devices), 0
+
+    def restored():
+        with closing(Checkpoints(folder, 1)) as checkpoints:
+            return jax.tree.leaves(checkpoints.restore(latest_progress(folder), like))
+
+    intact, arrays = restored(), max(folder.glob("2/state/*/d/*"), key=lambda path: path.stat().st_size)
+    for file in (arrays, folder / "2/progress/metadata"):
+        content = file.read_bytes()
+        for place in np.linspace(0, len(content) - 1, 12).astype(int):
+            file.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+            try:
+                assert all(map(np.array_equal, restored(), intact))
+            except InputError as error:
+                refused += "damaged checkpoint" in str(error)
+        file.write_bytes(content)
+    assert refused >= 12
+    with (
+        closing(Checkpoints(folder, 1)) as checkpoints,
+        pytest.raises(InputError, match="fail their checksum"),
+    ):
+        checkpoints.restore(replace(progress, arrays=progress.arrays ^ 1), like)
+
+
+def test_a_step_too_large_for_the_host_names_the_setting(dataset, two_devices, tmp_path, monkeypatch):
+    monkeypatch.setattr("necf_jax.training.loop._bytes_needed", lambda _: 1 << 50)
+    with pytest.raises(InputError, match=r"out of memory.*micro_batch_size"):
+        train_on(two_devices, tiny_config(), tmp_path, dataset)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_run_resumes(fixtures, two_devices, tmp_path, version):
+    workdir = shutil.copytree(fixtures / f"run-v{version}", tmp_path / "run")
     assert latest_progress(workdir / "checkpoints").step == 2
     train_on(two_devices, tiny_config(num_steps=3), workdir, fixtures / "dataset-v1")
     assert kept_steps(workdir) == [2, 3]
