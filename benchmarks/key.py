@@ -6,6 +6,7 @@ Each camera with more than six photos is enrolled from its first six. All photos
 """
 
 import argparse
+import os
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,7 @@ from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import Photo
 from necf_jax.provenance.key.helper import read_key
-from necf_jax.provenance.key.margin import guesses
+from necf_jax.provenance.key.leak import guesses
 from necf_jax.provenance.key.signing import enroll_key
 from necf_jax.provenance.key.spectrum import Vector, join, white_bands
 from necf_jax.provenance.pattern import reopen_observer
@@ -31,7 +32,8 @@ class Trial:
     """An enrolled key, and attempts on it."""
 
     def __init__(self, photos: Sequence[Path], model: str, crop: int) -> None:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as state:
+            os.environ["XDG_STATE_HOME"] = state  # The user's own notes of splits stay as they are.
             self.margin = enroll_key(photos, folder, model=model, crop=crop)
             self.helper, self.public = read_key(Path(folder))
             self.observer = reopen_observer(self.helper.extractor, Path(folder), self.helper.window.split)

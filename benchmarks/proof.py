@@ -47,11 +47,23 @@ def main() -> None:
     args = parser.parse_args()
     photos = [entry.path for entry in list_photos(args.camera, need_cameras=False)]
     with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_STATE_HOME"] = folder  # The user's own notes of splits stay as they are.
         setup, identity, proved = (Path(folder, name) for name in ("setup", "identity", "proved"))
         public, key = identity / "identity.json", setup / "verification_key.json"
         stage("enroll", *photos[:ENROLLED], "--size", args.size, "--model", args.model, "--out", identity)
         stage("setup", "--size", args.size, "--out", setup)
         stage("prove", photos[ENROLLED], "--identity", identity, "--setup", setup, "--out", proved)
+        stage(
+            "prove",
+            *photos[ENROLLED:],
+            "--identity",
+            identity,
+            "--setup",
+            setup,
+            "--out",
+            f"{proved}s",
+            "--skip-bad",
+        )
         stage("verify", proved, "--identity", public, "--verification-key", key)
         verify_proof(proved, public, key)
         start = time.process_time()

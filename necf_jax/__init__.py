@@ -47,9 +47,10 @@ _HOMES = {
     "Margin": "provenance.key.margin",
     "verify_signature": "provenance.key.signed",
     "ProofSetup": "provenance.proof.setup",
-    "IdentityMargin": "provenance.proof.proving",
-    "enroll_identity": "provenance.proof.proving",
+    "IdentityMargin": "provenance.proof.enrolment",
+    "enroll_identity": "provenance.proof.enrolment",
     "prove_photo": "provenance.proof.proving",
+    "prove_photos": "provenance.proof.proving",
     "verify_proof": "provenance.proof.proved",
 }
 __all__ = sorted([*_MODULES, *_HOMES])
@@ -87,10 +88,11 @@ if TYPE_CHECKING:
     from necf_jax.provenance.key.signed import verify_signature as verify_signature
     from necf_jax.provenance.key.signing import enroll_key as enroll_key
     from necf_jax.provenance.key.signing import sign_photo as sign_photo
+    from necf_jax.provenance.proof.enrolment import IdentityMargin as IdentityMargin
+    from necf_jax.provenance.proof.enrolment import enroll_identity as enroll_identity
     from necf_jax.provenance.proof.proved import verify_proof as verify_proof
-    from necf_jax.provenance.proof.proving import IdentityMargin as IdentityMargin
-    from necf_jax.provenance.proof.proving import enroll_identity as enroll_identity
     from necf_jax.provenance.proof.proving import prove_photo as prove_photo
+    from necf_jax.provenance.proof.proving import prove_photos as prove_photos
     from necf_jax.provenance.proof.setup import ProofSetup as ProofSetup
     from necf_jax.simulator.simulate import simulate as simulate
     from necf_jax.training.config import load_config as load_config

@@ -10,6 +10,7 @@ from necf_jax.cli.options import (
     join_hosts,
     parse_overrides,
 )
+from necf_jax.cli.terminal import say
 
 
 def register(commands: Commands) -> None:
@@ -36,7 +37,7 @@ def _check(args: argparse.Namespace) -> None:
 
     for line in check_devices():
         if is_primary():
-            print(line, flush=True)
+            say(line)
 
 
 def _register_compile(commands: Commands) -> None:
@@ -69,4 +70,4 @@ def _compile(args: argparse.Namespace) -> None:
 
     config = load_config(args.config, parse_overrides(args.overrides))
     for line in compile_for_slice(config, args.slice, args.jobs or JOBS):
-        print(line, flush=True)
+        say(line)

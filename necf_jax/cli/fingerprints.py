@@ -13,6 +13,7 @@ from necf_jax.cli.options import (
     join_hosts,
     positive_int,
 )
+from necf_jax.cli.terminal import say
 
 
 def register(commands: Commands) -> None:
@@ -54,7 +55,7 @@ def _extract(args: argparse.Namespace) -> None:
         distributed=distributed,
     )
     if is_primary():
-        print(f"Fingerprints: {folder}")
+        say(f"Fingerprints: {folder}")
 
 
 def _register_evaluate(commands: Commands) -> None:
@@ -106,5 +107,5 @@ def _evaluate(args: argparse.Namespace) -> None:
         **extraction_settings(args),
     )
     if is_primary():
-        print(results_table(metrics))
-        print(f"Report: {as_place(args.out) / PAGE}")
+        say(*results_table(metrics).split("\n"))
+        say(f"Report: {as_place(args.out) / PAGE}")

@@ -18,7 +18,7 @@ from necf_jax.cli.options import (
     extraction_settings,
     positive_int,
 )
-from necf_jax.cli.terminal import with_flags
+from necf_jax.cli.terminal import say, with_flags
 from necf_jax.progress import track
 
 if TYPE_CHECKING:
@@ -143,7 +143,7 @@ def _enroll(args: argparse.Namespace) -> None:
     keep_freed_memory()
     gallery = _open(args, blocks=block_filter(args), bits=args.bits, **extraction_settings(args))
     for enrolment in gallery.enroll(args.photos, args.camera, skip_bad=args.skip_bad):
-        print(gallery_text.enrolment(enrolment))
+        say(*gallery_text.enrolment(enrolment))
 
 
 def _identify(args: argparse.Namespace) -> None:
@@ -169,9 +169,9 @@ def _identify(args: argparse.Namespace) -> None:
             for warning in answer.warnings:
                 logger.warning("%s: %s", path, warning)
             if not args.json:
-                print(gallery_text.answer(answer), flush=True)
+                say(*gallery_text.answer(answer))
     if args.json:
-        print(json.dumps(objects, indent=2, allow_nan=False))
+        say(*_json(objects))
     settle_faults(failures, "Any other photos were answered.", skip_bad=args.skip_bad)
 
 
@@ -184,7 +184,11 @@ def _compare(args: argparse.Namespace) -> None:
         answer = compare(args.a, args.b, out=page, **_given(args, "model", "skip_bad"))
         for warning in answer.warnings:
             logger.warning("%s", warning)
-        print(json.dumps(_as_object(answer), indent=2) if args.json else gallery_text.pair(answer))
+        say(*(_json(_as_object(answer)) if args.json else gallery_text.pair(answer)))
+
+
+def _json(value: object) -> list[str]:
+    return json.dumps(value, indent=2, allow_nan=False).split("\n")
 
 
 def _as_object(answer: "Answer | PairAnswer") -> dict[str, Any]:
@@ -208,15 +212,15 @@ def _list(args: argparse.Namespace) -> None:
         for one in _open(args).cameras()
         for strength in [strength_of(one)]
     ]
-    print(json.dumps(rows, indent=2) if args.json else gallery_text.cameras(rows))
+    say(*(_json(rows) if args.json else gallery_text.cameras(rows)))
 
 
 def _remove(args: argparse.Namespace) -> None:
     gallery = _open(args)
     gallery.remove(args.camera, args.photo)
-    print(f"{args.camera}: removed {', '.join(args.photo or ())}".rstrip())
+    say(f"{args.camera}: removed {', '.join(args.photo or ())}".rstrip())
 
 
 def _calibrate(args: argparse.Namespace) -> None:
     keep_freed_memory()
-    print(gallery_text.calibration(_open(args).calibrate(args.photos, skip_bad=args.skip_bad)))
+    say(*gallery_text.calibration(_open(args).calibrate(args.photos, skip_bad=args.skip_bad)))

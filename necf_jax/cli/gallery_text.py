@@ -1,4 +1,4 @@
-"""A gallery's results, worded for the terminal."""
+"""A gallery's results, as lines for the terminal."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -22,13 +22,13 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _table(rows: Sequence[Sequence[object]], alignments: str, indent: str = "") -> str:
+def _table(rows: Sequence[Sequence[object]], alignments: str, indent: str = "") -> list[str]:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     formats = [f"{alignment}{width}" for alignment, width in zip(alignments, widths, strict=True)]
-    return "\n".join(indent + "  ".join(map(format, map(str, row), formats)).rstrip() for row in rows)
+    return [indent + "  ".join(map(format, map(str, row), formats)).rstrip() for row in rows]
 
 
-def enrolment(result: "Enrolment") -> str:
+def enrolment(result: "Enrolment") -> list[str]:
     parts = [f"added {_count(len(result.added), 'photo')}"]
     if result.turned:
         parts.append(f"{len(result.turned)} turned to fit")
@@ -36,7 +36,7 @@ def enrolment(result: "Enrolment") -> str:
         parts.append(f"{len(result.repeated)} already counted")
     if result.skipped:
         parts.append(f"{len(result.skipped)} skipped")
-    return f"{result.camera}: {', '.join(parts)}; {result.total} in all\n  {_strength(result.strength)}"
+    return [f"{result.camera}: {', '.join(parts)}; {result.total} in all", f"  {_strength(result.strength)}"]
 
 
 def _strength(strength: "Strength | None") -> str:
@@ -51,16 +51,16 @@ def _strength(strength: "Strength | None") -> str:
     return f"{level.capitalize()}, with a typical PCE of {strength.pce:,.0f}: {FORECASTS[level]}. {advice}"
 
 
-def answer(result: "Answer") -> str:
+def answer(result: "Answer") -> list[str]:
     from necf_jax.gallery.identification import headline
 
     basis = f"{_count(result.cameras, 'camera')}, false-accept rate {result.false_accept_rate:g}"
     line = f"{result.path}: {headline(result)} ({basis}{', calibrated' if result.calibrated else ''})"
     rows = [(one.rank, one.camera, *_cells(one, "as enrolled")) for one in result.scores]
-    return f"{line}\n{_table([('rank', 'camera', *SCORE_COLUMNS), *rows], '><>>><<', '  ')}" if rows else line
+    return [line, *_table([("rank", "camera", *SCORE_COLUMNS), *rows], "><>>><<", "  ")] if rows else [line]
 
 
-def pair(result: "PairAnswer") -> str:
+def pair(result: "PairAnswer") -> list[str]:
     from necf_jax.gallery.pairing import HEADLINES
 
     line = (
@@ -68,8 +68,8 @@ def pair(result: "PairAnswer") -> str:
         f"(false-accept rate {result.false_accept_rate:g})"
     )
     if result.score is None:
-        return line
-    return f"{line}\n{_table([SCORE_COLUMNS, _cells(result.score, 'alike')], '>>><<', '  ')}"
+        return [line]
+    return [line, *_table([SCORE_COLUMNS, _cells(result.score, "alike")], ">>><<", "  ")]
 
 
 def _cells(score: "Score", unchanged: str) -> tuple[str, ...]:
@@ -79,16 +79,16 @@ def _cells(score: "Score", unchanged: str) -> tuple[str, ...]:
     return *figures, score.basis, position_of(score) or unchanged
 
 
-def cameras(rows: Sequence[Mapping[str, object]]) -> str:
+def cameras(rows: Sequence[Mapping[str, object]]) -> list[str]:
     cells = [["-" if value is None else value for value in row.values()] for row in rows]
-    return _table([list(rows[0]), *cells], "<>>><<<>") if rows else "no cameras"
+    return _table([list(rows[0]), *cells], "<>>><<<>") if rows else ["no cameras"]
 
 
-def calibration(result: "Calibration") -> str:
+def calibration(result: "Calibration") -> list[str]:
     photo, camera = result.highest_pair
-    return (
+    return [
         f"Calibrated on {_count(result.comparisons, 'impostor comparison')}: thresholds now allow for a "
-        f"correlation of {result.shared_correlation:.5f} between different sensors.\n"
+        f"correlation of {result.shared_correlation:.5f} between different sensors.",
         f"The highest PCE was {result.highest_pce:.1f}, for {photo} against {camera!r}. "
-        "If that camera took that photo, mend its label and calibrate again."
-    )
+        "If that camera took that photo, mend its label and calibrate again.",
+    ]

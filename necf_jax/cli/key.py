@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from necf_jax.cli.options import MODEL_HELP, Commands, add_import_option, positive_int
+from necf_jax.cli.terminal import say
 
 
 def register(commands: Commands) -> None:
@@ -61,11 +62,11 @@ def _enroll(args: argparse.Namespace) -> None:
     margin = enroll_key(
         args.photos, args.out, model=args.model, crop=args.crop, split=args.split, algorithm=args.algorithm
     )
-    print(
+    say(
         f"Enrolled {len(margin.photos)} photos. The key is recovered from a correlation of "
         f"{margin.threshold:.3f}; the camera's photos reach about {margin.typical:.3f}, and an outsider "
-        f"with its public halves about {margin.outsider:.3f}.\n"
-        f"Publish {Path(args.out, PUBLIC_KEY)}. Keep the rest of {args.out} and the photos secret."
+        f"with its public halves about {margin.outsider:.3f}.",
+        f"Publish {Path(args.out, PUBLIC_KEY)}. Keep the rest of {args.out} and the photos secret.",
     )
 
 
@@ -73,11 +74,11 @@ def _sign(args: argparse.Namespace) -> None:
     from necf_jax.provenance.key.signing import sign_photo
 
     correlation = sign_photo(args.photo, args.key, args.out)
-    print(f"Signed the public half: {args.out} (correlation {correlation:.3f}). Keep the original secret.")
+    say(f"Signed the public half: {args.out} (correlation {correlation:.3f}). Keep the original secret.")
 
 
 def _verify(args: argparse.Namespace) -> None:
     from necf_jax.provenance.key.signed import verify_signature
 
     verify_signature(args.signed, args.public_key)
-    print(f"{args.signed}: valid, signed by the key of {args.public_key}.")
+    say(f"{args.signed}: valid, signed by the key of {args.public_key}.")

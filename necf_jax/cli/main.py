@@ -1,21 +1,27 @@
 """The entry point: parse, run one command, and turn failures into messages and exit statuses."""
 
 import argparse
-import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from necf_jax import __version__
 from necf_jax.cli import accelerators, fingerprints, gallery, key, proof, simulation, training
 from necf_jax.cli.options import import_networks
-from necf_jax.cli.terminal import reporting, with_flags
-from necf_jax.errors import InputError, VerificationError
+from necf_jax.cli.terminal import reporting, say_failure
+from necf_jax.errors import InputError, VerificationError, printable
+from necf_jax.runtime.memory import memory_advice
 
 # Each imports JAX and NumPy only inside the function that runs a command, so that help is quick.
 COMMAND_MODULES = (simulation, training, accelerators, fingerprints, gallery, key, proof)
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="necf", description="Tell which camera took a photo, from its sensor's noise pattern."
     )
     parser.add_argument("--version", action="version", version=f"necf {__version__}")
@@ -34,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
 
     try:
-        with reporting():
+        with reporting(), memory_advice("Free some memory, or give smaller photos or fewer"):
             import_networks(args)
             return args.run(args) or 0
     except VerificationError as error:
@@ -51,5 +57,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"necf: {with_flags(message)}", file=sys.stderr)
+    say_failure(message)
     return status

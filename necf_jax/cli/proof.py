@@ -5,6 +5,7 @@ from pathlib import Path
 
 from necf_jax.cli.key import add_enrolment_options
 from necf_jax.cli.options import Commands, add_import_option, positive_int
+from necf_jax.cli.terminal import say
 
 
 def register(commands: Commands) -> None:
@@ -34,11 +35,19 @@ def register(commands: Commands) -> None:
     add_import_option(enroll)
     enroll.set_defaults(run=_enroll)
 
-    prove = stages.add_parser("prove", help="write a photo's public half with its proof")
-    prove.add_argument("photo", metavar="PHOTO")
+    prove = stages.add_parser("prove", help="write photos' public halves with their proofs")
+    prove.add_argument("photos", nargs="+", metavar="PHOTO", help="photos, folders or manifests")
     prove.add_argument("--identity", required=True, help="the folder that enroll made")
     prove.add_argument("--setup", required=True, help="the folder that setup made")
-    prove.add_argument("--out", required=True, metavar="PROVED", help="a new folder")
+    prove.add_argument(
+        "--out",
+        required=True,
+        metavar="PROVED",
+        help="a new folder for one photo; several get a sub-folder each",
+    )
+    prove.add_argument(
+        "--skip-bad", action="store_true", help="name photos that cannot be proved and carry on"
+    )
     prove.add_argument(
         "--context", default="", metavar="TEXT", help="bind the proof to this, such as a nonce"
     )
@@ -74,12 +83,12 @@ def _setup(args: argparse.Namespace) -> None:
     from necf_jax.provenance.proof.setup import VERIFICATION_KEY, ProofSetup
 
     ProofSetup.create(args.out, size=args.size, zkey=args.zkey)
-    print(f"Provers need {args.out}, and verifiers only {Path(args.out, VERIFICATION_KEY)}.")
+    say(f"Provers need {args.out}, and verifiers only {Path(args.out, VERIFICATION_KEY)}.")
 
 
 def _enroll(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.proof.enrolment import enroll_identity
     from necf_jax.provenance.proof.identity import IDENTITY
-    from necf_jax.provenance.proof.proving import enroll_identity
 
     typical, needed = enroll_identity(
         args.photos,
@@ -89,29 +98,35 @@ def _enroll(args: argparse.Namespace) -> None:
         model=args.model,
         split=args.split,
     )
-    print(
+    say(
         f"Enrolled. A proof needs a correlation of {needed:.3f}; the camera's photos reach about "
-        f"{typical:.3f}.\n"
-        f"Publish {Path(args.out, IDENTITY.name)}. Keep the rest of {args.out} and the photos secret."
+        f"{typical:.3f}.",
+        f"Publish {Path(args.out, IDENTITY.name)}. Keep the rest of {args.out} and the photos secret.",
     )
 
 
 def _prove(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.proof.proving import prove_photo
+    from necf_jax.photos.listing import is_one_photo
+    from necf_jax.provenance.proof.proving import prove_photo, prove_photos
 
-    ncc = prove_photo(args.photo, args.identity, args.setup, args.out, context=args.context)
-    print(f"Proved the public half: {args.out} (correlation {ncc:.3f}). Keep the original secret.")
+    where = args.identity, args.setup, args.out
+    if len(args.photos) == 1 and is_one_photo(args.photos[0]):
+        proved = {args.out: prove_photo(args.photos[0], *where, context=args.context)}
+    else:
+        proved = prove_photos(args.photos, *where, context=args.context, skip_bad=args.skip_bad)
+    for folder, ncc in proved.items():
+        say(f"Proved the public half: {folder} (correlation {ncc:.3f}). Keep the original secret.")
 
 
 def _verify(args: argparse.Namespace) -> None:
     from necf_jax.provenance.proof.proved import verify_proof
 
     photo = verify_proof(args.proved, args.identity, args.verification_key, context=args.context)
-    print(f"{photo}: valid, endorsed by the holder of the fingerprint in {args.identity}.")
+    say(f"{photo}: valid, endorsed by the holder of the fingerprint in {args.identity}.")
 
 
 def _circuit(args: argparse.Namespace) -> None:
     from necf_jax.provenance.proof.setup import write_circuit
 
     write_circuit(args.out, args.size)
-    print(f"Wrote {args.out}. Compile it with circom --O2, with circomlib on the path.")
+    say(f"Wrote {args.out}. Compile it with circom --O2, with circomlib on the path.")

@@ -3,6 +3,7 @@
 import argparse
 
 from necf_jax.cli.options import Commands, positive_int
+from necf_jax.cli.terminal import say
 from necf_jax.storage import Format, as_place
 
 # Far smaller than a real photo, so that the extractors still make errors and can be told apart.
@@ -31,12 +32,13 @@ def _demo(args: argparse.Namespace) -> None:
         record.write(folder, {})
     photos = simulate(folder / "photos", cameras=10, photos=24, size=DEMO_SIZE)
     metrics = evaluate(photos, folder / "report", models=("default", "wavelet"), register=8, postprocess=True)
-    print(results_table(metrics))
-    print(
-        f"\nThe shipped model, one photo against one, on simulated photos of {DEMO_SIZE}×{DEMO_SIZE} pixels:"
+    say(*results_table(metrics).split("\n"))
+    say(
+        "",
+        f"The shipped model, one photo against one, on simulated photos of {DEMO_SIZE}×{DEMO_SIZE} pixels:",
     )
-    print(f"AUC {percent(metrics['auc'], ' %')}, EER {percent(metrics['eer'], ' %')}")
-    print(f"Report: {(folder / 'report' / PAGE).absolute()}")
+    say(f"AUC {percent(metrics['auc'], ' %')}, EER {percent(metrics['eer'], ' %')}")
+    say(f"Report: {(folder / 'report' / PAGE).absolute()}")
 
 
 def _register_simulate(commands: Commands) -> None:

@@ -11,6 +11,7 @@ from necf_jax.cli.options import (
     parse_overrides,
     positive_int,
 )
+from necf_jax.cli.terminal import say
 
 
 def register(commands: Commands) -> None:
@@ -90,7 +91,7 @@ def _train(args: argparse.Namespace) -> None:
     enable_compilation_cache()
     train(config, args.workdir, args.data, profile=args.profile)
     if hosts.is_primary():
-        print(f"Trained. Use it as --model {args.workdir}, or write one file with necf export.")
+        say(f"Trained. Use it as --model {args.workdir}, or write one file with necf export.")
 
 
 def _register_export(commands: Commands) -> None:
@@ -120,4 +121,4 @@ def _register_export(commands: Commands) -> None:
 def _export(args: argparse.Namespace) -> None:
     from necf_jax.models.export.export import export
 
-    print(export(args.model, args.out, format=args.format, crop=args.crop))
+    say(export(args.model, args.out, format=args.format, crop=args.crop))

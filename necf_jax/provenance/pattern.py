@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from necf_jax.extraction.extractor import WAVELET_DIGEST, Extractor
+from necf_jax.extraction.kept_model import MODEL_FILE
 from necf_jax.extraction.methods import grey
 from necf_jax.model_names import shipped
 from necf_jax.ops.likelihood import Evidence
@@ -26,16 +27,12 @@ NEIGHBOURHOOD = 9
 FLOOR = 0.05  # Of the usual local power: what lies below this holds no noise to speak of.
 TINY = 1e-30
 
-MODEL_FILE = "model.safetensors"
-
 
 @dataclass(frozen=True)
 class Observer:
     """Estimates patterns. Each half is cut out before any filter runs, so neither colours the other."""
 
     extractor: Extractor
-    model: "Model | None"
-    """The extractor's network, or None for the wavelet filter."""
     split: str
 
     def evidence(self, window: Photo, half: str) -> Evidence:
@@ -75,27 +72,19 @@ def new_observer(model: "StrPath | Model", kind: str, split: str) -> Observer:
     """With the one network that serves photos of this kind, or with the wavelet filter."""
     extractor = Extractor(model)
     if extractor.record()["digest"] == WAVELET_DIGEST:
-        return Observer(extractor, None, split)
+        return Observer(extractor, split)
     from necf_jax.models.model_file import load_model  # Flax takes a while to import.
 
     name = shipped(model)
     loaded = load_model(name.of_kind(kind).name if name else model)
-    return Observer(Extractor(loaded), loaded, split)
-
-
-def keep_model(observer: Observer, folder: Path) -> None:
-    """A copy stays in the key's or identity's folder, so that no upgrade or further training loses it."""
-    if observer.model is not None:
-        from necf_jax.models.model_file import save_model
-
-        save_model(observer.model, folder / MODEL_FILE)
+    return Observer(Extractor(loaded), split)
 
 
 def reopen_observer(record: Mapping[str, Any], folder: Path, split: str) -> Observer:
     """The one that `folder` was enrolled with, checked against the recorded digest."""
     if record.get("digest") == WAVELET_DIGEST:
-        return Observer(Extractor.from_record(record, "wavelet", folder), None, split)
+        return Observer(Extractor.from_record(record, "wavelet", folder), split)
     from necf_jax.models.model_file import load_model
 
     loaded = load_model(folder / MODEL_FILE)
-    return Observer(Extractor.from_record(record, loaded, folder), loaded, split)
+    return Observer(Extractor.from_record(record, loaded, folder), split)

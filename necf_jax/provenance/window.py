@@ -41,7 +41,7 @@ class Window:
 
     def mismatch(self, photo: Photo) -> str | None:
         """Why this cannot be a photo of the same sensor, if its size or kind says so."""
-        height, width = photo.pixels.shape[:2]
+        height, width = photo.full_shape
         if (height, width, photo.kind) == (self.photo_height, self.photo_width, self.kind):
             return None
         return (

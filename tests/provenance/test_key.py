@@ -21,8 +21,10 @@ from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import take_half
 from necf_jax.provenance.key import signing as enroll
 from necf_jax.provenance.key.helper import read_key
+from necf_jax.provenance.key.leak import Prediction, guesses
 from necf_jax.provenance.key.signed import verify_signature
 from necf_jax.provenance.key.signing import sign_photo
+from necf_jax.provenance.pattern import new_observer
 from necf_jax.provenance.window import central_window
 
 enroll_key = partial(enroll.enroll_key, model="wavelet")
@@ -105,7 +107,7 @@ def test_only_the_private_rows_recover_the_key(owner, key, camera, tmp_path):
 def test_a_window_keeps_its_private_rows_out_of_the_public_half(owner, split):
     photo = read_photo(owner.photo())
     for height in range(128, 145):
-        numbered = replace(photo, pixels=np.indices((height, 128))[0])
+        numbered = replace(photo, pixels=np.indices((height, 128))[0], full_shape=(height, 128))
         private = take_half(central_window(numbered, 100, split).cut(numbered), "private", split).pixels
         assert not np.isin(private, take_half(numbered, "public", split).pixels).any()
 
@@ -119,6 +121,87 @@ def test_texture_in_the_enrolled_photos_does_not_let_their_public_halves_sign(ca
     nearest = np.arange(128) + np.tile([0, 0, -1, 1], 32)
     with pytest.raises(VerificationError):
         sign_photo(owner.save(pixels[0][nearest % 128]), tmp_path / "key", tmp_path / "signed")
+
+
+@pytest.mark.parametrize("coupling", [-0.13, 0.13])
+def test_the_full_coefficients_trade_the_outsiders_leak_for_the_enrolled_halves(camera, coupling):
+    """Neighbouring rows correlate by ±0.25."""
+    owner = camera(11, shape=(256, 256), coupling=coupling)
+    observer, photos = (
+        new_observer("wavelet", "raw", "pairs"),
+        map(read_photo, owner.photos(6, electrons=1200)),
+    )
+    private, public = zip(
+        *([observer.evidence(x, half) for half in ("private", "public")] for x in photos), strict=True
+    )
+    prediction, own = Prediction.of(observer, private, public), guesses(observer.pattern(public), "pairs")[0]
+    truth = owner.gain - owner.gain.mean(0)
+    endless = guesses(truth[np.arange(256) % 4 < 2], "pairs")[0]
+    (before, own_before), (after, own_after) = (
+        [
+            abs(np.corrcoef(np.hstack(prediction.remainder(share)), np.hstack(guess))[0, 1])
+            for guess in (endless, own)
+        ]
+        for share in (0, 1)
+    )
+    assert before > 0.07 and after < 0.4 * before
+    assert own_before < 1e-4 and own_after > 0.07
+
+
+@pytest.mark.parametrize("coupling", [-0.13, 0.13])
+def test_such_a_sensor_gets_a_key_that_no_public_halves_recover(camera, tmp_path, coupling, caplog):
+    owner = camera(11, shape=(256, 256), coupling=coupling)
+    enrolled = owner.photos(6, electrons=1200)
+    margin = enroll_key(enrolled, tmp_path / "key")
+    assert margin.typical > 1.3 * margin.threshold > 1.69 * max(margin.outsider, margin.own_halves)
+    assert (
+        sign_photo(*owner.photos(1, electrons=1200), tmp_path / "key", tmp_path / "signed") > margin.threshold
+    )
+    nearest = (np.arange(256) + np.tile([0, 0, -1, 1], 64)) % 256
+    for known in (np.mean([read_photo(path).pixels for path in enrolled], 0), 2000 * owner.gain):
+        for forged in (known[nearest], 4200 - known[nearest]):
+            with pytest.raises(VerificationError):
+                sign_photo(owner.save(forged), tmp_path / "key", tmp_path / "forged")
+    assert "never sign or prove these photos" in caplog.text and "Do not publish" not in caplog.text
+    sign_photo(enrolled[0], tmp_path / "key", tmp_path / "signed")
+    assert "Do not publish" in caplog.text
+
+
+def test_copies_of_a_photo_count_once(camera, tmp_path, caplog):
+    owner = camera(12)
+    pixels = owner.pixels()
+    copies = [owner.save(gain * pixels) for gain in (1, 0.99, 0.9)]
+    with pytest.raises(InputError, match="are copies of one photo"):
+        enroll_key(copies, tmp_path / "key")
+    margin = enroll_key([*copies, *owner.photos(2)], tmp_path / "key")
+    assert len(margin.photos) == 3 and max(margin.photos) < 0.7 and "count once" in caplog.text
+
+
+@pytest.mark.parametrize("splits", [("pairs", "rows"), ("rows", "pairs")])
+def test_a_second_split_for_a_camera_is_never_silent(camera, tmp_path, monkeypatch, caplog, splits):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    owner, (first, second) = camera(13), (tmp_path / split for split in splits)
+
+    def said(function, *arguments, **options):
+        caplog.clear()
+        function(*arguments, **options)
+        return caplog.text
+
+    assert (
+        "split" in said(enroll_key, owner.photos(3), first, split=splits[0]).replace(str(tmp_path), "")
+    ) == (splits[0] == "rows")
+    assert "also has" not in said(enroll_key, camera(14).photos(3), tmp_path / "stranger", split=splits[1])
+    clash = f"also has '{splits[0]}', in {first}"
+    assert clash in said(enroll_key, owner.photos(3), second, split=splits[1], crop=120)
+    assert clash in said(sign_photo, owner.photo(), second, tmp_path / "signed")
+    assert "also has" in said(sign_photo, owner.photo(), first, tmp_path / "signed")
+
+
+def test_a_stored_note_still_knows_its_camera(fixtures, tmp_path, monkeypatch, caplog):
+    shutil.copytree(fixtures / "splits-v1", tmp_path / "necf_jax" / "splits")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    sign_photo(fixtures / "key-v1" / "photo.dng", fixtures / "key-v1", tmp_path / "signed")
+    assert "also has 'rows'" in caplog.text
 
 
 def test_other_photos_do_not_sign_and_leave_nothing(necf, camera, owner, key, tmp_path):
@@ -137,7 +220,7 @@ def test_enrolment_refuses_what_cannot_give_a_sound_key(camera, tmp_path):
         "too poor for a dependable key": owner.photos(2, electrons=1000),
         f"{stranger.folder}.*shares no fingerprint": [*good, stranger.photo()],
         "shares no fingerprint": [owner.save(np.full((128, 128), level)) for level in (300, 4095)],
-        "public rows give the private ones away": camera(9, coupling=0.8).photos(3, electrons=3000),
+        "public rows give the private ones away": camera(9, coupling=0.8).photos(2, electrons=2500),
         "136×128": [*good, camera(7, shape=(128, 136)).photo()],
         "too small": camera(7, shape=(32, 32)).photos(2),
         "over the limit": good * 22,

@@ -13,9 +13,10 @@ from necf_jax.photos.decode import read_photo
 from necf_jax.provenance.proof import setup as keys
 from necf_jax.provenance.proof.backend import accepts
 from necf_jax.provenance.proof.commitment import commit
+from necf_jax.provenance.proof.enrolment import enroll_identity
 from necf_jax.provenance.proof.identity import read_identity, read_secret
 from necf_jax.provenance.proof.proved import verify_proof
-from necf_jax.provenance.proof.proving import enroll_identity, prove_photo
+from necf_jax.provenance.proof.proving import prove_photo, prove_photos
 from necf_jax.provenance.proof.setup import ProofSetup, read_verification_key
 from necf_jax.provenance.proof.statement import Region, Statement, Thresholds, Witness
 from necf_jax.storage.files import file_digest
@@ -292,3 +293,35 @@ def test_without_the_extra_the_message_says_what_to_install(necf, tmp_path, monk
     monkeypatch.setitem(sys.modules, "groth16py", None)
     status, said = necf("proof", "setup", "--out", tmp_path / "setup")
     assert status == 2 and "[zk]" in said and "GPL-3.0" in said
+
+
+def test_many_photos_load_the_key_once_and_a_second_call_keeps_their_proofs(
+    camera, setup, tmp_path, monkeypatch, caplog
+):
+    caplog.set_level("INFO")
+    owner, stranger, out = camera(21), camera(22).photo(), tmp_path / "proved"
+    enroll_identity(owner.photos(3), tmp_path / "id", size=16, model="wavelet")
+    photos = owner.photos(2)
+    with pytest.raises(VerificationError, match=f"(?s){stranger}: correlates.*: 2"):
+        prove_photos([photos[0], stranger, photos[1]], tmp_path / "id", setup.folder, out)
+    assert caplog.text.count("Loading the proving key") == 1
+    keys = tmp_path / "id" / "identity.json", setup.folder / "verification_key.json"
+    for photo in photos:
+        half = read_photo(verify_proof(out / photo.stem, *keys)).pixels
+        assert np.array_equal(half, read_photo(photo).pixels[np.arange(128) % 4 < 2])
+    monkeypatch.delattr(ProofSetup, "_prove")
+    assert list(prove_photos([*photos, stranger], tmp_path / "id", setup, out, skip_bad=True)) == [
+        out / "4",
+        out / "5",
+    ]
+    with pytest.raises(InputError, match="never overwritten"):
+        prove_photos(photos, tmp_path / "id", setup, out, context="another")
+
+
+def test_version_2_of_a_proved_folder_has_a_checksum(stored, fixtures, copy):
+    folder = copy(stored[0])
+    shutil.copy(fixtures / "proved-photo-v2" / "proved.json", folder)
+    assert verify_proof(folder, *stored[1:], context="fixture") == folder / "photo.dng"
+    (folder / "proved.json").write_text((folder / "proved.json").read_text().replace("dng", "png"))
+    with pytest.raises(InputError, match="checksum"):
+        verify_proof(folder, *stored[1:], context="fixture")

@@ -22,6 +22,8 @@ class Helper:
     window: Window
     bands: tuple[int, ...]
     sketch: Sketch
+    withheld: tuple[str, ...] = ()
+    """The digests of photos that should not be signed. They have no part in the key."""
 
     def record(self) -> dict[str, Any]:
         return {
@@ -46,7 +48,7 @@ class Helper:
 
 
 def write_key(folder: Path, helper: Helper, public: PublicKey) -> None:
-    KEY.write(folder, {**helper.record(), "public_key": public.point.hex()})
+    KEY.write(folder, {**helper.record(), "public_key": public.point.hex(), "withheld": helper.withheld})
     with atomic_write(folder / PUBLIC_KEY) as file:
         file.write(public.pem())
 
@@ -59,7 +61,8 @@ def read_key(folder: Path) -> tuple[Helper, PublicKey]:
             raise ValueError("it lists a band twice")
         sizes = band_sizes(window.half_shape)
         sketch = parse_sketch(fields["sketch"], sum(sizes[band] for band in bands))
-        helper = Helper(one_of(fields["algorithm"], ORDERS), dict(fields["extractor"]), window, bands, sketch)
+        algorithm, withheld = one_of(fields["algorithm"], ORDERS), tuple(fields.get("withheld", ()))
+        helper = Helper(algorithm, dict(fields["extractor"]), window, bands, sketch, withheld)
         public = PublicKey(helper.algorithm, bytes.fromhex(fields["public_key"]))
     if read_public_key(folder / PUBLIC_KEY) != public:
         raise InputError(

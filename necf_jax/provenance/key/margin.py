@@ -3,25 +3,29 @@
 Each photo in turn stands for a future one, against an enrolment of the others.
 """
 
-from collections.abc import Sequence
+import math
+import secrets
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from necf_jax import ops
 from necf_jax.errors import InputError
-from necf_jax.ops.likelihood import Evidence
-from necf_jax.photos.photo import Photo, half_rows
+from necf_jax.photos.photo import Photo
 from necf_jax.progress import track
+from necf_jax.provenance.key.leak import Prediction, guesses
 from necf_jax.provenance.key.sketch import LENGTHS, threshold
 from necf_jax.provenance.key.spectrum import BANDS, Vector, join, white_bands
-from necf_jax.provenance.pattern import Observer, Plane
+from necf_jax.provenance.pattern import Observer
 from necf_jax.provenance.photo_set import all_but, require_one_sensor
 
 # Recovery is all but certain at this many times the threshold, and rare at as many below it.
 CERTAIN = 1.3
 # The threshold rises to SECRECY times the outsider's correlation, while the camera keeps COMFORT times it.
 SECRECY, COMFORT = 3.0, 1.6
+SHARES = np.linspace(0, 1, 21)
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Margin:
     """Of each enrolled photo's private half, with that photo left out of the enrolment."""
     outsider: float
     """Of the estimate that the public halves of endless photos would give, extrapolated."""
+    own_halves: float = 0.0
+    """Of the best estimate from the public halves of the enrolled photos themselves."""
+    all_halves: float = 0.0
+    """Of the estimate from those and endless others together, extrapolated."""
 
     @property
     def typical(self) -> float:
@@ -48,60 +56,103 @@ class KeyPlan:
     margin: Margin
 
 
+class _Choice(NamedTuple):
+    """Some bands and a share for `Prediction.remainder`, with the correlations that they lead to."""
+
+    bands: tuple[int, ...]
+    share: float
+    total: int
+    photos: np.ndarray
+    outsider: float
+    own_halves: float
+    all_halves: float
+
+    @property
+    def typical(self) -> float:
+        return float(np.median(self.photos))
+
+    @property
+    def leak(self) -> float:
+        return max(self.outsider, self.own_halves)
+
+    @property
+    def room(self) -> float:
+        """How many times the least safe threshold the camera reaches."""
+        return self.typical / max(CERTAIN * self.leak, threshold(_fitting(self.total)[-1], self.total))
+
+
+class Enrolled:
+    """The enrolment photos' patterns, in bands."""
+
+    def __init__(self, observer: Observer, photos: Sequence[Photo]) -> None:
+        private = [observer.evidence(photo, "private") for photo in photos]
+        public = [observer.evidence(photo, "public") for photo in photos]
+        self.singles = [white_bands(observer.pattern([each])) for each in private]
+        self.folds = [
+            Prediction.of(observer, all_but(private, index), all_but(public, index))
+            for index in track(range(len(photos)), "Measuring the margin")
+        ]
+        self.whole = Prediction.of(observer, private, public)
+        self.together, *self.apart = (
+            guesses(observer.pattern(some), observer.split) for some in (public, *([each] for each in public))
+        )
+
+    def choices(self, bands: tuple[int, ...], shares: Sequence[float]) -> Iterator[_Choice]:
+        queries, count = [join(each, bands) for each in self.singles], len(self.singles)
+        together, *apart = ([join(guess, bands) for guess in each] for each in (self.together, *self.apart))
+        between = max(float(ops.ncc_matrix(np.stack(queries))[~np.eye(count, dtype=bool)].mean()), 1e-6)
+        signal = min(count * between / (1 + (count - 1) * between), 0.99)  # Its share of `together`.
+        for share in shares:
+            enrolled = [join(fold.remainder(share), bands) for fold in self.folds]
+            vector = join(self.whole.remainder(share), bands)
+            # A photo's pattern correlates with the noiseless one by the root of `between`.
+            endless = np.mean(list(map(_correlations, enrolled, apart)), axis=0) / math.sqrt(between)
+            own = np.array([_correlations(vector, each) for each in (together, *apart)])
+            # Whoever knows the public pattern can take it out of the enrolled halves, and use their noise.
+            by_noise = (own[0] - math.sqrt(signal) * endless) / math.sqrt(1 - signal)
+            leaks = math.hypot(*endless), np.linalg.norm(own, axis=1).max(), math.hypot(*endless, *by_noise)
+            genuine = np.array(list(map(ops.ncc, enrolled, queries)))
+            yield _Choice(bands, share, len(vector), genuine, *np.minimum(leaks, 1).tolist())
+
+
 def plan_key(observer: Observer, photos: Sequence[Photo]) -> KeyPlan:
-    private = [observer.evidence(photo, "private") for photo in photos]
-    public = [observer.evidence(photo, "public") for photo in photos]
-    singles = [white_bands(observer.pattern([each])) for each in private]
-    folds = [
-        _enrolled(observer, all_but(private, index), all_but(public, index))
-        for index in track(range(len(photos)), "Measuring the margin")
-    ]
-    bands = _best_bands(folds, singles, photos[0])
-    enrolled, queries = ([join(each, bands) for each in group] for group in (folds, singles))
-    between_photos = require_one_sensor(photos, queries)
-    genuine = tuple(map(float, map(ops.ncc, enrolled, queries)))
-
-    leaks = [
-        [ops.ncc(fold, join(guess, bands)) for guess in guesses(observer.pattern([each]), observer.split)]
-        for fold, each in zip(enrolled, public, strict=True)
-    ]
-    # One photo's pattern correlates with the noiseless one by the root of its correlation with another's.
-    outsider = min(1.0, float(np.linalg.norm(np.mean(leaks, axis=0)) / np.sqrt(between_photos)))
-
-    vector = join(_enrolled(observer, private, public), bands)
-    length = _code_length(len(vector), float(np.median(genuine)), outsider)
-    return KeyPlan(vector, bands, length, Margin(threshold(length, len(vector)), genuine, outsider))
+    trial = Enrolled(observer, photos)
+    order = _strongest_bands([fold.remainder(0) for fold in trial.folds], trial.singles, photos[0])
+    bands = tuple(sorted(order))
+    require_one_sensor(photos, [join(each, bands) for each in trial.singles])
+    (best,) = trial.choices(bands, [0])
+    if best.typical < COMFORT * SECRECY * best.outsider:
+        # The threshold must rise anyway, so fewer bands will do, and the strongest leak least.
+        counts = {max(len(order) // part, BANDS // 4) for part in (1, 2, 4)}
+        sets = [tuple(sorted(order[:count])) for count in sorted(counts, reverse=True)]
+        fitting = (one for one in sets if _fitting(len(join(trial.singles[0], one))))
+        best = _best_choice([choice for one in fitting for choice in trial.choices(one, SHARES.tolist())])
+    length, kept = _code(best)
+    noise = np.random.default_rng(secrets.randbits(128)).standard_normal(best.total, np.float32)
+    vector = kept * join(trial.whole.remainder(best.share), best.bands) + math.sqrt(1 - kept**2) * noise
+    leaks = (kept * leak for leak in (best.outsider, best.own_halves, best.all_halves))
+    margin = Margin(threshold(length, best.total), tuple((kept * best.photos).tolist()), *leaks)
+    return KeyPlan(vector, best.bands, length, margin)
 
 
-def guesses(public: Plane, split: str) -> list[list[Vector]]:
-    """An outsider's guesses at the private pattern: the public rows one, two and three rows away."""
-    height = 2 * len(public)
-    frame = np.zeros((height, public.shape[1]), np.float32)
-    frame[half_rows(height, "public", split)] = public
-    rows = half_rows(height, "private", split)
-    near = (frame[rows - distance] + frame[(rows + distance) % height] for distance in (1, 2, 3))
-    return [white_bands(guess) for guess in near if guess.any()]
+def _correlations(vector: Vector, guessed: Sequence[Vector]) -> list[float]:
+    return [float(ops.ncc(vector, guess)) for guess in guessed] or [0.0]
 
 
-def _enrolled(observer: Observer, private: Sequence[Evidence], public: Sequence[Evidence]) -> list[Vector]:
-    """The private pattern, less what the same photos' public halves predict of it.
-
-    A scene's texture spans both halves and is never wholly filtered out. Left in, it would let the public
-    halves of the enrolled photos recover the key.
-    """
-    bands = white_bands(observer.pattern(private, fill=True))
-    known = guesses(observer.pattern(public), observer.split)
-    for index, band in enumerate(bands if known else ()):
-        predictors = np.stack([guess[index] for guess in known], axis=1)
-        band -= predictors @ np.linalg.lstsq(predictors, band)[0]
-        band /= band.std() + 1e-30
-    return bands
+def _best_choice(choices: Sequence[_Choice]) -> _Choice:
+    """The least for outsiders among those that leave the camera ample room, or else the most room."""
+    ample = [one for one in choices if CERTAIN * one.room >= COMFORT**2]
+    return (
+        min(ample, key=lambda one: one.outsider / one.typical)
+        if ample
+        else max(choices, key=lambda one: one.room)
+    )
 
 
-def _best_bands(
+def _strongest_bands(
     folds: Sequence[Sequence[Vector]], singles: Sequence[Sequence[Vector]], photo: Photo
-) -> tuple[int, ...]:
-    """The set of strongest bands, a quarter of them at least, that lies furthest above its own threshold."""
+) -> list[int]:
+    """In order: as many, a quarter of all at least, as lie furthest above their own threshold."""
     pairs = zip(folds, singles, strict=True)
     strength = np.mean([list(map(ops.ncc, fold, single)) for fold, single in pairs], axis=0)
     order = np.argsort(-strength)
@@ -117,19 +168,27 @@ def _best_bands(
             f"{photo.path}: {photo.pixels.shape[1]}×{photo.pixels.shape[0]} pixels is too few for a key. "
             "Use larger photos or a larger `crop`."
         )
-    return tuple(sorted(order[: max(scores, key=scores.__getitem__)].tolist()))
+    return order[: max(scores, key=scores.__getitem__)].tolist()
 
 
 def _fitting(total: int) -> list[int]:
     return [length for length in LENGTHS if 2 * length <= total]
 
 
-def _code_length(total: int, genuine: float, outsider: float) -> int:
-    """The longest code that keeps an outsider far below its threshold, as far as the camera can afford."""
-    *shorter, length = _fitting(total)
-    while shorter and threshold(length, total) < SECRECY * outsider:
-        exposed = threshold(length, total) < CERTAIN * outsider
-        if (CERTAIN if exposed else COMFORT) * threshold(shorter[-1], total) > genuine:
+def _code(choice: _Choice) -> tuple[int, float]:
+    """The longest code that keeps outsiders far below its threshold, as far as the camera can afford.
+
+    Each shorter code raises the threshold by about a quarter. Where that is too much, noise in the enrolled
+    vector does the rest, and the second result is the correlation that the vector keeps.
+    """
+    *shorter, length = _fitting(total := choice.total)
+    if choice.room < CERTAIN:  # No threshold will do, and the lowest shows why.
+        return length, 1.0
+    midway = math.sqrt(choice.typical * choice.leak)
+    while shorter and threshold(length, total) < max(SECRECY * choice.outsider, COMFORT * choice.own_halves):
+        if threshold(shorter[-1], total) > max(choice.typical / COMFORT, midway):
             break
         length = shorter.pop()
-    return length
+    return length, threshold(length, total) / max(
+        threshold(length, total), min(COMFORT * choice.leak, midway)
+    )

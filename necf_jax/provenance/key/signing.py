@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError, VerificationError
+from necf_jax.extraction.kept_model import keep_model
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos
@@ -18,9 +19,10 @@ from necf_jax.provenance.key.signatures import check_algorithm
 from necf_jax.provenance.key.signed import require_replaceable, write_signed
 from necf_jax.provenance.key.sketch import make_sketch, threshold
 from necf_jax.provenance.key.spectrum import join, white_bands
-from necf_jax.provenance.pattern import keep_model, new_observer, reopen_observer
+from necf_jax.provenance.pattern import new_observer, reopen_observer
 from necf_jax.provenance.photo_set import BETTER_PHOTOS, read_windows
 from necf_jax.provenance.public_half import encode_public_half, suffix_for
+from necf_jax.provenance.splits import SplitCheck
 from necf_jax.storage import StrPath, local_path
 from necf_jax.storage.files import new_folder, require_unused
 
@@ -51,17 +53,23 @@ def enroll_key(
     check_algorithm(algorithm)
     out = local_path(out, "a key")
     require_unused(out)
-    window, cuts = read_windows(photos, crop, split)
+    window, cuts, splits = read_windows(photos, crop, split)
     observer = new_observer(model, window.kind, split)
     plan = plan_key(observer, cuts)
     _judge(plan.margin, cuts)
     secret = secrets.token_bytes(SECRET_BYTES)
     sketch = make_sketch(plan.vector, secret, plan.length)
-    helper = Helper(algorithm, observer.extractor.record(), window, plan.bands, sketch)
+    withheld = tuple(cut.digest for cut in cuts) if _must_withhold(plan.margin) else ()
+    helper = Helper(algorithm, observer.extractor.record(), window, plan.bands, sketch, withheld)
     with new_folder(out, private=True) as folder:
         write_key(folder, helper, helper.signing_key(secret).public)
-        keep_model(observer, folder)
+        keep_model(observer.extractor, folder)
+    splits.settle(split, out)
     return plan.margin
+
+
+def _must_withhold(margin: Margin) -> bool:
+    return CERTAIN * margin.all_halves > margin.threshold
 
 
 def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
@@ -71,15 +79,21 @@ def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
             f"{subject}: too poor for a dependable key. They correlate by {margin.typical:.3f}, and "
             f"{CERTAIN * margin.threshold:.3f} is needed. {BETTER_PHOTOS}, or use a larger `crop`."
         )
-    if CERTAIN * margin.outsider > margin.threshold:
+    if CERTAIN * (leak := max(margin.outsider, margin.own_halves)) > margin.threshold:
         raise InputError(
-            f"{subject}: their public rows give the private ones away (correlation {margin.outsider:.3f}, "
-            f"and {margin.threshold:.3f} recovers the key). {BETTER_PHOTOS}, in RAW."
+            f"{subject}: their public rows give the private ones away (correlation {leak:.3f}, and "
+            f"{margin.threshold:.3f} recovers the key). {BETTER_PHOTOS}, in RAW."
+        )
+    if _must_withhold(margin):
+        logger.warning(
+            "%s: never sign or prove these photos. Their public halves, together with many others, would "
+            "reach a correlation of about %.3f, and %.3f recovers the key.",
+            *(subject, margin.all_halves, margin.threshold),
         )
     if CLOSE * margin.outsider > margin.threshold:
         logger.warning(
             "Many published halves would let an outsider reach a correlation of about %.3f, and %.3f "
-            "recovers the key. Keep the key folder secret. Brighter, smoother photos widen the gap.",
+            "recovers the key. Keep the key folder secret. More photos, bright and smooth, widen the gap.",
             margin.outsider,
             margin.threshold,
         )
@@ -110,5 +124,12 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
             "altered. Nothing was signed."
         )
     signing_key, correlation = recovered
+    SplitCheck(original).settle(helper.window.split, key)
+    if original.digest in helper.withheld:
+        logger.warning(
+            "%s is one of the photos that %s was enrolled from, whose public halves would help an outsider "
+            "to recover that key. Do not publish %s.",
+            *(original.path, key, out),
+        )
     write_signed(out, *encode_public_half(original, helper.window.split, suffix), signing_key)
     return correlation

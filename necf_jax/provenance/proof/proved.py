@@ -1,19 +1,20 @@
 """A proved photo's folder: the public half, and the proof with its public inputs in snarkjs's JSON."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from necf_jax.errors import VerificationError
-from necf_jax.provenance.fields import MAX_IMAGE_BYTES, MAX_RECORD_BYTES
+from necf_jax.provenance.fields import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, sealed_format
 from necf_jax.provenance.proof.backend import accepts, load_json
 from necf_jax.provenance.proof.identity import read_identity
 from necf_jax.provenance.proof.setup import read_verification_key
 from necf_jax.provenance.proof.statement import SIGNAL_COUNT, Statement
-from necf_jax.storage import Format, StrPath, atomic_write, local_path
+from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest
 
-PROVED = Format("proved-photo", "proved.json", most_bytes=MAX_RECORD_BYTES)
+PROVED = replace(sealed_format("proved-photo", "proved.json"), version=2, checksum_since=2)
 PROOF, SIGNALS = "proof.json", "public.json"
 IMAGES = ("photo.dng", "photo.png", "photo.tif")
 # What it means when each of a proof's public inputs is not the verifier's.

@@ -1,120 +1,45 @@
-"""The proof's two stages: commit to the signs of a camera's fingerprint, and prove that a photo matches."""
+"""Proving that photos match an identity."""
 
 import hashlib
-import logging
-import secrets
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Int
 
-from necf_jax import ops
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.extraction.methods import grey
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike
-from necf_jax.photos.listing import Photos
+from necf_jax.photos.faults import settle_faults
+from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo, take_half
-from necf_jax.provenance.pattern import Observer, Plane, keep_model, new_observer, reopen_observer
-from necf_jax.provenance.photo_set import BETTER_PHOTOS, all_but, read_windows, require_one_sensor
-from necf_jax.provenance.proof.commitment import ORDER, commit
+from necf_jax.progress import track
+from necf_jax.provenance.pattern import Observer, Plane, reopen_observer
 from necf_jax.provenance.proof.consistency import SCALE
 from necf_jax.provenance.proof.identity import (
     IDENTITY,
-    Identity,
     Secret,
     central_region,
     read_identity,
     read_secret,
-    write_identity,
 )
-from necf_jax.provenance.proof.proved import write_proved
-from necf_jax.provenance.proof.setup import ProofSetup
-from necf_jax.provenance.proof.statement import MAX_PIXEL, RESIDUAL_RANGE, Witness, thresholds_for
+from necf_jax.provenance.proof.proved import verify_proof, write_proved
+from necf_jax.provenance.proof.setup import VERIFICATION_KEY, ProofSetup
+from necf_jax.provenance.proof.statement import MAX_PIXEL, RESIDUAL_RANGE, Witness
 from necf_jax.provenance.public_half import encode_public_half, natural_suffix
+from necf_jax.provenance.splits import SplitCheck
 from necf_jax.storage import StrPath, local_path
+from necf_jax.storage.client import BucketError
 from necf_jax.storage.files import new_folder, require_unused
-
-if TYPE_CHECKING:
-    from necf_jax.models.model import Model
-
-logger = logging.getLogger(__name__)
-
-# The pixels around the region from which the filters learn the photo's noise.
-CONTEXT = 512
-
 
 # The residual's deviation in levels of O: fine enough to round, and small enough to fit its range.
 DEVIATIONS = (1.5, 10.0)
 # Of the noise. Were all of it removed from a smooth region, O and D would have no edges in common.
 REMOVED = 0.4
 MEDIAN_MAGNITUDE = 0.6745  # Of a standard normal value.
-
-
-class IdentityMargin(NamedTuple):
-    """The NCC that the camera's photos typically reach in the proved region, and what a proof needs."""
-
-    typical: float
-    needed: float
-
-
-@plain_arguments
-def enroll_identity(
-    photos: Photos,
-    out: StrPath,
-    *,
-    size: int = 64,
-    false_accept_rate: float = 1e-4,
-    model: "StrPath | Model" = "default",
-    split: str = "pairs",
-) -> IdentityMargin:
-    """Make the identity folder `out` from two or more photos of one camera.
-
-    Proofs will be about the central `size`×`size` pixels of the private half, where another camera's photo
-    passes at `false_accept_rate`. Photos that typically fall short are an `InputError`.
-    """
-    thresholds = thresholds_for(size, false_accept_rate)
-    out = local_path(out, "an identity")
-    require_unused(out)
-    window, cuts = read_windows(photos, CONTEXT, split)
-    if size > min(window.half_shape):
-        raise InputError(
-            f"{cuts[0].path}: half of its rows do not hold a region of {size}×{size}. Give a smaller `size`."
-        )
-    observer = new_observer(model, window.kind, split)
-    evidence = [observer.evidence(cut, "private") for cut in cuts]
-    singles = [observer.pattern([each]) for each in evidence]
-    require_one_sensor(cuts, singles)
-
-    region, inside = central_region(window, size)
-    scores = [
-        float(ops.ncc(observer.pattern(all_but(evidence, index), fill=True)[inside] >= 0, single[inside]))
-        for index, single in enumerate(singles)
-    ]
-    typical = _judge(scores, thresholds.ncc / SCALE, cuts)
-
-    fingerprint, salt = observer.pattern(evidence, fill=True)[inside] >= 0, secrets.randbelow(ORDER)
-    secret = Secret(fingerprint, salt, window, observer.extractor.record())
-    with new_folder(out, private=True) as folder:
-        write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
-        keep_model(observer, folder)
-    return IdentityMargin(typical, thresholds.ncc / SCALE)
-
-
-def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> float:
-    typical = float(np.median(scores))
-    if typical <= needed:
-        raise InputError(
-            f"{photos[0].path} and {len(photos) - 1} more: too poor for a region of this size. They "
-            f"correlate by {typical:.3f}, and a proof needs {needed:.3f}. {BETTER_PHOTOS}, "
-            "or use a larger `size`."
-        )
-    for photo, score in zip(photos, scores, strict=True):
-        if score <= needed:
-            logger.warning("%s correlates by only %.3f: photos like it will not prove.", photo.path, score)
-    return typical
 
 
 def prove_photo(
@@ -125,36 +50,104 @@ def prove_photo(
     `identity` and `setup` are folders. The proof holds for this `context` alone, such as a verifier's nonce.
     A photo that does not match is a `VerificationError`, and nothing is written.
     """
-    identity, out = local_path(identity, "an identity"), local_path(out, "a proof")
+    out = local_path(out, "a proof")
     require_unused(out)
-    keys = setup if isinstance(setup, ProofSetup) else ProofSetup(setup)
-    public = read_identity(identity / IDENTITY.name)
-    secret = read_secret(identity, public)
-    if keys.size != public.region.size:
-        raise InputError(
-            f"{keys.folder}: is for regions of size {keys.size}, and {identity} has {public.region.size}. "
-            f"Use a set-up made with `size={public.region.size}`."
+    return _Prover(identity, setup, context).prove(photo, out)
+
+
+@plain_arguments
+def prove_photos(
+    photos: Photos,
+    identity: StrPath,
+    setup: StrPath | ProofSetup,
+    out: StrPath,
+    *,
+    context: str = "",
+    skip_bad: bool = False,
+) -> dict[Path, float]:
+    """`prove_photo` for each, into a sub-folder of `out` with its name. Returns those with their NCC.
+
+    The proving key is loaded once. A second call keeps the proofs that are there. Photos that cannot be read
+    or do not match raise their error after all others are done, unless `skip_bad` is set.
+    """
+    out, prover = local_path(out, "a proof"), _Prover(identity, setup, context)
+    paths = list(dict.fromkeys(entry.path for entry in list_photos(photos, need_cameras=False)))
+    namesakes, proved, faults = Counter(path.stem.casefold() for path in paths), {}, list[Exception]()
+    for path in track(paths, "Proving"):
+        try:
+            photo = read_photo(path)
+            name = path.stem if namesakes[path.stem.casefold()] == 1 else f"{path.stem}-{photo.digest[:8]}"
+            proved[out / name] = prover.prove(photo, out / name)
+        except (InputError, VerificationError) as error:
+            if prover.is_broken or isinstance(error, BucketError):
+                raise
+            faults.append(error)
+    try:
+        settle_faults(
+            map(str, faults), f"Proved into {out}: {len(proved)}.", skip_bad=skip_bad, any_good=bool(proved)
         )
-    original = read_photo(photo)
-    observer = reopen_observer(secret.extractor, identity, secret.window.split)
-    witness = _witness(original, secret, observer)
-    if not witness.correlates(public.thresholds):
-        raise VerificationError(
-            f"{original.path}: correlates with {identity} by {witness.ncc():.3f}, and a proof needs "
-            f"{public.thresholds.ncc / SCALE:.3f}. It is from another camera, or its centre is too dark, "
-            "saturated or textured. Nothing was proved."
-        )
-    if not witness.is_consistent(public.thresholds):
-        raise VerificationError(
-            f"{original.path}: its centre is not consistent with its denoised version. Nothing was proved. "
-            "Use a photo that shows some detail there."
-        )
-    suffix = natural_suffix(original)
-    image, _ = encode_public_half(original, secret.window.split, suffix)
-    statement = public.statement(hashlib.sha256(image).digest(), context)
-    with new_folder(out) as folder:
-        write_proved(folder, image, suffix, statement, keys._prove(statement, witness))
-    return witness.ncc()
+    except InputError as error:
+        if all(isinstance(fault, VerificationError) for fault in faults):
+            raise VerificationError(str(error)) from None
+        raise
+    return proved
+
+
+class _Prover:
+    """One identity and one set-up, opened once."""
+
+    def __init__(self, identity: StrPath, setup: StrPath | ProofSetup, context: str) -> None:
+        self.folder, self.context = local_path(identity, "an identity"), context
+        self.keys = keys = setup if isinstance(setup, ProofSetup) else ProofSetup(setup)
+        self.public = public = read_identity(self.folder / IDENTITY.name)
+        self.secret = secret = read_secret(self.folder, public)
+        if keys.size != public.region.size:
+            raise InputError(
+                f"{keys.folder}: is for regions of size {keys.size}, and {self.folder} has "
+                f"{public.region.size}. Use a set-up made with `size={public.region.size}`."
+            )
+        self.observer = reopen_observer(secret.extractor, self.folder, secret.window.split)
+        self.is_broken = False
+        """Whether the set-up has failed, as it then would for every photo."""
+        self._split_checked = False
+
+    def prove(self, photo: PhotoLike | Photo, out: Path) -> float:
+        original = photo if isinstance(photo, Photo) else read_photo(photo)
+        witness, split = self._matching(original), self.secret.window.split
+        if not self._split_checked:
+            SplitCheck(original).settle(split, self.folder)
+            self._split_checked = True
+        suffix = natural_suffix(original)
+        image, _ = encode_public_half(original, split, suffix)
+        statement = self.public.statement(hashlib.sha256(image).digest(), self.context)
+        if not self._is_proved(out, image):
+            with new_folder(out) as folder:
+                self.is_broken = True
+                proof = self.keys._prove(statement, witness)
+                self.is_broken = False
+                write_proved(folder, image, suffix, statement, proof)
+        return witness.ncc()
+
+    def _is_proved(self, out: Path, image: bytes) -> bool:
+        with suppress(InputError, VerificationError):
+            keys = self.folder / IDENTITY.name, self.keys.folder / VERIFICATION_KEY
+            return out.is_dir() and verify_proof(out, *keys, context=self.context).read_bytes() == image
+        return False
+
+    def _matching(self, photo: Photo) -> Witness:
+        witness, thresholds = _witness(photo, self.secret, self.observer), self.public.thresholds
+        if not witness.correlates(thresholds):
+            raise VerificationError(
+                f"{photo.path}: correlates with {self.folder} by {witness.ncc():.3f}, and a proof needs "
+                f"{thresholds.ncc / SCALE:.3f}. It is from another camera, or its centre is too dark, "
+                "saturated or textured. Nothing was proved."
+            )
+        if not witness.is_consistent(thresholds):
+            raise VerificationError(
+                f"{photo.path}: its centre is not consistent with its denoised version. Nothing was proved. "
+                "Use a photo that shows some detail there."
+            )
+        return witness
 
 
 def _witness(photo: Photo, secret: Secret, observer: Observer) -> Witness:
