@@ -6,11 +6,17 @@ import re
 UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
-class InputError(ValueError):
+class _Printable(Exception):
+    def __str__(self) -> str:
+        """A traceback shows this, with whatever names it holds."""
+        return "\n".join(map(printable, super().__str__().split("\n")))
+
+
+class InputError(_Printable, ValueError):
     """A file, argument or setting cannot be used. The message names it, the cause and the remedy."""
 
 
-class VerificationError(Exception):
+class VerificationError(_Printable):
     """A signature or proof does not verify, or a photo does not match the sensor that it must."""
 
 

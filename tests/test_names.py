@@ -1,14 +1,16 @@
 """Names that a file system allows, and that a terminal or a text file cannot take."""
 
 import json
+import logging
 import os
 
 import pytest
 from gallery_photos import capture, save
 
-from necf_jax import Gallery
+from necf_jax import Gallery, InputError, extract
 from necf_jax.cli.main import main
 from necf_jax.errors import UNPRINTABLE, printable
+from necf_jax.photos.decode import read_photo
 
 ODD = ["esc\x1b[2J\x07", "line\nbreak", os.fsdecode(b"caf\xe9"), "c1\x9b", "turned\u202e"]
 
@@ -22,6 +24,19 @@ def test_printable():
         r"turned\u202e",
     ]
     assert printable("Zoë's 相机 👩\u200d🚀") == "Zoë's 相机 👩\u200d🚀"
+
+
+def test_a_program_gets_warnings_and_errors_with_escapes(tmp_path, caplog):
+    odd = tmp_path / f"{ODD[0]}{ODD[2]}.png"
+    odd.touch()
+    save(tmp_path / "good.tif", capture(0, 0))
+    with pytest.raises(InputError) as caught:
+        read_photo(odd)
+    extract(tmp_path, tmp_path / "prints", "wavelet", skip_bad=True)
+    for text in (str(caught.value), caplog.text):
+        assert r"esc\x1b[2J\x07caf\xe9.png" in text
+    logging.getLogger("necf_jax.photos.listing").warning("%s is 100%%", ODD[1])
+    assert caplog.messages[-1] == r"line\x0abreak is 100%"
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """Compiling for a Cloud TPU slice without one. Nothing is run."""
 
 import importlib.util
-import logging
 import os
 from collections.abc import Iterator, Sequence
 
@@ -13,11 +12,12 @@ from ml_collections import ConfigDict
 from necf_jax.accelerators.bounds import HEADING, Cost, Job, program_lines, total_lines
 from necf_jax.accelerators.programs import EXTRACTIONS, JOBS, PAPER_PHOTOS, PAPER_SHAPE, Workload
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.runtime.chips import GIB, Chip, chip_of
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.checks import check_config
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 # Without these, libtpu asks a cloud metadata server what machine it is on, and reports to it.
 OFFLINE = {

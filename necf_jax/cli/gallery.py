@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import logging
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,7 @@ from necf_jax.cli.options import (
     positive_int,
 )
 from necf_jax.cli.terminal import say, with_flags
+from necf_jax.log import get_logger
 from necf_jax.progress import track
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from necf_jax.gallery.identification import Answer
     from necf_jax.gallery.pairing import PairAnswer
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MOVED_MODEL_HELP = "where the gallery's model is, if it has moved"
 

@@ -1,7 +1,6 @@
 """Making a data set from photos, a camera at a time. Running it again does only what is missing or stale."""
 
 import hashlib
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -15,6 +14,7 @@ from necf_jax.dataset.shards import examples_of, write_shard
 from necf_jax.dataset.target import pseudo_ground_truth, reference_photos
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
+from necf_jax.log import get_logger
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.duplicates import find_duplicates
 from necf_jax.photos.entries import Entry, Origin
@@ -27,7 +27,7 @@ from necf_jax.storage import Place, StrPath, as_place, sole_writer
 from necf_jax.storage.client import BucketError
 from necf_jax.storage.tables import write_table
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 PAPER_CROP, LEAST_CROP = 256, 16
 SKIPPED = "skipped.csv"

@@ -1,6 +1,5 @@
 """How well fingerprints tell cameras apart: from photos or a fingerprint folder to a report."""
 
-import logging
 import re
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
@@ -15,6 +14,7 @@ from necf_jax.evaluation.protocol import Result
 from necf_jax.evaluation.report import render
 from necf_jax.evaluation.request import Request, Sources
 from necf_jax.extraction.folder import FINGERPRINTS
+from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
 from necf_jax.runtime.devices import enable_compilation_cache
@@ -27,7 +27,7 @@ from necf_jax.storage.npy import write_npy
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MARKER, METRICS = Format("report", ".necf-report.json"), Format("report", "metrics.json")
 PAGE, WORK, TURNED = "report.html", "unfinished", "turned"

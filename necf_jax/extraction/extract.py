@@ -1,6 +1,5 @@
 """From a folder or manifest of photos to a fingerprint folder."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -12,6 +11,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder, is_fingerprint_folder
 from necf_jax.extraction.folder_writer import FolderWriter, Group, Layout
 from necf_jax.extraction.shots import repeat_warnings
+from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
@@ -23,7 +23,7 @@ from necf_jax.storage import Place, StrPath, as_place
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 @plain_arguments

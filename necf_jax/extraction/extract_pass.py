@@ -4,7 +4,6 @@ Each photo goes through the network once, however many fingerprints it is part o
 the devices, and write behind them. Several hosts share the fingerprints out.
 """
 
-import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from dataclasses import dataclass, field
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Group, Label, file_name
 from necf_jax.extraction.runner import Residual, Sums, estimate_of
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.photo import Photo
@@ -20,7 +20,7 @@ from necf_jax.runtime import hosts
 from necf_jax.runtime.threads import prefetch, reader_count
 from necf_jax.storage import is_remote
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 @dataclass

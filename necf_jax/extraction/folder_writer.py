@@ -5,7 +5,6 @@ to be forced to the disk. Every host writes the arrays that it makes, and the fi
 """
 
 import hashlib
-import logging
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,6 +23,7 @@ from necf_jax.extraction.folder_array import STORAGES, checksum, read_checked
 from necf_jax.extraction.journal import Journal, Line
 from necf_jax.extraction.kept_model import keep_model
 from necf_jax.extraction.programs import Finished, Finishing
+from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.photos.tags import read_tags
@@ -32,7 +32,7 @@ from necf_jax.storage import Place, atomic_write, require_same, sole_writer
 from necf_jax.storage.npy import write_npy
 from necf_jax.storage.tables import write_table
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Group = tuple[Entry, ...]
 """The photos of one fingerprint."""

@@ -6,20 +6,20 @@ leaves all lines in a visible file, since a copy of the folder may lack the hidd
 """
 
 import json
-import logging
 import threading
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.runtime.hosts import host_count
 from necf_jax.runtime.threads import prefetch, reader_count
 from necf_jax.storage import Format, Place, atomic_write, is_remote, remove_tree
 from necf_jax.storage.files import private_opener
 from necf_jax.storage.records import json_crc32
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MADE_KEYS = {"fingerprint", "method", "width", "checksum", "luminance", "luminance_checksum", "digests"}
 OPTIONAL_KEYS = {"portrait", "traits"}

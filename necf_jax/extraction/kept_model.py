@@ -1,12 +1,12 @@
 """The copy of its model that a store keeps, so that no move, upgrade or further training loses it."""
 
-import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
+from necf_jax.log import get_logger
 from necf_jax.model_names import shipped
 from necf_jax.photos.entries import is_path
 from necf_jax.storage import Place, StrPath, as_place
@@ -14,7 +14,7 @@ from necf_jax.storage import Place, StrPath, as_place
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MODEL_FILE = "model.safetensors"
 

@@ -4,7 +4,6 @@ They go to their folder only if they must: when they do not fit, when their size
 enough work done that a kill or an error should not lose it.
 """
 
-import logging
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -25,13 +24,14 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder
 from necf_jax.extraction.folder_writer import FolderWriter, Group, Label, Layout, file_name
 from necf_jax.extraction.programs import Finished, Finishing
+from necf_jax.log import get_logger
 from necf_jax.ops.blocks import CELL
 from necf_jax.photos.entries import Origin
 from necf_jax.runtime.devices import DATA_AXIS, global_mesh
 from necf_jax.runtime.hosts import gather, together
 from necf_jax.storage import Place
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 PATIENCE_SECONDS = 600  # A pass that lasts longer gains little by sparing the disk, and has much to lose.
 

@@ -1,6 +1,5 @@
 """Adding photos to a camera, and taking them away again."""
 
-import logging
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -21,6 +20,7 @@ from necf_jax.gallery.sharing import same_model
 from necf_jax.gallery.store import Camera, Reference
 from necf_jax.gallery.strength import Strength, strength_of
 from necf_jax.gallery.sums import CameraSums
+from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
@@ -31,7 +31,7 @@ from necf_jax.photos.tags import Tags, read_tags
 from necf_jax.photos.traits import Traits
 from necf_jax.progress import track
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 # Photos are checked against each other, and against those before them, as many at a time as this allows.
 PIXELS_AT_ONCE, LEAST_AT_ONCE, MOST_AT_ONCE = 100_000_000, 5, 16

@@ -1,6 +1,5 @@
 """A folder of enrolled cameras that answers "which of them took this photo?"."""
 
-import logging
 from dataclasses import asdict, replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -21,6 +20,7 @@ from necf_jax.gallery.query import Query
 from necf_jax.gallery.search import Options, Search
 from necf_jax.gallery.sharing import Sharing
 from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, Store, read_recipe, writing
+from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike
@@ -33,7 +33,7 @@ from necf_jax.storage import StrPath, local_path, require_same
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 SMALLER_GALLERY = "A gallery that is made with a `crop`, such as 1024, takes far less"
 

@@ -1,17 +1,17 @@
 """Sorting the photos that are offered to a gallery under their cameras' names."""
 
-import logging
 import unicodedata
 import zlib
 from collections import defaultdict
 from dataclasses import replace
 
 from necf_jax.errors import InputError, printable
+from necf_jax.log import get_logger
 from necf_jax.photos.duplicates import find_duplicates
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MAX_NAME_LENGTH = 200
 

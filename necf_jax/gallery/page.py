@@ -3,7 +3,6 @@
 Every name is escaped where it enters the page.
 """
 
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from html import escape
@@ -14,9 +13,10 @@ from necf_jax import __version__
 from necf_jax.errors import InputError
 from necf_jax.gallery.identification import Answer, Inquiry, Score, position_of
 from necf_jax.gallery.sharing import Basis
+from necf_jax.log import get_logger
 from necf_jax.storage import StrPath, atomic_write, local_path
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MARK = b'<meta name="generator" content="necf evidence">'
 BASES: dict[Basis, str] = {

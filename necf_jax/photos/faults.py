@@ -4,16 +4,16 @@ Its fault is collected, so that it costs the other photos nothing. At the end th
 or, with `skip_bad`, logged as warnings.
 """
 
-import logging
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from necf_jax.errors import InputError, printable
+from necf_jax.log import get_logger
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import Photo
 from necf_jax.storage.client import BucketError
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 T = TypeVar("T")
 

@@ -1,6 +1,5 @@
 """The photos that a folder, a manifest or a file stands for."""
 
-import logging
 import os
 import re
 import unicodedata
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import (
     PHOTO_SUFFIXES,
     Entry,
@@ -25,7 +25,7 @@ from necf_jax.photos.manifest import is_named_flat, read_manifest
 from necf_jax.storage import Format, Place, StrPath, as_place
 from necf_jax.storage.buckets import BucketPath
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Photos: TypeAlias = PhotoLike | Iterable[PhotoLike] | Mapping[str, PhotoLike | Iterable[PhotoLike]]
 """A folder, a CSV manifest or one photo; a list of those; or a dict from each camera's name to its photos."""

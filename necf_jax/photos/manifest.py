@@ -1,18 +1,18 @@
 """CSV manifests: which camera took each photo."""
 
-import logging
 import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.locate import Locator
 from necf_jax.storage import Place
 from necf_jax.storage.tables import column_name, decode_unicode, split_table, table_bytes, unguarded
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 # For each role, the first name here that the header has is the one used.
 COLUMNS = {

@@ -4,7 +4,6 @@ They share its noise, so counting both inflates any accuracy. Names and capture 
 pictures decide. docs/photos.md gives the rules in words.
 """
 
-import logging
 import math
 import re
 from collections import Counter, defaultdict
@@ -14,11 +13,12 @@ from itertools import combinations
 from pathlib import PurePosixPath
 from typing import Self, TypeVar
 
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import PHOTO_SUFFIXES, RAW_SUFFIXES, Entry
 from necf_jax.photos.likeness import Comparer
 from necf_jax.photos.traits import Traits
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Pair = tuple[int, int]
 Key = TypeVar("Key", bound=Hashable)

@@ -1,6 +1,5 @@
 """Reading the photos of an enrolment, and checking that they come from one sensor."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeVar
@@ -9,6 +8,7 @@ import numpy as np
 
 from necf_jax import ops
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.listing import Photos, list_photos
@@ -18,7 +18,7 @@ from necf_jax.progress import track
 from necf_jax.provenance.splits import SplitCheck
 from necf_jax.provenance.window import Window, central_window
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 T = TypeVar("T")
 MAX_PHOTOS = 64

@@ -4,7 +4,6 @@ Keys and identities know nothing of each other, so a note for each camera stays 
 It holds the signs of the noise in every fourth row. Those rows are public under both splits.
 """
 
-import logging
 import os
 import secrets
 from collections.abc import Iterator
@@ -19,11 +18,12 @@ from scipy import ndimage
 from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.extraction.methods import grey
+from necf_jax.log import get_logger
 from necf_jax.photos.photo import Photo
 from necf_jax.provenance.fields import from_text, one_of, sealed_format, to_text
 from necf_jax.provenance.window import SPLITS, central_window
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 NOTE = sealed_format("split", "", private=True)
 SIDE = 1024

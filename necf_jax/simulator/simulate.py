@@ -1,7 +1,6 @@
 """Write a folder of simulated photos, one sub-folder a camera, with a manifest."""
 
 import io
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.listing import SIMULATED_MANIFEST, SIMULATION
 from necf_jax.progress import track
@@ -25,7 +25,7 @@ from necf_jax.simulator.sensor import Sensor, coupling_for, expose, random_camer
 from necf_jax.storage import Place, StrPath, as_place, atomic_write, require_same
 from necf_jax.storage.tables import write_table
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 COLUMNS = ("path", "camera", "burst", "flat", "camera_model")
 SENSORS, SUFFIXES = ("mixed", "bayer", "mono"), {"dng": ".dng", "jpeg": ".jpg", "heic": ".heic"}

@@ -4,7 +4,6 @@ import errno
 import fcntl
 import hashlib
 import io
-import logging
 import os
 import secrets
 import shutil
@@ -15,11 +14,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.storage.buckets import BucketPath
 from necf_jax.storage.leases import lease, taken
 from necf_jax.storage.places import Place
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 PARTIAL_SUFFIX = ".necf-partial"
 

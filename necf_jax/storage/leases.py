@@ -6,7 +6,6 @@ expires. It also locks a local file of the same name, by which its own machine k
 """
 
 import fcntl
-import logging
 import os
 import random
 import secrets
@@ -19,10 +18,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.storage import client
 from necf_jax.storage.buckets import BucketPath
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 PREFIX = ".lock-"
 RENEW_SECONDS, LEASE_SECONDS, POLL_SECONDS = 10.0, 90.0, 2.0

@@ -1,6 +1,5 @@
 """Feeding the train step: grain makes this host's part of each batch ahead, and the devices complete it."""
 
-import logging
 import math
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing, nullcontext
@@ -14,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
+from necf_jax.log import get_logger
 from necf_jax.runtime.chips import GIB
 from necf_jax.runtime.devices import DATA_AXIS, free_memory
 from necf_jax.runtime.hosts import gather
@@ -22,7 +22,7 @@ from necf_jax.training.objective import Batch
 from necf_jax.training.resident import Resident, host_rows
 from necf_jax.training.sources import DatasetSource, HostBatch, Source
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 USABLE_SHARE = 0.9  # Of a device's free memory. The rest is for gaps between arrays, and for the programs.
 

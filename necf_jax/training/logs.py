@@ -1,7 +1,6 @@
 """Metrics to the terminal, JSON Lines and TensorBoard."""
 
 import json
-import logging
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -10,11 +9,12 @@ from dataclasses import dataclass
 import jax
 from tensorboardX import SummaryWriter
 
+from necf_jax.log import get_logger
 from necf_jax.runtime.chips import peak_flops
 from necf_jax.storage import Place, atomic_write
 from necf_jax.training.staging import Staging
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Callback = Callable[[int, dict[str, float]], object]
 

@@ -1,6 +1,5 @@
 """The training loop."""
 
-import logging
 import math
 import time
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.models.model import Model
 from necf_jax.progress import track
 from necf_jax.runtime.costs import flops
@@ -40,7 +40,7 @@ from necf_jax.training.step import (
 )
 from necf_jax.training.validation import make_validation, validation_bytes
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 PROFILED_STEPS = 3
 # Random weights give residuals far larger than the noise, and the rush to shrink them can kill every ReLU.

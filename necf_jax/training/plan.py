@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from ml_collections import ConfigDict
 from necf_jax.configs import default
 from necf_jax.dataset.catalogue import Catalogue
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.model_names import shipped
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
@@ -26,7 +26,7 @@ from necf_jax.training.config import ADDED_KEYS, as_json, flatten
 from necf_jax.training.gradients import Tree
 from necf_jax.training.sources import Source, open_source
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 RUN, CHECKPOINTS = Format("run", "necf-run.json"), "checkpoints"
 # These say how or how long to run, and not what to learn, so a run may resume with other values.

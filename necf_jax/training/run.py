@@ -1,6 +1,5 @@
 """The run folder: its record, logs, checkpoints and model files."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 
 import jax
 
+from necf_jax.log import get_logger
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import RUN_MODEL, load_model, save_model
 from necf_jax.runtime.hosts import is_primary, together
@@ -19,7 +19,7 @@ from necf_jax.training.plan import CHECKPOINTS, RUN, Plan
 from necf_jax.training.selection import note_checkpoint, note_start
 from necf_jax.training.step import TrainState
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 BEST_MODEL, LAST_MODEL = "best.safetensors", "last.safetensors"
 

@@ -1,7 +1,6 @@
 """Where batches come from: a prepared data set, or the simulator."""
 
 import hashlib
-import logging
 from typing import Protocol
 
 import numpy as np
@@ -11,11 +10,12 @@ from necf_jax.dataset.catalogue import Shard, from_codes, to_codes
 from necf_jax.dataset.reader import Dataset, Windows
 from necf_jax.dataset.sampler import IdentitySampler, Rows
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.ops.images import to_grey
 from necf_jax.simulator.batches import check_simulation, simulated_batch
 from necf_jax.storage import Place, StrPath, as_place
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 HostBatch = dict[str, np.ndarray]
 

@@ -2,17 +2,17 @@
 
 import functools
 import hashlib
-import logging
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.photo import Kind, Photo
 from necf_jax.storage import Place
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 SENSOR_DEPTHS = (10, 12, 14, 16)
 

@@ -1,7 +1,6 @@
 """JPEG files of any depth. libjpeg makes up whatever a file lacks, so this also finds out if it is whole."""
 
 import io
-import logging
 import re
 import struct
 from dataclasses import dataclass, field
@@ -10,12 +9,13 @@ import imagecodecs
 import numpy as np
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.bitmap import decode_with_pillow
 from necf_jax.photos.formats.frame import Frame
 from necf_jax.photos.photo import LUMA, check_size
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")  # One that ends a scan, or begins a segment.
 RESTART = re.compile(rb"\xff([\xd0-\xd7])")

@@ -11,11 +11,12 @@ import tifffile
 from tifffile import PHOTOMETRIC, TiffPage
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.frame import Frame
 from necf_jax.photos.photo import check_size
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 # Faults reach the user as one InputError. Without a handler, tifffile would also print each of them.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())

@@ -1,6 +1,5 @@
 """The key's two stages: hide a secret under a camera's fingerprint, and rebuild it to sign a photo."""
 
-import logging
 import secrets
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.extraction.kept_model import keep_model
+from necf_jax.log import get_logger
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos
@@ -29,7 +29,7 @@ from necf_jax.storage.files import new_folder, require_unused
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 # An outsider within this factor of the threshold knows enough of the secret to be warned of.
 CLOSE = 2.0

@@ -1,6 +1,5 @@
 """Committing to the signs of a camera's fingerprint."""
 
-import logging
 import secrets
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,6 +10,7 @@ from necf_jax import ops
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.extraction.kept_model import keep_model
+from necf_jax.log import get_logger
 from necf_jax.photos.listing import Photos
 from necf_jax.photos.photo import Photo
 from necf_jax.provenance.pattern import new_observer
@@ -30,7 +30,7 @@ from necf_jax.storage.files import new_folder, require_unused
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 # The pixels around the region from which the filters learn the photo's noise.
 CONTEXT = 512

@@ -1,6 +1,5 @@
 """A set-up folder: the circuit for one region size, with its proving and verification keys."""
 
-import logging
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError, VerificationError
+from necf_jax.log import get_logger
 from necf_jax.provenance.fields import MAX_RECORD_BYTES, one_of, sealed_format
 from necf_jax.provenance.proof.backend import accepts, blamed_on, compiler_muted, groth16, snarkjs_proof
 from necf_jax.provenance.proof.commitment import commit
@@ -24,7 +24,7 @@ from necf_jax.provenance.proof.statement import (
 from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest, new_folder
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 SETUP, CIRCUIT = sealed_format("proof-setup", "setup.json"), "circuit.circom"
 PROVING_KEY, VERIFICATION_KEY = "proving.key", "verification_key.json"
