@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from necf_jax import __version__
 from necf_jax.cli import accelerators, fingerprints, gallery, key, proof, simulation, training
+from necf_jax.cli.memory import spare_full_collections
 from necf_jax.cli.options import import_networks
 from necf_jax.cli.terminal import reporting, say_failure
 from necf_jax.errors import InputError, VerificationError, printable
@@ -32,6 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process is the command's own.
+        spare_full_collections()
     parser = build_parser()
     args, unknown = parser.parse_known_args(argv)
     if "overrides" in args:  # The command takes --config.KEY=VALUE, whose keys argparse cannot know.

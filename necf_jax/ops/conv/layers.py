@@ -48,7 +48,9 @@ def conv_stack(
 
     `precision` is that of the operands. Sums are float32, and `bfloat16` rounds each finished sum before its
     bias is added. On a TPU `tf32` is three bfloat16 passes. The CPU rounds in the same places as a GPU and
-    multiplies in float32: it shows an accelerator's error, and gains no speed.
+    multiplies in float32: it shows an accelerator's error, and gains no speed. Winograd's transforms would
+    magnify the error of bfloat16 products, and the direct method in bfloat16 is slower than this, even on a
+    CPU with AVX-512 BF16.
 
     >>> kernels, biases = [jnp.ones((3, 3, 1, 1))] * 2, [jnp.array([-2.0]), jnp.zeros(1)]
     >>> print(conv_stack(jnp.ones((1, 1, 3, 1)), kernels, biases).ravel().round())
