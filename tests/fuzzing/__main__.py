@@ -62,6 +62,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="the first")
     parser.add_argument("--keep", type=Path, help="a folder for each file's latest mutation")
     args, total = parser.parse_args(), Counter()
+    if args.keep:
+        args.keep.mkdir(parents=True, exist_ok=True)
     faulthandler.enable()
     logging.disable()
     # Drawing would take most of an evaluation's time.
