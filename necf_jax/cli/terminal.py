@@ -58,7 +58,7 @@ def say_failure(message: str) -> None:
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(f"{prefix}{printable(with_flags(record.getMessage()))}", file=sys.stderr, flush=True)
+        print(f"{prefix}{with_flags(record.getMessage())}", file=sys.stderr, flush=True)
 
 
 class _Bars:

@@ -1,6 +1,5 @@
 """What a photo's EXIF says about the camera and the moment. All is optional, and none is proof."""
 
-import importlib
 import math
 import re
 import warnings
@@ -11,7 +10,7 @@ from typing import BinaryIO, NamedTuple
 from PIL import Image
 
 from necf_jax.photos.entries import Origin
-from necf_jax.photos.formats import boxes, fits
+from necf_jax.photos.formats import bitmap, boxes, fits
 
 MAKE, MODEL, EXIF_FOLDER = 271, 272, 0x8769
 TAKEN, TAKEN_FRACTION = 0x9003, 0x9291
@@ -51,7 +50,7 @@ def _read(path: Origin, file: BinaryIO) -> Tags:
         header, _ = next(fits.headers(path, file.read(16 * fits.BLOCK)))
         return Tags(header.get("INSTRUME", ""), taken=_seconds(header.get("DATE-OBS", "")))
     if plugin := "Avif" if boxes.is_avif(start) else plugin:
-        info = getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")(file).info
+        info = bitmap.open_with_pillow(file, plugin).info
     elif boxes.is_heic(start):
         import pillow_heif
 

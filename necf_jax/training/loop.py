@@ -136,8 +136,9 @@ class _Loop:
         self.validate = make_validation(network, config, crops, mesh) if crops else None
         traced = make_train_step(network, optimizer, config, mesh).trace(state, shapes)
         self.train_step = traced.lower().compile()
-        self.memory = _bytes_needed(self.train_step) + (validation_bytes(crops) if crops else 0)
-        _require_room(_bytes_needed(self.train_step), mesh)
+        step_bytes = _bytes_needed(self.train_step)
+        self.memory = step_bytes + (validation_bytes(crops) if crops else 0)
+        _require_room(step_bytes, mesh)
         work = flops(traced.jaxpr.jaxpr)
         self.window = RecentSteps(config.batch_size, work, config.precision, mesh.local_devices)
         self.unread: list[tuple[int, Metrics]] = []

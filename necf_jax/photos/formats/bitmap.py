@@ -5,20 +5,23 @@ import struct
 from typing import BinaryIO
 
 import numpy as np
+from PIL.ImageFile import ImageFile
 
-from necf_jax.errors import InputError
 from necf_jax.photos.entries import Origin
-from necf_jax.photos.formats.frame import Frame
+from necf_jax.photos.formats.frame import Frame, truncated
 from necf_jax.photos.photo import check_size
 
 PNG_END = b"\0\0\0\0IEND\xaeB`\x82"
 
 
-def decode_with_pillow(path: Origin, plugin: str, content: BinaryIO | None = None) -> Frame:
-    """`plugin` is Pillow's name of the format, such as "Jpeg"."""
+def open_with_pillow(file: BinaryIO, plugin: str) -> ImageFile:
+    """`plugin` is Pillow's name of the format, such as "Jpeg". No pixel is decoded yet."""
     # Image.open would refuse a 200-megapixel photo unless a limit were lifted for the whole process.
-    opener = getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")
-    with content or path.open("rb") as file, opener(file) as image:
+    return getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")(file)
+
+
+def decode_with_pillow(path: Origin, plugin: str, content: BinaryIO | None = None) -> Frame:
+    with content or path.open("rb") as file, open_with_pillow(file, plugin) as image:
         check_size(path, image.height, image.width)
         is_plain = image.mode in ("L", "RGB", "I", "F", "1")
         pixels = np.asarray(image if is_plain else image.convert("RGB"))
@@ -51,7 +54,7 @@ def _walk_png(path: Origin, data: bytes) -> tuple[int | None, int]:
         position += length + 12
         end = position if name == b"IDAT" else 0
     if not 0 < end <= len(data):
-        raise InputError(f"{path}: truncated, part of its picture is missing. Copy it from its source again.")
+        raise truncated(path)
     return significant, end
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.bitmap import without_alpha
-from necf_jax.photos.formats.frame import Frame
+from necf_jax.photos.formats.frame import Frame, truncated
 from necf_jax.photos.photo import check_size
 
 HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
@@ -37,9 +37,7 @@ def boxes(path: Origin, data: bytes) -> Iterator[tuple[bytes, memoryview]]:
         start = position + (16 if length == 1 else 8)
         position += max(8, {0: len(data) - position, 1: long_length}.get(length, length))
         if name in PIXEL_BOXES and position > len(data):
-            raise InputError(
-                f"{path}: truncated, {len(data)} of {position} bytes. Copy it from its source again."
-            )
+            raise truncated(path, f"{len(data)} of {position} bytes")
         yield name, memoryview(data)[start:position]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import Origin
-from necf_jax.photos.formats.frame import Frame
+from necf_jax.photos.formats.frame import Frame, truncated
 from necf_jax.photos.photo import check_size
 
 FITS_MARK = b"SIMPLE  ="
@@ -29,7 +29,7 @@ def headers(path: Origin, data: bytes) -> Iterator[tuple[Header, int]]:
             header = {}
         elif value := VALUE.match(card, 8):
             header[card[:8].rstrip()] = (value[1] or value[2] or "").strip()
-    raise InputError(f"{path}: truncated, or a FITS file without an image. Copy it from its source again.")
+    raise truncated(path, "or a FITS file without an image")
 
 
 def decode_fits(path: Origin, data: bytes) -> Frame:
@@ -47,7 +47,7 @@ def decode_fits(path: Origin, data: bytes) -> Frame:
         raise InputError(f"{path}: holds a stack of {channels} frames or bands. Save each as its own file.")
     dtype = np.dtype(TYPES[int(header["BITPIX"])])
     if len(data) < (needed := start + channels * height * width * dtype.itemsize):
-        raise InputError(f"{path}: truncated, {len(data)} of {needed} bytes. Copy it from its source again.")
+        raise truncated(path, f"{len(data)} of {needed} bytes")
     stored = np.frombuffer(data, dtype, channels * height * width, start).reshape(channels, height, width)
     scale, zero = (
         float(header.get(key, "").replace("D", "E") or usual) for key, usual in (("BSCALE", 1), ("BZERO", 0))

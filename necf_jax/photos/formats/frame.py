@@ -36,6 +36,10 @@ def say_once(folder: Place | str, message: str) -> None:
     logger.info("%s: %s", folder, message)
 
 
+def truncated(path: Origin, detail: str = "part of its picture is missing") -> InputError:
+    return InputError(f"{path}: truncated, {detail}. Copy it from its source again.")
+
+
 def to_photo(path: Origin, frame: Frame) -> Photo:
     """The photo in one form whichever container it came in, so that equal data gives equal fingerprints."""
     pixels, white = _standard_type(path, frame.pixels), frame.white

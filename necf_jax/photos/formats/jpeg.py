@@ -12,7 +12,7 @@ from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.bitmap import decode_with_pillow
-from necf_jax.photos.formats.frame import Frame
+from necf_jax.photos.formats.frame import Frame, truncated
 from necf_jax.photos.photo import LUMA, check_size
 
 logger = get_logger(__name__)
@@ -51,12 +51,12 @@ def decode_jpeg(path: Origin, data: bytes) -> Frame:
     # Arithmetic coding may stop early by design, so only its end marker tells. Otherwise a block takes a bit.
     is_arithmetic = outline.process in ARITHMETIC
     if not (closed if is_arithmetic else 8 * len(body) >= outline.height * outline.width / 64):
-        raise _truncated(path)
+        raise truncated(path)
     pixels = imagecodecs.jpeg8_decode(body + END)
     if not (is_arithmetic or _is_whole(outline, body, closed, pixels)):
-        raise _truncated(path)
+        raise truncated(path)
     if outline.owed and not (closed and outline.process in PROGRESSIVE):
-        raise _truncated(path)
+        raise truncated(path)
     if outline.owed:
         logger.warning("%s: lacks its last scans, whose fine detail holds much of a fingerprint.", path)
     if outline.channels == 4:
@@ -64,10 +64,6 @@ def decode_jpeg(path: Origin, data: bytes) -> Frame:
     if outline.bits == 8:
         return Frame(pixels)
     return Frame(pixels, white=2**outline.bits - 1, kind=None if outline.process == LOSSLESS else "processed")
-
-
-def _truncated(path: Origin) -> InputError:
-    return InputError(f"{path}: truncated, part of its picture is missing. Copy it from its source again.")
 
 
 def _outline(path: Origin, data: bytes) -> _Outline:
@@ -78,7 +74,7 @@ def _outline(path: Origin, data: bytes) -> _Outline:
         if found[0] == END:
             break
         if position > len(data):
-            raise _truncated(path)
+            raise truncated(path)
         if code in FRAMES and not outline.process:
             _read_frame(path, outline, code, data[start:position])
         elif code == SCAN:
@@ -87,10 +83,10 @@ def _outline(path: Origin, data: bytes) -> _Outline:
             outline.end = after.start() if after else len(data.rstrip(b"\xff"))
             restarts = np.frombuffer(b"".join(RESTART.findall(data, position, outline.end)), np.uint8)
             if np.any(restarts % 8 != np.arange(len(restarts)) % 8):
-                raise _truncated(path)
+                raise truncated(path)
             position = outline.end
     if not outline.scans:
-        raise _truncated(path)
+        raise truncated(path)
     return outline
 
 

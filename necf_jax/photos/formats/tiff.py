@@ -13,7 +13,7 @@ from tifffile import PHOTOMETRIC, TiffPage
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import Origin
-from necf_jax.photos.formats.frame import Frame
+from necf_jax.photos.formats.frame import Frame, truncated
 from necf_jax.photos.photo import check_size
 
 logger = get_logger(__name__)
@@ -99,7 +99,7 @@ def check_page(path: Origin, page: TiffPage) -> None:
     parts = list(zip(page.dataoffsets, page.databytecounts, strict=False))
     needed, size = max((start + count for start, count in parts), default=0), page.parent.filehandle.size
     if needed > size:
-        raise InputError(f"{path}: truncated, {size} of {needed} bytes. Copy it from its source again.")
+        raise truncated(path, f"{size} of {needed} bytes")
     bits = page.size * page.bitspersample if page.compression == tifffile.COMPRESSION.NONE else 0
     is_short = len(parts) < math.prod(page.chunked) or 8 * size < bits
     if is_short or not all(start and count for start, count in parts):

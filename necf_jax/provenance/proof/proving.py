@@ -52,7 +52,7 @@ def prove_photo(
     """
     out = local_path(out, "a proof")
     require_unused(out)
-    return _Prover(identity, setup, context).prove(photo, out)
+    return _Prover(identity, setup, context).prove(read_photo(photo), out)
 
 
 @plain_arguments
@@ -111,8 +111,7 @@ class _Prover:
         """Whether the set-up has failed, as it then would for every photo."""
         self._split_checked = False
 
-    def prove(self, photo: PhotoLike | Photo, out: Path) -> float:
-        original = photo if isinstance(photo, Photo) else read_photo(photo)
+    def prove(self, original: Photo, out: Path) -> float:
         witness, split = self._matching(original), self.secret.window.split
         if not self._split_checked:
             SplitCheck(original).settle(split, self.folder)
