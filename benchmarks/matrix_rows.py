@@ -1,17 +1,19 @@
-"""The speed table's two matrix rows: 1,665 fingerprints of 256×256, in memory.
+"""The speed table's two matrix rows: 1,665 fingerprints of 256×256, in memory."""
 
-python -m benchmarks.matrix_rows     # these two rows alone
-"""
-
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import Row, measure
+from benchmarks.timing import Row
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.correlation import ncc_matrix
+from necf_jax.ops.pairwise import mirror, spans
+from necf_jax.runtime.threads import core_count
 
 COUNT, LENGTH, CAMERAS = 1665, 256 * 256, 15
+FAISS_TILE = 128  # The fastest of 32, 64 and 128 rows.
 
 
 def _fingerprints() -> np.ndarray:
@@ -54,33 +56,45 @@ def ncc_row() -> Row:
 
 
 def bits_row() -> Row:
-    """faiss is timed on its search for all neighbours alone; putting them in order is left to the check."""
+    """The peers' Hamming kernels use one core. They get all cores, and one triangle to compute, as we do."""
     import faiss
+    import numkong
 
-    packed = pack_signs(_fingerprints())
-    index = faiss.IndexBinaryFlat(LENGTH)
-    index.add(packed)
+    packed, pool = pack_signs(_fingerprints()), ThreadPoolExecutor(core_count())
 
-    def check(ours: np.ndarray, theirs: tuple[np.ndarray, np.ndarray]) -> None:
-        distances, neighbours = theirs
-        np.testing.assert_array_equal(np.take_along_axis(ours, neighbours, 1), 1 - 2 * distances / LENGTH)
+    def correlations(distances: np.ndarray) -> np.ndarray:
+        mirror(distances)
+        matrix = np.multiply(distances, -2 / LENGTH, dtype=np.float32)
+        matrix += 1
+        return matrix
+
+    def by_faiss() -> np.ndarray:
+        distances = np.zeros((COUNT, COUNT), np.int32)
+
+        def fill(tile: tuple[slice, ...]) -> None:
+            a, b = (packed[rows] for rows in tile)
+            found = np.empty((len(a), len(b)), np.int32)
+            faiss.hammings(*map(faiss.swig_ptr, (a, b)), *found.shape, LENGTH // 8, faiss.swig_ptr(found))
+            distances[tile] = found
+
+        list(pool.map(fill, combinations_with_replacement(spans(COUNT, FAISS_TILE), 2)))
+        return correlations(distances)
+
+    def by_numkong() -> np.ndarray:
+        out = numkong.zeros((COUNT, COUNT), dtype="uint32")
+
+        def fill(rows: tuple[int, int]) -> None:
+            numkong.hammings_symmetric(packed, dtype="uint1", out=out, start_row=rows[0], end_row=rows[1])
+
+        # Bands of equal area in the triangle.
+        ends = np.rint(COUNT * (1 - np.linspace(1, 0, core_count() + 1) ** 0.5)).astype(int).tolist()
+        list(pool.map(fill, pairwise(ends)))
+        return correlations(np.asarray(out).view(np.int32))
 
     return Row(
         work=f"1-bit matrix, {COUNT:,} × {LENGTH:,}",
         ours=lambda: bit_correlation(packed),
-        peers={"faiss IndexBinaryFlat": lambda: index.search(packed, COUNT)},
-        targets={"faiss IndexBinaryFlat": 1.5},
-        check=check,
+        peers={"`faiss.hammings`": by_faiss, "NumKong": by_numkong},
+        targets={"`faiss.hammings`": 1.5},
+        check=np.testing.assert_array_equal,
     )
-
-
-def main() -> None:
-    for row in (ncc_row(), bits_row()):
-        (timing,) = measure([row], rounds=7)
-        print(f"{row.work}: {timing.ours:.3f} s, compiling {timing.compile:.2f} s")
-        for peer, seconds in timing.peers.items():
-            print(f"  {peer}: {seconds:.3f} s, {seconds / timing.ours:.2f}× (target {row.targets[peer]}×)")
-
-
-if __name__ == "__main__":
-    main()

@@ -4,19 +4,22 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
-import torch
 
-from benchmarks import peers
-from benchmarks.timing import Row, correlated
+from benchmarks.peers import Network, filters, pytorch
+from benchmarks.peers.runtimes import RUNTIMES
+from benchmarks.timing import Row, Work, correlated
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.models import strided
+from necf_jax.models.export.onnx_graph import to_onnx
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
+from necf_jax.models.network import Forward
 from necf_jax.models.registry import build_network
 from necf_jax.photos.decode import read_photo
 from necf_jax.runtime.devices import data_mesh, use_cpu_cores
@@ -27,6 +30,8 @@ from necf_jax.training.step import build_optimizer, initial_state, make_train_st
 
 PHOTOS = 8
 TRAIN_BATCH, TRAIN_CROP = 32, 128
+CROPS_A_TASK = 2  # For PyTorch. None of 1, 4 and 16 is faster.
+AUTHORS = "authors' network, eager PyTorch + SciPy"
 
 
 def simulated_photos(folder: Path, count: int, size: int) -> list[Path]:
@@ -41,47 +46,58 @@ def convolution_flops(model: Model, pixels: int) -> float:
     return 2 * sum(size / 4 if "middle" in name else size for name, size in sizes.items()) * pixels / cell**2
 
 
+def onnx_graph(model: Model, size: int) -> bytes:
+    """The network alone, for one size. A graph for any size must copy each image in order to pad it."""
+    forward = Forward.of(model.network)
+    shape = jax.export.symbolic_shape(f"batch, {size}, {size}, {forward.channels}")
+    traced = jax.jit(partial(forward, model.variables)).trace(jax.ShapeDtypeStruct(shape, np.float32))
+    return to_onnx(traced.jaxpr, forward.multiple, "residual", {})
+
+
+def exports(model: Model, size: int) -> dict[str, Network]:
+    graph = onnx_graph(model, size)
+    return {f"its export in {name}": build(graph) for name, build in RUNTIMES.items()}
+
+
 def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     photo, model = read_photo(simulated_photos(folder, 1, size)[0]), load_model(weights)
-    eager, channels_last = peers.torch_network(model), peers.torch_network(model, channels_last=True)
-    onnx, image = peers.onnx_network(model, size), photo.normalised()
+    networks = {mode: pytorch.network(model, mode) for mode in pytorch.MODES} | exports(model, size)
+    alone = {name: partial(network, photo.normalised()) for name, network in networks.items()}
     full, bare, shipped = Extractor(model), Extractor(model, postprocess=False), Extractor("default")
-    flops = convolution_flops(model, size**2)
+    raw, flops = load_model("default-raw"), convolution_flops(model, size**2)
 
-    def with_numpy() -> np.ndarray:
-        return peers.postprocess(eager(photo.normalised()))
+    def finished(networks: dict[str, Network], finish: Callable[[np.ndarray], np.ndarray]) -> dict[str, Work]:
+        return {
+            f"{name} + SciPy": lambda network=network: finish(network(photo.normalised()))
+            for name, network in networks.items()
+        }
 
+    whole, eager = finished(networks, filters.postprocess), f"{pytorch.EAGER} + SciPy"
     return [
         Row(
-            f"Authors' network, {size}×{size} photo to fingerprint",
+            f"`default`, {size}×{size} photo to fingerprint",
+            lambda: shipped.fingerprint(photo),
+            finished(exports(raw, size), filters.postprocess_estimate) | {AUTHORS: whole[eager]},
+            {AUTHORS: 17},
+            correlated,
+            convolution_flops(raw, size**2),
+            unlike=[AUTHORS],
+        ),
+        Row(
+            "Authors' network, the same",
             lambda: full.fingerprint(photo),
-            {"eager PyTorch + NumPy": with_numpy},
-            {"eager PyTorch + NumPy": 2.5},
+            whole,
+            {eager: 2.5},
             correlated,
             flops,
         ),
         Row(
             "Authors' network alone",
             lambda: bare.fingerprint(photo),
-            {
-                "eager PyTorch": lambda: eager(image),
-                "PyTorch channels-last": lambda: channels_last(image),
-                "onnxruntime": lambda: onnx(image),
-            },
-            {"eager PyTorch": 1.5, "PyTorch channels-last": 1.5, "onnxruntime": 1.5},
+            alone,
+            dict.fromkeys(alone, 1.5),
             correlated,
             flops,
-        ),
-        Row(
-            f"`default`, {size}×{size} photo to fingerprint",
-            lambda: shipped.fingerprint(photo),
-            {"authors' network, eager PyTorch + NumPy": with_numpy},
-            {"authors' network, eager PyTorch + NumPy": 17},
-            correlated,
-            convolution_flops(load_model("default-raw"), size**2),
-            expected=lambda: peers.postprocess_estimate(
-                peers.onnx_network(load_model("default-raw"), size)(image)
-            ),
         ),
     ]
 
@@ -91,11 +107,7 @@ def export_rows(weights: Path, folder: Path, size: int) -> list[Row]:
 
     def row(name: str, path: Path) -> Row:
         photo, model, bare = read_photo(path), load_model(name), Extractor(name, postprocess=False)
-        runtimes = {
-            "onnxruntime": peers.onnx_network(model, size),
-            "OpenVINO": peers.openvino_network(model, size),
-        }
-        others = {f"its export in {key}": partial(run, photo.normalised()) for key, run in runtimes.items()}
+        others = {key: partial(run, photo.normalised()) for key, run in exports(model, size).items()}
         flops, targets = convolution_flops(model, size**2), dict.fromkeys(others, 1.5)
         return Row(f"`{name}` alone", lambda: bare.fingerprint(photo), others, targets, correlated, flops)
 
@@ -108,57 +120,51 @@ def export_rows(weights: Path, folder: Path, size: int) -> list[Row]:
 
 def wavelet_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     photo, extractor = read_photo(simulated_photos(folder, 1, size)[0]), Extractor("wavelet")
-    peer = {"PyWavelets + SciPy": lambda: peers.wavelet_fingerprint(photo.normalised())}
+    peer = {"PyWavelets + SciPy": lambda: filters.wavelet_fingerprint(photo.normalised())}
     work = f"Wavelet fingerprint, {size}×{size}"
     return [Row(work, lambda: extractor.fingerprint(photo), peer, dict.fromkeys(peer, 4), correlated)]
 
 
 def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
-    """The peer is spared starting, decoding, post-processing and writing. We pay for them."""
-    paths, eager = simulated_photos(folder, PHOTOS, size), peers.torch_network(load_model(weights))
-    images = [read_photo(path).normalised() for path in paths]
-    environment = {
-        **os.environ,
-        "JAX_ENABLE_COMPILATION_CACHE": "true",
-        "XDG_CACHE_HOME": str(folder / "cache"),
-    }
+    """The script does all that we do. PyTorch is spared starting, decoding, post-processing and writing."""
+    paths, eager = simulated_photos(folder, PHOTOS, size), pytorch.network(load_model(weights))
+    images, out = [read_photo(path).normalised() for path in paths], folder / "fingerprints"
+    cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": str(folder / "cache")}
     jax.config.update("jax_platforms", "cpu")  # An accelerator belongs to the child.
 
-    def extract(model: str) -> np.ndarray:
-        out = folder / "fingerprints"
+    def run(*command: object) -> None:
         shutil.rmtree(out, ignore_errors=True)
-        command = [
-            sys.executable,
-            "-m",
-            "necf_jax",
-            "extract",
-            folder / "photos",
-            "--out",
-            out,
-            "--model",
-            model,
-        ]
-        subprocess.run(list(map(str, command)), check=True, env=environment, stdout=subprocess.DEVNULL)
-        (first,) = (row for row in read_table(out / "index.csv") if row["path"].endswith(paths[0].name))
-        return np.load(out / first["fingerprint"], mmap_mode="r")
+        out.mkdir()
+        arguments = [sys.executable, "-m", *map(str, command)]
+        subprocess.run(arguments, check=True, env=os.environ | cache, stdout=subprocess.DEVNULL)
 
-    def row(label: str, model: str, network: Model, peer: peers.Network, target: float) -> Row:
-        clean = peers.postprocess_estimate if network.network.estimates_k else peers.postprocess
+    def extract(model: str) -> np.ndarray:
+        run("necf_jax", "extract", folder / "photos", "--out", out, "--model", model)
+        (first,) = (row for row in read_table(out / "index.csv") if row["path"].endswith(paths[0].name))
+        return np.load(out / first["fingerprint"])
+
+    def script(graph: Path, finish: str) -> np.ndarray:
+        run("benchmarks.peers.runtimes", graph, finish, out, *paths)
+        return np.load(out / f"{paths[0].stem}.npy")
+
+    authors = {"authors' network alone, eager PyTorch": lambda: [eager(image) for image in images]}
+
+    def row(label: str, name: str, finish: str, target: float) -> Row:
+        model, graph = load_model(name), folder / f"{finish}.onnx"
+        graph.write_bytes(onnx_graph(model, size))
         return Row(
             f"`necf extract`, {label}, whole process, {PHOTOS} photos",
-            lambda: extract(model),
-            networks,
-            dict.fromkeys(networks, target),
+            partial(extract, name),
+            authors | {"a script: rawpy, its export in onnxruntime, SciPy": partial(script, graph, finish)},
+            dict.fromkeys(authors, target),
             correlated,
-            convolution_flops(network, PHOTOS * size**2),
-            expected=lambda: clean(peer(images[0])),
+            convolution_flops(model, PHOTOS * size**2),
+            unlike=authors,
         )
 
-    networks = {"authors' network alone, eager PyTorch": lambda: [eager(image) for image in images]}
-    shipped = load_model("default-raw")
     return [
-        row("authors' network", str(weights), load_model(weights), eager, 2),
-        row("`default`", "default", shipped, peers.onnx_network(shipped, size), 16),
+        row("`default`", "default-raw", "postprocess_estimate", 16),
+        row("authors' network", str(weights), "postprocess", 2),
     ]
 
 
@@ -174,28 +180,22 @@ def training_rows(weights: Path, folder: Path, size: int) -> list[Row]:
         "target": rng.standard_normal((TRAIN_BATCH, crop, crop), np.float32),
         "identity": np.arange(TRAIN_BATCH, dtype=np.int32) // 4,
     }
-    theirs = peers.TorchDnCNN(model).to(peers.DEVICE)
-    adam = torch.optim.Adam(theirs.parameters(), 1e-5)
+    others = {mode: pytorch.train_step(model, batch, mode) for mode in pytorch.MODES}
+    if pytorch.DEVICE.type == "cpu":
+        for mode in (pytorch.CHANNELS_LAST, pytorch.COMPILED):
+            others[f"{mode}, crops shared among cores"] = pytorch.train_step(model, batch, mode, CROPS_A_TASK)
 
     def our_step() -> list[float]:
         nonlocal state
         state, metrics = step(state, batch)
         return [float(metrics["loss"]), float(metrics["gradient_norm"])]
 
-    def their_step() -> list[float]:
-        image, target, identity = (torch.from_numpy(array).to(peers.DEVICE) for array in batch.values())
-        adam.zero_grad()
-        loss = peers.torch_loss(theirs(image[..., 0]), target, identity)
-        loss.backward()
-        adam.step()
-        return [loss.item(), torch.nn.utils.get_total_norm([p.grad for p in theirs.parameters()]).item()]
-
     return [
         Row(
             f"Train step, paper network, both losses, {TRAIN_BATCH} crops of {crop}×{crop}",
             our_step,
-            {"eager PyTorch": their_step},
-            {"eager PyTorch": 1.5},
+            others,
+            {pytorch.EAGER: 1.5},
             lambda ours, peer: np.testing.assert_allclose(ours, peer, rtol=2e-3),
             3 * convolution_flops(model, TRAIN_BATCH * crop**2),
         )

@@ -20,11 +20,12 @@ import jax
 import numpy as np
 
 from benchmarks.timing import Row, Timing, measure, seconds
+from necf_jax.cli.memory import keep_freed_memory
 from necf_jax.runtime.threads import core_count
 
 T = TypeVar("T")
 
-ROUNDS = {"fingerprint": 3, "export": 9, "training": 5, "wavelet": 9, "ncc": 5, "bits": 5, "process": 3}
+ROUNDS = {"fingerprint": 3, "export": 9, "training": 9, "wavelet": 9, "ncc": 5, "bits": 15, "process": 3}
 HEADER = "| Work | Ours, s | Compiling, s | Share of peak | Peer | Peer, s | Speed-up | Target |"
 
 
@@ -52,7 +53,9 @@ def random_weights(path: Path) -> None:
     )
 
 
-def run_group(group: str, weights: Path, size: int, peak: float) -> list[str]:
+def run_group(group: str, weights: Path, size: int, peak: float, plain_allocator: bool) -> list[str]:
+    if not plain_allocator:
+        keep_freed_memory()  # For both sides. PyTorch's large activations gain far more from it than ours.
     with TemporaryDirectory() as folder:
         if group in ("ncc", "bits"):
             rows = [getattr(importlib.import_module("benchmarks.matrix_rows"), f"{group}_row")()]
@@ -64,14 +67,14 @@ def run_group(group: str, weights: Path, size: int, peak: float) -> list[str]:
 
 
 def lines(row: Row, timing: Timing, peak: float) -> list[str]:
+    """A line for each peer, the fastest first."""
     share = f"{row.flops / timing.ours / peak:.0%}" if row.flops else "–"
-    ours, result = f"| {row.work} | {timing.ours:.2f} | {timing.compile:.1f} | {share} |", []
-    for name, taken in timing.peers.items():
-        ratio, target = taken / timing.ours, row.targets[name]
+    ours, result = f"| {row.work} | {timing.ours:.3g} | {timing.compile:.1f} | {share} |", []
+    for name, taken in sorted(timing.peers.items(), key=lambda peer: peer[1]):
+        ratio, target = taken / timing.ours, row.targets.get(name, 1)
         verdict = "" if ratio >= target else ", missed"
-        result.append(
-            f"{'| | | | |' if result else ours} {name} | {taken:.2f} | {ratio:.2f}× | {target:g}×{verdict} |"
-        )
+        start, speed_up = ("| | | | |", f"{ratio:.2f}×") if result else (ours, f"**{ratio:.2f}×**")
+        result.append(f"{start} {name} | {taken:.3g} | {speed_up} | {target:g}×{verdict} |")
     return result
 
 
@@ -86,6 +89,7 @@ def main() -> None:
     parser.add_argument("--weights", type=Path, help="the authors' model.pth")
     parser.add_argument("--only", nargs="+", choices=ROUNDS, default=list(ROUNDS))
     parser.add_argument("--size", type=int, default=2048, help="the side of a photo")
+    parser.add_argument("--plain-allocator", action="store_true", help="leave glibc's malloc as it comes")
     args = parser.parse_args()
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # So that compiling is measured.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # A GPU is shared with the peers.
@@ -97,7 +101,8 @@ def main() -> None:
         if not args.weights:
             apart(random_weights, weights)
         for group in args.only:
-            print(*apart(run_group, group, weights, args.size, peak), sep="\n", flush=True)
+            rows = apart(run_group, group, weights, args.size, peak, args.plain_allocator)
+            print(*rows, sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,13 +23,13 @@ class Row:
     ours: Work
     peers: Mapping[str, Work]
     targets: Mapping[str, float]
-    """The speed-up aimed at, for each peer."""
+    """The speed-up aimed at against some of the peers. Against the others it is 1."""
     check: Callable[[Any, Any], None]
     """Raises unless our result (first) and a peer's agree."""
     flops: float | None = None
     """Of the plain method, so a method that needs fewer can exceed the machine's peak."""
-    expected: Work | None = None
-    """What to check against, where the peers' own results are not the same thing as ours."""
+    unlike: Collection[str] = ()
+    """The peers that run another network, so that their results cannot be checked against ours."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +49,16 @@ def seconds(work: Work) -> tuple[float, Any]:
 
 def measure(rows: Sequence[Row], rounds: int) -> list[Timing]:
     """Median seconds, after a first call that warms up and is checked. A shared peer runs once a round."""
-    firsts = []
+    firsts, results = [], {}
     for row in rows:
         first, ours = seconds(row.ours)
         firsts.append(first)
-        for reference in [row.expected] if row.expected else row.peers.values():
-            row.check(ours, reference())
+        for name, peer in row.peers.items():
+            if peer not in results:
+                results[peer] = peer()
+            if name not in row.unlike:
+                row.check(ours, results[peer])
+    results.clear()
     times: dict[Work, list[float]] = {work: [] for row in rows for work in (row.ours, *row.peers.values())}
     for _ in range(rounds):
         for work, taken in times.items():

@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.devices import DATA_AXIS, compiler_options
 
 Tree = Any
 
@@ -77,4 +77,4 @@ def program(mesh: Mesh, function: Callable[..., Tree], *fixed: Hashable) -> "jax
         )(used, batches, shared)
 
     run.__name__ = function.__name__  # For profiles.
-    return jax.jit(run)
+    return jax.jit(run, compiler_options=compiler_options(mesh))

@@ -1,6 +1,9 @@
 """Binary quantisation: fingerprints as packed signs, compared by counting the bits that differ."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +15,10 @@ from jaxtyping import Array, Bool, Float32, Int32, Real, UInt8, UInt32
 from necf_jax.errors import InputError
 from necf_jax.ops import pairwise
 from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
-from necf_jax.runtime.devices import data_mesh
+from necf_jax.runtime.devices import CPU_OPTIONS, data_mesh
+from necf_jax.runtime.threads import core_count
 
+CPU_TILE = 256  # Rows. Two tiles' steps and their counts then fit a core's second cache.
 WORDS_PER_STEP = 31  # Full adders bring 2⁵ - 1 words down to 5, one for each binary digit of the count.
 FEW_ROWS = 16  # Against so few rows, rearranging the others for the kernel costs more than counting.
 FEW_BYTE_PAIRS = 1 << 30  # NumPy counts these in less time than the kernel takes to compile.
@@ -40,11 +45,22 @@ def unpack_signs(packed: UInt8[AnyArray, "*batch bytes"], length: int) -> Float3
     return (bits.view(np.int8) * 2 - 1).astype(np.float32)
 
 
-def _count_ones(words: list[Array]) -> Array:
-    """The summed population counts, by carry-save adders (Harley and Seal).
+@cache
+def _has_vector_count() -> bool:
+    """Whether this CPU counts the set bits of a whole vector in one instruction (AVX-512 VPOPCNTDQ)."""
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    return "AVX512_ICL" in (*extensions.get("baseline", ()), *extensions.get("found", ()))
 
-    Most CPUs have no vector population count. Five bitwise operations a word replace nearly all of them.
+
+def _count_ones(words: list[Array]) -> Array:
+    """The set bits of all the arrays together, element by element.
+
+    Where the CPU has no instruction for it, carry-save adders (Harley and Seal) replace nearly all of the
+    counting with five bitwise operations a word.
     """
+    if _has_vector_count():
+        first, *others = map(lax.population_count, words)
+        return sum(others, first)
     counts, digit = [], 0
     while words:
         carries = []
@@ -58,14 +74,21 @@ def _count_ones(words: list[Array]) -> Array:
     return sum(counts[1:], counts[0])
 
 
-def _hamming_in_steps(a: Array, b: Array) -> Array:
-    def steps(x: Array) -> Array:  # Rows go last, so that the vector lanes run along a row of the result.
-        return jnp.pad(x.T, ((0, -x.shape[1] % WORDS_PER_STEP), (0, 0))).reshape(-1, WORDS_PER_STEP, len(x))
+@jax.jit
+def _in_steps(x: UInt32[Array, "rows words"]) -> UInt32[Array, "steps 31 rows"]:
+    """Rows go last, so that the CPU's vectors run along a row of the result."""
+    return jnp.pad(x.T, ((0, -x.shape[1] % WORDS_PER_STEP), (0, 0))).reshape(-1, WORDS_PER_STEP, len(x))
 
+
+def _hamming_of_steps(a: UInt32[Array, "steps 31 m"], b: UInt32[Array, "steps 31 n"]) -> UInt32[Array, "m n"]:
     def add(total: Array, words: tuple[Array, Array]) -> tuple[Array, None]:
         return total + _count_ones([x[:, None] ^ y[None, :] for x, y in zip(*words, strict=True)]), None
 
-    return lax.scan(add, jnp.zeros_like(a[:, :1] ^ b[:, 0]), (steps(a), steps(b)))[0]
+    return lax.scan(add, jnp.zeros_like(a[0, 0, :, None] ^ b[0, 0]), (a, b))[0]
+
+
+def _hamming_in_steps(a: Array, b: Array) -> Array:
+    return _hamming_of_steps(_in_steps(a), _in_steps(b))
 
 
 def _hamming_at_once(a: Array, b: Array) -> Array:
@@ -92,12 +115,44 @@ def _add_on_host(total: np.ndarray, few: np.ndarray, many: np.ndarray) -> None:
             counts[rows] += np.bitwise_count(cached ^ row).sum(1, dtype=np.int32)
 
 
+_hamming_on_a_core = jax.jit(_hamming_of_steps, compiler_options=CPU_OPTIONS)
+
+
+def _add_on_cores(total: np.ndarray, a: np.ndarray, b: np.ndarray | None) -> None:
+    """Each core takes whole tiles, which is twice as fast as XLA's threads sharing each one."""
+    cpu = jax.local_devices(backend="cpu")[0]
+
+    def rearranged(x: np.ndarray, rows: slice) -> tuple[slice, Array]:
+        lacking = rows.stop - len(x)
+        tile = np.pad(x[rows], ((0, lacking), (0, 0))) if lacking > 0 else x[rows]
+        return rows, _in_steps(jax.device_put(tile, cpu)).block_until_ready()
+
+    def tiles(x: np.ndarray) -> list[tuple[slice, Array]]:
+        count = -(-len(x) // CPU_TILE)
+        height = -(-len(x) // (16 * count)) * 16  # One shape for all, of whole vectors.
+        return list(pool.map(lambda top: rearranged(x, slice(top, top + height)), range(0, len(x), height)))
+
+    def add(pair: tuple[tuple[slice, Array], ...]) -> None:
+        (rows, x), (columns, y) = pair
+        if b is not None or rows.start <= columns.start:
+            target = total[rows, columns]
+            target += np.asarray(_hamming_on_a_core(x, y)).view(np.int32)[: len(target), : target.shape[1]]
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        left = tiles(a)
+        list(pool.map(add, product(left, left if b is None else tiles(b))))
+
+
 def _add_distances(total: np.ndarray, a: np.ndarray, b: np.ndarray | None, mesh: Mesh | None) -> None:
     other = a if b is None else b
-    small = total.size * a.shape[1] <= FEW_BYTE_PAIRS and jax.default_backend() == "cpu"
+    on_cpu = mesh is None and jax.default_backend() == "cpu"
+    small = on_cpu and total.size * a.shape[1] <= FEW_BYTE_PAIRS
     if mesh is not None or not (small or min(total.shape) <= FEW_ROWS):
         words = _words(a, np.uint32), None if b is None else _words(b, np.uint32)
-        pairwise.add_device_tiles(total, *words, hamming_tile, data_mesh() if mesh is None else mesh)
+        if on_cpu:
+            _add_on_cores(total, *words)
+        else:
+            pairwise.add_device_tiles(total, *words, hamming_tile, data_mesh() if mesh is None else mesh)
     elif len(a) <= len(other):
         _add_on_host(total, a, other)
     else:
@@ -107,7 +162,7 @@ def _add_distances(total: np.ndarray, a: np.ndarray, b: np.ndarray | None, mesh:
 def _to_correlations(distances: np.ndarray, length: int) -> np.ndarray:
     matrix = distances.view(np.float32)
     for rows in pairwise.spans(len(matrix), 64):
-        matrix[rows] = 1 - distances[rows] * (2 / length)
+        np.subtract(1, np.multiply(distances[rows], 2 / length, dtype=np.float32), out=matrix[rows])
     return matrix
 
 

@@ -17,6 +17,7 @@ from necf_jax.runtime.threads import core_count
 
 DATA_AXIS = "data"
 CPU_ALLOWANCE = 2 << 30
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # By default XLA uses half of an AVX-512 vector.
 
 
 def data_mesh(devices: Sequence[jax.Device] | None = None) -> Mesh:
@@ -28,6 +29,11 @@ def global_mesh() -> Mesh:
     """Every device of every host that shares the work, each host's together."""
     devices = jax.devices() if host_count() > 1 else jax.local_devices()
     return data_mesh(sorted(devices, key=lambda device: (device.process_index, device.id)))
+
+
+def compiler_options(mesh: Mesh) -> dict[str, Any] | None:
+    """For the `jax.jit` of a costly program on `mesh`. JAX allows them on the outermost `jit` alone."""
+    return CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
 
 
 def use_cpu_cores(batch_size: int) -> None:

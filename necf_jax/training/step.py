@@ -15,7 +15,7 @@ from ml_collections import ConfigDict
 
 from necf_jax.errors import InputError
 from necf_jax.models.network import Forward
-from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.devices import DATA_AXIS, compiler_options
 from necf_jax.training.gradients import Tree, local_gradients
 from necf_jax.training.objective import Batch
 
@@ -102,7 +102,13 @@ def make_train_step(
         return TrainState(params, stats, opt_state), metrics | norms
 
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
-    return jax.jit(train_step, in_shardings=(whole, rows), out_shardings=whole, donate_argnums=0)
+    return jax.jit(
+        train_step,
+        in_shardings=(whole, rows),
+        out_shardings=whole,
+        donate_argnums=0,
+        compiler_options=compiler_options(mesh),
+    )
 
 
 def learning_rate(config: ConfigDict, num_steps: int) -> optax.Schedule:
