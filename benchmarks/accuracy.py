@@ -88,9 +88,9 @@ def open_set(name: str, data: Path) -> PhotoSet:
     )
 
 
-def tiled(planes: Sequence[np.ndarray], tile: int) -> np.ndarray:
+def tiled(images: Sequence[np.ndarray], tile: int) -> np.ndarray:
     """(tiles, photos, pixels)."""
-    stack = np.stack(planes)
+    stack = np.stack(images)
     count, side = len(stack), stack.shape[1] // tile
     return stack.reshape(count, side, tile, side, tile).transpose(1, 3, 0, 2, 4).reshape(side**2, count, -1)
 

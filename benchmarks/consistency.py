@@ -15,7 +15,7 @@ from necf_jax.extraction.methods import grey
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import take_half
-from necf_jax.provenance.pattern import new_observer
+from necf_jax.provenance.observer import new_observer
 from necf_jax.provenance.proof import statement
 from necf_jax.provenance.proof.consistency import SCALE, coefficients, consistent_patches
 from necf_jax.provenance.proof.enrolment import CONTEXT
@@ -27,13 +27,13 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 
 def read_halves(sources: list[str], model: str) -> list[Pair]:
-    """The luminance and the pattern of each photo's private half."""
+    """The luminance and the fingerprint of each photo's private half."""
     observer_of, halves = cache(lambda kind: new_observer(model, kind, "pairs")), []
     for entry in (entry for source in sources for entry in list_photos(source, need_cameras=False)):
         photo = read_photo(entry.path)
         observer, cut = observer_of(photo.kind), central_window(photo, CONTEXT, "pairs").cut(photo)
-        pattern = observer.pattern([observer.evidence(cut, "private")])
-        halves.append((grey(take_half(cut, "private", "pairs")), pattern))
+        fingerprint = observer.fingerprint([observer.evidence(cut, "private")])
+        halves.append((grey(take_half(cut, "private", "pairs")), fingerprint))
     return halves
 
 
@@ -41,7 +41,9 @@ def regions(halves: list[Pair], size: int) -> tuple[np.ndarray, np.ndarray, np.n
     """O and D as (photo, region, size, size), and other photos' D as (NEGATIVES, photo, region, ...)."""
     rows, columns = (range(0, side - size + 1, max(size, 32)) for side in halves[0][0].shape)
     places = [np.s_[top : top + size, left : left + size] for top in rows for left in columns]
-    pairs = np.array([[quantise(image[at], pattern[at]) for at in places] for image, pattern in halves])
+    pairs = np.array(
+        [[quantise(image[at], fingerprint[at]) for at in places] for image, fingerprint in halves]
+    )
     original, denoised = pairs[:, :, 0], pairs[:, :, 1]
     shifts = np.random.default_rng(0).integers(1, len(halves), (NEGATIVES, len(halves)))
     return original, denoised, denoised[(np.arange(len(halves)) + shifts) % len(halves)]

@@ -53,7 +53,10 @@ def write_photos(folder: Path, numbers: range) -> None:
     for number in numbers:
         (folder / str(number % 2)).mkdir(parents=True, exist_ok=True)
         with (folder / str(number % 2) / f"{number}.dng").open("wb") as file:
-            pixels = np.random.default_rng(number).integers(1000, 1100, SENSOR, np.uint16)
+            pixels = np.random.default_rng([0, number]).integers(1000, 1100, SENSOR, np.uint16)
+            pixels += np.random.default_rng([1, number % 2]).integers(
+                0, 20, SENSOR, np.uint16
+            )  # Its camera's.
             write_dng(file, pixels, cfa="RGGB", black=528, white=4095)
 
 
@@ -85,14 +88,14 @@ def photo_rows(folder: Path) -> Rows:
 
 
 def matrix_rows(folder: Path, side: int) -> Rows:
-    data, prints = Synthetic(PAPER_PHOTOS, side), folder / "fingerprints"
-    data.write(prints, "float32")
+    data, stored = Synthetic(PAPER_PHOTOS, side), folder / "fingerprints"
+    data.write(stored, "float32")
     with (
         counting() as counts,
         noted(Gram, "add", lambda *_: None) as panels,
         noted(StoredArray, "_fetch_run", lambda _, __, out: out.nbytes) as reads,
     ):
-        evaluate(prints, folder / "report")
+        evaluate(stored, folder / "report")
     error = data.error(np.load(folder / "report" / "ncc.npy"), "float32")
     yield "Fingerprints", f"{PAPER_PHOTOS:,} of {side}×{side}, float32"
     yield "Dispatches, and panels", f"{counts.dispatches}, {len(panels)}"
@@ -111,7 +114,7 @@ def matrix_rows(folder: Path, side: int) -> Rows:
 
     started = time.process_time()
     with mock.patch.multiple(Gram, add=lambda _, sums, *__: sums, finish=end), suppress(InterruptedError):
-        evaluate(prints, folder / "report")
+        evaluate(stored, folder / "report")
     seconds = time.process_time() - started
     yield "Host: GB read and sent a second per core", f"{4 * PAPER_PHOTOS * side**2 / seconds / 1e9:.1f}"
 

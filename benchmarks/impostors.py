@@ -97,10 +97,10 @@ def main() -> None:
         rule = Rule(DEFAULT_FALSE_ACCEPT_RATE, 1, lambda camera, of=allowance: of(camera).shared)
         for kind, one in in_place(gallery, photo, [x for x in others if x.sensor == photo.full_shape]):
             is_unit, pair = same_model(model, one.camera.model), (str(entry.camera), one.camera.name)
-            scores[kind, "same model" if is_unit else "another model"].append(one.peak.deviate)
+            scores[kind, "same model" if is_unit else "another model"].append(one.peak.z_score)
             if is_unit:
-                scores[kind, list(COLOURS)[2]].append(one.peak.deviate / rule.spread(one))
-            highest[pair] = max(highest[pair], one.peak.deviate)
+                scores[kind, list(COLOURS)[2]].append(one.peak.z_score / rule.spread(one))
+            highest[pair] = max(highest[pair], one.peak.z_score)
         if index % args.search_every == 0:
             query, options = gallery._query(crop_of(photo)[0]), Options(DEFAULT_FALSE_ACCEPT_RATE)
             answer = Inquiry(query, others, gallery._search, options, allowance).answer(calibrated=False)

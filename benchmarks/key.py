@@ -22,7 +22,7 @@ from necf_jax.provenance.key.helper import read_key
 from necf_jax.provenance.key.leak import guesses
 from necf_jax.provenance.key.signing import enroll_key
 from necf_jax.provenance.key.spectrum import Vector, join, white_bands
-from necf_jax.provenance.pattern import reopen_observer
+from necf_jax.provenance.observer import reopen_observer
 
 ENROLLED = 6
 Bands = list[Vector]
@@ -43,7 +43,7 @@ class Trial:
 
     def private(self, photo: Photo) -> Bands:
         evidence = self.observer.evidence(self.helper.window.cut(photo), "private")
-        return white_bands(self.observer.pattern([evidence]))
+        return white_bands(self.observer.fingerprint([evidence]))
 
     def attempt(self, bands: Bands) -> tuple[bool, float]:
         """Whether the key came back, and the correlation with the enrolled fingerprint."""
@@ -56,8 +56,8 @@ class Trial:
         """From the enrolled photos, the others and all: as they lie, and from each neighbouring row."""
         evidence = [self.observer.evidence(self.helper.window.cut(photo), "public") for photo in photos]
         for group in (evidence[:ENROLLED], evidence[ENROLLED:], evidence):
-            pattern = self.observer.pattern(group)
-            for guess in (white_bands(pattern), *guesses(pattern, self.observer.split)):
+            fingerprint = self.observer.fingerprint(group)
+            for guess in (white_bands(fingerprint), *guesses(fingerprint, self.observer.split)):
                 yield guess
                 yield [-band for band in guess]
 

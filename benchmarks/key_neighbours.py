@@ -18,7 +18,7 @@ from benchmarks.key_simulated import capture
 from necf_jax.errors import InputError
 from necf_jax.provenance.key.margin import Enrolled
 from necf_jax.provenance.key.spectrum import BANDS
-from necf_jax.provenance.pattern import new_observer
+from necf_jax.provenance.observer import new_observer
 from necf_jax.simulator.sensor import coupling_for, random_camera_model, random_sensor
 
 CORRELATIONS = (-0.25, -0.2, 0, 0.2, 0.25)

@@ -61,8 +61,10 @@ def exports(model: Model, size: int) -> dict[str, Network]:
 
 def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     photo, model = read_photo(simulated_photos(folder, 1, size)[0]), load_model(weights)
-    networks = {mode: pytorch.network(model, mode) for mode in pytorch.MODES} | exports(model, size)
-    alone = {name: partial(network, photo.normalised()) for name, network in networks.items()}
+    networks = {mode: pytorch.network(model, mode) for mode in pytorch.MODES}
+    alone = {
+        name: partial(run, photo.normalised()) for name, run in (networks | exports(model, size)).items()
+    }
     full, bare, shipped = Extractor(model), Extractor(model, postprocess=False), Extractor("default")
     raw, flops = load_model("default-raw"), convolution_flops(model, size**2)
 

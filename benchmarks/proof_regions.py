@@ -13,7 +13,7 @@ from necf_jax.extraction.methods import grey
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import take_half
-from necf_jax.provenance.pattern import new_observer
+from necf_jax.provenance.observer import new_observer
 from necf_jax.provenance.proof.consistency import SCALE
 from necf_jax.provenance.proof.enrolment import CONTEXT
 from necf_jax.provenance.proof.proving import quantise
@@ -34,14 +34,14 @@ def main() -> None:
     observer = new_observer(args.model, cuts[0].kind, "pairs")
     evidence = [observer.evidence(cut, "private") for cut in cuts]
     halves = [
-        (grey(take_half(cut, "private", "pairs")), observer.pattern([each]))
+        (grey(take_half(cut, "private", "pairs")), observer.fingerprint([each]))
         for cut, each in zip(cuts, evidence, strict=True)
     ]
     members: dict[str | None, list[int]] = {}
     for index, entry in enumerate(entries):
         members.setdefault(entry.camera, []).append(index)
     enrolled = [
-        (own, observer.pattern([evidence[index] for index in own[:ENROLLED]], fill=True) >= 0)
+        (own, observer.fingerprint([evidence[index] for index in own[:ENROLLED]], fill=True) >= 0)
         for own in members.values()
         if len(own) > ENROLLED
     ]
@@ -53,8 +53,8 @@ def main() -> None:
         rows, columns = (range(0, side - size + 1, max(size, 32)) for side in halves[0][0].shape)
         genuine, impostors, scores = [], [], []
         for at in (np.s_[top : top + size, left : left + size] for top in rows for left in columns):
-            for index, (luminance, pattern) in enumerate(halves):
-                images = quantise(luminance[at], pattern[at])
+            for index, (luminance, fingerprint) in enumerate(halves):
+                images = quantise(luminance[at], fingerprint[at])
                 for own, bits in enrolled:
                     witness = Witness(*images, bits[at], 0)
                     accepted = witness.correlates(thresholds) and witness.is_consistent(thresholds)

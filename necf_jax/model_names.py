@@ -6,6 +6,7 @@ generation. With a suffix, as in `default-v1` or `default-raw-v1`, they mean one
 
 from typing import NamedTuple
 
+MODEL_FILE = "model.safetensors"  # In a run folder, and in each store that keeps a copy of its model.
 KINDS = ("raw", "processed")
 GENERATIONS = ("v2", "v1")  # The newest first. None is ever removed: stored fingerprints fit no other.
 

@@ -8,11 +8,11 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pytest
+from compiled import collectives
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from necf_jax import losses, metrics, ops
-from necf_jax.accelerators.hlo import collectives
 
 pytestmark = pytest.mark.slow
 

@@ -62,12 +62,6 @@ class _Operation:
 _Computation = dict[str, _Operation]
 
 
-def collectives(hlo: str) -> list[Collective]:
-    """Those in the text of a compiled program, largest first."""
-    found = (_collective(operation) for operation in map(_operation, hlo.splitlines()) if operation)
-    return sorted(filter(None, found), key=lambda collective: -collective.bytes)
-
-
 def totals(hlo: str) -> Totals:
     """Of one run of the program. Of branches the longest counts. A loop of unknown length counts once."""
     program = _Program(hlo)

@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
+from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from necf_jax.evaluation.gram import trace_matrix
@@ -20,11 +18,12 @@ from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
 from necf_jax.ops.bits import hamming_tile
 from necf_jax.ops.pairwise import DEVICE_TILE, sharded
-from necf_jax.runtime.devices import DATA_AXIS, data_mesh
+from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
 from necf_jax.training.checks import check_config
+from necf_jax.training.inputs import as_batch
 from necf_jax.training.plan import starting_model
 from necf_jax.training.resident import Table, gather_program
-from necf_jax.training.sources import SimulatorSource
+from necf_jax.training.sources import HostBatch, SimulatorSource
 from necf_jax.training.step import build_optimizer, make_train_step, new_state
 
 ANY_LENGTH = 1000  # Steps. The schedule's length is one constant in the program.
@@ -79,27 +78,27 @@ class Workload:
         config, mesh, network = self.config, self.mesh, self._forward.network
         check_config(config, mesh.size)
         optimizer = build_optimizer(config.optimizer, config.num_steps or ANY_LENGTH)
-        state = _placed(jax.eval_shape(lambda: new_state(network, optimizer)), mesh)
-        batch = _placed(_batch_shapes(config, self._forward.channels), mesh, DATA_AXIS)
+        state = placed(jax.eval_shape(lambda: new_state(network, optimizer)), mesh)
+        batch = as_batch(_sample(config, self._forward.channels), config.batch_size, mesh)
         programs = {"train step": (make_train_step(network, optimizer, config, mesh).trace(state, batch), 1)}
         if config.source == "simulator" or config.loss.denoising or config.input.on_device == "never":
             return programs
         images = Table(PAPER_CROPS, batch["image"].shape[1:], mesh)
         targets = Table(PAPER_CROPS // config.photos_per_identity, batch["target"].shape[1:], mesh)
         tables = [jax.ShapeDtypeStruct(table.shape, np.uint16) for table in (images, targets)]
-        indices = _placed(jax.ShapeDtypeStruct((config.batch_size, 3), np.uint32), mesh, DATA_AXIS)
+        indices = placed(jax.ShapeDtypeStruct((config.batch_size, 3), np.uint32), mesh, DATA_AXIS)
         sharing = int(np.gcd(config.photos_per_identity, config.batch_size // mesh.size))
         gather = gather_program(images, targets, sharing).trace(
-            *_placed(tables, mesh, None, DATA_AXIS), indices
+            *placed(tables, mesh, None, DATA_AXIS), indices
         )
         return {"batch gather": (gather, 1)} | programs
 
     def _extraction(self, method: Method) -> Programs:
         host, batches = self._host, -(-self.photos // self.mesh.size)
         programs = trace_extraction(method, host, self.shape)
-        finished = _placed(programs["post-processing"][0].out_info, host, DATA_AXIS)
+        finished = placed(programs["post-processing"][0].out_info, host, DATA_AXIS)
         shelf = jax.tree.map(lambda a: a.update(shape=(batches * a.shape[0], *a.shape[1:])), finished)
-        slot = _placed(jax.ShapeDtypeStruct((), np.int32), host)
+        slot = placed(jax.ShapeDtypeStruct((), np.int32), host)
         programs["shelving"] = shelving_program(host).trace(shelf, finished, slot), 1
         return {name: (traced, times * batches) for name, (traced, times) in programs.items()}
 
@@ -108,18 +107,14 @@ class Workload:
         rows = jax.ShapeDtypeStruct((DEVICE_TILE, words + -words % host.size), np.uint32)
         return {
             "Hamming tile": (
-                sharded(hamming_tile, host).trace(*_placed([rows] * 2, host, None, DATA_AXIS)),
+                sharded(hamming_tile, host).trace(*placed([rows] * 2, host, None, DATA_AXIS)),
                 1,
             )
         }
 
 
-def _placed(tree: Any, mesh: Mesh, *spec: str | None) -> Any:
-    sharding = NamedSharding(mesh, P(*spec))
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
-
-
-def _batch_shapes(config: ConfigDict, channels: int) -> dict[str, jax.ShapeDtypeStruct]:
+def _sample(config: ConfigDict, channels: int) -> HostBatch:
+    """One row of a batch, without a data set to read it from."""
     if config.source == "simulator":
         sample = SimulatorSource(config, channels).batch(0, 0, 1)
     else:
@@ -129,5 +124,4 @@ def _batch_shapes(config: ConfigDict, channels: int) -> dict[str, jax.ShapeDtype
             "target": np.empty(size, np.float32 if noisy else np.float16),
             "identity": np.empty(1, np.int32),
         }
-    sample["number"] = np.empty(1, np.uint32)
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((config.batch_size, *a.shape[1:]), a.dtype), sample)
+    return sample | {"number": np.empty(1, np.uint32)}

@@ -210,12 +210,12 @@ def wavelet(sizes: Sizes) -> Iterator[Outcome]:
 def postprocessing(sizes: Sizes) -> Iterator[Outcome]:
     runner, (height, width) = Extractor("wavelet").runner, sizes.photo
     pattern = np.cos(np.add.outer(np.arange(height) * np.pi / 4, np.arange(width) * np.pi / 8))
-    planes = (np.random.default_rng(0).normal(size=(3, height, width)) + pattern / 4).astype("f4")
+    fingerprints = (np.random.default_rng(0).normal(size=(3, height, width)) + pattern / 4).astype("f4")
     order = np.arange(runner.mesh.size) % 3
-    rows = [(row, None) for row in rows_of(_sharded(planes, order, runner.mesh), len(order))]
+    rows = [(row, None) for row in rows_of(_sharded(fingerprints, order, runner.mesh), len(order))]
     for name, estimates_k in (("Wiener", False), ("notch", True)):
         run = partial(runner.finish, rows, Finishing(True, estimates_k))
-        expected = np.stack([references.postprocess(plane, estimates_k) for plane in planes])
+        expected = np.stack([references.postprocess(one, estimates_k) for one in fingerprints])
         error = _error([fetched(row) for row in rows_of(run().values, len(order))], expected[order])
         speed = _rate(len(order) * height * width / 1e6, "Mpixel", _seconds(run, sizes))
         yield Outcome(f"post-processing, {name}", error, FILTER_TOLERANCE, speed)
@@ -246,15 +246,16 @@ def storages(sizes: Sizes) -> Iterator[Outcome]:
 def matrices(sizes: Sizes) -> Iterator[Outcome]:
     """On the devices of all hosts."""
     mesh, rng, count = global_mesh(), np.random.default_rng(0), sizes.fingerprints
-    planes = (rng.normal(size=(31, *sizes.stored)) + rng.normal(0.5, 1, sizes.stored)).astype("f4")
-    order = rng.permutation(count + -count % mesh.size) % len(planes)
-    flat, signs = planes.reshape(len(planes), -1), np.sign(planes.reshape(len(planes), -1), dtype=np.float64)
+    fingerprints = (rng.normal(size=(31, *sizes.stored)) + rng.normal(0.5, 1, sizes.stored)).astype("f4")
+    order = rng.permutation(count + -count % mesh.size) % len(fingerprints)
+    flat = fingerprints.reshape(len(fingerprints), -1)
+    signs = np.sign(flat, dtype=np.float64)
     for storage, exact in (
         ("float32", np.asarray(np.corrcoef(flat))),
         ("bits", signs @ signs.T / signs.shape[1]),
     ):
         gram = Gram(mesh, Similarity(bits=storage == "bits"), (len(order) // mesh.size,))
-        panel = [Part(_sharded(np.stack([encode(plane, storage) for plane in planes]), order, mesh))]
+        panel = [Part(_sharded(np.stack([encode(one, storage) for one in fingerprints]), order, mesh))]
 
         def run(gram: Gram = gram, panel: list[Part] = panel) -> np.ndarray:
             return gram.finish(gram.add(gram.start(), panel, sizes.stored), [np.arange(count)]).matrix

@@ -1,4 +1,4 @@
-"""`necf proof`: a zero-knowledge proof that a photo matches a camera's registered fingerprint."""
+"""`necf proof`: a zero-knowledge proof that a photo matches a camera's enrolled fingerprint."""
 
 import argparse
 from pathlib import Path

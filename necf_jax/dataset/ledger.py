@@ -31,16 +31,12 @@ def write_note(out: Place, camera: Shard) -> None:
 def read_with_notes(out: Place) -> Catalogue | None:
     """The record with the cameras that a stopped run has noted, or None if no camera is done."""
     catalogue = Catalogue.read(out)
-    for note in _named(out, NOTE_NAME.format("*")):
+    for note in out.glob(NOTE_NAME.format("*")):
         with NOTE.reading(note) as fields:
             camera = Shard(**fields)
         if all(camera.name != known.name and camera.shard != known.shard for known in catalogue.cameras):
             catalogue.cameras.append(camera)
     return catalogue if catalogue.cameras else None
-
-
-def _named(out: Place, pattern: str) -> list[Place]:
-    return [*out.glob(pattern)]
 
 
 class Ledger:
@@ -76,7 +72,7 @@ class Ledger:
 
     def _save(self) -> None:
         self.catalogue.write(self.out)
-        for note in _named(self.out, NOTE_NAME.format("*")):
+        for note in [*self.out.glob(NOTE_NAME.format("*"))]:
             note.unlink()
 
     def _close_gaps(self) -> None:
@@ -88,5 +84,5 @@ class Ledger:
                 shard_path(self.out, camera.shard).replace(shard_path(self.out, cameras[index].shard))
                 self.catalogue.write(self.out)
         current = {shard_path(self.out, camera.shard) for camera in cameras}
-        for stale in set(_named(self.out, shard_path(self.out, 0).name[:-5] + "[0-9]" * 5)) - current:
+        for stale in {*self.out.glob(shard_path(self.out, 0).name[:-5] + "[0-9]" * 5)} - current:
             stale.unlink()

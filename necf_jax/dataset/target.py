@@ -9,10 +9,10 @@ import numpy as np
 
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.runner import Sums, fetched
+from necf_jax.ops.images import PHASES
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.photo import Photo
 
-PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))
 HALF_MAX = float(np.finfo(np.float16).max)
 MOSAIC_CONTRAST = 0.02  # Between the four phases' means, of their mean. A monochrome sensor has far less.
 

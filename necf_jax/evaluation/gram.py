@@ -25,7 +25,7 @@ from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.pairwise import TERMS_PER_SUM, dot_tile
 from necf_jax.ops.placement import by_feature
 from necf_jax.ops.streaming import BLANK_ENERGY
-from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.devices import DATA_AXIS, placed
 
 # On each device. CPU devices share a little memory. Thinner bands of bits cost a TPU far more cycles.
 BAND_BYTES, CPU_BAND_BYTES = 64 << 20, 32 << 20
@@ -226,7 +226,7 @@ def trace_matrix(
     start, add, finish = _programs(gram)
     one = jax.eval_shape(partial(encode, storage=storage), jax.ShapeDtypeStruct(shape, np.float32))
     values = jax.ShapeDtypeStruct((mesh.size * gram.slots[0], *one.shape), one.dtype, sharding=by_row(mesh))
-    sums = jax.tree.map(lambda like: like.update(sharding=by_row(mesh)), jax.eval_shape(start))
+    sums = placed(jax.eval_shape(start), mesh, DATA_AXIS)
     rows = jax.ShapeDtypeStruct((count,), np.int32, sharding=NamedSharding(mesh, P()))
     return {
         "products": (add.trace(sums, [Part(values)], shape), 1),

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from necf_jax.evaluation.pairs import Pairs
+from necf_jax.ops.overlay import robust_deviation
 
 LINKED = 4.0  # Deviations by which a photo must match a group to be of it.
 LEAST_SHARE = 0.2  # Of the typical member's match. Less may be only what the cameras of a model share.
@@ -28,8 +29,7 @@ def impostor_level(pairs: Pairs, pixels: int) -> tuple[float, float]:
     """The median and the deviation of unrelated photos' scores, from a sample of them."""
     sides = (side[:: -(-len(side) // NULL_SAMPLES)] for side in (pairs.references, pairs.queries))
     scores = np.concatenate([found.impostor for found in pairs.between(*sides)])
-    median = float(np.median(scores)) if len(scores) else 0.0
-    spread = 1.4826 * float(np.median(np.abs(scores - median))) if len(scores) else 0.0
+    median, spread = (float(np.median(scores)), robust_deviation(scores)) if len(scores) else (0.0, 0.0)
     return median, max(spread, 1 / math.sqrt(pixels))
 
 

@@ -19,7 +19,7 @@ from necf_jax.extraction.batches import by_row
 from necf_jax.extraction.folder import FingerprintFolder, Sample
 from necf_jax.extraction.folder_array import StoredArray
 from necf_jax.extraction.resident import ResidentFolder
-from necf_jax.ops.blocks import CELL, BlockFilter, normalised_sums
+from necf_jax.ops.blocks import CELL, BlockFilter, normalised_sums, whole_blocks
 from necf_jax.ops.pairwise import spans
 from necf_jax.photos.photo import crop_start
 from necf_jax.runtime.devices import free_memory, global_mesh
@@ -73,7 +73,7 @@ def _in_memory(
     panel, rows, weights, blocks = [], [], [], similarity.blocks
     for folder, samples in parts:
         assert isinstance(folder, ResidentFolder)
-        held, shape = folder.shelf.of_all_hosts(), _whole_blocks(folder.shelf.shape, blocks)
+        held, shape = folder.shelf.of_all_hosts(), whole_blocks(folder.shelf.shape, blocks)
         rows.append(np.array([folder.rows[sample.fingerprint] for sample in samples]))
         if blocks:
             everywhere = jax.jit(blocks.weights, out_shardings=NamedSharding(mesh, P()))(held.cells)
@@ -133,14 +133,7 @@ def _common_shape(
         )
     else:
         height = width = similarity.crop
-    return _whole_blocks((height, width), similarity.blocks)
-
-
-def _whole_blocks(shape: tuple[int, ...], blocks: BlockFilter | None) -> tuple[int, int]:
-    if blocks is None:
-        return shape[0], shape[1]
-    down, across = blocks.grid(shape)
-    return down * blocks.block, across * blocks.block
+    return whole_blocks((height, width), similarity.blocks)
 
 
 def _regions(

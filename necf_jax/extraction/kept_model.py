@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.log import get_logger
-from necf_jax.model_names import shipped
+from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.photos.entries import is_path
 from necf_jax.storage import Place, StrPath, as_place
 
@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
 logger = get_logger(__name__)
-
-MODEL_FILE = "model.safetensors"
 
 
 def keep_model(extractor: Extractor, folder: Place) -> None:

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float16, Float32, Real, UInt32
 
 from necf_jax import ops
@@ -22,16 +21,17 @@ from necf_jax.extraction.batches import Tree, by_row, program
 from necf_jax.extraction.folder_array import checksum, encode
 from necf_jax.extraction.methods import Method
 from necf_jax.extraction.tiling import TileWindow, windows
-from necf_jax.ops.blocks import CELL, BlockFilter
+from necf_jax.ops.blocks import CELL, BlockFilter, whole_blocks
 from necf_jax.ops.images import fit_images
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, is_blank
+from necf_jax.runtime.devices import DATA_AXIS, placed
 
 TILE_SHAPE = (1024, 2048)
 ACCELERATOR_TILE_SHAPE = (2048, 2048)
 
 Pixels = Real[Array, "1 h w *channels"]
-Plane = Float32[Array, "1 h w"]
+Grey = Float32[Array, "1 h w"]
 
 
 class Levels(NamedTuple):
@@ -81,10 +81,7 @@ class Finishing:
 
     def shape(self, whole: tuple[int, ...]) -> tuple[int, int]:
         """In pixels, of what is kept of an estimate."""
-        if not self.blocks or self.storage == "bits":
-            return whole[-2], whole[-1]
-        down, across = self.blocks.grid(whole)
-        return down * self.blocks.block, across * self.blocks.block
+        return whole_blocks(whole, None if self.storage == "bits" else self.blocks)
 
 
 class Finished(NamedTuple):
@@ -103,7 +100,7 @@ def _normalised(pixels: Pixels, levels: Levels) -> Float32[Array, "1 h w c"]:
     return (pixels.reshape(1, height, width, -1).astype(jnp.float32) - black) / (levels.white[0] - black)
 
 
-def _grey(pixels: Pixels, levels: Levels) -> Plane:
+def _grey(pixels: Pixels, levels: Levels) -> Grey:
     return fit_images(_normalised(pixels, levels), 1, 1)[..., 0]
 
 
@@ -119,14 +116,14 @@ def residual(
     levels: Levels,
     *,
     variables: Tree,
-) -> Plane:
+) -> Grey:
     images = _normalised(pixels, levels)
     found = function(variables, fit_images(images, channels or images.shape[-1], multiple))
     # A network's padding marks the border of a blank photo, by which two of them would match.
     return jnp.where(levels.blank[0], 0, found[:, : pixels.shape[1], : pixels.shape[2]])
 
 
-def stitch(tiling: Tiling, tiles: list[Plane]) -> Plane:
+def stitch(tiling: Tiling, tiles: list[Grey]) -> Grey:
     bands = groupby(zip(tiling.windows, tiles, strict=True), key=lambda pair: pair[0].target[0])
     return jnp.block([[tile[:, *window.keep] for window, tile in band] for _, band in bands])
 
@@ -135,7 +132,7 @@ def luminance(pixels: Pixels, levels: Levels) -> Float16[Array, "1 2 rows column
     return ops.cell_luminance(_grey(pixels, levels))
 
 
-def finish(finishing: Finishing, values: Plane, cells: Array | None) -> Finished:
+def finish(finishing: Finishing, values: Grey, cells: Array | None) -> Finished:
     """Without `cells` the fingerprint is not to be stored, and gets no checksum."""
     if finishing.postprocess:
         values = ops.postprocess(values, estimates_k=finishing.estimates_k)
@@ -149,7 +146,7 @@ def finish(finishing: Finishing, values: Plane, cells: Array | None) -> Finished
     return Finished(stored[None], finite, empty, cells, checksum(stored)[None])
 
 
-def evidence_of(estimates_k: bool, found: Plane, pixels: Pixels, levels: Levels) -> Evidence:
+def evidence_of(estimates_k: bool, found: Grey, pixels: Pixels, levels: Levels) -> Evidence:
     return ops.evidence(found, _grey(pixels, levels), white=1, estimates_k=estimates_k)
 
 
@@ -163,19 +160,16 @@ def trace_extraction(
     """The programs that store a batch of photos of this shape, each with how often it runs for the batch."""
     traced: dict[str, tuple[jax.stages.Traced, int]] = {}
 
-    def placed(tree: Tree, sharding: NamedSharding) -> Tree:
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
-
     def batch(size: tuple[int, ...], kind: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((mesh.size, *size), kind, sharding=by_row(mesh))
 
     def step(name: str, jitted: Any, *batches: Tree, times: int = 1, **shared: Tree) -> Tree:
         traced[name] = jitted.trace(batch((), bool), *batches, **shared), times
-        return placed(traced[name][0].out_info, by_row(mesh))
+        return placed(traced[name][0].out_info, mesh, DATA_AXIS)
 
     pixels = batch(shape, dtype)
     levels = Levels(batch((2, 2), np.float32), batch((), np.float32), batch((), bool))
-    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, NamedSharding(mesh, P()))
+    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, mesh)
     count = len(tiling.windows)
     tile = step("cutting", program(mesh, cut, tiling), pixels)[0] if count > 1 else pixels
     found = step("residual", residual_program(method, mesh), tile, levels, times=count, variables=variables)

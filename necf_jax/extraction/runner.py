@@ -46,7 +46,7 @@ class Sums(NamedTuple):
         """To go on from evidence on the host, if there is any."""
         if earlier is None or not np.ndim(earlier.numerator):
             return None
-        return cls(jax.tree.map(lambda plane: plane[None], earlier), None, np.zeros((), np.float32))
+        return cls(jax.tree.map(lambda total: total[None], earlier), None, np.zeros((), np.float32))
 
 
 @dataclass(frozen=True)

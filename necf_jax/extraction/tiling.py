@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from itertools import product
 
-# TileWindow lengths are rounded up to this, so that photos of similar sizes share a compiled program.
+# Window lengths are rounded up to this, so that photos of similar sizes share a compiled program.
 _GRAIN = 32
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery.placements import Shape
-from necf_jax.gallery.resampling import Plane, band_shape, cosines, extent_of, from_cosines
+from necf_jax.gallery.resampling import OnSensor, band_shape, cosines, extent_of, from_cosines
 from necf_jax.gallery.store import Camera, Reference
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.devices import free_memory, host_memory
@@ -72,28 +72,28 @@ class Bank:
 
         return self.kept(camera, "fingerprint", load, keep=keep)
 
-    def plane(self, camera: Camera) -> Plane | None:
+    def on_sensor(self, camera: Camera) -> OnSensor | None:
         found = self.fingerprint(camera)
-        return None if found is None else Plane.of(np.asarray(found), camera.sensor, self.settings)
+        return None if found is None else OnSensor.of(np.asarray(found), camera.sensor, self.settings)
 
     def cosines(self, camera: Camera) -> jax.Array | None:
-        """Of the camera's `plane`, in the shape that `band_shape` gives."""
+        """Of the camera's fingerprint `on_sensor`, in the shape that `band_shape` gives."""
 
         def load() -> np.ndarray | None:
             if (stored := self.source.cosines(camera)) is not None:
                 return stored
-            plane = self.plane(camera)
-            return cosines(plane.values, band_shape(plane.values.shape)) if plane else None
+            on_sensor = self.on_sensor(camera)
+            return cosines(on_sensor.values, band_shape(on_sensor.values.shape)) if on_sensor else None
 
         return self.kept(camera, "cosines", load)
 
     def spectrum(self, camera: Camera, shape: Shape, canvas: Shape) -> jax.Array | None:
-        """Of the camera's `plane` at the size `shape`: its own, or no larger than its `cosines`."""
+        """The spectrum of the camera's fingerprint, whole or shrunk to `shape` from its `cosines`."""
 
         def load() -> jax.Array | None:
             if shape == extent_of(camera.sensor, self.settings)[2:]:
-                plane = self.plane(camera)
-                values = plane.values if plane else None
+                on_sensor = self.on_sensor(camera)
+                values = on_sensor.values if on_sensor else None
             else:
                 band = self.cosines(camera)
                 values = None if band is None else from_cosines(np.asarray(band), shape)

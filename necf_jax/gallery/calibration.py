@@ -86,7 +86,7 @@ def impostor_scores(
             found = filter(
                 None, (comparison_for(query, search.bank, camera, way, search.blocks) for way in ways)
             )
-            if best := max(found, key=lambda one: one.peak.deviate, default=None):
+            if best := max(found, key=lambda one: one.peak.z_score, default=None):
                 yield Impostor(str(entry.path), model, best)
 
 
@@ -107,10 +107,10 @@ def record(scores: Sequence[Impostor], overall: Calibration) -> dict[str, Any]:
 def _allowance(camera: Camera, scores: Sequence[Impostor], overall: float) -> Allowance | None:
     """Photos from other models can show that a camera shares a pattern, but not that it shares none."""
     pixels = scores[0].comparison.pixels
-    units = [one.comparison.peak.deviate for one in scores if same_model(one.model, camera.model)]
-    every = [one.comparison.peak.deviate for one in scores]
+    units = [one.comparison.peak.z_score for one in scores if same_model(one.model, camera.model)]
+    every = [one.comparison.peak.z_score for one in scores]
     is_known = camera.model and any(one.model for one in scores)
-    bounds = [bound_from(deviates, pixels) for deviates in (units, every) if deviates]
+    bounds = [bound_from(z_scores, pixels) for z_scores in (units, every) if z_scores]
     if sharing := [bound.shared for bound in bounds if bound.basis == "shared pattern"]:
         return Allowance(max(*sharing, STRICT if is_known else overall), "shared pattern")
     if not is_known:
@@ -127,13 +127,13 @@ def fit(scores: Sequence[Impostor]) -> Calibration:
             f"The photos give {len(scores)} comparisons with other cameras of their size, and calibration "
             f"needs {LEAST_COMPARISONS}. Add photos, above all from cameras of the enrolled models."
         )
-    deviates, pixels = np.array([(one.peak.deviate, one.pixels) for *_, one in scores]).T
+    z_scores, pixels = np.array([(one.peak.z_score, one.pixels) for *_, one in scores]).T
     ranks = np.arange(1, int(len(scores) * TAIL_SHARE) + 1)
     expected = -ndtri(ranks / (len(scores) + 1))
     low, high = 0.0, 1.0
     for _ in range(40):
         shared = (low + high) / 2
-        highest = np.sort(deviates / np.sqrt(1 + pixels * shared**2))[-ranks]
+        highest = np.sort(z_scores / np.sqrt(1 + pixels * shared**2))[-ranks]
         low, high = (low, shared) if np.all(highest <= expected) else (shared, high)
-    path, _, worst = max(scores, key=lambda score: score.comparison.peak.deviate)
+    path, _, worst = max(scores, key=lambda score: score.comparison.peak.z_score)
     return Calibration(round(high, 9), len(scores), worst.peak.pce, (path, worst.camera.name))

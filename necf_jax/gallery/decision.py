@@ -41,16 +41,16 @@ class Rule:
 
     def log_chance(self, comparison: Comparison) -> float:
         """The log of the lowest false-accept rate at which this would be a match. It may be above 0."""
-        tail = log_ndtr(-comparison.peak.deviate / self.spread(comparison))
+        tail = log_ndtr(-comparison.peak.z_score / self.spread(comparison))
         return float(tail) + math.log(self.cameras * comparison.placement.trials)
 
     def accepts(self, comparison: Comparison) -> bool:
-        return comparison.peak.deviate > math.sqrt(self.threshold(comparison))
+        return comparison.peak.z_score > math.sqrt(self.threshold(comparison))
 
     def threshold(self, comparison: Comparison) -> float:
         """The PCE that this comparison must exceed."""
-        deviate = -ndtri(self.false_accept_rate / (self.cameras * comparison.placement.trials))
-        return float(max(deviate, 0) * self.spread(comparison)) ** 2
+        z_score = -ndtri(self.false_accept_rate / (self.cameras * comparison.placement.trials))
+        return float(max(z_score, 0) * self.spread(comparison)) ** 2
 
     def spread(self, comparison: Comparison) -> float:
         return math.sqrt(1 + comparison.pixels * self.shared(comparison.camera) ** 2)

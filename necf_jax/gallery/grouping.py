@@ -18,7 +18,7 @@ from necf_jax.gallery.placements import Orientation, fitting_turns
 from necf_jax.gallery.query import Query, border_of
 from necf_jax.gallery.sharing import STRICT
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.strength import likeness_from, typical_deviate
+from necf_jax.gallery.strength import likeness_from, typical_z_score
 
 # Roots of the PCE. Chance links two groups about once in 30,000 tries.
 LINKED, DECISIVE = 4.0, 12.0
@@ -74,14 +74,14 @@ def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | 
     groups = _joined(groups, extras, raw=camera.kind == "raw")
     upright = (group for group in groups if any(one.photo.full_shape == camera.sensor for one in group.turns))
     main = groups[0] if enrolled is not None else max(upright, key=lambda x: len(x.turns), default=groups[0])
-    deviates, likeness = _agreement(main, camera)
-    typical = max(float(np.median(list(deviates.values()) or [0])), typical_deviate(camera))
+    z_scores, likeness = _agreement(main, camera)
+    typical = max(float(np.median(list(z_scores.values()) or [0])), typical_z_score(camera))
     is_majority = 2 * (len(main.turns) + len(camera.photos)) > len(photos) + len(camera.photos)
     # A pattern that another camera shares can link its photo, but only weakly.
     least = min(FAR_WEAKER * typical, LINKED * math.sqrt(1 + main.total().size * STRICT**2))
 
     result = Sorting()
-    result.foreign = [one for one, deviate in deviates.items() if typical >= DECISIVE and deviate < least]
+    result.foreign = [one for one, z_score in z_scores.items() if typical >= DECISIVE and z_score < least]
     for group in groups:
         extra = 0 if group.enrolled is not None else max(extras, key=lambda n: _as_stored(group.turned(n)))
         turns = {one: n for one, n in group.turned(extra).items() if one not in result.foreign}
@@ -92,7 +92,7 @@ def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | 
         else:
             result.turns |= turns
             result.apart += turns if group is not main and group.link >= DECISIVE else ()
-    result.confirmed = set(deviates).intersection(result.turns)
+    result.confirmed = set(z_scores).intersection(result.turns)
     if result.turns.keys() != main.turns.keys():
         likeness = _agreement(_Group(result.turns, enrolled), camera)[1]
     result.likeness = likeness
@@ -115,7 +115,7 @@ def _joined(groups: list[_Group], extras: Sequence[int], *, raw: bool) -> list[_
 
     while key := best([0]) or best(extras[1:]):
         a, b, extra = key
-        link = measure(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).deviate
+        link = measure(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).z_score
         estimates[key] = 0
         if link > LINKED:
             sums = {0: a.total() + b.total(extra)}
@@ -135,6 +135,6 @@ def _agreement(group: _Group, camera: Camera) -> tuple[dict[Query, float], tuple
     nccs = {one: float(ops.ncc(x, total - x)) for one, x in own.items()}
     median = sorted(nccs, key=nccs.__getitem__)[(len(nccs) - 1) // 2]
     x = own[median]
-    deviate = measure(x, total - x, raw=camera.kind == "raw", border=border_of(x.shape)).deviate
-    ratio = max(deviate, 0) / nccs[median] if nccs[median] > 0 else 0
-    return {one: ratio * ncc for one, ncc in nccs.items()}, likeness_from(nccs[median], deviate, others)
+    z_score = measure(x, total - x, raw=camera.kind == "raw", border=border_of(x.shape)).z_score
+    ratio = max(z_score, 0) / nccs[median] if nccs[median] > 0 else 0
+    return {one: ratio * ncc for one, ncc in nccs.items()}, likeness_from(nccs[median], z_score, others)

@@ -185,7 +185,7 @@ class Inquiry:
                 basis = self.allowance(one.camera).basis
                 yield (
                     f"it would match {name!r} under the mildest threshold, {mild.threshold(one):.0f}, with "
-                    f"its PCE of {peak.deviate**2:.0f}. It needs {threshold:.0f}, since {WHY_STRICT[basis]}. "
+                    f"its PCE of {peak.z_score**2:.0f}. It needs {threshold:.0f}, since {WHY_STRICT[basis]}. "
                     f"{HOW_TO_FIND_OUT.get(basis, self.ASK_OTHER_UNITS)}"
                 )
 

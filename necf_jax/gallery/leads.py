@@ -44,8 +44,10 @@ def pair_for(
     """
     orientation, box, _ = placement
     if box is not None:
-        plane = bank.plane(camera)
-        pair = plane and Pair(*overlap(np.ascontiguousarray(orientation.apply(query.whole)), box, plane)[:2])
+        on_sensor = bank.on_sensor(camera)
+        pair = on_sensor and Pair(
+            *overlap(np.ascontiguousarray(orientation.apply(query.whole)), box, on_sensor)[:2]
+        )
         return pair if pair and min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
     if blocks is None:
         enrolled = bank.fingerprint(camera)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.overlay import CELL, cell_products, cells_of, colour_of
 
-WINDOW_DEVIATE = 4.5  # A window is as small as lets a typical one show the match by this many deviations.
+WINDOW_Z_SCORE = 4.5  # A window is as small as lets a typical one show the match by this many deviations.
 LEAST_WINDOW = 3  # Cells.
 BLACK = 0.02
 FITS, DOUBTFUL = 3, -1.0
@@ -31,7 +31,7 @@ def local_odds(
     if not used.any():
         return np.zeros(used.shape)
     scale = np.where(used, cells.scale, np.inf)
-    deviates = cells.product / scale * CELL / math.sqrt(colour_of(cells))
+    z_scores = cells.product / scale * CELL / math.sqrt(colour_of(cells))
     usable = used & (level > BLACK) & (level < SATURATED)
     odds = np.zeros(used.shape)
     if not usable.any():
@@ -39,8 +39,8 @@ def local_odds(
     terms, trusted = _terms(light, level, cell_products(photo, photo), usable), usable
     # Each fit leaves out what the last one doubted, so that it cannot explain away a pasted part.
     for _ in range(FITS):
-        weights = np.linalg.lstsq(terms[trusted], deviates[trusted], rcond=None)[0]
-        odds = _windowed_odds(deviates, np.maximum(terms @ weights, 0) * usable)
+        weights = np.linalg.lstsq(terms[trusted], z_scores[trusted], rcond=None)[0]
+        odds = _windowed_odds(z_scores, np.maximum(terms @ weights, 0) * usable)
         trusted = usable & (odds > DOUBTFUL)
         if 2 * trusted.sum() < usable.sum():
             break
@@ -58,11 +58,11 @@ def _terms(light: np.ndarray, level: np.ndarray, energy: np.ndarray, usable: np.
     return np.stack(terms, -1).astype(float)
 
 
-def _windowed_odds(deviates: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _windowed_odds(z_scores: np.ndarray, expected: np.ndarray) -> np.ndarray:
     typical = max(float(np.sqrt(np.square(expected).mean())), 1e-6)
-    side = float(np.clip(WINDOW_DEVIATE / typical, LEAST_WINDOW, max(expected.shape)))
+    side = float(np.clip(WINDOW_Z_SCORE / typical, LEAST_WINDOW, max(expected.shape)))
     # A Gaussian window of this width averages as many cells as a square of that side.
     sigma = side / math.sqrt(4 * math.pi)
     return np.asarray(
-        side**2 * ndimage.gaussian_filter(expected * (deviates - expected / 2), sigma, truncate=3)
+        side**2 * ndimage.gaussian_filter(expected * (z_scores - expected / 2), sigma, truncate=3)
     )

@@ -20,7 +20,7 @@ BROAD_BELOW, RAW_BROAD_BELOW = 0.1, 0.36
 
 
 def signed_root(pce: float) -> float:
-    """Standard normal for unrelated fingerprints."""
+    """The z-score of a PCE, which is standard normal for unrelated fingerprints."""
     return math.copysign(math.sqrt(abs(pce)), pce)
 
 
@@ -35,8 +35,8 @@ class Peak:
     """Of what rises above the peak's four neighbours, if the peak is as broad as a shared scene's."""
 
     @property
-    def deviate(self) -> float:
-        """The signed root of the PCE that counts."""
+    def z_score(self) -> float:
+        """Of the lowest of the three PCEs, which is the one that counts."""
         return signed_root(min(x for x in (self.pce, self.spread_pce, self.sharp_pce) if x is not None))
 
     @property

@@ -41,15 +41,15 @@ class Pictures(NamedTuple):
 def pictures_of(inquiry: Inquiry, one: Comparison) -> Pictures | None:
     """None if the camera has gone. Block weights are left out, so that the whole frame shows."""
     query, bank, (orientation, box, _) = inquiry.query, inquiry.search.bank, one.placement
-    pair, plane = pair_for(query, bank, one.camera, one.placement, None), bank.plane(one.camera)
-    if pair is None or plane is None:
+    pair, on_sensor = pair_for(query, bank, one.camera, one.placement, None), bank.on_sensor(one.camera)
+    if pair is None or on_sensor is None:
         return None
     a, b = pair
     if box is None:
         light, border = grey(used_part(query.photo, query.settings, orientation)), border_of(a.shape)
         a = np.pad(a[border:-border, border:-border], border)
     else:
-        light = overlap(np.ascontiguousarray(grey(oriented(query.photo, orientation))), box, plane)[0]
+        light = overlap(np.ascontiguousarray(grey(oriented(query.photo, orientation))), box, on_sensor)[0]
     marked = np.zeros([length // CELL for length in a.shape], bool)
     if inquiry.has_overlay(one):
         marked = overlay_of(a, b)
@@ -58,18 +58,18 @@ def pictures_of(inquiry: Inquiry, one: Comparison) -> Pictures | None:
     odds = local_odds(a, b, light, marked) * (one in inquiry.matches)
     shown = light.clip(0) ** (1 / 2.2) if query.photo.kind == "raw" else light
     stretch = 2 if query.settings.half and box is None else 1
-    deviates = _shifted_deviates(a, b)
+    z_scores = _shifted_z_scores(a, b)
     with rc_context(STYLE):
         return Pictures(
             _patch(a),
             _patch(b),
-            _peak_chart(deviates),
-            _score_chart(deviates, _impostors(inquiry, one), one.peak.deviate, inquiry.rule.threshold(one)),
+            _peak_chart(z_scores),
+            _score_chart(z_scores, _impostors(inquiry, one), one.peak.z_score, inquiry.rule.threshold(one)),
             _map(shown, odds, marked, orientation, stretch),
         )
 
 
-def _shifted_deviates(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _shifted_z_scores(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The root of the PCE at every circular shift. No shift is at the centre."""
     spectra = [fft.rfft2(x - x.mean(), workers=core_count()) for x in (a, b)]
     correlation = fft.fftshift(fft.irfft2(spectra[0] * spectra[1].conj(), a.shape, workers=core_count()))
@@ -94,7 +94,7 @@ def _impostors(inquiry: Inquiry, one: Comparison) -> list[float]:
     found = prefetch(
         lambda x: comparison_for(inquiry.query, search.bank, x, one.placement, search.blocks), more
     )
-    return [other.peak.deviate for other in (*scored.values(), *found) if other and other is not one]
+    return [other.peak.z_score for other in (*scored.values(), *found) if other and other is not one]
 
 
 def _patch(fingerprint: np.ndarray) -> str:
@@ -102,8 +102,8 @@ def _patch(fingerprint: np.ndarray) -> str:
     return image_address(0.5 + patch / (5 * patch.std() + 1e-30))
 
 
-def _peak_chart(deviates: np.ndarray) -> str:
-    near = deviates[_centre(deviates.shape, SHIFTS_SHOWN)]
+def _peak_chart(z_scores: np.ndarray) -> str:
+    near = z_scores[_centre(z_scores.shape, SHIFTS_SHOWN)]
     down, across = np.indices(near.shape) - len(near) // 2
     axes: Any = new_axes(5.2, 3.6, projection="3d")
     highest = max(float(near.max()), LINEAR_UP_TO)
@@ -115,8 +115,8 @@ def _peak_chart(deviates: np.ndarray) -> str:
     return chart_address(axes)
 
 
-def _score_chart(deviates: np.ndarray, impostors: Sequence[float], own: float, threshold: float) -> str:
-    shifted, needed, step = _off_peak(deviates), math.sqrt(threshold), 0.25
+def _score_chart(z_scores: np.ndarray, impostors: Sequence[float], own: float, threshold: float) -> str:
+    shifted, needed, step = _off_peak(z_scores), math.sqrt(threshold), 0.25
     edges = np.arange(-LINEAR_UP_TO, LINEAR_UP_TO + step, step)
     axes = new_axes(5.2, 3.6)
     axes.stairs(np.histogram(shifted, edges)[0], edges, fill=True, color=GREY, label="Wrong shifts")

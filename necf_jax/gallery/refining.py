@@ -7,18 +7,18 @@ from scipy import fft
 
 from necf_jax.gallery.bank import clipped
 from necf_jax.gallery.placements import LEAST_OVERLAP, Box, Shape, offsets
-from necf_jax.gallery.resampling import Plane, overlap, resampled, scaled
+from necf_jax.gallery.resampling import OnSensor, overlap, resampled, scaled
 from necf_jax.runtime.threads import core_count
 
 ROUNDS, SETTLED = 4, 0.1
 
 
-def refined_crop(photo: np.ndarray, box: Box, plane: Plane, sensor: Shape, reach: int) -> Box:
+def refined_crop(photo: np.ndarray, box: Box, on_sensor: OnSensor, sensor: Shape, reach: int) -> Box:
     """The best offset within `reach` pixels of the box's. `photo` is upright."""
     corner = np.rint(box[:2]).astype(int)
     if reach:
         wider = Box(*(corner - reach), *np.add(photo.shape, 2 * reach))
-        a, b, _ = overlap(np.pad(clipped(photo), reach), wider, plane)
+        a, b, _ = overlap(np.pad(clipped(photo), reach), wider, on_sensor)
         if a.size:
             canvas = [fft.next_fast_len(length + reach, True) for length in a.shape]
             spectra = [fft.rfft2(x, canvas, workers=core_count()) for x in (a, clipped(b))]
@@ -32,14 +32,14 @@ def refined_crop(photo: np.ndarray, box: Box, plane: Plane, sensor: Shape, reach
     return Box(top, left, *photo.shape)
 
 
-def refined_zoom(photo: np.ndarray, box: Box, plane: Plane, sensor: Shape, factor: float) -> Box:
+def refined_zoom(photo: np.ndarray, box: Box, on_sensor: OnSensor, sensor: Shape, factor: float) -> Box:
     """Each edge moved to where it fits best, on grids from `factor` of the sensor's up to the photo's own."""
     finest = min(photo.shape[0] / box.height, 1)
     doublings = max(math.ceil(math.log2(finest / factor)), 0)
     for share in 0.5 ** np.arange(doublings, -1, -1):
         small = clipped(resampled(photo, scaled(box[2:], finest * share)))
         for _ in range(ROUNDS):
-            box, moved = _adjusted(small, box, plane)
+            box, moved = _adjusted(small, box, on_sensor)
             if moved < SETTLED:
                 break
     top, left = np.clip(np.rint(box[:2]), 0, np.subtract(sensor, 1))
@@ -47,9 +47,9 @@ def refined_zoom(photo: np.ndarray, box: Box, plane: Plane, sensor: Shape, facto
     return Box(int(top), int(left), int(bottom - top), int(right - left))
 
 
-def _adjusted(photo: np.ndarray, box: Box, plane: Plane) -> tuple[Box, float]:
+def _adjusted(photo: np.ndarray, box: Box, on_sensor: OnSensor) -> tuple[Box, float]:
     """Along each side, the shifts of the photo's two halves tell how to move and stretch it."""
-    a, b, where = overlap(photo, box, plane)
+    a, b, where = overlap(photo, box, on_sensor)
     if min(a.shape) < LEAST_OVERLAP // 2:
         return box, 0
     edges, moved = list(box), 0.0

@@ -16,7 +16,7 @@ BAND = 2048
 """How many of a fingerprint's lowest frequencies, along its longer side, a coarse search may use."""
 
 
-class Plane(NamedTuple):
+class OnSensor(NamedTuple):
     """An enrolled fingerprint where it lies on the sensor."""
 
     values: np.ndarray
@@ -24,7 +24,7 @@ class Plane(NamedTuple):
     corner: Shape
 
     @classmethod
-    def of(cls, fingerprint: np.ndarray, sensor: Shape, settings: Settings) -> "Plane":
+    def of(cls, fingerprint: np.ndarray, sensor: Shape, settings: Settings) -> "OnSensor":
         """A central crop begins on an even pixel, so zeros are added to make it truly central."""
         corner, size = window_of(sensor, settings)
         shape = extent_of(sensor, settings)[2:]
@@ -37,7 +37,7 @@ class Plane(NamedTuple):
 
 
 def extent_of(sensor: Shape, settings: Settings) -> Box:
-    """What a `Plane` covers."""
+    """What an `OnSensor` covers."""
     top, left = window_of(sensor, settings)[0]
     return Box(top, left, sensor[0] - 2 * top, sensor[1] - 2 * left)
 
@@ -83,12 +83,14 @@ def resampled(x: np.ndarray, shape: Shape, box: Box | None = None) -> np.ndarray
     return np.asarray(Image.fromarray(x).resize(shape[::-1], Image.Resampling.LANCZOS, edges))
 
 
-def overlap(photo: np.ndarray, box: Box, plane: Plane) -> tuple[np.ndarray, np.ndarray, tuple[slice, slice]]:
+def overlap(
+    photo: np.ndarray, box: Box, on_sensor: OnSensor
+) -> tuple[np.ndarray, np.ndarray, tuple[slice, slice]]:
     """What the two fingerprints have in common, on the coarser grid, and where in `photo` that is.
 
     `photo` is upright, and covers `box`.
     """
-    origin, size = np.subtract(box[:2], plane.corner), np.array(plane.values.shape)
+    origin, size = np.subtract(box[:2], on_sensor.corner), np.array(on_sensor.values.shape)
     if math.prod(photo.shape) > 1.01 * box.height * box.width:
         photo = resampled(photo, scaled(box[2:], 1))
     step = np.divide(box[2:], photo.shape)
@@ -98,6 +100,6 @@ def overlap(photo: np.ndarray, box: Box, plane: Plane) -> tuple[np.ndarray, np.n
     part, first = photo[where], origin + start * step
     if not part.size or (np.all(step == 1) and np.all(first % 1 == 0)):
         top, left = first.astype(int)
-        return part, plane.values[top : top + part.shape[0], left : left + part.shape[1]], where
+        return part, on_sensor.values[top : top + part.shape[0], left : left + part.shape[1]], where
     under = Box(*np.maximum(first, 0), *np.minimum((stop - start) * step, size - np.maximum(first, 0)))
-    return part, resampled(plane.values, (part.shape[0], part.shape[1]), under), where
+    return part, resampled(on_sensor.values, (part.shape[0], part.shape[1]), under), where

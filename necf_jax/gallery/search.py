@@ -146,14 +146,16 @@ class Search:
 
     def _refined(self, query: Query, sweeps: dict[tuple[int, int], Sweep], lead: Lead) -> Lead:
         sensor, (orientation, box, _) = lead.camera.sensor, lead.placement
-        sweep, plane = sweeps[sensor], self.bank.plane(lead.camera)
-        if plane is None or box is None:
+        sweep, on_sensor = sweeps[sensor], self.bank.on_sensor(lead.camera)
+        if on_sensor is None or box is None:
             return lead
         photo = np.ascontiguousarray(orientation.apply(query.whole))
         if sweep.zoomed:
-            box = refined_zoom(photo, box, plane, sensor, sweep.factor)
+            box = refined_zoom(photo, box, on_sensor, sensor, sweep.factor)
         else:
-            box = refined_crop(photo, box, plane, sensor, math.ceil(2 / sweep.factor) * (sweep.factor < 1))
+            box = refined_crop(
+                photo, box, on_sensor, sensor, math.ceil(2 / sweep.factor) * (sweep.factor < 1)
+            )
         return lead._replace(placement=lead.placement._replace(box=box))
 
 

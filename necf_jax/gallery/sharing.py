@@ -13,7 +13,7 @@ from necf_jax.gallery.peak import measure
 from necf_jax.gallery.placements import AS_STORED, ORIENTATIONS
 from necf_jax.gallery.query import border_of
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.strength import typical_deviate
+from necf_jax.gallery.strength import typical_z_score
 from necf_jax.ops import ncc
 from necf_jax.runtime.threads import core_count
 
@@ -43,14 +43,14 @@ class Allowance(NamedTuple):
     basis: Basis
 
 
-def bound_from(deviates: Sequence[float], pixels: float) -> Allowance:
+def bound_from(z_scores: Sequence[float], pixels: float) -> Allowance:
     """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
 
     Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
     a pattern. Half of either, as a deviation, raises a threshold by more than the pattern raises a score.
     """
-    count, highest = len(deviates), max(deviates)
-    mean = max(sum(deviates) / count, 0)
+    count, highest = len(z_scores), max(z_scores)
+    mean = max(sum(z_scores) / count, 0)
     excess = max(mean + 2 / math.sqrt(count), highest - math.sqrt(2 * math.log(count)))
     shared = max(excess / 2 / math.sqrt(pixels), CLEAN)
     if max(highest, mean * math.sqrt(count)) > BEYOND_CHANCE:
@@ -120,17 +120,17 @@ class Sharing:
             and (sorted(other.sensor), other.kind) == (sorted(camera.sensor), camera.kind)
             and other.name != camera.name
         ]
-        units = sorted(units, key=lambda other: -typical_deviate(other))[:MOST_UNITS]
+        units = sorted(units, key=lambda other: -typical_z_score(other))[:MOST_UNITS]
         scores = {other: score for other in units if (score := self._score(camera, other))}
         if not scores:
             return []
         pixels = min(size for _, size in scores.values())
-        found = bound_from([deviate for deviate, _ in scores.values()], pixels)
+        found = bound_from([z_score for z_score, _ in scores.values()], pixels)
         if found.basis == "shared pattern":
             return [found._replace(shared=max(found.shared, STRICT))]
         # A unit whose photos do not even match each other would not show a shared pattern either.
         telling = [
-            deviate for other, (deviate, _) in scores.items() if typical_deviate(other) > BEYOND_CHANCE
+            z_score for other, (z_score, _) in scores.items() if typical_z_score(other) > BEYOND_CHANCE
         ]
         return [bound_from(telling, pixels)] if telling else []
 
@@ -149,7 +149,7 @@ class Sharing:
             best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
             a = np.ascontiguousarray(best.apply(a))
             peak = measure(a, b, raw=camera.kind == "raw", border=border_of(a.shape))
-            self._between[key] = peak.deviate, a.size
+            self._between[key] = peak.z_score, a.size
         return self._between[key]
 
 

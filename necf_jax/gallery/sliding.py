@@ -159,8 +159,8 @@ class Sweep:
                         best[lead.camera] = lead
         return list(best.values())
 
-    def _lead(self, camera: Camera, batch: list[Trial], deviates: np.ndarray, shifts: np.ndarray) -> Lead:
-        best = int(deviates[: len(batch)].argmax())
+    def _lead(self, camera: Camera, batch: list[Trial], z_scores: np.ndarray, shifts: np.ndarray) -> Lead:
+        best = int(z_scores[: len(batch)].argmax())
         orientation, shape = batch[best]
         corner = [
             min(starts[0] + (int(shift) - starts[0]) % length, starts[-1])
@@ -169,7 +169,7 @@ class Sweep:
         size = np.multiply(shape, self.steps) if self.zoomed else orientation.shape(self.photo)
         box = Box(*map(float, (*(self.steps * corner + self.extent[:2]), *size)))
         return Lead(
-            float(deviates[best]), camera, Placement(orientation, box, self.orientations[orientation])
+            float(z_scores[best]), camera, Placement(orientation, box, self.orientations[orientation])
         )
 
 

@@ -25,6 +25,7 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Settings, recipe_of
+from necf_jax.extraction.folder_array import encode
 from necf_jax.ops.bits import pack_signs, unpack_signs
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Kind, half_rows
@@ -112,10 +113,6 @@ class Reference:
     """To store with a large fingerprint, whose transform would otherwise delay every first search."""
     traits: Mapping[str, Traits] = field(default_factory=dict)
     """Of its photos, by digest, to store with the sums. They tell a later copy of one."""
-
-
-def _narrowed(values: np.ndarray) -> np.ndarray:
-    return (values / np.abs(values).max() * 1024).astype(np.float16)
 
 
 def _widened(values: np.ndarray) -> np.ndarray:
@@ -251,9 +248,9 @@ class Store:
             self._save_sums(reference, *sums)
         arrays = {"signs": pack_signs(fingerprint.ravel())}
         if not self.recipe["bits"]:
-            arrays["fingerprint"] = _narrowed(fingerprint)
+            arrays["fingerprint"] = encode(fingerprint, "float16")
             if reference.cosines is not None:
-                arrays["cosines"] = _narrowed(reference.cosines)
+                arrays["cosines"] = encode(reference.cosines, "float16")
         if reference.luminance is not None:
             arrays["luminance"] = reference.luminance
         fields = {**asdict(camera), "shape": fingerprint.shape, "recipe": self._mark}

@@ -33,29 +33,29 @@ def gain(ncc: float, photos: int) -> float:
     return math.sqrt(photos / (1 + (photos - 1) * ncc))
 
 
-def likeness_from(ncc: float, deviate: float, others: int) -> tuple[float, float]:
+def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float]:
     """`Camera.likeness`, from one photo's scores against the mean of `others`. It inverts `gain`."""
-    ncc, deviate = max(ncc, 0), max(deviate, 0)
+    ncc, z_score = max(ncc, 0), max(z_score, 0)
     linear = ncc**2 * (others - 1)
     pair = min((linear + math.sqrt(linear**2 + 4 * others * ncc**2)) / (2 * others), 1)
-    return round(pair, 7), round((deviate / gain(pair, others)) ** 2, 2)
+    return round(pair, 7), round((z_score / gain(pair, others)) ** 2, 2)
 
 
-def typical_deviate(camera: Camera, photos: int | None = None) -> float:
+def typical_z_score(camera: Camera, photos: int | None = None) -> float:
     """The root of the PCE that a further photo would have against that many, or 0 if it is not known."""
     ncc, pce = camera.likeness or (0, 0)
     return math.sqrt(pce) * gain(ncc, photos or max(len(camera.photos), 1))
 
 
 def is_faint(camera: Camera) -> bool:
-    return camera.likeness is not None and typical_deviate(camera) < FAINT_BELOW
+    return camera.likeness is not None and typical_z_score(camera) < FAINT_BELOW
 
 
 def strength_of(camera: Camera) -> Strength | None:
     """None until two photos have been compared."""
     if camera.likeness is None:
         return None
-    now, doubled = typical_deviate(camera), typical_deviate(camera, 2 * len(camera.photos))
+    now, doubled = typical_z_score(camera), typical_z_score(camera, 2 * len(camera.photos))
     return Strength(
         "faint" if is_faint(camera) else "fair" if now < STRONG_FROM else "strong",
         round(now**2, 1),

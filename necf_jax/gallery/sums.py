@@ -9,7 +9,7 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
 from necf_jax.extraction.runner import Residual, Sums, fetched
-from necf_jax.gallery.resampling import BAND, Plane, band_shape, cosines
+from necf_jax.gallery.resampling import BAND, OnSensor, band_shape, cosines
 from necf_jax.gallery.sharing import repetition_in
 from necf_jax.gallery.store import Camera, Reference
 from necf_jax.ops.blocks import cell_luminance
@@ -55,8 +55,8 @@ class CameraSums:
                 f"{camera.name}: its photos give no fingerprint. Use well-lit, unsaturated ones."
             )
         mean = None if self.luminance is None else (self.luminance / len(camera.photos)).astype(np.float16)
-        plane = Plane.of(fingerprint, camera.sensor, self._extractor.settings).values
-        band = cosines(plane, band_shape(plane.shape)) if max(plane.shape) > BAND else None
+        on_sensor = OnSensor.of(fingerprint, camera.sensor, self._extractor.settings).values
+        band = cosines(on_sensor, band_shape(on_sensor.shape)) if max(on_sensor.shape) > BAND else None
         return Reference(
             replace(camera, repetition=round(repetition_in(fingerprint), 5)), fingerprint, mean, band
         )

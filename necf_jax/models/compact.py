@@ -34,7 +34,7 @@ class Compact(nn.Module):
         depth: convolutions at a quarter of the resolution. There are three more at half.
         width: channels at half the resolution. There are twice as many at a quarter.
         precision: of the U-Net's operands: float32, tf32 or bfloat16. The linear filters are float32.
-        axis_name: unused, as there are no batch statistics; every network takes it.
+        axis_name: has no effect, since there are no batch statistics.
     """
 
     channels: int = 1

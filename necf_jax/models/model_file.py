@@ -12,7 +12,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from necf_jax.errors import InputError
-from necf_jax.model_names import shipped
+from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, hashable
 from necf_jax.models.pth import read_pth
@@ -20,7 +20,6 @@ from necf_jax.models.registry import build_network, is_built_in, register
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write
 
 MODEL = Format("model", remedy="Export or copy it again.")
-RUN_MODEL = "model.safetensors"
 MAX_MODEL_BYTES = 512 << 20
 SHIPPED = Path(__file__).parent / "shipped"
 PROBE_TOLERANCE = 0.01  # It leaves room for other hardware's rounding, and is an NCC of 0.99995.
@@ -66,9 +65,9 @@ def load_model(source: StrPath | Model) -> Model:
     if name and name.kind:
         path = SHIPPED / f"{name.kind}-{name.of_kind(name.kind).generation}.safetensors"
     if path.is_dir():
-        path /= RUN_MODEL
+        path /= MODEL_FILE
         if not path.exists():
-            raise InputError(f"{source}: holds no {RUN_MODEL}. Name a run that has reached a checkpoint.")
+            raise InputError(f"{source}: holds no {MODEL_FILE}. Name a run that has reached a checkpoint.")
     if not path.is_file():
         raise InputError(
             f"{path}: no such model. Use default, wavelet, an exported model, a run folder or a .pth file."

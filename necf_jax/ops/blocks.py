@@ -143,6 +143,14 @@ class BlockFilter:
         return normalised_sums(_products(left, right), a_weights, b_weights)
 
 
+def whole_blocks(shape: tuple[int, ...], blocks: BlockFilter | None) -> tuple[int, int]:
+    """The height and width of the part of an image that the filter uses. Without one, that is all of it."""
+    if blocks is None:
+        return shape[-2], shape[-1]
+    down, across = blocks.grid(shape)
+    return down * blocks.block, across * blocks.block
+
+
 def normalised_sums(
     sums: Float32[AnyArray, "m n"],
     a_weights: Float[AnyArray, "m down across"],

@@ -124,47 +124,36 @@ def _ncc_matrix_on_devices(a: Array, b: Array | None, centre: bool, axis_name: s
     return jnp.clip(lax.psum_scatter(pairwise.dot_tile(shares[0], shares[-1]), axis_name, tiled=True), -1, 1)
 
 
-def cross_correlation(a: Float[Array, "*#b h w"], b: Float[Array, "*#b h w"]) -> Float[Array, "*b h w"]:
-    """At each circular shift s, Σ a[x + s] · b[x]."""
-    return jnp.fft.irfft2(jnp.fft.rfft2(a) * jnp.conj(jnp.fft.rfft2(b)), a.shape[-2:])
-
-
-def standardised_on(x: Float[AnyArray, "*b h w"], canvas: tuple[int, ...]) -> Float[AnyArray, "*b H W"]:
-    """With mean 0 and length 1, and padded with zeros to the size of `canvas`."""
-    x, mean, scale = _measured(x)
-    x = x - mean[..., None, None]
-    x *= scale[..., None, None]
-    padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
-    return x if x.shape[-2:] == tuple(canvas) else namespace(x).pad(x, padding)
-
-
 @on_any_mesh
 def pce(
     a: Float[AnyArray, "*#batch h w"],
     b: Float[AnyArray, "*#batch h w"],
-    canvas: tuple[int, ...] | None = None,
 ) -> Float[Array, " *batch"]:
     """The signed peak-to-correlation energy of aligned fingerprints, for the test of the paper's Eq. 4.
 
     It is the squared correlation, with its sign, over its mean at all shifts but the 11×11 round the peak
     (Goljan et al., 2009). For unrelated fingerprints the signed root is standard normal, even where their
-    noise is not white. A `canvas` pads them to that size, so that many sizes share one compiled program.
+    noise is not white.
 
     >>> a, b = np.random.default_rng(0).normal(size=(2, 32, 32))
     >>> print(pce(a, a + b) > 100, abs(pce(a, b)) < 10)
     True True
     """
     _require_alike("pce", a.shape[-2:], b.shape[-2:])
-    canvas = canvas or a.shape[-2:]
-    # Padding spreads the same energy over more shifts.
-    filled = math.prod(a.shape[-2:]) / math.prod(canvas)
-    return _pce_on_devices(standardised_on(a, canvas), standardised_on(b, canvas), filled)
+    return _pce_on_devices(_standardised(a), _standardised(b))
+
+
+def _standardised(x: Float[AnyArray, "*b h w"]) -> Float[AnyArray, "*b h w"]:
+    """With mean 0 and length 1."""
+    x, mean, scale = _measured(x)
+    return (x - mean[..., None, None]) * scale[..., None, None]
 
 
 @jax.jit
-def _pce_on_devices(a: Array, b: Array, filled: float) -> Array:
+def _pce_on_devices(a: Array, b: Array) -> Array:
     def peak_over_floor(pair: tuple[Array, Array]) -> Array:
-        correlation = cross_correlation(*pair)
+        first, second = map(jnp.fft.rfft2, pair)
+        correlation = jnp.fft.irfft2(first * jnp.conj(second), pair[0].shape[-2:])
         shape, peak = correlation.shape[-2:], correlation[..., 0, 0]
         radius = min(PEAK_RADIUS, min(shape) // 4)
         rows, columns = ((jnp.arange(length) + radius) % length <= 2 * radius for length in shape)
@@ -173,5 +162,5 @@ def _pce_on_devices(a: Array, b: Array, filled: float) -> Array:
         return peak * jnp.abs(peak) / jnp.maximum(floor, 1e-18)
 
     if mesh_of(a, b) and max(a.ndim, b.ndim) > 2:
-        return filled * over_batch(peak_over_floor, jnp.broadcast_arrays(a, b))
-    return filled * peak_over_floor((a, b))
+        return over_batch(peak_over_floor, jnp.broadcast_arrays(a, b))
+    return peak_over_floor((a, b))

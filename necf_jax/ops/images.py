@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh, on_tpu
 
 GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
-_PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))
+PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))  # The row and column of each pixel of a 2×2 cell.
 
 
 def to_grey(rgb: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, " *batch"]:
@@ -64,13 +64,13 @@ def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]
 
 
 def _sliced(plane: Array) -> Array:
-    return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in _PHASES], -1)
+    return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in PHASES], -1)
 
 
 def _interleaved(cells: Array) -> Array:
     first, *others = (
         lax.pad(cells[..., k], jnp.zeros((), cells.dtype), [(0, 0, 0), *((at, 1 - at, 1) for at in phase)])
-        for k, phase in enumerate(_PHASES)
+        for k, phase in enumerate(PHASES)
     )
     return sum(others, first)
 

@@ -39,14 +39,17 @@ def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
     return Cells(cell_products(a, b), np.sqrt(cell_products(a, a)) * np.sqrt(cell_products(b, b)))
 
 
+def robust_deviation(values: np.ndarray) -> float:
+    """The standard deviation of normal values, from their median distance to the median."""
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+
+
 def colour_of(cells: Cells) -> float:
     """How many times the variance of a sum of products exceeds white noise's, in the typical cell."""
     lit = cells.scale > 0
     if not lit.any():
         return 1.0
-    ncc = cells.product[lit] / cells.scale[lit]
-    spread = 1.4826 * np.median(np.abs(ncc - np.median(ncc)))
-    return max(float(spread * CELL) ** 2, 1.0)
+    return max((CELL * robust_deviation(cells.product[lit] / cells.scale[lit])) ** 2, 1.0)
 
 
 def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:

@@ -95,6 +95,5 @@ def noise_share(power: Float[Array, "*b h w"], variance: Array | float) -> Float
         mean = window * (1 / (2 * radius + 1) ** 2)
         least = mean if least is None else jnp.minimum(least, mean)
     assert least is not None
-    return variance / jnp.maximum(
-        jnp.maximum(least, variance), 1e-18
-    )  # Any less, and a blank's gradient is NaN.
+    # With a floor below 1e-18, the gradient for a blank image would be NaN.
+    return variance / jnp.maximum(jnp.maximum(least, variance), 1e-18)

@@ -18,7 +18,7 @@ from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
 from necf_jax.photos.tags import read_tags
 from necf_jax.photos.traits import Traits
 from necf_jax.storage.buckets import BucketPath
-from necf_jax.storage.npy import npy_header, read_npy
+from necf_jax.storage.npy import npy_layout, read_npy
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 CR2_MARK = b"CR\x02"
@@ -116,7 +116,7 @@ def _decode(path: Origin) -> Frame:
     if start.startswith(b"\x89PNG\r\n\x1a\n"):
         return bitmap.decode_png(path, _content(path))
     if start.startswith(b"\x93NUMPY"):
-        return _decode_array(path, npy_header(path)[0], lambda: read_npy(path))
+        return _decode_array(path, npy_layout(path)[0], lambda: read_npy(path))
     if start.startswith(TIFF_MARKS):
         return _decode_tiff_family(path, start)
     if boxes.is_avif(start):

@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
+CFA_COLOURS = "RGBCMYW"  # In the order in which DNG numbers them.
 BLACK_DENOMINATOR = 256
 # XYZ (D65) to linear sRGB, in ten-thousandths: the sensor's colours are taken to be sRGB's.
 COLOUR_MATRIX = (32406, -15372, -4986, -9689, 18758, 415, 557, -2040, 10570)
@@ -75,7 +76,7 @@ def _black_tags(black: ArrayLike) -> list[tuple[Any, ...]]:
 
 
 def _mosaic_tags(cfa: str) -> list[tuple[Any, ...]]:
-    planes = [colour for colour in "RGBCMYW" if colour in cfa]
+    planes = [colour for colour in CFA_COLOURS if colour in cfa]
     if len(cfa) != 4 or set(cfa) != set(planes) or len(planes) < 2:
         raise ValueError(f"{cfa!r} is not a 2×2 mosaic such as 'RGGB'")
     if set(planes) <= set("RGB"):
@@ -86,7 +87,7 @@ def _mosaic_tags(cfa: str) -> list[tuple[Any, ...]]:
     return [
         (33421, "H", 2, (2, 2)),
         (33422, "B", 4, [planes.index(colour) for colour in cfa]),
-        (50710, "B", len(planes), ["RGBCMYW".index(colour) for colour in planes]),
+        (50710, "B", len(planes), [CFA_COLOURS.index(colour) for colour in planes]),
         (50721, "2i", matrix.size, [part for value in matrix for part in (int(value), 10000)]),
         (50778, "H", 1, D65),
     ]

@@ -74,11 +74,11 @@ def all_but(items: Sequence[T], index: int) -> list[T]:
     return [*items[:index], *items[index + 1 :]]
 
 
-def require_one_sensor(photos: Sequence[Photo], patterns: Sequence[np.ndarray]) -> None:
+def require_one_sensor(photos: Sequence[Photo], fingerprints: Sequence[np.ndarray]) -> None:
     """A stranger among them would be enrolled as well."""
-    pairs = ops.ncc_matrix(np.stack(patterns))
+    pairs = ops.ncc_matrix(np.stack(fingerprints))
     others = ~np.eye(len(photos), dtype=bool)
-    unlike = others & (pairs < SAME_SENSOR / np.sqrt(patterns[0].size))
+    unlike = others & (pairs < SAME_SENSOR / np.sqrt(fingerprints[0].size))
     if unlike.any():
         worst = int(unlike.sum(axis=1).argmax())
         raise InputError(

@@ -58,12 +58,14 @@ class SplitCheck:
 
     def settle(self, split: str, folder: Path) -> None:
         """Warn if this camera has been used with the other split, and note that `folder` uses this one."""
-        pattern = np.asarray(self._sum)
-        pattern = pattern - pattern.mean(0)  # The cameras of a model share their columns' pattern.
+        fingerprint = np.asarray(self._sum)
+        fingerprint = fingerprint - fingerprint.mean(
+            0
+        )  # The cameras of a model share their columns' pattern.
         known = [
             note
-            for note in _notes(self._form, pattern.shape)
-            if ops.ncc(note.signs, pattern) * pattern.size**0.5 > SAME_CAMERA
+            for note in _notes(self._form, fingerprint.shape)
+            if ops.ncc(note.signs, fingerprint) * fingerprint.size**0.5 > SAME_CAMERA
         ]
         if other := next((note for note in known if note.split != split), None):
             logger.warning(
@@ -76,7 +78,7 @@ class SplitCheck:
                 "%s has the split '%s', and the default is '%s'. %s.", folder, split, SPLITS[0], DANGER
             )
         if all(note.split != split for note in known):
-            _write(self._form, _Note(split, str(folder.absolute()), pattern >= 0))
+            _write(self._form, _Note(split, str(folder.absolute()), fingerprint >= 0))
 
 
 def _state() -> Path:

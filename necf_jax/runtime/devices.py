@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import psutil
 from jax._src import compilation_cache, compiler, distributed  # See `_cache_write`.
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from necf_jax.runtime.hosts import host_count
 from necf_jax.runtime.threads import core_count
@@ -29,6 +29,12 @@ def global_mesh() -> Mesh:
     """Every device of every host that shares the work, each host's together."""
     devices = jax.devices() if host_count() > 1 else jax.local_devices()
     return data_mesh(sorted(devices, key=lambda device: (device.process_index, device.id)))
+
+
+def placed(tree: Any, mesh: Mesh, *spec: str | None) -> Any:
+    """The shapes and types of these arrays, as if they were sharded over `mesh` by `spec`. For tracing."""
+    sharding = NamedSharding(mesh, PartitionSpec(*spec))
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
 
 
 def compiler_options(mesh: Mesh) -> dict[str, Any] | None:

@@ -1,6 +1,6 @@
 """Joining several hosts into one JAX program, and sharing work, results and failures among them.
 
-Every host must make the same calls to `gather`, `barrier` and `together`, in the same order. With one host
+Every host must make the same calls to `gather` and `together`, in the same order. With one host
 they cost nothing.
 """
 
@@ -114,11 +114,6 @@ def gather(value: Any) -> list[Any]:
                 return json.loads(zlib.decompress(packed))
 
     return [wait_for(host) for host in range(host_count())]
-
-
-def barrier() -> None:
-    """Wait until every host has come here."""
-    gather(None)
 
 
 @contextmanager

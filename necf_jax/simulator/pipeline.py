@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import UInt8, UInt16
 from scipy import ndimage
 
+from necf_jax.photos.photo import LUMA
 from necf_jax.simulator.demosaic import DEMOSAICERS, colour_masks
 from necf_jax.simulator.draws import Colour, Plane, Rng, log_uniform, pick
 from necf_jax.simulator.sensor import CameraModel
-
-LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def develop(
 
 
 def luminance(rgb: Colour) -> Plane:
-    return np.einsum("c,chw->hw", LUMA, rgb)
+    return np.einsum("c,chw->hw", LUMA.astype(np.float32), rgb)
 
 
 def luma_and_chroma(linear: Colour, pipeline: Pipeline) -> tuple[Plane, Colour]:

@@ -72,19 +72,11 @@ def npy_layout(path: Openable) -> tuple[tuple[int, ...], bool, np.dtype, int]:
         return *_header(path, file, size), file.tell()
 
 
-def npy_header(path: Openable) -> tuple[tuple[int, ...], np.dtype]:
-    """The shape and type of a whole, numeric array, without reading it."""
-    shape, _, dtype, _ = npy_layout(path)
-    return shape, dtype
-
-
-def read_npy(path: Openable, *, mmap: bool = False) -> np.ndarray:
-    """The array in the machine's byte order, or with `mmap` a read-only map of a local file as stored."""
+def read_npy(path: Openable) -> np.ndarray:
+    """The array in the machine's byte order."""
     file, size = _open(path)
     with file:
         shape, fortran, dtype = _header(path, file, size)
-        if mmap and 0 not in shape and not isinstance(file, io.BytesIO):
-            return np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C")
         values = np.empty(math.prod(shape), dtype)
         if file.readinto(values.view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]
             raise InputError(f"{path}: was cut short while being read. Save or copy it again.")

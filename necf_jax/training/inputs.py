@@ -15,7 +15,7 @@ from ml_collections import ConfigDict
 
 from necf_jax.log import get_logger
 from necf_jax.runtime.chips import GIB
-from necf_jax.runtime.devices import DATA_AXIS, free_memory
+from necf_jax.runtime.devices import DATA_AXIS, free_memory, placed
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.signals import end_with_parent, sheltering_workers
 from necf_jax.training.objective import Batch
@@ -45,11 +45,13 @@ class Feed:
 
 
 def batch_shapes(source: Source, config: ConfigDict, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
-    rows = NamedSharding(mesh, P(DATA_AXIS))
-    return {
-        key: jax.ShapeDtypeStruct((config.batch_size, *row.shape[1:]), row.dtype, sharding=rows)
-        for key, row in _numbered(source.batch, config.batch_size, 0, 0, 1).items()
-    }
+    return as_batch(_numbered(source.batch, config.batch_size, 0, 0, 1), config.batch_size, mesh)
+
+
+def as_batch(sample: HostBatch, size: int, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
+    """The shapes of a batch of `size` rows like these, sharded over `mesh`."""
+    shapes = {key: jax.ShapeDtypeStruct((size, *row.shape[1:]), row.dtype) for key, row in sample.items()}
+    return placed(shapes, mesh, DATA_AXIS)
 
 
 def open_feed(

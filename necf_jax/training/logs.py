@@ -10,7 +10,7 @@ import jax
 from tensorboardX import SummaryWriter
 
 from necf_jax.log import get_logger
-from necf_jax.runtime.chips import peak_flops
+from necf_jax.runtime.chips import GIB, peak_flops
 from necf_jax.storage import Place, atomic_write
 from necf_jax.training.staging import Staging
 
@@ -67,7 +67,7 @@ class RecentSteps:
         if peak := peak_flops(self.devices[0], self.precision):
             means["utilisation"] = self.flops / seconds / peak
         if used := max((device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in self.devices):
-            means["device_memory_gib"] = used / 2**30
+            means["device_memory_gib"] = used / GIB
         return means
 
 
@@ -116,7 +116,7 @@ class MetricsLog:
         was, self.collapsed = self.collapsed, distance < COLLAPSED_DISTANCE
         if self.collapsed and not was:
             logger.warning(
-                f"the embeddings have collapsed: the nearest negative is {distance:.3f} away, so different "
+                f"the residuals have collapsed: the nearest negative is {distance:.3f} away, so different "
                 "cameras get the same residual. If that lasts, lower optimizer.learning_rate or "
                 "loss.triplet, or start from a trained model with `config.init`."
             )

@@ -16,6 +16,7 @@ from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.models.model import Model
 from necf_jax.progress import track
+from necf_jax.runtime.chips import GIB
 from necf_jax.runtime.costs import flops
 from necf_jax.runtime.devices import global_mesh, host_memory
 from necf_jax.runtime.hosts import require_agreement, together
@@ -244,7 +245,7 @@ def _require_room(each: int, mesh: Mesh) -> None:
     with together():
         if mesh.devices[0].platform == "cpu" and needed > (free := host_memory() + psutil.swap_memory().free):
             raise OutOfMemoryError(
-                f"out of memory: a step needs {needed / 2**30:.1f} GiB, and {free / 2**30:.1f} are free. "
+                f"out of memory: a step needs {needed / GIB:.1f} GiB, and {free / GIB:.1f} are free. "
                 f"{LESS_MEMORY}."
             )
 

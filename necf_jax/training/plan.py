@@ -12,10 +12,10 @@ from necf_jax.configs import default
 from necf_jax.dataset.catalogue import Catalogue
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
-from necf_jax.model_names import shipped
+from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
-from necf_jax.models.model_file import RUN_MODEL, load_model
+from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
 from necf_jax.models.registry import build_network, is_built_in, register, spec_of
 from necf_jax.storage import Format, Place, StrPath, as_place, require_same
@@ -62,7 +62,7 @@ def make_plan(
     if saved:
         _check_same_config(saved, config, workdir)
         model = Model(build_network(saved.network), {})
-        if not is_built_in(model.network) and (workdir / RUN_MODEL).exists():
+        if not is_built_in(model.network) and (workdir / MODEL_FILE).exists():
             load_model(workdir)  # It refuses a class whose code has changed since.
     else:
         model = starting_model(config, data)

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 
 from necf_jax.log import get_logger
+from necf_jax.model_names import MODEL_FILE
 from necf_jax.models.model import Model
-from necf_jax.models.model_file import RUN_MODEL, load_model, save_model
+from necf_jax.models.model_file import load_model, save_model
 from necf_jax.runtime.hosts import is_primary, together
 from necf_jax.storage import Place, sole_writer
 from necf_jax.training.checkpoints import Checkpoints, remove_unfinished
@@ -61,7 +62,7 @@ class Run:
                     save_model(self.model(state), self.folder / BEST_MODEL)
                 if progress.start_scores is not None:
                     save_model(self.model(state), self.folder / LAST_MODEL)
-                save_model(self._handed_on(state), self.folder / RUN_MODEL)
+                save_model(self._handed_on(state), self.folder / MODEL_FILE)
 
     def result(self, state: TrainState) -> Model:
         """The run's model, and a warning if that is not its last."""

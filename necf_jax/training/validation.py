@@ -29,7 +29,7 @@ def make_validation(
     each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
 
-    def embed(variables: Tree, part: Batch) -> tuple[Array, Array]:
+    def fingerprints_of(variables: Tree, part: Batch) -> tuple[Array, Array]:
         residuals = forward(variables, from_codes(part["image"]))
         losses = separate_losses(residuals, part, config)["loss"]
         if config.validation.postprocess:
@@ -37,14 +37,18 @@ def make_validation(
         return residuals, losses
 
     specs: dict[str, Any] = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
-    embed_all = jax.jit(jax.shard_map(embed, mesh=mesh, check_vma=False, **specs), out_shardings=whole)
+    on_all_devices = jax.jit(
+        jax.shard_map(fingerprints_of, mesh=mesh, check_vma=False, **specs), out_shardings=whole
+    )
 
     def put(start: int) -> Batch:
         part = jax.tree.map(lambda a: a[np.arange(start, start + each * mesh.size) % count], crops)
         return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, rows, a.__getitem__), part)
 
     def validate(variables: Tree) -> dict[str, float]:
-        parts = [jax.device_get(embed_all(variables, put(at))) for at in range(0, count, each * mesh.size)]
+        parts = [
+            jax.device_get(on_all_devices(variables, put(at))) for at in range(0, count, each * mesh.size)
+        ]
         fingerprints, losses = (np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True))
         metrics = {"validation_loss": float(losses.mean())}
         if np.isfinite(fingerprints).all():

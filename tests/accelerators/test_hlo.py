@@ -3,8 +3,9 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import pytest
+from compiled import collectives
 
-from necf_jax.accelerators.hlo import Collective, collectives, totals
+from necf_jax.accelerators.hlo import Collective, totals
 from necf_jax.runtime.chips import peak_flops
 
 # As the TPU compiler writes one. Each turn of the loop reads a slice of 8×64 floats, stored as 8×128.

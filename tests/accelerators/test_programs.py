@@ -4,9 +4,9 @@ import os
 
 import jax
 import pytest
+from compiled import collectives
 from training_data import tiny_config
 
-from necf_jax.accelerators.hlo import collectives
 from necf_jax.accelerators.programs import JOBS, Workload
 from necf_jax.accelerators.slices import cost_table
 from necf_jax.cli.main import main

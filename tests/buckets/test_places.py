@@ -91,7 +91,7 @@ def test_an_array_and_its_layout_take_a_request_each(bucket, requests):
     (bucket / "short.npy").write_bytes(file.getvalue()[:-1])
     requests.clear()
     assert npy_layout(bucket / "a.npy") == ((200, 300), True, np.float32, file.tell() - array.nbytes)
-    np.testing.assert_array_equal(read_npy(bucket / "a.npy", mmap=True), array)
+    np.testing.assert_array_equal(read_npy(bucket / "a.npy"), array)
     assert len(requests) == 2
     with pytest.raises(InputError, match=r"short\.npy: truncated"):
         npy_layout(bucket / "short.npy")

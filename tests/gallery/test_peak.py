@@ -25,7 +25,7 @@ def test_the_pce_is_that_of_the_full_correlation(seed, shape, share):
 def test_a_sensors_match_counts_in_full(share):
     a = noise(0, (512, 512))
     peak = measure(a, share * a + noise(1, a.shape), raw=False)
-    assert peak.deviate**2 == pytest.approx(peak.pce, rel=0.01)
+    assert peak.z_score**2 == pytest.approx(peak.pce, rel=0.01)
 
 
 def test_a_smoothed_sensor_pattern_counts_and_a_blurred_scene_does_not():

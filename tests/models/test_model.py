@@ -2,13 +2,13 @@ import jax
 import numpy as np
 import pytest
 import reference
+from compiled import collectives
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from sensor_photos import pattern
 from small_models import small_model
 
 from necf_jax import Extractor, InputError, load_model, metrics, ops
-from necf_jax.accelerators.hlo import collectives
 from necf_jax.models import Noiseprint
 
 CAMERAS = np.arange(8) // 2

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from necf_jax.errors import InputError
-from necf_jax.ops import pairwise
+from necf_jax.ops import bits, pairwise
 from necf_jax.ops.bits import BitCorrelator, bit_correlation, hamming_tile, pack_signs, unpack_signs
 from necf_jax.ops.correlation import ncc_matrix
 from necf_jax.ops.streaming import Correlator, NotFiniteError
@@ -115,6 +115,19 @@ def test_the_device_kernel_counts_exactly(small_tiles, devices, references):
     expected = np.sign(x) @ np.sign(x).T / 9003
     np.testing.assert_allclose(correlator.finish(), expected[:references, references:], atol=1e-7)
     assert np.flatnonzero(correlator.blank()).tolist() == [15]
+
+
+@pytest.mark.parametrize(("vector_count", "length"), [(True, 2051), (False, 3075)])
+def test_the_cores_count_exactly_with_either_kind_of_cpu(monkeypatch, vector_count, length):
+    """Each kind has its own length, or it would get the other's compiled program."""
+    monkeypatch.setattr(bits, "_has_vector_count", lambda: vector_count)
+    monkeypatch.setattr(bits, "FEW_BYTE_PAIRS", 0)
+    monkeypatch.setattr(bits, "CPU_TILE", 16)
+    signs = np.sign(rows(57, length))
+    packed, expected = pack_signs(signs), signs @ signs.T / length
+    np.testing.assert_allclose(bit_correlation(packed, length=length), expected, atol=2e-7)
+    apart = bit_correlation(packed[:20], packed[20:], length=length)
+    np.testing.assert_allclose(apart, expected[:20, 20:], atol=2e-7)
 
 
 def test_the_accelerators_bit_kernel_agrees():

@@ -31,10 +31,9 @@ def test_a_constant_scores_zero(level):
     assert ncc(constant, constant) == ncc(constant, noise(0)) == pce(constant, noise(0)) == 0
 
 
-@pytest.mark.parametrize("canvas", [None, (96, 128)])
-def test_unrelated_coloured_noise_has_a_mean_pce_of_one(canvas):
+def test_unrelated_coloured_noise_has_a_mean_pce_of_one():
     smooth = ndimage.gaussian_filter(noise(0, (400, 2, 64, 64)), (0, 0, 1, 1), mode="wrap")
-    assert np.mean([abs(pce(a, b, canvas)) for a, b in smooth]) == pytest.approx(1, abs=0.2)
+    assert np.mean([abs(pce(a, b)) for a, b in smooth]) == pytest.approx(1, abs=0.2)
 
 
 @given(st.floats(-1e3, 1e3), st.floats(-0.4, 0.4), st.floats(-5, 5), st.booleans())

@@ -152,12 +152,11 @@ def test_a_huge_array_is_refused_from_its_header(tmp_path):
 @given(
     array=hnp.arrays(hnp.floating_dtypes() | hnp.integer_dtypes(), hnp.array_shapes(min_dims=0, min_side=0)),
     transpose=st.booleans(),
-    mmap=st.booleans(),
 )
-def test_read_npy_returns_what_numpy_saved(good, array, transpose, mmap):
+def test_read_npy_returns_what_numpy_saved(good, array, transpose):
     array = array.T if transpose else array
     np.save(good / "any.npy", array)
-    np.testing.assert_array_equal(read_npy(good / "any.npy", mmap=mmap), array)
+    np.testing.assert_array_equal(read_npy(good / "any.npy"), array)
 
 
 @given(position=st.integers(0, 127), value=st.integers(0, 255))

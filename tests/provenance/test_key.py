@@ -24,7 +24,7 @@ from necf_jax.provenance.key.helper import read_key
 from necf_jax.provenance.key.leak import Prediction, guesses
 from necf_jax.provenance.key.signed import verify_signature
 from necf_jax.provenance.key.signing import sign_photo
-from necf_jax.provenance.pattern import new_observer
+from necf_jax.provenance.observer import new_observer
 from necf_jax.provenance.window import central_window
 
 enroll_key = partial(enroll.enroll_key, model="wavelet")
@@ -134,7 +134,10 @@ def test_the_full_coefficients_trade_the_outsiders_leak_for_the_enrolled_halves(
     private, public = zip(
         *([observer.evidence(x, half) for half in ("private", "public")] for x in photos), strict=True
     )
-    prediction, own = Prediction.of(observer, private, public), guesses(observer.pattern(public), "pairs")[0]
+    prediction, own = (
+        Prediction.of(observer, private, public),
+        guesses(observer.fingerprint(public), "pairs")[0],
+    )
     truth = owner.gain - owner.gain.mean(0)
     endless = guesses(truth[np.arange(256) % 4 < 2], "pairs")[0]
     (before, own_before), (after, own_after) = (

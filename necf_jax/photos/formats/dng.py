@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tifffile import PHOTOMETRIC, TiffPage
 
 from necf_jax.errors import InputError
+from necf_jax.photos.dng_writer import CFA_COLOURS
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats import raw, tiff
 from necf_jax.photos.formats.dng_opcodes import Opcode, applied, opcodes, unsupported
@@ -19,7 +20,6 @@ from necf_jax.photos.formats.frame import Frame, say_once
 NEWEST = (1, 7, 1, 0)
 UNCOMPRESSED, LOSSLESS_JPEG = 1, 7
 LIBRAW_MIN_SIDE = 22
-CFA_COLOURS = "RGBCMYW"
 INTERLEAVING = ("RowInterleaveFactor", "ColumnInterleaveFactor")
 
 

@@ -1,4 +1,4 @@
-"""Taking out of the private half's pattern what the public half's predicts of it.
+"""Taking out of the private half's fingerprint what the public half's predicts of it.
 
 Two things link the halves. A scene's texture spans both, and would let the public halves of the enrolled
 photos recover the key. Least squares on those same photos removes that exactly.
@@ -19,13 +19,13 @@ import numpy as np
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import half_rows
 from necf_jax.provenance.key.spectrum import Vector, white_bands
-from necf_jax.provenance.pattern import Observer, Plane
+from necf_jax.provenance.observer import Observer, Pixels
 
 RIDGE = 2.0  # In deviations of a chance correlation. A band without signal then keeps least squares.
 
 
-def guesses(public: Plane, split: str) -> list[list[Vector]]:
-    """An outsider's guesses at the private pattern: the public rows one, two and three rows away."""
+def guesses(public: Pixels, split: str) -> list[list[Vector]]:
+    """An outsider's guesses at the private fingerprint: the public rows one, two and three rows away."""
     height = 2 * len(public)
     frame = np.zeros((height, public.shape[1]), np.float32)
     frame[half_rows(height, "public", split)] = public
@@ -38,23 +38,23 @@ def _predictors(observer: Observer, public: Sequence[Evidence]) -> list[np.ndarr
     """For each band, the guesses as columns."""
     return [
         np.stack(band, axis=1)
-        for band in zip(*guesses(observer.pattern(public), observer.split), strict=True)
+        for band in zip(*guesses(observer.fingerprint(public), observer.split), strict=True)
     ]
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     plain: list[Vector]
-    """Each band of the private pattern, less what least squares predicts."""
+    """Each band of the private fingerprint, less what least squares predicts."""
     further: list[Vector]
     """What the full coefficients predict beyond that."""
 
     @classmethod
     def of(cls, observer: Observer, private: Sequence[Evidence], public: Sequence[Evidence]) -> Self:
         """From the same photos' two halves. One photo alone gives least squares only."""
-        bands, known = white_bands(observer.pattern(private, fill=True)), _predictors(observer, public)
+        bands, known = white_bands(observer.fingerprint(private, fill=True)), _predictors(observer, public)
         sets = [
-            (white_bands(observer.pattern(private[first::2])), _predictors(observer, public[first::2]))
+            (white_bands(observer.fingerprint(private[first::2])), _predictors(observer, public[first::2]))
             for first in ((0, 1) if len(private) > 1 else ())
         ]
         plain, further = list(bands), [np.zeros_like(band) for band in bands]

@@ -18,7 +18,7 @@ from necf_jax.progress import track
 from necf_jax.provenance.key.leak import Prediction, guesses
 from necf_jax.provenance.key.sketch import LENGTHS, threshold
 from necf_jax.provenance.key.spectrum import BANDS, Vector, join, white_bands
-from necf_jax.provenance.pattern import Observer
+from necf_jax.provenance.observer import Observer
 from necf_jax.provenance.photo_set import all_but, require_one_sensor
 
 # Recovery is all but certain at this many times the threshold, and rare at as many below it.
@@ -82,19 +82,20 @@ class _Choice(NamedTuple):
 
 
 class Enrolled:
-    """The enrolment photos' patterns, in bands."""
+    """The enrolment photos' fingerprints, in bands."""
 
     def __init__(self, observer: Observer, photos: Sequence[Photo]) -> None:
         private = [observer.evidence(photo, "private") for photo in photos]
         public = [observer.evidence(photo, "public") for photo in photos]
-        self.singles = [white_bands(observer.pattern([each])) for each in private]
+        self.singles = [white_bands(observer.fingerprint([each])) for each in private]
         self.folds = [
             Prediction.of(observer, all_but(private, index), all_but(public, index))
             for index in track(range(len(photos)), "Measuring the margin")
         ]
         self.whole = Prediction.of(observer, private, public)
         self.together, *self.apart = (
-            guesses(observer.pattern(some), observer.split) for some in (public, *([each] for each in public))
+            guesses(observer.fingerprint(some), observer.split)
+            for some in (public, *([each] for each in public))
         )
 
     def choices(self, bands: tuple[int, ...], shares: Sequence[float]) -> Iterator[_Choice]:
@@ -105,7 +106,7 @@ class Enrolled:
         for share in shares:
             enrolled = [join(fold.remainder(share), bands) for fold in self.folds]
             vector = join(self.whole.remainder(share), bands)
-            # A photo's pattern correlates with the noiseless one by the root of `between`.
+            # A photo's fingerprint correlates with the sensor's pattern by the root of `between`.
             endless = np.mean(list(map(_correlations, enrolled, apart)), axis=0) / math.sqrt(between)
             own = np.array([_correlations(vector, each) for each in (together, *apart)])
             # Whoever knows the public pattern can take it out of the enrolled halves, and use their noise.

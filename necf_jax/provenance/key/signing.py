@@ -19,7 +19,7 @@ from necf_jax.provenance.key.signatures import check_algorithm
 from necf_jax.provenance.key.signed import require_replaceable, write_signed
 from necf_jax.provenance.key.sketch import make_sketch, threshold
 from necf_jax.provenance.key.spectrum import join, white_bands
-from necf_jax.provenance.pattern import new_observer, reopen_observer
+from necf_jax.provenance.observer import new_observer, reopen_observer
 from necf_jax.provenance.photo_set import BETTER_PHOTOS, read_windows
 from necf_jax.provenance.public_half import encode_public_half, suffix_for
 from necf_jax.provenance.splits import SplitCheck
@@ -114,8 +114,8 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
     original = read_photo(photo)
     suffix = suffix_for(original, out)
     observer = reopen_observer(helper.extractor, key, helper.window.split)
-    pattern = observer.pattern([observer.evidence(helper.window.cut(original), "private")])
-    recovered = helper.recover(join(white_bands(pattern), helper.bands), public)
+    fingerprint = observer.fingerprint([observer.evidence(helper.window.cut(original), "private")])
+    recovered = helper.recover(join(white_bands(fingerprint), helper.bands), public)
     if recovered is None:
         needed = threshold(helper.sketch.code.length, len(helper.sketch.kept))
         raise VerificationError(

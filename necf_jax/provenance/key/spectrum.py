@@ -1,4 +1,4 @@
-"""A pattern as white Fourier coefficients, in bands.
+"""A fingerprint as white Fourier coefficients, in bands.
 
 A sketch hides its secret only if the signs that it masks are independent, and an extractor leaves its
 output coloured. Bands let enrolment leave out the frequencies where scenes drown the sensor.
@@ -18,15 +18,15 @@ SMOOTHING = 15
 Vector = Float[np.ndarray, " n"]
 
 
-def white_bands(pattern: Float[np.ndarray, "height width"]) -> list[Vector]:
+def white_bands(fingerprint: Float[np.ndarray, "height width"]) -> list[Vector]:
     """The Hartley coefficients of each band, divided by their local deviation."""
-    spectrum = fft.fft2(pattern.astype(np.float32), norm="ortho")
+    spectrum = fft.fft2(fingerprint.astype(np.float32), norm="ortho")
     coefficients = spectrum.real - spectrum.imag
-    members, share = _layout(pattern.shape)
+    members, share = _layout(fingerprint.shape)
     used = np.zeros(coefficients.size, np.float32)
     for indices in members:
         used[indices] = coefficients.flat[indices]
-    power = ndimage.uniform_filter(np.square(used).reshape(pattern.shape), SMOOTHING, mode="wrap") / share
+    power = ndimage.uniform_filter(np.square(used).reshape(fingerprint.shape), SMOOTHING, mode="wrap") / share
     white = used / np.sqrt(np.maximum(power.ravel(), 1e-12))
     return [white[indices] for indices in members]
 

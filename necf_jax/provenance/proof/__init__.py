@@ -1,1 +1,1 @@
-"""A zero-knowledge proof that a photo matches a registered fingerprint."""
+"""A zero-knowledge proof that a photo matches an enrolled fingerprint."""

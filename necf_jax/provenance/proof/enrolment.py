@@ -13,7 +13,7 @@ from necf_jax.extraction.kept_model import keep_model
 from necf_jax.log import get_logger
 from necf_jax.photos.listing import Photos
 from necf_jax.photos.photo import Photo
-from necf_jax.provenance.pattern import new_observer
+from necf_jax.provenance.observer import new_observer
 from necf_jax.provenance.photo_set import BETTER_PHOTOS, all_but, read_windows, require_one_sensor
 from necf_jax.provenance.proof.commitment import ORDER, commit
 from necf_jax.provenance.proof.consistency import SCALE
@@ -68,17 +68,17 @@ def enroll_identity(
         )
     observer = new_observer(model, window.kind, split)
     evidence = [observer.evidence(cut, "private") for cut in cuts]
-    singles = [observer.pattern([each]) for each in evidence]
+    singles = [observer.fingerprint([each]) for each in evidence]
     require_one_sensor(cuts, singles)
 
     region, inside = central_region(window, size)
     scores = [
-        float(ops.ncc(observer.pattern(all_but(evidence, index), fill=True)[inside] >= 0, single[inside]))
+        float(ops.ncc(observer.fingerprint(all_but(evidence, index), fill=True)[inside] >= 0, single[inside]))
         for index, single in enumerate(singles)
     ]
     typical = _judge(scores, thresholds.ncc / SCALE, cuts)
 
-    fingerprint, salt = observer.pattern(evidence, fill=True)[inside] >= 0, secrets.randbelow(ORDER)
+    fingerprint, salt = observer.fingerprint(evidence, fill=True)[inside] >= 0, secrets.randbelow(ORDER)
     secret = Secret(fingerprint, salt, window, observer.extractor.record())
     with new_folder(out, private=True) as folder:
         write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)

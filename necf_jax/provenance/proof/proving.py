@@ -17,7 +17,7 @@ from necf_jax.photos.faults import settle_faults
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.progress import track
-from necf_jax.provenance.pattern import Observer, Plane, reopen_observer
+from necf_jax.provenance.observer import Observer, Pixels, reopen_observer
 from necf_jax.provenance.proof.consistency import SCALE
 from necf_jax.provenance.proof.identity import (
     IDENTITY,
@@ -152,21 +152,21 @@ class _Prover:
 def _witness(photo: Photo, secret: Secret, observer: Observer) -> Witness:
     cut = secret.window.cut(photo)
     _, inside = central_region(secret.window, len(secret.fingerprint))
-    pattern = observer.pattern([observer.evidence(cut, "private")])
+    fingerprint = observer.fingerprint([observer.evidence(cut, "private")])
     luminance = grey(take_half(cut, "private", secret.window.split))
-    return Witness(*quantise(luminance[inside], pattern[inside]), secret.fingerprint, secret.salt)
+    return Witness(*quantise(luminance[inside], fingerprint[inside]), secret.fingerprint, secret.salt)
 
 
 def quantise(
-    luminance: Plane, pattern: Plane
+    luminance: Pixels, fingerprint: Pixels
 ) -> tuple[Int[np.ndarray, "height width"], Int[np.ndarray, "height width"]]:
-    """The integers O and D. O spans the circuit's range, and D is O less the photo's own noise pattern."""
+    """The integers O and D. O spans the circuit's range, and D is O less the photo's own fingerprint."""
     scaled = np.maximum(luminance, 0) * (MAX_PIXEL / max(float(luminance.max()), 1e-6))
     original = np.rint(scaled).astype(np.int64)
     # A mixed difference over two pixels compares one colour of a mosaic, and doubles the noise.
     across = scaled[:, 2:] - scaled[:, :-2]
     noise = np.median(np.abs(across[2:] - across[:-2])) / (2 * MEDIAN_MAGNITUDE)
-    residual = np.clip(np.rint(np.clip(REMOVED * noise, *DEVIATIONS) * pattern), *RESIDUAL_RANGE).astype(
+    residual = np.clip(np.rint(np.clip(REMOVED * noise, *DEVIATIONS) * fingerprint), *RESIDUAL_RANGE).astype(
         np.int64
     )
     return original, np.clip(original - residual, 0, MAX_PIXEL)

@@ -1,4 +1,4 @@
-"""A sensor's pattern in one half of a window, and the model that estimates it."""
+"""The fingerprint of the private or the public half of a window, and the model that extracts it."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -11,9 +11,8 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from necf_jax.extraction.extractor import WAVELET_DIGEST, Extractor
-from necf_jax.extraction.kept_model import MODEL_FILE
 from necf_jax.extraction.methods import grey
-from necf_jax.model_names import shipped
+from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.storage import StrPath
@@ -21,7 +20,7 @@ from necf_jax.storage import StrPath
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-Plane = Float[np.ndarray, "height width"]
+Pixels = Float[np.ndarray, "height width"]
 
 NEIGHBOURHOOD = 9
 FLOOR = 0.05  # Of the usual local power: what lies below this holds no noise to speak of.
@@ -30,7 +29,7 @@ TINY = 1e-30
 
 @dataclass(frozen=True)
 class Observer:
-    """Estimates patterns. Each half is cut out before any filter runs, so neither colours the other."""
+    """Extracts fingerprints. Each half is cut out before any filter runs, so the other cannot affect it."""
 
     extractor: Extractor
     split: str
@@ -48,7 +47,7 @@ class Observer:
         weight = alive / np.maximum(noise, FLOOR * usual + 1e-12)
         return Evidence(terms.numerator * weight, terms.denominator * weight)
 
-    def pattern(self, photos: Iterable[Evidence], fill: bool = False) -> Plane:
+    def fingerprint(self, photos: Iterable[Evidence], fill: bool = False) -> Pixels:
         """`fill` puts random bits where the photos show nothing, so that no outsider knows that part."""
         estimate = self.extractor.finish(_standardised(sum(photos, Evidence())))
         power = _local_mean(np.square(estimate))
@@ -60,11 +59,11 @@ class Observer:
         return levelled
 
 
-def _standardised(terms: Evidence) -> Plane:
+def _standardised(terms: Evidence) -> Pixels:
     return terms.numerator / np.sqrt(np.maximum(terms.denominator, TINY))
 
 
-def _local_mean(values: np.ndarray) -> Plane:
+def _local_mean(values: np.ndarray) -> Pixels:
     return np.maximum(ndimage.uniform_filter(values.astype(np.float32), NEIGHBOURHOOD), 0)
 
 
