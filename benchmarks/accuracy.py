@@ -29,6 +29,7 @@ from necf_jax.simulator.simulate import simulate
 SETS = ("raw", "jpeg", "simulated-bayer", "simulated-jpeg", "implant")
 BAYER_FILES = ("bayer_12bit_lossless_gbrg.dng", "bayer_14bit_masked_margins.dng")
 PEERS = ("photonecf/model.pth", "noiseprint/model_qf101.pth")
+BY_COLOUR = "wavelet, colour by colour"
 IMPLANT_STRENGTH = 0.01
 COLUMNS = (
     "Set", "Model", "AUC", "EER", "EER, busiest quarter", "EER, same-model impostors",
@@ -135,9 +136,25 @@ class Pairs:
         return f"{100 * roc(scores, self.genuine, among).eer:.1f}"
 
 
+def residuals_of(photos: Sequence[Photo], model: str) -> tuple[Extractor, list[np.ndarray]]:
+    """The wavelet filter takes a mosaic for detail, so it is also tried on each colour's pixels apart."""
+    if model != BY_COLOUR:
+        extractor = Extractor(model)
+        return extractor, [residual for _, residual in extractor.residuals(photos)]
+    residuals = [np.empty(photo.pixels.shape, np.float32) for photo in photos]
+    for row, column in np.ndindex(2, 2):
+        planes = [
+            replace(photo, pixels=photo.normalised()[row::2, column::2], black=0 * photo.black, white=1.0)
+            for photo in photos
+        ]
+        extractor, found = residuals_of(planes, "wavelet")
+        for residual, plane in zip(residuals, found, strict=True):
+            residual[row::2, column::2] = plane
+    return extractor, residuals
+
+
 def accuracy(photos: PhotoSet, pairs: Pairs, model: str) -> list[str]:
-    extractor = Extractor(model)
-    residuals = [residual for _, residual in extractor.residuals(photos.photos)]
+    extractor, residuals = residuals_of(photos.photos, model)
     scores = pairs.scores([extractor.finish(residual) for residual in residuals])
     auc = roc(scores, pairs.genuine).auc
     impostors = scores[pairs.same_model & ~pairs.genuine], scores[~pairs.same_model]
@@ -162,8 +179,9 @@ def implant_ncc(path: Path, model: str) -> float:
     k = IMPLANT_STRENGTH * np.random.default_rng(0).standard_normal(photo.pixels.shape, np.float32)
     light = photo.normalised()
     marked = np.where(light < 0.98, light * (1 + k), light)
-    found = Extractor(model).fingerprint(replace(photo, pixels=marked, black=0 * photo.black, white=1.0))
-    return float(unit(found.ravel()) @ unit(k.ravel()))
+    marked_photo = replace(photo, pixels=marked, black=0 * photo.black, white=1.0)
+    extractor, (residual,) = residuals_of([marked_photo], model)
+    return float(unit(extractor.finish(residual).ravel()) @ unit(k.ravel()))
 
 
 def print_row(*cells: str) -> None:
@@ -178,6 +196,7 @@ def main() -> None:
     args = parser.parse_args()
     data = Path(args.data or "")
     models = args.model or ["default", "wavelet", *(str(data / name) for name in PEERS if args.data)]
+    on_mosaics = [*models, BY_COLOUR] if "wavelet" in models else models
     names = args.set or [name for name in SETS if args.data or name.startswith("simulated")]
 
     print_row(*COLUMNS)
@@ -185,13 +204,15 @@ def main() -> None:
     notes = []
     for photos in (open_set(name, data) for name in names if name != "implant"):
         pairs = Pairs(photos)
-        for model in models:
+        for model in on_mosaics if photos.photos[0].cfa else models:
             print_row(photos.name, Path(model).name, *accuracy(photos, pairs, model))
         if "default" in models:
             least = least_bfloat16_ncc(photos, "default")
             notes.append(f"{photos.name}, default: bfloat16 against float32, least NCC {least:.5f}")
     for file in BAYER_FILES if "implant" in names else ():
-        found = (f"{Path(model).name} {implant_ncc(data / 'formats' / file, model):.3f}" for model in models)
+        found = (
+            f"{Path(model).name} {implant_ncc(data / 'formats' / file, model):.3f}" for model in on_mosaics
+        )
         notes.append(f"{file}, NCC to an implanted K: {', '.join(found)}")
     print("", *notes, sep="\n")
 
