@@ -21,7 +21,7 @@ class VerificationError(_Printable):
 
 
 def printable(text: str) -> str:
-    r"""On one line, and with an escape such as \x1b for each character that a terminal would act on."""
+    r"""The text on one line, with an escape such as \x1b for each character that a terminal would act on."""
 
     def escaped(found: re.Match[str]) -> str:
         code = ord(found[0])

@@ -18,7 +18,7 @@ def _address(kind: str, content: io.BytesIO) -> str:
 
 
 def new_axes(width: float, height: float, **options: Any) -> Axes:
-    """In inches."""
+    """The axes of a new figure, whose size is given in inches."""
     axes = Figure((width, height), layout="constrained").add_subplot(**options)
     axes.grid(color="#e8e8e8")
     axes.set_axisbelow(True)
@@ -35,7 +35,7 @@ def chart_address(axes: Axes) -> str:
 
 
 def image_address(values: np.ndarray, kind: str = "png") -> str:
-    """Of grey, RGB or RGBA values from 0 to 1."""
+    """A data URL that holds an image of grey, RGB or RGBA values from 0 to 1."""
     content = io.BytesIO()
     Image.fromarray(np.rint(255 * values.clip(0, 1)).astype(np.uint8)).save(content, kind)
     return _address(kind, content)

@@ -128,7 +128,7 @@ def _products(a: Array, b: Array) -> Array:
 
 
 def _distances(rows: Array, partners: Int[Array, " batch"], axis_name: str | None) -> Float[Array, " local"]:
-    """From each of this device's own rows to its partner. The gradient at distance 0 is 0.
+    """The distance from each of this device's rows to its partner. Its gradient at 0 is 0.
 
     Subtracting the rows keeps the digits of a short distance, which the Gram matrix cancels away, and makes
     the backward pass linear in the batch.

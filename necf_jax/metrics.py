@@ -33,14 +33,14 @@ class Roc:
 
     @classmethod
     def from_counts(cls, genuine: Real[AnyArray, " bins"], impostor: Real[AnyArray, " bins"]) -> "Roc":
-        """From how many pairs of each kind fall in each bin, from the lowest scores to the highest."""
+        """The curve from counts of each kind of pair, in bins from the lowest scores to the highest."""
         xp = namespace(genuine, impostor)
         far, tar = (xp.pad(xp.cumsum(counts[::-1]), (1, 0)) for counts in (impostor, genuine))
         return cls(far / far[-1], tar / tar[-1])
 
     @classmethod
     def from_scores(cls, genuine: ArrayLike, impostor: ArrayLike) -> "Roc":
-        """From the scores of the two kinds of pair, each in any shape."""
+        """The curve from the scores of the two kinds of pair, each in any shape."""
         xp = namespace(genuine, impostor)
         scores = xp.concatenate([xp.ravel(xp.asarray(kind)) for kind in (genuine, impostor)])
         return roc(scores, np.arange(len(scores)) < np.size(genuine))

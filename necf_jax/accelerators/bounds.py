@@ -16,7 +16,7 @@ HEADING = _ROW.format("", "Runs", "GiB", "GFLOP", "MB moved", "MB received", "Le
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one run of a program, on one chip."""
+    """What one run of a program costs one chip."""
 
     memory: int  # Bytes of arguments, results, temporaries and code.
     flops: Counter[str]  # By precision.

@@ -63,7 +63,7 @@ _Computation = dict[str, _Operation]
 
 
 def totals(hlo: str) -> Totals:
-    """Of one run of the program. Of branches the longest counts. A loop of unknown length counts once."""
+    """Add up one run's costs. The longest branch counts, and a loop of unknown length counts once."""
     program = _Program(hlo)
     moved = cycles = 0
     exchanges: dict[object, tuple[Collective, int]] = {}
@@ -120,7 +120,7 @@ class _Program:
         return int(limits[0]) if len(limits) == 1 and limits[0].isdecimal() else 1
 
     def traffic(self, operation: _Operation, computation: _Computation) -> int:
-        """It reads each operand once and writes each result once, or the part that it slices or updates."""
+        """The bytes that an operation moves: each operand and result once, or the part that it slices."""
         if operation.kind in _FREE or operation.kind.endswith("-start"):
             return 0
         if operation.kind.endswith("-done"):  # A copy in the background, often to or from on-chip memory.

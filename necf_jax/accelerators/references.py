@@ -33,7 +33,7 @@ def host_cpu() -> jax.Device:
 
 
 def residuals(model: Model, images: np.ndarray) -> np.ndarray:
-    """By the program that `export` writes. Its batch is symbolic, so it has no back end's fast method."""
+    """Reference residuals, from the exported program. Its symbolic batch rules out our fast kernels."""
     forward = jax.jit(partial(Forward.of(model.network, "float32"), jax.device_get(model.variables)))
     shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *images.shape[1:]), np.float32)
     exported = jax.export.export(forward, platforms=["cpu"])(shape)
@@ -41,7 +41,7 @@ def residuals(model: Model, images: np.ndarray) -> np.ndarray:
 
 
 def gradients(params: Any, batch: Mapping[str, np.ndarray], config: ConfigDict) -> Any:
-    """Of the paper's two losses on a sub-pixel DnCNN that predicts the residual, all in one pass."""
+    """Reference gradients of the paper's two losses, for a sub-pixel DnCNN and the whole batch at once."""
 
     def unit(images: jax.Array) -> jax.Array:
         centred = images - images.mean((1, 2), keepdims=True)

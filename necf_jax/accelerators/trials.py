@@ -88,7 +88,7 @@ def _error(found: Any, expected: Any) -> float:
 
 
 def _seconds(run: Callable[[], Any], sizes: Sizes) -> float:
-    """Of one run among several that queue up, as in real work. It must have been compiled."""
+    """The time of one run among several that queue up, as in real work. `run` must be compiled."""
     start = time.perf_counter()
     jax.block_until_ready([run() for _ in range(sizes.repeats)])
     return (time.perf_counter() - start) / sizes.repeats
@@ -125,7 +125,7 @@ def _photos(images: np.ndarray, count: int) -> list[Photo]:
 
 
 def train_step(sizes: Sizes) -> Iterator[Outcome]:
-    """On the devices of all hosts. The batch repeats eight crops, which changes neither mining nor mean."""
+    """Try the step on all hosts' devices. Its batch repeats eight crops, which leaves the loss the same."""
     mesh, rng, side = global_mesh(), np.random.default_rng(0), sizes.crop
     # Each crop shares its scene with one crop of another sensor, so no rounding changes its hardest negative.
     identities, scenes = np.arange(8, dtype=np.int32) // 2, (np.arange(8) + 1) // 2 % 4
@@ -160,7 +160,7 @@ def train_step(sizes: Sizes) -> Iterator[Outcome]:
 
 
 def batch_gather(sizes: Sizes) -> Iterator[Outcome]:
-    """From a data set that the devices of all hosts hold."""
+    """Try gathering a batch from a data set that the devices of all hosts hold."""
     mesh, rng = global_mesh(), np.random.default_rng(0)
     crops = rng.normal(size=(21, sizes.crop, sizes.crop)).astype(np.float16)
     table, count = Table(len(crops), crops.shape[1:], mesh), 2 * sizes.micro_batch * mesh.size
@@ -222,7 +222,7 @@ def postprocessing(sizes: Sizes) -> Iterator[Outcome]:
 
 
 def storages(sizes: Sizes) -> Iterator[Outcome]:
-    """From files to a fingerprint folder, which is read back as `evaluate` reads it."""
+    """Try extracting files into a fingerprint folder, and read that back as `evaluate` does."""
     images, extractor = _images(sizes.stored), Extractor("wavelet")
     exact = [references.postprocess(references.wavelet_residual(255 / WHITE * x), False) for x in images]
     with TemporaryDirectory() as name:
@@ -244,7 +244,7 @@ def storages(sizes: Sizes) -> Iterator[Outcome]:
 
 
 def matrices(sizes: Sizes) -> Iterator[Outcome]:
-    """On the devices of all hosts."""
+    """Try the matrices of values and of bits, on the devices of all hosts."""
     mesh, rng, count = global_mesh(), np.random.default_rng(0), sizes.fingerprints
     fingerprints = (rng.normal(size=(31, *sizes.stored)) + rng.normal(0.5, 1, sizes.stored)).astype("f4")
     order = rng.permutation(count + -count % mesh.size) % len(fingerprints)

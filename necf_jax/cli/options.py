@@ -25,7 +25,7 @@ def positive_int(text: str) -> int:
 
 
 def add_import_option(parser: argparse.ArgumentParser) -> None:
-    """For every command that opens a model."""
+    """Add --import, which every command that opens a model takes."""
     parser.add_argument(
         "--import",
         dest="imports",
@@ -65,7 +65,7 @@ def parse_overrides(arguments: Sequence[str]) -> dict[str, str]:
 
 
 def add_host_options(parser: argparse.ArgumentParser) -> None:
-    """For every command that can share its work among hosts."""
+    """Add the flags of a command that can share its work among hosts."""
     hosts = parser.add_argument_group("several hosts")
     how = hosts.add_mutually_exclusive_group()
     how.add_argument("--distributed", action="store_true", help="join a Slurm, MPI or Cloud TPU cluster")

@@ -56,7 +56,7 @@ class CropGrid:
 
     @property
     def side(self) -> int:
-        """Of the region that the crops cover."""
+        """The side of the region that the crops cover."""
         return self.crop * self.grid
 
 

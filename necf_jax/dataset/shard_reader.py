@@ -89,7 +89,7 @@ class ShardReader:
 
 
 def _sum(content: memoryview) -> int:
-    """Of its 64-bit words. A crop's side is even, so it is a whole number of them."""
+    """The sum of the content's 64-bit words. A crop's side is even, so no bytes are left over."""
     return int(np.add.reduce(np.frombuffer(content, np.uint64)))
 
 
@@ -116,7 +116,7 @@ def _footer_start(descriptor: int, size: int) -> int:
 
 
 def _records(descriptor: int, start: int, stop: int) -> list[bytes]:
-    """Those of the uncompressed chunk at `start` in the file. It holds their lengths, and then them."""
+    """Read the records of the uncompressed chunk at `start`, which lists their lengths first."""
     content = bytearray(_without_headers(stop) - _without_headers(start))
     _read_past_headers(descriptor, _without_headers(start), memoryview(content))
     length, at = _varint(content, CHUNK_HEADER + 1)

@@ -18,7 +18,7 @@ MOSAIC_CONTRAST = 0.02  # Between the four phases' means, of their mean. A monoc
 
 
 def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
-    """Those that the pseudo ground truth is made from: the flat fields, or all if there are none."""
+    """The photos that the pseudo ground truth is made from: the flat fields, or all if there are none."""
     return [entry for entry in entries if entry.flat] or entries
 
 

@@ -53,7 +53,7 @@ def histogram_chart(summary: Summary) -> str:
 
 
 def heat_levels(means: np.ndarray) -> np.ndarray:
-    """From 0 to 1, by square root, so that weak likeness between cameras shows beside the diagonal."""
+    """Colour levels from 0 to 1. A square root lets weak likeness between cameras show."""
     return np.sqrt(np.clip(means / max(float(np.nanmax(means, initial=0)), 1e-12), 0, 1))
 
 

@@ -58,8 +58,15 @@ def evaluate(
         models: to compare on the photos; `"default"` if none. The first one's figures head the report.
         against: other photos or fingerprints to serve as the references, for a rectangular matrix.
         register: also measure with each camera registered from this many photos.
-        bursts, blocks, storage, skip_bad, distributed: as for `extract`.
-        settings: keywords of `Extractor`. Unless `postprocess` is given, photos are measured both ways.
+        bursts: make one fingerprint of each burst, in place of one of each photo.
+        blocks: compare block by block, weighted by brightness.
+        storage: compare the fingerprints as `"float32"`, `"float16"` or `"bits"`.
+        skip_bad: list photos that cannot be read in the report, and do not raise `InputError`.
+        distributed: share the work among the hosts of `jax.distributed`, which must all make this call.
+        **settings: keywords of `Extractor`. Unless `postprocess` is given, photos are measured both ways.
+
+    >>> evaluate("photos", "report", postprocess=True)["eer"]
+    0.0
     """
     if register is not None and register < 2:
         raise InputError(f"`register={register}`: one photo is always measured. Give 2 or more.")

@@ -31,7 +31,7 @@ Compared = tuple[np.ndarray, np.ndarray]
 
 
 def panel_bytes(mesh: Mesh) -> int:
-    """For one host's rows of a panel, of which its devices hold one at a time."""
+    """How many bytes one host's rows of a panel may take. Its devices hold one panel at a time."""
     devices = mesh.local_devices
     return _within_host(len(devices) * min(map(free_memory, devices)) // 3)
 

@@ -58,7 +58,7 @@ def read(array: StoredArray, shape: tuple[int, ...] | None = None) -> Fingerprin
 
 
 def decoded(values: np.ndarray, width: int) -> Fingerprint:
-    """From any of a shelf's encodings. Bits become ±1."""
+    """A fingerprint's values, from whichever way a shelf stores them. Bits become ±1."""
     return np.asarray(unpack_signs(values, width) if values.dtype == np.uint8 else values, np.float32)
 
 

@@ -69,7 +69,7 @@ def _is_halved(variant: Variant) -> bool:
 
 
 def _sideways_by_shape(variant: Variant) -> list[int]:
-    """Where a camera has a size both ways round, the photos that lie the way that is rarer in the set."""
+    """The photos on their side: of a camera with one size both ways round, those lying the rarer way."""
     with together():
         shapes = [array.shape for f in variant.folders.values() for array in f.arrays(f.samples)]
     photos = {
@@ -210,7 +210,7 @@ class _Search:
         return turn
 
     def _sum(self, places: Sequence[int]) -> tuple[Fingerprint, int]:
-        """Of the first few fingerprints, if they have one size; and how many those are."""
+        """The sum of the first few fingerprints, if they have one size, and how many those are."""
         total, count = fetch(self.stored[places[0]]), 1
         for place in places[1:MOST_IN_A_MEAN]:
             if (x := fetch(self.stored[place])).shape == total.shape:

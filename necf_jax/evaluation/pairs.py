@@ -74,7 +74,7 @@ class Pairs:
 
     @property
     def count(self) -> int:
-        """Of all pairs, with those left out."""
+        """The number of pairs, including those that are left out."""
         entries = len(self.references) * len(self.queries)
         return (entries - len(self.queries)) // 2 if self.triangle else entries
 

@@ -67,7 +67,7 @@ class Experiment:
 
     @property
     def first_query(self) -> int:
-        """Its place in `stored`."""
+        """The index in `stored` of the first query."""
         return len(self.stored) - len(self.queries) if self.variant.references else 0
 
     def single(self) -> Result:

@@ -61,7 +61,7 @@ class Variant:
 
     @property
     def folders(self) -> dict[str, FingerprintFolder]:
-        """By role, in the order of their fingerprints in the matrix."""
+        """The fingerprint folders by their role, in the order that the matrix has them."""
         roles = ("references", "registered", "queries") if self.references else ("queries", "registered")
         return {role: folder for role in roles if (folder := getattr(self, role))}
 

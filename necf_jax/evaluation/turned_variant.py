@@ -96,7 +96,7 @@ def _registrations(
 def _registered_anew(
     extractor: Extractor, group: Group, quarters: Mapping[str, int], old: _Content
 ) -> _Content:
-    """As in the first pass, photos that are bad, repeated or unlike the first are left out."""
+    """Register a camera again from its turned photos, still without bad, repeated or odd ones."""
     photos: dict[str, Photo] = {}
     for entry in group:
         if isinstance(photo := photo_or_fault(entry.path, read_photo), Photo):

@@ -39,12 +39,20 @@ def extract(
     skip_bad: bool = False,
     distributed: bool = False,
 ) -> Place:
-    """Write a fingerprint of each photo, or with `bursts` of each burst, and return the folder.
+    """Write a fingerprint of each photo to the folder `out`, and return that folder.
 
-    `photos` is a folder, a manifest, one photo, a list of those, or a dict of each camera's. `extractor` may
-    be just its model. A second call makes only what is missing or has changed. Photos that cannot be read
-    raise `InputError` after all others are done, unless `skip_bad` is set. With `distributed`, every host
-    of `jax.distributed` makes this call, and they share the work.
+    A second call makes only what is missing or has changed.
+
+    Args:
+        photos: a folder, a manifest, one photo, a list of those, or a dict of each camera's photos.
+        out: the fingerprint folder, on a disk or in a bucket.
+        extractor: an `Extractor`, or just its model.
+        bursts: write one fingerprint for each burst, in place of one for each photo.
+        blocks: weight each block of a fingerprint by its brightness.
+        storage: `"float32"`, `"float16"`, or `"bits"` for the signs alone.
+        skip_bad: leave out photos that cannot be read. Without it they raise `InputError`, after all others
+            are done.
+        distributed: share the photos among the hosts of `jax.distributed`, which must all make this call.
     """
     with sharing_work(distributed):
         with together():

@@ -47,7 +47,7 @@ WAVELET_DIGEST = "wavelet-db4-4-5"
 
 @dataclass(frozen=True)
 class Settings:
-    """An `Extractor`'s arguments but its model. Fingerprints are comparable only if these are equal."""
+    """An `Extractor`'s arguments, apart from its model. Fingerprints compare only if these are equal."""
 
     crop: int | None = None
     half: str | None = None
@@ -91,6 +91,9 @@ class Extractor:
         postprocess: apply zero-mean filtering and remove the peaks of the spectrum.
         precision: of a network's convolutions: `"float32"`, `"tf32"` or `"bfloat16"`.
         preset: `"photonecf"` reads photos as the paper's authors do.
+
+    >>> Extractor("default", crop=64).fingerprint("unknown.dng").shape
+    (64, 64)
     """
 
     @plain_arguments

@@ -86,7 +86,7 @@ class StoredArray:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """In pixels."""
+        """The height and width in pixels, however the values are packed."""
         return self.stored_shape[0], self.bit_width or self.stored_shape[1]
 
     def values(self, rows: slice, columns: slice, out: Float32[np.ndarray, "h w"]) -> None:

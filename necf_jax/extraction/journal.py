@@ -53,7 +53,7 @@ def _is_sound(line: Any) -> bool:
 
 
 def finished_lines(folder: Place) -> list[Line]:
-    """As the last finished extraction left them. The fingerprints can be used without."""
+    """The journal's lines as the last finished extraction left them. A folder may have none."""
     if FINISHED.is_in(folder):
         try:
             with FINISHED.reading(folder) as record:

@@ -80,7 +80,7 @@ class Finishing:
     blocks: BlockFilter | None = None
 
     def shape(self, whole: tuple[int, ...]) -> tuple[int, int]:
-        """In pixels, of what is kept of an estimate."""
+        """The height and width in pixels of the part of an estimate that is kept."""
         return whole_blocks(whole, None if self.storage == "bits" else self.blocks)
 
 

@@ -85,7 +85,7 @@ def _batch_at(mesh: Mesh, shelf: Finished, slot: jax.Array) -> Finished:
 
 @partial(jax.jit, static_argnums=0)
 def _row_everywhere(mesh: Mesh, values: jax.Array, row: jax.Array) -> jax.Array:
-    """As float32. Indexing the sharded array might gather all of its rows."""
+    """One row as float32, on every device. Indexing the sharded array might gather all of its rows."""
 
     def share(own: jax.Array, row: jax.Array) -> jax.Array:
         one = lax.dynamic_index_in_dim(own, row % len(own), keepdims=False).astype(jnp.float32)
@@ -151,7 +151,7 @@ class Shelf:
 
 @dataclass(frozen=True)
 class ResidentFolder(FingerprintFolder):
-    """Its arrays are not in the folder. `rows` says where each sample's `fingerprint` is on the shelves."""
+    """A fingerprint folder whose arrays are on the devices. `rows` says where each is on the shelves."""
 
     shelf: Shelf = field(kw_only=True)
     rows: dict[str, int] = field(kw_only=True)

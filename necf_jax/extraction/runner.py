@@ -35,7 +35,7 @@ class Residual(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Of the photos that make one fingerprint, on the first device."""
+    """The running sums of the photos that make one fingerprint, on the first device."""
 
     evidence: Evidence
     cells: jax.Array | None
@@ -43,7 +43,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, earlier: Evidence | None) -> "Sums | None":
-        """To go on from evidence on the host, if there is any."""
+        """Sums that go on from the evidence `earlier` on the host, if there is any."""
         if earlier is None or not np.ndim(earlier.numerator):
             return None
         return cls(jax.tree.map(lambda total: total[None], earlier), None, np.zeros((), np.float32))
@@ -78,7 +78,7 @@ def estimate_of(sums: Sums, *, burst: bool = False) -> tuple[jax.Array, jax.Arra
 
 
 def fetched(row: jax.Array) -> np.ndarray:
-    """On the host, without its leading axis, and row by row whichever way the device held it."""
+    """Copy a result to the host, without its leading axis and in row order."""
     return np.require(jax.device_get(row)[0], requirements=["C", "W"])
 
 
@@ -106,7 +106,7 @@ class Runner:
                 yield from zip(batch.photos, rows, strict=True)
 
     def add(self, sums: Sums | None, one: Residual) -> Sums:
-        """With one more photo, or for the first."""
+        """The sums with one more photo added. Without `sums`, they start with this photo."""
         return _added(self._methods["raw"].estimates_k, *jax.device_put((sums, one), self.mesh.devices[0]))
 
     def finish(self, estimates: Sequence[tuple[jax.Array, jax.Array | None]], how: Finishing) -> Finished:

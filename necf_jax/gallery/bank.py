@@ -33,12 +33,12 @@ class Source(Protocol):
 
 
 def clipped(x: np.ndarray) -> np.ndarray:
-    """With a deviation of about 1, and no value far above it."""
+    """Scale `x` to a deviation of about 1, and clip the values that lie far above that."""
     return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
 
 
 def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:
-    """Of images in the corner of a canvas of zeros."""
+    """The spectrum of images that are placed in the corner of a canvas of zeros."""
     padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
     return jnp.fft.rfft2(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))
 
@@ -77,7 +77,7 @@ class Bank:
         return None if found is None else OnSensor.of(np.asarray(found), camera.sensor, self.settings)
 
     def cosines(self, camera: Camera) -> jax.Array | None:
-        """Of the camera's fingerprint `on_sensor`, in the shape that `band_shape` gives."""
+        """The cosine transform of the camera's fingerprint, cut to the shape that `band_shape` gives."""
 
         def load() -> np.ndarray | None:
             if (stored := self.source.cosines(camera)) is not None:

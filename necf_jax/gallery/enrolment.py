@@ -202,7 +202,7 @@ class Enroller:
     def _sorted(
         self, queries: list[Query], camera: Camera, enrolled: np.ndarray | None
     ) -> tuple[Sorting, Mapping[Query, str]]:
-        """With each photo's digest once upright. Only then does a turned copy show, and it gets none."""
+        """Sort the photos, and digest each once it is upright. That shows turned copies, which get none."""
         if not queries:
             return Sorting(), {}
         sorting = sort_photos(queries, camera, enrolled)

@@ -49,7 +49,13 @@ class Gallery:
         model: as for `Extractor`.
         blocks: compare block by block, weighted by luminance.
         bits: keep and compare only the fingerprints' signs.
-        settings: those of `Extractor`, such as `crop` and `half`.
+        **settings: those of `Extractor`, such as `crop` and `half`.
+
+    >>> gallery = Gallery("cameras")
+    >>> [enrolment.camera for enrolment in gallery.enroll("photos")]
+    ['alice', 'bob', 'carol', 'dave']
+    >>> gallery.identify("unknown.dng").camera
+    'bob'
     """
 
     @plain_arguments

@@ -104,7 +104,7 @@ def _as_stored(turns: dict[Query, int]) -> int:
 
 
 def _joined(groups: list[_Group], extras: Sequence[int], *, raw: bool) -> list[_Group]:
-    """In the order of their first photos. Turning costs more, so it is tried only when nothing else links."""
+    """Join the groups that match, in the order of their first photos. Costly turns are tried last."""
     estimates: dict[tuple[_Group, _Group, int], float] = {}
 
     def best(tried: Iterable[int]) -> tuple[_Group, _Group, int] | None:

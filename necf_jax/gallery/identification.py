@@ -78,9 +78,9 @@ class Answer:
     path: str
     camera: str | None
     verdict: Literal["match", "no match", "inconclusive"]
-    """Inconclusive is no match from a photo that might have failed to match its own camera."""
+    """`inconclusive` means that nothing matched, but that the photo's own camera might not have either."""
     false_accept_rate: float
-    """The most that a photo from no enrolled camera should be given one."""
+    """How often, at most, a photo from no enrolled camera is given one."""
     calibrated: bool
     cameras: int
     """How many enrolled cameras a photo of this size could have come from."""

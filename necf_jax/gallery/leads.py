@@ -37,7 +37,7 @@ class Pair(NamedTuple):
 def pair_for(
     query: Query, bank: Bank, camera: Camera, placement: Placement, blocks: BlockFilter | None
 ) -> Pair | None:
-    """None if the camera has gone, or the photo misses its enrolled part.
+    """Line the photo up with a camera. None if that has gone, or the photo misses its enrolled part.
 
     Block weights need the sensor's grid. They all go on one side: on both, the kept blocks would overlap more
     at the peak than at other shifts, and inflate the PCE of unrelated photos.

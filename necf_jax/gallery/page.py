@@ -54,7 +54,7 @@ class Page:
         )
 
     def write(self) -> None:
-        """For its owner alone, since it shows the photos and a patch of a fingerprint."""
+        """Write the page for its owner alone, since it shows the photos and a patch of a fingerprint."""
         if not self._sections:
             return
         text = _template("page.html").substitute(sections="\n".join(self._sections), version=__version__)

@@ -50,7 +50,7 @@ class PairAnswer:
     photos: tuple[int, int]
     """How many of each side were used."""
     score: Score | None
-    """Its `camera` is the side with the larger frame, and it tells how the other lies on that."""
+    """Its `camera` names the side with the larger frame. Its position is the other side's, on that frame."""
     warnings: tuple[str, ...]
 
 
@@ -67,10 +67,21 @@ def compare(
     skip_bad: bool = False,
     out: StrPath | Page | None = None,
 ) -> PairAnswer:
-    """Whether one camera took `a` and `b`. Each is a photo, or photos of one size from one camera.
+    """Tell whether one camera took `a` and `b`, without a gallery.
 
-    A set is checked and turned as in `Gallery.enroll`. The side with the smaller frame is searched for in the
-    other as in `Gallery.identify`, which describes the options.
+    Each side is a photo, or several photos of one size from one camera, which are checked and turned as in
+    `Gallery.enroll`. The side with the smaller frame is searched for in the other.
+
+    Args:
+        model: as for `Extractor`.
+        false_accept_rate: how often two different cameras may be called a match.
+        aligned_only: compare whole frames of one size only, and try no crop or resizing.
+        thorough: search for crops and resized crops even where that takes minutes.
+        skip_bad: leave out a set's unusable photos, and do not raise `InputError`.
+        out: write a page that shows the evidence to this HTML file.
+
+    >>> compare("unknown.dng", "photos/bob").verdict
+    'match'
     """
     options = Options(false_accept_rate, aligned_only=aligned_only, thorough=thorough)
     listed = [_listed(photos, letter) for photos, letter in ((a, "A"), (b, "B"))]
@@ -148,7 +159,7 @@ class _Side:
 
 
 class _PairInquiry(Inquiry):
-    """With reasons that speak of two sides, where a gallery's speak of enrolled cameras."""
+    """An inquiry whose warnings speak of two sides, where a gallery's speak of enrolled cameras."""
 
     ASK_OTHER_UNITS = "To find out, see whether photos from another unit of that model score as high"
 

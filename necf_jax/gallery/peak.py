@@ -36,7 +36,7 @@ class Peak:
 
     @property
     def z_score(self) -> float:
-        """Of the lowest of the three PCEs, which is the one that counts."""
+        """The signed root of the lowest of the three PCEs, which is the one that counts."""
         return signed_root(min(x for x in (self.pce, self.spread_pce, self.sharp_pce) if x is not None))
 
     @property

@@ -39,7 +39,7 @@ class Pictures(NamedTuple):
 
 
 def pictures_of(inquiry: Inquiry, one: Comparison) -> Pictures | None:
-    """None if the camera has gone. Block weights are left out, so that the whole frame shows."""
+    """The pictures for one camera, or None if it has gone. They ignore block weights, to show it all."""
     query, bank, (orientation, box, _) = inquiry.query, inquiry.search.bank, one.placement
     pair, on_sensor = pair_for(query, bank, one.camera, one.placement, None), bank.on_sensor(one.camera)
     if pair is None or on_sensor is None:

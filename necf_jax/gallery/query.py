@@ -88,7 +88,7 @@ class Query:
         )
 
     def cosines(self, turns: int, band: Shape) -> np.ndarray:
-        """Those of `whole` after no quarter turn or one. A turn exchanges the axes, and reverses one."""
+        """The cosine transform of `whole`, after no turn or one. A turn swaps the axes, and reverses one."""
         found = self._cosines
         if turns:
             found = found.T * np.resize(np.array([1, -1], np.float32), (found.shape[1], 1))
@@ -96,7 +96,7 @@ class Query:
 
     @cached_property
     def _cosines(self) -> np.ndarray:
-        """As many as any band can have."""
+        """The cosine transform, with as many frequencies as any band can need."""
         return cosines(self.whole, (min(self.whole.shape[0], BAND), min(self.whole.shape[1], BAND)))
 
     @cached_property

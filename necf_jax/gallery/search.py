@@ -197,7 +197,7 @@ def _affordable(query: Query, plan: Plan, options: Options, left_out: list[Sweep
 def _sweeps(
     query: Query, plan: Plan, zoomed: bool, mirrored: bool, grids: Sequence[float]
 ) -> Iterator[Sweep]:
-    """On the last of `grids`, for the cameras that the one before it did not finish with."""
+    """Sweep the last of `grids`, for the cameras that the grid before it did not finish with."""
     for ways, cameras in plan.groups:
         side = max(ways.sensor)
         finest = min(side, 2 * max(plan.shape)) if zoomed else side

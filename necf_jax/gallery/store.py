@@ -116,7 +116,7 @@ class Reference:
 
 
 def _widened(values: np.ndarray) -> np.ndarray:
-    """By XLA if there are many, since NumPy converts one at a time."""
+    """Convert to float32. XLA does that for large arrays, since NumPy converts one value at a time."""
     return np.asarray(
         jnp.asarray(values).astype(jnp.float32) if values.size > 1 << 20 else values, np.float32
     )
@@ -200,7 +200,7 @@ class Store:
         return None
 
     def reference(self, camera: Camera) -> Reference | None:
-        """None if the camera has gone, or has been enrolled anew with another size."""
+        """The camera's fingerprint, or None if it has gone or been enrolled anew with another size."""
         stored = "signs" if self.recipe["bits"] else "fingerprint"
         with self._unless_damaged(self._path(camera.name)):
             current, record, arrays = self._read(self._path(camera.name), stored, "luminance")
@@ -211,7 +211,7 @@ class Store:
         return None
 
     def traits(self, camera: Camera) -> dict[str, Traits]:
-        """Of those of its photos that were enrolled with them. `sums` reports any fault of their file."""
+        """The stored traits of the camera's photos. A fault in their file is left for `sums` to report."""
         with suppress(OSError, InputError):
             return parse_traits(read_tensors(self._sums_path(camera), SUMS, ())[0].get("traits", {}))
         return {}

@@ -52,7 +52,7 @@ def is_faint(camera: Camera) -> bool:
 
 
 def strength_of(camera: Camera) -> Strength | None:
-    """None until two photos have been compared."""
+    """The forecast for a camera, or None until two of its photos have been compared."""
     if camera.likeness is None:
         return None
     now, doubled = typical_z_score(camera), typical_z_score(camera, 2 * len(camera.photos))

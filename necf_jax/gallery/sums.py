@@ -44,7 +44,7 @@ class CameraSums:
             self._count_luminance(part, -1)
 
     def fingerprint(self) -> np.ndarray | None:
-        """None before the first photo."""
+        """The fingerprint of the photos so far, or None before the first."""
         return self._extractor.finish(self.evidence.estimate()) if np.ndim(self.evidence.numerator) else None
 
     def reference(self, camera: Camera) -> Reference:

@@ -50,9 +50,9 @@ def save_model(model: Model, path: StrPath) -> None:
 
 
 def load_model(source: StrPath | Model) -> Model:
-    """`default-raw`, `default-processed`, a model file, a run folder, or the paper's or Noiseprint's `.pth`.
+    """Load a shipped model, a model file, a run folder, or the paper's or Noiseprint's `.pth`.
 
-    The two shipped names mean the newest weights, and `default-raw-v1` or `default-processed-v1` the first.
+    `default-raw` and `default-processed` are the newest shipped weights. With `-v1` they are the first.
     A file of your own network needs its class to be registered, and to compute what it did when it was saved.
     """
     if isinstance(source, Model):

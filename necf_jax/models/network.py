@@ -57,7 +57,7 @@ class Forward:
 
     @classmethod
     def of(cls, network: nn.Module, precision: str | None = None) -> "Forward":
-        """Without a `precision`, the network's own or else float32."""
+        """Wrap a network. Without a `precision`, it keeps its own, or else gets float32."""
         name = f"the class {network.__name__}" if isinstance(network, type) else type(network).__name__
         if not isinstance(network, nn.Module):
             raise InputError(
@@ -96,7 +96,7 @@ class Forward:
 
     @property
     def small_side(self) -> int:
-        """Of an image that is quick to trace and that every network takes."""
+        """The side of an image that is quick to trace and that every network takes."""
         return -(-32 // self.multiple) * self.multiple
 
     def init(self, key: Array) -> dict[str, Any]:
@@ -129,5 +129,5 @@ class Forward:
 
 
 def hashable(value: Any) -> Any:
-    """With tuples for lists, since a network is part of its compiled program's key."""
+    """Turn lists into tuples, since a network is part of its compiled program's key."""
     return tuple(map(hashable, value)) if isinstance(value, list | tuple) else plain(value)

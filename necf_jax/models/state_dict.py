@@ -60,7 +60,7 @@ def read_state_dict(program: bytes) -> dict[str, Tensor]:
     memo: dict[Any, Any] = {}
 
     def taken(count: int | None) -> list[Any]:
-        """So many from the top, or all above the last mark."""
+        """Pop `count` values from the stack, or without a count all those above the last mark."""
         start = marks.pop() if count is None else len(stack) - count
         values, stack[start:] = stack[start:], []
         return values

@@ -93,7 +93,7 @@ def _path(precision: str, weights: dict[str, Any], layers: Layers, detail: Array
 
 
 def _in_even_cells(images: Float[Array, "b h w c"]) -> Float[Array, "b H W c"]:
-    """With the last row or column of cells repeated if their number is odd, or may be in an export."""
+    """Repeat the last row or column of cells if their number is odd, or might be in an export."""
     sides = [2 * CELL * ((side // CELL + 1) // 2) for side in images.shape[1:3]]
     for axis, side in enumerate(sides, 1):
         if (length := images.shape[axis]) != side:
@@ -103,7 +103,7 @@ def _in_even_cells(images: Float[Array, "b h w c"]) -> Float[Array, "b H W c"]:
 
 
 def _cut(x: Array, height: int, width: int) -> Array:
-    """By padding, since JAX cannot prove that a slice of symbolic sizes fits."""
+    """Cut to size by negative padding, since JAX cannot prove that a slice of symbolic sizes fits."""
     if x.shape[1:3] == (height, width):
         return x
     ends = 0, height - x.shape[1], width - x.shape[2], 0
@@ -121,7 +121,7 @@ class _Cells(NamedTuple):
 
 @on_any_mesh
 def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
-    """From the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
+    """A raw photo's input comes from its logarithm, in which the pattern is simply added to the scene."""
     logs = cpu_barrier(to_large_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)))
     means = smoothed(_mixed(logs, _COLOURS.T / 4), (1, 2, 1))
     level = means.mean(-1)
@@ -131,7 +131,7 @@ def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
 
 @on_any_mesh
 def _processed_cells(images: Float[Array, "b H W 3"]) -> _Cells:
-    """From the luminance. A phone leaves no fingerprint in the colours, so they are only context."""
+    """A processed photo's detail comes from its luminance. Its colours hold no pattern, only context."""
     red, green, blue = (images[..., channel] for channel in range(3))
     luma = cpu_barrier(to_large_cells(0.3 * red + 0.59 * green + 0.11 * blue))
     means = smoothed(luma.mean(-1, keepdims=True), (1, 2, 1))
@@ -151,7 +151,7 @@ def _mixed(x: Array, matrix: np.ndarray) -> Array:
 
 
 def _interpolated(means: Float[Array, "b h w c"]) -> Float[Array, "b h w 16"]:
-    """From a value, or one for each colour, at the middle of each cell to one at each pixel, bilinearly."""
+    """Interpolate bilinearly from the middle of each cell to every pixel, for each colour apart."""
     padded = extended(extended(means, 1, 1, 1), 2, 1, 1)
     spread = padded if means.shape[-1] == 1 else _mixed(padded, _COLOURS)
     for axis, weights in ((1, _INTERPOLATION.repeat(CELL, 1)), (2, np.tile(_INTERPOLATION, CELL))):

@@ -144,7 +144,7 @@ def pce(
 
 
 def _standardised(x: Float[AnyArray, "*b h w"]) -> Float[AnyArray, "*b h w"]:
-    """With mean 0 and length 1."""
+    """Shift and scale to mean 0 and length 1."""
     x, mean, scale = _measured(x)
     return (x - mean[..., None, None]) * scale[..., None, None]
 

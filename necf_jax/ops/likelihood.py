@@ -31,7 +31,7 @@ class Evidence:
         return Evidence(self.numerator + other.numerator, self.denominator + other.denominator)
 
     def estimate(self) -> Float[AnyArray, "*batch h w"]:
-        """The fingerprint before post-processing."""
+        """The first sum over the second, which `postprocess` turns into a fingerprint."""
         return self.numerator / (self.denominator + _PRIOR)
 
 
@@ -63,7 +63,7 @@ def mle(
     white: float = 255.0,
     estimates_k: bool = False,
 ) -> Float[AnyArray, "*batch h w"]:
-    """One camera's fingerprint from several photos: K = ΣWI / ΣI², the paper's Eq. 3.
+    """The estimate of a camera's pattern from several photos: K = ΣWI / ΣI², the paper's Eq. 3.
 
     Saturated pixels show no fingerprint, and are left out.
 

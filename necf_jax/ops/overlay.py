@@ -81,7 +81,7 @@ def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
 
 
 def without_cells(x: Float[np.ndarray, "h w"], marked: Bool[np.ndarray, "rows columns"]) -> np.ndarray:
-    """With zeros in the marked cells, and without the stripes that they left in their rows and columns.
+    """Zero the marked cells, and remove the stripes that they left in their rows and columns.
 
     Zero-mean filtering takes a mark's mean from every pixel of its rows and columns.
     """

@@ -61,7 +61,7 @@ def _spectrum(x: Array) -> tuple[Array, Array]:
 
 
 def _filtered(spectrum: Array, gain: Array, shape: tuple[int, ...]) -> Array:
-    """In real arithmetic, which an ONNX export needs."""
+    """Apply a gain to a spectrum and transform it back, in the real arithmetic that ONNX needs."""
     return lax.fft(lax.complex(spectrum.real * gain, spectrum.imag * gain), lax.FftType.IRFFT, shape[-2:])
 
 

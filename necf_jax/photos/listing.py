@@ -72,13 +72,13 @@ def list_photos(photos: Photos, *, need_cameras: bool = True, position: int | No
 
 
 def is_one_photo(source: StrPath) -> bool:
-    """As opposed to a folder or a manifest."""
+    """Whether `source` is a single photo, and not a folder or a manifest."""
     place = as_place(source)
     return not place.is_dir() and place.suffix.lower() not in MANIFEST_SUFFIXES
 
 
 def name_of(photos: Photos) -> str:
-    """For messages and reports."""
+    """What messages and reports call these photos."""
     return str(photos) if is_path(photos) else "the photos given"
 
 
@@ -177,7 +177,7 @@ def _on_disk(folder: Path) -> Children:
 
 
 def _in_bucket(root: BucketPath) -> Callable[[BucketPath], Children]:
-    """From one listing. A photo's JSON sidecar is left out, since looking into each would take a request."""
+    """List a bucket's photos in one request. JSON sidecars are left out, since each would take another."""
     files, tree = root.files(), defaultdict[BucketPath, set[tuple[Place, bool]]](set)
     photos = {_namesake(path) for path in files if path.suffix.lower() in PHOTO_SUFFIXES - {".npy"}}
     for path in files:

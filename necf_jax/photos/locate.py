@@ -57,7 +57,7 @@ class Locator:
         return self._respelled(path) or path
 
     def _existing(self, path: Place) -> Place | None:
-        """In a bucket, one listing of a folder answers for all that is in it."""
+        """Look a path up. In a bucket, one listing of a folder answers for all that is in it."""
         if not isinstance(path, BucketPath):
             return path if os.path.lexists(path) else None
         return next((entry for entry in self._namesakes(path) if entry == path), None) if path.key else path

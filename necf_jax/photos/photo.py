@@ -92,7 +92,7 @@ def check_crop(path: Origin, shape: tuple[int, ...], crop: int) -> None:
 
 
 def crop_start(length: int, crop: int) -> int:
-    """Where a central crop begins: an even offset, which keeps the mosaic's phase."""
+    """Where a central crop begins. The offset is even, so that each pixel keeps its Bayer colour."""
     return (length - crop) // 4 * 2
 
 

@@ -58,7 +58,7 @@ def parse_traits(texts: Mapping[str, str]) -> dict[str, Traits]:
 
 
 def _sums(pixels: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Of 2×2 pixels, which hold each colour of a mosaic once and outlast compression better than one.
+    """Sums of 2×2 pixels, which hold each colour of a mosaic and outlast compression better than one.
 
     `rows` and `columns` say where they start in the first half. The second half mirrors it.
     """
@@ -79,7 +79,7 @@ def _detail(x: np.ndarray) -> np.ndarray:
 
 
 def _bytes(x: np.ndarray, least: float) -> np.ndarray:
-    """On the scale of the usual value in the last two axes, and clipped, so that a few edges count little."""
+    """Quantise relative to the typical value of each image, and clip, so that a few edges count little."""
     usual = np.abs(x).mean((-2, -1), keepdims=True)
     return np.rint(np.where(usual > least, 60 * x / (usual + 1e-30), 0).clip(-120, 120)).astype(np.int8)
 

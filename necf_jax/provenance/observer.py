@@ -68,7 +68,7 @@ def _local_mean(values: np.ndarray) -> Pixels:
 
 
 def new_observer(model: "StrPath | Model", kind: str, split: str) -> Observer:
-    """With the one network that serves photos of this kind, or with the wavelet filter."""
+    """An observer with the one network that serves photos of this kind, or with the wavelet filter."""
     extractor = Extractor(model)
     if extractor.record()["digest"] == WAVELET_DIGEST:
         return Observer(extractor, split)

@@ -61,7 +61,7 @@ class Window:
 
 
 def central_window(photo: Photo, crop: int, split: str) -> Window:
-    """At most `crop` pixels a side, and less where the photo is smaller."""
+    """The central window of `crop` pixels a side, or of less where the photo is smaller."""
     if split not in SPLITS:
         raise InputError(f"There is no split {split!r}. Use 'pairs' or 'rows'.")
     if not MIN_SIDE <= crop <= MAX_SIDE:

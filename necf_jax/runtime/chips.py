@@ -24,14 +24,14 @@ class Chip:
 
 
 def _tpu(teraflops: float, memory: int, bandwidth: float, interconnect: float) -> Chip:
-    """It multiplies in bfloat16 alone. `tf32` takes three passes, and `float32` six."""
+    """A TPU multiplies in bfloat16 alone. `tf32` takes three passes, and `float32` six."""
     return _chip(teraflops / 6, teraflops / 3, teraflops, memory, bandwidth, interconnect)
 
 
 def _chip(
     float32: float, tf32: float, bfloat16: float, memory: int, bandwidth: float, interconnect: float
 ) -> Chip:
-    """From TFLOP/s, GiB and GB/s."""
+    """A chip from its published figures, in TFLOP/s, GiB and GB/s."""
     flops = {"float32": float32 * 1e12, "tf32": tf32 * 1e12, "bfloat16": bfloat16 * 1e12}
     return Chip(flops, memory * GIB, bandwidth * 1e9, interconnect * 1e9)
 

@@ -13,7 +13,7 @@ _PRECISIONS = {lax.Precision.HIGHEST: "float32", lax.Precision.HIGH: "tf32"}
 
 
 def flops(jaxpr: Jaxpr) -> int:
-    """Of the convolutions and matrix products on one accelerator. XLA's own count takes a loop only once."""
+    """One device's FLOPs in convolutions and matrix products. XLA's own count takes a loop only once."""
     return flops_by_precision(jaxpr).total()
 
 

@@ -38,7 +38,7 @@ def placed(tree: Any, mesh: Mesh, *spec: str | None) -> Any:
 
 
 def compiler_options(mesh: Mesh) -> dict[str, Any] | None:
-    """For the `jax.jit` of a costly program on `mesh`. JAX allows them on the outermost `jit` alone."""
+    """Options for the `jax.jit` of a costly program on `mesh`. Only the outermost `jit` may have them."""
     return CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
 
 
@@ -97,7 +97,7 @@ def enable_compilation_cache() -> None:
 
 
 def _cache_write(key: str, seconds: float, name: str, backend: Any, executable: Any, callbacks: Any) -> None:
-    """In the place of JAX's own, which writes on host 0 alone in case the hosts share one folder.
+    """Replaces JAX's cache writer, which writes on host 0 alone in case the hosts share one folder.
 
     The others would compile on every start, and host 0 would wait for them. Here each has its own folder.
     """

@@ -17,7 +17,7 @@ class OutOfMemoryError(InputError, MemoryError):
 
 @contextmanager
 def memory_advice(advice: str) -> Iterator[None]:
-    """As a block or a decorator. The innermost advice is the one given."""
+    """Add `advice` to an out-of-memory error in this block or function. The innermost advice wins."""
     try:
         yield
     except InputError:

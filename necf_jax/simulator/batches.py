@@ -82,7 +82,7 @@ def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any
 
 
 def _levelled(example: Example, gamma: float, share: float) -> Example:
-    """With `expected` brought that share of the way to a typical phone's strength at this brightness.
+    """Move `expected` that share of the way to a typical phone's strength at this brightness.
 
     Cameras differ tenfold in strength, which a small part of a photo hardly shows. Otherwise the strongest
     decide what is learnt, and a network's guesses at the camera make its output uneven within one photo.

@@ -55,7 +55,7 @@ class Processing:
     grid: tuple[int, int]  # How far into a JPEG block the example starts, as any crop may.
 
     def side(self, size: int) -> int:
-        """Of the encoded photo that an example of that size comes from."""
+        """The side of the encoded photo that an example of that size is cut from."""
         return 8 * math.ceil((size + MARGIN) / (self.site.scale if self.site else 1) / 8) + MARGIN
 
     def sensor_side(self, size: int) -> int:

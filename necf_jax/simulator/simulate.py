@@ -112,16 +112,25 @@ def simulate(
     web_size: int | None = None,
     correlation: float | None = None,
 ) -> Place:
-    """Write `photos` photos of `size`×`size` pixels from each of `cameras` sensors; return the manifest.
+    """Write photos from simulated cameras, and return the path of their manifest.
 
-    Cameras are spread over `camera_models` designs (by default two cameras a design), whose sensors are
-    "bayer", "mono" or, if "mixed", each in turn. Photos come in bursts of `burst` frames, and `flats` flat
-    fields are added to each camera's. `format` is "dng", "jpeg" or "heic". Scenes are procedural, or cut from
-    the images in the folder `scenes`. The same arguments give the same photos.
+    The same arguments give the same photos.
 
-    With `phones` the cameras have small pixels, and merge, tone-map and denoise as recent phones do. With
-    `web_size` a web site shrinks each photo to that side and saves it as JPEG again. `correlation` sets that
-    of neighbouring pixels' patterns.
+    Args:
+        out: the folder to write, with one sub-folder a camera.
+        cameras: how many sensors.
+        photos: how many photos of scenes each takes.
+        size: the side of a photo, from 32 to 8192 pixels.
+        seed: another one gives other cameras and scenes.
+        camera_models: how many models the cameras are spread over. By default there are two of each.
+        burst: how many frames of each scene are taken.
+        flats: how many flat fields are added to each camera's photos.
+        sensor: `"bayer"`, `"mono"`, or `"mixed"` for camera models of each kind in turn.
+        format: `"dng"` for raw photos, and `"jpeg"` or `"heic"` for processed ones.
+        scenes: a folder of images to photograph. By default the scenes are procedural.
+        phones: give the cameras small pixels, and have them merge, tone-map and denoise as recent phones do.
+        web_size: shrink each photo to this side and save it as JPEG again, as a web site does.
+        correlation: of the patterns of neighbouring pixels. By default it is drawn from 0 to 0.16.
     """
     models = max(1, (cameras + 1) // 2) if camera_models is None else camera_models
     source = None if scenes is None else str(scenes)

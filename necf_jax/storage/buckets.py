@@ -179,7 +179,7 @@ class BucketPath:
             )  # fmt: skip
 
     def upload(self, source: Path) -> None:
-        """As `write_bytes`, from a local file that need not fit in memory."""
+        """Like `write_bytes`, but from a local file that need not fit in memory."""
         if source.stat().st_size <= SINGLE_UPLOAD_BYTES:
             self.write_bytes(source.read_bytes())
             return
@@ -215,7 +215,7 @@ class BucketPath:
         self.remove_tree()
 
     def remove_tree(self) -> None:
-        """With the empty objects by which some tools mark a folder."""
+        """Remove all below this place, and the empty objects by which some tools mark a folder."""
         with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
             list(pool.map(lambda path: path.unlink(missing_ok=True), list(self._list())))
 

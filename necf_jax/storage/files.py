@@ -123,5 +123,5 @@ def new_folder(folder: Path, private: bool = False) -> Iterator[Path]:
 
 
 def private_opener(name: str, flags: int) -> int:
-    """For `open`: a file that it creates is readable by its owner alone from the first byte."""
+    """An opener for `open`, whose new files are readable by their owner alone from the first byte."""
     return os.open(name, flags, 0o600)

@@ -84,7 +84,7 @@ def read_npy(path: Openable) -> np.ndarray:
 
 
 def write_npy(file: BinaryIO, array: np.ndarray) -> None:
-    """As `np.save`, which would hide a full disk's errno, and copy a large view whole."""
+    """Write a `.npy` file. `np.save` would hide a full disk's errno, and copy a large view whole."""
     np.lib.format.write_array_header_1_0(
         file, {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
     )

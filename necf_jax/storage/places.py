@@ -58,7 +58,7 @@ def is_remote(place: object) -> TypeGuard[BucketPath]:
 
 
 def size_of(place: Place) -> int:
-    """In bytes. A path from a bucket's listing answers from that, without a request."""
+    """A file's size in bytes. A path from a bucket's listing knows it without another request."""
     return (getattr(place, "listed", None) or place.stat()).st_size
 
 

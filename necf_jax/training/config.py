@@ -27,9 +27,15 @@ BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
 def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
-    """A locked config: a shipped one by name, or a Python file with `get_config()`.
+    """Load a config for `train`. It is locked, so a misspelt key is an error.
 
-    `NAME:VARIANT` calls `get_config("VARIANT")`. `overrides` maps dotted keys to values, or to their text.
+    Args:
+        name: a shipped config, or a Python file with `get_config()`. `NAME:VARIANT` calls
+            `get_config("VARIANT")`.
+        overrides: new values by their dotted keys. A value may be given as text.
+
+    >>> load_config("local", {"optimizer.learning_rate": "3e-4"}).optimizer.learning_rate
+    0.0003
     """
     path, variant = _locate(str(name))
     try:

@@ -86,7 +86,7 @@ def open_feed(
 def host_batches(
     source: Source, config: ConfigDict, steps: range, rows: tuple[int, int], sharing: int = 1
 ) -> Generator[HostBatch, None, None]:
-    """Those rows of the batch of each step, in order. A data set gives one target for each `sharing` rows."""
+    """Yield those rows of each step's batch. A data set gives one target for each `sharing` rows."""
     batch = partial(source.batch, sharing=sharing) if isinstance(source, DatasetSource) else source.batch
     make = partial(_numbered, batch, config.batch_size, start=rows[0], stop=rows[1])
     return _ahead(make, steps, config.input.threads, config.input.processes)

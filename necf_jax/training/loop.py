@@ -233,7 +233,7 @@ class _Loop:
 
 
 def _bytes_needed(program: jax.stages.Compiled) -> int:
-    """On each device, by the compiler's count."""
+    """The memory that a program needs on each device, by the compiler's count."""
     if not (use := program.memory_analysis()):
         return 0
     return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes

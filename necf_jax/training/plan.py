@@ -110,7 +110,7 @@ def starting_model(config: ConfigDict, data: StrPath | None = None) -> Model:
 
 
 def _one_network(config: ConfigDict, data: StrPath | None) -> str:
-    """Of a shipped pair such as `default`, the network that suits the data."""
+    """Choose the network that suits the data, if the config starts from a pair such as `default`."""
     pair = shipped(config.init)
     if not pair or pair.kind:
         return str(config.init)

@@ -135,7 +135,7 @@ class Resident:
 
     @property
     def table_bytes(self) -> int:
-        """On each device."""
+        """The bytes that the table takes on each device."""
         return sum(table.device_bytes(table.shape[0]) for table in (self.images, self.targets))
 
     @property

@@ -14,7 +14,7 @@ def note_start(progress: Progress, scores: Scores) -> None:
 
 
 def note_checkpoint(progress: Progress, scores: Scores) -> None:
-    """Without scores, as when a run is stopped, the verdict of the checkpoint before stands."""
+    """Record a checkpoint's verdict. Without scores, as when a run is stopped, the last one stands."""
     if not scores:
         progress.behind = progress.behind or (progress.start_scores is not None and progress.best_step == 0)
         return

@@ -107,7 +107,7 @@ class DatasetSource:
             logger.warning("no validation: it takes four cameras, two of them to hold out.")
 
     def batch(self, step: int, start: int, stop: int, sharing: int = 1) -> HostBatch:
-        """With `sharing`, that many adjacent rows are known to have one target, and it comes only once."""
+        """Rows of a step's batch. Each `sharing` adjacent rows have one target, which comes only once."""
         batch = self._read(self.cameras, self.sampler.rows(step, start, stop), sharing)
         return self._add_noise(batch, self.config.seed, step, start)
 
@@ -127,7 +127,7 @@ class DatasetSource:
         return batch | {"position": rows.position.astype(np.int32), "burst": np.array(bursts, np.int32)}
 
     def images(self, cameras: list[Shard], rows: Rows) -> np.ndarray:
-        """As codes, with the channels that the network takes."""
+        """The crops as stored integers, with the channels that the network takes."""
         photos = np.empty_like(rows.photo)
         for index in np.unique(rows.camera):
             own = rows.camera == index

@@ -39,7 +39,7 @@ class TrainState(struct.PyTreeNode):
 def new_state(
     network: nn.Module, optimizer: optax.GradientTransformation, variables: Tree | None = None, seed: int = 0
 ) -> TrainState:
-    """From `variables`, or else from random weights."""
+    """The state at step 0, with `variables` or else with random weights."""
     if variables is None:
         variables = Forward.of(network).init(jax.random.key(seed))
     if not jax.tree.leaves(variables.get("params")):

@@ -29,7 +29,7 @@ def decode_with_pillow(path: Origin, plugin: str, content: BinaryIO | None = Non
 
 
 def decode_png(path: Origin, data: bytes) -> Frame:
-    """By libpng, since Pillow would cut 16-bit colour to 8 bits."""
+    """Decode with libpng, since Pillow would cut 16-bit colour to 8 bits."""
     import imagecodecs
 
     width, height = struct.unpack_from(">16xII", data)

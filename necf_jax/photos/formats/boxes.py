@@ -20,7 +20,7 @@ JXL_RATIOS = ((1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 
 
 def is_avif(start: bytes) -> bool:
-    """Its main brand may be the one that it shares with HEIC."""
+    """Whether a file that starts so is AVIF. Its main brand may be the one that it shares with HEIC."""
     brands = start[8 : int.from_bytes(start[:4])]
     return start[4:8] == b"ftyp" and any(brand in brands for brand in AVIF_BRANDS)
 
@@ -65,7 +65,7 @@ def decode_heic(path: Origin, data: bytes) -> Frame:
 
 
 def decode_avif(path: Origin, data: bytes) -> Frame:
-    """By libavif, since Pillow would cut 10 and 12 bits to 8. libavif limits the size itself."""
+    """Decode with libavif, which limits the size itself. Pillow would cut 10 and 12 bits to 8."""
     import imagecodecs
 
     found = dict(boxes(path, data))

@@ -183,7 +183,7 @@ def _levelled(page: TiffPage, visible: np.ndarray, black: np.ndarray, white: flo
 
 
 def _after(steps: list[Opcode], frame: Frame) -> Frame:
-    """In 16 bits from black to saturation, since a curve may spread values that were few."""
+    """Apply the steps, in 16 bits from black to saturation, since a curve may spread out few values."""
     black = frame.black[np.arange(len(frame.pixels))[:, None] % 2, np.arange(frame.pixels.shape[1]) % 2]
     if frame.white is None or frame.white <= black.max():
         return frame  # `to_photo` refuses it.

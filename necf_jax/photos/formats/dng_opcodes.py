@@ -29,7 +29,7 @@ class Opcode(NamedTuple):
 
 
 def opcodes(path: Origin, page: TiffPage, stage: int) -> list[Opcode]:
-    """Those to apply, from list 1 (to the stored values) or list 2 (to values from 0 to 1)."""
+    """The opcodes to apply, from list 1 (to the stored values) or list 2 (to values from 0 to 1)."""
     tag = page.tags.get(f"OpcodeList{stage}")
     data, position, found = b"" if tag is None else bytes(tag.value), 4, []
     if (count := int.from_bytes(data[:4])) > MAX_OPCODES:

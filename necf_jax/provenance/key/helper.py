@@ -35,7 +35,7 @@ class Helper:
         }
 
     def signing_key(self, secret: bytes) -> SigningKey:
-        """It depends on all the helper data, so altered data can never give the enrolled public key."""
+        """Derive the key from the secret and all the helper data, so that altered data gives another key."""
         return SigningKey(self.algorithm, secret, bytes.fromhex(fields_digest(self.record())))
 
     def recover(self, vector: Vector, public: PublicKey) -> tuple[SigningKey, float] | None:

@@ -51,7 +51,7 @@ class Prediction:
 
     @classmethod
     def of(cls, observer: Observer, private: Sequence[Evidence], public: Sequence[Evidence]) -> Self:
-        """From the same photos' two halves. One photo alone gives least squares only."""
+        """Fit the prediction to the two halves of the same photos. One photo gives least squares only."""
         bands, known = white_bands(observer.fingerprint(private, fill=True)), _predictors(observer, public)
         sets = [
             (white_bands(observer.fingerprint(private[first::2])), _predictors(observer, public[first::2]))

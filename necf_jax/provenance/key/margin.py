@@ -153,7 +153,7 @@ def _best_choice(choices: Sequence[_Choice]) -> _Choice:
 def _strongest_bands(
     folds: Sequence[Sequence[Vector]], singles: Sequence[Sequence[Vector]], photo: Photo
 ) -> list[int]:
-    """In order: as many, a quarter of all at least, as lie furthest above their own threshold."""
+    """Choose the best bands, a quarter of all at least, so that photos clear the threshold furthest."""
     pairs = zip(folds, singles, strict=True)
     strength = np.mean([list(map(ops.ncc, fold, single)) for fold, single in pairs], axis=0)
     order = np.argsort(-strength)

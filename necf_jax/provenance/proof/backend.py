@@ -53,7 +53,7 @@ def compiler_muted() -> Iterator[None]:
 
 
 def snarkjs_proof(blob: bytes) -> dict[str, Any]:
-    """From Ethereum's layout, which puts the imaginary part of a coordinate of G2 first."""
+    """Convert a proof from Ethereum's layout, which puts the imaginary part of a G2 coordinate first."""
     words = [str(int.from_bytes(blob[at : at + WORD_BYTES])) for at in range(0, len(blob), WORD_BYTES)]
     ax, ay, bx1, bx0, by1, by0, cx, cy = words
     return {
