@@ -30,7 +30,7 @@ WEAKEST_PCE, STRONGEST_PCE = 60, 240
 
 def fill(folder: Path, queries: Sequence[Path], cameras: int) -> None:
     """Camera n is that of query n. The last query has none."""
-    extractor, rng = Extractor("wavelet"), np.random.default_rng(0)
+    extractor, rng = Extractor(), np.random.default_rng(0)
     store = Store(folder, {"extractor": extractor.record(), "blocks": None, "bits": False})
     strengths = np.sqrt(np.geomspace(WEAKEST_PCE, STRONGEST_PCE, len(queries) - 1)) / SIDE
     with writing(folder):

@@ -1,7 +1,7 @@
 """The rows of the paper's Table 1, as `ablation:ROW`. Each adds one thing to the row before.
 
-    necf train --config ablation:denoiser --data DATASET --workdir DENOISER
-    necf train --config ablation:triplet --data DATASET --workdir RUN --config.init=DENOISER
+    necf train --config ablation:denoiser --data dataset --workdir denoiser
+    necf train --config ablation:triplet --data dataset --workdir triplet --config.init=denoiser
 
 | ROW           | Adds                                       | Starts from         | The paper's AUC, EER |
 |---------------|--------------------------------------------|---------------------|----------------------|

@@ -1,6 +1,6 @@
 """Every key, with its default. The other configs are a few overrides of this one.
 
-necf train --config default --data DATASET --workdir RUN
+necf train --config default --data dataset --workdir run
 """
 
 from ml_collections import ConfigDict
@@ -17,10 +17,10 @@ def get_config() -> ConfigDict:
     config.simulation.size = 64
     config.simulation.scenes = ""  # A folder of images, used beside procedural scenes.
     config.simulation.mono_share = 0.5
-    # Of processed designs, the share that are phones; of those, the share that save HEVC (the heic extra).
+    # The share of processed cameras that are phones, and of those the share that save HEVC (the heic extra).
     config.simulation.phone_share = 0.0
     config.simulation.hevc_share = 0.0
-    config.simulation.web_share = 0.0  # Of processed designs, the share whose photos a web site shrinks.
+    config.simulation.web_share = 0.0  # The share of processed cameras whose photos a web site shrinks.
     config.simulation.photos_per_sensor = 1
     config.simulation.sensors_per_model = 2
     config.simulation.impostor_weight = 20.0

@@ -1,9 +1,9 @@
 """Adapts a shipped model to your cameras, in a few minutes on a CPU.
 
-    necf prepare photos --out dataset --grid 2    # With --colour, for JPEG or HEIC photos.
-    necf train --config finetune --data dataset --workdir run
+    necf prepare photos --out crops --grid 2    # Add --colour for JPEG or HEIC photos.
+    necf train --config finetune --data crops --workdir tuned
 
-docs/training.md says what to expect.
+docs/guides/training.md says what to expect.
 """
 
 from ml_collections import ConfigDict

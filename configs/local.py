@@ -4,7 +4,7 @@
     necf prepare photos --out dataset
     necf train --config local --data dataset --workdir run
 
-docs/training.md gives the accuracy to expect.
+docs/tutorial.md gives the accuracy to expect.
 """
 
 from ml_collections import ConfigDict

@@ -1,7 +1,7 @@
 """The paper's run: 15 layers of 64 channels, batches of 2048 crops of 256×256, both losses, 100 epochs.
 
-    necf train --config ablation:subpixel_denoiser --data DATASET --workdir DENOISER
-    necf train --config paper --data DATASET --workdir RUN --config.init=DENOISER
+    necf train --config ablation:subpixel_denoiser --data dataset --workdir subpixel_denoiser
+    necf train --config paper --data dataset --workdir frequency --config.init=subpixel_denoiser
 
 The paper starts from a pretrained denoiser, and its learning rate is one for fine-tuning. It reports
 AUC 99.80 % and EER 1.656 % after training on 150,000 iPhone RAW photos, which are not public.

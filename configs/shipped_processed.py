@@ -1,6 +1,6 @@
-"""The shipped model for processed photos, from scratch on the simulator. See docs/model-card.md.
+"""The shipped model for processed photos, from scratch on the simulator. See docs/reference/model-card.md.
 
-necf train --config shipped_processed --workdir RUN --config.simulation.scenes=scenes
+necf train --config shipped_processed --workdir processed --config.simulation.scenes=scenes
 
 It needs the heic extra. `shipped_processed:v1` has the settings of the first shipped model.
 """

@@ -1,6 +1,6 @@
-"""The shipped model for raw photos, from scratch on the simulator. See docs/model-card.md.
+"""The shipped model for raw photos, from scratch on the simulator. See docs/reference/model-card.md.
 
-necf train --config shipped_raw --workdir RUN --config.simulation.scenes=scenes
+necf train --config shipped_raw --workdir raw --config.simulation.scenes=scenes
 
 `shipped_raw:v1` has the settings of the first shipped model, for resuming a run that began with them.
 """

@@ -50,7 +50,7 @@ def real_data():
     """The folder of real photos, the authors' weights and expected values."""
     folder = os.environ.get("NECF_TEST_DATA")
     if not folder:
-        pytest.skip("needs real photos: set NECF_TEST_DATA (see docs/development.md)")
+        pytest.skip("needs real photos: set NECF_TEST_DATA (see docs/guides/development.md)")
     return Path(folder)
 
 

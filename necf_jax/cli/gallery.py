@@ -119,7 +119,7 @@ def _register_upkeep(commands: Commands) -> None:
     listing.add_argument("--json", action="store_true", help="print a list with one object a camera")
     listing.set_defaults(run=_list)
     removal = _add_command(actions, "remove", "delete a camera's fingerprint, or take photos out of it")
-    removal.add_argument("camera", metavar="NAME")
+    removal.add_argument("camera", metavar="NAME", help="the enrolled camera")
     removal.add_argument(
         "--photo", nargs="+", action="extend", metavar="PHOTO", help="remove only these enrolled photos"
     )

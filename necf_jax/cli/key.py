@@ -29,14 +29,14 @@ def register(commands: Commands) -> None:
     enroll.set_defaults(run=_enroll)
 
     sign = stages.add_parser("sign", help="write the signed public half of a photo")
-    sign.add_argument("photo", metavar="PHOTO")
+    sign.add_argument("photo", metavar="PHOTO", help="an original from the key's camera")
     sign.add_argument("--key", required=True, help="the folder that enroll made")
     sign.add_argument("--out", required=True, metavar="SIGNED", help="a .dng, .png or .tif file to write")
     add_import_option(sign)
     sign.set_defaults(run=_sign)
 
     verify = stages.add_parser("verify", help="check a signed photo; exit status 1 if it fails")
-    verify.add_argument("signed", metavar="SIGNED")
+    verify.add_argument("signed", metavar="SIGNED", help="the file that sign wrote")
     verify.add_argument("--public-key", required=True, metavar="PEM", help="the key's public.pem")
     verify.set_defaults(run=_verify)
 

@@ -55,7 +55,7 @@ def register(commands: Commands) -> None:
     prove.set_defaults(run=_prove)
 
     verify = stages.add_parser("verify", help="check a proved photo; exit status 1 if it fails")
-    verify.add_argument("proved", metavar="PROVED")
+    verify.add_argument("proved", metavar="PROVED", help="the folder that prove wrote")
     verify.add_argument("--identity", required=True, metavar="JSON", help="the camera's identity.json")
     verify.add_argument(
         "--verification-key", required=True, metavar="JSON", help="the set-up's verification_key.json"

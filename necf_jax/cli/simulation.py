@@ -18,7 +18,9 @@ def register(commands: Commands) -> None:
 def _register_demo(commands: Commands) -> None:
     summary = "simulate some cameras, tell them apart and write a report"
     parser = commands.add_parser("demo", help=summary, description=summary)
-    parser.add_argument("--out", default="necf-demo", metavar="DIR", help="default: %(default)s")
+    parser.add_argument(
+        "--out", default="necf-demo", metavar="DIR", help="the folder to write (default: %(default)s)"
+    )
     parser.set_defaults(run=_demo)
 
 
@@ -50,14 +52,14 @@ def _register_simulate(commands: Commands) -> None:
     add("--photos", type=positive_int, default=12, metavar="N", help="photos a camera (default: 12)")
     add("--size", type=positive_int, default=256, metavar="N", help="pixels a side (default: 256)")
     add("--seed", type=int, default=0, metavar="N", help="another seed gives other cameras (default: 0)")
-    add("--camera-models", type=positive_int, metavar="N", help="designs (default: half the cameras)")
+    add("--camera-models", type=positive_int, metavar="N", help="how many (default: half the cameras)")
     add("--burst", type=positive_int, default=1, metavar="N", help="frames of each scene (default: 1)")
     add("--flats", type=int, default=0, metavar="N", help="flat fields to add to each camera (default: 0)")
     add(
         "--sensor",
         choices=("mixed", "bayer", "mono"),
         default="mixed",
-        help="the colour filters (default: mixed, every second design is monochrome)",
+        help="the colour filters (default: mixed, every second camera model is monochrome)",
     )
     add("--format", choices=("dng", "jpeg", "heic"), default="dng", help="raw, or processed (default: dng)")
     add("--scenes", metavar="DIR", help="a folder of images to photograph (default: procedural scenes)")

@@ -60,8 +60,8 @@ def _prepare(args: argparse.Namespace) -> None:
 def _register_train(commands: Commands) -> None:
     parser = commands.add_parser(
         "train",
-        help="train an extractor, or resume a run",
-        description="Train an extractor. The same command resumes a run that was stopped.",
+        help="train a model, or resume a run",
+        description="Train a model. The same command resumes a run that was stopped.",
         epilog="--config.KEY=VALUE overrides any key, as in --config.optimizer.learning_rate=1e-4.",
         allow_abbrev=False,
     )
@@ -102,7 +102,7 @@ def _register_export(commands: Commands) -> None:
         metavar="RUN|MODEL",
         help="a run folder, a model file, a .pth, default-raw or default-processed",
     )
-    parser.add_argument("--out", required=True, metavar="FILE")
+    parser.add_argument("--out", required=True, metavar="FILE", help="the file to write")
     parser.add_argument(
         "--format",
         choices=("safetensors", "stablehlo", "onnx"),

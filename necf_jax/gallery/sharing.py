@@ -25,7 +25,7 @@ CLEAN_FAMILIES = {
     (3024, 4032): re.compile(r"(Apple )?iPhone (6s|7|8|X[RS]?|SE|1[1-4])( .*)?", re.IGNORECASE),
     (4284, 5712): re.compile(r"(Apple )?iPhone 15( .*)?", re.IGNORECASE),
 }
-"""By the size of their processed photos. docs/thresholds.md has the measurements."""
+"""By the size of their processed photos. docs/reference/thresholds.md has the measurements."""
 
 BEYOND_CHANCE = 4.5
 MOST_UNITS = 6
@@ -135,7 +135,7 @@ class Sharing:
         return [bound_from(telling, pixels)] if telling else []
 
     def _score(self, camera: Camera, other: Camera) -> tuple[float, int] | None:
-        """At the quarter turn that fits best, since either may have been enrolled from turned photos."""
+        """Score two cameras at their best quarter turn, since either may be enrolled from turned photos."""
         key = frozenset((camera, other))
         if key not in self._between:
             pair = [self._bank.fingerprint(one) for one in sorted(key, key=lambda one: one.name)]

@@ -1,7 +1,7 @@
 """Files that show one exposure: RAW+JPEG pairs, and edited or re-saved copies.
 
 They share its noise, so counting both inflates any accuracy. Names and capture times are hints, and the
-pictures decide. docs/photos.md gives the rules in words.
+pictures decide. docs/reference/photos.md gives the rules in words.
 """
 
 import math
@@ -66,7 +66,7 @@ class Shot:
 
 
 def exposures(shots: Sequence[Shot], *, strict: bool = False) -> list[int]:
-    """For each, the place of the first file of its exposure. Only one camera's files are compared.
+    """For each file, the index of the first file of its exposure. Only one camera's files are compared.
 
     `strict` is as for `Comparer`. Two stored files are taken to be separate.
     """
