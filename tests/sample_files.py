@@ -1,7 +1,5 @@
 """The files that the manual's examples take for granted: a reader's photos, and what earlier pages made."""
 
-from pathlib import Path
-
 import numpy as np
 from gallery_photos import capture
 from PIL import Image
@@ -39,7 +37,7 @@ def write_authors_release(folder):
     (folder / "data/infos/test_single.csv").write_text("\n".join(rows))
 
 
-def write_samples(folder: Path):
+def write_samples(folder):
     prepare(write_photos(folder / "photos"), folder / "dataset")
     train(tiny_config(num_steps=1, validation__share=0.0), folder / "run", folder / "dataset")
     write_photo(folder / "new.dng", 0, 10)
