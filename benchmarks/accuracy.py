@@ -20,10 +20,11 @@ import numpy as np
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
 from necf_jax.metrics import roc
+from necf_jax.ops.images import PHASES
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import list_photos
-from necf_jax.photos.photo import Photo
+from necf_jax.photos.photo import Photo, take_phase
 from necf_jax.simulator.simulate import simulate
 
 SETS = ("raw", "jpeg", "simulated-bayer", "simulated-jpeg", "implant")
@@ -142,12 +143,8 @@ def residuals_of(photos: Sequence[Photo], model: str) -> tuple[Extractor, list[n
         extractor = Extractor(model)
         return extractor, [residual for _, residual in extractor.residuals(photos)]
     residuals = [np.empty(photo.pixels.shape, np.float32) for photo in photos]
-    for row, column in np.ndindex(2, 2):
-        planes = [
-            replace(photo, pixels=photo.normalised()[row::2, column::2], black=0 * photo.black, white=1.0)
-            for photo in photos
-        ]
-        extractor, found = residuals_of(planes, "wavelet")
+    for row, column in PHASES:
+        extractor, found = residuals_of([take_phase(photo, row, column) for photo in photos], "wavelet")
         for residual, plane in zip(residuals, found, strict=True):
             residual[row::2, column::2] = plane
     return extractor, residuals

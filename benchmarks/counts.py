@@ -54,10 +54,8 @@ def write_photos(folder: Path, numbers: range) -> None:
         (folder / str(number % 2)).mkdir(parents=True, exist_ok=True)
         with (folder / str(number % 2) / f"{number}.dng").open("wb") as file:
             pixels = np.random.default_rng([0, number]).integers(1000, 1100, SENSOR, np.uint16)
-            pixels += np.random.default_rng([1, number % 2]).integers(
-                0, 20, SENSOR, np.uint16
-            )  # Its camera's.
-            write_dng(file, pixels, cfa="RGGB", black=528, white=4095)
+            pattern = np.random.default_rng([1, number % 2]).integers(0, 20, SENSOR, np.uint16)
+            write_dng(file, pixels + pattern, cfa="RGGB", black=528, white=4095)
 
 
 def photo_rows(folder: Path) -> Rows:

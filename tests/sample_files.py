@@ -19,8 +19,8 @@ def write_photo(path, sensor, shot):
 
 
 def write_photos(folder):
-    for (sensor, owner), shot in ((camera, shot) for camera in enumerate(OWNERS) for shot in range(5)):
-        write_photo(folder / owner / f"{shot}.dng", sensor, shot)
+    for sensor, shot in np.ndindex(len(OWNERS), 5):
+        write_photo(folder / OWNERS[sensor] / f"{shot}.dng", sensor, shot)
     return folder
 
 

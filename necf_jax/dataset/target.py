@@ -1,7 +1,6 @@
 """The pseudo ground truth: a classical estimate of a camera's pattern, for a network to learn from."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import chain, cycle
 
 import jax
@@ -11,7 +10,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.runner import Sums, fetched
 from necf_jax.ops.images import PHASES
 from necf_jax.photos.entries import Entry
-from necf_jax.photos.photo import Photo
+from necf_jax.photos.photo import Photo, take_phase
 
 HALF_MAX = float(np.finfo(np.float16).max)
 MOSAIC_CONTRAST = 0.02  # Between the four phases' means, of their mean. A monochrome sensor has far less.
@@ -34,7 +33,7 @@ def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarr
         estimate = wavelet.accumulate(chain([first], photos)).estimate()
     else:
         sums: dict[tuple[int, int], Sums] = {}
-        colours = (_phase(photo, *at) for photo in chain([first], photos) for at in PHASES)
+        colours = (take_phase(photo, *at) for photo in chain([first], photos) for at in PHASES)
         for at, (_, residual) in zip(cycle(PHASES), wavelet.runner.residuals(colours)):
             sums[at] = wavelet.runner.add(sums.get(at), residual)
         estimate = np.empty(first.pixels.shape, np.float32)
@@ -49,10 +48,5 @@ def _is_mosaic(photo: Photo) -> bool:
         return False
     if photo.cfa is not None:
         return True
-    means = [_phase(photo, *at).normalised().mean() for at in PHASES]
+    means = [take_phase(photo, *at).normalised().mean() for at in PHASES]
     return bool(np.ptp(means) > MOSAIC_CONTRAST * np.mean(means))
-
-
-def _phase(photo: Photo, row: int, column: int) -> Photo:
-    black = np.full((2, 2), photo.black[row, column], np.float32)
-    return replace(photo, pixels=np.ascontiguousarray(photo.pixels[row::2, column::2]), black=black, cfa=None)

@@ -2,8 +2,8 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from itertools import product
+from functools import cache, partial
+from itertools import combinations_with_replacement, product
 
 import jax
 import jax.numpy as jnp
@@ -122,25 +122,24 @@ def _add_on_cores(total: np.ndarray, a: np.ndarray, b: np.ndarray | None) -> Non
     """Each core takes whole tiles, which is twice as fast as XLA's threads sharing each one."""
     cpu = jax.local_devices(backend="cpu")[0]
 
-    def rearranged(x: np.ndarray, rows: slice) -> tuple[slice, Array]:
-        lacking = rows.stop - len(x)
-        tile = np.pad(x[rows], ((0, lacking), (0, 0))) if lacking > 0 else x[rows]
+    def rearranged(x: np.ndarray, height: int, rows: slice) -> tuple[slice, Array]:
+        lacking = height - len(x[rows])
+        tile = np.pad(x[rows], ((0, lacking), (0, 0))) if lacking else x[rows]
         return rows, _in_steps(jax.device_put(tile, cpu)).block_until_ready()
 
     def tiles(x: np.ndarray) -> list[tuple[slice, Array]]:
         count = -(-len(x) // CPU_TILE)
         height = -(-len(x) // (16 * count)) * 16  # One shape for all, of whole vectors.
-        return list(pool.map(lambda top: rearranged(x, slice(top, top + height)), range(0, len(x), height)))
+        return list(pool.map(partial(rearranged, x, height), pairwise.spans(len(x), height)))
 
     def add(pair: tuple[tuple[slice, Array], ...]) -> None:
         (rows, x), (columns, y) = pair
-        if b is not None or rows.start <= columns.start:
-            target = total[rows, columns]
-            target += np.asarray(_hamming_on_a_core(x, y)).view(np.int32)[: len(target), : target.shape[1]]
+        target = total[rows, columns]
+        target += np.asarray(_hamming_on_a_core(x, y)).view(np.int32)[: len(target), : target.shape[1]]
 
     with ThreadPoolExecutor(core_count()) as pool:
-        left = tiles(a)
-        list(pool.map(add, product(left, left if b is None else tiles(b))))
+        pairs = combinations_with_replacement(tiles(a), 2) if b is None else product(tiles(a), tiles(b))
+        list(pool.map(add, pairs))
 
 
 def _add_distances(total: np.ndarray, a: np.ndarray, b: np.ndarray | None, mesh: Mesh | None) -> None:

@@ -141,6 +141,12 @@ def take_half(photo: Photo, half: str, split: str) -> Photo:
     return replace(photo, pixels=photo.pixels[rows], black=photo.black[phases], cfa=cfa)
 
 
+def take_phase(photo: Photo, row: int, column: int) -> Photo:
+    """The pixels at one position of each 2×2 cell, which in a Bayer mosaic have one colour."""
+    black = np.full((2, 2), photo.black[row, column], np.float32)
+    return replace(photo, pixels=np.ascontiguousarray(photo.pixels[row::2, column::2]), black=black, cfa=None)
+
+
 def as_photonecf(photo: Photo, with_margins: np.ndarray | None, crop: int | None) -> Photo:
     """Eight bits of the centre, turned to landscape, with no regard for black level or mosaic phase.
 

@@ -59,9 +59,8 @@ class SplitCheck:
     def settle(self, split: str, folder: Path) -> None:
         """Warn if this camera has been used with the other split, and note that `folder` uses this one."""
         fingerprint = np.asarray(self._sum)
-        fingerprint = fingerprint - fingerprint.mean(
-            0
-        )  # The cameras of a model share their columns' pattern.
+        # The cameras of a model share their columns' pattern.
+        fingerprint = fingerprint - fingerprint.mean(0)
         known = [
             note
             for note in _notes(self._form, fingerprint.shape)
