@@ -1,6 +1,6 @@
 """The paper's run on NVIDIA GPUs of 16 GB or more, with bfloat16 convolutions.
 
-launch/machine.sh --config paper_gpu --data dataset --workdir run --config.init=denoiser
+launch/machine.sh --config paper_gpu --data dataset --workdir run --config.init=subpixel_denoiser
 """
 
 from ml_collections import ConfigDict

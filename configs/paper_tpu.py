@@ -1,7 +1,7 @@
 """The paper's run on a Cloud TPU slice, with bfloat16 convolutions.
 
 necf compile --config paper_tpu --slice v5e-8
-launch/tpu.sh NAME ZONE --config paper_tpu --data dataset --workdir run --config.init=denoiser
+launch/tpu.sh NAME ZONE --config paper_tpu --data dataset --workdir run --config.init=subpixel_denoiser
 """
 
 from ml_collections import ConfigDict

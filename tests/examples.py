@@ -27,7 +27,7 @@ NOT_RUN = (
     "necf check",  # accelerators/test_check.py runs it.
     "necf compile",  # It needs libtpu. accelerators/test_programs.py lowers the same programs.
 )
-LARGEST = {"--crop": 128, "--size": 128, "--cameras": 4, "--photos": 4, "--register": 3}
+LARGEST = {"--crop": 128, "--register": 3}
 BRIEF = {"num_steps": 2, "batch_size": 16, "crop_size": 16, "validation.share": 0.0, "simulation.size": 32}
 
 

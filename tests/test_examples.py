@@ -18,11 +18,12 @@ from necf_jax import configs, losses, metrics, ops
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts")]
 
-# buckets/test_guide.py runs the page on buckets, against an emulator.
+# buckets/test_guide.py runs the first against an emulator, and the second has its own test below.
+APART = ("buckets.md", "networks.md")
 WITH_EXAMPLES = [
     page
     for page in PAGES
-    if page.name != "buckets.md" and any(one.language in ("python", "sh") for one in blocks(page.read_text()))
+    if page.name not in APART and any(one.language in ("python", "sh") for one in blocks(page.read_text()))
 ]
 ARRAY_FUNCTIONS = {
     name: getattr(module, name) for module in (ops, losses, metrics) for name in module.__all__
@@ -46,6 +47,12 @@ def samples(tmp_path_factory):
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)
 def test_the_examples_run_and_print_what_is_shown(path, samples, tmp_path, monkeypatch):
     run_page(path.read_text(), samples, tmp_path, monkeypatch)
+
+
+def test_the_own_network_is_the_one_that_is_exported_and_evaluated(samples, tmp_path, monkeypatch):
+    run_page((ROOT / "docs/guides/networks.md").read_text(), samples, tmp_path, monkeypatch)
+    assert necf_jax.load_model("mine.safetensors").spec == {"architecture": "Mine", "width": 8}
+    assert "mine.safetensors" in (tmp_path / "report" / "report.html").read_text()
 
 
 @pytest.mark.parametrize(
@@ -83,5 +90,6 @@ def test_a_docstrings_example_holds(test, samples, tmp_path, monkeypatch):
 
 
 def test_every_array_function_has_an_example():
-    without = {name for name, thing in ARRAY_FUNCTIONS.items() if ">>> " not in inspect.getdoc(thing)}
+    public = ARRAY_FUNCTIONS | {"Model": necf_jax.Model}
+    without = {name for name, thing in public.items() if ">>> " not in inspect.getdoc(thing)}
     assert without == {"Mined", "Triplets"}
