@@ -22,17 +22,16 @@ pre_empted() {
 trap stop_tasks USR1
 trap 'ended=true' TERM
 
-srun "$@" &
-tasks=$!
-while kill -0 "$tasks" 2>/dev/null && ((SECONDS < ${deadline:-SECONDS + 1})); do
+# With proctrack/pgid or linuxproc, the TERM for this shell goes to its process group or its descendants too.
+# So srun is in neither, and its status comes back through a pipe.
+exec 4>&1
+# shellcheck disable=SC2016 # The inner shell expands them.
+exec 3< <(setsid --fork bash -c 'trap : TERM; srun "$@" >&4 3<&- 4>&-; echo $?' srun "$@")
+until read -r -t 0 -u 3 || ((SECONDS >= ${deadline:-SECONDS + 1})); do
     sleep 0.2
 done
-if kill -0 "$tasks" 2>/dev/null; then
-    status=143 # Still busy, as when compiling. Leaving this script ends them.
-else
-    wait "$tasks"
-    status=$?
-fi
+# Without a status the tasks are still busy, as when compiling. Leaving this script ends them.
+read -r -t 1 -u 3 status || status=143
 
 # A status up to 128 is the tasks' own: they finished, or they failed and would fail again.
 if ((status > 128)) && { pre_empted || { $out_of_time && ! $ended; }; }; then

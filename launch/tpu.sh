@@ -5,8 +5,8 @@
 #   launch/tpu.sh [--dry-run] NAME ZONE log|status|stop
 #
 # JOB is train (the default), prepare, extract, evaluate or check, and gets the other arguments. The script
-# follows the job's log and ends with its exit status. Ctrl-C or a lost connection leaves the job running.
-#   log     follows it again. WORKER (default 0) is the host whose log is shown.
+# follows the job's logs and ends with its exit status. Ctrl-C or a lost connection leaves the job running.
+#   log     follows them again. With WORKER=N, only that worker's is shown.
 #   status  tells for each host whether the job runs, or how it ended.
 #   stop    sends the job SIGTERM, at which training saves, and waits until it has ended.
 #
@@ -29,14 +29,15 @@ on_hosts() {
     fi
 }
 
+# Any worker may be JAX's first host, which reports for the job. So the logs of all are followed.
 case ${arguments[2]} in
     status | stop) on_hosts all "${arguments[2]}" ;;
-    log) on_hosts "${WORKER:-0}" log ;;
+    log) on_hosts "${WORKER:-all}" log ;;
     *)
         choose_distributed_job "${arguments[@]:2}"
         on_hosts all idle # No host starts while any is busy.
         on_hosts all start "${NECF:-necf_jax/.venv/bin/necf}" "${job[@]}"
         $dry_run || echo "Ctrl-C leaves it running. To stop it: $(quoted "$0" "${arguments[@]:0:2}") stop" >&2
-        on_hosts "${WORKER:-0}" log
+        on_hosts "${WORKER:-all}" log
         ;;
 esac

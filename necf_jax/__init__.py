@@ -8,7 +8,11 @@ and the verifiers start without JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from necf_jax.runtime.fft_deadlock import avoid_fft_deadlock as _avoid_fft_deadlock
+
+__version__ = "0.3.0"
+
+_avoid_fft_deadlock()
 
 _MODULES = ("losses", "metrics", "models", "ops")
 _HOMES = {

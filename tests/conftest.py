@@ -1,6 +1,7 @@
 import gc
 import os
 from collections import Counter
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -15,11 +16,14 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
 # With XLA_FLAGS set, even to nothing, the tests run the code that users get.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * version("jaxlib").startswith("0.10."),  # Later ones abort at it.
 )
 
 import jax
+
+import necf_jax  # noqa: F401  # Before JAX starts, since it may add to XLA's flags.
 
 jax.config.update("jax_num_cpu_devices", 8)
 gc.set_threshold(50_000)  # Tracing makes many small objects, and little garbage.

@@ -9,6 +9,19 @@ import portpicker
 
 PATIENCE = 300
 
+# As on a TPU slice, JAX's numbers for the hosts are not those that they joined with. Here they are reversed.
+RENUMBERED = """
+import jax
+from jax._src.distributed import global_state as state
+def initialize(*arguments, join=jax.distributed.initialize, **options):
+    join(*arguments, **options)
+    joined, state.process_id = state.process_id, state.num_processes - 1 - state.process_id
+    jax.devices()
+    state.process_id = joined
+    assert jax.process_index() == state.num_processes - 1 - joined
+jax.distributed.initialize = initialize
+"""
+
 
 def on_two_hosts(arguments, cwd=None, environment=None):
     """Each host's finished process. The flags that join them are added to the `arguments` of Python."""

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from necf_jax import __version__
 from necf_jax.cli import accelerators, fingerprints, gallery, key, proof, simulation, training
+from necf_jax.cli.lost_host import wait_for_lost_host
 from necf_jax.cli.memory import spare_full_collections
 from necf_jax.cli.options import import_networks
 from necf_jax.cli.terminal import reporting, say_failure
@@ -57,6 +58,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{where}{error.strerror or error}. Mend that and run the same command again.", 2)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
+    except (RuntimeError, ValueError):  # XLA raises either.
+        wait_for_lost_host()
+        raise
 
 
 def _fail(message: str, status: int) -> int:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from necf_jax.cli.lost_host import watch_for_lost_host
+from necf_jax.cli.terminal import say_failure, say_only_warnings
 from necf_jax.errors import InputError
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -76,15 +78,18 @@ def add_host_options(parser: argparse.ArgumentParser) -> None:
 
 def join_hosts(args: argparse.Namespace) -> bool:
     """Join the other hosts, if the user asked for that. It must come before JAX looks for devices."""
+    if not args.distributed and (args.coordinator, args.num_processes, args.process_id) == (None,) * 3:
+        return False
     from necf_jax.runtime import hosts
     from necf_jax.runtime.devices import enable_compilation_cache
 
-    if args.distributed:
-        hosts.join_cluster()
-    elif (args.coordinator, args.num_processes, args.process_id) != (None, None, None):
-        hosts.join_coordinator(args.coordinator or "", args.num_processes, args.process_id)
-    else:
-        return False
+    with watch_for_lost_host(say_failure):
+        if args.distributed:
+            hosts.join_cluster()
+        else:
+            hosts.join_coordinator(args.coordinator or "", args.num_processes, args.process_id)
+    if not hosts.is_primary():  # The hosts' outputs are read together.
+        say_only_warnings()
     enable_compilation_cache()
     return True
 

@@ -26,6 +26,9 @@ COMMANDS = {"cameras()": "gallery list", "calibrate()": "gallery calibrate"} | {
 }
 
 
+_library = logging.getLogger("necf_jax")
+
+
 def with_flags(message: str) -> str:
     """The library's message in the command line's words.
 
@@ -96,7 +99,7 @@ def _lines(items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]
     total, last = _length(items, total), time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
-        if time.monotonic() - last > SECONDS_BETWEEN_LINES:
+        if time.monotonic() - last > SECONDS_BETWEEN_LINES and _library.isEnabledFor(logging.INFO):
             last = time.monotonic()
             print(f"{printable(label)}: {done}" + (f"/{total}" if total else ""), file=sys.stderr, flush=True)
 
@@ -108,7 +111,7 @@ def _length(items: Iterable[Any], total: int | None) -> int | None:
 @contextmanager
 def reporting() -> Iterator[None]:
     """Show the library's log and progress while the block runs."""
-    logger, handler = logging.getLogger("necf_jax"), _Handler()
+    logger, handler = _library, _Handler()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that is not UTF-8 cannot show every name.
         sys.stdout.reconfigure(errors="backslashreplace")
     level, propagate = logger.level, logger.propagate
@@ -125,3 +128,8 @@ def reporting() -> Iterator[None]:
         logger.removeHandler(handler)
         logger.setLevel(level)
         logger.propagate = propagate
+
+
+def say_only_warnings() -> None:
+    """Leave the library's other messages, and lines of progress, out of the rest of `reporting`."""
+    _library.setLevel(logging.WARNING)

@@ -18,7 +18,14 @@ from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
 from necf_jax.runtime.devices import enable_compilation_cache
-from necf_jax.runtime.hosts import gather, is_primary, require_agreement, sharing_work, together
+from necf_jax.runtime.hosts import (
+    gather,
+    is_primary,
+    require_agreement,
+    sharing_work,
+    together,
+    warn_of_idle_gpus,
+)
 from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.runtime.signals import unwinding_at_sigterm
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, remove_tree, sole_writer
@@ -80,6 +87,7 @@ def evaluate(
             folder, sources = as_place(out), Sources(request)
         enable_compilation_cache()
         require_agreement(sources.outline(), "sources or settings")
+        warn_of_idle_gpus()
         with together():
             if is_primary():
                 is_copy = not MARKER.is_in(folder) and _is_report(folder)  # It may lack its hidden files.

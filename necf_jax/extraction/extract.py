@@ -16,7 +16,7 @@ from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.runtime.hosts import is_primary, sharing_work, together
+from necf_jax.runtime.hosts import is_primary, sharing_work, together, warn_of_idle_gpus
 from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.storage import Place, StrPath, as_place
 
@@ -62,6 +62,7 @@ def extract(
             if not isinstance(extractor, Extractor):
                 extractor = Extractor("default" if extractor is None else extractor)
             groups = group_photos(list_photos(photos, need_cameras=False), bursts, name_of(photos))
+        warn_of_idle_gpus()
         with FolderWriter.opened(place, extractor, layout, groups) as writer:
             faults = fill_folders(writer.extractor, [writer])
             folder = writer.close(faults)

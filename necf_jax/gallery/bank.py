@@ -15,9 +15,12 @@ from necf_jax.gallery.resampling import OnSensor, band_shape, cosines, extent_of
 from necf_jax.gallery.store import Camera, Reference
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.devices import free_memory, host_memory
+from necf_jax.runtime.fft_deadlock import FFT_OPTIONS
 
 MOST_HOST_BYTES = 4 << 30
 CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cross would give the best one.
+
+spectrum_program = jax.jit(jnp.fft.rfft2, compiler_options=FFT_OPTIONS)
 
 
 class Source(Protocol):
@@ -40,7 +43,7 @@ def clipped(x: np.ndarray) -> np.ndarray:
 def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:
     """The spectrum of images that are placed in the corner of a canvas of zeros."""
     padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
-    return jnp.fft.rfft2(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))
+    return spectrum_program(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))
 
 
 class Bank:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.ops.overlay import CELL, Cells, cells_of, overlay_cells, without_cells
+from necf_jax.runtime.fft_deadlock import FFT_OPTIONS
 
 # Demosaicing and compression widen the sensor's own peak, so less may be taken off in processed photos.
 SHOULDER_WEIGHT, RAW_SHOULDER_WEIGHT = 1.0, 2.0
@@ -92,7 +93,7 @@ def _plain_and_sharp(
     return plain, sharp
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jax.jit, static_argnums=3, compiler_options=FFT_OPTIONS)
 def _pces(a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border: int) -> Float[Array, " 2"]:
     """`ops.pce` of a and b, and of a less its neighbours and b, from two transforms in place of six.
 

@@ -29,6 +29,7 @@ from necf_jax.gallery.query import Query
 from necf_jax.gallery.resampling import extent_of, resampled, scaled
 from necf_jax.gallery.store import Camera
 from necf_jax.progress import track
+from necf_jax.runtime.fft_deadlock import FFT_OPTIONS
 from necf_jax.runtime.threads import prefetch
 
 SIZE_STEP = 2  # Pixels of the grid. At the best size tried, no edge is then off by more than half a pixel.
@@ -181,7 +182,7 @@ def _weights(starts: range, extent: int, length: int, canvas: int) -> np.ndarray
     return weights
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=FFT_OPTIONS)
 def _peaks(
     enrolled: Complex[Array, "h half"],
     photos: Complex[Array, "n h half"],

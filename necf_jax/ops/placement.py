@@ -128,8 +128,10 @@ def by_feature(rows: Shaped[Array, "local features"], axis_name: str) -> Shaped[
     A dot product is a sum over features, so after this only sums travel, and no device ever holds more than
     it began with.
     """
-    padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % lax.axis_size(axis_name))))
-    return lax.all_to_all(padded, axis_name, split_axis=1, concat_axis=0, tiled=True)
+    count = lax.axis_size(axis_name)
+    shares = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % count))).reshape(len(rows), count, -1)
+    # Along any axis but the first, a GPU's compiler transposes all that `rows` is cut from, or gives up.
+    return lax.all_to_all(shares.swapaxes(0, 1), axis_name, 0, 0).reshape(count * len(rows), -1)
 
 
 def on_tpu(faster: Callable[..., Array]) -> Callable[[Callable[..., Array]], Callable[..., Array]]:

@@ -9,15 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 import psutil
-from jax._src import compilation_cache, compiler, distributed  # See `_cache_write`.
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from necf_jax.runtime.fft_deadlock import FFT_OPTIONS
 from necf_jax.runtime.hosts import host_count
 from necf_jax.runtime.threads import core_count
 
 DATA_AXIS = "data"
 CPU_ALLOWANCE = 2 << 30
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # By default XLA uses half of an AVX-512 vector.
+# By default XLA uses half of an AVX-512 vector.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512} | FFT_OPTIONS
 
 
 def data_mesh(devices: Sequence[jax.Device] | None = None) -> Mesh:
@@ -26,8 +28,16 @@ def data_mesh(devices: Sequence[jax.Device] | None = None) -> Mesh:
 
 
 def global_mesh() -> Mesh:
-    """Every device of every host that shares the work, each host's together."""
+    """Every device of every host that shares the work, each host's together.
+
+    Among several hosts this turns the compilation cache off, but for TPUs, since a mix of hits and misses
+    would hang. A GPU host autotunes a share of a program and waits for the other shares, which a host with
+    a hit never sends. On the CPUs of JAX 0.12 such hosts wait for each other in the first collective.
+    """
     devices = jax.devices() if host_count() > 1 else jax.local_devices()
+    if host_count() > 1 and devices[0].platform != "tpu":
+        jax.config.update("jax_enable_compilation_cache", False)
+        reset_cache()  # JAX reads that setting only once.
     return data_mesh(sorted(devices, key=lambda device: (device.process_index, device.id)))
 
 
@@ -86,21 +96,7 @@ def user_cache(name: str) -> Path | None:
 
 
 def enable_compilation_cache() -> None:
-    """Keep compiled programs between runs, on every host, unless the user has turned JAX's cache off."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if folder is None and (folder := user_cache("xla")):
+    """Keep compiled programs between runs, unless the user has moved JAX's cache or turned it off."""
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := user_cache("xla")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    if folder and (host := distributed.global_state.process_id) and compiler._cache_write is not _cache_write:
-        jax.config.update("jax_compilation_cache_dir", f"{folder}/host-{host}")
-        compiler._cache_write = _cache_write  # type: ignore[assignment]
-
-
-def _cache_write(key: str, seconds: float, name: str, backend: Any, executable: Any, callbacks: Any) -> None:
-    """Replaces JAX's cache writer, which writes on host 0 alone in case the hosts share one folder.
-
-    The others would compile on every start, and host 0 would wait for them. Here each has its own folder.
-    """
-    if not callbacks and seconds >= jax.config.values["jax_persistent_cache_min_compile_time_secs"]:
-        with suppress(OSError, jax.errors.JaxRuntimeError):
-            compilation_cache.put_executable_and_time(key, name, executable, backend, int(seconds))

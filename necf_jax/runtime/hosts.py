@@ -7,6 +7,7 @@ they cost nothing.
 import atexit
 import itertools
 import json
+import socket
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,9 +18,14 @@ import jax
 from jax._src import distributed  # JAX has no public name for the coordinator's key-value store.
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
+from necf_jax.runtime.gpus import own_gpus, visible_gpus
+
+logger = get_logger(__name__)
 
 LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 POLL_MILLISECONDS = 500  # Python acts on a signal only between two waits.
+HEARTBEAT_SECONDS = 30  # A host that is silent for so long counts as lost.
 ENDED = "necf/ended/"
 
 _rounds = itertools.count()
@@ -29,7 +35,7 @@ _sharing = ContextVar("sharing", default=True)
 def join_cluster() -> None:
     """Join the other processes of a Slurm job, an MPI job or a Cloud TPU slice, which JAX finds."""
     try:
-        _join()
+        _join(local_device_ids=own_gpus())
     except ValueError as error:
         raise InputError(
             f"no Slurm, MPI or Cloud TPU cluster was found ({error}) "
@@ -55,15 +61,21 @@ def join_coordinator(address: str, num_processes: int | None, process_id: int | 
 
 def _join(*arguments: Any, **options: Any) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM in every job.
-    jax.distributed.initialize(*arguments, **options)
-    atexit.register(_say_ended)
+    jax.distributed.initialize(*arguments, heartbeat_timeout_seconds=HEARTBEAT_SECONDS, **options)
+    # A TPU slice numbers its hosts by where their chips are, whatever numbers they joined with.
+    host, devices = jax.process_index(), jax.local_devices()
+    atexit.register(_say_ended, host)
+    logger.info(
+        f"Host {host} of {jax.process_count()} is process {distributed.global_state.process_id}, on "
+        f"{socket.gethostname()}, with {len(devices)} × {devices[0].device_kind}."
+    )
 
 
-def _say_ended() -> None:
+def _say_ended(host: int) -> None:
     """JAX's own exit waits for the other hosts, which may be waiting for this one."""
     if client := distributed.global_state.client:
         with suppress(jax.errors.JaxRuntimeError):
-            client.key_value_set_bytes(f"{ENDED}{distributed.global_state.process_id}", b"yes")
+            client.key_value_set_bytes(f"{ENDED}{host}", b"yes")
 
 
 @contextmanager
@@ -156,4 +168,22 @@ def require_agreement(value: object, what: str) -> None:
         raise InputError(
             f"host {differing[0]} has other {what} than host 0. Give every host the same command, and paths "
             "that lead to one shared folder or bucket."
+        )
+
+
+def warn_of_idle_gpus() -> None:
+    """Say so if the job's machines give it GPUs that none of its processes uses. Every host calls this."""
+    if host_count() < jax.process_count():  # The processes that this job leaves out may be using them.
+        return
+    own = sum(device.platform == "gpu" for device in jax.local_devices())
+    hosts = gather([socket.gethostname(), visible_gpus(), own])
+    given, used = len({(name, gpu) for name, gpus, _ in hosts for gpu in gpus}), sum(n for *_, n in hosts)
+    if used < given and is_primary():
+        remedy = (
+            "Start one process for each GPU, or list each process's GPUs in JAX_LOCAL_DEVICE_IDS"
+            if used
+            else "Install the cuda12 or cuda13 extra, and leave JAX_PLATFORMS unset"
+        )
+        logger.warning(
+            f"this job uses {used} of the {given} GPUs that it can see, and the rest are idle. {remedy}."
         )

@@ -7,6 +7,7 @@ Every host holds the whole state, so the first one writes it alone, and each rea
 waits for no other host, which it would do for ten minutes after a write had failed on one.
 """
 
+import os
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -92,6 +93,8 @@ class Checkpoints:
     def __init__(self, folder: Place, keep: int) -> None:
         self.folder, self.keep = folder, keep
         self.best_step: int | None = None
+        if os.environ.get("STORAGE_EMULATOR_HOST"):
+            _keep_to_emulator()
         in_place = ocp.options.AtomicityOptions(ocp.options.AtomicityMode.COMMIT_FILE)
         alone = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()})
         options = ocp.CheckpointManagerOptions(
@@ -139,6 +142,16 @@ class Checkpoints:
                 f"{self.folder}: a checkpoint could not be written ({_summary(error)}). The earlier ones are "
                 "kept. Free some space, or mend the cause, and run the same command again."
             ) from error
+
+
+def _keep_to_emulator() -> None:
+    """Orbax would ask Google's storage control service about the bucket, with the user's credentials.
+
+    It has no setting for that. Without a client for the service, it asks the emulator instead.
+    """
+    from orbax.checkpoint._src.path import gcs_utils
+
+    gcs_utils._get_storage_control_client = lambda: None
 
 
 def _checksum(state: TrainState) -> int:

@@ -19,7 +19,7 @@ from necf_jax.progress import track
 from necf_jax.runtime.chips import GIB
 from necf_jax.runtime.costs import flops
 from necf_jax.runtime.devices import global_mesh, host_memory
-from necf_jax.runtime.hosts import require_agreement, together
+from necf_jax.runtime.hosts import require_agreement, together, warn_of_idle_gpus
 from necf_jax.runtime.memory import OutOfMemoryError, memory_advice
 from necf_jax.runtime.signals import Stop, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
@@ -96,6 +96,7 @@ def train_on(
         with together():
             plan = make_plan(config, workdir, data, mesh.size, variables)
         require_agreement(plan.shared, "settings, data or checkpoints")
+        warn_of_idle_gpus()
         stop.raise_signal()
         steps = range(plan.progress.step, plan.source.num_steps)
         optimizer = build_optimizer(config.optimizer, steps.stop)

@@ -15,7 +15,7 @@ from necf_jax import ops
 from necf_jax.dataset.catalogue import from_codes
 from necf_jax.metrics import Roc
 from necf_jax.models.network import Forward
-from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.devices import DATA_AXIS, compiler_options
 from necf_jax.training.gradients import Tree
 from necf_jax.training.objective import Batch, separate_losses
 from necf_jax.training.sources import HostBatch
@@ -38,7 +38,9 @@ def make_validation(
 
     specs: dict[str, Any] = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
     on_all_devices = jax.jit(
-        jax.shard_map(fingerprints_of, mesh=mesh, check_vma=False, **specs), out_shardings=whole
+        jax.shard_map(fingerprints_of, mesh=mesh, check_vma=False, **specs),
+        out_shardings=whole,
+        compiler_options=compiler_options(mesh),
     )
 
     def put(start: int) -> Batch:

@@ -10,9 +10,11 @@ import sys
 import time
 from contextlib import closing
 
+import google.auth
 import jax
 import numpy as np
 import pytest
+from orbax.checkpoint._src.path import gcs_utils
 from training_data import tiny_arguments, tiny_config, write_random_dataset
 
 from necf_jax import InputError, load_model, train
@@ -103,6 +105,14 @@ def test_a_version_1_run_resumes_in_a_bucket(fixtures, bucket, upload):
     train(tiny_config(num_steps=3), str(upload(fixtures / "run-v1", bucket)), fixtures / "dataset-v1")
     assert [path.name for path in (bucket / "checkpoints").iterdir()] == ["2", "3"]
     assert lines(bucket)[-1]["step"] == 3
+
+
+def test_with_an_emulator_no_credentials_are_looked_for(fixtures, bucket, monkeypatch):
+    asked = []
+    monkeypatch.setattr(google.auth, "default", lambda *_, **__: asked.append(1) or 1 / 0)
+    gcs_utils._get_bucket_info.cache_clear()
+    assert train(tiny_config(num_steps=2), str(bucket), fixtures / "dataset-v1").notes["step"] == 2
+    assert gcs_utils._get_bucket_info.cache_info().currsize and not asked
 
 
 def test_the_log_reaches_the_bucket_between_checkpoints(bucket, monkeypatch):

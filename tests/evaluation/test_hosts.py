@@ -1,10 +1,10 @@
-"""`extract` and `evaluate` in two processes, joined over loopback."""
+"""`extract` and `evaluate` in two processes, joined over loopback. Process 1 is JAX's host 0."""
 
 import json
 
 import numpy as np
 import pytest
-from host_processes import on_two_hosts
+from host_processes import RENUMBERED, on_two_hosts
 from sensor_photos import load_arrays, read_index, save_photos, save_turned_photos
 
 from necf_jax import BlockFilter, evaluate, extract
@@ -13,19 +13,22 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts")]
 
 # Several jobs in each process, since starting one takes longer than they do.
 JOBS = """
-import json, sys
+import json, os, sys
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
 from necf_jax.evaluation import charts
 charts.roc_chart = charts.histogram_chart = lambda _: ""
-host, reads, read = int(sys.argv[-1]), [], Extractor.read
+host, reads, read = 1 - int(sys.argv[-1]), [], Extractor.read
 Extractor.read = lambda self, path: reads.append(str(path)) or read(self, path)
 assert main(["extract", "photos", "--out", "prints", "--model", "wavelet", *sys.argv[1:]]) == 0
 said = {"reads": reads[:]}
 extract("photos", "prints", "wavelet", distributed=True)
 said["again"] = reads[len(said["reads"]):]
 options = {"models": "wavelet", "postprocess": True, "distributed": True}
+events, said["cached before"] = [], len(os.listdir("cache"))
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
 said["auc"] = evaluate("photos", "of-photos", register=2, blocks=BlockFilter(block=16), **options)["auc"]
+said["cache lookups"] = sum("compilation_cache/c" in name for name in events)
 evaluate("prints", "of-prints", distributed=True)
 extract("turned", "turned-prints", "wavelet", distributed=True)
 turned = evaluate("turned", "a", register=2, **options), evaluate("turned-prints", "b", distributed=True)
@@ -62,7 +65,7 @@ def work(tmp_path_factory):
 @pytest.fixture(scope="module")
 def said(work):
     cache = {"JAX_COMPILATION_CACHE_DIR": str(work / "cache"), "JAX_NUM_CPU_DEVICES": "2"}
-    hosts = on_two_hosts(["-c", JOBS], work, cache)
+    hosts = on_two_hosts(["-c", RENUMBERED + JOBS], work, cache)[::-1]
     assert [host.returncode for host in hosts] == [0, 0], [host.stderr for host in hosts]
     return [json.loads(host.stdout.splitlines()[-1]) for host in hosts]
 
@@ -104,6 +107,5 @@ def test_without_distributed_a_joined_host_works_alone(work, said):
     assert len(load_arrays(work / "alone")) == 5
 
 
-def test_every_host_keeps_its_compiled_programs(work, said):
-    for folder in (work / "cache", work / "cache" / "host-1"):
-        assert list(folder.glob("jit_residual-*"))
+def test_hosts_all_compile_their_common_programs_whatever_a_cache_holds(said):
+    assert all(own["cached before"] > 0 and own["cache lookups"] == 0 for own in said)

@@ -10,6 +10,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from necf_jax.cli.main import build_parser
@@ -114,6 +115,16 @@ def cancellation(cluster, batch_script):
     cluster.signal_tasks(signal.SIGTERM)
 
 
+def pre_emption_without_cgroups(cluster, batch_script):
+    """Slurm then signals the script's whole process group, or all of its descendants."""
+    (cluster.folder / "pre-empted").touch()
+    for descendant in psutil.Process(batch_script.pid).children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            descendant.terminate()
+    os.killpg(batch_script.pid, signal.SIGTERM)
+    cluster.signal_tasks(signal.SIGTERM)
+
+
 def completion(cluster, batch_script):
     (cluster.folder / "finish").touch()
 
@@ -129,6 +140,7 @@ def one_failure(cluster, batch_script):
         (time_limit, {"SLURM_RESTART_COUNT": "3", "REQUEUES": "3"}, 143, 2, False),
         (time_limit, {"FAKE_BUSY": "1", "SAVE_SECONDS": "1"}, 143, 0, True),
         (pre_emption, {}, 143, 2, True),
+        (pre_emption_without_cgroups, {}, 143, 2, True),
         (cancellation, {}, 143, 2, False),
         (completion, {}, 0, 0, False),
         (one_failure, {}, 137, 0, False),
@@ -164,7 +176,8 @@ def test_a_tpu_job_outlives_the_connection_runs_once_and_stops_cleanly(cluster):
 
     assert tpu("stop")[0].count("ended with status 143") == 2 == len(cluster.lines("saved"))
     said, status = tpu("log")
-    assert (said.splitlines()[0], status) == ("working", 143)
+    assert (said.count("working"), status) == (1, 143)
+    assert "working" not in cluster.run("tpu.sh", "pod", "zone-a", "log", WORKER="0")[0]
 
     (cluster.folder / "finish").touch()
     said, status = tpu("extract", "photos")

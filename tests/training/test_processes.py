@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from host_processes import RENUMBERED
 from training_data import logged, tiny_arguments, tiny_config
 
 from necf_jax.models.model_file import load_model
@@ -22,6 +23,13 @@ pytestmark = pytest.mark.slow
 
 PATIENCE = 600
 NECF = ("-m", "necf_jax")
+AS_HOST = f"""
+from necf_jax.cli.main import main
+from necf_jax.runtime import hosts
+hosts.HEARTBEAT_SECONDS = 8
+{RENUMBERED}
+raise SystemExit(main())
+"""
 WORKERS = {"input__on_device": "never", "input__processes": 1}
 
 
@@ -46,9 +54,12 @@ def free_address():
 
 @contextmanager
 def two_hosts(arguments):
-    """Both in one process group, which is the first one's."""
+    """JAX's hosts 0 and 1, which joined as processes 1 and 0. Both are in the first one's process group."""
     arguments = [*arguments, "--coordinator", free_address(), "--num-processes", "2", "--process-id"]
-    with started([*arguments, 0], 1) as first, started([*arguments, 1], 1, group=first.pid) as second:
+    with (
+        started([*arguments, 1], 1, ("-c", AS_HOST)) as first,
+        started([*arguments, 0], 1, ("-c", AS_HOST), group=first.pid) as second,
+    ):
         yield first, second
 
 
@@ -107,6 +118,24 @@ def test_a_signal_to_the_whole_group_saves_the_step_reached(dataset, tmp_path, h
         assert [process.returncode for process in processes] == [128 + number] * hosts, said
     assert "Traceback" not in "".join(said)
     assert latest_progress(tmp_path / "checkpoints").step == max(losses(tmp_path)) > 6
+
+
+@pytest.mark.parametrize("process", [0, 1])
+def test_when_a_host_is_killed_the_other_ends_with_one_plain_message(dataset, tmp_path, process):
+    with two_hosts(tiny_arguments(dataset, tmp_path, num_steps=10**6)) as hosts:
+        wait_for(hosts[0], "step 10/")
+        hosts[1 - process].kill()
+        said = hosts[process].communicate(timeout=PATIENCE)[1]
+    assert hosts[process].returncode == 2, said
+    *others, last = said.splitlines()
+    assert last.startswith(f"necf: process {process} was killed or cut off, so the job has ended.")
+    if process:  # Only the first host reports on the training.
+        assert [line for line in others if "Gloo" not in line] == [
+            f"Host 1 of 2 is process 0, on {socket.gethostname()}, with 1 × cpu."
+        ]
+    else:
+        assert all(line.startswith(("step ", "warning: the residuals")) for line in others), said
+    assert latest_progress(tmp_path / "checkpoints").step >= 4
 
 
 def test_what_goes_wrong_on_one_host_ends_both(dataset, unbroken_run, tmp_path):

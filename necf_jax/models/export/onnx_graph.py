@@ -103,6 +103,9 @@ class _Graph:
             return [self.node(_DIRECT[name], *inputs)]
         if name in _REDUCTIONS:
             return [self.node(_REDUCTIONS[name], inputs[0], self.sizes(params["axes"]), keepdims=0)]
+        if name == "unstack":
+            places = (self.constant(place, np.int64) for place in range(len(equation.outvars)))
+            return [self.node("Gather", *inputs, place, axis=params["axis"]) for place in places]
         if name not in _RULES:
             raise _no_form(name)
         return [_RULES[name](self, equation, *inputs)]

@@ -1,0 +1,32 @@
+"""Avoiding a deadlock in the CPU's FFT of JAX 0.11.1 and 0.11.2. Importing this does not import JAX.
+
+There an FFT hands its parts to XLA's thread pool and waits for them, even from a thread of that pool. Once
+every thread is in an FFT, none is left to do the parts. Two devices, or two callers, do that on two cores.
+The way out is to have each FFT run on one thread, as other versions do inside a program.
+"""
+
+import os
+import sys
+import warnings
+
+from jaxlib.version import __version__ as jaxlib_version
+
+OPTION = "xla_cpu_multi_thread_eigen"
+FFT_OPTIONS = {OPTION: False} if jaxlib_version in ("0.11.1", "0.11.2") else {}
+"""For the `jax.jit` of a job's program with an FFT, in case XLA had already read its flags."""
+
+
+def avoid_fft_deadlock() -> None:
+    """Set the option for every program of this process, the user's own too, unless the user has set it."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if not FFT_OPTIONS or OPTION in flags:
+        return
+    os.environ["XLA_FLAGS"] = f"{flags} --{OPTION}=false".strip()
+    bridge = sys.modules.get("jax._src.xla_bridge")  # Private, but these two versions will not change.
+    if bridge and bridge.backends_are_initialized() and bridge.default_backend() == "cpu":
+        warnings.warn(
+            f"JAX {jaxlib_version} can hang when a CPU runs several FFTs at once, as necf_jax.ops and "
+            "necf_jax.losses may in your own programs. Import necf_jax before JAX first computes, or use "
+            "JAX 0.12.",
+            stacklevel=2,
+        )
