@@ -18,7 +18,7 @@ The last two train alike, and differ in validation. Evaluate the others with --n
 from typing import Any
 
 from ml_collections import ConfigDict
-from necf_jax.configs import paper
+from necf_jax.configs import paper, shipped
 
 from necf_jax.errors import InputError
 
@@ -49,6 +49,7 @@ ROWS: dict[str, dict[str, Any]] = {
 }
 
 
+@shipped
 def get_config(row: str = "") -> ConfigDict:
     if row not in ROWS:
         raise InputError(f"ablation:{row}: no such row. Give ablation:ROW, with one of {', '.join(ROWS)}.")

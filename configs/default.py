@@ -4,8 +4,10 @@ necf train --config default --data dataset --workdir run
 """
 
 from ml_collections import ConfigDict
+from necf_jax.configs import shipped
 
 
+@shipped
 def get_config() -> ConfigDict:
     config = ConfigDict()
     config.seed = 0

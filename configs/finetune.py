@@ -7,9 +7,10 @@ docs/guides/training.md says what to expect.
 """
 
 from ml_collections import ConfigDict
-from necf_jax.configs import default
+from necf_jax.configs import default, shipped
 
 
+@shipped
 def get_config() -> ConfigDict:
     config = default.get_config()
     config.init = "default"

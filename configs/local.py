@@ -8,9 +8,10 @@ docs/tutorial.md gives the accuracy to expect.
 """
 
 from ml_collections import ConfigDict
-from necf_jax.configs import default
+from necf_jax.configs import default, shipped
 
 
+@shipped
 def get_config() -> ConfigDict:
     config = default.get_config()
     config.model.depth = 5

@@ -9,9 +9,10 @@ Batch normalisation is in the paper's figure and not in the released network, so
 """
 
 from ml_collections import ConfigDict
-from necf_jax.configs import default
+from necf_jax.configs import default, shipped
 
 
+@shipped
 def get_config() -> ConfigDict:
     config = default.get_config()
     config.batch_size = 2048

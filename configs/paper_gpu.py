@@ -4,9 +4,10 @@ launch/machine.sh --config paper_gpu --data dataset --workdir run --config.init=
 """
 
 from ml_collections import ConfigDict
-from necf_jax.configs import paper
+from necf_jax.configs import paper, shipped
 
 
+@shipped
 def get_config() -> ConfigDict:
     config = paper.get_config()
     config.precision = "bfloat16"

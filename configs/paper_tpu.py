@@ -5,9 +5,10 @@ launch/tpu.sh NAME ZONE --config paper_tpu --data dataset --workdir run --config
 """
 
 from ml_collections import ConfigDict
-from necf_jax.configs import paper
+from necf_jax.configs import paper, shipped
 
 
+@shipped
 def get_config() -> ConfigDict:
     config = paper.get_config()
     config.precision = "bfloat16"

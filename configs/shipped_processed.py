@@ -6,9 +6,10 @@ It needs the heic extra. `shipped_processed:v1` has the settings of the first sh
 """
 
 from ml_collections import ConfigDict
-from necf_jax.configs import shipped_raw
+from necf_jax.configs import shipped, shipped_raw
 
 
+@shipped
 def get_config(generation: str = "v2") -> ConfigDict:
     config = shipped_raw.get_config(generation)
     config.simulation.update(kind="processed", mono_share=0.03)

@@ -2,15 +2,16 @@
 
 necf train --config shipped_raw --workdir raw --config.simulation.scenes=scenes
 
-`shipped_raw:v1` has the settings of the first shipped model, for resuming a run that began with them.
+`shipped_raw:v1` has the settings of the first shipped model.
 """
 
 from ml_collections import ConfigDict
-from necf_jax.configs import default
+from necf_jax.configs import default, shipped
 
 from necf_jax.errors import InputError
 
 
+@shipped
 def get_config(generation: str = "v2") -> ConfigDict:
     if generation not in ("v1", "v2"):
         raise InputError(f"there is no shipped model {generation!r}. Give v1 or v2.")

@@ -47,6 +47,7 @@ def save_dng(
         tiff.write(
             pixels,
             photometric="cfa" if cfa else "linear_raw",
+            planarconfig=None if cfa else "contig",
             extratags=extra if preview else extra + version,
             subfiletype=0,
             metadata=None,

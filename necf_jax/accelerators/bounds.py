@@ -10,8 +10,10 @@ from necf_jax.accelerators import hlo
 from necf_jax.runtime.chips import GIB, Chip
 from necf_jax.runtime.costs import flops_by_precision
 
-_ROW = "{:<18}{:>6}{:>8}{:>11}{:>10}{:>12}{:>11}  {:<13}{:>10}"
-HEADING = _ROW.format("", "Runs", "GiB", "GFLOP", "MB moved", "MB received", "Least ms", "set by", "Mcycles")
+_ROW = "{:<18}{:>6}{:>8}{:>11}{:>10}{:>12}{:>11}  {:<13}{:>10}{:>10}"
+HEADING = _ROW.format(
+    "", "Runs", "GiB", "GFLOP", "MB moved", "MB received", "Least ms", "set by", "Mcycles", "Temp GiB"
+)
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Cost:
     """What one run of a program costs one chip."""
 
     memory: int  # Bytes of arguments, results, temporaries and code.
+    temporaries: int
     flops: Counter[str]  # By precision.
     totals: hlo.Totals
     chips: int  # That run it together.
@@ -30,6 +33,7 @@ class Cost:
         held = use.argument_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
         return cls(
             held + use.temp_size_in_bytes + use.generated_code_size_in_bytes,
+            use.temp_size_in_bytes,
             flops_by_precision(traced.jaxpr.jaxpr),
             hlo.totals(compiled.as_text() or ""),
             jax.tree.leaves(compiled.input_shardings)[0].num_devices,
@@ -57,7 +61,9 @@ Job = list[tuple[Cost, int]]
 def program_lines(name: str, cost: Cost, times: int, chip: Chip) -> Iterator[str]:
     """The figures of one run, and then its collectives."""
     seconds = cost.seconds(chip)
-    yield _row(f"  {name}", f"{times:,}", max(seconds, key=seconds.__getitem__), [(cost, 1)], chip)
+    yield _row(
+        f"  {name}", f"{times:,}" if times else "–", max(seconds, key=seconds.__getitem__), [(cost, 1)], chip
+    )
     for one, count in sorted(cost.totals.collectives.items(), key=lambda item: -item[0].bytes * item[1]):
         yield f"    {count:,} × {one.kind} of {one.bytes / 1e6:,.3f} MB, {one.result}"
 
@@ -78,4 +84,7 @@ def _row(name: str, runs: str, limit: str, job: Job, chip: Chip) -> str:
     )
     memory, cycles = max(c.memory for c, _ in job) / GIB, sum(c.totals.cycles * n for c, n in job) / 1e6
     figures = f"{memory:.2f}", f"{flops:,.1f}", f"{moved:,.0f}", f"{received:,.1f}", f"{least:,.2f}"
-    return _ROW.format(name, runs, *figures, limit, f"{cycles:,.1f}")
+    estimated = f"{cycles:,.1f}" if cycles else "–"  # A GPU's compiler makes no estimate.
+    return _ROW.format(
+        name, runs, *figures, limit, estimated, f"{max(c.temporaries for c, _ in job) / GIB:.2f}"
+    )

@@ -13,7 +13,7 @@ from necf_jax.errors import VerificationError
 from necf_jax.runtime.chips import peak_flops
 from necf_jax.runtime.costs import flops_by_precision
 from necf_jax.runtime.devices import enable_compilation_cache
-from necf_jax.runtime.hosts import gather
+from necf_jax.runtime.hosts import gather, warn_of_idle_gpus
 
 _ROW = "{:<28}{:>9}{:>9}  {:<10}{:>22}{:>9}"
 
@@ -25,12 +25,13 @@ def check_devices(chosen: Sequence[Trial] | None = None) -> Iterator[str]:
     """
     references.host_cpu()
     enable_compilation_cache()
+    warn_of_idle_gpus()
     device, hosts = jax.local_devices()[0], jax.process_count()
     sizes = trials.ON_CPU if device.platform == "cpu" else trials.ON_ACCELERATOR
     where = f" on {hosts} hosts" if hosts > 1 else ""
     yield f"{jax.device_count()} × {device.device_kind}{where}, with JAX {jax.__version__}"
     if device.platform == "cpu":
-        yield "JAX found no GPU or TPU. To use one, install the cuda or the tpu extra."
+        yield "JAX found no GPU or TPU. To use one, install the cuda12, cuda13 or tpu extra."
     yield _ROW.format("", "Error", "Allowed", "", "Speed", "Of peak")
     failed, chatter = [], logging.getLogger("necf_jax.extraction")
     level = chatter.level

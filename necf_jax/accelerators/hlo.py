@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 _COLLECTIVE = re.compile(r"(all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)(?:-done)?")
 _ARRAY = re.compile(r"\b(?P<type>pred|[a-z]+(?P<bits>\d+))\[(?P<shape>[\d,]*)\](?:\{(?P<layout>[^}]*)\})?")
+_ON_CHIP = re.compile(r"T\(.*S\(")
 _NAME = re.compile(r"%([^\s,]+)")
 _COMPUTATION = re.compile(r"(?P<entry>ENTRY )?%(?P<name>\S+) \(.*\{$")
 _OPERATION = re.compile(
@@ -19,9 +20,11 @@ _OPERATION = re.compile(
 )
 # These name, or wait for, arrays that another operation moves.
 _FREE = {
-    "parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "custom-call",
-    "after-all", "partition-id", "replica-id",
+    "parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all", "partition-id",
+    "replica-id",
 }  # fmt: skip
+# The custom calls that are kernels: cuDNN's, cuBLAS's, CUB's and Pallas's. The others mark or allocate.
+_KERNEL = r'custom_call_target="(__cu|__gpu|mosaic_gpu|tpu_custom_call)'
 _PARTIAL_READS = {"slice", "dynamic-slice", "gather"}
 
 
@@ -123,6 +126,8 @@ class _Program:
         """The bytes that an operation moves: each operand and result once, or the part that it slices."""
         if operation.kind in _FREE or operation.kind.endswith("-start"):
             return 0
+        if operation.kind == "custom-call" and not operation.attribute(_KERNEL):
+            return 0
         if operation.kind.endswith("-done"):  # A copy in the background, often to or from on-chip memory.
             source = computation[computation[operation.operands[0]].operands[0]]
             return _size(operation.result) * (_in_memory(source.result) + _in_memory(operation.result))
@@ -156,9 +161,10 @@ class _Program:
             return sum(self._written(computation[name], computation) for name in operation.operands)
         if operation.kind == "dynamic-update-slice" and _in_memory(operation.result):
             return _size(computation[operation.operands[1]].result)
-        return sum(
-            _padded_bytes(array) for array in _ARRAY.finditer(operation.result) if _in_memory(array[0])
-        )
+        arrays = list(_ARRAY.finditer(operation.result))
+        if operation.kind == "custom-call" and len(arrays) > 1 and arrays[-1]["type"] in ("u8", "s8"):
+            arrays.pop()  # The library's workspace.
+        return sum(_padded_bytes(array) for array in arrays if _in_memory(array[0]))
 
 
 def _operation(line: str) -> _Operation | None:
@@ -174,8 +180,8 @@ def _collective(operation: _Operation) -> Collective | None:
 
 
 def _in_memory(result: str) -> bool:
-    """A layout with S(n) is in one of a TPU's on-chip memories."""
-    return any("S(" not in (array["layout"] or "") for array in _ARRAY.finditer(result))
+    """A tiled layout with S(n) is in a TPU's on-chip memory. A GPU's S(n) is a part of its main memory."""
+    return any(not _ON_CHIP.search(array["layout"] or "") for array in _ARRAY.finditer(result))
 
 
 def _size(result: str) -> int:

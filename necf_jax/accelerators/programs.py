@@ -1,8 +1,10 @@
 """Every program that runs on accelerators, traced from shapes alone, by the job that runs it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,13 +13,22 @@ from ml_collections import ConfigDict
 
 from necf_jax.evaluation.gram import trace_matrix
 from necf_jax.extraction.methods import WAVELET, Method, network_method
-from necf_jax.extraction.programs import trace_extraction
+from necf_jax.extraction.programs import Levels, trace_extraction
 from necf_jax.extraction.resident import shelving_program
+from necf_jax.extraction.runner import Residual, estimate_of, with_photo
+from necf_jax.gallery.aligned import projections
+from necf_jax.gallery.bank import spectrum_program
+from necf_jax.gallery.framed import flipped_z_scores
+from necf_jax.gallery.peak import SHOULDER_WEIGHT, pces
+from necf_jax.gallery.query import border_of
+from necf_jax.gallery.resampling import band_shape
+from necf_jax.gallery.sliding import MOST_IN_BATCH, batch_size, best_shifts
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
 from necf_jax.ops.bits import hamming_tile
-from necf_jax.ops.pairwise import DEVICE_TILE, sharded
+from necf_jax.ops.correlation import PANEL_COLUMNS
+from necf_jax.ops.pairwise import DEVICE_TILE, Kernel, dot_tile, sharded
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
 from necf_jax.training.checks import check_config
 from necf_jax.training.inputs import as_batch
@@ -25,25 +36,31 @@ from necf_jax.training.plan import starting_model
 from necf_jax.training.resident import Table, gather_program
 from necf_jax.training.sources import HostBatch, SimulatorSource
 from necf_jax.training.step import build_optimizer, make_train_step, new_state
+from necf_jax.training.validation import validation_program
 
 ANY_LENGTH = 1000  # Steps. The schedule's length is one constant in the program.
 PAPER_CROPS = 150_000  # The paper's training set.
 PAPER_PHOTOS, PAPER_SHAPE = 1665, (2048, 2048)  # And its benchmark.
+PHONE_SHAPE = (3024, 4032)
 EXTRACTIONS = ("default", "network", "wavelet")
-JOBS = ("train", *EXTRACTIONS, "matrix", "bits", "gallery")
+JOBS = ("train", *EXTRACTIONS, "matrix", "bits", "tiles", "gallery")
 
 Programs = dict[str, tuple[jax.stages.Traced, int]]
-"""By name, each with how often a device runs it."""
+"""By name, each with how often a device runs it. That is 0 for one that a job runs only now and then."""
 
 
 @dataclass(frozen=True)
 class Workload:
-    """A train step of `config`, and a benchmark of `photos` RAW photos of `shape`, on all hosts of `mesh`."""
+    """A train step of `config`, and a benchmark of `photos` RAW photos of `shape`, on all hosts of `mesh`.
+
+    The gallery has one device, and a processed photo of `phone_shape`.
+    """
 
     config: ConfigDict
     mesh: Mesh
     photos: int = PAPER_PHOTOS
     shape: tuple[int, int] = PAPER_SHAPE
+    phone_shape: tuple[int, int] = PHONE_SHAPE
 
     def trace(self, job: str) -> Programs:
         """`job` is one of `JOBS`. The networks run at the config's precision."""
@@ -54,6 +71,7 @@ class Workload:
             "wavelet": lambda: self._extraction(WAVELET),
             "matrix": lambda: trace_matrix(self.mesh, self.photos, self.shape),
             "bits": lambda: trace_matrix(self.mesh, self.photos, self.shape, "bits"),
+            "tiles": self._tiles,
             "gallery": self._gallery,
         }
         return jobs[job]()
@@ -79,38 +97,77 @@ class Workload:
         check_config(config, mesh.size)
         optimizer = build_optimizer(config.optimizer, config.num_steps or ANY_LENGTH)
         state = placed(jax.eval_shape(lambda: new_state(network, optimizer)), mesh)
-        batch = as_batch(_sample(config, self._forward.channels), config.batch_size, mesh)
-        programs = {"train step": (make_train_step(network, optimizer, config, mesh).trace(state, batch), 1)}
+        sample = _sample(config, self._forward.channels)
+        batch = as_batch(sample, config.batch_size, mesh)
+        part = as_batch(sample, min(config.micro_batch_size * mesh.size, config.batch_size), mesh)
+        programs = {
+            "train step": (make_train_step(network, optimizer, config, mesh).trace(state, batch), 1),
+            "validation": (validation_program(network, config, mesh).trace(state.variables, part), 0),
+        }
         if config.source == "simulator" or config.loss.denoising or config.input.on_device == "never":
             return programs
         images = Table(PAPER_CROPS, batch["image"].shape[1:], mesh)
         targets = Table(PAPER_CROPS // config.photos_per_identity, batch["target"].shape[1:], mesh)
-        tables = [jax.ShapeDtypeStruct(table.shape, np.uint16) for table in (images, targets)]
-        indices = placed(jax.ShapeDtypeStruct((config.batch_size, 3), np.uint32), mesh, DATA_AXIS)
-        sharing = int(np.gcd(config.photos_per_identity, config.batch_size // mesh.size))
-        gather = gather_program(images, targets, sharing).trace(
-            *placed(tables, mesh, None, DATA_AXIS), indices
-        )
-        return {"batch gather": (gather, 1)} | programs
+        tables = placed([_like(table.shape, np.uint16) for table in (images, targets)], mesh, None, DATA_AXIS)
+        crops = _like((images.rows_a_load, math.prod(images.crop)), np.uint16), _like((mesh.size,), np.int32)
+        indices = placed(_like((config.batch_size, 3), np.uint32), mesh, DATA_AXIS)
+        sharing = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
+        return {
+            "loading": (images.store_program().trace(tables[0], *placed(crops, mesh, DATA_AXIS)), 0),
+            "batch gather": (gather_program(images, targets, sharing).trace(*tables, indices), 1),
+        } | programs
 
     def _extraction(self, method: Method) -> Programs:
         host, batches = self._host, -(-self.photos // self.mesh.size)
         programs = trace_extraction(method, host, self.shape)
         finished = placed(programs["post-processing"][0].out_info, host, DATA_AXIS)
         shelf = jax.tree.map(lambda a: a.update(shape=(batches * a.shape[0], *a.shape[1:])), finished)
-        slot = placed(jax.ShapeDtypeStruct((), np.int32), host)
+        slot = placed(_like((), np.int32), host)
         programs["shelving"] = shelving_program(host).trace(shelf, finished, slot), 1
         return {name: (traced, times * batches) for name, (traced, times) in programs.items()}
 
-    def _gallery(self) -> Programs:
-        host, words = self._host, self.shape[0] * self.shape[1] // 32
-        rows = jax.ShapeDtypeStruct((DEVICE_TILE, words + -words % host.size), np.uint32)
+    def _tiles(self) -> Programs:
+        host = self._host
+
+        def tile(kernel: Kernel, length: int, dtype: Any) -> tuple[jax.stages.Traced, int]:
+            rows = placed(_like((DEVICE_TILE, length + -length % host.size), dtype), host, None, DATA_AXIS)
+            return sharded(kernel, host).trace(rows, rows), 1
+
+        length = min(math.prod(self.shape), PANEL_COLUMNS)
         return {
-            "Hamming tile": (
-                sharded(hamming_tile, host).trace(*placed([rows] * 2, host, None, DATA_AXIS)),
-                1,
-            )
+            "float32 tile": tile(dot_tile, length, np.float32),
+            "Hamming tile": tile(hamming_tile, math.prod(self.shape) // 32, np.uint32),
         }
+
+    def _gallery(self) -> Programs:
+        device, shape = data_mesh(self.mesh.devices[:1].tolist()), self.phone_shape
+        method = self._method(load_model("default-processed"))
+        programs = trace_extraction(method, device, (*shape, 3), np.uint8)
+
+        def step(name: str, program: Any, *arguments: Any, times: int = 1) -> Any:
+            """Static arguments are plain numbers."""
+            given = (one if isinstance(one, int | float) else placed(one, device) for one in arguments)
+            programs[name] = program.trace(*given), times
+            return programs[name][0].out_info
+
+        levels = Levels(_like((1, 2, 2)), _like((1,)), _like((1,), bool))
+        photo = Residual(_like((1, *shape)), _like((1, *shape, 3), np.uint8), levels, None)
+        sums = with_photo.eval_shape(method.estimates_k, None, photo)
+        step("enrolment", with_photo, method.estimates_k, sums, photo, times=0)
+        step("estimate", estimate_of, sums, times=0)
+        step("aligned search", projections, [_like(shape)] * 2, _like(shape))
+        step("resized search", flipped_z_scores, *[_like(band_shape(shape))] * 2)
+        count = batch_size(MOST_IN_BATCH, shape, device.devices[0])
+        spectra = step("spectra", spectrum_program, _like((count, *shape)))
+        enrolled = _like(spectra.shape[1:], spectra.dtype)
+        step("crop search", best_shifts, enrolled, spectra, *(_like((count, side)) for side in shape))
+        step("PCE", pces, _like(shape), _like(shape), SHOULDER_WEIGHT, border_of(shape))
+        return programs
+
+
+def _like(shape: tuple[int, ...], dtype: Any = np.float32) -> Any:
+    """What stands for such an array in tracing."""
+    return jax.ShapeDtypeStruct(shape, dtype)
 
 
 def _sample(config: ConfigDict, channels: int) -> HostBatch:

@@ -18,6 +18,7 @@ from necf_jax.models.dncnn import NOISE_LEVEL
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward
 from necf_jax.ops.conv.layers import conv_stack_xla
+from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.ops.images import depth_to_space, space_to_depth
 from necf_jax.ops.postprocessing import PEAK
 from necf_jax.ops.wavelet import HIGH, LEVELS, LOW, SIGMA
@@ -109,3 +110,15 @@ def postprocess(residual: np.ndarray, estimates_k: bool) -> np.ndarray:
     else:
         gain = _gain(power / x.size, x.var(ddof=1))
     return np.fft.ifft2(spectrum * gain).real
+
+
+def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Σ a · b for every circular shift of `b`, down and across."""
+    return np.fft.ifft2(np.fft.fft2(np.float64(a)) * np.fft.fft2(np.float64(b)).conj()).real
+
+
+def pce(a: np.ndarray, b: np.ndarray) -> float:
+    shifts = correlation(a - a.mean(), b - b.mean())
+    around = np.roll(shifts, (PEAK_RADIUS, PEAK_RADIUS), (0, 1))
+    around[: 2 * PEAK_RADIUS + 1, : 2 * PEAK_RADIUS + 1] = np.nan
+    return float(shifts[0, 0] * abs(shifts[0, 0]) / np.nanmean(around**2))

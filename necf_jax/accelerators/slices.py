@@ -1,4 +1,4 @@
-"""Compiling for a Cloud TPU slice without one. Nothing is run."""
+"""Compiling for a Cloud TPU slice or for GPUs, without them. Nothing is run."""
 
 import importlib.util
 import os
@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from necf_jax.accelerators.bounds import HEADING, Cost, Job, program_lines, total_lines
-from necf_jax.accelerators.programs import EXTRACTIONS, JOBS, PAPER_PHOTOS, PAPER_SHAPE, Workload
+from necf_jax.accelerators.programs import EXTRACTIONS, JOBS, PAPER_PHOTOS, PAPER_SHAPE, PHONE_SHAPE, Workload
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.runtime.chips import GIB, Chip, chip_of
@@ -36,6 +36,33 @@ SLICES = {
     f"{kind}-{size}": f"{kind}:{shape}" for kind, sizes in _KINDS.items() for size, shape in sizes.items()
 }
 
+GPUS_A_HOST, MOST_GPUS = 8, 32
+# What XLA must be told of a GPU that is not there.
+_GPU = """gpu_device_info {{
+  {own}
+  shared_memory_per_block: 49152 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+  threads_per_warp: 32 registers_per_block_limit: 65536 registers_per_core_limit: 65536
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+}}
+platform_name: "CUDA" device_description_str: "{kind}"
+runtime_version {{ major: 12 minor: 9 }} dnn_version_info {{ major: 9 minor: 10 }}"""
+GPUS = {
+    "a100": _GPU.format(
+        kind="NVIDIA A100-SXM4-80GB",
+        own="""cuda_compute_capability { major: 8 }
+  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
+  device_memory_size: 85100068864 memory_bandwidth: 2039040000000 l2_cache_size: 41943040
+  shared_memory_per_core: 167936 shared_memory_per_block_optin: 166912""",
+    ),
+    "h100": _GPU.format(
+        kind="NVIDIA H100 80GB HBM3",
+        own="""cuda_compute_capability { major: 9 feature_extension: ACCELERATED_FEATURES }
+  core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
+  device_memory_size: 84942979072 memory_bandwidth: 3352320000000 l2_cache_size: 52428800
+  shared_memory_per_core: 233472 shared_memory_per_block_optin: 232448""",
+    ),
+}
+
 _PHOTOS = f"{PAPER_PHOTOS:,} RAW photos of {PAPER_SHAPE[1]}×{PAPER_SHAPE[0]}"
 _TITLES = {
     "train": "one step, in {precision}",
@@ -44,16 +71,18 @@ _TITLES = {
     "wavelet": f"{_PHOTOS} by the wavelet filter",
     "matrix": "all pairs of their fingerprints, in float32",
     "bits": "all pairs of their fingerprints, as bits",
-    "gallery": "one tile of a search by bits",
+    "tiles": "one tile of a matrix whose sums stay on the host",
+    "gallery": f"one JPEG of {PHONE_SHAPE[1]}×{PHONE_SHAPE[0]} against one camera, in {{precision}}",
 }
 
 
 def compile_for_slice(config: ConfigDict, name: str, jobs: Sequence[str] = JOBS) -> Iterator[str]:
-    """The lines of a table of what those `jobs` cost, as the TPU compiler builds them for the slice."""
+    """The lines of a table of what those `jobs` cost, as the compiler builds them for the slice."""
     check_config(config, 1)
     if unknown := [job for job in jobs if job not in JOBS]:
         raise InputError(f"{unknown[0]}: not a job that can be compiled. Choose from {', '.join(JOBS)}.")
-    workload, chip = Workload(config, slice_mesh(name)), chip_of(f"TPU {name.partition('-')[0]}")
+    workload = Workload(config, slice_mesh(name))
+    chip = chip_of(workload.mesh.devices[0].device_kind)
     assert chip is not None
     yield from cost_table(workload, chip, jobs, name)
 
@@ -62,7 +91,7 @@ def cost_table(workload: Workload, chip: Chip, jobs: Sequence[str], name: str) -
     """Each line as soon as its program is compiled. The totals of whole jobs come last."""
     traced = {job: workload.trace(job) for job in JOBS if job in jobs}
     logger.info(
-        f"Compiling for {name}, which takes minutes. Nothing is run. "
+        f"Compiling for {name}, which can take minutes. Nothing is run. "
         f"Figures are for one chip of {chip.memory // GIB} GiB, and for one run of a program."
     )
     yield HEADING
@@ -74,6 +103,10 @@ def cost_table(workload: Workload, chip: Chip, jobs: Sequence[str], name: str) -
             lowered = one.lower()
             if (text := lowered.as_text()) not in known:
                 known[text] = Cost.of(one, _compile(lowered, program, name))
+                if known[text].memory > chip.memory:  # Only a TPU's compiler refuses that.
+                    raise _too_large(
+                        program, name, f"It needs {known[text].memory / GIB:.0f} GiB on each chip."
+                    )
             costs.setdefault(job, []).append((known[text], times))
             yield from program_lines(program, known[text], times, chip)
     yield "in all:"
@@ -85,13 +118,26 @@ def cost_table(workload: Workload, chip: Chip, jobs: Sequence[str], name: str) -
 
 def slice_mesh(name: str) -> Mesh:
     """Devices that can be compiled for and not run on."""
-    if name not in SLICES:
-        raise InputError(f"{name}: not a known TPU slice. Choose from {', '.join(SLICES)}.")
+    kind, _, size = name.partition("-")
+    count = int(size) if kind in GPUS and size.isdecimal() else 0
+    if name not in SLICES and not 1 <= count <= MOST_GPUS:
+        gpus = " and ".join(f"{kind}-1 to {kind}-{MOST_GPUS}" for kind in GPUS)
+        raise InputError(f"{name}: not a known slice. Choose from {', '.join(SLICES)}, {gpus}.")
     os.environ.update(OFFLINE)
     jax.config.update("jax_platforms", "cpu")
-    if not importlib.util.find_spec("libtpu"):
-        raise InputError(f"{name}: compiling needs libtpu. Install it with `pip install '.[tpu]'`.")
-    return data_mesh(topologies.get_topology_desc(SLICES[name], platform="tpu").devices)
+    if not count:
+        if not importlib.util.find_spec("libtpu"):
+            raise InputError(f"{name}: compiling needs libtpu. Install it with `pip install '.[tpu]'`.")
+        return data_mesh(topologies.get_topology_desc(SLICES[name], platform="tpu").devices)
+    layout = f"1x{-(-count // GPUS_A_HOST)}x{min(count, GPUS_A_HOST)}"
+    try:
+        topology = topologies.get_topology_desc(platform="cuda", target_config=GPUS[kind], topology=layout)
+    except NotImplementedError as error:
+        raise InputError(
+            f"{name}: compiling needs the CUDA plugin of JAX {jax.__version__}, and no GPU. "
+            "Install it with `pip install '.[cuda12]'` or `pip install '.[cuda13]'`."
+        ) from error
+    return data_mesh(topology.devices[:count])
 
 
 def _compile(lowered: jax.stages.Lowered, program: str, name: str) -> jax.stages.Compiled:
@@ -101,8 +147,11 @@ def _compile(lowered: jax.stages.Lowered, program: str, name: str) -> jax.stages
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
         cause = str(error).partition("\n")[0].removeprefix("RESOURCE_EXHAUSTED: ")
-        remedies = {"train step": "Lower micro_batch_size", "batch gather": "Set input.on_device to never"}
-        remedy = remedies.get(program, "Compile the other jobs alone")
-        raise InputError(
-            f"{name}: the {program} does not fit. {cause} {remedy}, or take a larger slice."
-        ) from error
+        raise _too_large(program, name, cause) from error
+
+
+def _too_large(program: str, name: str, cause: str) -> InputError:
+    remedies = dict.fromkeys(("train step", "validation"), "Lower micro_batch_size")
+    remedies |= dict.fromkeys(("loading", "batch gather"), "Set input.on_device to never")
+    remedy = remedies.get(program, "Compile the other jobs alone")
+    return InputError(f"{name}: the {program} does not fit. {cause} {remedy}, or take a larger slice.")

@@ -7,7 +7,7 @@ on the wrong device is far off.
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -29,11 +29,17 @@ from necf_jax.extraction.folder import open_folder
 from necf_jax.extraction.folder_array import STORAGES, encode
 from necf_jax.extraction.methods import network_method
 from necf_jax.extraction.programs import Finishing, trace_extraction
-from necf_jax.extraction.runner import fetched
+from necf_jax.extraction.runner import estimate_of, fetched
+from necf_jax.gallery.aligned import projections
+from necf_jax.gallery.bank import spectrum_on
+from necf_jax.gallery.framed import flipped_z_scores
+from necf_jax.gallery.peak import measure
+from necf_jax.gallery.sliding import best_shifts
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model_file import load_model
 from necf_jax.ops.bits import hamming_tile
-from necf_jax.ops.pairwise import add_device_tiles
+from necf_jax.ops.likelihood import SATURATED
+from necf_jax.ops.pairwise import add_device_tiles, dot_tile
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import data_mesh, global_mesh
 from necf_jax.training.config import load_config
@@ -266,18 +272,71 @@ def matrices(sizes: Sizes) -> Iterator[Outcome]:
         yield Outcome(f"matrix, {storage}", error, MATRIX_TOLERANCE, speed, seconds, programs)
 
 
-def hamming(sizes: Sizes) -> Iterator[Outcome]:
-    """A gallery's search by bits."""
-    shape = (2, 40, sizes.stored[0] * sizes.stored[1] // 32)
-    a, b = np.random.default_rng(0).integers(2**32, size=shape, dtype=np.uint32)
-    total = np.zeros((len(a), len(b)), np.int32)
-    run = partial(add_device_tiles, total, a, b, hamming_tile, data_mesh())
-    run()
-    error = _error(total, np.bitwise_count(a[:, None] ^ b).sum(-1))
-    yield Outcome("Hamming distances", error, 0, _rate(total.size / 1e3, "k pairs", _seconds(run, sizes)))
+def tiles(sizes: Sizes) -> Iterator[Outcome]:
+    """Try the tiles of a matrix whose sums stay on the host."""
+    rng, shape = np.random.default_rng(0), (2, 40, sizes.stored[0] * sizes.stored[1] // 32)
+    values, words = rng.normal(size=shape).astype("f4"), rng.integers(2**32, size=shape, dtype=np.uint32)
+    for name, kernel, (a, b), exact, tolerance in (
+        ("float32", dot_tile, values, values[0].astype("f8") @ values[1].T, MATRIX_TOLERANCE),
+        ("bits", hamming_tile, words, np.bitwise_count(words[0, :, None] ^ words[1]).sum(-1), 0),
+    ):
+        total = np.zeros(exact.shape)
+        run = partial(add_device_tiles, total, a, b, kernel, data_mesh())
+        run()
+        error = _error(total, exact)
+        yield Outcome(
+            f"tile, {name}", error, tolerance, _rate(total.size / 1e3, "k pairs", _seconds(run, sizes))
+        )
+
+
+def gallery(sizes: Sizes) -> Iterator[Outcome]:
+    """Try enrolling, each search and the score, on this host's last device."""
+    rng, shape, device = np.random.default_rng(0), sizes.photo, jax.local_devices()[-1]
+    enrolled = rng.normal(size=shape).astype("f4")
+    photos = (enrolled + rng.normal(0, [[[1]], [[3]]], (2, *shape))).astype("f4")
+    camera, asked = jax.device_put((enrolled, list(photos)), device)
+
+    def outcome(name: str, run: Callable[[], Any], expected: Any) -> Outcome:
+        error = _error([np.ravel(jax.device_get(run()))], [np.ravel(expected)])
+        speed = _rate(enrolled.size / 1e6, "Mpixel", _seconds(run, sizes))
+        return Outcome(f"gallery, {name}", error, FILTER_TOLERANCE, speed)
+
+    runner, images = Extractor("wavelet").runner, _images(shape)
+    residuals = [one for _, one in runner.residuals(_photos(images, len(images)))]
+    found, levels = np.array([fetched(one.values) for one in residuals], "f8"), 255 / WHITE * images
+    levels *= images < SATURATED * WHITE
+    expected = (found * levels).sum(0) / (levels**2).sum(0)
+    yield outcome("enrolment", lambda: estimate_of(reduce(runner.add, residuals, None))[0], expected)
+
+    products = np.float64(photos) * enrolled
+    expected = products.sum((1, 2)) / np.linalg.norm(np.float64(enrolled))
+    yield outcome("aligned search", partial(projections, asked, camera), expected)
+
+    down, across = ((-1) ** np.outer((0, 1), range(side)) for side in shape)
+    flipped = photos[0] * np.outer(down[1], 1 + across[1] / 2).astype("f4")
+    product = np.float64(flipped) * enrolled
+    run = partial(flipped_z_scores, jax.device_put(flipped, device), camera)
+    yield outcome("resized search", run, down @ product @ across.T / np.linalg.norm(product))
+
+    corners, crops = np.array([[5, 9], [21, 2]]), np.zeros_like(photos)
+    for crop, photo, (top, left) in zip(crops, photos, corners, strict=True):
+        crop[:-32, :-32] = photo[top : top - 32, left : left - 32]
+    shifts = [references.correlation(enrolled, crop) for crop in crops]
+
+    def search() -> np.ndarray:
+        spectra = (spectrum_on(x, shape, device) for x in (enrolled, crops))
+        return np.column_stack(best_shifts(*spectra, *(np.ones((2, side), "f4") for side in shape)))
+
+    best = [one.max() / np.linalg.norm(one) for one in shifts]
+    error = _error(search().T, np.column_stack([best, corners]).T)
+    speed = _rate(crops.size / 1e6, "Mpixel", _seconds(search, sizes))
+    yield Outcome("gallery, crop search", error, FILTER_TOLERANCE, speed)
+
+    faint = photos[1] - np.float32(0.7) * enrolled
+    yield outcome("PCE", lambda: measure(faint, enrolled, raw=False).pce, references.pce(faint, enrolled))
 
 
 Trial = Callable[[Sizes], Iterator[Outcome]]
 TRIALS: tuple[Trial, ...] = (
-    train_step, batch_gather, networks, wavelet, postprocessing, storages, matrices, hamming,
+    train_step, batch_gather, networks, wavelet, postprocessing, storages, matrices, tiles, gallery,
 )  # fmt: skip

@@ -22,9 +22,9 @@ def _register_check(commands: Commands) -> None:
     parser = commands.add_parser(
         "check",
         help="run each program on the devices found, and compare it with the CPU",
-        description="Run training, extraction, storage and the matrix on the devices found, with made-up "
-        "photos. Print each one's error against a plain method on the CPU, its speed and its share of the "
-        "devices' peak. The exit status is 1 if any result is wrong.",
+        description="Run training, extraction, storage, the matrix and the gallery's search on the devices "
+        "found, with made-up photos. Print each one's error against a plain method on the CPU, its speed and "
+        "its share of the devices' peak. The exit status is 1 if any result is wrong.",
     )
     add_host_options(parser)
     parser.set_defaults(run=_check)
@@ -43,14 +43,19 @@ def _check(args: argparse.Namespace) -> None:
 def _register_compile(commands: Commands) -> None:
     parser = commands.add_parser(
         "compile",
-        help="compile for a TPU slice without one, and print the costs",
-        description="Compile training, extraction and the matrix for a Cloud TPU slice, and print each "
-        "program's memory, FLOPs, bytes and collectives, and the least time that they allow. It needs the "
-        "tpu extra, and no TPU.",
+        help="compile for GPUs or a TPU slice without them, and print the costs",
+        description="Compile training, extraction, the matrix and the gallery's search for GPUs or a Cloud "
+        "TPU slice, and print each program's memory, FLOPs, bytes and collectives, and the least time that "
+        "they allow. It needs the cuda12, cuda13 or tpu extra, and no accelerator.",
         epilog="--config.KEY=VALUE overrides any key, as in --config.micro_batch_size=16.",
         allow_abbrev=False,
     )
-    parser.add_argument("--slice", default="v5e-8", metavar="NAME", help="the slice (default: v5e-8)")
+    parser.add_argument(
+        "--slice",
+        default="v5e-8",
+        metavar="NAME",
+        help="a TPU slice, or 1 to 32 GPUs as in h100-8 or a100-1 (default: v5e-8)",
+    )
     parser.add_argument(
         "--config", default="paper", metavar="NAME|FILE", help=f"{CONFIG_HELP} (default: paper)"
     )
@@ -58,7 +63,7 @@ def _register_compile(commands: Commands) -> None:
         "--jobs",
         nargs="+",
         metavar="JOB",
-        help="some of train, default, network, wavelet, matrix, bits and gallery (default: all)",
+        help="some of train, default, network, wavelet, matrix, bits, tiles and gallery (default: all)",
     )
     add_import_option(parser)
     parser.set_defaults(run=_compile, overrides=[])

@@ -41,7 +41,7 @@ def watch_for_lost_host(say_failure: Callable[[str], None]) -> Iterator[None]:
     for end in (lines, native, back):
         os.close(end)
     if stderr is sys.__stderr__:  # Python's own messages and progress bars go straight out.
-        sys.stderr = os.fdopen(terminal, "w", 1, stderr.encoding, stderr.errors, closefd=False)
+        sys.stderr = os.fdopen(terminal, "w", 1, errors="backslashreplace", closefd=False)
     watcher = threading.Thread(target=_end, args=(reports, say_failure), name="necf-hosts", daemon=True)
     watcher.start()
     libc = ctypes.CDLL(None)

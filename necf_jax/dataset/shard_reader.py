@@ -12,7 +12,6 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from array_record.python.array_record_module import ArrayRecordReader
 
 from necf_jax.dataset.mirror import Mirror
 from necf_jax.errors import InputError
@@ -32,6 +31,9 @@ class ShardReader:
     """Threads may share one."""
 
     def __init__(self, path: Place, size: int, count: int) -> None:
+        # Imported here, so that `necf check` runs on an image that has little but JAX.
+        from array_record.python.array_record_module import ArrayRecordReader
+
         self.path = path
         self.mirror = Mirror(path, size) if is_remote(path) else None
         self.local = self.mirror.path if self.mirror else str(path)

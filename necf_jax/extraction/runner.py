@@ -60,7 +60,7 @@ class _Batch:
 
 
 @partial(jax.jit, static_argnums=0)
-def _added(estimates_k: bool, sums: Sums | None, one: Residual) -> Sums:
+def with_photo(estimates_k: bool, sums: Sums | None, one: Residual) -> Sums:
     evidence = programs.evidence_of(estimates_k, one.values, one.pixels, one.levels)
     own = Sums(evidence, None if one.cells is None else one.cells.astype(jnp.float32), jnp.ones(()))
     return own if sums is None else jax.tree.map(jnp.add, sums, own)
@@ -107,7 +107,9 @@ class Runner:
 
     def add(self, sums: Sums | None, one: Residual) -> Sums:
         """The sums with one more photo added. Without `sums`, they start with this photo."""
-        return _added(self._methods["raw"].estimates_k, *jax.device_put((sums, one), self.mesh.devices[0]))
+        return with_photo(
+            self._methods["raw"].estimates_k, *jax.device_put((sums, one), self.mesh.devices[0])
+        )
 
     def finish(self, estimates: Sequence[tuple[jax.Array, jax.Array | None]], how: Finishing) -> Finished:
         """A batch of fingerprints, from estimates of one size and their luminance: one a device at most."""

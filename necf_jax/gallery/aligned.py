@@ -22,7 +22,7 @@ CAMERAS_PER_TASK = 512
 
 
 @jax.jit
-def _products(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
+def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
     """Each photo's projection on the enrolled fingerprint."""
     products = jnp.stack([(photo * enrolled).sum(1).sum() for photo in photos])
     return products * jax.lax.rsqrt((enrolled * enrolled).sum(1).sum() + 1e-30)
@@ -59,7 +59,7 @@ class AlignedSearch:
             )
             if enrolled is None:
                 return None
-            estimates = np.asarray(_products(copies[bank.device(camera)], enrolled)) / deviations
+            estimates = np.asarray(projections(copies[bank.device(camera)], enrolled)) / deviations
             return Lead(float(estimates.max()), camera, placements[estimates.argmax()])
 
         return list(filter(None, track(prefetch(lead, cameras), "Comparing", len(cameras))))

@@ -22,7 +22,7 @@ from necf_jax.runtime.threads import prefetch
 
 
 @jax.jit
-def _flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) -> Float[Array, "2 2"]:
+def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) -> Float[Array, "2 2"]:
     """The root of the PCE, by whether the photo's rows and its columns are reversed."""
     down, across = ((-1.0) ** np.outer((0, 1), np.arange(length)) for length in photo.shape)
     product = photo * enrolled
@@ -72,7 +72,7 @@ def framed_leads(
     def lead(camera: Camera) -> Lead | None:
         if (enrolled := bank.cosines(camera)) is None:
             return None
-        found = [_flipped_z_scores(photo, enrolled) for photo in copies[bank.device(camera)]]
+        found = [flipped_z_scores(photo, enrolled) for photo in copies[bank.device(camera)]]
         estimates = np.ravel(jax.device_get(found))
         best = int((np.maximum(estimates, 0) ** 2 / 2 - handicaps).argmax())
         return Lead(float(estimates[best]), camera, ways[best])

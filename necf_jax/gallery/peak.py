@@ -88,13 +88,13 @@ def _plain_and_sharp(
     if any_size:
         padding = [(0, canvas_length(length) - length) for length in a.shape]
         a, b = np.pad(a, padding), np.pad(b, padding)
-    both = np.asarray(_pces(a, b, RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT, border), float)
+    both = np.asarray(pces(a, b, RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT, border), float)
     plain, sharp = (both * size / a.size).tolist()  # Padding spreads the same energy over more shifts.
     return plain, sharp
 
 
 @partial(jax.jit, static_argnums=3, compiler_options=FFT_OPTIONS)
-def _pces(a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border: int) -> Float[Array, " 2"]:
+def pces(a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border: int) -> Float[Array, " 2"]:
     """`ops.pce` of a and b, and of a less its neighbours and b, from two transforms in place of six.
 
     The energy of all shifts is that of the spectrum, so only the few shifts round the peak are computed.

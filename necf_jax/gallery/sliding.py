@@ -123,9 +123,7 @@ class Sweep:
 
     def leads(self, query: Query, bank: Bank) -> list[Lead]:
         """Each camera's best trial and offset."""
-        area, on_cpu = math.prod(self.canvas), bank.devices[0].platform == "cpu"
-        most = (CPU_BATCH_PIXELS if on_cpu else ACCELERATOR_BATCH_PIXELS) // area
-        size = max(min(most, MOST_IN_BATCH, 1 << (len(self.trials) - 1).bit_length()), 1)
+        size = batch_size(len(self.trials), self.canvas, bank.devices[0])
         batches = [self.trials[start : start + size] for start in range(0, len(self.trials), size)]
         photo = query.reduced(2 * max(self.trials[-1].shape) / max(self.photo))
         if (shrink := max(self.trials[-1].shape) / max(photo.shape)) < 0.5:
@@ -142,14 +140,16 @@ class Sweep:
                 images[n, : shape[0], : shape[1]] = orientation.apply(sized(orientation.shape(shape)))
                 rows[n], columns[n] = map(_weights, self.starts(shape), shape, self.grid, self.canvas)
             copies = {d: spectrum_on(images, self.canvas, d) for d in set(map(bank.device, spectra))}
-            peaks = [_peaks(x, copies[bank.device(camera)], rows, columns) for camera, x in spectra.items()]
+            peaks = [
+                best_shifts(x, copies[bank.device(camera)], rows, columns) for camera, x in spectra.items()
+            ]
             return [
                 self._lead(c, batch, *peak) for c, peak in zip(spectra, jax.device_get(peaks), strict=True)
             ]
 
         best: dict[Camera, Lead] = {}
         label = f"Searching for a {'resized ' * self.zoomed}crop"
-        held = max(PIXELS_HELD // area, 1)
+        held = max(PIXELS_HELD // math.prod(self.canvas), 1)
         for start in range(0, len(self.cameras), held):
             cameras = self.cameras[start : start + held]
             loaded = prefetch(lambda camera: bank.spectrum(camera, self.grid, self.canvas), cameras)
@@ -174,6 +174,12 @@ class Sweep:
         )
 
 
+def batch_size(trials: int, canvas: Shape, device: jax.Device) -> int:
+    """How many of that many trials go through the FFT together."""
+    most = (CPU_BATCH_PIXELS if device.platform == "cpu" else ACCELERATOR_BATCH_PIXELS) // math.prod(canvas)
+    return max(min(most, MOST_IN_BATCH, 1 << (trials - 1).bit_length()), 1)
+
+
 def _weights(starts: range, extent: int, length: int, canvas: int) -> np.ndarray:
     """Along one side: 0 at shifts that are not searched, and elsewhere what makes up for a small overlap."""
     shifts, weights = np.array(starts), np.zeros(canvas, np.float32)
@@ -183,7 +189,7 @@ def _weights(starts: range, extent: int, length: int, canvas: int) -> np.ndarray
 
 
 @partial(jax.jit, compiler_options=FFT_OPTIONS)
-def _peaks(
+def best_shifts(
     enrolled: Complex[Array, "h half"],
     photos: Complex[Array, "n h half"],
     rows: Float[Array, "n h"],

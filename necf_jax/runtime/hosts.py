@@ -51,17 +51,17 @@ def join_coordinator(address: str, num_processes: int | None, process_id: int | 
     if num_processes is None or process_id is None or not 0 <= process_id < num_processes:
         raise InputError("`coordinator` needs `num_processes` N, and a `process_id` from 0 to N - 1.")
     _join(
-        address,
-        num_processes,
-        process_id,
+        coordinator_address=address,
+        num_processes=num_processes,
+        process_id=process_id,
         cluster_detection_method="deactivate",
         coordinator_bind_address=address if host in LOOPBACK else None,
     )
 
 
-def _join(*arguments: Any, **options: Any) -> None:
+def _join(**options: Any) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM in every job.
-    jax.distributed.initialize(*arguments, heartbeat_timeout_seconds=HEARTBEAT_SECONDS, **options)
+    jax.distributed.initialize(heartbeat_timeout_seconds=HEARTBEAT_SECONDS, **options)
     # A TPU slice numbers its hosts by where their chips are, whatever numbers they joined with.
     host, devices = jax.process_index(), jax.local_devices()
     atexit.register(_say_ended, host)

@@ -1,8 +1,10 @@
 """Write a folder of simulated photos, one sub-folder a camera, with a manifest."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +30,7 @@ from necf_jax.storage.tables import write_table
 logger = get_logger(__name__)
 
 COLUMNS = ("path", "camera", "burst", "flat", "camera_model")
+MODEL_NAME = "model_{:03}"
 SENSORS, SUFFIXES = ("mixed", "bayer", "mono"), {"dng": ".dng", "jpeg": ".jpg", "heic": ".heic"}
 MIN_SIZE, MAX_SIZE = 32, 8192
 MAX_CORRELATION = 0.7  # Just under 1/√2, the most that a coupling of neighbours can give.
@@ -76,10 +79,12 @@ class Simulation:
         if self.photo_format == "heic":
             codecs.heif()
 
+    def design(self, camera: int) -> int:
+        """The number of that camera's model."""
+        return camera * self.camera_models // self.cameras
+
 
 class SimulatedCamera(NamedTuple):
-    number: int
-    name: str
     model_name: str
     sensor: Sensor
     pipeline: Pipeline
@@ -87,7 +92,7 @@ class SimulatedCamera(NamedTuple):
 
 
 class Burst(NamedTuple):
-    camera: SimulatedCamera
+    camera: int
     number: int
     frames: range
     flat: bool
@@ -114,7 +119,7 @@ def simulate(
 ) -> Place:
     """Write photos from simulated cameras, and return the path of their manifest.
 
-    The same arguments give the same photos.
+    The same arguments give the same photos, and complete a folder that lacks some. No photo is replaced.
 
     Args:
         out: the folder to write, with one sub-folder a camera.
@@ -156,17 +161,33 @@ def simulate(
     if SIMULATION.claim(folder):  # Other settings would leave its old photos mixed in.
         stored = {"phones": False, **SIMULATION.read(folder)}  # Release 0.1.0 had none.
         require_same(folder, stored, asdict(settings), "Delete it or choose another folder.")
-    SIMULATION.write(folder, asdict(settings))
-    written = prefetch(lambda shot: _write_burst(folder, shot, settings, images), _bursts(settings))
-    every_row = (row for rows in written for row in rows)
-    rows = list(track(every_row, "Simulating photos", cameras * (photos + flats)))
-    write_table(folder / SIMULATED_MANIFEST, COLUMNS, rows)
-    logger.info("Wrote %d simulated photos of %d cameras to %s", len(rows), cameras, folder)
-    return folder / SIMULATED_MANIFEST
+    else:
+        SIMULATION.write(folder, asdict(settings))
+    rows = [row for burst in _bursts(settings) for row in _rows(burst, settings)]
+    paths = [folder / row["path"] for row in rows]
+    # A power cut can leave a file empty.
+    kept = {path for path in paths if path.is_file() and path.stat().st_size}
+    if missing := set(paths) - kept:
+        for path, content in _photos(folder, kept, settings, images, "Checking the photos so far"):
+            if path.read_bytes() != content:
+                raise InputError(
+                    f"{path}: is not the photo that this simulator makes, so the folder's {len(missing)} "
+                    "missing ones cannot be added. It was edited, or made by another version or machine. "
+                    "Nothing was changed. Use the folder as it is, or choose another."
+                )
+        for path, content in _photos(folder, missing, settings, images, "Simulating photos"):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_write(path, durable=False) as file:
+                file.write(content)
+    if not (manifest := folder / SIMULATED_MANIFEST).is_file():
+        write_table(manifest, COLUMNS, rows)
+    also = f", and kept the {len(kept)} that were there" if kept else ""
+    logger.info("Wrote %d simulated photos of %d cameras to %s%s", len(missing), cameras, folder, also)
+    return manifest
 
 
 def _camera(settings: Simulation, number: int) -> SimulatedCamera:
-    design = number * settings.camera_models // settings.cameras
+    design = settings.design(number)
     mono = settings.sensor == "mono" or (settings.sensor == "mixed" and design % 2 == 1)
     rng = np.random.default_rng([settings.seed, MODEL_STREAM, design])
     pipeline = random_pipeline(rng)
@@ -177,36 +198,51 @@ def _camera(settings: Simulation, number: int) -> SimulatedCamera:
     if settings.correlation is not None:  # Binning would dilute it.
         model = replace(model, prnu_coupling=coupling_for(settings.correlation), binning=1)
     sensor = random_sensor(np.random.default_rng([settings.seed, SENSOR_STREAM, number]), model)
-    return SimulatedCamera(number, f"camera_{number:03}", f"model_{design:03}", sensor, pipeline, phone)
+    return SimulatedCamera(MODEL_NAME.format(design), sensor, pipeline, phone)
 
 
 def _bursts(settings: Simulation) -> Iterator[Burst]:
-    for camera in (_camera(settings, number) for number in range(settings.cameras)):
+    for camera in range(settings.cameras):
         for number in range(settings.flats):
             yield Burst(camera, number, range(number, number + 1), flat=True)
         for number, first in enumerate(range(0, settings.photos, settings.burst)):
             yield Burst(camera, number, range(settings.photos)[first : first + settings.burst], flat=False)
 
 
-def _write_burst(
-    folder: Place, burst: Burst, settings: Simulation, images: Sequence[Place]
-) -> list[dict[str, str]]:
-    camera, kind = burst.camera, "flat" if burst.flat else "scene"
-    stream = FLAT_STREAM if burst.flat else SCENE_STREAM
-    rng = np.random.default_rng([settings.seed, stream, camera.number, burst.number])
-    frames = views(rng, camera.sensor, frames=len(burst.frames), flat=burst.flat, images=images)
+def _rows(burst: Burst, settings: Simulation) -> list[dict[str, str]]:
+    """The manifest's row for each frame."""
+    camera, kind = f"camera_{burst.camera:03}", "flat" if burst.flat else "scene"
     # A burst has a folder of its own, so that it is known as one without the manifest too.
-    place = f"{camera.name}/burst_{burst.number:04}" if len(burst.frames) > 1 else camera.name
-    (folder / place).mkdir(parents=True, exist_ok=True)
-    rows = []
-    for number, (light, gain) in zip(burst.frames, frames, strict=True):
-        path = f"{place}/{kind}_{number:04}{SUFFIXES['jpeg' if settings.web_size else settings.photo_format]}"
-        with atomic_write(folder / path, durable=False) as file:
-            file.write(_photo_file(rng, camera, light, gain, settings))
-        burst_name = f"{camera.name}_{kind}_{burst.number:04}"
-        fields = (path, camera.name, burst_name, str(int(burst.flat)), camera.model_name)
-        rows.append(dict(zip(COLUMNS, fields, strict=True)))
-    return rows
+    place = f"{camera}/burst_{burst.number:04}" if len(burst.frames) > 1 else camera
+    suffix = SUFFIXES["jpeg" if settings.web_size else settings.photo_format]
+    model = MODEL_NAME.format(settings.design(burst.camera))
+    labels = camera, f"{camera}_{kind}_{burst.number:04}", str(int(burst.flat)), model
+    return [
+        dict(zip(COLUMNS, (f"{place}/{kind}_{n:04}{suffix}", *labels), strict=True)) for n in burst.frames
+    ]
+
+
+def _photos(
+    folder: Place, wanted: Collection[Place], settings: Simulation, images: Sequence[Place], label: str
+) -> Iterable[tuple[Place, bytes]]:
+    """Each `wanted` photo's path and content."""
+
+    def tasks() -> Iterator[tuple[SimulatedCamera, Burst, list[Place]]]:
+        camera = lru_cache(1)(partial(_camera, settings))
+        for burst in _bursts(settings):
+            paths = [folder / row["path"] for row in _rows(burst, settings)]
+            if any(path in wanted for path in paths):
+                yield camera(burst.camera), burst, paths
+
+    def shoot(task: tuple[SimulatedCamera, Burst, list[Place]]) -> list[tuple[Place, bytes]]:
+        camera, burst, paths = task
+        stream = FLAT_STREAM if burst.flat else SCENE_STREAM
+        rng = np.random.default_rng([settings.seed, stream, burst.camera, burst.number])
+        frames = views(rng, camera.sensor, frames=len(paths), flat=burst.flat, images=images)
+        files = (_photo_file(rng, camera, light, gain, settings) for light, gain in frames)
+        return [(path, content) for path, content in zip(paths, files, strict=True) if path in wanted]
+
+    return track(chain.from_iterable(prefetch(shoot, tasks())), label, len(wanted))
 
 
 def _photo_file(rng: Rng, camera: SimulatedCamera, light: Plane, gain: float, settings: Simulation) -> bytes:

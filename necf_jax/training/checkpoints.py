@@ -27,7 +27,7 @@ from necf_jax.training.step import TrainState
 _PROGRESS = {
     "config": {"init": str, "simulation": {"scenes": str}}, "network": dict, "data": str, "step": COUNT,
     "best_step": Maybe(COUNT), "best_score": Maybe([float]), "start_scores?": Maybe({"*": float}),
-    "behind?": bool, "arrays?": COUNT,
+    "behind?": bool, "arrays?": COUNT, "origin?": Maybe({"name": str, "values": dict}),
 }  # fmt: skip
 PROGRESS = Format(
     "checkpoint", "metadata", version=2, checksum=("crc32", json_crc32), checksum_since=2, schema=_PROGRESS
@@ -50,6 +50,7 @@ class Progress:
     start_scores: dict[str, float] | None = None  # The validation of the weights that are fine-tuned.
     behind: bool = False  # Whether this step's weights have failed to beat those.
     arrays: int | None = None  # The state's checksum. Orbax keeps none of its values.
+    origin: dict[str, Any] | None = None  # The shipped config that the run began with: its name and values.
 
 
 def latest_progress(folder: Place) -> Progress | None:
@@ -60,11 +61,10 @@ def latest_progress(folder: Place) -> Progress | None:
     newest = folder / str(max(steps))
     try:
         record = PROGRESS.read(newest / "progress")
-        record = {"start_scores": None, "behind": False, "arrays": None, **record}  # Not in version 1.
-        progress = Progress(**{field.name: record[field.name] for field in fields(Progress)})
+        progress = Progress(**{one.name: record[one.name] for one in fields(Progress) if one.name in record})
     except NewerFormatError:
         raise
-    except (InputError, KeyError) as error:
+    except InputError as error:
         raise _damaged(newest, "its progress record cannot be read") from error
     if progress.step != max(steps):
         raise _damaged(newest, f"it says that it is step {progress.step}")

@@ -53,7 +53,15 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
     config = with_added_keys(config).lock()
     for key, value in (overrides or {}).items():
         _override(config, key, value)
+    vars(config)["overridden"] = set(overrides or ())
     return config
+
+
+def copied(config: ConfigDict) -> ConfigDict:
+    """A deep copy that still knows its `origin`, from `configs.shipped`, and which keys were `overridden`."""
+    result = copy.deepcopy(config)
+    vars(result).update({name: value for name, value in vars(config).items() if name not in vars(result)})
+    return result
 
 
 def with_added_keys(config: ConfigDict) -> ConfigDict:
@@ -61,7 +69,7 @@ def with_added_keys(config: ConfigDict) -> ConfigDict:
     defaults = default.get_config()
     for section, _, key in (name.partition(".") for name in ADDED_KEYS):
         if section in config and key not in config[section]:
-            config = copy.deepcopy(config)
+            config = copied(config)
             with config[section].unlocked():
                 config[section][key] = defaults[section][key]
     return config

@@ -95,6 +95,7 @@ def train_on(
         stop = stack.enter_context(deferred_stop(mesh))
         with together():
             plan = make_plan(config, workdir, data, mesh.size, variables)
+        config = plan.config
         require_agreement(plan.shared, "settings, data or checkpoints")
         warn_of_idle_gpus()
         stop.raise_signal()

@@ -1,14 +1,11 @@
 """What a run will do, settled and checked before anything is written or compiled."""
 
-import copy
 import dataclasses
 from dataclasses import dataclass
-from pathlib import Path
 
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from necf_jax.configs import default
 from necf_jax.dataset.catalogue import Catalogue
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
@@ -18,23 +15,17 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
 from necf_jax.models.registry import build_network, is_built_in, register, spec_of
-from necf_jax.storage import Format, Place, StrPath, as_place, require_same
-from necf_jax.storage.records import differences
+from necf_jax.storage import Format, Place, StrPath, as_place
 from necf_jax.training.checkpoints import Progress, latest_progress
 from necf_jax.training.checks import check_config
-from necf_jax.training.config import ADDED_KEYS, as_json, flatten
+from necf_jax.training.config import as_json, copied, flatten
 from necf_jax.training.gradients import Tree
+from necf_jax.training.resuming import as_begun, check_continues, check_same_config, origin_of
 from necf_jax.training.sources import Source, open_source
 
 logger = get_logger(__name__)
 
 RUN, CHECKPOINTS = Format("run", "necf-run.json"), "checkpoints"
-# These say how or how long to run, and not what to learn, so a run may resume with other values.
-FREE_KEYS = (
-    "num_steps", "num_epochs", "micro_batch_size", "precision", "log_every", "checkpoint_every",
-    "keep_checkpoints", "input.threads", "input.processes", "input.on_device",
-)  # fmt: skip
-_ELSEWHERE = "choose a new `workdir`; `config.init='{}'` starts that from these weights."
 
 
 @dataclass(frozen=True)
@@ -53,14 +44,23 @@ class Plan:
         return dataclasses.replace(self.progress, config=config)
 
 
+def saved_progress(workdir: Place) -> Progress | None:
+    """Where the run in `workdir` stands, if there is one that has a checkpoint."""
+    return latest_progress(workdir / CHECKPOINTS) if RUN.is_in(workdir) else None
+
+
 def make_plan(
     config: ConfigDict, workdir: Place, data: StrPath | None, device_count: int, variables: Tree | None = None
 ) -> Plan:
     """`variables` are weights to start from, for the config's network."""
+    saved = saved_progress(workdir)
+    asked, config = config, as_begun(config, saved)
     check_config(config, device_count)
-    saved = latest_progress(workdir / CHECKPOINTS) if RUN.is_in(workdir) else None
+    origin = origin_of(config, saved)
     if saved:
-        _check_same_config(saved, config, workdir)
+        if origin and as_json(config) != as_json(asked):
+            logger.info(f"The config {origin['name']} has changed since. This run goes on as it began.")
+        check_same_config(saved, config, workdir)
         model = Model(build_network(saved.network), {})
         if not is_built_in(model.network) and (workdir / MODEL_FILE).exists():
             load_model(workdir)  # It refuses a class whose code has changed since.
@@ -74,10 +74,10 @@ def make_plan(
         )
     source = open_source(config, data, forward.channels)
     if saved:
-        _check_continues(saved, source, workdir)
-        progress = dataclasses.replace(saved, config=as_json(config))
+        check_continues(saved, source, workdir)
+        progress = dataclasses.replace(saved, config=as_json(config), origin=origin)
     else:
-        progress = Progress(as_json(config), model.spec, source.digest)
+        progress = Progress(as_json(config), model.spec, source.digest, origin=origin)
     start = None if saved else variables or model.variables or None
     return Plan(config, forward.network, start, source, progress)
 
@@ -88,7 +88,7 @@ def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:
         raise InputError(f"config: init is {config.init!r}, and a model was given too. Leave one out.")
     network = Forward.of(network).network
     register(type(network))
-    config = copy.deepcopy(config)
+    config = copied(config)
     config.model, config.init = ConfigDict(spec_of(network)), ""
     return config
 
@@ -120,35 +120,3 @@ def _one_network(config: ConfigDict, data: StrPath | None) -> str:
         return pair.of_kind("processed").name
     logger.info("A grey data set is taken for raw. Prepare JPEG or HEIC photos with `colour=True`.")
     return pair.of_kind("raw").name
-
-
-def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:
-    # A key that a later release added counts as having had its default.
-    defaults = default.get_config()
-    added = {key: defaults[key] for key in ADDED_KEYS}
-    stored, asked = added | flatten(saved.config), flatten(as_json(config))
-    # The micro-batch is what batch normalisation takes its statistics over.
-    free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
-    # A run that has moved to another machine finds these in other folders.
-    free |= {key for key in ("init", "simulation.scenes") if Path(stored[key]).name == Path(asked[key]).name}
-    require_same(
-        workdir,
-        stored | {key: asked[key] for key in free},
-        asked,
-        f"Resume it with its own config, or {_ELSEWHERE.format(workdir)}",
-    )
-    for change in differences(stored, asked).values():
-        logger.info(f"The run had {change}.")
-
-
-def _check_continues(saved: Progress, source: Source, workdir: Place) -> None:
-    if saved.data != source.digest:
-        raise InputError(
-            f"{workdir}: was trained on other data than `data` now holds. Give the same data set, or "
-            + _ELSEWHERE.format(workdir)
-        )
-    if saved.step > source.num_steps:
-        raise InputError(
-            f"{workdir}: is at step {saved.step}, past the {source.num_steps} that num_steps or num_epochs "
-            "now asks for. Ask for more, or choose a new `workdir`."
-        )

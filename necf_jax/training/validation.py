@@ -21,13 +21,9 @@ from necf_jax.training.objective import Batch, separate_losses
 from necf_jax.training.sources import HostBatch
 
 
-def make_validation(
-    network: nn.Module, config: ConfigDict, crops: HostBatch, mesh: Mesh
-) -> Callable[[Tree], dict[str, float]]:
-    """`variables -> metrics`: the loss of each crop alone, and how well pairs are told apart."""
-    forward, count = Forward.of(network, config.precision), len(crops["image"])
-    each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
-    whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
+def validation_program(network: nn.Module, config: ConfigDict, mesh: Mesh) -> jax.stages.Wrapped:
+    """`(variables, batch) -> (fingerprints, losses)`, whole on every device."""
+    forward = Forward.of(network, config.precision)
 
     def fingerprints_of(variables: Tree, part: Batch) -> tuple[Array, Array]:
         residuals = forward(variables, from_codes(part["image"]))
@@ -37,11 +33,20 @@ def make_validation(
         return residuals, losses
 
     specs: dict[str, Any] = {"in_specs": (P(), P(DATA_AXIS)), "out_specs": P(DATA_AXIS)}
-    on_all_devices = jax.jit(
+    return jax.jit(
         jax.shard_map(fingerprints_of, mesh=mesh, check_vma=False, **specs),
-        out_shardings=whole,
+        out_shardings=NamedSharding(mesh, P()),
         compiler_options=compiler_options(mesh),
     )
+
+
+def make_validation(
+    network: nn.Module, config: ConfigDict, crops: HostBatch, mesh: Mesh
+) -> Callable[[Tree], dict[str, float]]:
+    """`variables -> metrics`: the loss of each crop alone, and how well pairs are told apart."""
+    on_all_devices, count = validation_program(network, config, mesh), len(crops["image"])
+    each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
+    rows = NamedSharding(mesh, P(DATA_AXIS))
 
     def put(start: int) -> Batch:
         part = jax.tree.map(lambda a: a[np.arange(start, start + each * mesh.size) % count], crops)

@@ -44,7 +44,11 @@ def test_an_enhanced_image_never_stands_for_the_mosaic(tmp_path, shape, with_mos
     with tifffile.TiffWriter(path := tmp_path / "a.dng") as file:
         version = [(50706, "B", 4, (1, 5, 0, 0))]
         file.write(
-            sensor_values(16, (*shape, 3)), photometric="linear_raw", subfiletype=16, extratags=version
+            sensor_values(16, (*shape, 3)),
+            photometric="linear_raw",
+            planarconfig="contig",
+            subfiletype=16,
+            extratags=version,
         )
         if with_mosaic:
             file.write(VALUES, photometric="cfa", bitspersample=12, subfiletype=0)

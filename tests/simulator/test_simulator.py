@@ -188,3 +188,38 @@ def test_a_version_1_folder_is_completed_but_not_mixed_with_another(tmp_path, fi
         simulate(folder, cameras=1, photos=1, size=32)
     assert len(list_photos(simulate(folder, cameras=1, photos=2, size=32))) == 2
     assert json.loads((folder / "simulation.json").read_text())["version"] == 1
+
+
+def identities(folder):
+    """A file that was written again has another inode, even with the same content."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder): (path.read_bytes(), path.stat().st_ino) for path in files}
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_a_released_folder_is_left_as_it_is_by_any_later_simulator(tmp_path, fixtures, monkeypatch, release):
+    folder = shutil.copytree(fixtures / f"release-{release}" / "simulation", tmp_path / "photos")
+    monkeypatch.setattr("necf_jax.simulator.simulate.SCENE_STREAM", 99)
+    before = identities(folder)
+    assert len(list_photos(simulate(folder, cameras=2, photos=2, size=32))) == 4
+    assert identities(folder) == before
+
+    (folder / "camera_001" / "scene_0001.dng").unlink()
+    before = identities(folder)
+    with pytest.raises(InputError, match=r"scene_0000\.dng: is not the photo that this simulator makes"):
+        simulate(folder, cameras=2, photos=2, size=32)
+    assert identities(folder) == before
+
+
+def test_an_interrupted_folder_gets_only_the_photos_that_it_lacks(tmp_path):
+    options = {"cameras": 2, "photos": 3, "size": 32, "burst": 2, "flats": 1}
+    simulate(tmp_path, **options)
+    whole = contents(tmp_path)
+    (tmp_path / "manifest.csv").unlink()
+    (tmp_path / "camera_000" / "burst_0000" / "scene_0001.dng").unlink()
+    shutil.rmtree(tmp_path / "camera_001")
+    kept = identities(tmp_path)
+    (tmp_path / "camera_000" / "burst_0000" / "scene_0001.dng").touch()  # As a power cut leaves it.
+    simulate(tmp_path, **options)
+    assert kept.items() <= identities(tmp_path).items()
+    assert contents(tmp_path) == whole
