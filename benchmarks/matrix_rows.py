@@ -32,6 +32,8 @@ def ncc_row() -> Row:
     """The peers get the cheapest way too: one product, corrected for means and norms afterwards."""
     import torch
 
+    from benchmarks.peers import pytorch
+
     x = _fingerprints()
     tensor = torch.from_numpy(x)
 
@@ -46,7 +48,7 @@ def ncc_row() -> Row:
         work=f"NCC matrix, {COUNT:,} × {LENGTH:,}",
         ours=lambda: ncc_matrix(x),
         peers={
-            "torch.mm": lambda: normalised(torch.mm(tensor, tensor.T), tensor.sum(1)).numpy(),
+            "torch.mm": lambda: pytorch.ncc_matrix(tensor).numpy(),
             "NumPy syrk": lambda: normalised(x @ x.T, x @ np.ones(LENGTH, np.float32)),
         },
         targets={"torch.mm": 1.7, "NumPy syrk": 1.0},

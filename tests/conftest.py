@@ -37,6 +37,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "real_data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+        if "fixtures" in item.fixturenames:
+            item.add_marker(pytest.mark.released)
     # Files of slow tests go first, so that no worker is left alone with one at the end.
     slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
     every = Counter(item.path for item in items)

@@ -23,9 +23,10 @@ BLOCK = re.compile(
 # The starts of the lines that are not run here. Those of `necf` are still parsed.
 NOT_RUN = (
     *("python3 -m venv", "source .venv", "pip install", ".ci/test"),  # .ci/run does these itself.
+    "python -m benchmarks.gpu",  # .ci/versions runs it.
     "necf demo",  # .ci/wheel runs it.
     "necf check",  # accelerators/test_check.py runs it.
-    "necf compile",  # It needs libtpu. accelerators/test_programs.py lowers the same programs.
+    "necf compile",  # It needs a compiler. accelerators/test_compilers.py runs it.
 )
 LARGEST = {"--crop": 128, "--register": 3}
 BRIEF = {"num_steps": 2, "batch_size": 16, "crop_size": 16, "validation.share": 0.0, "simulation.size": 32}

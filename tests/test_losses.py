@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 
 from necf_jax.losses import batch_hard, focal_frequency_loss, triplet_loss
 
+pytestmark = pytest.mark.numerical
+
 jitted_triplet_loss = jax.jit(triplet_loss)
 
 

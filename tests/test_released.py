@@ -16,6 +16,8 @@ import necf_jax
 from necf_jax.cli.main import build_parser
 from necf_jax.model_names import GENERATIONS
 
+pytestmark = pytest.mark.numerical
+
 
 @pytest.fixture(scope="module")
 def interface(fixtures):

@@ -20,8 +20,8 @@ _OPERATION = re.compile(
 )
 # These name, or wait for, arrays that another operation moves.
 _FREE = {
-    "parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all", "partition-id",
-    "replica-id",
+    "parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all",
+    "partition-id", "replica-id",
 }  # fmt: skip
 # The custom calls that are kernels: cuDNN's, cuBLAS's, CUB's and Pallas's. The others mark or allocate.
 _KERNEL = r'custom_call_target="(__cu|__gpu|mosaic_gpu|tpu_custom_call)'
@@ -180,7 +180,7 @@ def _collective(operation: _Operation) -> Collective | None:
 
 
 def _in_memory(result: str) -> bool:
-    """A tiled layout with S(n) is in a TPU's on-chip memory. A GPU's S(n) is a part of its main memory."""
+    """A tiled layout with S(n) is in a TPU's on-chip memory. A GPU's S(n) is in its main memory."""
     return any(not _ON_CHIP.search(array["layout"] or "") for array in _ARRAY.finditer(result))
 
 

@@ -15,7 +15,7 @@ from necf_jax.evaluation.gram import trace_matrix
 from necf_jax.extraction.methods import WAVELET, Method, network_method
 from necf_jax.extraction.programs import Levels, trace_extraction
 from necf_jax.extraction.resident import shelving_program
-from necf_jax.extraction.runner import Residual, estimate_of, with_photo
+from necf_jax.extraction.runner import Residual, with_photo
 from necf_jax.gallery.aligned import projections
 from necf_jax.gallery.bank import spectrum_program
 from necf_jax.gallery.framed import flipped_z_scores
@@ -143,6 +143,7 @@ class Workload:
         device, shape = data_mesh(self.mesh.devices[:1].tolist()), self.phone_shape
         method = self._method(load_model("default-processed"))
         programs = trace_extraction(method, device, (*shape, 3), np.uint8)
+        del programs["luminance"]  # A gallery takes that on the host.
 
         def step(name: str, program: Any, *arguments: Any, times: int = 1) -> Any:
             """Static arguments are plain numbers."""
@@ -154,7 +155,6 @@ class Workload:
         photo = Residual(_like((1, *shape)), _like((1, *shape, 3), np.uint8), levels, None)
         sums = with_photo.eval_shape(method.estimates_k, None, photo)
         step("enrolment", with_photo, method.estimates_k, sums, photo, times=0)
-        step("estimate", estimate_of, sums, times=0)
         step("aligned search", projections, [_like(shape)] * 2, _like(shape))
         step("resized search", flipped_z_scores, *[_like(band_shape(shape))] * 2)
         count = batch_size(MOST_IN_BATCH, shape, device.devices[0])

@@ -121,24 +121,41 @@ class Gram:
         if not blocks and pixels >= 8 * width:
             unit = 8  # A TPU keeps rows in eights.
         band = min(height, max(1, pixels // (width * unit)) * unit)
+        pieces, span = 1, width
+        if blocks and band * width > room:  # Even one row of blocks is too much, so it is cut up evenly.
+            across = width // unit
+            fitting = (n for n in range(1, across) if across % n == 0 and band * unit * across <= n * room)
+            pieces = next(fitting, across)
+            span = across // pieces * unit
 
-        def add_rows(sums: _Sums, top: Any, count: int) -> _Sums:
-            return self._add_band(sums, jnp.vstack([self._decoded(p, top, count, width) for p in panel]))
+        def add(sums: _Sums, top: Any, count: int, left: Any = 0) -> _Sums:
+            return self._add_band(sums, jnp.vstack([self._decoded(p, top, count, left, span) for p in panel]))
 
-        sums = lax.fori_loop(0, height // band, lambda n, sums: add_rows(sums, n * band, band), sums)
+        def add_next(n: Any, sums: _Sums) -> _Sums:
+            return add(sums, n // pieces * band, band, n % pieces * span if pieces > 1 else 0)
+
+        sums = lax.fori_loop(0, height // band * pieces, add_next, sums)
         if rest := height % band:
-            sums = add_rows(sums, height - rest, rest)
+            sums = add(sums, height - rest, rest)
         stored = jnp.concatenate([jax.vmap(checksum)(part.values) for part in panel])
         return sums._replace(checksum=sums.checksum + stored)
 
-    def _decoded(self, part: Part, top: Any, count: int, width: int) -> Float32[Array, "n pixels"]:
-        x = lax.dynamic_slice_in_dim(part.values, top, count, 1)
-        x = unpack_signs(x, width) if x.dtype == jnp.uint8 else x[..., :width].astype(jnp.float32)
+    def _decoded(self, part: Part, top: Any, count: int, left: Any, width: int) -> Float32[Array, "n pixels"]:
+        def window(x: Array, down: int, across: int) -> Array:
+            """Of an array with an entry for that many pixels each way."""
+            size = len(x), count // down, min(-(-width // across), x.shape[2])
+            return lax.dynamic_slice(x, (0, top // down, left // across), size)
+
+        if part.values.dtype == jnp.uint8:
+            x = unpack_signs(window(part.values, 1, 8), width)
+        else:
+            x = window(part.values, 1, 1).astype(jnp.float32)
         if self.similarity.bits:
             x = jnp.where(jnp.isfinite(x), jnp.where(x >= 0, 1.0, -1.0), jnp.nan)
         if blocks := self.similarity.blocks:
-            weights = lax.dynamic_slice_in_dim(part.weights, top // blocks.block, count // blocks.block, 1)
-            x = blocks.apply(x, weights)
+            x = blocks.apply(
+                x, window(part.weights, blocks.block, blocks.block)[..., : width // blocks.block]
+            )
         return x.reshape(len(x), -1)
 
     def _add_band(self, sums: _Sums, x: Float32[Array, "n pixels"]) -> _Sums:

@@ -44,7 +44,7 @@ def test_the_numpy_filters_equal_those_of_pywavelets_and_scipy():
 @pytest.mark.slow
 def test_sound_devices_pass(check):
     status, verdicts, _ = check(*trials.TRIALS)
-    assert (status, list(verdicts.values())) == (0, ["ok"] * 16)
+    assert (status, list(verdicts.values())) == (0, ["ok"] * 22)
 
 
 @pytest.mark.slow
@@ -53,9 +53,9 @@ def test_a_column_major_result_that_is_written_as_it_lies_fails(check, monkeypat
     monkeypatch.setattr(
         folder_writer, "write_npy", lambda file, x: write(file, x.ravel("F").reshape(x.shape))
     )
-    status, verdicts, message = check(trials.storages, trials.hamming)
+    status, verdicts, message = check(trials.storages, trials.tiles)
     assert status == 1
-    assert list(verdicts.values()) == ["MISMATCH"] * 3 + ["ok"]
+    assert list(verdicts.values()) == ["MISMATCH"] * 3 + ["ok"] * 2
     assert "folder, float32; folder, float16; folder, bits." in message
 
 
@@ -73,6 +73,16 @@ def test_a_result_on_the_wrong_device_or_with_one_nan_fails(check, monkeypatch, 
     monkeypatch.setattr(Runner, "finish", faulty)
     status, verdicts, _ = check(trials.postprocessing)
     assert (status, set(verdicts.values())) == (1, {"MISMATCH"})
+
+
+@pytest.mark.slow
+def test_a_search_that_finds_the_wrong_shift_fails(check, monkeypatch):
+    def mirrored(x, *rest, spectrum_on=trials.spectrum_on):
+        return spectrum_on(x, *rest).conj()
+
+    monkeypatch.setattr(trials, "spectrum_on", mirrored)
+    status, verdicts, _ = check(trials.gallery)
+    assert (status, [name for name in verdicts if verdicts[name] != "ok"]) == (1, ["gallery, crop search"])
 
 
 def test_the_share_of_peak_counts_each_product_at_its_own_precision():

@@ -70,6 +70,19 @@ def test_totals_equal_xlas_own_count_once_for_each_turn_of_a_loop():
     assert totals(looped.as_text()).bytes == pytest.approx(100 * totals(once.as_text()).bytes, rel=0.02)
 
 
+def test_a_librarys_kernel_moves_its_operands_and_result_but_not_its_workspace():
+    text = """
+ENTRY %main (a: f32[8,4], b: f32[4,2]) -> f32[8,2] {
+  %a = f32[8,4]{1,0} parameter(0)
+  %b = f32[4,2]{1,0:S(1)} parameter(1)
+  %room = f32[99]{0} custom-call(), custom_call_target="AllocateBuffer"
+  %c = (f32[8,2]{1,0}, s8[4096]{0}) custom-call(%a, %b), custom_call_target="__cublas$gemm"
+  %d = (f32[8,4]{1,0}, u8[64]{0}) custom-call(%a, %b), custom_call_target="__cudnn$convForward"
+  ROOT %e = f32[8,2]{1,0} get-tuple-element(%c), index=0
+}"""
+    assert totals(text).bytes == 4 * (32 + 8 + 16) + 4 * (32 + 8 + 32)
+
+
 def test_collectives_are_read_from_a_compiled_programs_text():
     text = """
       %a = (f32[3,4]{1,0:T(8,128)}, bf16[5]{0}, f32[]) all-reduce(%x, %y, %z), channel_id=1, to_apply=%add

@@ -1,12 +1,19 @@
 import dataclasses
 import importlib.util
 import os
+import re
+from unittest.mock import Mock
 
 import jax
+import numpy as np
 import pytest
 from compiled import collectives
+from gallery_photos import capture, save, shots
+from jax.experimental import topologies
+from PIL import Image
 from training_data import tiny_config
 
+from necf_jax import Gallery
 from necf_jax.accelerators.programs import JOBS, Workload
 from necf_jax.accelerators.slices import cost_table
 from necf_jax.cli.main import main
@@ -44,7 +51,8 @@ def test_every_program_lowers_for_accelerators_without_the_cpus_barriers(paper_p
     assert "stablehlo.all_to_all" in texts["train", "train step"]
     assert "stablehlo.fft" in texts["default", "post-processing"]
     assert "stablehlo.dot_general" in texts["matrix", "products"]
-    assert "stablehlo.popcnt" in texts["gallery", "Hamming tile"]
+    assert "stablehlo.popcnt" in texts["tiles", "Hamming tile"]
+    assert "stablehlo.fft" in texts["gallery", "crop search"]
     # Float32 products name their precision, or a TPU would round them. The others are bfloat16 throughout.
     for line in (line for text in texts.values() for line in text.splitlines() if "DEFAULT" in line):
         assert "xf32>" not in (line if "convolution" in line else line.partition("->")[0])
@@ -119,3 +127,31 @@ def test_compile_says_what_is_wrong_before_it_would_load_libtpu(capsys, monkeypa
     assert main(["compile"]) == 2
     assert "needs libtpu" in capsys.readouterr().err
     assert os.environ["TPU_SKIP_MDS_QUERY"] == "1"
+
+
+def test_compile_says_what_is_wrong_with_a_slice_of_gpus(capsys, monkeypatch):
+    for name in ("h100-0", "h100-33", "h100", "b200-8"):
+        assert main(["compile", "--slice", name]) == 2
+        assert "a100-1 to a100-32 and h100-1 to h100-32" in capsys.readouterr().err
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(topologies, "get_topology_desc", Mock(side_effect=NotImplementedError))
+    assert main(["compile", "--slice", "h100-8"]) == 2
+    assert "needs the CUDA plugin" in capsys.readouterr().err
+
+
+def test_the_gallery_runs_the_programs_that_are_compiled_for_it_and_no_others(
+    paper_programs, tmp_path, caplog, request
+):
+    photos, shape = tmp_path / "photos", (136, 168)  # No other test has compiled this size.
+    asked = capture(0, 9, shape=shape)
+    jax.config.update("jax_log_compiles", True)  # For all threads.
+    request.addfinalizer(lambda: jax.config.update("jax_log_compiles", False))
+    gallery = Gallery(tmp_path / "gallery", "wavelet")
+    gallery.enroll(shots(photos, 0, range(3), shape=shape), "camera")
+    resized = np.asarray(Image.fromarray(asked.astype("f4")).resize((126, 102))).astype("u2")
+    for pixels in (asked, asked[8:120, 16:110], resized):
+        assert gallery.identify(save(tmp_path / "asked.tif", pixels)).camera == "camera"
+    run = set(re.findall(r"Compiling jit\((\w+)\)", caplog.text))
+    compiled = {traced.fun_name for (job, _), (traced, _) in paper_programs.items() if job == "gallery"}
+    # Enrolment calls the post-processing without `finish` round it. Only large photos are cut into tiles.
+    assert run - {"_postprocess_residual"} == compiled - {"cut", "stitch"}

@@ -80,6 +80,7 @@ def test_the_matrix_reads_megabytes_at_a_time(bucket, upload, requests, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_two_hosts_fill_one_folder(photos, bucket):
     source, expected = photos
     hosts = on_two_hosts(["-m", "necf_jax", "extract", source, "--out", bucket, "--model", "wavelet"])

@@ -54,6 +54,7 @@ def test_only_a_changed_camera_is_redone(photos, bucket, tmp_path, requests):
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_two_hosts_give_the_data_set_of_one(photos, bucket, tmp_path, requests):
     requests.clear()
     statuses, said = prepare_on_two_hosts(photos, "--out", bucket / "data", "--crop", 32)

@@ -180,6 +180,7 @@ def test_an_interrupted_run_keeps_its_finished_cameras_and_their_settings(photos
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_a_bad_photo_ends_both_hosts_and_their_shards_are_those_of_one(photos, out, tmp_path):
     bad = photos / "camera_1" / "broken.dng"
     bad.touch()
@@ -194,6 +195,7 @@ def test_a_bad_photo_ends_both_hosts_and_their_shards_are_those_of_one(photos, o
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_a_failure_on_the_second_host_ends_both(photos, out):
     out.mkdir()
     Catalogue(CropGrid(32, 1, 1)).write(out)

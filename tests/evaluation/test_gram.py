@@ -6,7 +6,10 @@ from sensor_photos import corrcoef
 from necf_jax.evaluation import gram as gram_module
 from necf_jax.evaluation.gram import Gram, Part, Similarity
 from necf_jax.extraction.batches import by_row
+from necf_jax.ops.blocks import BlockFilter
 from necf_jax.runtime.devices import data_mesh
+
+pytestmark = pytest.mark.numerical
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -29,3 +32,19 @@ def test_bands_and_panels_of_any_level_give_the_correlation_of_the_whole(seed, m
     np.testing.assert_array_equal(scores.blank, order == 1)
     assert not scores.matrix[order == 1].any()
     np.testing.assert_array_equal(scores.checksum, x.view("u4").sum((1, 2), "u4")[order])
+
+
+@pytest.mark.parametrize(("storage", "blocks_at_a_time"), [("float32", 2), ("float32", 0.5), ("bits", 3)])
+def test_a_row_of_blocks_that_is_too_large_is_taken_in_pieces(monkeypatch, storage, blocks_at_a_time):
+    rng, mesh = np.random.default_rng(0), data_mesh(jax.devices()[:2])
+    x, weights = rng.normal(size=(4, 32, 96)).astype("f4"), rng.random((4, 2, 6), "f4")
+    monkeypatch.setattr(gram_module, "CPU_BAND_BYTES", int(4 * 2 * 16 * 16 * blocks_at_a_time))
+    gram_module._programs.cache_clear()
+    gram = Gram(mesh, Similarity(bits=storage == "bits", blocks=BlockFilter(block=16)), (2,))
+    stored, x = (np.packbits(x >= 0, -1), np.sign(x)) if storage == "bits" else (x, x)
+    sums = gram.add(gram.start(), [jax.device_put(Part(stored, weights), by_row(mesh))], (32, 96))
+    expected = sum(
+        np.outer(*[weights[:, i, j]] * 2) * corrcoef(x[:, 16 * i :, 16 * j :][:, :16, :16])
+        for i, j in np.ndindex(2, 6)
+    )
+    np.testing.assert_allclose(gram.finish(sums, [np.arange(4)]).matrix, expected, atol=1e-5)

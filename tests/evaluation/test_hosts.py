@@ -9,7 +9,7 @@ from sensor_photos import load_arrays, read_index, save_photos, save_turned_phot
 
 from necf_jax import BlockFilter, evaluate, extract
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts"), pytest.mark.processes]
 
 # Several jobs in each process, since starting one takes longer than they do.
 JOBS = """

@@ -15,6 +15,8 @@ from necf_jax.extraction.folder import open_folder
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.runtime.devices import data_mesh
 
+pytestmark = pytest.mark.numerical
+
 CAMERAS = list("aabbcc")
 
 

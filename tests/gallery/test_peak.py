@@ -9,6 +9,8 @@ from necf_jax import ops
 from necf_jax.gallery.gallery import Gallery
 from necf_jax.gallery.peak import measure, overlay_of
 
+pytestmark = pytest.mark.numerical
+
 
 def noise(seed, shape):
     return pattern(seed, shape).astype(np.float32)

@@ -13,7 +13,7 @@ from necf_jax.cli.main import main
 from necf_jax.models.model_file import load_model, save_model
 from necf_jax.ops.postprocessing import postprocess
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.export]
 
 # Runs every file in a folder on its input, in a process where this package cannot be imported.
 CONSUMER = """

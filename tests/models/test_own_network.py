@@ -97,6 +97,7 @@ def test_the_commands_take_it_after_import(run, tmp_path, monkeypatch, capsys):
     assert necf_jax.Gallery("gallery").identify(*shots(tmp_path, 1, [9])).camera == "s1"
 
 
+@pytest.mark.export
 def test_its_exports_compute_what_it_does(run, tmp_path):
     model = run[1]
     expected = jax.jit(model.network.apply)(model.variables, IMAGES)[..., 0]
@@ -107,6 +108,7 @@ def test_its_exports_compute_what_it_does(run, tmp_path):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.export
 def test_onnx_takes_strides_and_groups_and_refuses_a_loop_by_name(tmp_path):
     class Strided(nn.Module):
         multiple = 2

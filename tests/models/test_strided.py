@@ -58,6 +58,7 @@ def test_other_channel_counts_are_refused():
 
 
 @pytest.mark.parametrize(("channels", "shape"), [(1, (32, 44)), (3, (36, 48))])
+@pytest.mark.export
 def test_onnxruntime_gets_the_same_result_for_an_odd_number_of_cells_too(tmp_path, channels, shape):
     network = Strided(channels=channels, depth=2, width=8, coarse_width=8)
     images = RNG.normal(0.4, 0.02, (2, *shape, channels)).astype("f4")

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from necf_jax.errors import InputError
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
 
+pytestmark = pytest.mark.numerical
+
 LEVELS = np.array([[0.04, 0.25, 1.0], [0.64, 0.09, 0.36]])
 
 

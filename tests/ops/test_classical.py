@@ -6,6 +6,8 @@ import reference
 from necf_jax.ops.postprocessing import postprocess, wiener, zero_mean
 from necf_jax.ops.wavelet import wavelet_residual
 
+pytestmark = pytest.mark.numerical
+
 
 def textured(shape):
     rng = np.random.default_rng(1)

@@ -16,6 +16,8 @@ from necf_jax.ops.images import depth_to_space, space_to_depth
 from necf_jax.ops.placement import cpu_barrier
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh
 
+pytestmark = pytest.mark.numerical
+
 
 def case(shape, channels=(6, 2)):
     rng = np.random.default_rng(0)

@@ -11,6 +11,8 @@ from necf_jax.ops.correlation import ncc_matrix
 from necf_jax.ops.streaming import Correlator, NotFiniteError
 from necf_jax.runtime.devices import data_mesh
 
+pytestmark = pytest.mark.numerical
+
 
 def rows(count, length, seed=0):
     rng = np.random.default_rng(seed)

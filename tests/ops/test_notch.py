@@ -5,6 +5,8 @@ from scipy import ndimage
 
 from necf_jax.ops.postprocessing import notch, postprocess
 
+pytestmark = pytest.mark.numerical
+
 
 def correlation(a, b):
     return np.corrcoef(np.ravel(a), np.ravel(b))[0, 1]

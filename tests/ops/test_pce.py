@@ -7,6 +7,8 @@ from scipy import ndimage
 
 from necf_jax.ops.correlation import ncc, pce
 
+pytestmark = pytest.mark.numerical
+
 compiled_ncc = jax.jit(ncc)
 
 

@@ -19,7 +19,7 @@ from necf_jax.models.model_file import load_model
 from necf_jax.training.checkpoints import latest_progress
 from necf_jax.training.loop import train_on
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.processes]
 
 PATIENCE = 600
 NECF = ("-m", "necf_jax")

@@ -21,6 +21,8 @@ from necf_jax.training.step import (
     quietened,
 )
 
+pytestmark = pytest.mark.numerical
+
 RNG = np.random.default_rng(0)
 BATCH = {
     "image": RNG.random((24, 6, 10, 1), np.float32),
