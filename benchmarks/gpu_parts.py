@@ -88,7 +88,7 @@ class Inputs:
         return few, np.arange(self.fingerprints) % CAMERAS
 
 
-# The largest need about 8 GB on the card.
+# At full size our tf32 step takes 15 GiB, by the compiler's count.
 SMALL, FULL = Inputs(8, 32, 2, 128, 60, 64), Inputs(128, 256, 16, 2048, 1665, 1024)
 
 

@@ -88,7 +88,7 @@ nav:
           - reference/model-card.md
           - reference/accuracy.md
           - reference/speed.md
-          - reference/tpu.md
+          - reference/compiled.md
       - Provenance:
           - reference/provenance.md
           - reference/threat-model.md

@@ -36,7 +36,7 @@ from necf_jax.training.plan import starting_model
 from necf_jax.training.resident import Table, gather_program
 from necf_jax.training.sources import HostBatch, SimulatorSource
 from necf_jax.training.step import build_optimizer, make_train_step, new_state
-from necf_jax.training.validation import validation_program
+from necf_jax.training.validation import validation_batch_size, validation_program
 
 ANY_LENGTH = 1000  # Steps. The schedule's length is one constant in the program.
 PAPER_CROPS = 150_000  # The paper's training set.
@@ -99,11 +99,10 @@ class Workload:
         state = placed(jax.eval_shape(lambda: new_state(network, optimizer)), mesh)
         sample = _sample(config, self._forward.channels)
         batch = as_batch(sample, config.batch_size, mesh)
-        part = as_batch(sample, min(config.micro_batch_size * mesh.size, config.batch_size), mesh)
-        programs = {
-            "train step": (make_train_step(network, optimizer, config, mesh).trace(state, batch), 1),
-            "validation": (validation_program(network, config, mesh).trace(state.variables, part), 0),
-        }
+        programs = {"train step": (make_train_step(network, optimizer, config, mesh).trace(state, batch), 1)}
+        if config.validation.share:
+            part = as_batch(sample, validation_batch_size(config, config.validation.crops, mesh), mesh)
+            programs["validation"] = validation_program(network, config, mesh).trace(state.variables, part), 0
         if config.source == "simulator" or config.loss.denoising or config.input.on_device == "never":
             return programs
         images = Table(PAPER_CROPS, batch["image"].shape[1:], mesh)

@@ -24,7 +24,8 @@ CAUSES = {  # By what the report says. The first that fits counts.
     r"stopped sending heartbeats\):\s+(\d+)": "process {} was killed or cut off",
     r"RegisterTask": "not every process joined in time",
     r"Failed to send RPC to coordination service": "process 0 was killed or cut off",
-    r"": "another process has stopped",
+    r"absl::Status: (.{,200})": "contact with the other processes was lost ({})",
+    r"": "contact with the other processes was lost",
 }
 
 _watchers: list[threading.Thread] = []

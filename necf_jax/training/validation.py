@@ -40,22 +40,24 @@ def validation_program(network: nn.Module, config: ConfigDict, mesh: Mesh) -> ja
     )
 
 
+def validation_batch_size(config: ConfigDict, count: int, mesh: Mesh) -> int:
+    """How many of `count` crops the devices take at a time."""
+    return mesh.size * min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
+
+
 def make_validation(
     network: nn.Module, config: ConfigDict, crops: HostBatch, mesh: Mesh
 ) -> Callable[[Tree], dict[str, float]]:
     """`variables -> metrics`: the loss of each crop alone, and how well pairs are told apart."""
     on_all_devices, count = validation_program(network, config, mesh), len(crops["image"])
-    each = min(config.micro_batch_size, config.batch_size // mesh.size, -(-count // mesh.size))
-    rows = NamedSharding(mesh, P(DATA_AXIS))
+    size, rows = validation_batch_size(config, count, mesh), NamedSharding(mesh, P(DATA_AXIS))
 
     def put(start: int) -> Batch:
-        part = jax.tree.map(lambda a: a[np.arange(start, start + each * mesh.size) % count], crops)
+        part = jax.tree.map(lambda a: a[np.arange(start, start + size) % count], crops)
         return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, rows, a.__getitem__), part)
 
     def validate(variables: Tree) -> dict[str, float]:
-        parts = [
-            jax.device_get(on_all_devices(variables, put(at))) for at in range(0, count, each * mesh.size)
-        ]
+        parts = [jax.device_get(on_all_devices(variables, put(at))) for at in range(0, count, size)]
         fingerprints, losses = (np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True))
         metrics = {"validation_loss": float(losses.mean())}
         if np.isfinite(fingerprints).all():
