@@ -9,7 +9,10 @@ import os
 import sys
 import warnings
 
-from jaxlib.version import __version__ as jaxlib_version
+try:
+    from jaxlib.version import __version__ as jaxlib_version
+except ImportError:  # Signatures and proofs are verified without it.
+    jaxlib_version = ""
 
 OPTION = "xla_cpu_multi_thread_eigen"
 FFT_OPTIONS = {OPTION: False} if jaxlib_version in ("0.11.1", "0.11.2") else {}
