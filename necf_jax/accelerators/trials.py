@@ -236,7 +236,7 @@ def storages(sizes: Sizes) -> Iterator[Outcome]:
         for path, image in zip(paths, images, strict=True):
             np.save(path, image)
         for storage in STORAGES:
-            found = np.full(images.shape, np.nan, np.float32)
+            found: np.ndarray = np.full(images.shape, np.nan, np.float32)
             try:
                 folder = open_folder(extract(paths, Path(name, storage), extractor, storage=storage))
                 for sample, out in zip(folder.samples, found, strict=True):

@@ -27,7 +27,7 @@ def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) 
     down, across = ((-1.0) ** np.outer((0, 1), np.arange(length)) for length in photo.shape)
     product = photo * enrolled
     rows = jnp.stack([product.sum(1), (product * across[1].astype(np.float32)).sum(1)])
-    sums = (down.astype(np.float32)[:, None] * rows).sum(-1)
+    sums = (rows * down.astype(np.float32)[:, None]).sum(-1)
     return sums * jax.lax.rsqrt(jnp.square(product).sum(1).sum() + 1e-30)
 
 
