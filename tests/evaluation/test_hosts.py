@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts"), pytest.
 
 # Several jobs in each process, since starting one takes longer than they do.
 JOBS = """
-import json, os, sys
+import json, sys
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
 from necf_jax.evaluation import charts
@@ -25,10 +25,7 @@ said = {"reads": reads[:]}
 extract("photos", "prints", "wavelet", distributed=True)
 said["again"] = reads[len(said["reads"]):]
 options = {"models": "wavelet", "postprocess": True, "distributed": True}
-events, said["cached before"] = [], len(os.listdir("cache"))
-jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
 said["auc"] = evaluate("photos", "of-photos", register=2, blocks=BlockFilter(block=16), **options)["auc"]
-said["cache lookups"] = sum("compilation_cache/c" in name for name in events)
 evaluate("prints", "of-prints", distributed=True)
 extract("turned", "turned-prints", "wavelet", distributed=True)
 turned = evaluate("turned", "a", register=2, **options), evaluate("turned-prints", "b", distributed=True)
@@ -107,5 +104,7 @@ def test_without_distributed_a_joined_host_works_alone(work, said):
     assert len(load_arrays(work / "alone")) == 5
 
 
-def test_hosts_all_compile_their_common_programs_whatever_a_cache_holds(said):
-    assert all(own["cached before"] > 0 and own["cache lookups"] == 0 for own in said)
+def test_programs_that_span_hosts_stay_out_of_the_cache_so_that_no_host_has_a_hit(work, said):
+    cached = {path.name.partition("-")[0] for path in (work / "cache").iterdir()}
+    assert "jit_residual" in cached
+    assert not cached & {"jit_add_panel", "jit__finished"}
