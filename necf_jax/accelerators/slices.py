@@ -14,7 +14,7 @@ from necf_jax.accelerators.programs import EXTRACTIONS, JOBS, PAPER_PHOTOS, PAPE
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.runtime.chips import GIB, Chip, chip_of
-from necf_jax.runtime.devices import data_mesh
+from necf_jax.runtime.devices import data_mesh, disable_compilation_cache
 from necf_jax.training.checks import check_config
 
 logger = get_logger(__name__)
@@ -137,6 +137,7 @@ def slice_mesh(name: str) -> Mesh:
             f"{name}: compiling needs the CUDA plugin of JAX {jax.__version__}, and no GPU. "
             "Install it with `pip install '.[cuda12]'` or `pip install '.[cuda13]'`."
         ) from error
+    disable_compilation_cache()  # These programs are not autotuned, and only a GPU could read them back.
     return data_mesh(topology.devices[:count])
 
 

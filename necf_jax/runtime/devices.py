@@ -36,8 +36,7 @@ def global_mesh() -> Mesh:
     """
     devices = jax.devices() if host_count() > 1 else jax.local_devices()
     if host_count() > 1 and devices[0].platform != "tpu":
-        jax.config.update("jax_enable_compilation_cache", False)
-        reset_cache()  # JAX reads that setting only once.
+        disable_compilation_cache()
     return data_mesh(sorted(devices, key=lambda device: (device.process_index, device.id)))
 
 
@@ -100,3 +99,8 @@ def enable_compilation_cache() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := user_cache("xla")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def disable_compilation_cache() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)
+    reset_cache()  # JAX reads that setting only once.

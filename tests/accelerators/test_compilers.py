@@ -16,7 +16,11 @@ from necf_jax.runtime.chips import GIB, chip_of
 from necf_jax.runtime.devices import DATA_AXIS, placed
 from necf_jax.training.config import load_config
 
-pytestmark = [pytest.mark.slow, pytest.mark.compilers]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.compilers,
+    pytest.mark.filterwarnings("error:Error reading persistent compilation cache"),
+]
 
 
 def cost(traced):
