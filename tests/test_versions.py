@@ -50,11 +50,11 @@ def test_the_readmes_jobs_run_on_real_photos(real_data, work):
     def necf(line, *more):
         return python("-m", "necf_jax", *line.split(), *more, folder=work)
 
-    assert "on 2 × cpu" in necf("train --config local --data dataset --workdir run --config.num_steps=60")
+    assert "on 2 × cpu" in necf("train --config local --data dataset --workdir run --config.num_steps=300")
     necf("evaluate --out report --model default --model run --crop 256", real_data / "raw")
     results = json.loads((work / "report" / "metrics.json").read_text())["results"]
     best = {name: max(row["auc"] for row in results if row["model"] == name) for name in ("default", "run")}
-    assert best["default"] > 0.99 and best["run"] > 0.8
+    assert best["default"] > 0.99 and best["run"] > 0.95
 
     necf("export run --out model.stablehlo")
     necf("export run --out model.onnx")
