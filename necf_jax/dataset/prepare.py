@@ -70,6 +70,7 @@ def prepare(
             cameras = {name: entries for name, entries in cameras.items() if name not in faults}
         listed = [(name, [(str(e.path), e.flat, e.burst) for e in own]) for name, own in cameras.items()]
         hosts.require_agreement((listed, str(out), crop, grid, colour, skip_bad), "photos or settings")
+        hosts.warn_of_idle_gpus()
 
         ledger, plan = None, None
         with hosts.together():

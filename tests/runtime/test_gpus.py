@@ -4,7 +4,9 @@ from types import SimpleNamespace
 
 import jax
 import pytest
+from training_data import tiny_config, write_photos
 
+from necf_jax import evaluate, extract, prepare, train
 from necf_jax.runtime import gpus, hosts
 
 EIGHT = {"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}
@@ -61,3 +63,19 @@ def test_a_job_that_leaves_gpus_idle_says_so(monkeypatch, caplog, visible, used,
     monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")] * used)
     hosts.warn_of_idle_gpus()
     assert said in caplog.text and bool(said) == bool(caplog.text)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_charts")
+def test_every_job_says_so_once(monkeypatch, caplog, dataset, tmp_path):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+    photos = write_photos(tmp_path / "photos", 2, 2)
+    for job, *arguments in (
+        (prepare, photos, tmp_path / "dataset"),
+        (train, tiny_config(num_steps=1), tmp_path / "run", dataset),
+        (extract, photos, tmp_path / "prints", "wavelet"),
+        (evaluate, tmp_path / "prints", tmp_path / "report"),
+    ):
+        caplog.clear()
+        job(*arguments)
+        assert caplog.text.count("uses 0 of the 2 GPUs") == 1, job.__name__
