@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.peers import normalised
 from benchmarks.timing import Row
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.correlation import ncc_matrix
@@ -37,19 +38,12 @@ def ncc_row() -> Row:
     x = _fingerprints()
     tensor = torch.from_numpy(x)
 
-    def normalised(products: Any, sums: Any) -> Any:
-        products -= sums[:, None] * (sums / LENGTH)
-        scale = products.diagonal() ** -0.5
-        products *= scale
-        products *= scale[:, None]
-        return products
-
     return Row(
         work=f"NCC matrix, {COUNT:,} × {LENGTH:,}",
         ours=lambda: ncc_matrix(x),
         peers={
             "torch.mm": lambda: pytorch.ncc_matrix(tensor).numpy(),
-            "NumPy syrk": lambda: normalised(x @ x.T, x @ np.ones(LENGTH, np.float32)),
+            "NumPy syrk": lambda: normalised(x @ x.T, x @ np.ones(LENGTH, np.float32), LENGTH),
         },
         targets={"torch.mm": 1.7, "NumPy syrk": 1.0},
         check=_same_matrix,

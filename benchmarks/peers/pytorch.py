@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from benchmarks.peers import Network
+from benchmarks.peers import Network, normalised
 from necf_jax.models.model import Model
 from necf_jax.runtime.threads import core_count
 
@@ -95,11 +95,7 @@ def extraction(
 
 
 def ncc_matrix(x: torch.Tensor) -> torch.Tensor:
-    """By the cheapest way: one product, corrected for means and norms afterwards."""
-    sums = x.sum(1)
-    products = torch.mm(x, x.T).sub_(sums[:, None] * (sums / x.shape[1]))
-    scale = products.diagonal().rsqrt()
-    return products.mul_(scale).mul_(scale[:, None])
+    return normalised(torch.mm(x, x.T), x.sum(1), x.shape[1])
 
 
 def _loss(residuals: torch.Tensor, targets: torch.Tensor, identities: torch.Tensor) -> torch.Tensor:
