@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from gallery_photos import shots
+from gallery_photos import capture, shots
 from sensor_photos import corrcoef, load_arrays, save_photos
 
 import necf_jax
@@ -19,9 +19,9 @@ from necf_jax.model_names import GENERATIONS
 pytestmark = pytest.mark.numerical
 
 
-@pytest.fixture(scope="module")
-def interface(fixtures):
-    return json.loads((fixtures / "interface-v1.json").read_text())
+@pytest.fixture(scope="module", params=["v1", "v2"])
+def interface(fixtures, request):
+    return json.loads((fixtures / f"interface-{request.param}.json").read_text())
 
 
 def test_every_released_call_takes_its_arguments(interface):
@@ -33,6 +33,12 @@ def test_every_released_call_takes_its_arguments(interface):
             by_position = [word.lstrip("*") for word in arguments.split() if not word.startswith(("=", "**"))]
             assert list(parameters)[: len(by_position)] == by_position, name
             assert {word.lstrip("=*") for word in arguments.split()} <= parameters.keys(), name
+
+
+def test_every_released_attribute_is_there(fixtures):
+    for name, attributes in json.loads((fixtures / "interface-v2.json").read_text())["attributes"].items():
+        kind = reduce(getattr, name.split("."), necf_jax)
+        assert set(attributes.split()) <= {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}, name
 
 
 def test_every_released_flag_and_config_key_is_there(interface):
@@ -128,3 +134,47 @@ def test_a_key_made_with_default_signs(fixtures, tmp_path):
     key, (photo,) = fixtures / "key-default-v1", shots(tmp_path, 2, [9])
     assert necf_jax.sign_photo(photo, key, tmp_path / "signed") == pytest.approx(0.53348, abs=1e-4)
     assert necf_jax.verify_signature(tmp_path / "signed", key / "public.pem")["shape"] == [64, 128]
+
+
+# What release 0.2.0 made of them is found again by their content, wherever the folder is.
+IN_MEMORY = {f"s{sensor}": [capture(sensor, shot, (32, 32)) for shot in range(2)] for sensor in (1, 2)}
+
+
+def inodes(folder, pattern):
+    return {path.name: path.stat().st_ino for path in folder.glob(pattern)}
+
+
+def test_an_extraction_that_hosts_left_in_single_lines_resumes(fixtures, tmp_path):
+    folder = shutil.copytree(fixtures / "release-0.2.0" / "loose-journal", tmp_path / "prints")
+    before = inodes(folder, "*.npy")
+    necf_jax.extract(IN_MEMORY, folder, "wavelet")
+    assert inodes(folder, "*.npy") == before and not (folder / ".journal-lines").exists()
+    assert load_arrays(folder).shape == (4, 32, 32)
+
+
+def test_a_data_set_whose_cameras_were_only_noted_is_completed(fixtures, tmp_path, caplog):
+    caplog.set_level("INFO")
+    folder = shutil.copytree(fixtures / "release-0.2.0" / "interrupted-dataset", tmp_path / "data")
+    before = inodes(folder, "*.array_record-*")
+    necf_jax.prepare(IN_MEMORY, folder)
+    assert "2 of 2 cameras are up to date" in caplog.text
+    assert inodes(folder, "*.array_record-*") == before and not inodes(folder, ".camera-*")
+    assert json.loads((folder / "necf-dataset.json").read_text())["complete"]
+
+
+@pytest.mark.usefixtures("quick_charts")
+def test_a_report_is_replaced_by_one_with_all_that_it_held(fixtures, tmp_path):
+    released = fixtures / "release-0.2.0" / "report"
+    folder, old = shutil.copytree(released, tmp_path / "report"), (released / "metrics.json").read_text()
+    new, old = necf_jax.evaluate(IN_MEMORY, folder, models="wavelet"), json.loads(old)
+    assert old.keys() <= new.keys() and old["protocol"].items() <= new["protocol"].items()
+    assert all(a.keys() <= b.keys() for a, b in zip(old["results"], new["results"], strict=True))
+    for name in ("ncc.npy", "ncc-2.npy"):
+        np.testing.assert_allclose(np.load(folder / name), np.load(released / name), atol=1e-4)
+
+
+def test_a_gallery_of_bits_and_blocks_answers_by_the_strided_model_that_it_keeps(fixtures, tmp_path):
+    gallery = necf_jax.Gallery(shutil.copytree(fixtures / "release-0.2.0" / "gallery", tmp_path / "gallery"))
+    answer = gallery.identify(capture(1, 9, (64, 64)), aligned_only=True)
+    assert answer.camera == "s1"
+    np.testing.assert_allclose([answer.scores[0].ncc, answer.scores[0].pce], [0.0914, 21.64], rtol=0.03)
