@@ -24,10 +24,10 @@ from benchmarks.gallery_accuracy import RATES, with_pixels
 from necf_jax.figures import AMBER, BLUE, RED, STYLE
 from necf_jax.gallery.decision import DEFAULT_FALSE_ACCEPT_RATE, Comparison, Rule
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.identification import Inquiry
+from necf_jax.gallery.identification import Identification
 from necf_jax.gallery.leads import comparison_for
 from necf_jax.gallery.placements import AS_STORED, Box, Placement
-from necf_jax.gallery.search import Options
+from necf_jax.gallery.search import SearchOptions
 from necf_jax.gallery.sharing import same_model
 from necf_jax.gallery.store import Camera
 from necf_jax.photos.decode import read_photo
@@ -102,8 +102,10 @@ def main() -> None:
                 scores[kind, list(COLOURS)[2]].append(one.peak.z_score / rule.spread(one))
             highest[pair] = max(highest[pair], one.peak.z_score)
         if index % args.search_every == 0:
-            query, options = gallery._query(crop_of(photo)[0]), Options(DEFAULT_FALSE_ACCEPT_RATE)
-            answer = Inquiry(query, others, gallery._search, options, allowance).answer(calibrated=False)
+            query, options = gallery._query(crop_of(photo)[0]), SearchOptions(DEFAULT_FALSE_ACCEPT_RATE)
+            answer = Identification(query, others, gallery._search, options, allowance).answer(
+                calibrated=False
+            )
             searched += [score.false_accept for score in answer.scores[:1]]
     report(scores)
     for pair in sorted(highest, key=highest.__getitem__, reverse=True)[:4]:

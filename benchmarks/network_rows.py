@@ -41,7 +41,7 @@ def simulated_photos(folder: Path, count: int, size: int) -> list[Path]:
 
 def convolution_flops(model: Model, pixels: int) -> float:
     """By the direct method. A weight is used once a cell, and in a U-Net's middle once for four cells."""
-    cell = strided.CELL if isinstance(model.network, strided.Strided) else 2
+    cell = strided.STRIDE if isinstance(model.network, strided.Strided) else 2
     sizes = {name: array.size for name, array in model.arrays.items() if array.ndim > 1}
     return 2 * sum(size / 4 if "middle" in name else size for name, size in sizes.items()) * pixels / cell**2
 

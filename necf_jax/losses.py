@@ -123,7 +123,7 @@ def separation_loss(
 
 
 def _products(a: Array, b: Array) -> Array:
-    """One product, and not the several of `pairwise.dot_tile`: a loss does without the last digits."""
+    """One product, and not the several of `dot_products`: a loss does without the last digits."""
     return jnp.einsum("if,jf->ij", a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from necf_jax.evaluation.gram import trace_matrix
 from necf_jax.extraction.methods import WAVELET, Method, network_method
 from necf_jax.extraction.programs import Levels, trace_extraction
-from necf_jax.extraction.resident import shelving_program
+from necf_jax.extraction.resident import buffer_update_program
 from necf_jax.extraction.runner import Residual, with_photo
 from necf_jax.gallery.aligned import projections
 from necf_jax.gallery.bank import spectrum_program
@@ -28,7 +28,7 @@ from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
 from necf_jax.ops.bits import hamming_tile
 from necf_jax.ops.correlation import PANEL_COLUMNS
-from necf_jax.ops.pairwise import DEVICE_TILE, Kernel, dot_tile, sharded
+from necf_jax.ops.pairwise import DEVICE_TILE, Kernel, dot_products, sharded
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
 from necf_jax.training.checks import check_config
 from necf_jax.training.inputs import as_batch
@@ -122,7 +122,7 @@ class Workload:
         finished = placed(programs["post-processing"][0].out_info, host, DATA_AXIS)
         shelf = jax.tree.map(lambda a: a.update(shape=(batches * a.shape[0], *a.shape[1:])), finished)
         slot = placed(_like((), np.int32), host)
-        programs["shelving"] = shelving_program(host).trace(shelf, finished, slot), 1
+        programs["shelving"] = buffer_update_program(host).trace(shelf, finished, slot), 1
         return {name: (traced, times * batches) for name, (traced, times) in programs.items()}
 
     def _tiles(self) -> Programs:
@@ -134,7 +134,7 @@ class Workload:
 
         length = min(math.prod(self.shape), PANEL_COLUMNS)
         return {
-            "float32 tile": tile(dot_tile, length, np.float32),
+            "float32 tile": tile(dot_products, length, np.float32),
             "Hamming tile": tile(hamming_tile, math.prod(self.shape) // 32, np.uint32),
         }
 

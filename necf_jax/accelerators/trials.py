@@ -33,13 +33,13 @@ from necf_jax.extraction.runner import estimate_of, fetched
 from necf_jax.gallery.aligned import projections
 from necf_jax.gallery.bank import spectrum_on
 from necf_jax.gallery.framed import flipped_z_scores
-from necf_jax.gallery.peak import measure
+from necf_jax.gallery.peak import measure_peak
 from necf_jax.gallery.sliding import best_shifts
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model_file import load_model
 from necf_jax.ops.bits import hamming_tile
 from necf_jax.ops.likelihood import SATURATED
-from necf_jax.ops.pairwise import add_device_tiles, dot_tile
+from necf_jax.ops.pairwise import add_device_tiles, dot_products
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import data_mesh, global_mesh
 from necf_jax.training.config import load_config
@@ -277,7 +277,7 @@ def tiles(sizes: Sizes) -> Iterator[Outcome]:
     rng, shape = np.random.default_rng(0), (2, 40, sizes.stored[0] * sizes.stored[1] // 32)
     values, words = rng.normal(size=shape).astype("f4"), rng.integers(2**32, size=shape, dtype=np.uint32)
     for name, kernel, (a, b), exact, tolerance in (
-        ("float32", dot_tile, values, values[0].astype("f8") @ values[1].T, MATRIX_TOLERANCE),
+        ("float32", dot_products, values, values[0].astype("f8") @ values[1].T, MATRIX_TOLERANCE),
         ("bits", hamming_tile, words, np.bitwise_count(words[0, :, None] ^ words[1]).sum(-1), 0),
     ):
         total = np.zeros(exact.shape)
@@ -333,7 +333,9 @@ def gallery(sizes: Sizes) -> Iterator[Outcome]:
     yield Outcome("gallery, crop search", error, FILTER_TOLERANCE, speed)
 
     faint = photos[1] - np.float32(0.7) * enrolled
-    yield outcome("PCE", lambda: measure(faint, enrolled, raw=False).pce, references.pce(faint, enrolled))
+    yield outcome(
+        "PCE", lambda: measure_peak(faint, enrolled, raw=False).pce, references.pce(faint, enrolled)
+    )
 
 
 Trial = Callable[[Sizes], Iterator[Outcome]]

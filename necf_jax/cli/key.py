@@ -26,7 +26,7 @@ def register(commands: Commands) -> None:
         "--algorithm", choices=("ecdsa", "sm2"), default="ecdsa", help="default: ecdsa, on P-256"
     )
     add_import_option(enroll)
-    enroll.set_defaults(run=_enroll)
+    enroll.set_defaults(run=_enroll_key)
 
     sign = stages.add_parser("sign", help="write the signed public half of a photo")
     sign.add_argument("photo", metavar="PHOTO", help="an original from the key's camera")
@@ -38,7 +38,7 @@ def register(commands: Commands) -> None:
     verify = stages.add_parser("verify", help="check a signed photo; exit status 1 if it fails")
     verify.add_argument("signed", metavar="SIGNED", help="the file that sign wrote")
     verify.add_argument("--public-key", required=True, metavar="PEM", help="the key's public.pem")
-    verify.set_defaults(run=_verify)
+    verify.set_defaults(run=_verify_signature)
 
 
 def add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
@@ -55,7 +55,7 @@ def add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
     )
 
 
-def _enroll(args: argparse.Namespace) -> None:
+def _enroll_key(args: argparse.Namespace) -> None:
     from necf_jax.provenance.key.helper import PUBLIC_KEY
     from necf_jax.provenance.key.signing import enroll_key
 
@@ -77,7 +77,7 @@ def _sign(args: argparse.Namespace) -> None:
     say(f"Signed the public half: {args.out} (correlation {correlation:.3f}). Keep the original secret.")
 
 
-def _verify(args: argparse.Namespace) -> None:
+def _verify_signature(args: argparse.Namespace) -> None:
     from necf_jax.provenance.key.signed import verify_signature
 
     verify_signature(args.signed, args.public_key)

@@ -33,7 +33,7 @@ def register(commands: Commands) -> None:
         help="how often another camera's photo may pass (default: 1e-4)",
     )
     add_import_option(enroll)
-    enroll.set_defaults(run=_enroll)
+    enroll.set_defaults(run=_enroll_identity)
 
     prove = stages.add_parser("prove", help="write photos' public halves with their proofs")
     prove.add_argument("photos", nargs="+", metavar="PHOTO", help="photos, folders or manifests")
@@ -61,7 +61,7 @@ def register(commands: Commands) -> None:
         "--verification-key", required=True, metavar="JSON", help="the set-up's verification_key.json"
     )
     verify.add_argument("--context", default="", metavar="TEXT", help="what the proof must be bound to")
-    verify.set_defaults(run=_verify)
+    verify.set_defaults(run=_verify_proof)
 
     circuit = stages.add_parser("circuit", help="write the circom source, for a ceremony or another prover")
     circuit.add_argument("--out", required=True, metavar="FILE", help="a new .circom file")
@@ -86,7 +86,7 @@ def _setup(args: argparse.Namespace) -> None:
     say(f"Provers need {args.out}, and verifiers only {Path(args.out, VERIFICATION_KEY)}.")
 
 
-def _enroll(args: argparse.Namespace) -> None:
+def _enroll_identity(args: argparse.Namespace) -> None:
     from necf_jax.provenance.proof.enrolment import enroll_identity
     from necf_jax.provenance.proof.identity import IDENTITY
 
@@ -118,7 +118,7 @@ def _prove(args: argparse.Namespace) -> None:
         say(f"Proved the public half: {folder} (correlation {ncc:.3f}). Keep the original secret.")
 
 
-def _verify(args: argparse.Namespace) -> None:
+def _verify_proof(args: argparse.Namespace) -> None:
     from necf_jax.provenance.proof.proved import verify_proof
 
     photo = verify_proof(args.proved, args.identity, args.verification_key, context=args.context)

@@ -61,7 +61,7 @@ def prepare(
     if crop is not None and (crop < LEAST_CROP or crop % 2):
         raise InputError(f"a crop of {crop} cannot be used. Give an even number from {LEAST_CROP} up.")
     out = as_place(out)
-    with hosts.sharing_work(distributed), ExitStack() as lock:
+    with hosts.distributed_mode(distributed), ExitStack() as lock:
         with hosts.together():
             cameras, repeats = _by_camera(list_photos(photos))
             faults = {name: _too_few(name, own) for name, own in cameras.items() if len(own) < 2}

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.runner import Sums, fetched
+from necf_jax.extraction.runner import EvidenceSums, fetched
 from necf_jax.ops.images import PHASES
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.photo import Photo, take_phase
@@ -32,7 +32,7 @@ def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarr
     if not _is_mosaic(first):
         estimate = wavelet.accumulate(chain([first], photos)).estimate()
     else:
-        sums: dict[tuple[int, int], Sums] = {}
+        sums: dict[tuple[int, int], EvidenceSums] = {}
         colours = (take_phase(photo, *at) for photo in chain([first], photos) for at in PHASES)
         for at, (_, residual) in zip(cycle(PHASES), wavelet.runner.residuals(colours)):
             sums[at] = wavelet.runner.add(sums.get(at), residual)

@@ -19,10 +19,10 @@ from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
 from necf_jax.runtime.devices import enable_compilation_cache
 from necf_jax.runtime.hosts import (
+    distributed_mode,
     gather,
     is_primary,
     require_agreement,
-    sharing_work,
     together,
     warn_of_idle_gpus,
 )
@@ -82,7 +82,7 @@ def evaluate(
         list(models) if isinstance(models, Iterable) and not isinstance(models, str) else [models]
     )
     request = Request(source, against, each, register, bursts, blocks, storage, skip_bad, settings)
-    with sharing_work(distributed), unwinding_at_sigterm(), ExitStack() as stack:
+    with distributed_mode(distributed), unwinding_at_sigterm(), ExitStack() as stack:
         with together():
             folder, sources = as_place(out), Sources(request)
         enable_compilation_cache()

@@ -22,7 +22,7 @@ from necf_jax.extraction.batches import by_row
 from necf_jax.extraction.folder_array import checksum, encode
 from necf_jax.ops.bits import unpack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.pairwise import TERMS_PER_SUM, dot_tile
+from necf_jax.ops.pairwise import TERMS_PER_SUM, dot_products
 from necf_jax.ops.placement import by_feature
 from necf_jax.ops.streaming import BLANK_ENERGY
 from necf_jax.runtime.devices import DATA_AXIS, placed
@@ -178,7 +178,7 @@ class Gram:
             left, right = self._apart(by_feature(x.astype(jnp.bfloat16), DATA_AXIS))
             products += jnp.matmul(left, right.T, preferred_element_type=jnp.float32)
         else:
-            products += dot_tile(*self._apart(by_feature(x, DATA_AXIS)))
+            products += dot_products(*self._apart(by_feature(x, DATA_AXIS)))
         return _Sums(products, seen + size, anchor, sums.total + total, energy, sums.checksum)
 
     def _apart(self, rows: Array) -> list[Array]:

@@ -10,13 +10,13 @@ from jaxtyping import Float
 from necf_jax.evaluation.pairs import Pairs
 from necf_jax.ops.overlay import robust_deviation
 
-LINKED = 4.0  # Deviations by which a photo must match a group to be of it.
+LEAST_MATCH = 4.0  # Deviations by which a photo must match a group to be of it.
 LEAST_SHARE = 0.2  # Of the typical member's match. Less may be only what the cameras of a model share.
 ROUNDS = 4
 NULL_SAMPLES = 256
 
 
-class Group(NamedTuple):
+class MatchedGroup(NamedTuple):
     members: list[int]
     """The best matched first."""
     strength: float
@@ -33,7 +33,9 @@ def impostor_level(pairs: Pairs, pixels: int) -> tuple[float, float]:
     return median, max(spread, 1 / math.sqrt(pixels))
 
 
-def camera_groups(pairs: Pairs, first_query: int, blank: np.ndarray, pixels: int) -> Iterator[list[Group]]:
+def camera_groups(
+    pairs: Pairs, first_query: int, blank: np.ndarray, pixels: int
+) -> Iterator[list[MatchedGroup]]:
     """The groups of each camera with genuine pairs. A reference is its row, a query `first_query` on."""
     median, deviation = impostor_level(pairs, pixels)
     references = pairs.references[~blank[pairs.references.position]]
@@ -47,10 +49,12 @@ def camera_groups(pairs: Pairs, first_query: int, blank: np.ndarray, pixels: int
             places = np.concatenate([places, first_query + columns.position])
             scores = np.pad(scores, ((0, len(columns)), (len(rows), 0)))
             scores = scores + scores.T
-        yield list(_split(scores, places, deviation))
+        yield list(split_groups(scores, places, deviation))
 
 
-def _split(scores: Float[np.ndarray, "n n"], places: np.ndarray, deviation: float) -> Iterator[Group]:
+def split_groups(
+    scores: Float[np.ndarray, "n n"], places: np.ndarray, deviation: float
+) -> Iterator[MatchedGroup]:
     """Grow a group from the best matched photo, and then the next from those that are left.
 
     A photo is held against the mean of a group, so that weak matches add up and one chance match joins none.
@@ -64,7 +68,7 @@ def _split(scores: Float[np.ndarray, "n n"], places: np.ndarray, deviation: floa
         for _ in range(ROUNDS):
             sums = scores[own].sum(0)
             match = left * sums / (deviation * math.sqrt(len(own) + max(sums[own].sum(), 0)))
-            linked = match > LINKED
+            linked = match > LEAST_MATCH
             if not linked.any():
                 break
             linked &= match > LEAST_SHARE * np.median(match[linked])
@@ -72,5 +76,5 @@ def _split(scores: Float[np.ndarray, "n n"], places: np.ndarray, deviation: floa
             own = np.flatnonzero(linked)
         left[own] = False
         members = places[own[np.argsort(-match[own], kind="stable")]].tolist()
-        yield Group(members, float(np.median(match[own])) * (len(own) > 1), float(leaning[seed]))
+        yield MatchedGroup(members, float(np.median(match[own])) * (len(own) > 1), float(leaning[seed]))
         leaning = np.maximum(leaning, match)

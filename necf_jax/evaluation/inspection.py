@@ -9,7 +9,7 @@ from necf_jax.evaluation.matrix import Stored
 from necf_jax.extraction.folder_array import StoredArray
 from necf_jax.extraction.resident import ResidentFolder
 from necf_jax.ops.bits import unpack_signs
-from necf_jax.ops.overlay import CELL, without_cells
+from necf_jax.ops.overlay import OVERLAY_CELL, without_cells
 from necf_jax.photos.photo import crop_start
 from necf_jax.runtime.hosts import together
 
@@ -36,7 +36,7 @@ def fetch(stored: Stored, shape: tuple[int, ...] | None = None) -> Fingerprint:
     if not np.isfinite(x[0, 0]):  # Possible outside the part that the matrix compared.
         return np.zeros_like(x)
     if not stored[0].setting("postprocess"):
-        x = without_cells(x, np.zeros([length // CELL for length in x.shape], bool))
+        x = without_cells(x, np.zeros([length // OVERLAY_CELL for length in x.shape], bool))
     x /= math.sqrt(np.vdot(x, x) / x.size) or 1
     return x
 
@@ -52,7 +52,7 @@ def _values(stored: Stored, shape: tuple[int, ...] | None) -> Fingerprint:
 
 def read(array: StoredArray, shape: tuple[int, ...] | None = None) -> Fingerprint:
     values = np.empty(shape or array.shape, np.float32)
-    rows, columns = _central(array.shape, values.shape)
+    rows, columns = central_window(array.shape, values.shape)
     array.values(rows, columns, values)
     return values
 
@@ -63,9 +63,9 @@ def decoded(values: np.ndarray, width: int) -> Fingerprint:
 
 
 def centre(x: Fingerprint, shape: tuple[int, ...]) -> Fingerprint:
-    return x[_central(x.shape, shape)]
+    return x[central_window(x.shape, shape)]
 
 
-def _central(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
+def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
     starts = map(crop_start, whole, part)
     return tuple(slice(start, start + length) for start, length in zip(starts, part, strict=True))

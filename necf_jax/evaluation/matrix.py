@@ -19,7 +19,7 @@ from necf_jax.extraction.batches import by_row
 from necf_jax.extraction.folder import FingerprintFolder, Sample
 from necf_jax.extraction.folder_array import StoredArray
 from necf_jax.extraction.resident import ResidentFolder
-from necf_jax.ops.blocks import CELL, BlockFilter, normalised_sums, whole_blocks
+from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, normalised_sums, whole_blocks
 from necf_jax.ops.pairwise import spans
 from necf_jax.photos.photo import crop_start
 from necf_jax.runtime.devices import free_memory, global_mesh
@@ -151,7 +151,7 @@ def _regions(
         if folder.blocks:  # Its blocks were chosen from the whole fingerprint, and the others are gone.
             weights = blocks.weights(cells)[in_units(area, blocks.block)]
         else:
-            weights = blocks.weights(cells[:, *in_units(area, CELL)])
+            weights = blocks.weights(cells[:, *in_units(area, LUMINANCE_CELL)])
         return Region(array, top, left, weights)
 
     pairs = zip(samples, arrays, strict=True)

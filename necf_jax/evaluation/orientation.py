@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from necf_jax.evaluation.gram import Similarity
-from necf_jax.evaluation.groups import Group, camera_groups
+from necf_jax.evaluation.groups import MatchedGroup, camera_groups
 from necf_jax.evaluation.inspection import SIGNIFICANT, Fingerprint, centre, fetch, shape_of
 from necf_jax.evaluation.matrix import MixedSizesError
 from necf_jax.evaluation.protocol import Experiment
 from necf_jax.evaluation.request import Variant
 from necf_jax.evaluation.turned_variant import turned_variant
-from necf_jax.evaluation.turns import Turn, best_turn
-from necf_jax.ops.overlay import CELL
+from necf_jax.evaluation.turns import Alignment, best_alignment
+from necf_jax.ops.overlay import OVERLAY_CELL
 from necf_jax.runtime.hosts import gather, together
 from necf_jax.storage import Place
 
@@ -30,7 +30,7 @@ class Orientation:
 
     def __init__(self, similarity: Similarity, scratch: Place, *, follows_authors: bool) -> None:
         self._similarity, self._scratch, self._follows_authors = similarity, scratch, follows_authors
-        self._turns: dict[int, Turn] = {}
+        self._turns: dict[int, Alignment] = {}
         self._searched = follows_authors
         self.notes: list[str] = []
 
@@ -44,10 +44,12 @@ class Orientation:
         except MixedSizesError:
             if _is_halved(variant) or not (sideways := _sideways_by_shape(variant)):
                 raise
-            self._turns = dict.fromkeys(sideways, Turn(1))  # The search tells whether that is the right way.
+            self._turns = dict.fromkeys(
+                sideways, Alignment(1)
+            )  # The search tells whether that is the right way.
             experiment = self._measured(variant)
         guessed = set(self._turns)
-        search = _Search(experiment, guessed)
+        search = _TurnSearch(experiment, guessed)
         found, unsure = search.run()
         self.notes = search.notes((guessed | found.keys()) - unsure, unsure)
         if not found:
@@ -90,14 +92,14 @@ def _sideways_by_shape(variant: Variant) -> list[int]:
 class _Camera:
     """The group that the others are to fit, and what has been read of it and of those that do."""
 
-    main: Group
-    others: list[Group]
+    main: MatchedGroup
+    others: list[MatchedGroup]
     reference: Fingerprint | None = None
     count: int = 0
     fitting: set[int] = field(default_factory=set)
 
 
-class _Search:
+class _TurnSearch:
     """Tries turns on the groups of photos that fail to match their camera's main group."""
 
     def __init__(self, experiment: Experiment, guessed: Collection[int]) -> None:
@@ -110,13 +112,13 @@ class _Search:
         )
         self.cameras = []
         for groups in gather(list(found))[0]:  # The first host decides, since hosts may round differently.
-            main, *others = sorted(map(Group._make, groups), key=self._rank)
+            main, *others = sorted(map(MatchedGroup._make, groups), key=self._rank)
             self.cameras.append(_Camera(main, others, fitting=set(main.members)))
 
-    def run(self) -> tuple[dict[int, Turn], set[int]]:
+    def run(self) -> tuple[dict[int, Alignment], set[int]]:
         """The turns that were found, and the photos on their side for which none was."""
-        turns: dict[int, Turn] = {}
-        suspects = [] if self.halved or min(self.shape) < CELL else self._suspects()
+        turns: dict[int, Alignment] = {}
+        suspects = [] if self.halved or min(self.shape) < OVERLAY_CELL else self._suspects()
         for number, (camera, group) in enumerate(suspects):
             pixels = math.prod(shape_of(self.stored[group.members[0]]))
             if self.reads >= np.clip(PIXELS_IN_VAIN // pixels, LEAST_IN_VAIN, MOST_IN_VAIN):
@@ -179,13 +181,13 @@ class _Search:
             sideways |= {place for place, portrait in own.items() if portrait != (count[True] > count[False])}
         return sideways
 
-    def _rank(self, group: Group) -> tuple[bool, int, int]:
+    def _rank(self, group: MatchedGroup) -> tuple[bool, int, int]:
         return self.sideways.issuperset(group.members), -len(group.members), min(group.members)
 
-    def _suspects(self) -> list[tuple[_Camera, Group]]:
+    def _suspects(self) -> list[tuple[_Camera, MatchedGroup]]:
         """The likeliest first: on their side, with no hint of a match, in company, of a clear camera."""
 
-        def rank(suspect: tuple[_Camera, Group]) -> tuple[bool, bool, bool, float]:
+        def rank(suspect: tuple[_Camera, MatchedGroup]) -> tuple[bool, bool, bool, float]:
             camera, group = suspect
             upright, alone = self.sideways.isdisjoint(group.members), len(group.members) == 1
             return upright, group.leaning > LEANING, alone, -camera.main.strength
@@ -193,7 +195,7 @@ class _Search:
         suspects = [(camera, group) for camera in self.cameras for group in camera.others]
         return sorted(suspects, key=rank)
 
-    def _fit(self, camera: _Camera, group: Group) -> Turn | None:
+    def _fit(self, camera: _Camera, group: MatchedGroup) -> Alignment | None:
         if camera.reference is None:
             for other in self.cameras:  # One is held at a time.
                 other.reference = None
@@ -202,8 +204,8 @@ class _Search:
         (x, count), (folder, _) = self._sum(group.members), self.stored[group.members[0]]
         quarters = (1, 2, 3) if self.any_shape or x.shape[0] == x.shape[1] else (2,)
         cropped = not folder.extractor or bool(folder.setting("crop") or folder.blocks)
-        chosen = gather(best_turn(x, camera.reference, quarters, cropped=cropped))[0]
-        turn = None if chosen is None else Turn(*chosen)
+        chosen = gather(best_alignment(x, camera.reference, quarters, cropped=cropped))[0]
+        turn = None if chosen is None else Alignment(*chosen)
         if turn is not None and camera.count < MOST_IN_A_MEAN:
             camera.reference += centre(turn.apply(x), self.shape)
             camera.count += count

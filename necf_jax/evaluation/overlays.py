@@ -9,7 +9,7 @@ from scipy import ndimage
 from necf_jax.evaluation.inspection import SIGNIFICANT, Fingerprint, fetch
 from necf_jax.evaluation.matrix import Stored
 from necf_jax.evaluation.pairs import ENTRIES_AT_ONCE, Pairs
-from necf_jax.ops.overlay import CELL, cells_of, colour_of, overlay_cells, without_cells
+from necf_jax.ops.overlay import OVERLAY_CELL, cells_of, overlay_cells, variance_inflation, without_cells
 from necf_jax.ops.pairwise import spans
 from necf_jax.runtime.hosts import gather
 
@@ -27,7 +27,7 @@ def overlay_notes(
     pairs: Pairs, references: Sequence[Stored], queries: Sequence[Stored], shape: tuple[int, int]
 ) -> list[str]:
     """A note on marks that two cameras share, and one on those of one camera. Every host makes this call."""
-    if min(shape) < 2 * CELL:
+    if min(shape) < 2 * OVERLAY_CELL:
         return []
     pixels = math.prod(shape)
     most = int(np.clip(PIXELS // pixels, LEAST_PAIRS, MOST_PAIRS))
@@ -79,7 +79,7 @@ def _marked_places(a: Fingerprint, b: Fingerprint) -> str:
     """Where the cells are that carry most of a significant correlation; empty if there are none."""
     cells = cells_of(a, b)
     marked, total = overlay_cells(cells), float(cells.product.sum())
-    deviation = math.sqrt(colour_of(cells) * np.square(cells.scale).sum()) / CELL
+    deviation = math.sqrt(variance_inflation(cells) * np.square(cells.scale).sum()) / OVERLAY_CELL
     if not marked.any() or total < SIGNIFICANT * deviation:
         return ""
     if np.vdot(without_cells(a, marked), without_cells(b, marked)) > total / 2:

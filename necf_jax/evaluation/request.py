@@ -18,9 +18,9 @@ from necf_jax.extraction.extract import group_photos
 from necf_jax.extraction.extract_pass import fill_folders
 from necf_jax.extraction.extractor import Extractor, Settings, recipe_of
 from necf_jax.extraction.folder import INDEX, FingerprintFolder, Sample, is_fingerprint_folder, open_folder
-from necf_jax.extraction.folder_writer import Group, Layout
+from necf_jax.extraction.folder_writer import Layout, PhotoGroup
 from necf_jax.extraction.kept_model import kept_model
-from necf_jax.extraction.resident import ResidentWriter, Room
+from necf_jax.extraction.resident import DeviceWriter, MemoryBudget
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
@@ -56,7 +56,7 @@ class Variant:
     registered: FingerprintFolder | None = None
     """One maximum-likelihood fingerprint a camera, if the references came as photos."""
     extractor: Extractor | None = None
-    registered_from: Sequence[Group] = ()
+    registered_from: Sequence[PhotoGroup] = ()
     """With `extractor`, what it takes to make those again."""
 
     @property
@@ -76,8 +76,8 @@ class Sources:
     def __init__(self, request: Request) -> None:
         self.request = request
         self.folders: dict[str, FingerprintFolder] = {}
-        self.photos: dict[str, list[Group]] = {}
-        self._writers: list[ResidentWriter] = []
+        self.photos: dict[str, list[PhotoGroup]] = {}
+        self._writers: list[DeviceWriter] = []
         Settings(**request.settings)
         self.layout = Layout(request.storage or "float32", request.bursts)
         self._add("queries", request.source, registers=request.against is None)
@@ -145,7 +145,7 @@ class Sources:
             writer.spill()
 
     def _extract(self, extractors: Sequence[Extractor], work: Place) -> list[Variant]:
-        room = Room(0 if self.folders else self._room())
+        room = MemoryBudget(0 if self.folders else self._room())
         with ExitStack() as stack:
             writers = [
                 {role: stack.enter_context(self._writer(role, one, work, room)) for role in self.photos}
@@ -154,7 +154,7 @@ class Sources:
             self._writers = [writer for own in writers for writer in own.values()]
             faults = fill_folders(extractors[0], self._writers)
             for own in writers:
-                ResidentWriter.settle(own.values())
+                DeviceWriter.settle(own.values())
             made = [{role: writer.close(faults) for role, writer in own.items()} for own in writers]
         any_good = all(folder.samples for folder in made[0].values())
         settle_faults(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
@@ -172,14 +172,14 @@ class Sources:
         return free - max(free // 4, Gram.memory(count, columns, jax.local_devices()[0]))
 
     def _writer(
-        self, role: str, extractor: Extractor, work: Place, room: Room
-    ) -> AbstractContextManager[ResidentWriter]:
+        self, role: str, extractor: Extractor, work: Place, room: MemoryBudget
+    ) -> AbstractContextManager[DeviceWriter]:
         """The folder is named by how it is made, so a run with other settings leaves it as it is."""
         layout = replace(self.layout, bursts=False) if role == "registered" else self.layout
         record = extractor.record()
         identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
         folder = work / f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
-        return ResidentWriter.opened(folder, extractor, layout, self.photos[role], room)
+        return DeviceWriter.opened(folder, extractor, layout, self.photos[role], room)
 
     def outline(self) -> object:
         """What hosts must agree on before they start. The photos are compared when they are shared out."""

@@ -9,11 +9,11 @@ import numpy as np
 
 from necf_jax.evaluation.inspection import Fingerprint, decoded, read
 from necf_jax.evaluation.request import Variant
-from necf_jax.evaluation.turns import Turn
+from necf_jax.evaluation.turns import Alignment
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder, Sample
 from necf_jax.extraction.folder_array import StoredArray, encode
-from necf_jax.extraction.folder_writer import Group
+from necf_jax.extraction.folder_writer import PhotoGroup
 from necf_jax.extraction.methods import grey
 from necf_jax.extraction.programs import Finished
 from necf_jax.extraction.resident import ResidentFolder
@@ -51,7 +51,7 @@ class _PatchedFolder(FingerprintFolder):
         return super().luminance(sample, shape)
 
 
-def turned_variant(variant: Variant, turns: Mapping[int, Turn], scratch: Place) -> Variant:
+def turned_variant(variant: Variant, turns: Mapping[int, Alignment], scratch: Place) -> Variant:
     """`turns` is by place in `variant.stored`. A camera that was registered from such a photo is made anew.
 
     Every host makes this call. Files of the variant's folders stay as they are; the copies go to `scratch`.
@@ -73,13 +73,13 @@ def turned_variant(variant: Variant, turns: Mapping[int, Turn], scratch: Place) 
     return replace(variant, **folders)
 
 
-def _turned(turn: Turn, old: _Content) -> _Content:
+def _turned(turn: Alignment, old: _Content) -> _Content:
     cells = None if old.cells is None else np.rot90(old.cells, turn.quarters, (1, 2))
     return _Content(turn.apply(old.values), cells, old.digests)
 
 
 def _registrations(
-    variant: Variant, registered: FingerprintFolder, turns: Mapping[Sample, Turn]
+    variant: Variant, registered: FingerprintFolder, turns: Mapping[Sample, Alignment]
 ) -> dict[int, _Change]:
     assert variant.extractor is not None
     quarters = {digest: turn.quarters for sample, turn in turns.items() for digest in sample.digests.split()}
@@ -94,7 +94,7 @@ def _registrations(
 
 
 def _registered_anew(
-    extractor: Extractor, group: Group, quarters: Mapping[str, int], old: _Content
+    extractor: Extractor, group: PhotoGroup, quarters: Mapping[str, int], old: _Content
 ) -> _Content:
     """Register a camera again from its turned photos, still without bad, repeated or odd ones."""
     photos: dict[str, Photo] = {}

@@ -19,7 +19,7 @@ THRESHOLD = SIGNIFICANT + 0.6
 PERIOD = 16  # Mosaics and JPEG blocks repeat after this many pixels, and a sensor's pattern does not.
 
 
-class Turn(NamedTuple):
+class Alignment(NamedTuple):
     """Quarter turns anticlockwise, and then a shift in pixels."""
 
     quarters: int = 0
@@ -31,20 +31,22 @@ class Turn(NamedTuple):
         return np.roll(np.rot90(x, self.quarters), (self.down, self.across), (0, 1))
 
 
-def best_turn(
+def best_alignment(
     x: Fingerprint, reference: Fingerprint, quarters: Sequence[int], *, cropped: bool
-) -> Turn | None:
+) -> Alignment | None:
     """What makes the centre of `x` match `reference`: no turn, one of `quarters`, or None if nothing does.
 
     Both have mean 0. `cropped` says that they may be central crops of their photos.
     """
     height, width = reference.shape
-    sums: dict[Turn, float] = {}
+    sums: dict[Alignment, float] = {}
     for count in quarters:
         part = np.ascontiguousarray(centre(np.rot90(x, count), reference.shape)).ravel()
         for down, across in product(*(SHIFTS if cropped and flip else [0] for flip in REVERSED[count])):
             start = min(down * width + across, height * width)
-            sums[Turn(count, down, across)] = float(reference.ravel()[start:] @ part[: part.size - start])
+            sums[Alignment(count, down, across)] = float(
+                reference.ravel()[start:] @ part[: part.size - start]
+            )
     best = max(sums, key=sums.__getitem__)
     turned = centre(best.apply(x), reference.shape)
     found, as_stored = _evidence(turned, reference), _evidence(centre(x, reference.shape), reference)
@@ -52,7 +54,7 @@ def best_turn(
         periodic = _evidence(np.roll(turned, (PERIOD, PERIOD), (0, 1)), reference)
         if found > 2 * periodic:
             return best
-    return Turn() if as_stored > SIGNIFICANT else None
+    return Alignment() if as_stored > SIGNIFICANT else None
 
 
 def _evidence(a: Fingerprint, b: Fingerprint) -> float:

@@ -9,14 +9,14 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.extract_pass import fill_folders
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder, is_fingerprint_folder
-from necf_jax.extraction.folder_writer import FolderWriter, Group, Layout
+from necf_jax.extraction.folder_writer import FolderWriter, Layout, PhotoGroup
 from necf_jax.extraction.shots import repeat_warnings
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.runtime.hosts import is_primary, sharing_work, together, warn_of_idle_gpus
+from necf_jax.runtime.hosts import distributed_mode, is_primary, together, warn_of_idle_gpus
 from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.storage import Place, StrPath, as_place
 
@@ -54,7 +54,7 @@ def extract(
             are done.
         distributed: share the photos among the hosts of `jax.distributed`, which must all make this call.
     """
-    with sharing_work(distributed):
+    with distributed_mode(distributed):
         with together():
             place, layout = as_place(out), Layout(storage, bursts, blocks)
             if is_fingerprint_folder(photos):
@@ -73,7 +73,7 @@ def extract(
     return folder.path
 
 
-def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> list[Group]:
+def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> list[PhotoGroup]:
     """Each photo alone, or with `bursts` together with the others of its burst."""
     if not bursts:
         return [(entry,) for entry in entries]

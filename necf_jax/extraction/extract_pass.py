@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Group, Label, file_name
-from necf_jax.extraction.runner import Residual, Sums, estimate_of
+from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Label, PhotoGroup, file_name
+from necf_jax.extraction.runner import EvidenceSums, Residual, estimate_of
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.faults import photo_or_fault
@@ -27,11 +27,11 @@ logger = get_logger(__name__)
 class _Job:
     """A fingerprint in the making, and the folders that want it."""
 
-    group: Group
+    group: PhotoGroup
     writers: list[FolderWriter]
     waiting: set[Origin]
     burst: bool
-    held: Residual | Sums | None = None
+    held: Residual | EvidenceSums | None = None
     form: tuple[str, tuple[int, ...]] | None = None
     digests: list[str] = field(default_factory=list)
     portrait: bool = False

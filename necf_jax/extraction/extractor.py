@@ -19,7 +19,7 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.batches import rows_of
 from necf_jax.extraction.methods import WAVELET, Method, grey, network_method
 from necf_jax.extraction.programs import Finishing
-from necf_jax.extraction.runner import Runner, Sums, estimate_of, fetched
+from necf_jax.extraction.runner import EvidenceSums, Runner, estimate_of, fetched
 from necf_jax.model_names import GENERATIONS, KINDS, Shipped, shipped
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.placement import AnyArray
@@ -159,7 +159,7 @@ class Extractor:
     def accumulate(self, photos: Iterable[Photo], earlier: Evidence | None = None) -> Evidence:
         """The sum of the `evidence` of photos of one size, and of `earlier`. The devices add it up."""
         residuals = (found for _, found in self.runner.residuals(photos))
-        sums = reduce(self.runner.add, residuals, Sums.of(earlier))
+        sums = reduce(self.runner.add, residuals, EvidenceSums.of(earlier))
         return Evidence() if sums is None else jax.tree.map(fetched, sums.evidence)
 
     def evidence(self, photo: Photo, residual: np.ndarray) -> Evidence:

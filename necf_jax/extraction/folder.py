@@ -13,7 +13,7 @@ import numpy as np
 from necf_jax.errors import InputError
 from necf_jax.extraction.folder_array import REMAKE, STORAGES, StoredArray, read_checked
 from necf_jax.extraction.journal import finished_lines
-from necf_jax.ops.blocks import CELL, BlockFilter
+from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter
 from necf_jax.photos.entries import is_path
 from necf_jax.runtime.threads import prefetch, reader_count
 from necf_jax.storage import Format, Place, StrPath, as_place, is_remote
@@ -94,7 +94,10 @@ class FingerprintFolder:
                 "Evaluate the photos, or a folder made by `extract()`."
             )
         cells = read_checked(self._file(sample.luminance), sample.luminance_checksum)
-        if cells.shape != (2, shape[0] // CELL, shape[1] // CELL) or not np.isfinite(cells).all():
+        if (
+            cells.shape != (2, shape[0] // LUMINANCE_CELL, shape[1] // LUMINANCE_CELL)
+            or not np.isfinite(cells).all()
+        ):
             raise InputError(f"{self._file(sample.luminance)}: does not fit its fingerprint. {REMAKE}")
         return cells
 

@@ -34,7 +34,7 @@ from necf_jax.storage.tables import write_table
 
 logger = get_logger(__name__)
 
-Group = tuple[Entry, ...]
+PhotoGroup = tuple[Entry, ...]
 """The photos of one fingerprint."""
 
 
@@ -54,7 +54,7 @@ class Layout:
 class Label(NamedTuple):
     """What is known of the photos that went into a fingerprint."""
 
-    group: Group
+    group: PhotoGroup
     method: str
     shape: tuple[int, ...]
     digests: tuple[str, ...]
@@ -72,7 +72,7 @@ class Estimate(NamedTuple):
     cells: jax.Array | None
 
 
-def file_name(group: Group) -> str:
+def file_name(group: PhotoGroup) -> str:
     """Readable, and different for equal names in different folders."""
     paths = b"\0".join(os.fsencode(str(entry.path.absolute())) for entry in group)
     stem = re.sub(r"[^A-Za-z0-9_]+", "_", group[0].path.stem)[:40]
@@ -82,7 +82,9 @@ def file_name(group: Group) -> str:
 class FolderWriter:
     """Fills `folder` with one fingerprint for each of `groups`. Every host has one, from `opened`."""
 
-    def __init__(self, folder: Place, extractor: Extractor, layout: Layout, groups: Sequence[Group]) -> None:
+    def __init__(
+        self, folder: Place, extractor: Extractor, layout: Layout, groups: Sequence[PhotoGroup]
+    ) -> None:
         self.folder, self.extractor, self.layout, self.groups = folder, extractor, layout, groups
         self.finishing = Finishing(
             extractor.settings.postprocess, extractor.estimates_k, layout.storage, layout.blocks
@@ -118,7 +120,7 @@ class FolderWriter:
                     raise not_shared(folder)
             yield writer
 
-    def is_current(self, group: Group) -> bool:
+    def is_current(self, group: PhotoGroup) -> bool:
         """Whether an earlier run's fingerprint of these photos is still good."""
         name = file_name(group)
         line = self._earlier.get(name)
@@ -131,7 +133,7 @@ class FolderWriter:
             return False
         return True
 
-    def reuse(self, group: Group) -> None:
+    def reuse(self, group: PhotoGroup) -> None:
         name = file_name(group)
         self._reused[name] = self._earlier[name]
 
@@ -213,7 +215,7 @@ class FolderWriter:
         FINGERPRINTS.write(self.folder, {**made, "complete": complete, "count": count, "skipped": skipped})
 
 
-def _camera_models(groups: Sequence[Group], faults: Mapping[Origin, str]) -> dict[str | None, str]:
+def _camera_models(groups: Sequence[PhotoGroup], faults: Mapping[Origin, str]) -> dict[str | None, str]:
     """Each camera's model, by the manifest or else by the metadata of its first photo."""
     entries = [entry for group in groups for entry in group if entry.camera and entry.path not in faults]
     models = {entry.camera: entry.camera_model for entry in entries if entry.camera_model}

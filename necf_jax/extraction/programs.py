@@ -21,7 +21,7 @@ from necf_jax.extraction.batches import Tree, by_row, program
 from necf_jax.extraction.folder_array import checksum, encode
 from necf_jax.extraction.methods import Method
 from necf_jax.extraction.tiling import TileWindow, windows
-from necf_jax.ops.blocks import CELL, BlockFilter, whole_blocks
+from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, whole_blocks
 from necf_jax.ops.images import fit_images
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, is_blank
@@ -141,7 +141,7 @@ def finish(finishing: Finishing, values: Grey, cells: Array | None) -> Finished:
         return Finished(values, finite, empty, None, None)
     if finishing.blocks and finishing.storage != "bits":
         values = finishing.blocks.apply(values, finishing.blocks.weights(cells))
-        cells = cells[..., : values.shape[1] // CELL, : values.shape[2] // CELL]
+        cells = cells[..., : values.shape[1] // LUMINANCE_CELL, : values.shape[2] // LUMINANCE_CELL]
     stored = encode(values[0], finishing.storage)
     return Finished(stored[None], finite, empty, cells, checksum(stored)[None])
 

@@ -22,10 +22,10 @@ from necf_jax.extraction import programs
 from necf_jax.extraction.batches import batch_of, by_row, rows_of
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder
-from necf_jax.extraction.folder_writer import FolderWriter, Group, Label, Layout, file_name
+from necf_jax.extraction.folder_writer import FolderWriter, Label, Layout, PhotoGroup, file_name
 from necf_jax.extraction.programs import Finished, Finishing
 from necf_jax.log import get_logger
-from necf_jax.ops.blocks import CELL
+from necf_jax.ops.blocks import LUMINANCE_CELL
 from necf_jax.photos.entries import Origin
 from necf_jax.runtime.devices import DATA_AXIS, global_mesh
 from necf_jax.runtime.hosts import gather, together
@@ -36,7 +36,7 @@ logger = get_logger(__name__)
 PATIENCE_SECONDS = 600  # A pass that lasts longer gains little by sparing the disk, and has much to lose.
 
 
-class Room:
+class MemoryBudget:
     """The bytes that the shelves may still take on each device."""
 
     def __init__(self, size: int) -> None:
@@ -52,7 +52,7 @@ class Room:
 def _row(finishing: Finishing, shape: tuple[int, ...]) -> Finished:
     """The shapes and types of one finished fingerprint."""
     values = jax.ShapeDtypeStruct((1, *shape), np.float32)
-    cells = jax.ShapeDtypeStruct((1, 2, shape[0] // CELL, shape[1] // CELL), np.float16)
+    cells = jax.ShapeDtypeStruct((1, 2, shape[0] // LUMINANCE_CELL, shape[1] // LUMINANCE_CELL), np.float16)
     return jax.eval_shape(partial(programs.finish, finishing), values, cells)
 
 
@@ -63,7 +63,7 @@ def _empty(mesh: Mesh, row: Finished, slots: int) -> Finished:
 
 
 @cache
-def shelving_program(mesh: Mesh) -> "jax.stages.Wrapped":
+def buffer_update_program(mesh: Mesh) -> "jax.stages.Wrapped":
     """`(shelf, batch, slot) -> shelf`, in place."""
 
     def shelve(shelf: Finished, batch: Finished, slot: jax.Array) -> Finished:
@@ -94,7 +94,7 @@ def _row_everywhere(mesh: Mesh, values: jax.Array, row: jax.Array) -> jax.Array:
     return jax.shard_map(share, mesh=mesh, in_specs=(P(DATA_AXIS), P()), out_specs=P())(values, row)
 
 
-class Shelf:
+class DeviceBuffer:
     """Batches of fingerprints of one size, in one array with `slots` rows on each of this host's devices."""
 
     def __init__(self, mesh: Mesh, finishing: Finishing, shape: tuple[int, ...], slots: int) -> None:
@@ -103,7 +103,7 @@ class Shelf:
         self.labels: list[Sequence[Label]] = []
 
     def add(self, labels: Sequence[Label], batch: Finished) -> None:
-        self.held = shelving_program(self.mesh)(self.held, batch, self._slot(len(self.labels)))
+        self.held = buffer_update_program(self.mesh)(self.held, batch, self._slot(len(self.labels)))
         self.labels.append(labels)
 
     def batches(self) -> Iterator[tuple[Sequence[Label], Finished]]:
@@ -143,7 +143,7 @@ class Shelf:
         rows[place] = change(jax.device_get(rows[place]))
         labels[place] = labels[place]._replace(complete=False)
         self.labels[slot] = labels
-        self.held = shelving_program(self.mesh)(self.held, batch_of(rows, self.mesh), self._slot(slot))
+        self.held = buffer_update_program(self.mesh)(self.held, batch_of(rows, self.mesh), self._slot(slot))
 
     def _slot(self, slot: int) -> jax.Array:
         return jax.device_put(np.int32(slot), NamedSharding(self.mesh, P()))
@@ -153,19 +153,24 @@ class Shelf:
 class ResidentFolder(FingerprintFolder):
     """A fingerprint folder whose arrays are on the devices. `rows` says where each is on the shelves."""
 
-    shelf: Shelf = field(kw_only=True)
+    shelf: DeviceBuffer = field(kw_only=True)
     rows: dict[str, int] = field(kw_only=True)
 
 
-class ResidentWriter(FolderWriter):
+class DeviceWriter(FolderWriter):
     """Call `settle` on a matrix's writers before closing them."""
 
     def __init__(
-        self, folder: Place, extractor: Extractor, layout: Layout, groups: Sequence[Group], room: Room
+        self,
+        folder: Place,
+        extractor: Extractor,
+        layout: Layout,
+        groups: Sequence[PhotoGroup],
+        room: MemoryBudget,
     ) -> None:
         super().__init__(folder, extractor, layout, groups)
         self._room, self._lock, self._started = room, threading.RLock(), time.monotonic()
-        self._shelf: Shelf | None = None
+        self._shelf: DeviceBuffer | None = None
         self._slots, self._spilt = 0, False
 
     def expect(self, count: int) -> None:
@@ -210,20 +215,20 @@ class ResidentWriter(FolderWriter):
         self.spill()
         super()._keep(labels, batch)
 
-    def _shelf_for(self, shape: tuple[int, ...]) -> Shelf | None:
+    def _shelf_for(self, shape: tuple[int, ...]) -> DeviceBuffer | None:
         """The shelf, which the first call makes, unless it cannot hold fingerprints of this shape."""
         if self._spilt:
             return None
         if self._shelf is None:
             size = sum(like.size * like.dtype.itemsize for like in _row(self.finishing, shape) if like)
             if self._room.take(self._slots * size):
-                self._shelf = Shelf(self.extractor.runner.mesh, self.finishing, shape, self._slots)
+                self._shelf = DeviceBuffer(self.extractor.runner.mesh, self.finishing, shape, self._slots)
             else:
                 logger.debug("The fingerprints do not fit the devices' memory, and go to %s.", self.folder)
         return self._shelf if self._shelf and self._shelf.shape == shape else None
 
     @staticmethod
-    def settle(writers: Collection["ResidentWriter"]) -> None:
+    def settle(writers: Collection["DeviceWriter"]) -> None:
         """Leave all of one matrix's fingerprints on the devices of all hosts, or none."""
         own = [writer._shelf.shape for writer in writers if writer._shelf]
         shapes: set[tuple[Any, ...]] = {tuple(shape) for each in gather(own) for shape in each}

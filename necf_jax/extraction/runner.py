@@ -34,7 +34,7 @@ class Residual(NamedTuple):
     cells: jax.Array | None
 
 
-class Sums(NamedTuple):
+class EvidenceSums(NamedTuple):
     """The running sums of the photos that make one fingerprint, on the first device."""
 
     evidence: Evidence
@@ -42,7 +42,7 @@ class Sums(NamedTuple):
     photos: AnyArray
 
     @classmethod
-    def of(cls, earlier: Evidence | None) -> "Sums | None":
+    def of(cls, earlier: Evidence | None) -> "EvidenceSums | None":
         """Sums that go on from the evidence `earlier` on the host, if there is any."""
         if earlier is None or not np.ndim(earlier.numerator):
             return None
@@ -60,14 +60,14 @@ class _Batch:
 
 
 @partial(jax.jit, static_argnums=0)
-def with_photo(estimates_k: bool, sums: Sums | None, one: Residual) -> Sums:
+def with_photo(estimates_k: bool, sums: EvidenceSums | None, one: Residual) -> EvidenceSums:
     evidence = programs.evidence_of(estimates_k, one.values, one.pixels, one.levels)
-    own = Sums(evidence, None if one.cells is None else one.cells.astype(jnp.float32), jnp.ones(()))
+    own = EvidenceSums(evidence, None if one.cells is None else one.cells.astype(jnp.float32), jnp.ones(()))
     return own if sums is None else jax.tree.map(jnp.add, sums, own)
 
 
 @partial(jax.jit, static_argnames="burst")
-def estimate_of(sums: Sums, *, burst: bool = False) -> tuple[jax.Array, jax.Array | None]:
+def estimate_of(sums: EvidenceSums, *, burst: bool = False) -> tuple[jax.Array, jax.Array | None]:
     """The fingerprint before post-processing, and the mean luminance."""
     values = sums.evidence.estimate()
     if burst:
@@ -105,7 +105,7 @@ class Runner:
                 found = []
                 yield from zip(batch.photos, rows, strict=True)
 
-    def add(self, sums: Sums | None, one: Residual) -> Sums:
+    def add(self, sums: EvidenceSums | None, one: Residual) -> EvidenceSums:
         """The sums with one more photo added. Without `sums`, they start with this photo."""
         return with_photo(
             self._methods["raw"].estimates_k, *jax.device_put((sums, one), self.mesh.devices[0])

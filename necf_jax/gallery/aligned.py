@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from necf_jax.gallery.bank import Bank
-from necf_jax.gallery.leads import Lead
+from necf_jax.gallery.bank import FingerprintCache
+from necf_jax.gallery.leads import Candidate
 from necf_jax.gallery.placements import Placement
 from necf_jax.gallery.query import Query
 from necf_jax.gallery.store import Camera
@@ -31,13 +31,13 @@ def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h
 class AlignedSearch:
     """Keeps the signs of a large gallery in memory between queries."""
 
-    def __init__(self, bank: Bank, blocks: BlockFilter | None) -> None:
+    def __init__(self, bank: FingerprintCache, blocks: BlockFilter | None) -> None:
         self._bank, self._blocks = bank, blocks
         self._signs: dict[tuple[int, int], tuple[list[Camera], np.ndarray]] = {}
 
     def leads(
         self, query: Query, cameras: list[Camera], placements: Sequence[Placement], count: int | None
-    ) -> list[Lead]:
+    ) -> list[Candidate]:
         """Cameras of one size, each in its best placement: all, or a shortlist of at least `count`."""
         bank, blocks = self._bank, self._blocks
         photos = [query.aligned(one.orientation) for one in placements]
@@ -51,7 +51,7 @@ class AlignedSearch:
         deviations = np.array([np.sqrt(np.vecdot(x, x).sum() / x.size) + 1e-30 for x in photos])
         copies = {device: jax.device_put(photos, device) for device in set(map(bank.device, cameras))}
 
-        def lead(camera: Camera) -> Lead | None:
+        def lead(camera: Camera) -> Candidate | None:
             enrolled = (
                 bank.kept(camera, "blocks", lambda: self._weighted(camera), keep=keep)
                 if blocks
@@ -60,7 +60,7 @@ class AlignedSearch:
             if enrolled is None:
                 return None
             estimates = np.asarray(projections(copies[bank.device(camera)], enrolled)) / deviations
-            return Lead(float(estimates.max()), camera, placements[estimates.argmax()])
+            return Candidate(float(estimates.max()), camera, placements[estimates.argmax()])
 
         return list(filter(None, track(prefetch(lead, cameras), "Comparing", len(cameras))))
 

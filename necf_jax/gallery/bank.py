@@ -46,7 +46,7 @@ def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:
     return spectrum_program(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))
 
 
-class Bank:
+class FingerprintCache:
     """Cameras are spread over this process's devices. Safe to use from several threads.
 
     When its memory is full, what earlier photos used makes way. What the current photo has used stays, since

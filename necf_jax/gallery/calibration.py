@@ -14,7 +14,7 @@ from necf_jax.gallery.leads import comparison_for
 from necf_jax.gallery.placements import Orientation, Placement, fitting_turns
 from necf_jax.gallery.query import Query
 from necf_jax.gallery.search import Search
-from necf_jax.gallery.sharing import STRICT, Allowance, bound_from, same_model
+from necf_jax.gallery.sharing import STRICT, SharedCorrelation, bound_from, same_model
 from necf_jax.gallery.store import Camera
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.faults import photo_or_fault, settle_faults
@@ -104,7 +104,7 @@ def record(scores: Sequence[Impostor], overall: Calibration) -> dict[str, Any]:
     }
 
 
-def _allowance(camera: Camera, scores: Sequence[Impostor], overall: float) -> Allowance | None:
+def _allowance(camera: Camera, scores: Sequence[Impostor], overall: float) -> SharedCorrelation | None:
     """Photos from other models can show that a camera shares a pattern, but not that it shares none."""
     pixels = scores[0].comparison.pixels
     units = [one.comparison.peak.z_score for one in scores if same_model(one.model, camera.model)]
@@ -112,11 +112,11 @@ def _allowance(camera: Camera, scores: Sequence[Impostor], overall: float) -> Al
     is_known = camera.model and any(one.model for one in scores)
     bounds = [bound_from(z_scores, pixels) for z_scores in (units, every) if z_scores]
     if sharing := [bound.shared for bound in bounds if bound.basis == "shared pattern"]:
-        return Allowance(max(*sharing, STRICT if is_known else overall), "shared pattern")
+        return SharedCorrelation(max(*sharing, STRICT if is_known else overall), "shared pattern")
     if not is_known:
-        return Allowance(overall, "calibration")
+        return SharedCorrelation(overall, "calibration")
     if len(units) >= LEAST_OF_A_MODEL and bounds[0].basis != "none":
-        return Allowance(bounds[0].shared, "calibration")
+        return SharedCorrelation(bounds[0].shared, "calibration")
     return None
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from necf_jax.gallery.bank import Bank
-from necf_jax.gallery.leads import Lead
+from necf_jax.gallery.bank import FingerprintCache
+from necf_jax.gallery.leads import Candidate
 from necf_jax.gallery.placements import Box, Orientation, Placement, Shape
 from necf_jax.gallery.query import Query
 from necf_jax.gallery.resampling import band_shape, cosines, extent_of, resampled
@@ -52,9 +52,9 @@ def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
     return cosines(resampled(photo, (height, width), Box(*origin, *size)), band)
 
 
-def framed_leads(
-    query: Query, bank: Bank, cameras: list[Camera], placements: Sequence[Placement]
-) -> list[Lead]:
+def framed_candidates(
+    query: Query, bank: FingerprintCache, cameras: list[Camera], placements: Sequence[Placement]
+) -> list[Candidate]:
     """Cameras of one size, each in its best placement. The placements must include each other's flips."""
     sensor = cameras[0].sensor
     extent = extent_of(sensor, query.settings)
@@ -69,12 +69,12 @@ def framed_leads(
     photos = [_transformed(query, turns, box, extent) for turns, box in bases]
     copies = {device: jax.device_put(photos, device) for device in set(map(bank.device, cameras))}
 
-    def lead(camera: Camera) -> Lead | None:
+    def lead(camera: Camera) -> Candidate | None:
         if (enrolled := bank.cosines(camera)) is None:
             return None
         found = [flipped_z_scores(photo, enrolled) for photo in copies[bank.device(camera)]]
         estimates = np.ravel(jax.device_get(found))
         best = int((np.maximum(estimates, 0) ** 2 / 2 - handicaps).argmax())
-        return Lead(float(estimates[best]), camera, ways[best])
+        return Candidate(float(estimates[best]), camera, ways[best])
 
     return list(filter(None, track(prefetch(lead, cameras), "Searching for a resized copy", len(cameras))))

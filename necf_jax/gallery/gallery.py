@@ -9,16 +9,16 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.kept_model import keep_model, kept_model
 from necf_jax.gallery import calibration
-from necf_jax.gallery.bank import Bank
+from necf_jax.gallery.bank import FingerprintCache
 from necf_jax.gallery.calibration import Calibration
 from necf_jax.gallery.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.gallery.enrolment import Enroller, Enrolment
-from necf_jax.gallery.identification import Answer, Inquiry, headline
+from necf_jax.gallery.identification import Answer, Identification, headline
 from necf_jax.gallery.offers import by_camera, camera_name
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.query import Query
-from necf_jax.gallery.search import Options, Search
-from necf_jax.gallery.sharing import Sharing
+from necf_jax.gallery.search import Search, SearchOptions
+from necf_jax.gallery.sharing import SharedPatterns
 from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, Store, read_recipe, writing
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
@@ -134,7 +134,7 @@ class Gallery:
             thorough: search for crops and resized crops even where that takes minutes.
             out: write a page that shows the evidence to this HTML file, or to report.html in this folder.
         """
-        options = Options(false_accept_rate, top, aligned_only, exhaustive, thorough)
+        options = SearchOptions(false_accept_rate, top, aligned_only, exhaustive, thorough)
         cameras = self._cameras()
         record = CALIBRATION.read(self.folder) if CALIBRATION.is_in(self.folder) else None
         with page_for(out) as page:
@@ -145,7 +145,7 @@ class Gallery:
             allowance = partial(
                 self._sharing.allowance, cameras=cameras, calibration=record, portrait_mode=portrait_mode
             )
-            inquiry = Inquiry(self._query(photo), cameras, self._search, options, cache(allowance))
+            inquiry = Identification(self._query(photo), cameras, self._search, options, cache(allowance))
             answer = inquiry.answer(calibrated=record is not None, unread=list(self._store.damaged.values()))
             if page:
                 page.add(inquiry, answer, f"{answer.path}: {headline(answer)}")
@@ -215,11 +215,11 @@ class Gallery:
 
     @cached_property
     def _search(self) -> Search:
-        return Search(Bank(self._store, self._extractor.settings), self._blocks)
+        return Search(FingerprintCache(self._store, self._extractor.settings), self._blocks)
 
     @cached_property
-    def _sharing(self) -> Sharing:
-        return Sharing(self._search.bank)
+    def _sharing(self) -> SharedPatterns:
+        return SharedPatterns(self._search.bank)
 
     def _query(self, photo: Photo) -> Query:
         return Query(photo, self._extractor, bits=self._store.recipe["bits"])

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from necf_jax import ops
-from necf_jax.gallery.peak import measure
+from necf_jax.gallery.peak import measure_peak
 from necf_jax.gallery.placements import Orientation, fitting_turns
 from necf_jax.gallery.query import Query, border_of
 from necf_jax.gallery.sharing import STRICT
@@ -26,7 +26,7 @@ FAR_WEAKER = 0.15
 
 
 @dataclass(eq=False)
-class _Group:
+class QueryGroup:
     turns: dict[Query, int]
     enrolled: np.ndarray | None = None
     """The fingerprint so far, on the scale of a sum of photos. A group that has it is never turned."""
@@ -64,14 +64,14 @@ class Sorting:
 
 def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | None) -> Sorting:
     """`camera` has the photos that made `enrolled`, and none of these."""
-    groups = [_Group({one: fitting_turns(one.photo.full_shape, camera.sensor)[0]}) for one in photos]
+    groups = [QueryGroup({one: fitting_turns(one.photo.full_shape, camera.sensor)[0]}) for one in photos]
     if enrolled is not None:
         energy = np.mean([np.vecdot(x, x).sum() for x in (group.total() for group in groups)])
         scale = np.sqrt(len(camera.photos) * energy / (np.vecdot(enrolled, enrolled).sum() + 1e-30))
         enrolled = enrolled * np.float32(scale)
-        groups.insert(0, _Group({}, enrolled))
+        groups.insert(0, QueryGroup({}, enrolled))
     extras = fitting_turns(camera.sensor, camera.sensor)
-    groups = _joined(groups, extras, raw=camera.kind == "raw")
+    groups = join_groups(groups, extras, raw=camera.kind == "raw")
     upright = (group for group in groups if any(one.photo.full_shape == camera.sensor for one in group.turns))
     main = groups[0] if enrolled is not None else max(upright, key=lambda x: len(x.turns), default=groups[0])
     z_scores, likeness = _agreement(main, camera)
@@ -94,7 +94,7 @@ def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | 
             result.apart += turns if group is not main and group.link >= DECISIVE else ()
     result.confirmed = set(z_scores).intersection(result.turns)
     if result.turns.keys() != main.turns.keys():
-        likeness = _agreement(_Group(result.turns, enrolled), camera)[1]
+        likeness = _agreement(QueryGroup(result.turns, enrolled), camera)[1]
     result.likeness = likeness
     return result
 
@@ -103,11 +103,11 @@ def _as_stored(turns: dict[Query, int]) -> int:
     return sum(n == 0 for n in turns.values())
 
 
-def _joined(groups: list[_Group], extras: Sequence[int], *, raw: bool) -> list[_Group]:
+def join_groups(groups: list[QueryGroup], extras: Sequence[int], *, raw: bool) -> list[QueryGroup]:
     """Join the groups that match, in the order of their first photos. Costly turns are tried last."""
-    estimates: dict[tuple[_Group, _Group, int], float] = {}
+    estimates: dict[tuple[QueryGroup, QueryGroup, int], float] = {}
 
-    def best(tried: Iterable[int]) -> tuple[_Group, _Group, int] | None:
+    def best(tried: Iterable[int]) -> tuple[QueryGroup, QueryGroup, int] | None:
         keys = [(a, b, extra) for extra in tried for a, b in combinations(groups, 2)]
         for a, b, extra in (key for key in keys if key not in estimates):
             estimates[a, b, extra] = float(ops.ncc(a.total(), b.total(extra))) * math.sqrt(a.total().size)
@@ -115,18 +115,18 @@ def _joined(groups: list[_Group], extras: Sequence[int], *, raw: bool) -> list[_
 
     while key := best([0]) or best(extras[1:]):
         a, b, extra = key
-        link = measure(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).z_score
+        link = measure_peak(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).z_score
         estimates[key] = 0
         if link > LINKED:
             sums = {0: a.total() + b.total(extra)}
-            both = _Group(a.turns | b.turned(extra), a.enrolled, max(link, a.link, b.link), sums)
+            both = QueryGroup(a.turns | b.turned(extra), a.enrolled, max(link, a.link, b.link), sums)
             groups = [both if group is a else group for group in groups if group is not b]
             a.sums.clear()
             b.sums.clear()
     return groups
 
 
-def _agreement(group: _Group, camera: Camera) -> tuple[dict[Query, float], tuple[float, float] | None]:
+def _agreement(group: QueryGroup, camera: Camera) -> tuple[dict[Query, float], tuple[float, float] | None]:
     """About what each photo scores against the rest of its group, and the median one's `likeness`."""
     others = len(group.turns) - 1 + len(camera.photos)
     if not group.turns or not others:
@@ -135,6 +135,6 @@ def _agreement(group: _Group, camera: Camera) -> tuple[dict[Query, float], tuple
     nccs = {one: float(ops.ncc(x, total - x)) for one, x in own.items()}
     median = sorted(nccs, key=nccs.__getitem__)[(len(nccs) - 1) // 2]
     x = own[median]
-    z_score = measure(x, total - x, raw=camera.kind == "raw", border=border_of(x.shape)).z_score
+    z_score = measure_peak(x, total - x, raw=camera.kind == "raw", border=border_of(x.shape)).z_score
     ratio = max(z_score, 0) / nccs[median] if nccs[median] > 0 else 0
     return {one: ratio * ncc for one, ncc in nccs.items()}, likeness_from(nccs[median], z_score, others)

@@ -8,8 +8,8 @@ from typing import Literal
 from necf_jax.gallery.decision import Comparison, Rule
 from necf_jax.gallery.placements import Orientation, fitting_turns, in_proportion
 from necf_jax.gallery.query import Query, digest_of, faults, used_part
-from necf_jax.gallery.search import Findings, Options, Plan, Search
-from necf_jax.gallery.sharing import CLEAN, Allowance, Basis
+from necf_jax.gallery.search import Findings, Search, SearchOptions, SearchPlan
+from necf_jax.gallery.sharing import CLEAN, Basis, SharedCorrelation
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.strength import is_faint
 from necf_jax.photos.photo import is_blank
@@ -101,7 +101,7 @@ def headline(answer: Answer) -> str:
     return answer.camera or ("no enrolled camera" if answer.verdict == "no match" else answer.verdict)
 
 
-class Inquiry:
+class Identification:
     """The search for one photo's camera, which runs when this is made, and what came of it."""
 
     ASK_OTHER_UNITS = (
@@ -113,12 +113,12 @@ class Inquiry:
         query: Query,
         cameras: Sequence[Camera],
         search: Search,
-        options: Options,
-        allowance: Callable[[Camera], Allowance],
+        options: SearchOptions,
+        allowance: Callable[[Camera], SharedCorrelation],
     ) -> None:
         self.query, self.cameras, self.search = query, cameras, search
         self.options, self.allowance = options, allowance
-        self.plan = plan = Plan(query, cameras, options.aligned_only)
+        self.plan = plan = SearchPlan(query, cameras, options.aligned_only)
         self.rule = rule = Rule(options.false_accept_rate, len(plan.reachable), lambda c: allowance(c).shared)
         self._part = query.photo
         if plan.aligned:

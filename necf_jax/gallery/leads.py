@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from necf_jax import ops
-from necf_jax.gallery.bank import Bank
+from necf_jax.gallery.bank import FingerprintCache
 from necf_jax.gallery.decision import Comparison
-from necf_jax.gallery.peak import measure
+from necf_jax.gallery.peak import measure_peak
 from necf_jax.gallery.placements import LEAST_OVERLAP, Placement
 from necf_jax.gallery.query import Query, border_of
 from necf_jax.gallery.resampling import overlap
@@ -18,7 +18,7 @@ from necf_jax.ops.blocks import BlockFilter
 HARDLY_RESIZED = 0.1
 
 
-class Lead(NamedTuple):
+class Candidate(NamedTuple):
     """A camera and placement that a search ranks high."""
 
     estimate: float
@@ -35,7 +35,7 @@ class Pair(NamedTuple):
 
 
 def pair_for(
-    query: Query, bank: Bank, camera: Camera, placement: Placement, blocks: BlockFilter | None
+    query: Query, bank: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
 ) -> Pair | None:
     """Line the photo up with a camera. None if that has gone, or the photo misses its enrolled part.
 
@@ -61,7 +61,7 @@ def pair_for(
 
 
 def comparison_for(
-    query: Query, bank: Bank, camera: Camera, placement: Placement, blocks: BlockFilter | None
+    query: Query, bank: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
 ) -> Comparison | None:
     """The exact scores of what `pair_for` gives."""
     if (pair := pair_for(query, bank, camera, placement, blocks)) is None:
@@ -70,6 +70,6 @@ def comparison_for(
     scale = math.sqrt(math.prod(query.photo.full_shape) / (box.height * box.width)) if box else 1.0
     # Resampling widens a peak as demosaicing does.
     raw = query.photo.kind == camera.kind == "raw" and abs(scale - 1) < HARDLY_RESIZED
-    peak = measure(a, b, raw=raw, border=0 if box else border_of(a.shape), any_size=box is not None)
+    peak = measure_peak(a, b, raw=raw, border=0 if box else border_of(a.shape), any_size=box is not None)
     pixels = a.size // 2 if box and query.settings.half else a.size
     return Comparison(camera, placement, float(ops.ncc(a, b)), peak, pixels, scale)

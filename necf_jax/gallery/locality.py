@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from necf_jax.ops.likelihood import SATURATED
-from necf_jax.ops.overlay import CELL, cell_products, cells_of, colour_of
+from necf_jax.ops.overlay import OVERLAY_CELL, cell_products, cells_of, variance_inflation
 
 WINDOW_Z_SCORE = 4.5  # A window is as small as lets a typical one show the match by this many deviations.
 LEAST_WINDOW = 3  # Cells.
@@ -26,12 +26,12 @@ def local_odds(
     It is near 0 where a window cannot tell. `light` is the photo's luminance, from 0 to 1.
     """
     cells = cells_of(photo, camera)
-    level = cell_products(light, np.ones_like(light)) / CELL**2
+    level = cell_products(light, np.ones_like(light)) / OVERLAY_CELL**2
     used = ~ignored & (cells.scale > 0)
     if not used.any():
         return np.zeros(used.shape)
     scale = np.where(used, cells.scale, np.inf)
-    z_scores = cells.product / scale * CELL / math.sqrt(colour_of(cells))
+    z_scores = cells.product / scale * OVERLAY_CELL / math.sqrt(variance_inflation(cells))
     usable = used & (level > BLACK) & (level < SATURATED)
     odds = np.zeros(used.shape)
     if not usable.any():

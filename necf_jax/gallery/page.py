@@ -11,7 +11,7 @@ from string import Template
 
 from necf_jax import __version__
 from necf_jax.errors import InputError
-from necf_jax.gallery.identification import Answer, Inquiry, Score, position_of
+from necf_jax.gallery.identification import Answer, Identification, Score, position_of
 from necf_jax.gallery.sharing import Basis
 from necf_jax.log import get_logger
 from necf_jax.storage import StrPath, atomic_write, local_path
@@ -43,7 +43,7 @@ class Page:
         if self.path.exists() and not self._is_replaceable():
             raise InputError(f"{self.path}: is not a page of evidence, and is kept. Choose another `out`.")
 
-    def add(self, inquiry: Inquiry, answer: Answer, title: str) -> None:
+    def add(self, inquiry: Identification, answer: Answer, title: str) -> None:
         notes = "".join(f"<li>{escape(self._reword(x[:1].upper() + x[1:]))}.</li>" for x in answer.warnings)
         self._sections.append(
             f'<section class="{answer.verdict.replace(" ", "-")}"><h2>{escape(title)}</h2>'
@@ -104,7 +104,7 @@ def _cards(answer: Answer) -> str:
     return f'<div class="cards">{"".join(each)}</div>'
 
 
-def _figures(inquiry: Inquiry, answer: Answer) -> str:
+def _figures(inquiry: Identification, answer: Answer) -> str:
     from necf_jax.gallery.pictures import pictures_of  # Matplotlib would slow every command's start.
 
     if (pictures := pictures_of(inquiry, inquiry.found[0])) is None:

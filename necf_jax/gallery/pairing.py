@@ -11,15 +11,15 @@ import numpy as np
 from necf_jax.arguments import plain_arguments
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.gallery.bank import Bank
+from necf_jax.gallery.bank import FingerprintCache
 from necf_jax.gallery.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.gallery.enrolment import Enroller
-from necf_jax.gallery.identification import Inquiry, Score
+from necf_jax.gallery.identification import Identification, Score
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.placements import AS_STORED, Orientation
 from necf_jax.gallery.query import Query, faults, oriented
-from necf_jax.gallery.search import Options, Search
-from necf_jax.gallery.sharing import Sharing
+from necf_jax.gallery.search import Search, SearchOptions
+from necf_jax.gallery.sharing import SharedPatterns
 from necf_jax.gallery.store import Camera, Reference
 from necf_jax.gallery.strength import is_faint
 from necf_jax.ops.likelihood import Evidence
@@ -83,13 +83,13 @@ def compare(
     >>> compare("unknown.dng", "photos/bob").verdict
     'match'
     """
-    options = Options(false_accept_rate, aligned_only=aligned_only, thorough=thorough)
+    options = SearchOptions(false_accept_rate, aligned_only=aligned_only, thorough=thorough)
     listed = [_listed(photos, letter) for photos, letter in ((a, "A"), (b, "B"))]
     with page_for(out) as page:
         extractor = Extractor(model)
         sides = [_Side(name, entries, extractor, skip_bad) for name, entries in listed]
         known, asked = sorted(sides, key=lambda x: (-math.prod(x.camera.sensor), -len(x.camera.photos)))
-        inquiry = _PairInquiry(known, asked, options)
+        inquiry = _PairIdentification(known, asked, options)
         answer = inquiry.answer(calibrated=False)
         answer = replace(answer, path=asked.camera.name)
         if page:
@@ -158,15 +158,15 @@ class _Side:
         """One camera needs no shortlist."""
 
 
-class _PairInquiry(Inquiry):
+class _PairIdentification(Identification):
     """An inquiry whose warnings speak of two sides, where a gallery's speak of enrolled cameras."""
 
     ASK_OTHER_UNITS = "To find out, see whether photos from another unit of that model score as high"
 
-    def __init__(self, known: _Side, asked: _Side, options: Options) -> None:
+    def __init__(self, known: _Side, asked: _Side, options: SearchOptions) -> None:
         self._known, self._asked, camera = known, asked, known.camera
-        bank = Bank(known, known.extractor.settings)
-        allowance = Sharing(bank).allowance(
+        bank = FingerprintCache(known, known.extractor.settings)
+        allowance = SharedPatterns(bank).allowance(
             camera, [], None, portrait_mode=bool(asked.camera.portraits), photos=len(asked.camera.photos)
         )
         super().__init__(asked.query(), [camera], Search(bank, None), options, lambda _: allowance)

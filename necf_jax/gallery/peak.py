@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from necf_jax.ops.correlation import PEAK_RADIUS
-from necf_jax.ops.overlay import CELL, Cells, cells_of, overlay_cells, without_cells
+from necf_jax.ops.overlay import OVERLAY_CELL, Cells, cells_of, overlay_cells, without_cells
 from necf_jax.runtime.fft_deadlock import FFT_OPTIONS
 
 # Demosaicing and compression widen the sensor's own peak, so less may be taken off in processed photos.
@@ -50,7 +50,7 @@ class Peak:
         return self.is_overlaid or self.sharp_pce is not None
 
 
-def measure(a: np.ndarray, b: np.ndarray, *, raw: bool, border: int = 0, any_size: bool = False) -> Peak:
+def measure_peak(a: np.ndarray, b: np.ndarray, *, raw: bool, border: int = 0, any_size: bool = False) -> Peak:
     """The peak at no shift, leaving out a `border` of `a`. With `any_size`, many sizes share one program.
 
     A logo or caption makes two cameras' photos agree where it lies, while a sensor's match is spread over the
@@ -70,7 +70,7 @@ def measure(a: np.ndarray, b: np.ndarray, *, raw: bool, border: int = 0, any_siz
 def overlay_of(a: np.ndarray, b: np.ndarray, border: int = 0) -> np.ndarray:
     """The `overlay_cells` of two fingerprints."""
     cells = cells_of(a, b)
-    if edge := border // CELL:
+    if edge := border // OVERLAY_CELL:
         cells = Cells(*(np.pad(x[edge:-edge, edge:-edge], edge) for x in cells))
     return overlay_cells(cells)
 

@@ -13,7 +13,7 @@ from scipy import fft
 from necf_jax.extraction.methods import grey
 from necf_jax.figures import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
 from necf_jax.gallery.decision import Comparison
-from necf_jax.gallery.identification import Inquiry
+from necf_jax.gallery.identification import Identification
 from necf_jax.gallery.leads import comparison_for, pair_for
 from necf_jax.gallery.locality import local_odds
 from necf_jax.gallery.peak import overlay_of
@@ -21,7 +21,7 @@ from necf_jax.gallery.placements import Orientation
 from necf_jax.gallery.query import border_of, oriented, used_part
 from necf_jax.gallery.resampling import overlap, resampled, scaled
 from necf_jax.ops.correlation import PEAK_RADIUS
-from necf_jax.ops.overlay import CELL, without_cells
+from necf_jax.ops.overlay import OVERLAY_CELL, without_cells
 from necf_jax.runtime.threads import core_count, prefetch
 
 PATCH, SHIFTS_SHOWN, MAP_SIDE = 48, 16, 640
@@ -38,7 +38,7 @@ class Pictures(NamedTuple):
     map: str
 
 
-def pictures_of(inquiry: Inquiry, one: Comparison) -> Pictures | None:
+def pictures_of(inquiry: Identification, one: Comparison) -> Pictures | None:
     """The pictures for one camera, or None if it has gone. They ignore block weights, to show it all."""
     query, bank, (orientation, box, _) = inquiry.query, inquiry.search.bank, one.placement
     pair, on_sensor = pair_for(query, bank, one.camera, one.placement, None), bank.on_sensor(one.camera)
@@ -50,7 +50,7 @@ def pictures_of(inquiry: Inquiry, one: Comparison) -> Pictures | None:
         a = np.pad(a[border:-border, border:-border], border)
     else:
         light = overlap(np.ascontiguousarray(grey(oriented(query.photo, orientation))), box, on_sensor)[0]
-    marked = np.zeros([length // CELL for length in a.shape], bool)
+    marked = np.zeros([length // OVERLAY_CELL for length in a.shape], bool)
     if inquiry.has_overlay(one):
         marked = overlay_of(a, b)
         a, b = without_cells(a, marked), without_cells(b, marked)
@@ -87,7 +87,7 @@ def _off_peak(correlation: np.ndarray) -> np.ndarray:
     return np.asarray(correlation[away])
 
 
-def _impostors(inquiry: Inquiry, one: Comparison) -> list[float]:
+def _impostors(inquiry: Identification, one: Comparison) -> list[float]:
     """The other cameras that the search scored, and more of this one's size in the same placement."""
     scored, search = {other.camera: other for other in inquiry.found}, inquiry.search
     more = [x for x in inquiry.cameras if x.sensor == one.camera.sensor and x not in scored][:MOST_IMPOSTORS]

@@ -87,7 +87,7 @@ def window_of(sensor: Shape, settings: Settings) -> tuple[Shape, Shape]:
 
 
 @dataclass(frozen=True)
-class Ways:
+class PlacementSet:
     """All the ways for a photo of one shape and a sensor of one size. Their parts of the rate add up to 1.
 
     The parts depend on the two sizes alone, and not on how far a search goes. So a photo that matches in a
@@ -107,7 +107,9 @@ class Ways:
         return bool(self.aligned or self.framed or self.cropped or self.zoomed)
 
     @classmethod
-    def of(cls, shape: Shape, sensor: Shape, settings: Settings, aligned_only: bool = False) -> "Ways":
+    def of(
+        cls, shape: Shape, sensor: Shape, settings: Settings, aligned_only: bool = False
+    ) -> "PlacementSet":
         window = min(window_of(sensor, settings)[1])
         least = max(LEAST_SCALE, LEAST_OVERLAP / window)
         aligned = [one for one in ORIENTATIONS if one.shape(shape) == sensor]

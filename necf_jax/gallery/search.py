@@ -10,11 +10,11 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.gallery.aligned import AlignedSearch
-from necf_jax.gallery.bank import Bank
+from necf_jax.gallery.bank import FingerprintCache
 from necf_jax.gallery.decision import Comparison, Rule
-from necf_jax.gallery.framed import framed_leads
-from necf_jax.gallery.leads import Lead, comparison_for
-from necf_jax.gallery.placements import Ways, in_proportion
+from necf_jax.gallery.framed import framed_candidates
+from necf_jax.gallery.leads import Candidate, comparison_for
+from necf_jax.gallery.placements import PlacementSet, in_proportion
 from necf_jax.gallery.query import Query
 from necf_jax.gallery.refining import refined_crop, refined_zoom
 from necf_jax.gallery.sliding import Sweep
@@ -34,7 +34,7 @@ NOTABLE_CHANCE = 0.01
 
 
 @dataclass(frozen=True)
-class Options:
+class SearchOptions:
     """See `Gallery.identify`."""
 
     false_accept_rate: float
@@ -54,14 +54,17 @@ class Options:
             )
 
 
-class Plan:
+class SearchPlan:
     """The cameras by their size, with the ways in which the photo may lie on each."""
 
     def __init__(self, query: Query, cameras: Sequence[Camera], aligned_only: bool) -> None:
         by_size, self.shape = defaultdict(list), query.photo.full_shape
         for camera in cameras:
             by_size[camera.sensor].append(camera)
-        every = [(Ways.of(self.shape, size, query.settings, aligned_only), x) for size, x in by_size.items()]
+        every = [
+            (PlacementSet.of(self.shape, size, query.settings, aligned_only), x)
+            for size, x in by_size.items()
+        ]
         self.groups = [(ways, group) for ways, group in every if ways]
         self.aligned = [camera for ways, group in self.groups if ways.aligned for camera in group]
         self.reachable = [camera for _, group in self.groups for camera in group]
@@ -84,10 +87,10 @@ class Findings:
 class Search:
     """One gallery's search. It keeps what it has computed of the cameras for later photos."""
 
-    def __init__(self, bank: Bank, blocks: BlockFilter | None) -> None:
+    def __init__(self, bank: FingerprintCache, blocks: BlockFilter | None) -> None:
         self.bank, self.blocks, self._aligned = bank, blocks, AlignedSearch(bank, blocks)
 
-    def run(self, query: Query, plan: Plan, rule: Rule, options: Options) -> Findings:
+    def run(self, query: Query, plan: SearchPlan, rule: Rule, options: SearchOptions) -> Findings:
         self.bank.next_photo()
         findings = Findings()
         for leads, least, refine in self._steps(query, plan, options, findings):
@@ -106,11 +109,11 @@ class Search:
         return findings
 
     def _steps(
-        self, query: Query, plan: Plan, options: Options, findings: Findings
-    ) -> Iterator[tuple[list[Lead], float, Callable[[Lead], Lead]]]:
+        self, query: Query, plan: SearchPlan, options: SearchOptions, findings: Findings
+    ) -> Iterator[tuple[list[Candidate], float, Callable[[Candidate], Candidate]]]:
         """Each step's leads, the estimate from which they are worth scoring, and how to sharpen one."""
 
-        def aligned(mirrored: bool) -> list[Lead]:
+        def aligned(mirrored: bool) -> list[Candidate]:
             count = None if options.exhaustive else options.top
             return [
                 lead
@@ -120,7 +123,9 @@ class Search:
             ]
 
         yield aligned(mirrored=False), PROMISING, _unchanged
-        framed = (framed_leads(query, self.bank, group, x.framed) for x, group in plan.groups if x.framed)
+        framed = (
+            framed_candidates(query, self.bank, group, x.framed) for x, group in plan.groups if x.framed
+        )
         yield [lead for leads in framed for lead in leads], PROMISING, _unchanged
         yield aligned(mirrored=True), PROMISING + 1, _unchanged
         for sweeps in _affordable(query, plan, options, findings.unsearched):
@@ -130,11 +135,11 @@ class Search:
             yield leads, least, partial(self._refined, query, {x.cameras[0].sensor: x for x in sweeps})
 
     def _scored(
-        self, query: Query, leads: list[Lead], wanted: int, refine: Callable[[Lead], Lead]
+        self, query: Query, leads: list[Candidate], wanted: int, refine: Callable[[Candidate], Candidate]
     ) -> Iterator[Comparison]:
         """The first `wanted`, and one more for each that owes its rank to an overlay or a shared scene."""
 
-        def score(lead: Lead) -> Comparison | None:
+        def score(lead: Candidate) -> Comparison | None:
             return comparison_for(query, self.bank, lead.camera, refine(lead).placement, self.blocks)
 
         leads = leads[: max(wanted, MOST_FINALISTS)]
@@ -144,7 +149,7 @@ class Search:
                 wanted += one is None or one.peak.is_imitated
                 yield from filter(None, [one])
 
-    def _refined(self, query: Query, sweeps: dict[tuple[int, int], Sweep], lead: Lead) -> Lead:
+    def _refined(self, query: Query, sweeps: dict[tuple[int, int], Sweep], lead: Candidate) -> Candidate:
         sensor, (orientation, box, _) = lead.camera.sensor, lead.placement
         sweep, on_sensor = sweeps[sensor], self.bank.on_sensor(lead.camera)
         if on_sensor is None or box is None:
@@ -159,11 +164,13 @@ class Search:
         return lead._replace(placement=lead.placement._replace(box=box))
 
 
-def _unchanged(lead: Lead) -> Lead:
+def _unchanged(lead: Candidate) -> Candidate:
     return lead
 
 
-def _affordable(query: Query, plan: Plan, options: Options, left_out: list[Sweep]) -> Iterator[list[Sweep]]:
+def _affordable(
+    query: Query, plan: SearchPlan, options: SearchOptions, left_out: list[Sweep]
+) -> Iterator[list[Sweep]]:
     """The sweeps that fit the budget, cheapest first. `left_out` gets those that only a thorough search runs.
 
     A photo that does not look like a whole frame is always searched for as a crop. One of a camera's own size
@@ -195,7 +202,7 @@ def _affordable(query: Query, plan: Plan, options: Options, left_out: list[Sweep
 
 
 def _sweeps(
-    query: Query, plan: Plan, zoomed: bool, mirrored: bool, grids: Sequence[float]
+    query: Query, plan: SearchPlan, zoomed: bool, mirrored: bool, grids: Sequence[float]
 ) -> Iterator[Sweep]:
     """Sweep the last of `grids`, for the cameras that the grid before it did not finish with."""
     for ways, cameras in plan.groups:

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import fft
 
-from necf_jax.gallery.bank import Bank, clipped
-from necf_jax.gallery.peak import measure
+from necf_jax.gallery.bank import FingerprintCache, clipped
+from necf_jax.gallery.peak import measure_peak
 from necf_jax.gallery.placements import AS_STORED, ORIENTATIONS
 from necf_jax.gallery.query import border_of
 from necf_jax.gallery.store import Camera
@@ -36,14 +36,14 @@ Basis = Literal[
 ]
 
 
-class Allowance(NamedTuple):
+class SharedCorrelation(NamedTuple):
     """A camera's τ, and why."""
 
     shared: float
     basis: Basis
 
 
-def bound_from(z_scores: Sequence[float], pixels: float) -> Allowance:
+def bound_from(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
     """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
 
     Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
@@ -54,8 +54,8 @@ def bound_from(z_scores: Sequence[float], pixels: float) -> Allowance:
     excess = max(mean + 2 / math.sqrt(count), highest - math.sqrt(2 * math.log(count)))
     shared = max(excess / 2 / math.sqrt(pixels), CLEAN)
     if max(highest, mean * math.sqrt(count)) > BEYOND_CHANCE:
-        return Allowance(shared, "shared pattern")
-    return Allowance(shared, "other units") if shared < STRICT else Allowance(STRICT, "none")
+        return SharedCorrelation(shared, "shared pattern")
+    return SharedCorrelation(shared, "other units") if shared < STRICT else SharedCorrelation(STRICT, "none")
 
 
 def repetition_in(fingerprint: np.ndarray) -> float:
@@ -79,10 +79,10 @@ def is_clean_family(camera: Camera) -> bool:
     return camera.kind == "processed" and family is not None and bool(family.fullmatch(camera.model))
 
 
-class Sharing:
+class SharedPatterns:
     """Weighs the evidence on each camera of a gallery. Two cameras are compared once, if it matters."""
 
-    def __init__(self, bank: Bank) -> None:
+    def __init__(self, bank: FingerprintCache) -> None:
         self._bank = bank
         self._between: dict[frozenset[Camera], tuple[float, int]] = {}
 
@@ -94,24 +94,24 @@ class Sharing:
         *,
         portrait_mode: bool = False,
         photos: int = 1,
-    ) -> Allowance:
+    ) -> SharedCorrelation:
         """Evidence of sharing outweighs any evidence against it. The last two arguments are the query's."""
         found = [*self._from_units(camera, cameras), *_from_calibration(camera, calibration)]
         if is_clean_family(camera):
             # More photos bring out a faint shared pattern, as they do the sensor's own.
             growth = math.sqrt(max(len(camera.photos) * photos / PHOTOS_MEASURED, 1))
-            found.append(Allowance(min(CLEAN * growth, STRICT), "family"))
+            found.append(SharedCorrelation(min(CLEAN * growth, STRICT), "family"))
         strict = max(STRICT, calibration["shared_correlation"] if calibration else 0)
         cleared = [one for one in found if one.basis not in ("shared pattern", "none")]
         doubts = [one for one in found if one.basis == "shared pattern"]
         if camera.portraits or portrait_mode:
-            doubts.append(Allowance(strict, "portrait mode"))
+            doubts.append(SharedCorrelation(strict, "portrait mode"))
         if camera.repetition:
             in_a_photo = camera.repetition / math.sqrt(max(len(camera.photos) / photos, 1))
-            doubts.append(Allowance(max(strict, in_a_photo / 2), "repeating pattern"))
-        return max(doubts) if doubts else min(cleared, default=Allowance(strict, "none"))
+            doubts.append(SharedCorrelation(max(strict, in_a_photo / 2), "repeating pattern"))
+        return max(doubts) if doubts else min(cleared, default=SharedCorrelation(strict, "none"))
 
-    def _from_units(self, camera: Camera, cameras: Sequence[Camera]) -> list[Allowance]:
+    def _from_units(self, camera: Camera, cameras: Sequence[Camera]) -> list[SharedCorrelation]:
         """Fingerprints from several photos show a shared pattern better than any one photo would."""
         units = [
             other
@@ -148,18 +148,18 @@ class Sharing:
             scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}
             best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
             a = np.ascontiguousarray(best.apply(a))
-            peak = measure(a, b, raw=camera.kind == "raw", border=border_of(a.shape))
+            peak = measure_peak(a, b, raw=camera.kind == "raw", border=border_of(a.shape))
             self._between[key] = peak.z_score, a.size
         return self._between[key]
 
 
-def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> list[Allowance]:
+def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> list[SharedCorrelation]:
     """A camera of unknown model takes the figure for the whole gallery, as all do from a version 1 record."""
     if calibration is None:
         return []
     own = calibration.get("cameras", {}).get(camera.name)
     if own and own["model"] == camera.model:
-        return [Allowance(own["shared"], own["basis"])]
+        return [SharedCorrelation(own["shared"], own["basis"])]
     if camera.model and "cameras" in calibration:
         return []
-    return [Allowance(calibration["shared_correlation"], "calibration")]
+    return [SharedCorrelation(calibration["shared_correlation"], "calibration")]

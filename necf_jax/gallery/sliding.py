@@ -13,8 +13,8 @@ from jaxtyping import Array, Complex, Float
 from scipy.fft import next_fast_len
 
 from necf_jax.extraction.extractor import Settings
-from necf_jax.gallery.bank import Bank, clipped, spectrum_on
-from necf_jax.gallery.leads import Lead
+from necf_jax.gallery.bank import FingerprintCache, clipped, spectrum_on
+from necf_jax.gallery.leads import Candidate
 from necf_jax.gallery.placements import (
     LEAST_OVERLAP,
     LEAST_ZOOMED_SIDE,
@@ -121,7 +121,7 @@ class Sweep:
         shapes = np.rint(np.outer(shares, size)).astype(int)
         return np.asarray(shapes[np.minimum(shapes.min(1), min(self.grid)) >= LEAST_OVERLAP // 2])
 
-    def leads(self, query: Query, bank: Bank) -> list[Lead]:
+    def leads(self, query: Query, bank: FingerprintCache) -> list[Candidate]:
         """Each camera's best trial and offset."""
         size = batch_size(len(self.trials), self.canvas, bank.devices[0])
         batches = [self.trials[start : start + size] for start in range(0, len(self.trials), size)]
@@ -133,7 +133,7 @@ class Sweep:
         def sized(shape: Shape) -> np.ndarray:
             return clipped(photo if shape == photo.shape else resampled(photo, shape))
 
-        def scan(spectra: dict[Camera, jax.Array], batch: list[Trial]) -> list[Lead]:
+        def scan(spectra: dict[Camera, jax.Array], batch: list[Trial]) -> list[Candidate]:
             images = np.zeros((size, *self.canvas), np.float32)
             rows, columns = (np.zeros((size, length), np.float32) for length in self.canvas)
             for n, (orientation, shape) in enumerate(batch):
@@ -147,7 +147,7 @@ class Sweep:
                 self._lead(c, batch, *peak) for c, peak in zip(spectra, jax.device_get(peaks), strict=True)
             ]
 
-        best: dict[Camera, Lead] = {}
+        best: dict[Camera, Candidate] = {}
         label = f"Searching for a {'resized ' * self.zoomed}crop"
         held = max(PIXELS_HELD // math.prod(self.canvas), 1)
         for start in range(0, len(self.cameras), held):
@@ -160,7 +160,9 @@ class Sweep:
                         best[lead.camera] = lead
         return list(best.values())
 
-    def _lead(self, camera: Camera, batch: list[Trial], z_scores: np.ndarray, shifts: np.ndarray) -> Lead:
+    def _lead(
+        self, camera: Camera, batch: list[Trial], z_scores: np.ndarray, shifts: np.ndarray
+    ) -> Candidate:
         best = int(z_scores[: len(batch)].argmax())
         orientation, shape = batch[best]
         corner = [
@@ -169,7 +171,7 @@ class Sweep:
         ]
         size = np.multiply(shape, self.steps) if self.zoomed else orientation.shape(self.photo)
         box = Box(*map(float, (*(self.steps * corner + self.extent[:2]), *size)))
-        return Lead(
+        return Candidate(
             float(z_scores[best]), camera, Placement(orientation, box, self.orientations[orientation])
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
-from necf_jax.extraction.runner import Residual, Sums, fetched
+from necf_jax.extraction.runner import EvidenceSums, Residual, fetched
 from necf_jax.gallery.resampling import BAND, OnSensor, band_shape, cosines
 from necf_jax.gallery.sharing import repetition_in
 from necf_jax.gallery.store import Camera, Reference
@@ -28,7 +28,7 @@ class CameraSums:
 
     def add(self, photos: list[tuple[Photo, Residual]]) -> None:
         """Each is a `used_part`, with its residual on a device."""
-        sums = Sums.of(self.evidence)
+        sums = EvidenceSums.of(self.evidence)
         for part, residual in photos:
             sums = self._extractor.runner.add(sums, residual)
             self._count_luminance(part, 1)

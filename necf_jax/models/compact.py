@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.models import detail, gating
-from necf_jax.ops.conv.path import Layers, follow
+from necf_jax.ops.conv.path import Layers, run_unet
 from necf_jax.ops.images import from_cells
 from necf_jax.ops.placement import cpu_barrier
 
@@ -70,7 +70,7 @@ class Compact(nn.Module):
             **gating.gate_weights(self, BANDS, self.width, [2 * self.width] * (self.depth - 1)),
             "synthesis": gating.learnt_filters(self, "synthesis", gating.reversed_frame(frame), SUPPORT) / 9,
         }
-        return from_cells(follow(partial(_path, self.precision), (values, variance, context), weights))
+        return from_cells(run_unet(partial(_path, self.precision), (values, variance, context), weights))
 
 
 def _path(

@@ -15,17 +15,17 @@ from jaxtyping import Array, Float
 
 from necf_jax.models import gating
 from necf_jax.models.detail import DARKEST, extended, smoothed
-from necf_jax.ops.conv.path import Layers, follow
+from necf_jax.ops.conv.path import Layers, run_unet
 from necf_jax.ops.images import from_large_cells, to_large_cells
 from necf_jax.ops.placement import cpu_barrier, on_any_mesh
 
-CELL = 4
+STRIDE = 4
 SUPPORT = 8  # The pixels a side of each band's filter at the start. It may grow to 3×3 cells.
 BANDS = SUPPORT**2
 FLOOR = 0.05  # Of the bands' variance, about that of rounding to 8 bits.
 # For each pixel of a cell, along one axis: the weights of the cell before, its own and the one after.
 _INTERPOLATION = np.maximum(
-    1 - abs((np.arange(CELL) - 1.5) / CELL - np.arange(-1, 2)[:, None]), 0, dtype="f4"
+    1 - abs((np.arange(STRIDE) - 1.5) / STRIDE - np.arange(-1, 2)[:, None]), 0, dtype="f4"
 )
 # For each colour of a mosaic, which pixels of a cell have it.
 _COLOURS = np.arange(4)[:, None] == np.tile(np.arange(4).reshape(2, 2), (2, 2)).ravel()
@@ -50,8 +50,8 @@ class Strided(nn.Module):
 
     architecture: ClassVar[str] = "strided"
     estimates_k: ClassVar[bool] = True
-    multiple: ClassVar[int] = CELL
-    _coarsest_stride: ClassVar[int] = 2 * CELL
+    multiple: ClassVar[int] = STRIDE
+    _coarsest_stride: ClassVar[int] = 2 * STRIDE
 
     def __post_init__(self) -> None:
         gating.check_channels(self.architecture, self.channels)
@@ -60,12 +60,12 @@ class Strided(nn.Module):
     @property
     def halo(self) -> int:
         """Two cells for the detail, one for pooling and each fine layer, and two for each coarse layer."""
-        return CELL * (2 + 5 + 1 + 2 * self.depth)
+        return STRIDE * (2 + 5 + 1 + 2 * self.depth)
 
     @nn.compact
     def __call__(self, images: Float[Array, "b h w c"], train: bool = False) -> Float[Array, "b h w"]:
         raw = self.channels == 1
-        frame, frequencies = gating.cosine_frame(SUPPORT, CELL)
+        frame, frequencies = gating.cosine_frame(SUPPORT, STRIDE)
         tilt = np.minimum((frequencies + 0.02) / 0.25, 1)  # Scenes are strongest at low frequencies.
         # The untrained output is fainter than the best. If it were stronger, training would shut every band.
         scale, back = 0.6 if raw else 0.15, gating.reversed_frame(frame)
@@ -76,7 +76,7 @@ class Strided(nn.Module):
         }
         cells = (_raw_cells if raw else _processed_cells)(_in_even_cells(images))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
-        found = follow(partial(_path, self.precision), (cells.detail, cpu_barrier(context)), weights)
+        found = run_unet(partial(_path, self.precision), (cells.detail, cpu_barrier(context)), weights)
         return _cut(from_large_cells(found), *images.shape[1:3])
 
 
@@ -94,10 +94,10 @@ def _path(precision: str, weights: dict[str, Any], layers: Layers, detail: Array
 
 def _in_even_cells(images: Float[Array, "b h w c"]) -> Float[Array, "b H W c"]:
     """Repeat the last row or column of cells if their number is odd, or might be in an export."""
-    sides = [2 * CELL * ((side // CELL + 1) // 2) for side in images.shape[1:3]]
+    sides = [2 * STRIDE * ((side // STRIDE + 1) // 2) for side in images.shape[1:3]]
     for axis, side in enumerate(sides, 1):
         if (length := images.shape[axis]) != side:
-            last = lax.slice_in_dim(images, length - CELL, length, axis=axis)
+            last = lax.slice_in_dim(images, length - STRIDE, length, axis=axis)
             images = jnp.concatenate([images, last], axis)
     return _cut(images, *sides)
 
@@ -137,9 +137,9 @@ def _processed_cells(images: Float[Array, "b H W 3"]) -> _Cells:
     means = smoothed(luma.mean(-1, keepdims=True), (1, 2, 1))
     batch, height, width, _ = images.shape
     # Unlike a mean, a sum of slices fuses with what made the images, which then are never written out.
-    first, *others = (lax.slice_in_dim(images, row, None, CELL, axis=1) for row in range(CELL))
-    rows = cpu_barrier(sum(others, first)).reshape(batch, height // CELL, width // CELL, 3 * CELL)
-    colour = _mixed(rows, np.tile(np.eye(3), (CELL, 1)) / CELL**2)
+    first, *others = (lax.slice_in_dim(images, row, None, STRIDE, axis=1) for row in range(STRIDE))
+    rows = cpu_barrier(sum(others, first)).reshape(batch, height // STRIDE, width // STRIDE, 3 * STRIDE)
+    colour = _mixed(rows, np.tile(np.eye(3), (STRIDE, 1)) / STRIDE**2)
     red, green, blue = (colour[..., channel] for channel in range(3))
     colourfulness = 4 * jnp.sqrt(jnp.square(green - (red + blue) / 2) + jnp.square(red - blue) / 2 + 1e-6)
     brightness = jnp.log(jnp.maximum(means[..., 0], 0) + 0.03) + 1
@@ -154,7 +154,7 @@ def _interpolated(means: Float[Array, "b h w c"]) -> Float[Array, "b h w 16"]:
     """Interpolate bilinearly from the middle of each cell to every pixel, for each colour apart."""
     padded = extended(extended(means, 1, 1, 1), 2, 1, 1)
     spread = padded if means.shape[-1] == 1 else _mixed(padded, _COLOURS)
-    for axis, weights in ((1, _INTERPOLATION.repeat(CELL, 1)), (2, np.tile(_INTERPOLATION, CELL))):
+    for axis, weights in ((1, _INTERPOLATION.repeat(STRIDE, 1)), (2, np.tile(_INTERPOLATION, STRIDE))):
         first, *others = (
             lax.slice_in_dim(spread, at, at + means.shape[axis], axis=axis) * weights[at] for at in range(3)
         )

@@ -17,7 +17,9 @@ from necf_jax.ops import pairwise
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
 
-CELL = 16  # Luminance is kept for cells of this size, so that the filter can be chosen after extraction.
+LUMINANCE_CELL = (
+    16  # Luminance is kept for cells of this size, so that the filter can be chosen after extraction.
+)
 MOST_SATURATED_SHARE = 0.25
 MODES = ("percent", "threshold", "float")
 
@@ -38,7 +40,10 @@ def cell_luminance(grey: Float[AnyArray, "*batch h w"]) -> Float16[AnyArray, "*b
     >>> cell_luminance(jnp.full((16, 32), 0.5)).tolist()
     [[[0.5, 0.5]], [[0.0, 0.0]]]
     """
-    means, saturated = _block_means(grey, CELL).clip(0, 1), _block_means(grey >= SATURATED, CELL)
+    means, saturated = (
+        _block_means(grey, LUMINANCE_CELL).clip(0, 1),
+        _block_means(grey >= SATURATED, LUMINANCE_CELL),
+    )
     return namespace(grey).stack([means, saturated], -3).astype(np.float16)
 
 
@@ -64,8 +69,8 @@ class BlockFilter:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})
         if self.mode not in MODES:
             raise InputError(f"block filter {self.mode!r}: unknown. Choose from {', '.join(MODES)}.")
-        if type(self.block) is not int or self.block < CELL or self.block % CELL:
-            raise InputError(f"block size {self.block}: not a multiple of {CELL}. Try 64.")
+        if type(self.block) is not int or self.block < LUMINANCE_CELL or self.block % LUMINANCE_CELL:
+            raise InputError(f"block size {self.block}: not a multiple of {LUMINANCE_CELL}. Try 64.")
         if not 0 < self.keep <= 100:
             raise InputError(f"share of blocks to keep, {self.keep}: give a percentage above 0, up to 100.")
         if not 0 <= self.threshold < 1:
@@ -94,7 +99,7 @@ class BlockFilter:
         self, luminance: Float[AnyArray, "*batch 2 rows columns"]
     ) -> Float32[AnyArray, "*batch down across"]:
         """Each photo's weight for each of its blocks, from its `cell_luminance`."""
-        xp, means = namespace(luminance), _block_means(luminance, self.block // CELL)
+        xp, means = namespace(luminance), _block_means(luminance, self.block // LUMINANCE_CELL)
         level, usable = means[..., 0, :, :], means[..., 1, :, :] <= MOST_SATURATED_SHARE
         if self.mode == "float":
             return _root(level) * usable
@@ -163,7 +168,7 @@ def normalised_sums(
 
 
 def _products(a: AnyArray, b: AnyArray) -> AnyArray:
-    return a @ b.T if namespace(a, b) is np else pairwise.all_pairs(pairwise.dot_tile, a, b)
+    return a @ b.T if namespace(a, b) is np else pairwise.all_pairs(pairwise.dot_products, a, b)
 
 
 def _root(x: AnyArray) -> AnyArray:

@@ -119,9 +119,11 @@ def ncc_matrix(
 def _ncc_matrix_on_devices(a: Array, b: Array | None, centre: bool, axis_name: str | None) -> Array:
     sides = [unit_length(x, centre) for x in ([a] if b is None else [a, b])]
     if axis_name is None:
-        return jnp.clip(pairwise.all_pairs(pairwise.dot_tile, sides[0], sides[-1]), -1, 1)
+        return jnp.clip(pairwise.all_pairs(pairwise.dot_products, sides[0], sides[-1]), -1, 1)
     shares = [by_feature(side, axis_name) for side in sides]
-    return jnp.clip(lax.psum_scatter(pairwise.dot_tile(shares[0], shares[-1]), axis_name, tiled=True), -1, 1)
+    return jnp.clip(
+        lax.psum_scatter(pairwise.dot_products(shares[0], shares[-1]), axis_name, tiled=True), -1, 1
+    )
 
 
 @on_any_mesh

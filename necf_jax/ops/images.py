@@ -63,11 +63,11 @@ def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]
 # A TPU pads a short inner axis to 128, so there the four functions below avoid the reshapes above.
 
 
-def _sliced(plane: Array) -> Array:
+def to_cells_by_slices(plane: Array) -> Array:
     return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in PHASES], -1)
 
 
-def _interleaved(cells: Array) -> Array:
+def from_cells_by_padding(cells: Array) -> Array:
     first, *others = (
         lax.pad(cells[..., k], jnp.zeros((), cells.dtype), [(0, 0, 0), *((at, 1 - at, 1) for at in phase)])
         for k, phase in enumerate(PHASES)
@@ -75,13 +75,13 @@ def _interleaved(cells: Array) -> Array:
     return sum(others, first)
 
 
-@on_tpu(_sliced)
+@on_tpu(to_cells_by_slices)
 def to_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
     """`space_to_depth` of one channel."""
     return space_to_depth(plane[..., None])
 
 
-@on_tpu(_interleaved)
+@on_tpu(from_cells_by_padding)
 def from_cells(cells: Float[Array, "b h w 4"]) -> Float[Array, "b H W"]:
     """The inverse of `to_cells`."""
     return depth_to_space(cells)[..., 0]
@@ -93,7 +93,7 @@ def _reordering(cells: int) -> np.ndarray:
     return np.eye(16 * cells, dtype=np.float32)[order.ravel()]
 
 
-def _reordered(plane: Array) -> Array:
+def to_large_cells_by_product(plane: Array) -> Array:
     batch, height, width = plane.shape
     group = math.gcd(width // 4, 32)
     rows = plane.reshape(batch, height // 4, 4, -1, 4 * group).swapaxes(2, 3)
@@ -101,20 +101,20 @@ def _reordered(plane: Array) -> Array:
     return cells.reshape(batch, height // 4, width // 4, 16)
 
 
-def _ordered_back(cells: Array) -> Array:
+def from_large_cells_by_product(cells: Array) -> Array:
     batch, height, width, _ = cells.shape
     group = math.gcd(width, 32)
     rows = jnp.matmul(cells.reshape(batch, height, -1, 16 * group), _reordering(group).T, precision="highest")
     return rows.reshape(batch, height, -1, 4, 4 * group).swapaxes(2, 3).reshape(batch, 4 * height, 4 * width)
 
 
-@on_tpu(_reordered)
+@on_tpu(to_large_cells_by_product)
 def to_large_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 16"]:
     """`to_cells` for cells of 4×4 pixels."""
     return _folded(plane[..., None], 4)
 
 
-@on_tpu(_ordered_back)
+@on_tpu(from_large_cells_by_product)
 def from_large_cells(cells: Float[Array, "b h w 16"]) -> Float[Array, "b H W"]:
     """The inverse of `to_large_cells`."""
     return _unfolded(cells, 4)[..., 0]

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from necf_jax.ops.placement import AnyArray
 
-CELL = 8
+OVERLAY_CELL = 8
 LEAST_WINDOWS_A_SIDE = 8
 # A window stands out if it agrees this many times better than the median one, and by this many deviations.
 TIMES_MEDIAN, DEVIATIONS = 3.0, 4.5
@@ -29,9 +29,14 @@ def cell_products(
     a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"]
 ) -> Float[np.ndarray, "rows columns"]:
     """Σ a·b over each whole cell."""
-    rows, columns = (length // CELL for length in a.shape)
-    a, b = (x[: rows * CELL, : columns * CELL].reshape(rows, CELL, columns * CELL) for x in (a, b))
-    return np.einsum("ijk,ijk->ik", a, b).reshape(rows, columns, CELL) @ np.ones(CELL, a.dtype)
+    rows, columns = (length // OVERLAY_CELL for length in a.shape)
+    a, b = (
+        x[: rows * OVERLAY_CELL, : columns * OVERLAY_CELL].reshape(rows, OVERLAY_CELL, columns * OVERLAY_CELL)
+        for x in (a, b)
+    )
+    return np.einsum("ijk,ijk->ik", a, b).reshape(rows, columns, OVERLAY_CELL) @ np.ones(
+        OVERLAY_CELL, a.dtype
+    )
 
 
 def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
@@ -44,12 +49,12 @@ def robust_deviation(values: np.ndarray) -> float:
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
-def colour_of(cells: Cells) -> float:
+def variance_inflation(cells: Cells) -> float:
     """How many times the variance of a sum of products exceeds white noise's, in the typical cell."""
     lit = cells.scale > 0
     if not lit.any():
         return 1.0
-    return max((CELL * robust_deviation(cells.product[lit] / cells.scale[lit])) ** 2, 1.0)
+    return max((OVERLAY_CELL * robust_deviation(cells.product[lit] / cells.scale[lit])) ** 2, 1.0)
 
 
 def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
@@ -61,7 +66,7 @@ def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
     """
     product, scale = cells
     marked = np.zeros(product.shape, bool)
-    variance = colour_of(cells) * (scale / CELL) ** 2
+    variance = variance_inflation(cells) * (scale / OVERLAY_CELL) ** 2
     side = 2
     while side <= max(min(product.shape) // LEAST_WINDOWS_A_SIDE, min(2, *product.shape)):
         sums, scales, variances = (
@@ -85,8 +90,8 @@ def without_cells(x: Float[np.ndarray, "h w"], marked: Bool[np.ndarray, "rows co
 
     Zero-mean filtering takes a mark's mean from every pixel of its rows and columns.
     """
-    rest = [(0, length - CELL * count) for length, count in zip(x.shape, marked.shape, strict=True)]
-    kept = np.pad(~marked.repeat(CELL, 0).repeat(CELL, 1), rest, "edge") & (x != 0)
+    rest = [(0, length - OVERLAY_CELL * count) for length, count in zip(x.shape, marked.shape, strict=True)]
+    kept = np.pad(~marked.repeat(OVERLAY_CELL, 0).repeat(OVERLAY_CELL, 1), rest, "edge") & (x != 0)
     x = x * kept
     for row, column in np.ndindex(2, 2):
         phase, used = x[row::2, column::2], kept[row::2, column::2]

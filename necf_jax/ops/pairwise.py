@@ -79,7 +79,7 @@ def add_blas_products(
         list(pool.map(add, product(tiles, terms)))
 
 
-def dot_tile(a: Float32[Array, "m k"], b: Float32[Array, "n k"]) -> Float32[Array, "m n"]:
+def dot_products(a: Float32[Array, "m k"], b: Float32[Array, "n k"]) -> Float32[Array, "m n"]:
     """`a @ b.T` at full float32 precision on every back end."""
     parts = spans(a.shape[1], max(TERMS_PER_SUM, -(-a.shape[1] // MOST_SUMS)))
     first, *rest = (jnp.matmul(a[:, part], b[:, part].T, precision="highest") for part in parts)

@@ -105,7 +105,7 @@ class Correlator:
             if self.mesh is None:
                 pairwise.add_blas_products(self.total, a, b)
             else:
-                pairwise.add_device_tiles(self.total, a, b, pairwise.dot_tile, self.mesh)
+                pairwise.add_device_tiles(self.total, a, b, pairwise.dot_products, self.mesh)
 
     def blank(self) -> Bool[np.ndarray, " rows"]:
         """The rows that do not vary. They correlate 0 with everything, themselves included."""

@@ -29,7 +29,7 @@ HEARTBEAT_SECONDS = 30  # A host that is silent for so long counts as lost.
 ENDED = "necf/ended/"
 
 _rounds = itertools.count()
-_sharing = ContextVar("sharing", default=True)
+_distributed = ContextVar("sharing", default=True)
 
 
 def join_cluster() -> None:
@@ -79,21 +79,21 @@ def _say_ended(host: int) -> None:
 
 
 @contextmanager
-def sharing_work(distributed: bool) -> Iterator[None]:
+def distributed_mode(distributed: bool) -> Iterator[None]:
     """Unless `distributed`, this thread acts as the only host during the block, whichever it has joined."""
-    token = _sharing.set(distributed)
+    token = _distributed.set(distributed)
     try:
         yield
     finally:
-        _sharing.reset(token)
+        _distributed.reset(token)
 
 
 def host_count() -> int:
-    return jax.process_count() if _sharing.get() else 1
+    return jax.process_count() if _distributed.get() else 1
 
 
 def host_index() -> int:
-    return jax.process_index() if _sharing.get() else 0
+    return jax.process_index() if _distributed.get() else 0
 
 
 def is_primary() -> bool:

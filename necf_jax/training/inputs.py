@@ -19,8 +19,8 @@ from necf_jax.runtime.devices import DATA_AXIS, free_memory, placed
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.signals import end_with_parent, sheltering_workers
 from necf_jax.training.objective import Batch
-from necf_jax.training.resident import Resident, host_rows
-from necf_jax.training.sources import DatasetSource, HostBatch, Source
+from necf_jax.training.resident import DeviceData, host_rows
+from necf_jax.training.sources import BatchSource, DatasetSource, HostBatch
 
 logger = get_logger(__name__)
 
@@ -44,7 +44,7 @@ class Feed:
         self.parts.close()
 
 
-def batch_shapes(source: Source, config: ConfigDict, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
+def batch_shapes(source: BatchSource, config: ConfigDict, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
     return as_batch(_numbered(source.batch, config.batch_size, 0, 0, 1), config.batch_size, mesh)
 
 
@@ -55,7 +55,7 @@ def as_batch(sample: HostBatch, size: int, mesh: Mesh) -> dict[str, jax.ShapeDty
 
 
 def open_feed(
-    source: Source,
+    source: BatchSource,
     config: ConfigDict,
     steps: range,
     mesh: Mesh,
@@ -69,7 +69,7 @@ def open_feed(
     rows, sharing = host_rows(config.batch_size, mesh), 1
     if isinstance(source, DatasetSource) and not config.loss.denoising:
         sharing = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
-        if _stays_on_devices(resident := Resident(source, mesh), config.input.on_device, reserved):
+        if _stays_on_devices(resident := DeviceData(source, mesh), config.input.on_device, reserved):
             indices = _ahead(partial(resident.indices, start=rows[0], stop=rows[1]), steps, 1, 0)
             return Feed(indices, resident.load(sharing, between), mesh)
 
@@ -84,7 +84,7 @@ def open_feed(
 
 
 def host_batches(
-    source: Source, config: ConfigDict, steps: range, rows: tuple[int, int], sharing: int = 1
+    source: BatchSource, config: ConfigDict, steps: range, rows: tuple[int, int], sharing: int = 1
 ) -> Generator[HostBatch, None, None]:
     """Yield those rows of each step's batch. A data set gives one target for each `sharing` rows."""
     batch = partial(source.batch, sharing=sharing) if isinstance(source, DatasetSource) else source.batch
@@ -112,7 +112,7 @@ def _ahead(
         yield from batches
 
 
-def _stays_on_devices(resident: Resident, wish: str, reserved: int) -> bool:
+def _stays_on_devices(resident: DeviceData, wish: str, reserved: int) -> bool:
     if wish == "never":
         return False
     free = min(gather(min(map(free_memory, resident.mesh.local_devices))))

@@ -21,7 +21,7 @@ from necf_jax.training.checks import check_config
 from necf_jax.training.config import as_json, copied, flatten
 from necf_jax.training.gradients import Tree
 from necf_jax.training.resuming import as_begun, check_continues, check_same_config, origin_of
-from necf_jax.training.sources import Source, open_source
+from necf_jax.training.sources import BatchSource, open_source
 
 logger = get_logger(__name__)
 
@@ -29,11 +29,11 @@ RUN, CHECKPOINTS = Format("run", "necf-run.json"), "checkpoints"
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingPlan:
     config: ConfigDict
     network: nn.Module
     variables: Tree | None  # To fine-tune. None for fresh weights, and for a run that resumes.
-    source: Source
+    source: BatchSource
     progress: Progress
 
     @property
@@ -51,7 +51,7 @@ def saved_progress(workdir: Place) -> Progress | None:
 
 def make_plan(
     config: ConfigDict, workdir: Place, data: StrPath | None, device_count: int, variables: Tree | None = None
-) -> Plan:
+) -> TrainingPlan:
     """`variables` are weights to start from, for the config's network."""
     saved = saved_progress(workdir)
     asked, config = config, as_begun(config, saved)
@@ -79,7 +79,7 @@ def make_plan(
     else:
         progress = Progress(as_json(config), model.spec, source.digest, origin=origin)
     start = None if saved else variables or model.variables or None
-    return Plan(config, forward.network, start, source, progress)
+    return TrainingPlan(config, forward.network, start, source, progress)
 
 
 def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:

@@ -124,7 +124,7 @@ def gather_program(images: Table, targets: Table, sharing: int) -> jax.stages.Wr
     return jax.jit(jax.shard_map(gather, mesh=images.mesh, check_vma=False, **specs))
 
 
-class Resident:
+class DeviceData:
     """The training cameras' images, by camera, photo and position, and one target for each identity."""
 
     def __init__(self, source: DatasetSource, mesh: Mesh) -> None:

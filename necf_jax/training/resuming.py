@@ -12,7 +12,7 @@ from necf_jax.storage import Place, require_same
 from necf_jax.storage.records import differences
 from necf_jax.training.checkpoints import Progress
 from necf_jax.training.config import ADDED_KEYS, as_json, copied, flatten, load_config
-from necf_jax.training.sources import Source
+from necf_jax.training.sources import BatchSource
 
 logger = get_logger(__name__)
 
@@ -91,7 +91,7 @@ def check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> No
         logger.info(f"The run had {change}.")
 
 
-def check_continues(saved: Progress, source: Source, workdir: Place) -> None:
+def check_continues(saved: Progress, source: BatchSource, workdir: Place) -> None:
     if saved.data != source.digest:
         raise InputError(
             f"{workdir}: was trained on other data than `data` now holds. Give the same data set, or "

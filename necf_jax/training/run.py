@@ -16,7 +16,7 @@ from necf_jax.runtime.hosts import is_primary, together
 from necf_jax.storage import Place, sole_writer
 from necf_jax.training.checkpoints import Checkpoints, remove_unfinished
 from necf_jax.training.logs import Callback, MetricsLog
-from necf_jax.training.plan import CHECKPOINTS, RUN, Plan
+from necf_jax.training.plan import CHECKPOINTS, RUN, TrainingPlan
 from necf_jax.training.selection import note_checkpoint, note_start
 from necf_jax.training.step import TrainState
 
@@ -30,7 +30,7 @@ class Run:
     """Every host calls each method. The first host alone writes."""
 
     folder: Place
-    plan: Plan
+    plan: TrainingPlan
     checkpoints: Checkpoints
     log: MetricsLog | None
 
@@ -90,7 +90,7 @@ class Run:
 
 
 @contextmanager
-def open_run(folder: Place, plan: Plan, callback: Callback | None = None) -> Iterator[Run]:
+def open_run(folder: Place, plan: TrainingPlan, callback: Callback | None = None) -> Iterator[Run]:
     """Claim the folder. Leaving the block waits until the last checkpoint is whole."""
     with ExitStack() as stack:
         log = None

@@ -24,7 +24,7 @@ VALIDATION_PHOTOS = 8  # For each identity.
 VALIDATION_SEED = 2**31  # Above every training seed.
 
 
-class Source(Protocol):
+class BatchSource(Protocol):
     digest: str  # Identifies the data, so that a run resumes only on the same.
     num_steps: int
 
@@ -35,7 +35,7 @@ class Source(Protocol):
         """Crops of cameras that are never trained on. Beside a batch's keys it has `position` and `burst`."""
 
 
-def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> Source:
+def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> BatchSource:
     """The source that `config` names, for a network with that many input channels."""
     if config.source == "simulator":
         if data is not None:

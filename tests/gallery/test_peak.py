@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from necf_jax import ops
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.peak import measure, overlay_of
+from necf_jax.gallery.peak import measure_peak, overlay_of
 
 pytestmark = pytest.mark.numerical
 
@@ -20,13 +20,13 @@ def noise(seed, shape):
 def test_the_pce_is_that_of_the_full_correlation(seed, shape, share):
     a = noise(seed, shape)
     b = share * a + noise(seed + 100, shape)
-    assert measure(a, b, raw=True).pce == pytest.approx(float(ops.pce(a, b)), rel=2e-3, abs=1e-2)
+    assert measure_peak(a, b, raw=True).pce == pytest.approx(float(ops.pce(a, b)), rel=2e-3, abs=1e-2)
 
 
 @pytest.mark.parametrize("share", [0.01, 0.05, 1])
 def test_a_sensors_match_counts_in_full(share):
     a = noise(0, (512, 512))
-    peak = measure(a, share * a + noise(1, a.shape), raw=False)
+    peak = measure_peak(a, share * a + noise(1, a.shape), raw=False)
     assert peak.z_score**2 == pytest.approx(peak.pce, rel=0.01)
 
 
@@ -34,7 +34,7 @@ def test_a_smoothed_sensor_pattern_counts_and_a_blurred_scene_does_not():
     for blur, counts in ((0.6, True), (2.5, False)):
         common = gaussian_filter(noise(0, (512, 512)), blur)
         a, b = (0.3 * common / common.std() + noise(seed, common.shape) for seed in (1, 2))
-        peak = measure(a, b, raw=False)
+        peak = measure_peak(a, b, raw=False)
         assert peak.pce > 500
         assert (peak.sharp_pce is None) == counts
 

@@ -7,7 +7,7 @@ from PIL import Image
 
 from necf_jax.gallery import sharing
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.sharing import CLEAN, STRICT, Sharing, bound_from, repetition_in
+from necf_jax.gallery.sharing import CLEAN, STRICT, SharedPatterns, bound_from, repetition_in
 from necf_jax.gallery.store import Camera
 
 TWELVE_MP, FIVE = (3024, 4032), tuple("abcde")
@@ -15,7 +15,7 @@ TWELVE_MP, FIVE = (3024, 4032), tuple("abcde")
 
 def allowance(model, sensor=TWELVE_MP, photos=FIVE, kind="processed", portrait_mode=False, **fields):
     camera = Camera("a", sensor, kind, photos, model, **fields)
-    return Sharing(None).allowance(camera, [camera], None, portrait_mode=portrait_mode)
+    return SharedPatterns(None).allowance(camera, [camera], None, portrait_mode=portrait_mode)
 
 
 def jpeg(path, sensor, shot, model, shared=0.0, portrait=False):

@@ -8,7 +8,7 @@ from PIL import Image
 from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery import query, resampling, search
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.placements import ORIENTATIONS, Ways
+from necf_jax.gallery.placements import ORIENTATIONS, PlacementSet
 
 FRAME = (192, 256)
 
@@ -85,7 +85,7 @@ sizes = st.tuples(st.integers(40, 5000), st.integers(40, 5000))
     sensor=sizes | st.just((3024, 4032)),
 )
 def test_all_trials_together_spend_exactly_the_rate(shape, sensor):
-    ways = Ways.of(shape, sensor, Settings())
+    ways = PlacementSet.of(shape, sensor, Settings())
     boxes = sensor[0] * (sensor[0] + 1) * sensor[1] * (sensor[1] + 1) // 4
     spent = sum(1 / one.trials for one in (*ways.aligned, *ways.framed))
     spent += sum(boxes / trials for trials in ways.zoomed.values())
@@ -96,5 +96,5 @@ def test_all_trials_together_spend_exactly_the_rate(shape, sensor):
 
 @pytest.mark.parametrize("shape", [(3024, 4032), (1536, 2048)])
 def test_the_whole_frame_gets_most_of_the_rate(shape):
-    ways = Ways.of(shape, (3024, 4032), Settings())
+    ways = PlacementSet.of(shape, (3024, 4032), Settings())
     assert sum(1 / one.trials for one in (*ways.aligned, *ways.framed) if not one.orientation.mirrored) > 0.8

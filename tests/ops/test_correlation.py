@@ -68,7 +68,7 @@ def test_any_offset_scale_and_cut(count, length, offset, exponent, panels):
 
 
 def test_only_one_triangle_of_tiles_is_computed(small_tiles, monkeypatch):
-    calls, program = [], pairwise.sharded(pairwise.dot_tile, mesh_of(1))
+    calls, program = [], pairwise.sharded(pairwise.dot_products, mesh_of(1))
     monkeypatch.setattr(pairwise, "sharded", lambda *_: lambda a, b: calls.append(1) or program(a, b))
     matrix_on(rows(32, 16), 1)
     assert len(calls) == 4 * 5 // 2
@@ -141,7 +141,9 @@ def test_the_accelerators_bit_kernel_agrees():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(("kernel", "dtype"), [(pairwise.dot_tile, np.float32), (hamming_tile, np.uint32)])
+@pytest.mark.parametrize(
+    ("kernel", "dtype"), [(pairwise.dot_products, np.float32), (hamming_tile, np.uint32)]
+)
 def test_lowers_for_accelerators_and_exchanges_only_the_tile(platform, kernel, dtype):
     tile = jax.ShapeDtypeStruct((pairwise.DEVICE_TILE, 65536), dtype)
     text = (

@@ -46,7 +46,7 @@ def drawn(shape, depths):
 
 
 def followed(weights, *inputs):
-    return path.follow(u_net, inputs, weights)
+    return path.run_unet(u_net, inputs, weights)
 
 
 @pytest.mark.parametrize(

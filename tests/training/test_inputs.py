@@ -18,7 +18,7 @@ from necf_jax.errors import InputError
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training import inputs, resident
 from necf_jax.training.inputs import open_feed
-from necf_jax.training.resident import Resident, Table, gather_program
+from necf_jax.training.resident import DeviceData, Table, gather_program
 from necf_jax.training.sources import open_source
 
 DENOISING = {"loss__denoising": 1.0, "loss__triplet": 0.0, "loss__frequency": 0.0}
@@ -85,7 +85,7 @@ def test_a_data_set_stays_on_the_devices_if_that_leaves_room_for_the_step(
 
 
 def test_the_devices_hold_each_crop_and_each_target_once(dataset):
-    tables = Resident(open_source(tiny_config(), dataset, 1), data_mesh())
+    tables = DeviceData(open_source(tiny_config(), dataset, 1), data_mesh())
     cameras, photos, pixels = 4, 4, 32 * 32
     assert tables.table_bytes * 8 == 2 * pixels * cameras * (photos + 1)
 

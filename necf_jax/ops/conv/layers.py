@@ -28,7 +28,7 @@ PASSES = {"float32": "highest", "tf32": "high", "bfloat16": "default"}  # In JAX
 STRIPS_FROM = 192
 _LAYOUT = ("NHWC", "HWIO", "NHWC")
 
-Layers = Sequence[Array]
+Arrays = Sequence[Array]
 
 
 def check_precision(precision: str) -> None:
@@ -39,7 +39,7 @@ def check_precision(precision: str) -> None:
 @partial(jax.jit, static_argnames="precision")
 @on_any_mesh
 def conv_stack(
-    x: Float[Array, "b h w i"], kernels: Layers, biases: Layers, *, precision: str = "float32"
+    x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
     """Convolution, bias and ReLU for each 3×3 HWIO kernel in turn, the last without ReLU.
 
@@ -92,7 +92,7 @@ def conv3x3(
 
 
 def conv_stack_accelerator(
-    x: Float[Array, "b h w i"], kernels: Layers, biases: Layers, *, precision: str = "float32"
+    x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
     """`conv_stack` for a GPU or TPU."""
     native = partial(conv_stack_xla, precision=precision)
@@ -100,7 +100,7 @@ def conv_stack_accelerator(
 
 
 def conv_stack_xla(
-    x: Float[Array, "b h w i"], kernels: Layers, biases: Layers, *, precision: str = "float32"
+    x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
     """`conv_stack` by XLA's convolution."""
     # The result has the operands' type: cuDNN has no bfloat16 convolution with a float32 result, so XLA
@@ -114,7 +114,7 @@ def conv_stack_xla(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _conv_stack_winograd(precision: str, x: Array, kernels: Layers, biases: Layers) -> Array:
+def _conv_stack_winograd(precision: str, x: Array, kernels: Arrays, biases: Arrays) -> Array:
     if x.shape[2] >= STRIPS_FROM:
         return in_strips(lambda layers, strip: layers.stack(strip, kernels, biases, precision=precision), [x])
     return conv_stack_batch(x, kernels, biases, MANTISSA_BITS[precision])[0]

@@ -26,7 +26,7 @@ def linear_map(forward: Map, transpose: Map, saved: Any, tangents: Any, like: Ar
     return _linear_map.bind(*leaves, tree=tree, forward=forward, transpose=transpose, like=jax.typeof(like))
 
 
-def _forward(*leaves: Array, tree: Any, forward: Map, **_: Any) -> Array:
+def _linear_forward(*leaves: Array, tree: Any, forward: Map, **_: Any) -> Array:
     return forward(*tree.unflatten(leaves))
 
 
@@ -37,16 +37,18 @@ def _transpose(cotangent: Any, *leaves: Any, tree: Any, transpose: Map, **_: Any
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
-    return jax.jvp(partial(_forward, **params), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+    return jax.jvp(
+        partial(_linear_forward, **params), tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
+    )
 
 
 def _vmap(leaves: Any, axes: Any, **params: Any) -> tuple[Array, int]:
-    return jax.vmap(partial(_forward, **params), in_axes=tuple(axes))(*leaves), 0
+    return jax.vmap(partial(_linear_forward, **params), in_axes=tuple(axes))(*leaves), 0
 
 
-_linear_map.def_impl(_forward)
+_linear_map.def_impl(_linear_forward)
 _linear_map.def_abstract_eval(lambda *_, like, **__: like)
-mlir.register_lowering(_linear_map, mlir.lower_fun(_forward, multiple_results=False))
+mlir.register_lowering(_linear_map, mlir.lower_fun(_linear_forward, multiple_results=False))
 ad.primitive_transposes[_linear_map] = _transpose
 ad.primitive_jvps[_linear_map] = _jvp
 batching.primitive_batchers[_linear_map] = _vmap

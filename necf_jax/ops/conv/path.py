@@ -37,11 +37,11 @@ class Layers(Protocol):
         """What was `saved` before pooling, with each value of `coarse` added to its 2×2 block."""
 
 
-Path = Callable[..., Array]
+UNet = Callable[..., Array]
 
 
 @on_any_mesh
-def follow(path: Path, inputs: Sequence[Float[Array, "b h w _"]], weights: Any) -> Float[Array, "b h w o"]:
+def run_unet(path: UNet, inputs: Sequence[Float[Array, "b h w _"]], weights: Any) -> Float[Array, "b h w o"]:
     """`path(weights, layers, *inputs)`, for inputs of even height and width."""
     if is_symbolic(inputs[0]) or inputs[0].shape[2] < STRIPS_FROM:
         return path(weights, _Whole(conv_stack), *inputs)
@@ -59,12 +59,12 @@ def follow(path: Path, inputs: Sequence[Float[Array, "b h w _"]], weights: Any) 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _streamed(path: Path, weights: Any, inputs: Sequence[Array]) -> Array:
+def _streamed(path: UNet, weights: Any, inputs: Sequence[Array]) -> Array:
     return in_strips(partial(path, weights), inputs, pools=True)
 
 
 @_streamed.defjvp
-def _streamed_jvp(path: Path, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _streamed_jvp(path: UNet, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """A gradient needs the whole activations anyway."""
     return jax.jvp(lambda weights, inputs: path(weights, _Whole(conv_stack), *inputs), primals, tangents)
 

@@ -16,13 +16,13 @@ from necf_jax.provenance.proof.backend import groth16
 # The order of BN254's scalar field.
 ORDER = 21888242871839275222246405745257275088548364400416034343698204186575808495617
 WIDTH, FULL_ROUNDS = 3, 8
-WORD_BYTES = 31
+PACKED_BYTES = 31
 
 
 def commit(fingerprint: Bool[np.ndarray, "size size"], salt: int) -> int:
     packed, state = np.packbits(fingerprint, bitorder="little").tobytes(), salt
-    for start in range(0, len(packed), WORD_BYTES):
-        state = poseidon(state, int.from_bytes(packed[start : start + WORD_BYTES], "little"))
+    for start in range(0, len(packed), PACKED_BYTES):
+        state = poseidon(state, int.from_bytes(packed[start : start + PACKED_BYTES], "little"))
     return state
 
 
