@@ -8,7 +8,7 @@ and the verifiers start without JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from necf_jax.runtime.fft_deadlock import avoid_fft_deadlock as _avoid_fft_deadlock
+from necf_jax.runtime.startup import avoid_fft_deadlock as _avoid_fft_deadlock
 
 __version__ = "0.3.0"
 
@@ -26,7 +26,7 @@ _HOMES = {
     "Model": "models.model",
     "load_model": "models.model_file",
     "save_model": "models.model_file",
-    "export": "models.export.export",
+    "export": "models.exporting",
     "PhotoInMemory": "photos.entries",
     "Photo": "photos.photo",
     "simulate": "simulator.simulate",
@@ -40,19 +40,19 @@ _HOMES = {
     "Gallery": "gallery.gallery",
     "Camera": "gallery.store",
     "Enrolment": "gallery.enrolment",
-    "Answer": "gallery.identification",
-    "Score": "gallery.identification",
+    "Answer": "gallery.answer",
+    "Score": "gallery.answer",
     "Calibration": "gallery.calibration",
-    "Strength": "gallery.strength",
-    "compare": "gallery.pairing",
-    "PairAnswer": "gallery.pairing",
+    "Strength": "gallery.thresholds",
+    "compare": "gallery.pairs",
+    "PairAnswer": "gallery.pairs",
     "enroll_key": "provenance.key.signing",
     "sign_photo": "provenance.key.signing",
     "Margin": "provenance.key.margin",
-    "verify_signature": "provenance.key.signed",
+    "verify_signature": "provenance.key.signatures",
     "ProofSetup": "provenance.proof.setup",
-    "IdentityMargin": "provenance.proof.enrolment",
-    "enroll_identity": "provenance.proof.enrolment",
+    "IdentityMargin": "provenance.proof.proving",
+    "enroll_identity": "provenance.proof.proving",
     "prove_photo": "provenance.proof.proving",
     "prove_photos": "provenance.proof.proving",
     "verify_proof": "provenance.proof.proved",
@@ -68,20 +68,20 @@ if TYPE_CHECKING:
     from necf_jax.extraction.extract import extract as extract
     from necf_jax.extraction.extractor import Extractor as Extractor
     from necf_jax.extraction.extractor import Settings as Settings
+    from necf_jax.gallery.answer import Answer as Answer
+    from necf_jax.gallery.answer import Score as Score
     from necf_jax.gallery.calibration import Calibration as Calibration
     from necf_jax.gallery.enrolment import Enrolment as Enrolment
     from necf_jax.gallery.gallery import Gallery as Gallery
-    from necf_jax.gallery.identification import Answer as Answer
-    from necf_jax.gallery.identification import Score as Score
-    from necf_jax.gallery.pairing import PairAnswer as PairAnswer
-    from necf_jax.gallery.pairing import compare as compare
+    from necf_jax.gallery.pairs import PairAnswer as PairAnswer
+    from necf_jax.gallery.pairs import compare as compare
     from necf_jax.gallery.store import Camera as Camera
-    from necf_jax.gallery.strength import Strength as Strength
+    from necf_jax.gallery.thresholds import Strength as Strength
     from necf_jax.losses import Triplets as Triplets
     from necf_jax.losses import focal_frequency_loss as focal_frequency_loss
     from necf_jax.losses import triplet_loss as triplet_loss
     from necf_jax.models.dncnn import DnCNN as DnCNN
-    from necf_jax.models.export.export import export as export
+    from necf_jax.models.exporting import export as export
     from necf_jax.models.model import Model as Model
     from necf_jax.models.model_file import load_model as load_model
     from necf_jax.models.model_file import save_model as save_model
@@ -89,12 +89,12 @@ if TYPE_CHECKING:
     from necf_jax.photos.entries import PhotoInMemory as PhotoInMemory
     from necf_jax.photos.photo import Photo as Photo
     from necf_jax.provenance.key.margin import Margin as Margin
-    from necf_jax.provenance.key.signed import verify_signature as verify_signature
+    from necf_jax.provenance.key.signatures import verify_signature as verify_signature
     from necf_jax.provenance.key.signing import enroll_key as enroll_key
     from necf_jax.provenance.key.signing import sign_photo as sign_photo
-    from necf_jax.provenance.proof.enrolment import IdentityMargin as IdentityMargin
-    from necf_jax.provenance.proof.enrolment import enroll_identity as enroll_identity
     from necf_jax.provenance.proof.proved import verify_proof as verify_proof
+    from necf_jax.provenance.proof.proving import IdentityMargin as IdentityMargin
+    from necf_jax.provenance.proof.proving import enroll_identity as enroll_identity
     from necf_jax.provenance.proof.proving import prove_photo as prove_photo
     from necf_jax.provenance.proof.proving import prove_photos as prove_photos
     from necf_jax.provenance.proof.setup import ProofSetup as ProofSetup

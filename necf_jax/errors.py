@@ -1,9 +1,20 @@
-"""The failures that a caller can act on, and how they show a name."""
+"""The failures that a caller can act on, and taking arguments as Python callers give them. This needs no JAX."""
 
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 # Control characters, those that reorder or break a line, and the bytes of a name that is not UTF-8.
 UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+# XLA, cuDNN and Python's threads have no exception type for it.
+EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|out of memory|bad_alloc|can't start new thread", re.IGNORECASE)
+SMALLER_PHOTOS = "Use less of each photo, as with `crop=1024`, or free some memory"
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
 class _Printable(Exception):
@@ -28,3 +39,37 @@ def printable(text: str) -> str:
         return f"\\x{code % 256:02x}" if code < 256 or 0xDC80 <= code <= 0xDCFF else f"\\u{code:04x}"
 
     return UNPRINTABLE.sub(escaped, text)
+
+
+class OutOfMemoryError(InputError, MemoryError):
+    """A caller may catch it as either."""
+
+
+@contextmanager
+def memory_advice(advice: str) -> Iterator[None]:
+    """Add `advice` to an out-of-memory error in this block or function. The innermost advice wins."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not (isinstance(error, MemoryError) or EXHAUSTED.search(str(error))):
+            raise
+        detail = str(error).strip().partition("\n")[0][:160].rstrip(".")
+        raise OutOfMemoryError(f"out of memory{f' ({detail})' if detail else ''}. {advice}.") from error
+
+
+def plain(value: Any) -> Any:
+    """A NumPy or JAX scalar as Python's own, which JSON can hold and which cannot overflow."""
+    return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
+
+
+def plain_arguments(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Pass each argument through `plain`."""
+
+    @wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        call: Callable[..., Returned] = function
+        return call(*map(plain, args), **{name: plain(value) for name, value in kwargs.items()})
+
+    return wrapped

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from necf_jax.ops import pairwise
+from necf_jax.ops import sharding
 from necf_jax.ops.correlation import unit_length
-from necf_jax.ops.placement import by_feature, image_filter, on_any_mesh
+from necf_jax.ops.sharding import by_feature, image_filter, on_any_mesh
 
 __all__ = ["Mined", "Triplets", "batch_hard", "focal_frequency_loss", "separation_loss", "triplet_loss"]
 
@@ -76,7 +76,7 @@ def triplet_loss(
     rows = unit_length(residuals)
     if axis_name is not None:
         rows, identities = by_feature(rows, axis_name), lax.all_gather(identities, axis_name, tiled=True)
-    gram = pairwise.all_pairs(_products, *[lax.stop_gradient(rows)] * 2)
+    gram = sharding.all_pairs(_products, *[lax.stop_gradient(rows)] * 2)
     if axis_name is not None:
         gram = lax.psum(gram, axis_name)
     lengths = jnp.diagonal(gram)
@@ -107,7 +107,7 @@ def separation_loss(
     """
     rows, anchors = unit_length(residuals), jnp.arange(len(residuals))
     if axis_name is None:
-        ncc, others = pairwise.all_pairs(_products, rows, rows), identities
+        ncc, others = sharding.all_pairs(_products, rows, rows), identities
     else:
         rows, others = by_feature(rows, axis_name), lax.all_gather(identities, axis_name, tiled=True)
         ncc = lax.psum_scatter(_products(rows, rows), axis_name, tiled=True)

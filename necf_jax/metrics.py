@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Real
 from numpy.typing import ArrayLike
 
 from necf_jax.errors import InputError
-from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
+from necf_jax.ops.sharding import AnyArray, namespace, on_any_mesh
 
 __all__ = ["Roc", "auc_eer", "roc"]
 

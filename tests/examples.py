@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from necf_jax.cli.main import build_parser, main
-from necf_jax.models import registry
+from necf_jax.models import network
 from necf_jax.training import loop
 
 ROOT = Path(__file__).parent.parent
@@ -23,7 +23,7 @@ BLOCK = re.compile(
 # The starts of the lines that are not run here. Those of `necf` are still parsed.
 NOT_RUN = (
     *("python3 -m venv", "source .venv", "pip install", ".ci/test"),  # .ci/run does these itself.
-    "python -m benchmarks.gpu",  # .ci/versions runs it.
+    "python -m benchmarks.speed.gpu",  # .ci/versions runs it.
     "necf demo",  # .ci/wheel runs it.
     "necf check",  # accelerators/test_check.py runs it.
     "necf compile",  # It needs a compiler. accelerators/test_compilers.py runs it.
@@ -112,7 +112,7 @@ def run_page(page, samples, folder, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.syspath_prepend(folder)
     monkeypatch.setenv("XDG_STATE_HOME", str(folder / "state"))
-    monkeypatch.setattr(registry, "_registered", dict(registry.BUILT_IN))
+    monkeypatch.setattr(network, "_registered", dict(network.BUILT_IN))
     monkeypatch.setattr(loop, "train_on", train_briefly)
     names = {}
     for block in blocks(page):

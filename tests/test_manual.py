@@ -62,8 +62,9 @@ def flags_of(parser):
 def test_the_flags_keys_functions_and_benchmarks_in_the_prose_exist(page):
     flags, config = {*flags_of(build_parser()), "--dry-run"}, necf_jax.load_config("default")
     for code in re.findall(r"`([^`]+)`", re.sub(r"(?s)```.*?```", "", page.read_text())):
-        if benchmark := re.search(r"-m benchmarks\.(\w+)", code):
-            source = (ROOT / "benchmarks" / f"{benchmark[1]}.py").read_text()
+        if benchmark := re.search(r"-m (benchmarks\.[\w.]+)", code):
+            module = {"benchmarks.speed": ".table", "benchmarks.accuracy": ".models"}.get(benchmark[1], "")
+            source = (ROOT / f"{(benchmark[1] + module).replace('.', '/')}.py").read_text()
             assert all(f'"{flag}"' in source for flag in re.findall(r"--[\w-]+", code)), code
         elif code.startswith(("necf ", "--")):
             assert set(re.findall(r"--[\w-]+", code)) <= flags, code

@@ -16,7 +16,7 @@ from sensor_photos import load_arrays, read_index
 import necf_jax
 from necf_jax import BlockFilter, Extractor, Gallery, InputError
 from necf_jax.cli.terminal import FLAGS, with_flags
-from necf_jax.dataset.catalogue import Catalogue
+from necf_jax.dataset.format import Catalogue
 from necf_jax.photos.decode import read_photo
 
 CAMERAS = {f"s{sensor}": [capture(sensor, shot) for shot in range(2)] for sensor in range(2)}

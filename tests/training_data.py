@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 
-from necf_jax.dataset.catalogue import Catalogue, CropGrid, Shard, shard_path
-from necf_jax.dataset.shards import write_info, write_shard
+from necf_jax.dataset.format import Catalogue, CropGrid, Shard, shard_path
+from necf_jax.dataset.writer import write_info, write_shard
 from necf_jax.training.config import load_config
 
 TINY = {

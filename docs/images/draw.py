@@ -7,7 +7,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from necf_jax import load_model, metrics, ops
-from necf_jax.figures import STYLE
+from necf_jax.pages import STYLE
 from necf_jax.simulator import sensor
 
 HERE = Path(__file__).parent

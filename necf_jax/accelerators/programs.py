@@ -12,28 +12,27 @@ from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from necf_jax.evaluation.gram import trace_matrix
+from necf_jax.extraction.device_store import buffer_update_program
 from necf_jax.extraction.methods import WAVELET, Method, network_method
 from necf_jax.extraction.programs import Levels, trace_extraction
-from necf_jax.extraction.resident import buffer_update_program
 from necf_jax.extraction.runner import Residual, with_photo
-from necf_jax.gallery.aligned import projections
-from necf_jax.gallery.bank import spectrum_program
-from necf_jax.gallery.framed import flipped_z_scores
-from necf_jax.gallery.peak import SHOULDER_WEIGHT, pces
-from necf_jax.gallery.query import border_of
-from necf_jax.gallery.resampling import band_shape
-from necf_jax.gallery.sliding import MOST_IN_BATCH, batch_size, best_shifts
+from necf_jax.gallery.cache import spectrum_program
+from necf_jax.gallery.search_crops import MOST_IN_BATCH, batch_size, best_shifts
+from necf_jax.gallery.search_whole import flipped_z_scores, projections
+from necf_jax.kernels.hamming import hamming_tile
+from necf_jax.kernels.products import DEVICE_TILE, Kernel, dot_products, sharded
+from necf_jax.matching.geometry import band_shape
+from necf_jax.matching.peak import SHOULDER_WEIGHT, pces
+from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
-from necf_jax.ops.bits import hamming_tile
 from necf_jax.ops.correlation import PANEL_COLUMNS
-from necf_jax.ops.pairwise import DEVICE_TILE, Kernel, dot_products, sharded
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
-from necf_jax.training.checks import check_config
+from necf_jax.training.config import check_config
+from necf_jax.training.device_data import Table, gather_program
 from necf_jax.training.inputs import as_batch
 from necf_jax.training.plan import starting_model
-from necf_jax.training.resident import Table, gather_program
 from necf_jax.training.sources import HostBatch, SimulatorSource
 from necf_jax.training.step import build_optimizer, make_train_step, new_state
 from necf_jax.training.validation import validation_batch_size, validation_program

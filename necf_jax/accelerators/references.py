@@ -17,7 +17,7 @@ from necf_jax.errors import InputError
 from necf_jax.models.dncnn import NOISE_LEVEL
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward
-from necf_jax.ops.conv.layers import conv_stack_xla
+from necf_jax.ops.convolution import conv_stack_xla
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.ops.images import depth_to_space, space_to_depth
 from necf_jax.ops.postprocessing import PEAK

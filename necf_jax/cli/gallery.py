@@ -2,11 +2,10 @@
 
 import argparse
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from necf_jax.cli import gallery_text
-from necf_jax.cli.memory import keep_freed_memory
 from necf_jax.cli.options import (
     MODEL_HELP,
     Commands,
@@ -17,18 +16,28 @@ from necf_jax.cli.options import (
     extraction_settings,
     positive_int,
 )
+from necf_jax.cli.process import keep_freed_memory
 from necf_jax.cli.terminal import say, with_flags
-from necf_jax.log import get_logger
-from necf_jax.progress import track
+from necf_jax.log import get_logger, track
 
 if TYPE_CHECKING:
+    from necf_jax.gallery.answer import Answer, Score
+    from necf_jax.gallery.calibration import Calibration
+    from necf_jax.gallery.enrolment import Enrolment
     from necf_jax.gallery.gallery import Gallery
-    from necf_jax.gallery.identification import Answer
-    from necf_jax.gallery.pairing import PairAnswer
+    from necf_jax.gallery.pairs import PairAnswer
+    from necf_jax.gallery.thresholds import Strength
 
 logger = get_logger(__name__)
 
 MOVED_MODEL_HELP = "where the gallery's model is, if it has moved"
+
+SCORE_COLUMNS = ("NCC", "PCE", "needed", "basis", "position")
+FORECASTS = {
+    "faint": "most of its photos will be missed",
+    "fair": "most originals should match, but few resized copies",
+    "strong": "originals should match, and many resized copies",
+}
 
 
 def register(commands: Commands) -> None:
@@ -143,13 +152,13 @@ def _enroll(args: argparse.Namespace) -> None:
     keep_freed_memory()
     gallery = _open(args, blocks=block_filter(args), bits=args.bits, **extraction_settings(args))
     for enrolment in gallery.enroll(args.photos, args.camera, skip_bad=args.skip_bad):
-        say(*gallery_text.enrolment(enrolment))
+        say(*_enrolment_lines(enrolment))
 
 
 def _identify(args: argparse.Namespace) -> None:
     keep_freed_memory()
     from necf_jax.gallery.page import page_for
-    from necf_jax.photos.faults import photo_or_fault, settle_faults
+    from necf_jax.photos.decode import photo_or_fault, settle_faults
     from necf_jax.photos.listing import list_photos
     from necf_jax.runtime.threads import prefetch
 
@@ -169,7 +178,7 @@ def _identify(args: argparse.Namespace) -> None:
             for warning in answer.warnings:
                 logger.warning("%s: %s", path, warning)
             if not args.json:
-                say(*gallery_text.answer(answer))
+                say(*_answer_lines(answer))
     if args.json:
         say(*_json(objects))
     settle_faults(failures, "Any other photos were answered.", skip_bad=args.skip_bad)
@@ -178,13 +187,13 @@ def _identify(args: argparse.Namespace) -> None:
 def _compare(args: argparse.Namespace) -> None:
     keep_freed_memory()
     from necf_jax.gallery.page import page_for
-    from necf_jax.gallery.pairing import compare
+    from necf_jax.gallery.pairs import compare
 
     with page_for(args.out, with_flags) as page:
         answer = compare(args.a, args.b, out=page, **_given(args, "model", "skip_bad"))
         for warning in answer.warnings:
             logger.warning("%s", warning)
-        say(*(_json(_as_object(answer)) if args.json else gallery_text.pair(answer)))
+        say(*(_json(_as_object(answer)) if args.json else _pair_lines(answer)))
 
 
 def _json(value: object) -> list[str]:
@@ -196,7 +205,7 @@ def _as_object(answer: "Answer | PairAnswer") -> dict[str, Any]:
 
 
 def _list(args: argparse.Namespace) -> None:
-    from necf_jax.gallery.strength import strength_of
+    from necf_jax.gallery.thresholds import strength_of
 
     rows = [
         {
@@ -212,7 +221,7 @@ def _list(args: argparse.Namespace) -> None:
         for one in _open(args).cameras()
         for strength in [strength_of(one)]
     ]
-    say(*(_json(rows) if args.json else gallery_text.cameras(rows)))
+    say(*(_json(rows) if args.json else _cameras_lines(rows)))
 
 
 def _remove(args: argparse.Namespace) -> None:
@@ -223,4 +232,80 @@ def _remove(args: argparse.Namespace) -> None:
 
 def _calibrate(args: argparse.Namespace) -> None:
     keep_freed_memory()
-    say(*gallery_text.calibration(_open(args).calibrate(args.photos, skip_bad=args.skip_bad)))
+    say(*_calibration_lines(_open(args).calibrate(args.photos, skip_bad=args.skip_bad)))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _table(rows: Sequence[Sequence[object]], alignments: str, indent: str = "") -> list[str]:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    formats = [f"{alignment}{width}" for alignment, width in zip(alignments, widths, strict=True)]
+    return [indent + "  ".join(map(format, map(str, row), formats)).rstrip() for row in rows]
+
+
+def _enrolment_lines(result: "Enrolment") -> list[str]:
+    parts = [f"added {_count(len(result.added), 'photo')}"]
+    if result.turned:
+        parts.append(f"{len(result.turned)} turned to fit")
+    if result.repeated:
+        parts.append(f"{len(result.repeated)} already counted")
+    if result.skipped:
+        parts.append(f"{len(result.skipped)} skipped")
+    return [f"{result.camera}: {', '.join(parts)}; {result.total} in all", f"  {_strength(result.strength)}"]
+
+
+def _strength(strength: "Strength | None") -> str:
+    if strength is None:
+        return "Add more photos, which strengthen it and show how strong it is."
+    advice = "More photos would add little."
+    if strength.pce_if_doubled < 1:
+        advice = "Its photos hardly match each other. Try bright, smooth ones, with no zoom or night mode."
+    elif strength.more_photos_help:
+        advice = f"More photos would help: twice as many should give {strength.pce_if_doubled:,.0f}."
+    level = strength.level
+    return f"{level.capitalize()}, with a typical PCE of {strength.pce:,.0f}: {FORECASTS[level]}. {advice}"
+
+
+def _answer_lines(result: "Answer") -> list[str]:
+    from necf_jax.gallery.answer import headline
+
+    basis = f"{_count(result.cameras, 'camera')}, false-accept rate {result.false_accept_rate:g}"
+    line = f"{result.path}: {headline(result)} ({basis}{', calibrated' if result.calibrated else ''})"
+    rows = [(one.rank, one.camera, *_cells(one, "as enrolled")) for one in result.scores]
+    return [line, *_table([("rank", "camera", *SCORE_COLUMNS), *rows], "><>>><<", "  ")] if rows else [line]
+
+
+def _pair_lines(result: "PairAnswer") -> list[str]:
+    from necf_jax.gallery.pairs import HEADLINES
+
+    line = (
+        f"{result.a} and {result.b}: {HEADLINES[result.verdict]} "
+        f"(false-accept rate {result.false_accept_rate:g})"
+    )
+    if result.score is None:
+        return [line]
+    return [line, *_table([SCORE_COLUMNS, _cells(result.score, "alike")], ">>><<", "  ")]
+
+
+def _cells(score: "Score", unchanged: str) -> tuple[str, ...]:
+    from necf_jax.gallery.answer import position_of
+
+    figures = f"{score.ncc:.4f}", f"{score.pce:.1f}", f"{score.threshold:.1f}"
+    return *figures, score.basis, position_of(score) or unchanged
+
+
+def _cameras_lines(rows: Sequence[Mapping[str, object]]) -> list[str]:
+    cells = [["-" if value is None else value for value in row.values()] for row in rows]
+    return _table([list(rows[0]), *cells], "<>>><<<>") if rows else ["no cameras"]
+
+
+def _calibration_lines(result: "Calibration") -> list[str]:
+    photo, camera = result.highest_pair
+    return [
+        f"Calibrated on {_count(result.comparisons, 'impostor comparison')}: thresholds now allow for a "
+        f"correlation of {result.shared_correlation:.5f} between different sensors.",
+        f"The highest PCE was {result.highest_pce:.1f}, for {photo} against {camera!r}. "
+        "If that camera took that photo, mend its label and calibrate again.",
+    ]

@@ -5,16 +5,14 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from necf_jax import __version__
-from necf_jax.cli import accelerators, fingerprints, gallery, key, proof, simulation, training
-from necf_jax.cli.lost_host import wait_for_lost_host
-from necf_jax.cli.memory import spare_full_collections
+from necf_jax.cli import fingerprints, gallery, provenance, training
 from necf_jax.cli.options import import_networks
+from necf_jax.cli.process import spare_full_collections, wait_for_lost_host
 from necf_jax.cli.terminal import reporting, say_failure
-from necf_jax.errors import InputError, VerificationError, printable
-from necf_jax.runtime.memory import memory_advice
+from necf_jax.errors import InputError, VerificationError, memory_advice, printable
 
 # Each imports JAX and NumPy only inside the function that runs a command, so that help is quick.
-COMMAND_MODULES = (simulation, training, accelerators, fingerprints, gallery, key, proof)
+COMMAND_MODULES = (fingerprints, training, gallery, provenance)
 
 
 class _Parser(argparse.ArgumentParser):

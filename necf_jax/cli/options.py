@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from necf_jax.cli.lost_host import watch_for_lost_host
+from necf_jax.cli.process import watch_for_lost_host
 from necf_jax.cli.terminal import say_failure, say_only_warnings
 from necf_jax.errors import InputError
 

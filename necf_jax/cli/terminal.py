@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from necf_jax.errors import printable
-from necf_jax.progress import tracked_by
+from necf_jax.log import tracked_by
 
 SECONDS_BETWEEN_LINES = 15
 FLAGS = {"block": "--block-size"} | {

@@ -1,36 +1,40 @@
 """Making a data set from photos, a camera at a time. Running it again does only what is missing or stale."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
+from itertools import chain, cycle
 from typing import Any
 
-from necf_jax.arguments import plain_arguments
-from necf_jax.dataset.catalogue import DATASET, CropGrid, Shard, is_intact, shard_path
-from necf_jax.dataset.ledger import Ledger, read_with_notes, write_note
+import jax
+import numpy as np
+
+from necf_jax.dataset.format import DATASET, CropGrid, Shard, is_intact, shard_path
 from necf_jax.dataset.regions import RegionCache, cache_folder, file_stamp, select
-from necf_jax.dataset.shards import examples_of, write_shard
-from necf_jax.dataset.target import pseudo_ground_truth, reference_photos
-from necf_jax.errors import InputError
+from necf_jax.dataset.writer import Ledger, examples_of, read_with_notes, write_note, write_shard
+from necf_jax.errors import InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.log import get_logger
-from necf_jax.photos.decode import read_photo
-from necf_jax.photos.duplicates import find_duplicates
+from necf_jax.extraction.runner import EvidenceSums, fetched
+from necf_jax.kernels.tpu_layout import PHASES
+from necf_jax.log import get_logger, track
+from necf_jax.photos.decode import WORK_KEPT, read_photo, settle_faults
 from necf_jax.photos.entries import Entry, Origin
-from necf_jax.photos.faults import WORK_KEPT, settle_faults
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.progress import track
+from necf_jax.photos.photo import Photo, take_phase
+from necf_jax.photos.twins import find_duplicates
 from necf_jax.runtime import hosts
-from necf_jax.runtime.memory import memory_advice
 from necf_jax.storage import Place, StrPath, as_place, sole_writer
-from necf_jax.storage.client import BucketError
+from necf_jax.storage.gcs import BucketError
 from necf_jax.storage.tables import write_table
 
 logger = get_logger(__name__)
 
 PAPER_CROP, LEAST_CROP = 256, 16
 SKIPPED = "skipped.csv"
+
+HALF_MAX = float(np.finfo(np.float16).max)
+MOSAIC_CONTRAST = 0.02  # Between the four phases' means, of their mean. A monochrome sensor has far less.
 
 
 @plain_arguments
@@ -223,3 +227,39 @@ def _sources(entries: Sequence[Entry]) -> str:
 def _too_few(camera: str, entries: Sequence[Entry]) -> str:
     has = f"only one photo that can be used, {entries[0].path}" if entries else "no photo that can be used"
     return f"camera {camera}: has {has}, and a positive pair takes two. Add photos, or leave the camera out."
+
+
+def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
+    """The photos that the pseudo ground truth is made from: the flat fields, or all if there are none."""
+    return [entry for entry in entries if entry.flat] or entries
+
+
+def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarray:
+    """The paper's Eq. 3 over the photos' wavelet residuals, then zero-mean and Wiener filtering.
+
+    A mosaic is filtered colour by colour. Whole, its pattern fills the finest wavelet bands, the filter takes
+    those for the scene, and three quarters of K are lost.
+    """
+    photos = iter(photos)
+    first = next(photos)
+    if not _is_mosaic(first):
+        estimate = wavelet.accumulate(chain([first], photos)).estimate()
+    else:
+        sums: dict[tuple[int, int], EvidenceSums] = {}
+        colours = (take_phase(photo, *at) for photo in chain([first], photos) for at in PHASES)
+        for at, (_, residual) in zip(cycle(PHASES), wavelet.runner.residuals(colours)):
+            sums[at] = wavelet.runner.add(sums.get(at), residual)
+        estimate = np.empty(first.pixels.shape, np.float32)
+        for (row, column), own in sums.items():
+            estimate[row::2, column::2] = jax.tree.map(fetched, own.evidence).estimate()
+    return np.clip(wavelet.finish(estimate), -HALF_MAX, HALF_MAX).astype(np.float16)
+
+
+def _is_mosaic(photo: Photo) -> bool:
+    """A plain TIFF or array does not say."""
+    if photo.kind != "raw" or photo.pixels.ndim != 2:
+        return False
+    if photo.cfa is not None:
+        return True
+    means = [take_phase(photo, *at).normalised().mean() for at in PHASES]
+    return bool(np.ptp(means) > MOSAIC_CONTRAST * np.mean(means))

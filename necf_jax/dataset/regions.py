@@ -13,17 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax.photos.decode import read_photo
+from necf_jax.log import track
+from necf_jax.photos.decode import photo_or_fault, read_photo
 from necf_jax.photos.entries import Entry, Origin, state_of
-from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.traits import Traits
 from necf_jax.photos.twins import Shot, choose
-from necf_jax.progress import track
 from necf_jax.runtime.devices import user_cache
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Place, atomic_write
-from necf_jax.storage.npy import PARSING
+from necf_jax.storage.arrays import PARSING
 
 CACHE = ".decoded"
 

@@ -6,13 +6,12 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from necf_jax.arguments import plain_arguments
-from necf_jax.errors import InputError
-from necf_jax.evaluation.orientation import Orientation
-from necf_jax.evaluation.overlays import OVERLAY
+from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
+from necf_jax.evaluation.checks import OVERLAY
 from necf_jax.evaluation.protocol import Result
 from necf_jax.evaluation.report import render
-from necf_jax.evaluation.request import Request, Sources
+from necf_jax.evaluation.sources import Request, Sources
+from necf_jax.evaluation.turns import Orientation
 from necf_jax.extraction.folder import FINGERPRINTS
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
@@ -26,10 +25,9 @@ from necf_jax.runtime.hosts import (
     together,
     warn_of_idle_gpus,
 )
-from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.runtime.signals import unwinding_at_sigterm
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, remove_tree, sole_writer
-from necf_jax.storage.npy import write_npy
+from necf_jax.storage.arrays import write_npy
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model

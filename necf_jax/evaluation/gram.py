@@ -18,14 +18,14 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Float32
 
-from necf_jax.extraction.batches import by_row
-from necf_jax.extraction.folder_array import checksum, encode
+from necf_jax.extraction.stored_arrays import checksum
+from necf_jax.extraction.stores import encode
+from necf_jax.kernels.products import TERMS_PER_SUM, dot_products
 from necf_jax.ops.bits import unpack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.pairwise import TERMS_PER_SUM, dot_products
-from necf_jax.ops.placement import by_feature
+from necf_jax.ops.sharding import by_feature
 from necf_jax.ops.streaming import BLANK_ENERGY
-from necf_jax.runtime.devices import DATA_AXIS, placed
+from necf_jax.runtime.devices import DATA_AXIS, by_row, placed
 
 # On each device. CPU devices share a little memory. Thinner bands of bits cost a TPU far more cycles.
 BAND_BYTES, CPU_BAND_BYTES = 64 << 20, 32 << 20

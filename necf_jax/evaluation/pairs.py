@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float32, Int32
 
-from necf_jax.extraction.folder import Sample
-from necf_jax.ops.pairwise import spans
+from necf_jax.extraction.stores import Sample
+from necf_jax.runtime.threads import spans
 
 ENTRIES_AT_ONCE = 1 << 21
 UNKNOWN = -1

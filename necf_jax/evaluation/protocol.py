@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float32
 
+from necf_jax.evaluation.checks import overlay_notes
 from necf_jax.evaluation.gram import Similarity
 from necf_jax.evaluation.matrix import Matrix, Stored, similarity_matrix
-from necf_jax.evaluation.overlays import overlay_notes
 from necf_jax.evaluation.pairs import Labels, Pairs, label
-from necf_jax.evaluation.request import Variant, registered_photos
+from necf_jax.evaluation.sources import Variant, registered_photos
 from necf_jax.evaluation.summary import Summary, summarise
 from necf_jax.extraction.folder import INDEX, FingerprintFolder
-from necf_jax.extraction.shots import repeat_warnings, shot_ids
+from necf_jax.extraction.stores import repeat_warnings, shot_ids
 
 
 @dataclass(frozen=True)

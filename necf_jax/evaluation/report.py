@@ -10,16 +10,21 @@ from string import Template
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.colors import to_hex
 
 from necf_jax import __version__
-from necf_jax.evaluation import charts
 from necf_jax.evaluation.protocol import Result
 from necf_jax.evaluation.summary import FALSE_ACCEPT_RATES, Summary
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.pages import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
 
 MOST_NAMED_CAMERAS = 40
 
 Figures = Mapping[str, Any]
+
+LINE_COLOURS = (BLUE, RED, "#009e73", "#cc79a7", AMBER, "#56b4e9", "#000000", "#7f7f7f")
+HEAT = colormaps["Blues"].with_extremes(bad="#eeeeee")
 
 
 def render(metrics: Figures, results: Sequence[Result]) -> str:
@@ -35,7 +40,7 @@ def render(metrics: Figures, results: Sequence[Result]) -> str:
         ),
         results=_results(rows),
         same_model=_same_model(rows),
-        roc=charts.roc_chart([result.summary for result in results]),
+        roc=roc_chart([result.summary for result in results]),
         details="\n".join(_details(result) for result in results),
         skipped=f"<h2>Skipped photos</h2>{_list(skipped)}" if skipped else "",
         version=__version__,
@@ -79,7 +84,7 @@ def _list(items: Sequence[str]) -> str:
 def _table(columns: Sequence[str], rows: Iterable[tuple[int, Figures, Sequence[str]]]) -> str:
     head = "".join(f"<th>{column}</th>" for column in ("Method", *columns))
     body = "\n".join(
-        f'<tr><th><span class="key" style="background:{charts.line_colour(number)}"></span>'
+        f'<tr><th><span class="key" style="background:{line_colour(number)}"></span>'
         f"{escape(row_title(row))}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
         for number, row, cells in rows
     )
@@ -125,21 +130,21 @@ def _details(result: Result) -> str:
     )
     if not few:
         caption += f" The first {len(summary.cameras)} cameras, in index order."
-    image = f'<img class="heat" alt="Mean scores by camera" src="{charts.heat_image(summary.camera_means)}">'
+    image = f'<img class="heat" alt="Mean scores by camera" src="{heat_image(summary.camera_means)}">'
     return (
         f'<h2>{escape(row_title(result.setup))}</h2><div class="pair">'
-        f'<figure><img alt="Histograms of the scores" src="{charts.histogram_chart(summary)}"></figure>'
+        f'<figure><img alt="Histograms of the scores" src="{histogram_chart(summary)}"></figure>'
         f"<figure>{_heat_table(summary) if few else image}<figcaption>{caption}</figcaption></figure></div>"
     )
 
 
 def _heat_table(summary: Summary) -> str:
-    names, levels = [escape(name) for name in summary.cameras], charts.heat_levels(summary.camera_means)
+    names, levels = [escape(name) for name in summary.cameras], heat_levels(summary.camera_means)
 
     def cell(row: int, column: int) -> str:
         mean = summary.camera_means[row, column]
         title = f"{names[row]} against {names[column]}: {'no pairs' if np.isnan(mean) else f'{mean:.4f}'}"
-        return f'<td style="background:{charts.heat_colour(levels[row, column])}" title="{title}"></td>'
+        return f'<td style="background:{heat_colour(levels[row, column])}" title="{title}"></td>'
 
     numbers, side = range(len(names)), max(0.9, min(3.5, 18 / len(names)))
     head = "".join(f"<th>{number + 1}</th>" for number in numbers)
@@ -182,3 +187,56 @@ def results_table(metrics: Mapping[str, Any]) -> str:
         f"{title:{width}}  AUC {percent(part['auc']):>7} %  EER {percent(part['eer']):>6} %{rest}"
         for title, part, rest in lines
     )
+
+
+def line_colour(row: int) -> str:
+    return LINE_COLOURS[row % len(LINE_COLOURS)]
+
+
+def roc_chart(summaries: Sequence[Summary]) -> str:
+    """All curves, down to the false-accept rate that one impostor pair makes."""
+    with rc_context(STYLE):
+        axes = new_axes(9.5, 3.8)
+        lowest = 1.0
+        for row, summary in reversed(list(enumerate(summaries))):
+            floor = min(1 / summary.figures["impostor_pairs"], 0.1)
+            far, tar = np.maximum(summary.roc.far, floor), summary.roc.tar
+            start = np.searchsorted(far, floor, "right") - 1
+            axes.plot(
+                far[start:], 100 * tar[start:], color=line_colour(row), linewidth=2.5 if row == 0 else 1.5
+            )
+            lowest = min(lowest, tar[start])
+        axes.set(xscale="log", xlabel="False-accept rate", ylabel="True-accept rate (%)")
+        bottom = min(100 * lowest, 95)
+        axes.set(xlim=(None, 1), ylim=(bottom - (100 - bottom) / 40, 100 + (100 - bottom) / 40))
+        return chart_address(axes)
+
+
+def histogram_chart(summary: Summary) -> str:
+    kinds = (
+        ("impostor", "Different cameras", GREY),
+        ("same_model", "Of those, same model", RED),
+        ("genuine", "Same camera", BLUE),
+    )
+    with rc_context(STYLE):
+        axes = new_axes(5.2, 3.6)
+        for name, title, colour in kinds:
+            if (counts := summary.histograms[name]).any():
+                axes.stairs(counts, summary.bins, fill=True, alpha=0.65, color=colour, label=title)
+        axes.set(yscale="log", xlabel="Score", ylabel="Pairs", ylim=(0.5, None))
+        axes.legend(frameon=False)
+        return chart_address(axes)
+
+
+def heat_levels(means: np.ndarray) -> np.ndarray:
+    """Colour levels from 0 to 1. A square root lets weak likeness between cameras show."""
+    return np.sqrt(np.clip(means / max(float(np.nanmax(means, initial=0)), 1e-12), 0, 1))
+
+
+def heat_colour(level: float) -> str:
+    return to_hex(HEAT(level))
+
+
+def heat_image(means: np.ndarray) -> str:
+    """One pixel for each two cameras."""
+    return image_address(HEAT(heat_levels(means)))

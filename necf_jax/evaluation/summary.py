@@ -1,5 +1,6 @@
 """All the figures of one matrix, from passes over it that need little memory beside it."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -8,10 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from necf_jax.errors import InputError
-from necf_jax.evaluation import bootstrap
 from necf_jax.evaluation.pairs import Labels, Pairs
+from necf_jax.log import track
 from necf_jax.metrics import Roc
-from necf_jax.progress import track
 
 FALSE_ACCEPT_RATES = ("0.01", "0.001", "0.0001")
 MOST_EDGES = 1 << 20  # With more genuine pairs than this, AUC and EER are right to about its inverse.
@@ -19,6 +19,14 @@ SCORES_AT_ONCE = 1 << 22
 HISTOGRAM_BINS = 160
 CURVE_POINTS = 1000
 MOST_MAPPED_CAMERAS = 256
+
+MOST_GROUPS = 64  # More cameras are drawn in groups, which bounds the counts kept for each two of them.
+FEWEST_GROUPS = 3
+EDGES = 1024
+RESAMPLES = 1000
+LEVEL = 0.95
+
+Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -94,16 +102,16 @@ class _Queries:
 
 
 def summarise(pairs: Pairs) -> Summary:
-    groups = min(len(pairs.cameras), bootstrap.MOST_GROUPS)
+    groups = min(len(pairs.cameras), MOST_GROUPS)
     references = [pairs.references[pairs.references.camera % groups == g] for g in range(groups)]
     queries = [pairs.queries[pairs.queries.camera % groups == g] for g in range(groups)]
     queries = references if pairs.symmetric else queries
     edges = _genuine_edges(pairs, references, queries)
     by_query = _Queries(pairs, groups)
     tallies = {name: _Tally(edges, by_query.bins) for name in ("genuine", "impostor", "same_model")}
-    by_group = _count(pairs, references, queries, tallies, bootstrap.thinned(edges, bootstrap.EDGES))
+    by_group = _count(pairs, references, queries, tallies, thinned(edges, EDGES))
     figures, roc = _figures(pairs, tallies, by_query.top1, *by_group)
-    curve = Roc(bootstrap.thinned(roc.far, CURVE_POINTS), bootstrap.thinned(roc.tar, CURVE_POINTS))
+    curve = Roc(thinned(roc.far, CURVE_POINTS), thinned(roc.tar, CURVE_POINTS))
     histograms = {name: tally.histogram for name, tally in tallies.items()}
     mapped = pairs.cameras[:MOST_MAPPED_CAMERAS]
     return Summary(figures, curve, by_query.bins, histograms, mapped, by_query.camera_means)
@@ -184,7 +192,7 @@ def _figures(
     if overall is None:
         raise InputError("there is no pair of photos from two cameras. Add another camera's photos.")
     count, (right, asked) = overall["impostor_pairs"], top1.sum(0).tolist()
-    ends = bootstrap.intervals(genuine_by_group, impostor_by_groups, top1, lambda roc: _rates(roc, count))
+    ends = intervals(genuine_by_group, impostor_by_groups, top1, lambda roc: _rates(roc, count))
     known = same_model.any()
     figures = {
         **overall,
@@ -199,3 +207,40 @@ def _figures(
         "other_impostors": _against(genuine, impostor - same_model) if known else None,
     }
     return figures, Roc.from_counts(genuine, impostor)
+
+
+def thinned(edges: Float[np.ndarray, " e"], count: int) -> Float[np.ndarray, " fewer"]:
+    """About `count` of the values, closest together at both ends, where the rare errors are."""
+    if len(edges) <= count:
+        return edges
+    ranks = np.geomspace(1, len(edges) / 2, count // 2).astype(np.int64) - 1
+    return edges[np.unique(np.concatenate([ranks, len(edges) - 1 - ranks]))]
+
+
+def intervals(
+    genuine: Int[np.ndarray, "groups cells"],
+    impostor: Mapping[tuple[int, int], Int[np.ndarray, " cells"]],
+    top1: Int[np.ndarray, "groups 2"],
+    figures: Callable[[Roc], dict[str, float]],
+) -> dict[str, Interval]:
+    """Percentile intervals of `figures`, and of top-1 from each group's right answers and queries.
+
+    A group drawn m times counts its own pairs m times, and its pairs with one drawn m′ times m·m′ times.
+    """
+    groups = len(genuine)
+    if groups < FEWEST_GROUPS:
+        return {}
+    drawn = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), RESAMPLES).astype(float)
+    first, second = np.array(list(impostor)).T
+    pair_weights = drawn[:, first] * np.where(first == second, 1, drawn[:, second])
+    resamples = zip(
+        drawn @ genuine, pair_weights @ np.stack(list(impostor.values())), drawn @ top1, strict=True
+    )
+    values: dict[str, list[float]] = {}
+    for same, other, (right, asked) in resamples:
+        if same.any() and other.any():
+            found = figures(Roc.from_counts(same, other)) | ({"top1": right / asked} if asked else {})
+            for name, value in found.items():
+                values.setdefault(name, []).append(value)
+    ends = {name: np.quantile(found, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]) for name, found in values.items()}
+    return {name: (float(low), float(high)) for name, (low, high) in ends.items()}

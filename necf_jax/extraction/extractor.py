@@ -4,6 +4,7 @@ import copy
 import hashlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import reduce
 from itertools import chain, islice
@@ -14,25 +15,25 @@ import jax
 import numpy as np
 
 from necf_jax import ops
-from necf_jax.arguments import plain_arguments
-from necf_jax.errors import InputError
-from necf_jax.extraction.batches import rows_of
+from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
 from necf_jax.extraction.methods import WAVELET, Method, grey, network_method
-from necf_jax.extraction.programs import Finishing
+from necf_jax.extraction.programs import Finishing, rows_of
 from necf_jax.extraction.runner import EvidenceSums, Runner, estimate_of, fetched
-from necf_jax.model_names import GENERATIONS, KINDS, Shipped, shipped
+from necf_jax.log import get_logger
+from necf_jax.model_names import GENERATIONS, KINDS, MODEL_FILE, Shipped, shipped
 from necf_jax.ops.likelihood import Evidence
-from necf_jax.ops.placement import AnyArray
+from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.decode import read_photo
-from necf_jax.photos.entries import PhotoLike, is_several, origin_of
+from necf_jax.photos.entries import PhotoLike, is_path, is_several, origin_of
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.runtime.devices import enable_compilation_cache
-from necf_jax.runtime.memory import SMALLER_PHOTOS, memory_advice
 from necf_jax.runtime.threads import prefetch
-from necf_jax.storage import StrPath, as_place, require_same
+from necf_jax.storage import Place, StrPath, as_place, require_same
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
+
+logger = get_logger(__name__)
 
 _CHOICES = {
     "half": (None, "private", "public"),
@@ -299,3 +300,45 @@ def recipe_of(record: Mapping[str, Any], source: StrPath) -> dict[str, Any]:
         return {"model": model, **asdict(Settings(**record["settings"]))}
     except (KeyError, TypeError, InputError) as error:
         raise InputError(f"{source}: its model and settings are damaged ({error}). Restore it.") from error
+
+
+def keep_model(extractor: Extractor, folder: Place) -> None:
+    """Unless the model comes with necf. A copy that is missing or damaged is made again."""
+    if (model := extractor._own_model) is None:
+        return
+    from necf_jax.models.model_file import load_model, save_model  # Flax takes a while to import.
+
+    with suppress(InputError):
+        if load_model(folder / MODEL_FILE).digest == model.digest:
+            return
+    save_model(model, folder / MODEL_FILE)
+    (folder / MODEL_FILE).chmod(0o600)
+
+
+def kept_model(
+    folder: Place, record: Mapping[str, Any], asked: "StrPath | Model | None" = None
+) -> "StrPath | Model | None":
+    """The folder's copy if it has one and no other model is `asked` for, and otherwise `asked`.
+
+    The path that the store was made with is no other model, whatever has become of it.
+    """
+    name = record.get("model")
+    is_other = asked is not None and not (is_path(asked) and str(as_place(asked).absolute()) == name)
+    if is_other or name == "wavelet" or shipped(name) or not (folder / MODEL_FILE).is_file():
+        return asked
+    from necf_jax.models.model_file import load_model
+
+    try:
+        model = load_model(folder / MODEL_FILE)
+        if model.digest != record.get("digest"):
+            raise InputError(
+                f"{folder / MODEL_FILE}: is not the model that {folder} was made with. Restore it."
+            )
+    except InputError as error:
+        if not as_place(str(name)).exists():
+            raise
+        logger.warning("%s Trying %s instead.", error, name)
+        return name
+    if asked is not None:
+        logger.info("%s: uses its own copy of %s, as that was when it was made.", folder, asked)
+    return model

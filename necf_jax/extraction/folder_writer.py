@@ -16,20 +16,26 @@ import jax
 import numpy as np
 
 from necf_jax.errors import InputError
-from necf_jax.extraction.batches import rows_of
-from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder import COLUMNS, FINGERPRINTS, INDEX, OUR_ARRAYS, FingerprintFolder, Sample
-from necf_jax.extraction.folder_array import STORAGES, checksum, read_checked
-from necf_jax.extraction.journal import Journal, Line
-from necf_jax.extraction.kept_model import keep_model
-from necf_jax.extraction.programs import Finished, Finishing
+from necf_jax.extraction.extractor import Extractor, keep_model
+from necf_jax.extraction.folder import (
+    COLUMNS,
+    FINGERPRINTS,
+    INDEX,
+    OUR_ARRAYS,
+    FingerprintFolder,
+    Journal,
+    Line,
+)
+from necf_jax.extraction.programs import Finished, Finishing, rows_of
+from necf_jax.extraction.stored_arrays import checksum, read_checked
+from necf_jax.extraction.stores import STORAGES, Sample
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.photos.tags import read_tags
 from necf_jax.runtime.hosts import gather, is_primary, not_shared, together
 from necf_jax.storage import Place, atomic_write, require_same, sole_writer
-from necf_jax.storage.npy import write_npy
+from necf_jax.storage.arrays import write_npy
 from necf_jax.storage.tables import write_table
 
 logger = get_logger(__name__)

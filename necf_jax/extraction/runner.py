@@ -13,11 +13,20 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.extraction import programs
-from necf_jax.extraction.batches import Tree, batch_of, in_use, program, rows_of
 from necf_jax.extraction.methods import Method
-from necf_jax.extraction.programs import Finished, Finishing, Levels, Tiling
+from necf_jax.extraction.programs import (
+    Finished,
+    Finishing,
+    Levels,
+    Tiling,
+    Tree,
+    batch_of,
+    in_use,
+    program,
+    rows_of,
+)
 from necf_jax.ops.likelihood import Evidence
-from necf_jax.ops.placement import AnyArray
+from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.threads import core_count, prefetch

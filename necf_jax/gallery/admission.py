@@ -1,26 +1,78 @@
-"""Reading the photos offered for a camera, and keeping those that are new and of its size and kind."""
+"""Which of the photos offered to a gallery are enrolled, for which camera, and at which turn.
 
-from collections import Counter
+Photos are joined into groups, the best-matching two groups first, so that the fingerprint that judges the
+weaker photos is as strong as it can be by then.
+"""
+
+import math
+import unicodedata
+import zlib
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from necf_jax.errors import InputError
+import numpy as np
+
+from necf_jax import ops
+from necf_jax.errors import InputError, printable
 from necf_jax.extraction.extractor import Settings
-from necf_jax.gallery.placements import Shape, fitting_turns
-from necf_jax.gallery.query import used_part
 from necf_jax.gallery.store import Camera
-from necf_jax.photos.decode import read_photo
+from necf_jax.gallery.thresholds import STRICT, likeness_from, typical_z_score
+from necf_jax.log import get_logger, track
+from necf_jax.matching.geometry import Orientation, Shape, fitting_turns
+from necf_jax.matching.grouping import DECISIVE, LINKED, QueryGroup, join_groups
+from necf_jax.matching.peak import measure_peak
+from necf_jax.matching.query import Query, border_of, used_part
+from necf_jax.photos.decode import photo_or_fault, read_photo
 from necf_jax.photos.entries import Entry, Origin
-from necf_jax.photos.faults import photo_or_fault
+from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Kind, Photo, is_blank
 from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import TWINS, Shot, choose, warn_of
-from necf_jax.progress import track
+from necf_jax.photos.twins import TWINS, Shot, choose, find_duplicates, warn_of
 from necf_jax.runtime.threads import prefetch
+
+logger = get_logger(__name__)
+
+MAX_NAME_LENGTH = 200
 
 BYTES_KEPT = 1 << 30
 
 _Form = tuple[int, int, Kind]
+
+FAR_WEAKER = 0.15
+
+
+def by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
+    """Each camera's photos, and those left out as copies of their files."""
+    if camera is not None and camera_name(camera) != unicodedata.normalize("NFC", camera):
+        raise InputError(f"{camera!r} cannot name a camera. Use 1 to {MAX_NAME_LENGTH} printable characters.")
+    entries = list_photos(photos, need_cameras=False)
+    if camera is None and (loose := next((entry for entry in entries if entry.camera is None), None)):
+        raise InputError(
+            f"{loose.path}: has no camera. Name it with `camera`, or give a folder of camera folders."
+        )
+    names = {label: camera_name(label) for label in {str(camera or entry.camera) for entry in entries}}
+    for label, name in names.items():
+        if camera is None and name != label:
+            logger.warning("%r cannot name a camera as it is, and is enrolled as '%s'.", label, name)
+    entries = [replace(entry, camera=names[str(camera or entry.camera)]) for entry in entries]
+    owners = {entry.path: entry.camera for entry in entries}
+    copies = {copy for copy, original in find_duplicates(entries).items() if owners[copy] == owners[original]}
+    offered: dict[str, list[Entry]] = defaultdict(list)
+    repeats: dict[str, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        (repeats if entry.path in copies else offered)[str(entry.camera)].append(entry)
+    return offered, repeats
+
+
+def camera_name(label: str) -> str:
+    """A label as a gallery keeps it: escaped where it cannot be printed, and shortened, but still its own."""
+    name = unicodedata.normalize("NFC", label)
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
+        name = printable(name)
+    if not name.strip() or len(name) > MAX_NAME_LENGTH:
+        return f"{name.strip()[: MAX_NAME_LENGTH - 9]}-{zlib.crc32(name.encode()):08x}"
+    return name
 
 
 @dataclass(frozen=True)
@@ -138,3 +190,76 @@ def _difference(one: _Sighting, camera: Camera, others: str) -> str | None:
     if one.kind != camera.kind:
         return f"is {one.kind}, unlike {others} ({camera.kind}). Give each kind as a camera of its own."
     return None
+
+
+@dataclass
+class Sorting:
+    """Each photo is in one of the first three."""
+
+    turns: dict[Query, int] = field(default_factory=dict)
+    """The photos to enrol, with the quarter turns anticlockwise that make them fit."""
+    foreign: list[Query] = field(default_factory=list)
+    """They lack a fingerprint that the others show clearly."""
+    sideways: list[Query] = field(default_factory=list)
+    """They must be turned, and nothing tells which way."""
+    confirmed: set[Query] = field(default_factory=set)
+    """Those of `turns` that match the others."""
+    apart: list[Query] = field(default_factory=list)
+    """Those of `turns` that clearly match each other, but not the photos enrolled before."""
+    likeness: tuple[float, float] | None = None
+    """`Camera.likeness`, as the photos of `turns` show it."""
+
+
+def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | None) -> Sorting:
+    """`camera` has the photos that made `enrolled`, and none of these."""
+    groups = [QueryGroup({one: fitting_turns(one.photo.full_shape, camera.sensor)[0]}) for one in photos]
+    if enrolled is not None:
+        energy = np.mean([np.vecdot(x, x).sum() for x in (group.total() for group in groups)])
+        scale = np.sqrt(len(camera.photos) * energy / (np.vecdot(enrolled, enrolled).sum() + 1e-30))
+        enrolled = enrolled * np.float32(scale)
+        groups.insert(0, QueryGroup({}, enrolled))
+    extras = fitting_turns(camera.sensor, camera.sensor)
+    groups = join_groups(groups, extras, raw=camera.kind == "raw")
+    upright = (group for group in groups if any(one.photo.full_shape == camera.sensor for one in group.turns))
+    main = groups[0] if enrolled is not None else max(upright, key=lambda x: len(x.turns), default=groups[0])
+    z_scores, likeness = _agreement(main, camera)
+    typical = max(float(np.median(list(z_scores.values()) or [0])), typical_z_score(camera))
+    is_majority = 2 * (len(main.turns) + len(camera.photos)) > len(photos) + len(camera.photos)
+    # A pattern that another camera shares can link its photo, but only weakly.
+    least = min(FAR_WEAKER * typical, LINKED * math.sqrt(1 + main.total().size * STRICT**2))
+
+    result = Sorting()
+    result.foreign = [one for one, z_score in z_scores.items() if typical >= DECISIVE and z_score < least]
+    for group in groups:
+        extra = 0 if group.enrolled is not None else max(extras, key=lambda n: _as_stored(group.turned(n)))
+        turns = {one: n for one, n in group.turned(extra).items() if one not in result.foreign}
+        if group is not main and 0 not in turns.values():
+            result.sideways += turns
+        elif group is not main and typical >= DECISIVE and (is_majority or group.link >= DECISIVE):
+            result.foreign += turns
+        else:
+            result.turns |= turns
+            result.apart += turns if group is not main and group.link >= DECISIVE else ()
+    result.confirmed = set(z_scores).intersection(result.turns)
+    if result.turns.keys() != main.turns.keys():
+        likeness = _agreement(QueryGroup(result.turns, enrolled), camera)[1]
+    result.likeness = likeness
+    return result
+
+
+def _as_stored(turns: dict[Query, int]) -> int:
+    return sum(n == 0 for n in turns.values())
+
+
+def _agreement(group: QueryGroup, camera: Camera) -> tuple[dict[Query, float], tuple[float, float] | None]:
+    """About what each photo scores against the rest of its group, and the median one's `likeness`."""
+    others = len(group.turns) - 1 + len(camera.photos)
+    if not group.turns or not others:
+        return {}, None
+    total, own = group.total(), {one: one.aligned(Orientation(turns)) for one, turns in group.turns.items()}
+    nccs = {one: float(ops.ncc(x, total - x)) for one, x in own.items()}
+    median = sorted(nccs, key=nccs.__getitem__)[(len(nccs) - 1) // 2]
+    x = own[median]
+    z_score = measure_peak(x, total - x, raw=camera.kind == "raw", border=border_of(x.shape)).z_score
+    ratio = max(z_score, 0) / nccs[median] if nccs[median] > 0 else 0
+    return {one: ratio * ncc for one, ncc in nccs.items()}, likeness_from(nccs[median], z_score, others)

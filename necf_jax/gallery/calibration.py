@@ -9,18 +9,17 @@ import numpy as np
 from scipy.special import ndtri
 
 from necf_jax.errors import InputError
-from necf_jax.gallery.decision import Comparison
-from necf_jax.gallery.leads import comparison_for
-from necf_jax.gallery.placements import Orientation, Placement, fitting_turns
-from necf_jax.gallery.query import Query
+from necf_jax.gallery.candidates import comparison_for
 from necf_jax.gallery.search import Search
-from necf_jax.gallery.sharing import STRICT, SharedCorrelation, bound_from, same_model
 from necf_jax.gallery.store import Camera
+from necf_jax.gallery.thresholds import STRICT, Comparison, SharedCorrelation, bound_from, same_model
+from necf_jax.log import track
+from necf_jax.matching.geometry import Orientation, Placement, fitting_turns
+from necf_jax.matching.query import Query
+from necf_jax.photos.decode import photo_or_fault, settle_faults
 from necf_jax.photos.entries import Entry
-from necf_jax.photos.faults import photo_or_fault, settle_faults
 from necf_jax.photos.photo import Photo, is_blank
 from necf_jax.photos.tags import read_tags
-from necf_jax.progress import track
 from necf_jax.runtime.threads import prefetch
 
 LEAST_COMPARISONS, LEAST_OF_A_MODEL = 30, 3

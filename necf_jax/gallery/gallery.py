@@ -4,30 +4,26 @@ from dataclasses import asdict, replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-from necf_jax.arguments import plain_arguments
-from necf_jax.errors import InputError
-from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.kept_model import keep_model, kept_model
+from necf_jax.errors import InputError, memory_advice, plain_arguments
+from necf_jax.extraction.extractor import Extractor, keep_model, kept_model
 from necf_jax.gallery import calibration
-from necf_jax.gallery.bank import FingerprintCache
+from necf_jax.gallery.admission import by_camera, camera_name
+from necf_jax.gallery.answer import Answer, Identification, headline
+from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.calibration import Calibration
-from necf_jax.gallery.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.gallery.enrolment import Enroller, Enrolment
-from necf_jax.gallery.identification import Answer, Identification, headline
-from necf_jax.gallery.offers import by_camera, camera_name
 from necf_jax.gallery.page import Page, page_for
-from necf_jax.gallery.query import Query
 from necf_jax.gallery.search import Search, SearchOptions
-from necf_jax.gallery.sharing import SharedPatterns
 from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, Store, read_recipe, writing
+from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns
 from necf_jax.log import get_logger
+from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.tags import read_tags
-from necf_jax.runtime.memory import memory_advice
 from necf_jax.storage import StrPath, local_path, require_same
 
 if TYPE_CHECKING:

@@ -9,16 +9,14 @@ from functools import partial
 import numpy as np
 
 from necf_jax.errors import InputError
-from necf_jax.gallery.aligned import AlignedSearch
-from necf_jax.gallery.bank import FingerprintCache
-from necf_jax.gallery.decision import Comparison, Rule
-from necf_jax.gallery.framed import framed_candidates
-from necf_jax.gallery.leads import Candidate, comparison_for
-from necf_jax.gallery.placements import PlacementSet, in_proportion
-from necf_jax.gallery.query import Query
-from necf_jax.gallery.refining import refined_crop, refined_zoom
-from necf_jax.gallery.sliding import Sweep
+from necf_jax.gallery.cache import FingerprintCache
+from necf_jax.gallery.candidates import Candidate, comparison_for
+from necf_jax.gallery.search_crops import Sweep, refined_crop, refined_zoom
+from necf_jax.gallery.search_whole import AlignedSearch, framed_candidates
 from necf_jax.gallery.store import Camera
+from necf_jax.gallery.thresholds import Comparison, Rule
+from necf_jax.matching.geometry import PlacementSet, in_proportion
+from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.runtime.threads import prefetch
 

@@ -25,16 +25,15 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Settings, recipe_of
-from necf_jax.extraction.folder_array import encode
+from necf_jax.extraction.stores import encode
 from necf_jax.ops.bits import pack_signs, unpack_signs
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Kind, half_rows
 from necf_jax.photos.traits import Traits, parse_traits
 from necf_jax.storage import Format, sole_writer
+from necf_jax.storage.arrays import read_tensors, write_tensors
 from necf_jax.storage.files import PARTIAL_SUFFIX
-from necf_jax.storage.records import NewerFormatError, json_crc32
-from necf_jax.storage.schema import COUNT, Maybe, Number
-from necf_jax.storage.tensors import read_tensors, write_tensors
+from necf_jax.storage.records import COUNT, Maybe, NewerFormatError, Number, json_crc32
 
 _SIDE, _SHARE = range(1, 2**20), Number(0, 1)
 _BLOCKS = {"mode": str, "block": COUNT, "keep": Number(0, 100), "threshold": _SHARE}

@@ -5,25 +5,31 @@ for each band at each place, how much of it is sensor noise and how far to trust
 weighted bands together again. The U-Net only scales what is in the image, so it cannot invent a pattern: an
 even image gives zero. Untrained, the bands are those of a sliding DCT, and the result is the detail over its
 local deviation.
+
+Everything here is float32, and at half the resolution: one position for each 2×2 cell.
 """
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.models import detail, gating
-from necf_jax.ops.conv.path import Layers, run_unet
-from necf_jax.ops.images import from_cells
-from necf_jax.ops.placement import cpu_barrier
+from necf_jax.kernels.dispatch import cpu_barrier
+from necf_jax.models import gating
+from necf_jax.models.gating import DARKEST, smoothed
+from necf_jax.ops.convolution import Layers, run_unet
+from necf_jax.ops.images import from_cells, to_cells
 
 BANDS = 32
 SUPPORT = 6  # The pixels a side of each band's filter: 3×3 cells.
 MAX_GAIN = 4.0
+
+HALO = 10  # Pixels of context each side.
 
 
 class Compact(nn.Module):
@@ -54,12 +60,12 @@ class Compact(nn.Module):
     @property
     def halo(self) -> int:
         """Pixels of context that an output needs on each side: 2 a layer at half size, 4 at a quarter."""
-        return detail.HALO + 2 * 5 + 4 * self.depth
+        return HALO + 2 * 5 + 4 * self.depth
 
     @nn.compact
     def __call__(self, images: Float[Array, "b h w c"], train: bool = False) -> Float[Array, "b h w"]:
         raw = self.channels == 1
-        values, variance, context = (detail.raw_detail if raw else detail.processed_detail)(images)
+        values, variance, context = (raw_detail if raw else processed_detail)(images)
         # Scenes drown the lowest frequencies of a raw photo. Processing removes the highest.
         frame = gating.cosine_frame(SUPPORT, 2)[0]
         frame = frame[..., -BANDS:] if raw else frame[..., :BANDS]
@@ -83,3 +89,47 @@ def _path(
     logits = gating.gain_logits(weights, layers, bands, context_again(), precision)
     kept = bands_again() * MAX_GAIN * jax.nn.sigmoid(2 * logits - 2.6)
     return gating.filtered(layers, kept, weights["synthesis"])
+
+
+class Detail(NamedTuple):
+    values: Float[Array, "b h w c"]
+    """The cell's four pixels less their surroundings, then any colour detail. Sensor noise is of order 1."""
+    variance: Float[Array, "b h w 1"]
+    """Of those four, over 3×3 cells."""
+    context: Float[Array, "b h w 4"]
+    """Brightness, busyness, colourfulness and nearness to saturation, each of order 1."""
+
+
+def raw_detail(images: Float[Array, "b H W 1"]) -> Detail:
+    """Detail of the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
+    logs = jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)
+    smooth = smoothed(logs, (1, 4, 6, 4, 1), period=2)
+    fine = to_cells(logs - smooth)
+    mosaic = smoothed(fine, (1, 3, 4, 4, 4, 3, 1))
+    mosaic -= mosaic.mean(-1, keepdims=True)
+    values = 50 * (fine - mosaic)
+    brightness = (to_cells(smooth).mean(-1) + 2) / 1.5
+    colourfulness = jnp.log(jnp.square(mosaic).mean(-1) + 1e-4) / 3 + 2
+    return _with_context(values, 0.05, brightness, colourfulness, images[..., 0])
+
+
+def processed_detail(images: Float[Array, "b H W 3"]) -> Detail:
+    """Detail of the luminance, down to the lower frequencies at which PRNU outlasts denoising and JPEG."""
+    red, green, blue = (images[..., channel] for channel in range(3))
+    luma = 0.3 * red + 0.59 * green + 0.11 * blue
+    smooth = smoothed(luma, (1, 3, 5, 6, 5, 3, 1))
+    chroma = jnp.stack([to_cells(c).mean(-1) for c in (green - (red + blue) / 2, 0.7 * (red - blue))], -1)
+    colour = smoothed(chroma, (1, 2, 1))
+    values = 100 * jnp.concatenate([to_cells(luma - smooth), chroma - colour], -1)
+    brightness = jnp.log(jnp.maximum(to_cells(smooth).mean(-1), 0) + 0.03) + 1
+    colourfulness = 4 * jnp.sqrt(jnp.square(colour).sum(-1) + 1e-6)
+    return _with_context(values, 0.1, brightness, colourfulness, jnp.maximum(jnp.maximum(red, green), blue))
+
+
+def _with_context(
+    values: Array, floor: float, brightness: Array, colourfulness: Array, peak: Array
+) -> Detail:
+    variance = smoothed(jnp.square(values[..., :4]).mean(-1), (1, 2, 1)) + floor
+    saturation = jnp.minimum(jnp.maximum(to_cells(peak).max(-1), 0), 1) ** 6
+    context = jnp.stack([brightness, jnp.log(variance) / 2 - 0.5, colourfulness, saturation], -1)
+    return Detail(*map(cpu_barrier, (values, variance[..., None], context)))

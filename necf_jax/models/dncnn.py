@@ -1,4 +1,4 @@
-"""The paper's network: DnCNN (Zhang et al., 2017) between a space-to-depth and its inverse."""
+"""The paper's network, DnCNN (Zhang et al., 2017), and its baseline Noiseprint (Cozzolino and Verdoliva, 2020)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.conv.layers import conv_stack
+from necf_jax.ops.convolution import conv_stack
 from necf_jax.ops.images import from_cells, to_cells
 
 NOISE_LEVEL = 5 / 255
@@ -113,3 +113,29 @@ def folded(variables: Mapping[str, Any]) -> dict[str, Any]:
         params[f"kernel_{index}"] = params[f"kernel_{index}"] * scale
         params[f"bias_{index}"] = params[f"bias_{index}"] - stats[f"mean_{index}"] * scale
     return {"params": params}
+
+
+class Noiseprint(nn.Module):
+    """Maps grey images on a scale of 0 to 1 to their noiseprints.
+
+    Its authors trained it to bring out what the cameras of one model share, so it tells models apart better
+    than sensors. Their weights are for non-profit use, and are not included: `load_model` reads your copy.
+    The attributes are those of `DnCNN`, with the shape of those weights for their defaults.
+    """
+
+    depth: int = 17
+    width: int = 64
+    batch_norm: bool = True
+    precision: str = "float32"
+    axis_name: str | None = None
+
+    architecture: ClassVar[str] = "noiseprint"
+
+    @property
+    def halo(self) -> int:
+        return self.depth
+
+    @nn.compact
+    def __call__(self, images: Float[Array, "b h w 1"], train: bool = False) -> Float[Array, "b h w"]:
+        sizes = [1, *[self.width] * (self.depth - 1), 1]
+        return dncnn_layers(self, images * (255 / 256), sizes, train)[..., 0]  # It learnt on bytes over 256.

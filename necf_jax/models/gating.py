@@ -12,14 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.arguments import plain
-from necf_jax.errors import InputError
-from necf_jax.ops.conv import folding
-from necf_jax.ops.conv.layers import check_precision
-from necf_jax.ops.conv.path import Layers
-from necf_jax.ops.placement import on_tpu
+from necf_jax.errors import InputError, plain
+from necf_jax.kernels import tpu_layout
+from necf_jax.kernels.dispatch import cpu_barrier
+from necf_jax.ops.convolution import Layers, check_precision
+from necf_jax.ops.sharding import on_tpu
 
 CONTEXT = 4  # Brightness, busyness, colourfulness and nearness to saturation.
+
+DARKEST = 2e-4  # Keeps the logarithm finite at black.
 
 
 def check_channels(architecture: str, channels: int) -> None:
@@ -95,12 +96,38 @@ def filtered(layers: Layers, x: Array, filters: Float[Array, "3 3 i o"]) -> Arra
     return layers.stack(x, [filters], [jnp.zeros(filters.shape[-1], filters.dtype)])
 
 
-@on_tpu(folding.mixed)
+@on_tpu(tpu_layout.mixed)
 def _mixed(x: Float[Array, "b h w i"], matrix: Float[Array, "i o"]) -> Float[Array, "b h w o"]:
     first, *others = (x[..., i : i + 1] * row for i, row in enumerate(matrix))
     return sum(others, first)
 
 
 def for_each_band(x: Float[Array, "b h w 1"], bands: int) -> Float[Array, "b h w bands"]:
-    by_product = on_tpu(lambda x: folding.mixed(x, jnp.ones((1, bands), x.dtype)))
+    by_product = on_tpu(lambda x: tpu_layout.mixed(x, jnp.ones((1, bands), x.dtype)))
     return by_product(lambda x: jnp.broadcast_to(x, (*x.shape[:3], bands)))(x)
+
+
+def smoothed(x: Array, taps: Sequence[int], period: int = 1) -> Array:
+    """A separable filter over axes 1 and 2.
+
+    It pads by repeating the last `period` rows, so that each padded pixel has the Bayer colour that belongs
+    there.
+    """
+    for axis in (1, 2):
+        length = x.shape[axis]
+        padded = cpu_barrier(extended(x, axis, len(taps) // 2, period))
+        shifted = (lax.slice_in_dim(padded, at, at + length, axis=axis) for at in range(len(taps)))
+        x = cpu_barrier(sum(tap / sum(taps) * s for tap, s in zip(taps, shifted, strict=True)))
+    return x
+
+
+def extended(x: Array, axis: int, reach: int, period: int) -> Array:
+    """The rims are written into a padded copy, since the CPU concatenates along an inner axis slowly."""
+    length = x.shape[axis]
+    padded = jnp.pad(x, [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)])
+    for source, target in ((0, 0), (length - period, length + reach)):
+        rim = jnp.concatenate(
+            [lax.slice_in_dim(x, source, source + period, axis=axis)] * (reach // period), axis
+        )
+        padded = cpu_barrier(lax.dynamic_update_slice_in_dim(padded, rim, target, axis))
+    return padded

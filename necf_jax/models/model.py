@@ -16,11 +16,10 @@ from flax.traverse_util import flatten_dict
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
-from necf_jax.models.network import Forward
-from necf_jax.models.registry import is_built_in, spec_of
+from necf_jax.models.network import Forward, is_built_in, spec_of
 from necf_jax.ops.images import fit_images
-from necf_jax.ops.placement import AnyArray, on_any_mesh, over_batch
 from necf_jax.ops.postprocessing import postprocess
+from necf_jax.ops.sharding import AnyArray, on_any_mesh, over_batch
 
 
 @dataclass(frozen=True, eq=False, repr=False)

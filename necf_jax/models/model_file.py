@@ -14,9 +14,8 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from necf_jax.errors import InputError
 from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.models.model import Model
-from necf_jax.models.network import Forward, hashable
+from necf_jax.models.network import Forward, build_network, hashable, is_built_in, register
 from necf_jax.models.pth import read_pth
-from necf_jax.models.registry import build_network, is_built_in, register
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write
 
 MODEL = Format("model", remedy="Export or copy it again.")

@@ -13,11 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from necf_jax.kernels.dispatch import cpu_barrier
 from necf_jax.models import gating
-from necf_jax.models.detail import DARKEST, extended, smoothed
-from necf_jax.ops.conv.path import Layers, run_unet
+from necf_jax.models.gating import DARKEST, extended, smoothed
+from necf_jax.ops.convolution import Layers, run_unet
 from necf_jax.ops.images import from_large_cells, to_large_cells
-from necf_jax.ops.placement import cpu_barrier, on_any_mesh
+from necf_jax.ops.sharding import on_any_mesh
 
 STRIDE = 4
 SUPPORT = 8  # The pixels a side of each band's filter at the start. It may grow to 3×3 cells.

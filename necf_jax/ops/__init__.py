@@ -6,7 +6,7 @@ filters, `pce` and the convolutions always give JAX arrays. The others give NumP
 
 from necf_jax.ops.bits import bit_correlation, pack_signs, unpack_signs
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
-from necf_jax.ops.conv.layers import conv3x3, conv_stack
+from necf_jax.ops.convolution import conv3x3, conv_stack
 from necf_jax.ops.correlation import ncc, ncc_matrix, pce
 from necf_jax.ops.images import depth_to_space, space_to_depth, to_grey
 from necf_jax.ops.likelihood import Evidence, evidence, mle

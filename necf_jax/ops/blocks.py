@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Float16, Float32
 
-from necf_jax.arguments import plain
-from necf_jax.errors import InputError
-from necf_jax.ops import pairwise
+from necf_jax.errors import InputError, plain
+from necf_jax.kernels import products
+from necf_jax.ops import sharding
 from necf_jax.ops.likelihood import SATURATED
-from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh
+from necf_jax.ops.sharding import AnyArray, namespace, on_any_mesh
 
 LUMINANCE_CELL = (
     16  # Luminance is kept for cells of this size, so that the filter can be chosen after extraction.
@@ -168,7 +168,7 @@ def normalised_sums(
 
 
 def _products(a: AnyArray, b: AnyArray) -> AnyArray:
-    return a @ b.T if namespace(a, b) is np else pairwise.all_pairs(pairwise.dot_products, a, b)
+    return a @ b.T if namespace(a, b) is np else sharding.all_pairs(products.dot_products, a, b)
 
 
 def _root(x: AnyArray) -> AnyArray:

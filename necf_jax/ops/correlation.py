@@ -10,9 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
-from necf_jax.ops import pairwise
-from necf_jax.ops.placement import AnyArray, by_feature, floating, mesh_of, namespace, on_any_mesh, over_batch
+from necf_jax.kernels import products
+from necf_jax.ops import sharding
+from necf_jax.ops.sharding import AnyArray, by_feature, floating, mesh_of, namespace, on_any_mesh, over_batch
 from necf_jax.ops.streaming import BLANK_ENERGY, PANEL_COLUMNS, Correlator
+from necf_jax.runtime import threads
 
 PEAK_RADIUS = 5
 
@@ -105,11 +107,11 @@ def ncc_matrix(
     if not all(x.size for x in arrays):
         raise InputError("ncc_matrix got no fingerprints. Give one or more.")
     _require_alike("ncc_matrix", a.shape[1:], arrays[-1].shape[1:])
-    if axis_name is not None or not pairwise.on_host(*arrays):
+    if axis_name is not None or not sharding.on_host(*arrays):
         return _ncc_matrix_on_devices(a, b, centre, axis_name)
     flat = [np.asarray(x, np.float32).reshape(len(x), -1) for x in arrays]
     correlator = Correlator(sum(map(len, flat)), None if b is None else len(a), centre=centre)
-    for columns in pairwise.spans(flat[0].shape[1], PANEL_COLUMNS):
+    for columns in threads.spans(flat[0].shape[1], PANEL_COLUMNS):
         correlator.add(flat[0][:, columns] if b is None else np.vstack([x[:, columns] for x in flat]))
     return namespace(a, b).asarray(correlator.finish())
 
@@ -119,10 +121,10 @@ def ncc_matrix(
 def _ncc_matrix_on_devices(a: Array, b: Array | None, centre: bool, axis_name: str | None) -> Array:
     sides = [unit_length(x, centre) for x in ([a] if b is None else [a, b])]
     if axis_name is None:
-        return jnp.clip(pairwise.all_pairs(pairwise.dot_products, sides[0], sides[-1]), -1, 1)
+        return jnp.clip(sharding.all_pairs(products.dot_products, sides[0], sides[-1]), -1, 1)
     shares = [by_feature(side, axis_name) for side in sides]
     return jnp.clip(
-        lax.psum_scatter(pairwise.dot_products(shares[0], shares[-1]), axis_name, tiled=True), -1, 1
+        lax.psum_scatter(products.dot_products(shares[0], shares[-1]), axis_name, tiled=True), -1, 1
     )
 
 

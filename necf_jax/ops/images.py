@@ -1,16 +1,16 @@
 """Rearranging an image's channels and size."""
 
-import math
-
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.placement import AnyArray, namespace, on_any_mesh, on_tpu
+from necf_jax.kernels.tpu_layout import (
+    from_cells_by_padding,
+    from_large_cells_by_product,
+    to_cells_by_slices,
+    to_large_cells_by_product,
+)
+from necf_jax.ops.sharding import AnyArray, namespace, on_any_mesh, on_tpu
 
 GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
-PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))  # The row and column of each pixel of a 2×2 cell.
 
 
 def to_grey(rgb: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, " *batch"]:
@@ -60,21 +60,6 @@ def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]
     return _unfolded(x, 2)
 
 
-# A TPU pads a short inner axis to 128, so there the four functions below avoid the reshapes above.
-
-
-def to_cells_by_slices(plane: Array) -> Array:
-    return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in PHASES], -1)
-
-
-def from_cells_by_padding(cells: Array) -> Array:
-    first, *others = (
-        lax.pad(cells[..., k], jnp.zeros((), cells.dtype), [(0, 0, 0), *((at, 1 - at, 1) for at in phase)])
-        for k, phase in enumerate(PHASES)
-    )
-    return sum(others, first)
-
-
 @on_tpu(to_cells_by_slices)
 def to_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
     """`space_to_depth` of one channel."""
@@ -85,27 +70,6 @@ def to_cells(plane: Float[Array, "b H W"]) -> Float[Array, "b h w 4"]:
 def from_cells(cells: Float[Array, "b h w 4"]) -> Float[Array, "b H W"]:
     """The inverse of `to_cells`."""
     return depth_to_space(cells)[..., 0]
-
-
-def _reordering(cells: int) -> np.ndarray:
-    """The permutation from four rows of that many cells, row by row, to the same values cell by cell."""
-    order = np.arange(16 * cells).reshape(cells, 4, 4).swapaxes(0, 1)
-    return np.eye(16 * cells, dtype=np.float32)[order.ravel()]
-
-
-def to_large_cells_by_product(plane: Array) -> Array:
-    batch, height, width = plane.shape
-    group = math.gcd(width // 4, 32)
-    rows = plane.reshape(batch, height // 4, 4, -1, 4 * group).swapaxes(2, 3)
-    cells = jnp.matmul(rows.reshape(*rows.shape[:3], -1), _reordering(group), precision="highest")
-    return cells.reshape(batch, height // 4, width // 4, 16)
-
-
-def from_large_cells_by_product(cells: Array) -> Array:
-    batch, height, width, _ = cells.shape
-    group = math.gcd(width, 32)
-    rows = jnp.matmul(cells.reshape(batch, height, -1, 16 * group), _reordering(group).T, precision="highest")
-    return rows.reshape(batch, height, -1, 4, 4 * group).swapaxes(2, 3).reshape(batch, 4 * height, 4 * width)
 
 
 @on_tpu(to_large_cells_by_product)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import Float
 
-from necf_jax.ops.placement import AnyArray, floating, namespace
+from necf_jax.ops.sharding import AnyArray, floating, namespace
 
 SATURATED = 0.98  # Of the white level.
 

@@ -5,7 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from necf_jax.ops.placement import AnyArray, cpu_barrier, image_filter
+from necf_jax.kernels.dispatch import cpu_barrier
+from necf_jax.ops.sharding import AnyArray, image_filter
 from necf_jax.ops.wavelet import noise_share
 
 PEAK = 2.0  # Power up to this many times its surroundings' is left alone.

@@ -8,7 +8,8 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float32
 
 from necf_jax.errors import InputError
-from necf_jax.ops import pairwise
+from necf_jax.kernels import products
+from necf_jax.runtime import threads
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.threads import core_count
 
@@ -66,8 +67,8 @@ def _mean_and_energy(panel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
             sums[:, rows] = np.vecdot(panel[rows], ones), np.vecdot(panel[rows], panel[rows])
 
-    with pairwise.blas_threads().limit(limits=1), ThreadPoolExecutor(core_count()) as pool:
-        list(pool.map(measure, pairwise.spans(len(panel), max(1, (1 << 20) // panel.shape[1]))))
+    with products.blas_threads().limit(limits=1), ThreadPoolExecutor(core_count()) as pool:
+        list(pool.map(measure, threads.spans(len(panel), max(1, (1 << 20) // panel.shape[1]))))
     if not np.isfinite(sums).all():
         raise NotFiniteError(int(np.isfinite(sums).all(0).argmin()))
     return sums[0] / panel.shape[1], sums[1]
@@ -99,13 +100,13 @@ class Correlator:
         self.mesh = data_mesh() if mesh is None and jax.default_backend() != "cpu" else mesh
 
     def add(self, panel: Float32[np.ndarray, "rows k"]) -> None:
-        for columns in pairwise.spans(panel.shape[1], PANEL_COLUMNS):
+        for columns in threads.spans(panel.shape[1], PANEL_COLUMNS):
             part = self.moments.take(panel[:, columns])
             a, b = part[self.left], None if self.square else part[self.right]
             if self.mesh is None:
-                pairwise.add_blas_products(self.total, a, b)
+                products.add_blas_products(self.total, a, b)
             else:
-                pairwise.add_device_tiles(self.total, a, b, pairwise.dot_products, self.mesh)
+                products.add_device_tiles(self.total, a, b, products.dot_products, self.mesh)
 
     def blank(self) -> Bool[np.ndarray, " rows"]:
         """The rows that do not vary. They correlate 0 with everything, themselves included."""
@@ -116,7 +117,7 @@ class Correlator:
         if normalise:
             self._normalise()
         if self.square:
-            pairwise.mirror(self.total)
+            products.mirror(self.total)
         return self.total
 
     def _normalise(self) -> None:
@@ -124,8 +125,8 @@ class Correlator:
         left = (np.hstack([u, v]) * scale[:, None]).astype(np.float32)[self.left]
         right = (np.hstack([u, -v]) * scale[:, None]).astype(np.float32)[self.right]
         row_scale, column_scale = scale[self.left].astype(np.float32), scale[self.right].astype(np.float32)
-        with pairwise.blas_threads().limit(limits=1):
-            for rows in pairwise.spans(len(self.total), 64):
+        with products.blas_threads().limit(limits=1):
+            for rows in threads.spans(len(self.total), 64):
                 columns = slice(rows.start if self.square else 0, None)
                 band = self.total[rows, columns]
                 band *= row_scale[rows, None]

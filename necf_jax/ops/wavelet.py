@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from necf_jax.ops.placement import cpu_barrier, image_filter
+from necf_jax.kernels.dispatch import cpu_barrier
+from necf_jax.ops.sharding import image_filter
 
 LEVELS = 4
 RADIUS = 4  # Of the largest window in which the signal's variance is estimated.

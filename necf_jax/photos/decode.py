@@ -1,27 +1,39 @@
-"""Reading a photo of any format. The content decides the decoder, and each is imported when first needed."""
+"""Reading a photo of any format. The content decides the decoder, and each is imported when first needed.
+
+Its fault is collected, so that it costs the other photos nothing. At the end the faults are raised together
+or, with `skip_bad`, logged as warnings.
+"""
 
 import io
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 import numpy as np
 
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, printable
+from necf_jax.log import get_logger
 from necf_jax.photos.entries import RAW_SUFFIXES, Origin, PhotoInMemory, PhotoLike, origin_of
-from necf_jax.photos.formats import bitmap, boxes
-from necf_jax.photos.formats.fits import FITS_MARK, decode_fits
+from necf_jax.photos.formats import bitmap, isobmff
+from necf_jax.photos.formats.bitmap import FITS_MARK, decode_fits
 from necf_jax.photos.formats.frame import Frame, to_photo
 from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
 from necf_jax.photos.tags import read_tags
 from necf_jax.photos.traits import Traits
-from necf_jax.storage.buckets import BucketPath
-from necf_jax.storage.npy import npy_layout, read_npy
+from necf_jax.storage.arrays import npy_layout, read_npy
+from necf_jax.storage.gcs import BucketError, BucketPath
+
+logger = get_logger(__name__)
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 CR2_MARK = b"CR\x02"
+
+T = TypeVar("T")
+
+MOST_FAULTS_SHOWN = 10
+WORK_KEPT = "Any work done so far is kept."
 
 
 def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None = None) -> Photo:
@@ -119,18 +131,18 @@ def _decode(path: Origin) -> Frame:
         return _decode_array(path, npy_layout(path)[0], lambda: read_npy(path))
     if start.startswith(TIFF_MARKS):
         return _decode_tiff_family(path, start)
-    if boxes.is_avif(start):
-        return boxes.decode_avif(path, _content(path))
-    if boxes.is_heic(start):
-        return boxes.decode_heic(path, _content(path))
+    if isobmff.is_avif(start):
+        return isobmff.decode_avif(path, _content(path))
+    if isobmff.is_heic(start):
+        return isobmff.decode_heic(path, _content(path))
     if start.startswith(FITS_MARK):
         return decode_fits(path, _content(path))
     if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
         return bitmap.decode_with_pillow(path, "WebP")
     if path.suffix.lower() in RAW_SUFFIXES and not _is_text(start):
         return _decode_raw(path)
-    if start.startswith((boxes.JXL_STREAM, boxes.JXL_BOXES)):
-        return boxes.decode_jxl(path, _content(path))
+    if start.startswith((isobmff.JXL_STREAM, isobmff.JXL_BOXES)):
+        return isobmff.decode_jxl(path, _content(path))
     if start.startswith(b"BM"):
         return bitmap.decode_with_pillow(path, "Bmp")
     if start.startswith((b"P5", b"P6")):
@@ -213,3 +225,27 @@ def _decode_array(path: Origin, shape: tuple[int, ...], read: Callable[[], np.nd
             "Save the mosaic as (height, width), or colour as (height, width, 3)."
         )
     return Frame(bitmap.without_alpha(pixels))
+
+
+def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo | str:
+    """The decoded photo, or the message that says why there is none."""
+    try:
+        return read(source)
+    except BucketError:  # Skipping photos for a lost connection would change the result unnoticed.
+        raise
+    except InputError as error:
+        return str(error)
+
+
+def settle_faults(faults: Iterable[str], outcome: str, *, skip_bad: bool, any_good: bool = True) -> None:
+    """Raise the faults with a sentence on the `outcome`, or skip them if there is a good photo left."""
+    faults = list(faults)
+    if skip_bad and any_good:
+        for fault in faults:
+            logger.warning("skipped %s", fault)
+    elif faults:
+        lines = list(map(printable, faults[:MOST_FAULTS_SHOWN]))
+        if len(faults) > len(lines):
+            lines.append(f"…and {len(faults) - len(lines)} more cannot be used.")
+        advice = " Mend that, or pass `skip_bad=True` to go on without." if any_good else ""
+        raise InputError("\n".join([*lines, outcome + advice]))

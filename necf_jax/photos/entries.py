@@ -13,7 +13,7 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.storage import Place, StrPath, as_place
-from necf_jax.storage.buckets import BucketPath
+from necf_jax.storage.gcs import BucketPath
 
 RAW_SUFFIXES = frozenset(
     f".{name}"

@@ -23,7 +23,7 @@ from necf_jax.photos.entries import (
 )
 from necf_jax.photos.manifest import is_named_flat, read_manifest
 from necf_jax.storage import Format, Place, StrPath, as_place
-from necf_jax.storage.buckets import BucketPath
+from necf_jax.storage.gcs import BucketPath
 
 logger = get_logger(__name__)
 

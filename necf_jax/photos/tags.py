@@ -10,7 +10,7 @@ from typing import BinaryIO, NamedTuple
 from PIL import Image
 
 from necf_jax.photos.entries import Origin
-from necf_jax.photos.formats import bitmap, boxes, fits
+from necf_jax.photos.formats import bitmap, isobmff
 
 MAKE, MODEL, EXIF_FOLDER = 271, 272, 0x8769
 TAKEN, TAKEN_FRACTION = 0x9003, 0x9291
@@ -46,17 +46,17 @@ def _read(path: Origin, file: BinaryIO) -> Tags:
     start, exif, info = file.read(64), Image.Exif(), {}
     plugin = next((name for mark, name in PILLOW_PLUGINS.items() if start.startswith(mark)), None)
     file.seek(0)
-    if start.startswith(fits.FITS_MARK):
-        header, _ = next(fits.headers(path, file.read(16 * fits.BLOCK)))
+    if start.startswith(bitmap.FITS_MARK):
+        header, _ = next(bitmap.headers(path, file.read(16 * bitmap.BLOCK)))
         return Tags(header.get("INSTRUME", ""), taken=_seconds(header.get("DATE-OBS", "")))
-    if plugin := "Avif" if boxes.is_avif(start) else plugin:
+    if plugin := "Avif" if isobmff.is_avif(start) else plugin:
         info = bitmap.open_with_pillow(file, plugin).info
-    elif boxes.is_heic(start):
+    elif isobmff.is_heic(start):
         import pillow_heif
 
         info = pillow_heif.open_heif(file).info
-    elif start.startswith(boxes.JXL_BOXES):
-        info = {"exif": bytes(dict(boxes.boxes(path, file.read()))[b"Exif"][4:])}
+    elif start.startswith(isobmff.JXL_BOXES):
+        info = {"exif": bytes(dict(isobmff.boxes(path, file.read()))[b"Exif"][4:])}
     else:
         exif.load_from_fp(file)
     if info.get("exif"):

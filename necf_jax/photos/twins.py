@@ -1,22 +1,25 @@
-"""Files that show one exposure: RAW+JPEG pairs, and edited or re-saved copies.
+"""Files that show one exposure: copies, RAW+JPEG pairs, and edited or re-saved photos.
 
 They share its noise, so counting both inflates any accuracy. Names and capture times are hints, and the
 pictures decide. docs/reference/photos.md gives the rules in words.
 """
 
+import hashlib
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import PurePosixPath
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from necf_jax.log import get_logger
-from necf_jax.photos.entries import PHOTO_SUFFIXES, RAW_SUFFIXES, Entry
-from necf_jax.photos.likeness import Comparer
-from necf_jax.photos.traits import Traits
+from necf_jax.photos.entries import PHOTO_SUFFIXES, RAW_SUFFIXES, Entry, Origin, PhotoInMemory
+from necf_jax.photos.traits import Comparer, Traits
+from necf_jax.storage import Place, is_remote
+from necf_jax.storage.files import file_digest
+from necf_jax.storage.paths import size_of
 
 logger = get_logger(__name__)
 
@@ -35,6 +38,8 @@ MARKS = re.compile(
     r"|(?<=^img_)e(?=\d)"
 )
 NAMED_IN_WARNING = 3
+
+SAMPLE_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -181,3 +186,39 @@ def _links(shots: Sequence[Shot], strict: bool) -> list[tuple[int, int, bool]]:
             if a < b and (b, a) in found
         ]
     return sorted(links, key=lambda link: not link[2])
+
+
+def find_duplicates(entries: Sequence[Entry]) -> dict[Origin, Origin]:
+    """Each copy with the first file of its bytes, and a warning that names them."""
+    cameras = {entry.path: entry.camera for entry in entries}
+    paths = [path for path in cameras if not isinstance(path, PhotoInMemory)]
+    groups, sample = [paths], _stored_checksum if all(map(is_remote, paths)) else _middle_bytes
+    for key in (size_of, sample, file_digest):  # Each dearer test sees only what the last left alike.
+        groups = [subgroup for group in groups for subgroup in _groups(group, key)]
+    found: dict[Origin, Origin] = {copy: original for original, *copies in groups for copy in copies}
+    warn_of("Duplicate files", list(found.items()))
+    mislabelled = [(copy, original) for copy, original in found.items() if cameras[copy] != cameras[original]]
+    warn_of("Filed under two cameras, so one label is wrong", mislabelled)
+    return found
+
+
+def _groups(paths: Iterable[Place], key: Callable[[Place], Hashable]) -> list[list[Place]]:
+    """The sets of two or more with equal keys. An unreadable file is left for its reader to report."""
+    groups = defaultdict(list)
+    for path in paths:
+        try:
+            groups[key(path)].append(path)
+        except OSError:
+            continue
+    return [group for value, group in groups.items() if value and len(group) > 1]
+
+
+def _stored_checksum(path: Any) -> str:
+    """A bucket's listing has it, so nothing is fetched."""
+    return (path.listed or path.stat()).checksum
+
+
+def _middle_bytes(path: Place) -> bytes:
+    with path.open("rb") as file:
+        file.seek(size_of(path) // 2)
+        return hashlib.sha256(file.read(SAMPLE_BYTES)).digest()

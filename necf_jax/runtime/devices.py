@@ -11,9 +11,10 @@ import numpy as np
 import psutil
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import PartitionSpec as P
 
-from necf_jax.runtime.fft_deadlock import FFT_OPTIONS
 from necf_jax.runtime.hosts import host_count
+from necf_jax.runtime.startup import FFT_OPTIONS
 from necf_jax.runtime.threads import core_count
 
 DATA_AXIS = "data"
@@ -104,3 +105,7 @@ def enable_compilation_cache() -> None:
 def disable_compilation_cache() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     reset_cache()  # JAX reads that setting only once.
+
+
+def by_row(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, P(DATA_AXIS))

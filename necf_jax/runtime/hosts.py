@@ -19,7 +19,7 @@ from jax._src import distributed  # JAX has no public name for the coordinator's
 
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
-from necf_jax.runtime.gpus import own_gpus, visible_gpus
+from necf_jax.runtime.startup import own_gpus, visible_gpus
 
 logger = get_logger(__name__)
 

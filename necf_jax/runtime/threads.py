@@ -1,9 +1,10 @@
-"""The host's cores, and working ahead on them. This needs no JAX."""
+"""The host's cores: dividing work among them, and working ahead on them. This needs no JAX."""
 
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import pairwise
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -41,3 +42,9 @@ def prefetch(function: Callable[[T], R], items: Iterable[T], *, workers: int | N
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def spans(length: int, longest: int) -> list[slice]:
+    """`range(length)` in the fewest nearly equal pieces of at most `longest`."""
+    count = max(1, -(-length // longest))
+    return [slice(*ends) for ends in pairwise(length * i // count for i in range(count + 1))]

@@ -1,25 +1,79 @@
-"""Batches to train on: a stream of fresh sensors, each with its true K."""
+"""Batches to train on: a stream of fresh sensors, each with its true K.
 
-from typing import Any
+A network that has met every blur, noise level and wrong black level here has less to be surprised by in
+real photos.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
+from scipy import ndimage
 
 from necf_jax.errors import InputError
-from necf_jax.simulator import codecs
-from necf_jax.simulator.examples import (
-    MARGIN,
-    Example,
-    processed_example,
-    random_processing,
-    raw_example,
-    wide_camera_model,
+from necf_jax.simulator.capture import blurred
+from necf_jax.simulator.phone import Phone, phone_sensor_design, photograph, random_phone
+from necf_jax.simulator.pipeline import (
+    SMALLEST_SCALE,
+    Pipeline,
+    Site,
+    decode,
+    develop,
+    encode_heic,
+    encode_jpeg,
+    heif,
+    random_pipeline,
+    random_site,
+    resized,
+    resized_pattern,
+    upload,
 )
-from necf_jax.simulator.scenes import DISPLAY_GAMMA, list_images, open_image
-from necf_jax.simulator.sensor import random_sensor
+from necf_jax.simulator.scenes import (
+    DISPLAY_GAMMA,
+    flat_scene,
+    image_scene,
+    list_images,
+    open_image,
+    procedural_scene,
+    texture,
+)
+from necf_jax.simulator.sensor import (
+    CameraModel,
+    Colour,
+    Plane,
+    Rng,
+    Sensor,
+    collect,
+    coupling_for,
+    digitise,
+    log_uniform,
+    normal,
+    pick,
+    random_camera_model,
+    random_sensor,
+    sample,
+    standardised,
+)
 
 CHANNELS = {"raw": 1, "processed": 3}
 TYPICAL_STRENGTH = 0.15  # The deviation of `expected` at full light, for a phone.
 MODEL_STREAM, SENSOR_STREAM, PHOTO_STREAM = range(3)
+
+MARGIN = 8  # Each side of an example: room for filters that wrap round, and for moving the JPEG grid.
+WINDOW = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]  # The part of a sensor that its examples show.
+LIBRARY_SIZE = 2048  # Scenes that are drawn once, then cut, turned and recoloured anew for each example.
+LIBRARY_SLACK = 40
+LIBRARY_BYTES = 400 << 20
+ENLARGEMENT = 5712 / 4032  # Of the 24 MP photos that phones make from 12 MP frames.
+
+
+class Example(NamedTuple):
+    image: np.ndarray  # (size, size, channels), from 0 to 1.
+    target: Plane  # K with unit deviation, on the image's grid.
+    expected: Plane  # What the sensor's noise tells of that: see `Frame.expected_prnu`.
 
 
 def check_simulation(simulation: Any, channels: int) -> None:
@@ -43,7 +97,7 @@ def check_simulation(simulation: Any, channels: int) -> None:
             f"simulation.uses is {simulation.uses}. An image has 8 orientations, so give 1 to 8."
         )
     if simulation.kind == "processed" and simulation.phone_share and simulation.hevc_share:
-        codecs.heif()
+        heif()
     for path in list_images(simulation.scenes) if simulation.scenes else ():
         open_image(path)
 
@@ -91,3 +145,155 @@ def _levelled(example: Example, gamma: float, share: float) -> Example:
     # A lone sensor follows the root of the light. Exposure and tone mapping undo about half of that.
     factor = TYPICAL_STRENGTH * light**0.25 / max(float(example.expected.std()), 1e-6)
     return example._replace(expected=factor**share * example.expected)
+
+
+@dataclass(frozen=True)
+class Processing:
+    """All that happens to one camera model's photos."""
+
+    pipeline: Pipeline
+    phone: Phone | None
+    hevc: bool
+    enlargement: float
+    site: Site | None
+    grid: tuple[int, int]  # How far into a JPEG block the example starts, as any crop may.
+
+    def side(self, size: int) -> int:
+        """The side of the encoded photo that an example of that size is cut from."""
+        return 8 * math.ceil((size + MARGIN) / (self.site.scale if self.site else 1) / 8) + MARGIN
+
+    def sensor_side(self, size: int) -> int:
+        return 2 * math.ceil(self.side(size) / self.enlargement / 2)
+
+
+def random_processing(rng: Rng, simulation: Any) -> Processing:
+    phone = random_phone(rng) if rng.random() < simulation.phone_share else None
+    down, across = rng.integers(8, size=2).tolist()
+    return Processing(
+        pipeline=phone.pipeline if phone else random_pipeline(rng),
+        phone=phone,
+        hevc=phone is not None and rng.random() < simulation.hevc_share,
+        enlargement=ENLARGEMENT if phone and rng.random() < 0.2 else 1.0,
+        site=random_site(rng) if rng.random() < simulation.web_share else None,
+        grid=(down, across),
+    )
+
+
+def wide_camera_model(rng: Rng, side: int, *, mono: bool, phone: bool = False) -> CameraModel:
+    """A design with sensors of `side` pixels a side."""
+    typical = random_camera_model(rng, (side, side), mono=mono)
+    strength = log_uniform(rng, 0.004, 0.025)
+    model = replace(
+        typical,
+        black=int(typical.white * rng.uniform(0.01, 0.09)),
+        well=log_uniform(rng, 3_000, 40_000),
+        dark_noise=typical.read_noise * log_uniform(rng, 0.15, 1.5),
+        dark_likeness=max(rng.uniform(-0.3, 0.4), 0),
+        row_noise=typical.read_noise * log_uniform(rng, 0.02, 0.7),
+        prnu_strength=strength,
+        prnu_coupling=coupling_for(rng.uniform(-0.25, 0.25)),
+        hot_share=log_uniform(rng, 1e-6, 1e-3),
+        sensitivity=(log_uniform(rng, 0.3, 1.1), 1.0, log_uniform(rng, 0.3, 1.1)),
+        blur=log_uniform(rng, 0.35, 1.1),
+        pattern=typical.pattern * (strength / typical.prnu_strength * log_uniform(rng, 0.15, 1.8)),
+    )
+    return phone_sensor_design(rng, model) if phone else model
+
+
+def raw_example(rng: Rng, sensor: Sensor, scenes: str) -> Example:
+    model = sensor.model
+    level = log_uniform(rng, 0.003, 0.06) if rng.random() < 0.15 else log_uniform(rng, 0.06, 1.5)
+    light = _light(rng, model, scenes, level, len(model.pattern))
+    well = model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
+    frame = collect(rng, sensor, well * light)
+    raw = digitise(model, frame.electrons, well)
+    # Plain TIFF files state neither the black level nor how many of their 16 bits are used.
+    black = pick(rng, (model.black, model.black, 0, model.black * rng.uniform(0.9, 1.03)))
+    unused = pick(rng, (4, 16, 64)) if rng.random() < 0.08 else 1
+    white = model.white * unused * (rng.uniform(1, 1.1) if rng.random() < 0.2 else 1)
+    image = ((raw[WINDOW].astype(np.float32) - black) / (white - black))[..., None]
+    return Example(image, sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
+
+
+def processed_example(rng: Rng, sensor: Sensor, processing: Processing, size: int, scenes: str) -> Example:
+    """A part of a decoded JPEG or HEIC file."""
+    model, pipeline, side = sensor.model, processing.pipeline, processing.side(size)
+    level = log_uniform(rng, 0.08, 1.3) if rng.random() < 0.8 else log_uniform(rng, 0.01, 0.08)
+    light = _light(rng, model, scenes, level, size + 2 * MARGIN, rough=rng.random() < 0.35)
+    gain = log_uniform(rng, 1, 12)
+    if processing.phone:
+        image, expected = photograph(rng, sensor, processing.phone, light, gain)
+    else:
+        frame = collect(rng, sensor, model.well / gain * light)
+        image = develop(digitise(model, frame.electrons, model.well / gain), model, pipeline)
+        expected = frame.expected_prnu()
+    patterns = [sensor.prnu / model.prnu_strength, expected]
+    if processing.enlargement > 1:
+        box = (0, 0, side / processing.enlargement, side / processing.enlargement)
+        image = resized(image, side, box, Image.Resampling.LANCZOS)
+        patterns = [resized_pattern(pattern, side, box) for pattern in patterns]
+    if processing.phone and processing.hevc:
+        image = decode(encode_heic(image, processing.phone.hevc_quality))
+    else:
+        image = decode(encode_jpeg(image, pipeline.quality, pipeline.subsampling))
+    if processing.site:
+        small = size + 2 * MARGIN
+        end = min(small / processing.site.scale, side)
+        image = decode(upload(image, processing.site, small, (0, 0, end, end)))
+        patterns = [resized_pattern(pattern, small, (0, 0, end, end)) for pattern in patterns]
+    if rng.random() < 0.04:
+        image = np.asarray(Image.fromarray(image).convert("L").convert("RGB"))
+    window = tuple(slice(MARGIN // 2 + start, MARGIN // 2 + start + size) for start in processing.grid)
+    return Example(image[window].astype(np.float32) / 255, *(pattern[window] for pattern in patterns))
+
+
+def _light(
+    rng: Rng, model: CameraModel, scenes: str, level: float, usual_side: int, rough: bool = False
+) -> Plane:
+    side = len(model.pattern)
+    if rng.random() < 0.05:
+        scene = flat_scene(rng, (side, side))
+    else:
+        scene = _varied_scene(rng, side, usual_side, scenes, mono=model.cfa is None)
+        scene = scene * _fine_texture(rng, side) if rough else scene
+        scene = blurred(rng, scene, model.blur * (log_uniform(rng, 1, 5) if rng.random() < 0.3 else 1))
+    light = sample(model, scene)
+    return light * (level / float(light.mean() + 2 * light.std()))
+
+
+def _fine_texture(rng: Rng, side: int) -> Plane:
+    """Cloth, asphalt or grass, over part of the view. After processing it is hard to tell from noise."""
+    grain = standardised(ndimage.gaussian_filter(normal(rng, side, side), rng.uniform(0.3, 1.3, 2)))
+    cover = np.clip(2 * texture(rng, (16, 16)) + rng.uniform(0, 3), 0, 1)
+    return np.exp(
+        log_uniform(rng, 0.02, 0.4) * grain * resized(cover, side, (0, 0, 6, 6), Image.Resampling.BILINEAR)
+    )
+
+
+def _varied_scene(rng: Rng, side: int, usual_side: int, scenes: str, *, mono: bool) -> Colour:
+    """Photos that will be shrunk are larger than usual, and have a library of their own."""
+    whole = usual_side + LIBRARY_SLACK
+    whole = whole if side <= whole else math.ceil(usual_side / SMALLEST_SCALE) + MARGIN
+    count = int(np.clip(LIBRARY_BYTES // (6 * whole**2), 16, LIBRARY_SIZE))
+    top, left = rng.integers(whole - side + 1, size=2)
+    logs = _library_scene(int(rng.integers(count)), whole, scenes)[:, top : top + side, left : left + side]
+    logs = logs[:, :: pick(rng, (1, -1)), :: pick(rng, (1, -1))].astype(np.float32)
+    logs = logs.swapaxes(1, 2) if rng.random() < 0.5 else logs
+    # Much of a real photo is wall, table or sky, with faint detail.
+    contrast = log_uniform(rng, 0.5, 1.4) if rng.random() < 0.55 else log_uniform(rng, 0.05, 0.5)
+    if mono:
+        return np.exp(contrast * logs[rng.integers(3)])[None]
+    grey = logs.mean(axis=0)
+    colours = min(contrast, 1) * rng.uniform(0.2, 1) * (logs[rng.permutation(3)] - grey) + 0.15 * normal(
+        rng, 3, 1, 1
+    )
+    return np.exp(contrast * grey + colours)
+
+
+@lru_cache(maxsize=2 * LIBRARY_SIZE)
+def _library_scene(number: int, side: int, scenes: str) -> np.ndarray:
+    """The logarithm of a scene. With a folder of images, every second scene is cut from those."""
+    rng, shape = np.random.default_rng(number), (side, side)
+    from_image = bool(scenes) and number % 2 == 1
+    scene = image_scene(rng, shape, list_images(scenes)) if from_image else procedural_scene(rng, shape)
+    return np.log(scene).astype(np.float16)

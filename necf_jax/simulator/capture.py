@@ -1,17 +1,19 @@
 """Taking photos: a scene, the lens's blur and the exposure, then one or more frames."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from necf_jax.simulator.draws import Plane, Rng, log_uniform
 from necf_jax.simulator.scenes import flat_scene, image_scene, procedural_scene
-from necf_jax.simulator.sensor import Sensor, expose, sample
+from necf_jax.simulator.sensor import Plane, Rng, Sensor, collect, expose, log_uniform, sample
 from necf_jax.storage import Place
 
 SHAKE = 4  # How many pixels the view can move between the frames of a burst.
 MARGIN = 6  # Cut off after blurring, which wraps round.
+
+EDGE = 0.15  # A change of brightness by this share within a few pixels halves the other frames' weight.
 
 
 def shoot(
@@ -57,3 +59,47 @@ def blurred(rng: Rng, scene: np.ndarray, sigma: float) -> np.ndarray:
     core = rng.uniform(0, 0.5) if rng.random() < 0.5 else 0.0
     transfer = (1 - core) * np.exp(exponent) + core * np.exp(0.3 * exponent)
     return np.maximum(fft.irfft2(fft.rfft2(scene) * transfer, s=(height, width)), 0)
+
+
+def merge(rng: Rng, sensor: Sensor, ideal: Plane, frames: int, shake: float) -> tuple[Plane, Plane]:
+    """The merged electrons, and the K that their noise tells of (see `Frame.expected_prnu`).
+
+    The hand moves each further frame by a Gaussian `shake` pixels. Aligning it puts the scene back, and so
+    moves the sensor's pattern and noise instead. At edges, where alignment is least sure, the first frame
+    counts for more.
+    """
+    first = collect(rng, sensor, ideal)
+    if frames == 1:
+        return first.electrons, first.expected_prnu()
+    logs = np.log(ndimage.uniform_filter(ideal, 2) + sensor.model.read_noise)
+    change = np.square(logs - ndimage.uniform_filter(logs, 5))
+    each = 1 / (frames * (1 + ndimage.uniform_filter(change, 5) / EDGE**2))
+    own = 1 - (frames - 1) * each
+    errors, noise = own * (first.electrons - ideal), own * first.noise
+    spread, unmoved = own**2, own  # The shares of one frame's variance, and of K at its own place.
+    for down, across in rng.normal(0, shake, (frames - 1, 2)).tolist():
+        other = collect(rng, sensor, ideal)
+        moved = shifted(np.stack([other.electrons - ideal, other.noise]), down, across)
+        errors, noise = errors + each * moved[0], noise + each * moved[1]
+        spread = spread + each**2 * _kept(down) * _kept(across)
+        unmoved = unmoved + each * max(1 - abs(down) / 2, 0) * max(1 - abs(across) / 2, 0)
+    score = noise / (spread * first.variance + np.maximum(unmoved**2 - spread, 0) * first.response**2)
+    # A photo does not show which way the hand moved, so the other frames tell of K in every direction.
+    planes = score.reshape(len(score) // 2, 2, -1, 2)
+    around = ndimage.gaussian_filter(planes, math.sqrt(shake**2 / 4 + min(shake / 4, 1 / 6)), axes=(0, 2))
+    return ideal + errors, first.response * (own * score + (1 - own) * around.reshape(score.shape))
+
+
+def shifted(mosaics: np.ndarray, down: float, across: float) -> np.ndarray:
+    """Mosaics (..., height, width) moved by any amount, each colour interpolated from its own pixels."""
+    for axis, distance in ((-2, down), (-1, across)):
+        whole, part = divmod(distance / 2, 1)
+        near, far = (np.roll(mosaics, 2 * (int(whole) + step), axis) for step in (0, 1))
+        mosaics = (1 - part) * near + part * far
+    return mosaics
+
+
+def _kept(distance: float) -> float:
+    """The share of white noise's variance that `shifted` leaves, along one axis."""
+    part = distance / 2 % 1
+    return part**2 + (1 - part) ** 2

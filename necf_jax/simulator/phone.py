@@ -1,6 +1,6 @@
 """What a recent phone does beyond a plain camera: merging, local tone mapping and strong denoising.
 
-The ranges were fitted to the statistics that `benchmarks.realism` draws.
+The ranges were fitted to the statistics that `benchmarks.accuracy.realism` draws.
 """
 
 from dataclasses import dataclass, replace
@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import UInt8
 from scipy import fft, ndimage
 
-from necf_jax.simulator.draws import Plane, Rng, log_uniform, normal, pick
-from necf_jax.simulator.merging import merge
+from necf_jax.simulator.capture import merge
 from necf_jax.simulator.pipeline import (
     Pipeline,
     linear_rgb,
@@ -21,7 +20,7 @@ from necf_jax.simulator.pipeline import (
     to_bytes,
     tone,
 )
-from necf_jax.simulator.sensor import CameraModel, Sensor
+from necf_jax.simulator.sensor import CameraModel, Plane, Rng, Sensor, log_uniform, normal, pick
 
 # The deviation of demosaiced white noise in the luminance's three finest octaves, for 1 in the mosaic.
 OCTAVE_NOISE = (0.5, 0.2, 0.1)

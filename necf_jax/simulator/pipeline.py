@@ -1,15 +1,78 @@
-"""A plain camera's processing: white balance, demosaicing, colour, tone curve, denoising and sharpening."""
+"""From a sensor's frame to a file: demosaicing, colour, tone, denoising, sharpening, resizing and compression."""
 
+import io
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import UInt8, UInt16
+from PIL import Image, ImageFilter
 from scipy import ndimage
 
+from necf_jax.errors import InputError
 from necf_jax.photos.photo import LUMA
-from necf_jax.simulator.demosaic import DEMOSAICERS, colour_masks
-from necf_jax.simulator.draws import Colour, Plane, Rng, log_uniform, pick
-from necf_jax.simulator.sensor import CameraModel
+from necf_jax.simulator.sensor import CameraModel, Colour, Plane, Rng, log_uniform, pick
+
+# Blocks go down to 8 pixels and transforms to 4, as in a phone. One thread gives the same bytes every time.
+X265 = {"preset": "ultrafast", "x265:min-cu-size": "8", "x265:pools": "none", "x265:frame-threads": "1"}
+
+Box = tuple[float, float, float, float]  # Left, top, right and bottom.
+SMALLEST_SCALE = 0.32
+FILTERS = (*2 * (Image.Resampling.LANCZOS, Image.Resampling.BICUBIC), Image.Resampling.BILINEAR)
+
+
+def colour_masks(cfa: str, shape: tuple[int, ...]) -> Colour:
+    """1 where a pixel measures the colour, else 0."""
+    masks = np.zeros((3, *shape), np.float32)
+    for position, colour in enumerate(cfa):
+        masks["RGB".index(colour), position // 2 :: 2, position % 2 :: 2] = 1
+    return masks
+
+
+def _along(planes: np.ndarray, taps: tuple[float, ...], axis: int) -> np.ndarray:
+    return ndimage.correlate1d(planes, taps, axis, mode="mirror")  # Mirroring keeps the mosaic's phase.
+
+
+def _fill(sparse: np.ndarray) -> np.ndarray:
+    """Bilinear interpolation of planes that have one sample in each 2×2 cell."""
+    return _along(_along(sparse, (0.5, 1, 0.5), -1), (0.5, 1, 0.5), -2)
+
+
+def _from_green(mosaic: Plane, masks: Colour, estimate: Plane) -> Colour:
+    """Fill green from `estimate`, then red and blue from their smooth differences to it."""
+    green = np.where(masks[1] > 0, mosaic, estimate)
+    red, blue = green + _fill(masks[::2] * (mosaic - green))
+    return np.stack([red, green, blue])
+
+
+def bilinear(mosaic: Plane, masks: Colour) -> Colour:
+    red, blue = _fill(masks[::2] * mosaic)
+    cross = _along(mosaic, (0.25, 0, 0.25), 0) + _along(mosaic, (0.25, 0, 0.25), 1)
+    return np.stack([red, np.where(masks[1] > 0, mosaic, cross), blue])
+
+
+def gradient_corrected(mosaic: Plane, masks: Colour) -> Colour:
+    """Linear, with green corrected by the curvature of the pixel's own colour."""
+    taps = (-0.125, 0.25, 0.25, 0.25, -0.125)
+    return _from_green(mosaic, masks, _along(mosaic, taps, 0) + _along(mosaic, taps, 1))
+
+
+def edge_directed(mosaic: Plane, masks: Colour) -> Colour:
+    """Green is interpolated mostly along the axis on which the image changes less."""
+    down, across = (_along(mosaic, (-0.25, 0.5, 0.5, 0.5, -0.25), axis) for axis in (0, 1))
+    change_down, change_across = (
+        (np.abs(_along(mosaic, (1, 0, -1), axis)) + np.abs(_along(mosaic, (1, 0, -2, 0, 1), axis)) + 1e-4)
+        ** 2
+        for axis in (0, 1)
+    )
+    share = change_across / (change_down + change_across)
+    return _from_green(mosaic, masks, share * down + (1 - share) * across)
+
+
+DEMOSAICERS: dict[str, Callable[[Plane, Colour], Colour]] = {
+    method.__name__: method for method in (bilinear, gradient_corrected, edge_directed)
+}
 
 
 @dataclass(frozen=True)
@@ -103,3 +166,68 @@ def sharpen(luma: Plane, pipeline: Pipeline) -> Plane:
         luma = ndimage.gaussian_filter(luma, pipeline.softening, radius=2)
     smooth = ndimage.gaussian_filter(luma, pipeline.sharpening_radius, truncate=2.5)
     return luma + pipeline.sharpening * (luma - smooth)
+
+
+def encode_jpeg(image: np.ndarray, quality: int, subsampling: str) -> bytes:
+    file = io.BytesIO()
+    Image.fromarray(image).save(file, "JPEG", quality=quality, subsampling=subsampling)
+    return file.getvalue()
+
+
+def encode_heic(image: np.ndarray, quality: int) -> bytes:
+    file = io.BytesIO()
+    heif().encode("RGB", image.shape[1::-1], image.tobytes(), file, quality=quality, enc_params=dict(X265))
+    return file.getvalue()
+
+
+def decode(content: bytes) -> np.ndarray:
+    """The 8-bit RGB pixels of what one of the encoders gave."""
+    if content.startswith(b"\xff\xd8"):
+        return np.asarray(Image.open(io.BytesIO(content)))
+    return np.array(heif().open_heif(content))
+
+
+def heif() -> Any:
+    try:
+        import pillow_heif
+    except ImportError as error:
+        raise InputError(
+            "simulating HEVC takes the heic extra. In the checkout, run: pip install '.[heic]'"
+        ) from error
+    return pillow_heif
+
+
+@dataclass(frozen=True)
+class Site:
+    """What one web site or messenger does to a photo."""
+
+    scale: float
+    resampling: Image.Resampling
+    sharpening: int  # Percent.
+    quality: int
+
+
+def random_site(rng: Rng) -> Site:
+    return Site(
+        scale=log_uniform(rng, SMALLEST_SCALE, 0.75) if rng.random() < 0.9 else 1.0,
+        resampling=pick(rng, FILTERS),
+        sharpening=int(rng.integers(20, 80)) if rng.random() < 0.15 else 0,
+        quality=round(100 - log_uniform(rng, 7, 28)),
+    )
+
+
+def resized(image: np.ndarray, side: int, box: Box, resampling: Image.Resampling) -> np.ndarray:
+    return np.asarray(Image.fromarray(image).resize((side, side), resampling, box))
+
+
+def resized_pattern(pattern: Plane, side: int, box: Box) -> Plane:
+    """Shrinking averages a white pattern away, so it is scaled back up to its deviation."""
+    return resized(pattern, side, box, Image.Resampling.LANCZOS) * max((box[2] - box[0]) / side, 1)
+
+
+def upload(image: np.ndarray, site: Site, side: int, box: Box) -> bytes:
+    """The JPEG file that the site makes of a box of a decoded photo."""
+    small = Image.fromarray(resized(image, side, box, site.resampling))
+    if site.sharpening:
+        small = small.filter(ImageFilter.UnsharpMask(1, site.sharpening, 0))
+    return encode_jpeg(np.asarray(small), site.quality, "4:2:0")

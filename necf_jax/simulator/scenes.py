@@ -9,9 +9,9 @@ from PIL import Image, ImageDraw
 from scipy import fft
 
 from necf_jax.errors import InputError
-from necf_jax.simulator.draws import Colour, Plane, Rng, Shape, log_uniform, normal, pick, standardised
+from necf_jax.simulator.sensor import Colour, Plane, Rng, Shape, log_uniform, normal, pick, standardised
 from necf_jax.storage import Place, StrPath, as_place
-from necf_jax.storage.buckets import BucketPath
+from necf_jax.storage.gcs import BucketPath
 
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp")
 MAX_LEAVES = 12_000

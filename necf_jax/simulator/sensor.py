@@ -1,19 +1,43 @@
-"""Sensors, and what they record.
+"""Sensors, what they record, and the random quantities that the simulator's parts share.
 
 A pixel under light L (1 fills it) collects W·L·(1 + K + S) electrons. W is the well capacity, K the sensor's
 own photo-response non-uniformity (PRNU), and S a pattern common to all sensors of its camera model.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import UInt16
+from jaxtyping import Float32, UInt16
 from scipy import ndimage
 
-from necf_jax.simulator.draws import Colour, Plane, Rng, Shape, log_uniform, normal, pick, standardised
+T = TypeVar("T")
+Rng: TypeAlias = np.random.Generator
+Shape: TypeAlias = tuple[int, int]
+Plane: TypeAlias = Float32[np.ndarray, "height width"]
+Colour: TypeAlias = Float32[np.ndarray, "3 height width"]
 
 BAYER_PHASES = ("RGGB", "BGGR", "GRBG", "GBRG")
+
+
+def log_uniform(rng: Rng, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def pick(rng: Rng, options: Sequence[T]) -> T:
+    return options[int(rng.integers(len(options)))]
+
+
+def normal(rng: Rng, *shape: int) -> np.ndarray:
+    return rng.standard_normal(shape, dtype=np.float32)
+
+
+def standardised(field: np.ndarray) -> np.ndarray:
+    """`field` with mean 0 and deviation 1, or all zeros if it is constant."""
+    centred = field - field.mean()
+    return centred / max(float(centred.std()), 1e-12)
 
 
 @dataclass(frozen=True, eq=False)

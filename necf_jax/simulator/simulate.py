@@ -9,21 +9,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from necf_jax.arguments import plain_arguments
-from necf_jax.errors import InputError
-from necf_jax.log import get_logger
+from necf_jax.errors import InputError, memory_advice, plain_arguments
+from necf_jax.log import get_logger, track
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.listing import SIMULATED_MANIFEST, SIMULATION
-from necf_jax.progress import track
-from necf_jax.runtime.memory import memory_advice
 from necf_jax.runtime.threads import prefetch
-from necf_jax.simulator import codecs, web
 from necf_jax.simulator.capture import views
-from necf_jax.simulator.draws import Plane, Rng
 from necf_jax.simulator.phone import Phone, phone_sensor_design, photograph, random_phone
-from necf_jax.simulator.pipeline import Pipeline, develop, random_pipeline
+from necf_jax.simulator.pipeline import (
+    Pipeline,
+    decode,
+    develop,
+    encode_heic,
+    encode_jpeg,
+    heif,
+    random_pipeline,
+    random_site,
+    upload,
+)
 from necf_jax.simulator.scenes import list_images, open_image
-from necf_jax.simulator.sensor import Sensor, coupling_for, expose, random_camera_model, random_sensor
+from necf_jax.simulator.sensor import (
+    Plane,
+    Rng,
+    Sensor,
+    coupling_for,
+    expose,
+    random_camera_model,
+    random_sensor,
+)
 from necf_jax.storage import Place, StrPath, as_place, atomic_write, require_same
 from necf_jax.storage.tables import write_table
 
@@ -77,7 +90,7 @@ class Simulation:
                 f"correlation is {self.correlation}. Give -{MAX_CORRELATION} to {MAX_CORRELATION}."
             )
         if self.photo_format == "heic":
-            codecs.heif()
+            heif()
 
     def design(self, camera: int) -> int:
         """The number of that camera's model."""
@@ -256,10 +269,10 @@ def _photo_file(rng: Rng, camera: SimulatedCamera, light: Plane, gain: float, se
     else:
         image = develop(expose(rng, sensor, light, gain), model, pipeline)
     if settings.photo_format == "heic":
-        content = codecs.encode_heic(image, phone.hevc_quality if phone else HEVC_QUALITY)
+        content = encode_heic(image, phone.hevc_quality if phone else HEVC_QUALITY)
     else:
-        content = codecs.encode_jpeg(image, pipeline.quality, pipeline.subsampling)
+        content = encode_jpeg(image, pipeline.quality, pipeline.subsampling)
     if settings.web_size is None:
         return content
-    site = web.random_site(np.random.default_rng([settings.seed, SITE_STREAM]))
-    return web.upload(codecs.decode(content), site, settings.web_size, (0, 0, settings.size, settings.size))
+    site = random_site(np.random.default_rng([settings.seed, SITE_STREAM]))
+    return upload(decode(content), site, settings.web_size, (0, 0, settings.size, settings.size))

@@ -1,7 +1,7 @@
 """Files that appear whole, on a disk or in a bucket, and the records that describe them."""
 
 from necf_jax.storage.files import atomic_write, sole_writer
-from necf_jax.storage.places import Place, StrPath, as_place, is_remote, local_path, read_range, remove_tree
+from necf_jax.storage.paths import Place, StrPath, as_place, is_remote, local_path, read_range, remove_tree
 from necf_jax.storage.records import Format, require_same
 
 __all__ = [

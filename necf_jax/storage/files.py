@@ -15,9 +15,9 @@ from typing import BinaryIO
 
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
-from necf_jax.storage.buckets import BucketPath
+from necf_jax.storage.gcs import BucketPath
 from necf_jax.storage.leases import lease, taken
-from necf_jax.storage.places import Place
+from necf_jax.storage.paths import Place
 
 logger = get_logger(__name__)
 

@@ -19,8 +19,8 @@ from pathlib import Path
 
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
-from necf_jax.storage import client
-from necf_jax.storage.buckets import BucketPath
+from necf_jax.storage import gcs
+from necf_jax.storage.gcs import BucketPath
 
 logger = get_logger(__name__)
 
@@ -69,7 +69,7 @@ def _lock_in(folder: BucketPath) -> Iterator[BucketPath]:
         try:
             yield lock
         finally:
-            with suppress(client.BucketError):
+            with suppress(gcs.BucketError):
                 lock.unlink(missing_ok=True)
 
 
@@ -115,10 +115,10 @@ def _renewing(lock: BucketPath) -> Iterator[None]:
 
     def renew() -> None:
         while not done.wait(RENEW_SECONDS):
-            with suppress(client.BucketError):  # The writer's own requests report that.
+            with suppress(gcs.BucketError):  # The writer's own requests report that.
                 locks = list(lock.parent.glob(f"{PREFIX}*"))
                 if locks and lock not in locks:
-                    client.lost_folders.add(inside)
+                    gcs.lost_folders.add(inside)
                     return
                 _write(lock)
 
@@ -129,4 +129,4 @@ def _renewing(lock: BucketPath) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
-        client.lost_folders.discard(inside)
+        gcs.lost_folders.discard(inside)

@@ -1,4 +1,4 @@
-"""Asynchronous Orbax checkpoints: the state, and where the run stood.
+"""Asynchronous Orbax checkpoints of the state and of where the run stood, and choosing the best one.
 
 A checkpoint is written in place, and counts once its commit file is there. No folder is renamed, since a
 bucket, mounted or not, cannot do that at one stroke.
@@ -9,7 +9,7 @@ waits for no other host, which it would do for ten minutes after a write had fai
 
 import os
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -20,8 +20,7 @@ import orbax.checkpoint as ocp
 
 from necf_jax.errors import InputError
 from necf_jax.storage import Format, Place, remove_tree
-from necf_jax.storage.records import NewerFormatError, json_crc32
-from necf_jax.storage.schema import COUNT, Maybe
+from necf_jax.storage.records import COUNT, Maybe, NewerFormatError, json_crc32
 from necf_jax.training.step import TrainState
 
 _PROGRESS = {
@@ -35,6 +34,8 @@ PROGRESS = Format(
 COMMIT_FILE = "commit_success.txt"
 # Release 0.1.0 wrote under this suffix, added the commit file, and then renamed the folder.
 RENAMED_LATER = ".orbax-checkpoint-tmp"
+
+Scores = Mapping[str, float]
 
 
 @dataclass
@@ -166,3 +167,34 @@ def _damaged(checkpoint: Place, cause: str) -> InputError:
     return InputError(
         f"{checkpoint}: damaged checkpoint ({cause}). Remove that folder to resume from the one before."
     )
+
+
+def note_start(progress: Progress, scores: Scores) -> None:
+    """The weights that are to be fine-tuned are the best until a checkpoint beats them."""
+    progress.start_scores, progress.behind = dict(scores), False
+    progress.best_step, progress.best_score = 0, _rank(scores)
+
+
+def note_checkpoint(progress: Progress, scores: Scores) -> None:
+    """Record a checkpoint's verdict. Without scores, as when a run is stopped, the last one stands."""
+    if not scores:
+        progress.behind = progress.behind or (progress.start_scores is not None and progress.best_step == 0)
+        return
+    progress.behind = progress.start_scores is not None and not beats(scores, progress.start_scores)
+    unrivalled = progress.best_score is None or progress.best_step == 0
+    if not progress.behind and (unrivalled or _rank(scores) < (progress.best_score or [])):
+        progress.best_step, progress.best_score = progress.step, _rank(scores)
+
+
+def beats(scores: Scores, start: Scores) -> bool:
+    """The EER of a few crops is coarse, and often 0, so the separation has to rise too."""
+    if "validation_eer" not in start:
+        return scores["validation_loss"] < start["validation_loss"]
+    return (
+        scores["validation_eer"] <= start["validation_eer"]
+        and scores["validation_separation"] > start["validation_separation"]
+    )
+
+
+def _rank(scores: Scores) -> list[float]:
+    return [scores[key] for key in ("validation_eer", "validation_loss") if key in scores]

@@ -2,17 +2,21 @@
 
 import json
 import math
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import jax
 from tensorboardX import SummaryWriter
 
+from necf_jax.errors import InputError
 from necf_jax.log import get_logger
-from necf_jax.runtime.chips import GIB, peak_flops
-from necf_jax.storage import Place, atomic_write
-from necf_jax.training.staging import Staging
+from necf_jax.runtime.flops import GIB, peak_flops
+from necf_jax.storage import Place, atomic_write, is_remote
 
 logger = get_logger(__name__)
 
@@ -41,6 +45,8 @@ SHOWN = {
     "validation_eer": "EER {:.2%}",
     "validation_separation": "separation {:.2f}",
 }
+
+UPLOAD_SECONDS = 30.0
 
 
 @dataclass
@@ -128,3 +134,41 @@ def _step_of(line: bytes) -> float:
         return float(json.loads(line)["step"]) if line.endswith(b"\n") else math.inf
     except (ValueError, KeyError, TypeError):
         return math.inf
+
+
+class Staging:
+    """A local `folder` whose files reach `place`. On a disk the two are the same.
+
+    For a bucket it is a temporary one, whose changed files are uploaded now and then in the background.
+    """
+
+    def __init__(self, place: Place) -> None:
+        self.place, self.temporary = place, TemporaryDirectory(prefix="necf-") if is_remote(place) else None
+        self.folder = Path(self.temporary.name if self.temporary else place)
+        self.sent: dict[Path, int] = {}  # Each file's size at its last upload.
+        self.lock, self.closed = threading.Lock(), threading.Event()
+        if self.temporary:
+            threading.Thread(target=self._keep_uploading, name="necf-staging", daemon=True).start()
+
+    def upload(self) -> None:
+        if not is_remote(self.place):
+            return
+        with self.lock:
+            for path in sorted(self.folder.rglob("*")):
+                with suppress(FileNotFoundError):  # It had a temporary name.
+                    if path.is_file() and self.sent.get(path) != (size := path.stat().st_size):
+                        (self.place / path.relative_to(self.folder)).upload(path)
+                        self.sent[path] = size
+
+    def close(self) -> None:
+        self.closed.set()
+        try:
+            self.upload()
+        finally:
+            if self.temporary:
+                self.temporary.cleanup()
+
+    def _keep_uploading(self) -> None:
+        while not self.closed.wait(UPLOAD_SECONDS):
+            with suppress(InputError, OSError):  # If the cause lasts, the next checkpoint reports it.
+                self.upload()

@@ -12,31 +12,28 @@ import psutil
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
-from necf_jax.errors import InputError
-from necf_jax.log import get_logger
+from necf_jax.errors import InputError, OutOfMemoryError, memory_advice
+from necf_jax.log import get_logger, track
 from necf_jax.models.model import Model
-from necf_jax.progress import track
-from necf_jax.runtime.chips import GIB
-from necf_jax.runtime.costs import flops
 from necf_jax.runtime.devices import global_mesh, host_memory
+from necf_jax.runtime.flops import GIB, flops
 from necf_jax.runtime.hosts import require_agreement, together, warn_of_idle_gpus
-from necf_jax.runtime.memory import OutOfMemoryError, memory_advice
 from necf_jax.runtime.signals import Stop, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.training.config import load_config, with_added_keys
-from necf_jax.training.gradients import Tree, micro_batch_size
 from necf_jax.training.inputs import Feed, batch_shapes, open_feed
-from necf_jax.training.logs import BOARD, Callback, RecentSteps
+from necf_jax.training.logs import BOARD, Callback, RecentSteps, Staging
 from necf_jax.training.plan import make_plan, with_network
-from necf_jax.training.run import Run, open_run
+from necf_jax.training.run_folder import Run, open_run
 from necf_jax.training.sources import HostBatch
-from necf_jax.training.staging import Staging
 from necf_jax.training.step import (
     Metrics,
     TrainState,
+    Tree,
     build_optimizer,
     initial_state,
     make_train_step,
+    micro_batch_size,
     quietened,
 )
 from necf_jax.training.validation import make_validation, validation_bytes

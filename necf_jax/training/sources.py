@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from ml_collections import ConfigDict
 
-from necf_jax.dataset.catalogue import Shard, from_codes, to_codes
+from necf_jax.dataset.format import Shard, from_codes, to_codes
 from necf_jax.dataset.reader import Dataset, Windows
 from necf_jax.dataset.sampler import IdentitySampler, Rows
 from necf_jax.errors import InputError

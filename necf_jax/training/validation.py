@@ -12,13 +12,13 @@ from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
 from necf_jax import ops
-from necf_jax.dataset.catalogue import from_codes
+from necf_jax.dataset.format import from_codes
 from necf_jax.metrics import Roc
 from necf_jax.models.network import Forward
 from necf_jax.runtime.devices import DATA_AXIS, compiler_options
-from necf_jax.training.gradients import Tree
 from necf_jax.training.objective import Batch, separate_losses
 from necf_jax.training.sources import HostBatch
+from necf_jax.training.step import Tree
 
 
 def validation_program(network: nn.Module, config: ConfigDict, mesh: Mesh) -> jax.stages.Wrapped:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import reference
 
-from necf_jax.accelerators import references, trials
+from necf_jax.accelerators import check as trials
+from necf_jax.accelerators import references
 from necf_jax.accelerators.check import share_of_peak
 from necf_jax.cli.main import main
 from necf_jax.extraction import folder_writer

@@ -6,14 +6,13 @@ import pytest
 from buckets.conftest import is_offline
 from training_data import tiny_config
 
-from necf_jax.accelerators.bounds import Cost
 from necf_jax.accelerators.programs import JOBS, Workload
-from necf_jax.accelerators.slices import cost_table, slice_mesh
+from necf_jax.accelerators.slices import Cost, cost_table, slice_mesh
 from necf_jax.cli.main import main
 from necf_jax.evaluation.gram import Gram, Part, Similarity, _programs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.runtime.chips import GIB, chip_of
 from necf_jax.runtime.devices import DATA_AXIS, placed
+from necf_jax.runtime.flops import GIB, chip_of
 from necf_jax.training.config import load_config
 
 pytestmark = [

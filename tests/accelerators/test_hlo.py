@@ -6,7 +6,7 @@ import pytest
 from compiled import collectives
 
 from necf_jax.accelerators.hlo import Collective, totals
-from necf_jax.runtime.chips import peak_flops
+from necf_jax.runtime.flops import peak_flops
 
 # As the TPU compiler writes one. Each turn of the loop reads a slice of 8×64 floats, stored as 8×128.
 PROGRAM = """

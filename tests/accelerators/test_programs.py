@@ -17,9 +17,8 @@ from necf_jax import Gallery
 from necf_jax.accelerators.programs import JOBS, Workload
 from necf_jax.accelerators.slices import cost_table
 from necf_jax.cli.main import main
-from necf_jax.runtime.chips import CHIPS
-from necf_jax.runtime.costs import flops, flops_by_precision
 from necf_jax.runtime.devices import data_mesh
+from necf_jax.runtime.flops import CHIPS, flops, flops_by_precision
 from necf_jax.training.config import load_config
 
 pytestmark = pytest.mark.slow

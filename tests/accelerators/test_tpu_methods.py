@@ -33,11 +33,19 @@ def taken(monkeypatch):
 @pytest.mark.parametrize(
     ("network", "shape", "methods"),
     [
-        (Compact(depth=2), (3, 20, 24, 1), {"stack", "mixed", "pooled", "merged", "_sliced", "_interleaved"}),
+        (
+            Compact(depth=2),
+            (3, 20, 24, 1),
+            {"stack", "mixed", "pooled", "merged", "to_cells_by_slices", "from_cells_by_padding"},
+        ),
         (Compact(3, depth=2), (3, 12, 20, 3), {"stack", "mixed", "pooled", "merged"}),
-        (Strided(depth=2, width=8), (3, 24, 32, 1), {"stack", "mixed", "pooled", "merged", "_reordered"}),
-        (Strided(3, depth=2, width=8), (1, 8, 772, 3), {"stack", "pooled", "_ordered_back"}),
-        (DnCNN(depth=3), (3, 6, 28, 1), {"stack", "_sliced", "_interleaved"}),
+        (
+            Strided(depth=2, width=8),
+            (3, 24, 32, 1),
+            {"stack", "mixed", "pooled", "merged", "to_large_cells_by_product"},
+        ),
+        (Strided(3, depth=2, width=8), (1, 8, 772, 3), {"stack", "pooled", "from_large_cells_by_product"}),
+        (DnCNN(depth=3), (3, 6, 28, 1), {"stack", "to_cells_by_slices", "from_cells_by_padding"}),
     ],
 )
 def test_they_give_the_plain_networks_residuals(taken, network, shape, methods):

@@ -12,7 +12,7 @@ from necf_jax import Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
 from necf_jax.extraction.folder import open_folder
 from necf_jax.extraction.folder_writer import FolderWriter
-from necf_jax.storage.npy import read_npy
+from necf_jax.storage.arrays import read_npy
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
 

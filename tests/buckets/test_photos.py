@@ -10,12 +10,11 @@ from training_data import write_photos
 
 from necf_jax import Gallery, InputError, export, load_model, simulate
 from necf_jax.cli.main import main
-from necf_jax.photos.decode import read_photo
-from necf_jax.photos.duplicates import find_duplicates
+from necf_jax.photos.decode import photo_or_fault, read_photo
 from necf_jax.photos.entries import state_of
-from necf_jax.photos.faults import photo_or_fault
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.tags import read_tags
+from necf_jax.photos.twins import find_duplicates
 
 SMALL = {"cameras": 2, "photos": 4, "size": 64, "burst": 2, "flats": 1}
 

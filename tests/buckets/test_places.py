@@ -11,8 +11,8 @@ import pytest
 from google.auth.exceptions import RefreshError
 
 from necf_jax import InputError
-from necf_jax.storage import Format, as_place, atomic_write, buckets, client, read_range, remove_tree
-from necf_jax.storage.npy import npy_layout, read_npy
+from necf_jax.storage import Format, as_place, atomic_write, gcs, read_range, remove_tree
+from necf_jax.storage.arrays import npy_layout, read_npy
 from necf_jax.storage.tables import read_table, write_table
 
 CONTENT = np.random.default_rng(0).bytes(300_000) + b"\r"
@@ -52,7 +52,7 @@ def test_a_folder_answers_as_one_on_disk_does(bucket, tmp_path):
 
 @pytest.mark.parametrize("limit", [1000, 1 << 20], ids=["in pieces", "at once"])
 def test_an_object_appears_whole_or_not_at_all(bucket, tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(buckets, "SINGLE_UPLOAD_BYTES", limit)
+    monkeypatch.setattr(gcs, "SINGLE_UPLOAD_BYTES", limit)
     content = CONTENT[:-1]
     with atomic_write(bucket / "x") as file:
         file.write(content)
@@ -128,7 +128,7 @@ def test_a_missing_bucket_is_named():
 
 def test_a_bucket_that_does_not_answer_is_named(monkeypatch):
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", "http://127.0.0.1:1")
-    monkeypatch.setattr(client, "FIRST_ANSWER_SECONDS", 0.1)
+    monkeypatch.setattr(gcs, "FIRST_ANSWER_SECONDS", 0.1)
     with pytest.raises(InputError, match=r"gs://silent/x: Cloud Storage does not answer.*Check the network"):
         as_place("gs://silent/x").exists()
 
@@ -143,7 +143,7 @@ def test_a_denial_is_named_with_its_remedy(bucket, refusing, caplog, status):
 
 def test_an_account_without_rights_or_with_an_expired_login_is_told_so(bucket, refusing, monkeypatch):
     account = mock.Mock(valid=True, expiry=None)
-    monkeypatch.setattr(client._filesystem().credentials, "credentials", account)
+    monkeypatch.setattr(gcs._filesystem().credentials, "credentials", account)
     refusing("secret", 403)
     with pytest.raises(InputError, match=r"secret: access denied.*Storage Object User"):
         (bucket / "secret").read_bytes()

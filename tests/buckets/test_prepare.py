@@ -9,7 +9,7 @@ from prepare_hosts import files_in, prepare_on_two_hosts
 from training_data import write_photos
 
 from necf_jax import InputError, prepare
-from necf_jax.dataset.catalogue import DATASET, Catalogue
+from necf_jax.dataset.format import DATASET, Catalogue
 
 
 @pytest.fixture

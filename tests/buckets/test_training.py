@@ -18,10 +18,10 @@ from orbax.checkpoint._src.path import gcs_utils
 from training_data import tiny_arguments, tiny_config, write_random_dataset
 
 from necf_jax import InputError, load_model, train
-from necf_jax.dataset import mirror
-from necf_jax.dataset.catalogue import shard_path
+from necf_jax.dataset import reader
+from necf_jax.dataset.format import shard_path
 from necf_jax.runtime.devices import data_mesh
-from necf_jax.training import staging
+from necf_jax.training import logs
 from necf_jax.training.checkpoints import latest_progress
 from necf_jax.training.inputs import open_feed
 from necf_jax.training.logs import MetricsLog
@@ -51,7 +51,7 @@ def lines(run):
 
 @pytest.mark.parametrize("on_device", ["always", "never"])
 def test_each_byte_of_a_data_set_is_fetched_once_in_large_reads(large, requests, monkeypatch, on_device):
-    monkeypatch.setattr(mirror, "PIECE_BYTES", 3 << 20)
+    monkeypatch.setattr(reader, "PIECE_BYTES", 3 << 20)
     jax.tree.map(np.testing.assert_array_equal, *(batches(data, on_device) for data in large))
     reads = [request for request in requests if "array_record" in request and "alt=media" in request]
     assert len(reads) == len(set(reads)) == 6
@@ -116,7 +116,7 @@ def test_with_an_emulator_no_credentials_are_looked_for(fixtures, bucket, monkey
 
 
 def test_the_log_reaches_the_bucket_between_checkpoints(bucket, monkeypatch):
-    monkeypatch.setattr(staging, "UPLOAD_SECONDS", 0.05)
+    monkeypatch.setattr(logs, "UPLOAD_SECONDS", 0.05)
     with closing(MetricsLog(bucket, 0, 9)) as log:
         log.write(1, {"loss": 0.5})
         for _ in range(1200):

@@ -13,7 +13,7 @@ from training_data import pattern, tiny_config, write_photo, write_photos
 from necf_jax.cli.main import main
 from necf_jax.dataset import prepare as prepare_module
 from necf_jax.dataset import regions
-from necf_jax.dataset.catalogue import DATASET, Catalogue, CropGrid, from_codes, shard_path
+from necf_jax.dataset.format import DATASET, Catalogue, CropGrid, from_codes, shard_path
 from necf_jax.dataset.prepare import prepare
 from necf_jax.dataset.reader import Dataset, Windows
 from necf_jax.errors import InputError

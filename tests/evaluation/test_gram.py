@@ -5,9 +5,8 @@ from sensor_photos import corrcoef
 
 from necf_jax.evaluation import gram as gram_module
 from necf_jax.evaluation.gram import Gram, Part, Similarity
-from necf_jax.extraction.batches import by_row
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.runtime.devices import data_mesh
+from necf_jax.runtime.devices import by_row, data_mesh
 
 pytestmark = pytest.mark.numerical
 

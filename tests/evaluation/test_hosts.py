@@ -16,8 +16,8 @@ JOBS = """
 import json, sys
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
-from necf_jax.evaluation import charts
-charts.roc_chart = charts.histogram_chart = lambda _: ""
+from necf_jax.evaluation import report
+report.roc_chart = report.histogram_chart = lambda _: ""
 host, reads, read = 1 - int(sys.argv[-1]), [], Extractor.read
 Extractor.read = lambda self, path: reads.append(str(path)) or read(self, path)
 assert main(["extract", "photos", "--out", "prints", "--model", "wavelet", *sys.argv[1:]]) == 0

@@ -6,7 +6,7 @@ import pytest
 from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_fingerprints, save_photo
 
 from necf_jax.errors import InputError
-from necf_jax.evaluation import from_disk
+from necf_jax.evaluation import matrix
 from necf_jax.evaluation import matrix as matrix_module
 from necf_jax.evaluation.matrix import Similarity, similarity_matrix
 from necf_jax.extraction.extract import extract
@@ -33,7 +33,7 @@ def sign_products(arrays):
 
 @pytest.fixture(params=[1 << 20, 1500, 200], ids=["one panel", "bands", "parts of rows"], autouse=True)
 def panel_size(request, monkeypatch):
-    monkeypatch.setattr(from_disk, "host_memory", lambda: 3 * request.param)
+    monkeypatch.setattr(matrix, "host_memory", lambda: 3 * request.param)
 
 
 @pytest.fixture(params=[1, 4], ids=["BLAS", "devices"], autouse=True)
@@ -81,8 +81,8 @@ def test_each_byte_is_read_once(tmp_path, monkeypatch):
     def bytes_read():
         return int(Path("/proc/self/io").read_text().split()[1])
 
-    size = max(from_disk.host_memory(), 300_000)
-    monkeypatch.setattr(from_disk, "host_memory", lambda: size)
+    size = max(matrix.host_memory(), 300_000)
+    monkeypatch.setattr(matrix, "host_memory", lambda: size)
     x = noisy_fingerprints(CAMERAS, (256, 256))
     folder = save_fingerprints(tmp_path / "f", x, CAMERAS)
     matrix_of(folder)

@@ -5,7 +5,7 @@ import pytest
 from sensor_photos import corrcoef, noisy_fingerprints, save_fingerprints, save_photos, save_turned_photos
 
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
-from necf_jax.evaluation import orientation
+from necf_jax.evaluation import turns
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
 
@@ -63,9 +63,9 @@ def test_crops_on_the_devices_are_turned_and_shifted(tmp_path):
 
 
 def test_a_camera_is_registered_from_its_turned_photos(tmp_path, monkeypatch):
-    matrices, multiple = [], orientation.Experiment.multiple
+    matrices, multiple = [], turns.Experiment.multiple
     monkeypatch.setattr(
-        orientation.Experiment,
+        turns.Experiment,
         "multiple",
         lambda self, count: matrices.append(self.matrix.scores[12:, [2, 3]].copy()) or multiple(self, count),
     )
@@ -110,10 +110,10 @@ def test_the_preset_turns_nothing(tmp_path):
         evaluate(turned_prints(tmp_path / "g", x[:, :48]), tmp_path / "report", preset="photonecf")
 
 
-@pytest.mark.parametrize(("strength", "most_read"), [(0.6, 0), (0, orientation.MOST_IN_VAIN + 16)])
+@pytest.mark.parametrize(("strength", "most_read"), [(0.6, 0), (0, turns.MOST_IN_VAIN + 16)])
 def test_upright_photos_cost_little_and_get_no_note(tmp_path, monkeypatch, strength, most_read):
-    cameras, read, fetch = np.repeat(list("abc"), 70), [], orientation.fetch
-    monkeypatch.setattr(orientation, "fetch", lambda stored: read.append(stored) or fetch(stored))
+    cameras, read, fetch = np.repeat(list("abc"), 70), [], turns.fetch
+    monkeypatch.setattr(turns, "fetch", lambda stored: read.append(stored) or fetch(stored))
     x = noisy_fingerprints(cameras, (32, 32), strength)
     metrics, matrix = measured(save_fingerprints(tmp_path / "f", x, cameras), tmp_path / "report")
     np.testing.assert_allclose(matrix, corrcoef(x), atol=1e-6)

@@ -7,12 +7,13 @@ import pytest
 from sensor_photos import SIZE, corrcoef, load_arrays, save_photo, save_photos
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.counting import counting
+from benchmarks.speed.counting import counting
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
-from necf_jax.evaluation import from_disk, request
+from necf_jax.evaluation import matrix as from_disk
+from necf_jax.evaluation import sources
 from necf_jax.evaluation.gram import Similarity
 from necf_jax.evaluation.matrix import similarity_matrix
-from necf_jax.extraction import resident
+from necf_jax.extraction import device_store
 from necf_jax.extraction.folder import open_folder
 from necf_jax.extraction.folder_writer import FolderWriter
 
@@ -84,7 +85,7 @@ def test_a_last_partial_batch_compiles_nothing(tmp_path):
 def test_every_comparison_equals_the_hosts_from_disk(photos, saved, tmp_path, monkeypatch, options):
     in_memory = matrix_of(photos, tmp_path / "memory", **options)
     assert not saved
-    monkeypatch.setattr(request, "free_memory", lambda _: 0)
+    monkeypatch.setattr(sources, "free_memory", lambda _: 0)
     monkeypatch.setattr("necf_jax.evaluation.matrix.free_memory", lambda _: 0)
     np.testing.assert_allclose(in_memory, matrix_of(photos, tmp_path / "disk", **options), atol=1e-5)
     assert len(saved) == 12
@@ -103,7 +104,7 @@ def test_references_registered_cameras_and_queries_meet_in_memory(photos, expect
 
 
 def test_what_does_not_fit_goes_to_the_disk(photos, expected, saved, tmp_path, monkeypatch):
-    monkeypatch.setattr(request.Sources, "_room", lambda _: 3 * 4 * SIZE**2)  # One shelf has two rows.
+    monkeypatch.setattr(sources.Sources, "_room", lambda _: 3 * 4 * SIZE**2)  # One shelf has two rows.
     evaluate(photos, tmp_path, models="wavelet")
     np.testing.assert_allclose(np.load(tmp_path / "ncc.npy"), expected, atol=1e-6)
     assert len(saved) == 12  # Of 24, with and without post-processing.
@@ -114,7 +115,7 @@ def test_another_size_or_a_long_pass_sends_all_to_the_disk(photos, expected, sav
     cameras = {folder.name: folder for folder in sorted(photos.iterdir())} | {"large": larger}
     np.testing.assert_allclose(matrix_of(cameras, tmp_path / "mixed")[:12, :12], expected, atol=1e-6)
     assert len(saved) == 14
-    monkeypatch.setattr(resident, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(device_store, "PATIENCE_SECONDS", 0)
     np.testing.assert_allclose(matrix_of(photos, tmp_path / "long"), expected, atol=1e-6)
     assert len(saved) == 14 + 12
 

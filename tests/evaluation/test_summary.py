@@ -7,7 +7,7 @@ from necf_jax.evaluation import pairs as pairs_module
 from necf_jax.evaluation import summary as summary_module
 from necf_jax.evaluation.pairs import Pairs, label
 from necf_jax.evaluation.summary import summarise
-from necf_jax.extraction.folder import Sample
+from necf_jax.extraction.stores import Sample
 
 
 def make_pairs(cameras, photos, *, gain=1.5, burst=1, seed=0, every_entry=False):

@@ -8,7 +8,7 @@ import pytest
 import reference
 from small_models import small_model
 
-from benchmarks.counting import counting
+from benchmarks.speed.counting import counting
 from necf_jax import Model, ops
 from necf_jax.errors import InputError
 from necf_jax.extraction import programs

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from necf_jax.extraction.tiling import windows
+from necf_jax.extraction.methods import windows
 
 
 @settings(max_examples=300)

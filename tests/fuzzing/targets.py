@@ -16,14 +16,13 @@ from small_models import small_model, state_dict, write_pth
 from training_data import tiny_config
 
 import necf_jax
-from necf_jax.dataset.catalogue import DATASET
-from necf_jax.extraction.folder import FINGERPRINTS
-from necf_jax.extraction.journal import FINISHED
+from necf_jax.dataset.format import DATASET
+from necf_jax.extraction.folder import FINGERPRINTS, FINISHED
 from necf_jax.gallery.store import CALIBRATION, CAMERA, GALLERY, SUMS
 from necf_jax.models.model_file import MODEL
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
-from necf_jax.provenance.key.helper import KEY
+from necf_jax.provenance.key.signing import KEY
 from necf_jax.provenance.proof.identity import IDENTITY, SECRET, read_identity, read_secret
 from necf_jax.provenance.proof.proved import PROVED
 from necf_jax.training.checkpoints import PROGRESS

@@ -11,11 +11,12 @@ from scipy.stats import norm
 from necf_jax.cli.main import main
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.gallery import aligned, peak
-from necf_jax.gallery.decision import Comparison, Rule
+from necf_jax.gallery import search_whole
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.placements import AS_STORED, Placement
 from necf_jax.gallery.store import Camera
+from necf_jax.gallery.thresholds import Comparison, Rule
+from necf_jax.matching import peak
+from necf_jax.matching.geometry import AS_STORED, Placement
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo
 
@@ -157,7 +158,7 @@ def test_a_gallery_of_bits_scores_by_agreeing_signs_and_needs_no_sums(photos, tm
 
 
 def test_the_shortlist_gives_the_exhaustive_answer_and_follows_changes(tmp_path, monkeypatch):
-    monkeypatch.setattr(aligned, "SHORTLIST", 2)
+    monkeypatch.setattr(search_whole, "SHORTLIST", 2)
     gallery = Gallery(tmp_path / "g", "wavelet")
     gallery.enroll(shots(tmp_path / "p", 0, [0])[0], "first")
     for sensor in range(1, 9):

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from necf_jax import ops
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.peak import measure_peak, overlay_of
+from necf_jax.matching.peak import measure_peak, overlay_of
 
 pytestmark = pytest.mark.numerical
 

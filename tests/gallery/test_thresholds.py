@@ -5,10 +5,10 @@ import pytest
 from gallery_photos import SIDE, capture, pattern, shots
 from PIL import Image
 
-from necf_jax.gallery import sharing
+from necf_jax.gallery import thresholds
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.sharing import CLEAN, STRICT, SharedPatterns, bound_from, repetition_in
 from necf_jax.gallery.store import Camera
+from necf_jax.gallery.thresholds import CLEAN, STRICT, SharedPatterns, bound_from, repetition_in
 
 TWELVE_MP, FIVE = (3024, 4032), tuple("abcde")
 
@@ -40,7 +40,7 @@ def enrolled(folder, models, shared=0.0):
 @pytest.fixture
 def strict_at_this_size(monkeypatch):
     """As strict on these small frames as the real τ is at 12 megapixels."""
-    monkeypatch.setattr(sharing, "STRICT", STRICT * 3500 / SIDE)
+    monkeypatch.setattr(thresholds, "STRICT", STRICT * 3500 / SIDE)
 
 
 def test_only_measured_families_are_mild():

@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from necf_jax.extraction.extractor import Settings
-from necf_jax.gallery import query, resampling, search
+from necf_jax.gallery import search
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.placements import ORIENTATIONS, PlacementSet
+from necf_jax.matching import geometry, query
+from necf_jax.matching.geometry import ORIENTATIONS, PlacementSet
 
 FRAME = (192, 256)
 
@@ -60,7 +61,7 @@ def test_other_proportions_than_were_enrolled(gallery, sensor, part, size, camer
 
 @pytest.mark.parametrize(("part", "size"), [(np.s_[:], (228, 171)), (np.s_[24:168], (228, 128))])
 def test_a_photo_larger_than_the_coarse_band_is_found(gallery, monkeypatch, part, size):
-    for module in (query, resampling):
+    for module in (query, geometry):
         monkeypatch.setattr(module, "BAND", 128)
     answer = Gallery(gallery.folder).identify(np.rot90(resized(capture(0, 9, FRAME)[part], *size), -1))
     assert (answer.camera, answer.scores[0].rotation, answer.scores[0].mirrored) == ("s0", 90, False)

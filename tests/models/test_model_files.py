@@ -14,7 +14,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.models import model_file
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model, save_model
-from necf_jax.models.registry import build_network
+from necf_jax.models.network import build_network
 
 
 @pytest.fixture(scope="module")

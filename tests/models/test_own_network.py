@@ -20,7 +20,7 @@ import necf_jax
 from necf_jax import DnCNN, Extractor, InputError, Model, load_model, losses, models, ops, save_model
 from necf_jax.cli.main import main
 from necf_jax.extraction import programs
-from necf_jax.models import registry
+from necf_jax.models import network as registry
 
 pytestmark = pytest.mark.slow
 

@@ -9,13 +9,12 @@ from beartype import beartype
 from jaxtyping import TypeCheckError, jaxtyped
 
 from necf_jax import losses
-from necf_jax.ops import images, postprocessing, wavelet
-from necf_jax.ops.conv import layers
+from necf_jax.ops import convolution, images, postprocessing, wavelet
 
 CASES = [
     (images.space_to_depth, [(2, 6, 10, 3)]),
     (images.depth_to_space, [(2, 3, 5, 8)]),
-    (layers.conv3x3, [(2, 6, 10, 3), (3, 3, 3, 5)]),
+    (convolution.conv3x3, [(2, 6, 10, 3), (3, 3, 3, 5)]),
     (postprocessing.zero_mean, [(2, 11, 14)]),
     (postprocessing.wiener, [(2, 11, 15)]),
     (postprocessing.notch, [(2, 11, 15)]),

@@ -10,10 +10,10 @@ import reference
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.errors import InputError
-from necf_jax.ops.conv import folding
-from necf_jax.ops.conv.layers import conv_stack, conv_stack_xla
+from necf_jax.kernels import tpu_layout
+from necf_jax.kernels.dispatch import cpu_barrier
+from necf_jax.ops.convolution import conv_stack, conv_stack_xla
 from necf_jax.ops.images import depth_to_space, space_to_depth
-from necf_jax.ops.placement import cpu_barrier
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh
 
 pytestmark = pytest.mark.numerical
@@ -108,9 +108,9 @@ def test_folding_columns_into_channels_changes_no_result(width, channels, column
         shapes.append(x.shape)
         return conv_stack_xla(x, kernels, biases)
 
-    assert_close(jax.jit(partial(folding.stack, stack))(*arguments), reference.convolve(*arguments), 1e-5)
+    assert_close(jax.jit(partial(tpu_layout.stack, stack))(*arguments), reference.convolve(*arguments), 1e-5)
     assert shapes == [(2, 3, width // columns, 5 * columns)]
-    assert_close(gradients(partial(folding.stack, stack), *arguments), gradients(plain, *arguments), 1e-4)
+    assert_close(gradients(partial(tpu_layout.stack, stack), *arguments), gradients(plain, *arguments), 1e-4)
 
 
 @pytest.mark.parametrize(("platform", "native"), [("cpu", False), ("cuda", True), ("tpu", True)])

@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from necf_jax.errors import InputError
-from necf_jax.ops import bits, pairwise
-from necf_jax.ops.bits import BitCorrelator, bit_correlation, hamming_tile, pack_signs, unpack_signs
+from necf_jax.kernels import hamming, products
+from necf_jax.kernels.hamming import hamming_tile
+from necf_jax.ops.bits import BitCorrelator, bit_correlation, pack_signs, unpack_signs
 from necf_jax.ops.correlation import ncc_matrix
 from necf_jax.ops.streaming import Correlator, NotFiniteError
 from necf_jax.runtime.devices import data_mesh
@@ -31,8 +32,8 @@ def matrix_on(x, devices):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(pairwise, "BLAS_TILE", 8)
-    monkeypatch.setattr(pairwise, "DEVICE_TILE", 8)
+    monkeypatch.setattr(products, "BLAS_TILE", 8)
+    monkeypatch.setattr(products, "DEVICE_TILE", 8)
 
 
 @pytest.mark.parametrize("devices", [0, 1, 8])
@@ -68,8 +69,8 @@ def test_any_offset_scale_and_cut(count, length, offset, exponent, panels):
 
 
 def test_only_one_triangle_of_tiles_is_computed(small_tiles, monkeypatch):
-    calls, program = [], pairwise.sharded(pairwise.dot_products, mesh_of(1))
-    monkeypatch.setattr(pairwise, "sharded", lambda *_: lambda a, b: calls.append(1) or program(a, b))
+    calls, program = [], products.sharded(products.dot_products, mesh_of(1))
+    monkeypatch.setattr(products, "sharded", lambda *_: lambda a, b: calls.append(1) or program(a, b))
     matrix_on(rows(32, 16), 1)
     assert len(calls) == 4 * 5 // 2
 
@@ -122,9 +123,9 @@ def test_the_device_kernel_counts_exactly(small_tiles, devices, references):
 @pytest.mark.parametrize(("vector_count", "length"), [(True, 2051), (False, 3075)])
 def test_the_cores_count_exactly_with_either_kind_of_cpu(monkeypatch, vector_count, length):
     """Each kind has its own length, or it would get the other's compiled program."""
-    monkeypatch.setattr(bits, "_has_vector_count", lambda: vector_count)
-    monkeypatch.setattr(bits, "FEW_BYTE_PAIRS", 0)
-    monkeypatch.setattr(bits, "CPU_TILE", 16)
+    monkeypatch.setattr(hamming, "_has_vector_count", lambda: vector_count)
+    monkeypatch.setattr(hamming, "FEW_BYTE_PAIRS", 0)
+    monkeypatch.setattr(hamming, "CPU_TILE", 16)
     signs = np.sign(rows(57, length))
     packed, expected = pack_signs(signs), signs @ signs.T / length
     np.testing.assert_allclose(bit_correlation(packed, length=length), expected, atol=2e-7)
@@ -133,7 +134,7 @@ def test_the_cores_count_exactly_with_either_kind_of_cpu(monkeypatch, vector_cou
 
 
 def test_the_accelerators_bit_kernel_agrees():
-    from necf_jax.ops.bits import _hamming_at_once
+    from necf_jax.kernels.hamming import _hamming_at_once
 
     words = np.random.default_rng(0).integers(0, 2**32, (5, 7), np.uint32)
     expected = np.bitwise_count(words[:, None] ^ words).sum(-1)
@@ -142,12 +143,12 @@ def test_the_accelerators_bit_kernel_agrees():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
-    ("kernel", "dtype"), [(pairwise.dot_products, np.float32), (hamming_tile, np.uint32)]
+    ("kernel", "dtype"), [(products.dot_products, np.float32), (hamming_tile, np.uint32)]
 )
 def test_lowers_for_accelerators_and_exchanges_only_the_tile(platform, kernel, dtype):
-    tile = jax.ShapeDtypeStruct((pairwise.DEVICE_TILE, 65536), dtype)
+    tile = jax.ShapeDtypeStruct((products.DEVICE_TILE, 65536), dtype)
     text = (
-        pairwise.sharded(kernel, mesh_of(8)).trace(tile, tile).lower(lowering_platforms=(platform,)).as_text()
+        products.sharded(kernel, mesh_of(8)).trace(tile, tile).lower(lowering_platforms=(platform,)).as_text()
     )
     assert text.count("stablehlo.all_reduce") == 1
     assert "all_gather" not in text

@@ -7,15 +7,15 @@ import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.ops.conv import path
-from necf_jax.ops.conv.layers import conv_stack_xla
+from necf_jax.ops import convolution
+from necf_jax.ops.convolution import conv_stack_xla
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
 def strips_for_small_images(monkeypatch):
-    monkeypatch.setattr(path, "STRIPS_FROM", 0)
+    monkeypatch.setattr(convolution, "STRIPS_FROM", 0)
 
 
 def u_net(weights, layers, x, side):
@@ -46,7 +46,7 @@ def drawn(shape, depths):
 
 
 def followed(weights, *inputs):
-    return path.run_unet(u_net, inputs, weights)
+    return convolution.run_unet(u_net, inputs, weights)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from PIL import Image
 
 from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
-from necf_jax.storage.npy import read_npy
+from necf_jax.storage.arrays import read_npy
 
 NAMES = ("a.dng", "a.tif", "a.png", "a.jpg", "progressive.jpg", "a.npy", "a.pgm", "a.webp", "a.bmp")
 

@@ -4,8 +4,8 @@ import threading
 import pytest
 
 from necf_jax.errors import InputError
-from necf_jax.photos.duplicates import find_duplicates
 from necf_jax.photos.listing import SIMULATION, list_photos
+from necf_jax.photos.twins import find_duplicates
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Format
 

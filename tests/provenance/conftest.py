@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from necf_jax.cli.main import main
 from necf_jax.photos.dng_writer import write_dng
-from necf_jax.provenance.fields import fields_digest
+from necf_jax.provenance.records import fields_digest
 
 SIDE = 128
 

@@ -3,10 +3,16 @@ import pytest
 from hypothesis import example, given, settings, strategies
 from scipy import ndimage
 
-from necf_jax.provenance.proof.backend import compiler_muted
-from necf_jax.provenance.proof.commitment import poseidon
-from necf_jax.provenance.proof.consistency import SCALE, coefficients, consistent_patches
-from necf_jax.provenance.proof.statement import MAX_PIXEL, Witness, templates, thresholds_for
+from necf_jax.provenance.proof.backend import compiler_muted, poseidon
+from necf_jax.provenance.proof.statement import (
+    MAX_PIXEL,
+    SCALE,
+    Witness,
+    coefficients,
+    consistent_patches,
+    templates,
+    thresholds_for,
+)
 
 pytestmark = pytest.mark.slow
 

@@ -19,13 +19,12 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import save_model
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import take_half
+from necf_jax.provenance.halves import new_observer
 from necf_jax.provenance.key import signing as enroll
-from necf_jax.provenance.key.helper import read_key
-from necf_jax.provenance.key.leak import Prediction, guesses
-from necf_jax.provenance.key.signed import verify_signature
-from necf_jax.provenance.key.signing import sign_photo
-from necf_jax.provenance.observer import new_observer
-from necf_jax.provenance.window import central_window
+from necf_jax.provenance.key.margin import Prediction, guesses
+from necf_jax.provenance.key.signatures import verify_signature
+from necf_jax.provenance.key.signing import read_key, sign_photo
+from necf_jax.provenance.records import central_window
 
 enroll_key = partial(enroll.enroll_key, model="wavelet")
 

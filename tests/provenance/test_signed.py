@@ -8,9 +8,8 @@ import pytest
 from hypothesis import given, strategies
 
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.provenance.key import signed
-from necf_jax.provenance.key.signatures import SigningKey, read_public_key
-from necf_jax.provenance.key.signed import verify_signature, write_signed
+from necf_jax.provenance.key import signatures
+from necf_jax.provenance.key.signatures import SigningKey, read_public_key, verify_signature, write_signed
 
 
 @pytest.fixture(scope="module", params=["ecdsa", "sm2"])
@@ -84,7 +83,7 @@ def test_a_damaged_public_key_is_refused_or_unchanged(example, data):
 def test_a_newer_format_is_not_guessed_at(example, tmp_path, monkeypatch):
     key, _, public = example
     with monkeypatch.context() as patch:
-        patch.setattr(signed, "SIGNED_PHOTO", replace(signed.SIGNED_PHOTO, version=2))
+        patch.setattr(signatures, "SIGNED_PHOTO", replace(signatures.SIGNED_PHOTO, version=2))
         write_signed(tmp_path / "newer", b"image", {}, key)
     with pytest.raises(InputError, match="Upgrade"):
         verify_signature(tmp_path / "newer", public)

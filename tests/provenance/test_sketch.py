@@ -7,17 +7,19 @@ import pytest
 from hypothesis import given, settings, strategies
 from scipy import ndimage
 
-from necf_jax.provenance.key import decoder
+from necf_jax.provenance.key import polar
 from necf_jax.provenance.key.polar import crc, design_code, transform
 from necf_jax.provenance.key.sketch import (
+    BANDS,
+    join,
     largest,
     make_sketch,
     mean_magnitude,
     parse_sketch,
     project,
     threshold,
+    white_bands,
 )
-from necf_jax.provenance.key.spectrum import BANDS, join, white_bands
 
 SECRET = bytes(range(16))
 
@@ -41,7 +43,7 @@ def test_design_obeys_the_partial_order_of_polar_channels(length):
 def test_an_unbounded_list_ranks_codewords_by_their_exact_probability():
     rng, free = np.random.default_rng(0), np.isin(np.arange(16), [6, 7, 11, 13, 14, 15])
     ratios = rng.normal(size=16).astype(np.float32)
-    paths = decoder._Paths(64)
+    paths = polar._Paths(64)
     codewords, _ = paths.extend(ratios[None], free)
     inputs = np.zeros((64, 16), bool)
     inputs[:, free] = list(itertools.product([0, 1], repeat=6))
@@ -54,7 +56,7 @@ def test_an_unbounded_list_ranks_codewords_by_their_exact_probability():
 @given(strategies.binary(min_size=16, max_size=16), strategies.sampled_from([0.2, 5, 1e4]))
 def test_a_clean_codeword_decodes_first_at_any_confidence(secret, scale):
     code = design_code(2048)
-    assert decoder.decode(code, np.where(code.encode(secret), -scale, scale), 8)[0] == secret
+    assert polar.decode(code, np.where(code.encode(secret), -scale, scale), 8)[0] == secret
 
 
 def test_the_list_and_soft_values_both_matter():
@@ -63,7 +65,7 @@ def test_the_list_and_soft_values_both_matter():
     received = amplitude * np.where(code.encode(SECRET), -1, 1) + rng.normal(size=(20, 2048))
 
     def successes(words, list_size):
-        return sum(SECRET in decoder.decode(code, 2 * amplitude * word, list_size) for word in words)
+        return sum(SECRET in polar.decode(code, 2 * amplitude * word, list_size) for word in words)
 
     assert successes(received, 256) >= 17
     assert successes(received, 1) <= 8

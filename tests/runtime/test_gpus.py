@@ -7,7 +7,7 @@ import pytest
 from training_data import tiny_config, write_photos
 
 from necf_jax import evaluate, extract, prepare, train
-from necf_jax.runtime import gpus, hosts
+from necf_jax.runtime import hosts, startup
 
 EIGHT = {"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}
 
@@ -33,8 +33,8 @@ def test_a_task_takes_every_gpu_that_no_other_could_want(monkeypatch, tmp_path, 
     for name in ("nvidia0", "nvidia1", "nvidiactl", "nvidia-uvm"):
         (tmp_path / name).touch()
     asked = {}
-    monkeypatch.setattr(gpus, "DEVICE_FILES", tmp_path)
-    monkeypatch.setattr(gpus.os, "environ", environment)
+    monkeypatch.setattr(startup, "DEVICE_FILES", tmp_path)
+    monkeypatch.setattr(startup.os, "environ", environment)
     monkeypatch.setattr(hosts, "_join", asked.update)
     hosts.join_cluster()
     assert asked == {"local_device_ids": taken}

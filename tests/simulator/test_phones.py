@@ -10,8 +10,8 @@ import necf_jax
 from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
-from necf_jax.simulator.examples import wide_camera_model
-from necf_jax.simulator.merging import merge, shifted
+from necf_jax.simulator.batches import wide_camera_model
+from necf_jax.simulator.capture import merge, shifted
 from necf_jax.simulator.phone import denoise, flattening_gains, random_phone
 from necf_jax.simulator.sensor import collect, coupling_for, random_camera_model, random_sensor
 

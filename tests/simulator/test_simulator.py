@@ -14,9 +14,14 @@ from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.simulator.capture import blurred, shoot
-from necf_jax.simulator.codecs import decode, encode_jpeg
-from necf_jax.simulator.demosaic import DEMOSAICERS, colour_masks
-from necf_jax.simulator.pipeline import develop, random_pipeline
+from necf_jax.simulator.pipeline import (
+    DEMOSAICERS,
+    colour_masks,
+    decode,
+    develop,
+    encode_jpeg,
+    random_pipeline,
+)
 from necf_jax.simulator.sensor import BAYER_PHASES, expose, random_camera_model, random_sensor, sample
 from necf_jax.simulator.simulate import simulate
 

@@ -9,12 +9,12 @@ import pytest
 
 from necf_jax import InputError
 from necf_jax.cli.main import main
-from necf_jax.storage import as_place, client, is_remote
+from necf_jax.storage import as_place, gcs, is_remote
 
 
 @pytest.fixture(autouse=True)
 def no_client(monkeypatch, tmp_path):
-    monkeypatch.setattr(client, "_filesystem", lambda: pytest.fail("a client was made"))
+    monkeypatch.setattr(gcs, "_filesystem", lambda: pytest.fail("a client was made"))
     monkeypatch.chdir(tmp_path)
 
 
@@ -84,6 +84,6 @@ def test_what_must_stay_local_refuses_an_address_and_writes_nothing(command, tmp
 
 
 def test_without_gcsfs_the_remedy_is_named(monkeypatch):
-    monkeypatch.setattr(client, "_filesystem", lambda: __import__("no_gcsfs"))
+    monkeypatch.setattr(gcs, "_filesystem", lambda: __import__("no_gcsfs"))
     with pytest.raises(InputError, match=r"gs://b/x: buckets need gcsfs.*pip install gcsfs"):
         as_place("gs://b/x").exists()

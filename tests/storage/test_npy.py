@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from necf_jax.dataset.regions import RegionCache
-from necf_jax.storage.npy import read_npy
+from necf_jax.storage.arrays import read_npy
 
 
 @pytest.fixture

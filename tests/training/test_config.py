@@ -11,8 +11,7 @@ from necf_jax.cli.options import parse_overrides
 from necf_jax.errors import InputError
 from necf_jax.storage.records import differences
 from necf_jax.training import loop
-from necf_jax.training.checks import check_config
-from necf_jax.training.config import as_json, flatten, load_config
+from necf_jax.training.config import as_json, check_config, flatten, load_config
 from necf_jax.training.plan import starting_model
 
 KEYS = sorted(flatten(as_json(load_config("default"))))

@@ -12,13 +12,13 @@ import pytest
 import tensorflow_datasets as tfds
 from training_data import tiny_config, write_random_dataset
 
-from necf_jax.dataset.catalogue import shard_path
+from necf_jax.dataset.format import shard_path
 from necf_jax.dataset.reader import Dataset, Windows
 from necf_jax.errors import InputError
 from necf_jax.runtime.devices import data_mesh
-from necf_jax.training import inputs, resident
+from necf_jax.training import device_data, inputs
+from necf_jax.training.device_data import DeviceData, Table, gather_program
 from necf_jax.training.inputs import open_feed
-from necf_jax.training.resident import DeviceData, Table, gather_program
 from necf_jax.training.sources import open_source
 
 DENOISING = {"loss__denoising": 1.0, "loss__triplet": 0.0, "loss__frequency": 0.0}
@@ -53,7 +53,7 @@ def digest(folder, channels, devices, **keys):
 def test_batches_are_those_of_the_last_release(
     colour, monkeypatch, channels, devices, keys, released, on_device
 ):
-    monkeypatch.setattr(resident, "LOAD_BYTES", 1 << 17)
+    monkeypatch.setattr(device_data, "LOAD_BYTES", 1 << 17)
     assert digest(colour, channels, devices, input__on_device=on_device, **keys) == released
 
 

@@ -19,14 +19,14 @@ from necf_jax.dataset.prepare import prepare
 from necf_jax.errors import InputError
 from necf_jax.metrics import Roc
 from necf_jax.models.model_file import load_model
-from necf_jax.models.registry import build_network
+from necf_jax.models.network import build_network
 from necf_jax.storage import sole_writer
 from necf_jax.training import logs
 from necf_jax.training.checkpoints import Checkpoints, latest_progress
 from necf_jax.training.logs import MetricsLog, RecentSteps
 from necf_jax.training.loop import train, train_on
 from necf_jax.training.plan import make_plan
-from necf_jax.training.run import Run
+from necf_jax.training.run_folder import Run
 from necf_jax.training.sources import DatasetSource
 from necf_jax.training.step import build_optimizer, initial_state
 

@@ -13,8 +13,7 @@ from necf_jax.training import config as configs
 from necf_jax.training.checkpoints import Progress
 from necf_jax.training.config import as_json, flatten, load_config
 from necf_jax.training.loop import train_on
-from necf_jax.training.plan import make_plan
-from necf_jax.training.resuming import as_begun
+from necf_jax.training.plan import as_begun, make_plan
 
 RELEASES = ["0.1.0", "0.2.0"]
 SMALL = {"model.depth": 2, "model.width": 4, "simulation.size": 32}  # The fixtures' runs began with these.

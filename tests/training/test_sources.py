@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from training_data import pattern, tiny_config
 
-from necf_jax.dataset.catalogue import from_codes
+from necf_jax.dataset.format import from_codes
 from necf_jax.training.inputs import host_batches
 from necf_jax.training.sources import open_source
 from necf_jax.training.validation import pair_scores

@@ -2,28 +2,43 @@
 
 import secrets
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from necf_jax.arguments import plain_arguments
-from necf_jax.errors import InputError, VerificationError
-from necf_jax.extraction.kept_model import keep_model
+from necf_jax.errors import InputError, VerificationError, plain_arguments
+from necf_jax.extraction.extractor import keep_model
 from necf_jax.log import get_logger
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos
 from necf_jax.photos.photo import Photo
-from necf_jax.provenance.key.helper import Helper, read_key, write_key
+from necf_jax.provenance.halves import encode_public_half, new_observer, reopen_observer, suffix_for
 from necf_jax.provenance.key.margin import CERTAIN, Margin, plan_key
 from necf_jax.provenance.key.polar import SECRET_BYTES
-from necf_jax.provenance.key.signatures import check_algorithm
-from necf_jax.provenance.key.signed import require_replaceable, write_signed
-from necf_jax.provenance.key.sketch import make_sketch, threshold
-from necf_jax.provenance.key.spectrum import join, white_bands
-from necf_jax.provenance.observer import new_observer, reopen_observer
-from necf_jax.provenance.photo_set import BETTER_PHOTOS, read_windows
-from necf_jax.provenance.public_half import encode_public_half, suffix_for
-from necf_jax.provenance.splits import SplitCheck
-from necf_jax.storage import StrPath, local_path
+from necf_jax.provenance.key.signatures import (
+    ORDERS,
+    PublicKey,
+    SigningKey,
+    check_algorithm,
+    read_public_key,
+    require_replaceable,
+    write_signed,
+)
+from necf_jax.provenance.key.sketch import (
+    BANDS,
+    Sketch,
+    Vector,
+    band_sizes,
+    join,
+    make_sketch,
+    parse_sketch,
+    threshold,
+    white_bands,
+)
+from necf_jax.provenance.photos import BETTER_PHOTOS, SplitCheck, read_windows
+from necf_jax.provenance.records import Window, fields_digest, one_of, parse_window, sealed_format, whole
+from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import new_folder, require_unused
 
 if TYPE_CHECKING:
@@ -33,6 +48,8 @@ logger = get_logger(__name__)
 
 # An outsider within this factor of the threshold knows enough of the secret to be warned of.
 CLOSE = 2.0
+
+KEY, PUBLIC_KEY = sealed_format("key", "key.json", private=True), "public.pem"
 
 
 @plain_arguments
@@ -133,3 +150,59 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
         )
     write_signed(out, *encode_public_half(original, helper.window.split, suffix), signing_key)
     return correlation
+
+
+@dataclass(frozen=True)
+class Helper:
+    algorithm: str
+    extractor: dict[str, Any]
+    window: Window
+    bands: tuple[int, ...]
+    sketch: Sketch
+    withheld: tuple[str, ...] = ()
+    """The digests of photos that should not be signed. They have no part in the key."""
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "algorithm": self.algorithm,
+            "extractor": self.extractor,
+            "window": self.window.record(),
+            "bands": list(self.bands),
+            "sketch": self.sketch.record(),
+        }
+
+    def signing_key(self, secret: bytes) -> SigningKey:
+        """Derive the key from the secret and all the helper data, so that altered data gives another key."""
+        return SigningKey(self.algorithm, secret, bytes.fromhex(fields_digest(self.record())))
+
+    def recover(self, vector: Vector, public: PublicKey) -> tuple[SigningKey, float] | None:
+        """The key behind `public` and the correlation that unlocked it, if `vector` is near enough."""
+        for secret in self.sketch.candidates(vector):
+            key = self.signing_key(secret)
+            if key.public == public:
+                return key, self.sketch.correlation(vector, secret)
+        return None
+
+
+def write_key(folder: Path, helper: Helper, public: PublicKey) -> None:
+    KEY.write(folder, {**helper.record(), "public_key": public.point.hex(), "withheld": helper.withheld})
+    with atomic_write(folder / PUBLIC_KEY) as file:
+        file.write(public.pem())
+
+
+def read_key(folder: Path) -> tuple[Helper, PublicKey]:
+    with KEY.reading(folder) as fields:
+        window = parse_window(fields["window"])
+        bands = tuple(whole(band, 0, BANDS - 1) for band in fields["bands"])
+        if len(set(bands)) != len(bands):
+            raise ValueError("it lists a band twice")
+        sizes = band_sizes(window.half_shape)
+        sketch = parse_sketch(fields["sketch"], sum(sizes[band] for band in bands))
+        algorithm, withheld = one_of(fields["algorithm"], ORDERS), tuple(fields.get("withheld", ()))
+        helper = Helper(algorithm, dict(fields["extractor"]), window, bands, sketch, withheld)
+        public = PublicKey(helper.algorithm, bytes.fromhex(fields["public_key"]))
+    if read_public_key(folder / PUBLIC_KEY) != public:
+        raise InputError(
+            f"{folder / PUBLIC_KEY}: belongs to another key than {KEY.name}. Restore it from a copy."
+        )
+    return helper, public

@@ -9,11 +9,9 @@ from jaxtyping import Bool
 
 from necf_jax.errors import InputError
 from necf_jax.photos.photo import MAX_PIXELS
-from necf_jax.provenance.fields import from_text, one_of, sealed_format, to_text, whole
-from necf_jax.provenance.proof.commitment import ORDER, commit
-from necf_jax.provenance.proof.consistency import SCALE
-from necf_jax.provenance.proof.statement import SIZES, Region, Statement, Thresholds
-from necf_jax.provenance.window import Window, parse_window
+from necf_jax.provenance.proof.backend import ORDER, commit
+from necf_jax.provenance.proof.statement import SCALE, SIZES, Region, Statement, Thresholds
+from necf_jax.provenance.records import Window, from_text, one_of, parse_window, sealed_format, to_text, whole
 
 IDENTITY = sealed_format("proof-identity", "identity.json")
 SECRET = sealed_format("proof-secret", "secret.json", private=True)

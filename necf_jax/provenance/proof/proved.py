@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from necf_jax.errors import VerificationError
-from necf_jax.provenance.fields import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, sealed_format
 from necf_jax.provenance.proof.backend import accepts, load_json
 from necf_jax.provenance.proof.identity import read_identity
 from necf_jax.provenance.proof.setup import read_verification_key
 from necf_jax.provenance.proof.statement import SIGNAL_COUNT, Statement
+from necf_jax.provenance.records import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, sealed_format
 from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest
 

@@ -1,45 +1,129 @@
-"""Proving that photos match an identity."""
+"""The owner's side: committing to the signs of a camera's fingerprint, and proving that photos match it."""
 
 import hashlib
+import secrets
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from necf_jax.arguments import plain_arguments
-from necf_jax.errors import InputError, VerificationError
+from necf_jax import ops
+from necf_jax.errors import InputError, VerificationError, plain_arguments
+from necf_jax.extraction.extractor import keep_model
 from necf_jax.extraction.methods import grey
-from necf_jax.photos.decode import read_photo
+from necf_jax.log import get_logger, track
+from necf_jax.photos.decode import read_photo, settle_faults
 from necf_jax.photos.entries import PhotoLike
-from necf_jax.photos.faults import settle_faults
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo, take_half
-from necf_jax.progress import track
-from necf_jax.provenance.observer import Observer, Pixels, reopen_observer
-from necf_jax.provenance.proof.consistency import SCALE
+from necf_jax.provenance.halves import (
+    Observer,
+    Pixels,
+    encode_public_half,
+    natural_suffix,
+    new_observer,
+    reopen_observer,
+)
+from necf_jax.provenance.photos import BETTER_PHOTOS, SplitCheck, all_but, read_windows, require_one_sensor
+from necf_jax.provenance.proof.backend import ORDER, commit
 from necf_jax.provenance.proof.identity import (
     IDENTITY,
+    Identity,
     Secret,
     central_region,
     read_identity,
     read_secret,
+    write_identity,
 )
 from necf_jax.provenance.proof.proved import verify_proof, write_proved
 from necf_jax.provenance.proof.setup import VERIFICATION_KEY, ProofSetup
-from necf_jax.provenance.proof.statement import MAX_PIXEL, RESIDUAL_RANGE, Witness
-from necf_jax.provenance.public_half import encode_public_half, natural_suffix
-from necf_jax.provenance.splits import SplitCheck
+from necf_jax.provenance.proof.statement import MAX_PIXEL, RESIDUAL_RANGE, SCALE, Witness, thresholds_for
 from necf_jax.storage import StrPath, local_path
-from necf_jax.storage.client import BucketError
 from necf_jax.storage.files import new_folder, require_unused
+from necf_jax.storage.gcs import BucketError
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
+logger = get_logger(__name__)
+
+# The pixels around the region from which the filters learn the photo's noise.
+CONTEXT = 512
 
 # The residual's deviation in levels of O: fine enough to round, and small enough to fit its range.
 DEVIATIONS = (1.5, 10.0)
 # Of the noise. Were all of it removed from a smooth region, O and D would have no edges in common.
 REMOVED = 0.4
 MEDIAN_MAGNITUDE = 0.6745  # Of a standard normal value.
+
+
+class IdentityMargin(NamedTuple):
+    """The NCC that the camera's photos typically reach in the proved region, and what a proof needs."""
+
+    typical: float
+    needed: float
+
+
+@plain_arguments
+def enroll_identity(
+    photos: Photos,
+    out: StrPath,
+    *,
+    size: int = 64,
+    false_accept_rate: float = 1e-4,
+    model: "StrPath | Model" = "default",
+    split: str = "pairs",
+) -> IdentityMargin:
+    """Make the identity folder `out` from two or more photos of one camera.
+
+    Proofs will be about the central `size`×`size` pixels of the private half, where another camera's photo
+    passes at `false_accept_rate`. Photos that typically fall short are an `InputError`.
+    """
+    thresholds = thresholds_for(size, false_accept_rate)
+    out = local_path(out, "an identity")
+    require_unused(out)
+    window, cuts, splits = read_windows(photos, CONTEXT, split)
+    if size > min(window.half_shape):
+        raise InputError(
+            f"{cuts[0].path}: half of its rows do not hold a region of {size}×{size}. Give a smaller `size`."
+        )
+    observer = new_observer(model, window.kind, split)
+    evidence = [observer.evidence(cut, "private") for cut in cuts]
+    singles = [observer.fingerprint([each]) for each in evidence]
+    require_one_sensor(cuts, singles)
+
+    region, inside = central_region(window, size)
+    scores = [
+        float(ops.ncc(observer.fingerprint(all_but(evidence, index), fill=True)[inside] >= 0, single[inside]))
+        for index, single in enumerate(singles)
+    ]
+    typical = _judge(scores, thresholds.ncc / SCALE, cuts)
+
+    fingerprint, salt = observer.fingerprint(evidence, fill=True)[inside] >= 0, secrets.randbelow(ORDER)
+    secret = Secret(fingerprint, salt, window, observer.extractor.record())
+    with new_folder(out, private=True) as folder:
+        write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
+        keep_model(observer.extractor, folder)
+    splits.settle(split, out)
+    return IdentityMargin(typical, thresholds.ncc / SCALE)
+
+
+def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> float:
+    typical = float(np.median(scores))
+    if typical <= needed:
+        raise InputError(
+            f"{photos[0].path} and {len(photos) - 1} more: too poor for a region of this size. They "
+            f"correlate by {typical:.3f}, and a proof needs {needed:.3f}. {BETTER_PHOTOS}, "
+            "or use a larger `size`."
+        )
+    for photo, score in zip(photos, scores, strict=True):
+        if score <= needed:
+            logger.warning("%s correlates by only %.3f: photos like it will not prove.", photo.path, score)
+    return typical
 
 
 def prove_photo(

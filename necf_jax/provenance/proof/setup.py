@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from necf_jax.arguments import plain_arguments
-from necf_jax.errors import InputError, VerificationError
+from necf_jax.errors import InputError, VerificationError, plain_arguments
 from necf_jax.log import get_logger
-from necf_jax.provenance.fields import MAX_RECORD_BYTES, one_of, sealed_format
-from necf_jax.provenance.proof.backend import accepts, blamed_on, compiler_muted, groth16, snarkjs_proof
-from necf_jax.provenance.proof.commitment import commit
+from necf_jax.provenance.proof.backend import (
+    accepts,
+    blamed_on,
+    commit,
+    compiler_muted,
+    groth16,
+    snarkjs_proof,
+)
 from necf_jax.provenance.proof.statement import (
     SIGNAL_COUNT,
     SIZES,
@@ -21,6 +25,7 @@ from necf_jax.provenance.proof.statement import (
     Witness,
     circuit_source,
 )
+from necf_jax.provenance.records import MAX_RECORD_BYTES, one_of, sealed_format
 from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest, new_folder
 

@@ -1,0 +1,1 @@
+"""Accuracy, on real photos unless a benchmark says simulated."""

@@ -1,0 +1,118 @@
+"""Who recovers a sensor's key: its other photos, other sensors, and its own public halves.
+
+    python -m benchmarks.provenance.key PHOTOS [--model M] [--crop N]
+
+Each camera with more than six photos is enrolled from its first six. All photos have one size.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from necf_jax.errors import InputError
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.listing import list_photos
+from necf_jax.photos.photo import Photo
+from necf_jax.provenance.halves import reopen_observer
+from necf_jax.provenance.key.margin import guesses
+from necf_jax.provenance.key.signing import enroll_key, read_key
+from necf_jax.provenance.key.sketch import Vector, join, white_bands
+
+ENROLLED = 6
+Bands = list[Vector]
+
+
+class Trial:
+    """An enrolled key, and attempts on it."""
+
+    def __init__(self, photos: Sequence[Path], model: str, crop: int) -> None:
+        with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as state:
+            os.environ["XDG_STATE_HOME"] = state  # The user's own notes of splits stay as they are.
+            self.margin = enroll_key(photos, folder, model=model, crop=crop)
+            self.helper, self.public = read_key(Path(folder))
+            self.observer = reopen_observer(self.helper.extractor, Path(folder), self.helper.window.split)
+        self.seconds: list[float] = []
+        own = join(self.private(read_photo(photos[0])), self.helper.bands)
+        self.secret = self.helper.sketch.candidates(own)[0]
+
+    def private(self, photo: Photo) -> Bands:
+        evidence = self.observer.evidence(self.helper.window.cut(photo), "private")
+        return white_bands(self.observer.fingerprint([evidence]))
+
+    def attempt(self, bands: Bands) -> tuple[bool, float]:
+        """Whether the key came back, and the correlation with the enrolled fingerprint."""
+        start, vector = time.process_time(), join(bands, self.helper.bands)
+        recovered = self.helper.recover(vector, self.public) is not None
+        self.seconds.append(time.process_time() - start)
+        return recovered, self.helper.sketch.correlation(vector, self.secret)
+
+    def public_estimates(self, photos: Sequence[Photo]) -> Iterator[Bands]:
+        """From the enrolled photos, the others and all: as they lie, and from each neighbouring row."""
+        evidence = [self.observer.evidence(self.helper.window.cut(photo), "public") for photo in photos]
+        for group in (evidence[:ENROLLED], evidence[ENROLLED:], evidence):
+            fingerprint = self.observer.fingerprint(group)
+            for guess in (white_bands(fingerprint), *guesses(fingerprint, self.observer.split)):
+                yield guess
+                yield [-band for band in guess]
+
+    def onset(self, genuine: Bands, rng: np.random.Generator, steps: int = 20) -> tuple[float, float]:
+        """The least correlation that recovered and the most that did not, as noise drowns a true photo."""
+        strength, results = self.attempt(genuine)[1], []
+        for target in self.margin.threshold * np.linspace(0.6, 1.4, steps):
+            share = min(1, target / strength)
+            noisy = [share * band + np.sqrt(1 - share**2) * rng.normal(size=len(band)) for band in genuine]
+            results.append(self.attempt(noisy))
+        recovered, lost = ([score for ok, score in results if ok == wanted] for wanted in (True, False))
+        return min(recovered, default=np.nan), max(lost, default=np.nan)
+
+
+def summary(results: Sequence[tuple[bool, float]], extreme: str = "highest") -> str:
+    scores = [score for _, score in results]
+    score = max(scores) if extreme == "highest" else min(scores)
+    return f"{sum(ok for ok, _ in results)}/{len(results)} ({score:.3f})"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("photos")
+    parser.add_argument("--model", default="default")
+    parser.add_argument("--crop", type=int, default=1024)
+    args = parser.parse_args()
+    cameras: dict[str | None, list[Photo]] = {}
+    for entry in list_photos(args.photos):
+        cameras.setdefault(entry.camera, []).append(read_photo(entry.path))
+    print(
+        "| Sensor | Threshold | Lowest success, highest failure | Own photos (lowest) "
+        "| Other sensors (highest) | Public halves (highest) | Endless public halves |\n" + "|---" * 7 + "|"
+    )
+    readings: dict[Photo, Bands] = {}
+    seconds: list[float] = []
+    for name, own in ((name, own) for name, own in cameras.items() if len(own) > ENROLLED):
+        try:
+            trial = Trial([photo.path for photo in own[:ENROLLED]], args.model, args.crop)
+        except InputError as error:
+            print(f"| {name} | refused: {error} |")
+            continue
+        readings = readings or {photo: trial.private(photo) for each in cameras.values() for photo in each}
+        genuine = [trial.attempt(readings[photo]) for photo in own[ENROLLED:]]
+        others = [trial.attempt(bands) for photo, bands in readings.items() if photo not in own]
+        public = [trial.attempt(bands) for bands in trial.public_estimates(own)]
+        first, last = trial.onset(readings[own[-1]], np.random.default_rng(0))
+        seconds += trial.seconds
+        print(
+            f"| {name} | {trial.margin.threshold:.3f} | {first:.3f}, {last:.3f} "
+            f"| {summary(genuine, 'lowest')} | {summary(others)} | {summary(public)} "
+            f"| {trial.margin.outsider:.3f} |",
+            flush=True,
+        )
+    if seconds:
+        print(f"Recovery after extraction: median {np.median(seconds):.2f} s of CPU, most {max(seconds):.2f}")
+
+
+if __name__ == "__main__":
+    main()

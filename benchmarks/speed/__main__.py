@@ -1,0 +1,5 @@
+"""`python -m benchmarks.speed` is `python -m benchmarks.speed.table`."""
+
+from benchmarks.speed.table import main
+
+main()

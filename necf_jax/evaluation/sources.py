@@ -1,0 +1,253 @@
+"""From what the user named, photos or fingerprints, to the fingerprint folders to compare."""
+
+import copy
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from necf_jax.errors import InputError
+from necf_jax.evaluation.gram import Gram, Similarity
+from necf_jax.evaluation.matrix import Stored
+from necf_jax.extraction.device_store import DeviceWriter, MemoryBudget
+from necf_jax.extraction.extract import fill_folders, group_photos
+from necf_jax.extraction.extractor import Extractor, Settings, kept_model, recipe_of
+from necf_jax.extraction.folder import INDEX, FingerprintFolder, is_fingerprint_folder, open_folder
+from necf_jax.extraction.folder_writer import Layout, PhotoGroup
+from necf_jax.extraction.stores import Sample
+from necf_jax.ops.blocks import BlockFilter
+from necf_jax.photos.decode import WORK_KEPT, settle_faults
+from necf_jax.photos.entries import Entry
+from necf_jax.photos.listing import Photos, list_photos, name_of
+from necf_jax.runtime.devices import free_memory
+from necf_jax.storage import Place, StrPath, require_same
+
+if TYPE_CHECKING:
+    from necf_jax.models.model import Model
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `evaluate`."""
+
+    source: Photos
+    against: Photos | None
+    models: Sequence["StrPath | Model"]
+    register: int | None
+    bursts: bool
+    blocks: BlockFilter | None
+    storage: str | None
+    skip_bad: bool
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One model's fingerprints, with or without post-processing."""
+
+    queries: FingerprintFolder
+    references: FingerprintFolder | None = None
+    registered: FingerprintFolder | None = None
+    """One maximum-likelihood fingerprint a camera, if the references came as photos."""
+    extractor: Extractor | None = None
+    registered_from: Sequence[PhotoGroup] = ()
+    """With `extractor`, what it takes to make those again."""
+
+    @property
+    def folders(self) -> dict[str, FingerprintFolder]:
+        """The fingerprint folders by their role, in the order that the matrix has them."""
+        roles = ("references", "registered", "queries") if self.references else ("queries", "registered")
+        return {role: folder for role in roles if (folder := getattr(self, role))}
+
+    @property
+    def stored(self) -> list[Stored]:
+        return [(folder, sample) for folder in self.folders.values() for sample in folder.samples]
+
+
+class Sources:
+    """Checks a request at once, and extracts only when its variants are asked for."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.folders: dict[str, FingerprintFolder] = {}
+        self.photos: dict[str, list[PhotoGroup]] = {}
+        self._writers: list[DeviceWriter] = []
+        Settings(**request.settings)
+        self.layout = Layout(request.storage or "float32", request.bursts)
+        self._add("queries", request.source, registers=request.against is None)
+        if request.against is not None:
+            self._add("references", request.against, registers=True)
+        if len(self.folders) == 2:
+            _require_comparable(*self.folders.values())
+        self.extractors = self._extractors()
+
+    def _add(self, role: str, source: Any, *, registers: bool) -> None:
+        count = self.request.register if registers else None
+        if is_fingerprint_folder(source):
+            self.folders[role] = folder = open_folder(source)
+            _check_folder(folder, self.request)
+            labelled: Sequence[Any] = folder.samples
+        else:
+            labelled = entries = list_photos(source)
+            self.photos[role] = group_photos(entries, self.request.bursts, name_of(source))
+        if self.request.against is None and len({photo.camera for photo in labelled}) < 2:
+            raise InputError(
+                f"{name_of(source)}: holds one camera, so there is nothing to tell apart. Add another."
+            )
+        chosen = registered_photos(labelled, count) if count else []
+        if chosen and self.request.against is None and _takes_all(chosen, labelled):
+            raise InputError(
+                f"`register={count}`: leaves those cameras no photo to query with. Register fewer."
+            )
+        if chosen and role in self.photos:
+            self.photos["registered"] = [tuple(labelled[position] for position in own) for own in chosen]
+
+    def _extractors(self) -> list[list[Extractor]]:
+        """For each model, the extractors that share a pass of its network."""
+        request = self.request
+        records = [(folder.extractor, folder.path) for folder in self.folders.values() if folder.extractor]
+        if self.folders and len(request.models) > 1:
+            raise InputError(
+                f"{name_of(request.source)}: fingerprints have one model. Compare several on the photos."
+            )
+        if records and (self.photos or request.models):
+            (record, path), model = records[0], next(iter(request.models), None)
+            return [[Extractor.from_record(record, kept_model(path, record, model), path)]]
+        if not self.photos:
+            return []
+        extractors = [Extractor(model, **request.settings) for model in request.models or ["default"]]
+        if self.folders or "postprocess" in request.settings:
+            return [[extractor] for extractor in extractors]
+        return [[extractor, _without_postprocessing(extractor)] for extractor in extractors]
+
+    def variants(self, work: Place) -> Iterator[Variant]:
+        """The first is the one whose figures head the report. Each is good until the next is asked for.
+
+        What is extracted stays on the devices if it can, and otherwise goes under `work`.
+        """
+        if not self.photos:
+            yield Variant(self.folders["queries"], self.folders.get("references"))
+            return
+        for extractors in self.extractors:
+            yield from self._extract(extractors, work)
+            while self._writers:
+                self._writers.pop().release()
+
+    def keep_work(self) -> None:
+        """After a failure, save what only the devices hold, so that the next run need not make it again."""
+        for writer in self._writers:
+            writer.spill()
+
+    def _extract(self, extractors: Sequence[Extractor], work: Place) -> list[Variant]:
+        room = MemoryBudget(0 if self.folders else self._room())
+        with ExitStack() as stack:
+            writers = [
+                {role: stack.enter_context(self._writer(role, one, work, room)) for role in self.photos}
+                for one in extractors
+            ]
+            self._writers = [writer for own in writers for writer in own.values()]
+            faults = fill_folders(extractors[0], self._writers)
+            for own in writers:
+                DeviceWriter.settle(own.values())
+            made = [{role: writer.close(faults) for role, writer in own.items()} for own in writers]
+        any_good = all(folder.samples for folder in made[0].values())
+        settle_faults(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
+        groups = self.photos.get("registered", ())
+        return [
+            Variant(**self.folders, **folders, extractor=extractor, registered_from=groups)
+            for folders, extractor in zip(made, extractors, strict=True)
+        ]
+
+    def _room(self) -> int:
+        """What the fingerprints may take of each device. The network and then the matrix need the rest."""
+        count = sum(map(len, self.photos.values()))
+        columns = len(self.photos["queries"]) if "references" in self.photos else count
+        free = min(map(free_memory, jax.local_devices()))
+        return free - max(free // 4, Gram.memory(count, columns, jax.local_devices()[0]))
+
+    def _writer(
+        self, role: str, extractor: Extractor, work: Place, room: MemoryBudget
+    ) -> AbstractContextManager[DeviceWriter]:
+        """The folder is named by how it is made, so a run with other settings leaves it as it is."""
+        layout = replace(self.layout, bursts=False) if role == "registered" else self.layout
+        record = extractor.record()
+        identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
+        folder = work / f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+        return DeviceWriter.opened(folder, extractor, layout, self.photos[role], room)
+
+    def outline(self) -> object:
+        """What hosts must agree on before they start. The photos are compared when they are shared out."""
+        folders = {role: folder.samples for role, folder in self.folders.items()}
+        return folders, list(self.photos), list(map(len, self.extractors)), self.similarity()
+
+    def follows_authors(self) -> bool:
+        recorded = (folder.setting("preset") for folder in self.folders.values())
+        return "photonecf" in (self.request.settings.get("preset"), *recorded)
+
+    def similarity(self) -> Similarity:
+        """What was done to a folder's arrays is done to the other side too."""
+        folders, crop = self.folders.values(), self.request.settings.get("crop")
+        return Similarity(
+            centre=not self.follows_authors(),
+            bits="bits" in (self.request.storage, *(folder.storage for folder in folders)),
+            blocks=self.request.blocks or next((folder.blocks for folder in folders if folder.blocks), None),
+            crop=crop if any(folder.setting("crop") != crop for folder in folders) else None,
+        )
+
+
+def registered_photos(photos: Sequence[Entry | Sample], count: int) -> list[list[int]]:
+    """The positions of each camera's first `count` photos, flat fields before the others.
+
+    A camera with fewer is not registered. Its photos are still queries, which can only be impostors.
+    """
+    by_camera: dict[str | None, list[int]] = defaultdict(list)
+    for position, photo in enumerate(photos):
+        by_camera[photo.camera].append(position)
+    if (most := max(map(len, by_camera.values()))) < count:
+        raise InputError(f"`register={count}`: no camera has more than {most} photos. Register fewer.")
+    ordered = [sorted(own, key=lambda position: not photos[position].flat) for own in by_camera.values()]
+    return [own[:count] for own in ordered if len(own) >= count]
+
+
+def _takes_all(chosen: Sequence[Sequence[int]], photos: Sequence[Any]) -> bool:
+    cameras = {photos[own[0]].camera for own in chosen}
+    return sum(photo.camera in cameras for photo in photos) == sum(map(len, chosen))
+
+
+def _without_postprocessing(extractor: Extractor) -> Extractor:
+    plain = copy.copy(extractor)
+    plain.settings = replace(extractor.settings, postprocess=False)
+    return plain
+
+
+def _check_folder(folder: FingerprintFolder, request: Request) -> None:
+    """Refuse the settings that these fingerprints were not made with, and cannot be given now."""
+    if unnamed := [sample for sample in folder.samples if not sample.camera]:
+        raise InputError(
+            f"{folder.path / INDEX}: {unnamed[0].path} has no camera. Fill in that column, or extract from a "
+            "folder with one sub-folder a camera."
+        )
+    at_any_time = ("crop", "preset")
+    made = {name: folder.setting(name) for name in request.settings if name not in at_any_time}
+    asked = {name: request.settings[name] for name in made}
+    if request.bursts:
+        made["bursts"], asked["bursts"] = folder.bursts, True
+    if request.blocks and folder.blocks:
+        made["blocks"], asked["blocks"] = folder.blocks, request.blocks
+    if request.storage not in (None, "bits"):
+        made["storage"], asked["storage"] = folder.storage, request.storage
+    if request.models and not folder.extractor and request.against is None:
+        made["model"], asked["model"] = None, request.models[0]
+    cause = "" if folder.extractor else "It is from another program, which recorded no settings. "
+    require_same(folder.path, made, asked, f"{cause}Leave that out, or evaluate the photos.")
+
+
+def _require_comparable(one: FingerprintFolder, other: FingerprintFolder) -> None:
+    recipes = [recipe_of(f.extractor, f.path) | {"blocks": f.blocks} for f in (one, other) if f.extractor]
+    if len(recipes) == 2:
+        require_same(one.path, recipes[0], recipes[1], f"Extract it in the same way as {other.path}.")

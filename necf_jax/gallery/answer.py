@@ -1,0 +1,248 @@
+"""One photo against some cameras: the answer, its scores, and the reasons to doubt it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from necf_jax.gallery.search import Findings, Search, SearchOptions, SearchPlan
+from necf_jax.gallery.store import Camera
+from necf_jax.gallery.thresholds import CLEAN, Basis, Comparison, Rule, SharedCorrelation, is_faint
+from necf_jax.matching.geometry import Orientation, fitting_turns, in_proportion
+from necf_jax.matching.query import Query, digest_of, faults, used_part
+from necf_jax.photos.photo import is_blank
+from necf_jax.photos.twins import is_among
+
+WHY_STRICT: dict[Basis, str] = {
+    "none": "nothing shows whether cameras of its model share a pattern",
+    "family": "so many photos would bring out even a faint pattern that cameras of its model share",
+    "other units": "the other units of its model are too few to rule out a faint shared pattern",
+    "calibration": "the calibration leaves room for a shared pattern",
+    "shared pattern": "other cameras share a pattern with it, unless one camera is enrolled twice",
+    "portrait mode": "portrait mode adds a pattern that other phones share",
+    "repeating pattern": "its fingerprint repeats itself, which only software can cause",
+}
+HOW_TO_FIND_OUT: dict[Basis, str] = {
+    "shared pattern": "Enrol more of its photos, so that its own pattern stands out",
+    "portrait mode": "Use photos that were not taken in portrait mode",
+    "repeating pattern": "Enrol it from photos in another mode, or from RAW",
+}
+
+
+@dataclass(frozen=True)
+class Score:
+    """How well the photo fits one camera."""
+
+    rank: int
+    camera: str
+    ncc: float
+    pce: float
+    """Signed peak-to-correlation energy, without any overlay."""
+    threshold: float
+    """The PCE that a match with this camera must exceed."""
+    false_accept: float
+    """The lowest false-accept rate, for the whole search, at which this would be a match."""
+    pixels: int
+    """How many were compared."""
+    rotation: int
+    """Degrees clockwise that the photo has been turned from the enrolled ones."""
+    offset: tuple[int, int] | None
+    """For part of a frame: the row and column of its corner on the sensor, once turned back."""
+    scale: float | None
+    """For a resized photo: its size over the sensor's."""
+    mirrored: bool = False
+    """Left and right were exchanged, after any turn."""
+    basis: Basis = "none"
+    """The evidence that set `threshold`."""
+
+
+def position_of(score: Score) -> str:
+    """How the photo lies on the sensor, in words. Empty if it is the whole frame as enrolled."""
+    parts = [f"turned {score.rotation}° clockwise"] if score.rotation else []
+    if score.mirrored:
+        parts.append("mirrored")
+    if score.offset:
+        what = "cropped" if min(score.offset) >= 0 else "a larger frame, with its corner"
+        parts.append(f"{what} at row {score.offset[0]}, column {score.offset[1]}")
+    if score.scale:
+        parts.append(f"resized to {score.scale:.1%}")
+    return ", ".join(parts)
+
+
+@dataclass(frozen=True, repr=False)
+class Answer:
+    """Which enrolled camera took a photo, if any."""
+
+    path: str
+    camera: str | None
+    verdict: Literal["match", "no match", "inconclusive"]
+    """`inconclusive` means that nothing matched, but that the photo's own camera might not have either."""
+    false_accept_rate: float
+    """How often, at most, a photo from no enrolled camera is given one."""
+    calibrated: bool
+    cameras: int
+    """How many enrolled cameras a photo of this size could have come from."""
+    scores: tuple[Score, ...]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        parts = [f"{self.path!r}, verdict={self.verdict!r}, camera={self.camera!r}"]
+        parts += [
+            f"best={s.camera!r} with PCE {s.pce:.1f} of {s.threshold:.1f} needed" for s in self.scores[:1]
+        ]
+        if self.warnings:
+            parts.append(f"warnings={self.warnings!r}")
+        return f"Answer({', '.join(parts)})"
+
+
+def headline(answer: Answer) -> str:
+    return answer.camera or ("no enrolled camera" if answer.verdict == "no match" else answer.verdict)
+
+
+class Identification:
+    """The search for one photo's camera, which runs when this is made, and what came of it."""
+
+    ASK_OTHER_UNITS = (
+        "To find out, enrol another unit of that model, or give photos from other units to `calibrate()`"
+    )
+
+    def __init__(
+        self,
+        query: Query,
+        cameras: Sequence[Camera],
+        search: Search,
+        options: SearchOptions,
+        allowance: Callable[[Camera], SharedCorrelation],
+    ) -> None:
+        self.query, self.cameras, self.search = query, cameras, search
+        self.options, self.allowance = options, allowance
+        self.plan = plan = SearchPlan(query, cameras, options.aligned_only)
+        self.rule = rule = Rule(options.false_accept_rate, len(plan.reachable), lambda c: allowance(c).shared)
+        self._part = query.photo
+        if plan.aligned:
+            turns = fitting_turns(plan.shape, plan.aligned[0].sensor)[0]
+            self._part = used_part(query.photo, query.settings, Orientation(turns))
+        self._findings = Findings() if is_blank(self._part) else search.run(query, plan, rule, options)
+        self.found = sorted(self._findings.best.values(), key=rule.log_chance)
+        self.matches = list(filter(rule.accepts, self.found))
+
+    def answer(self, *, calibrated: bool, unread: Sequence[str] = ()) -> Answer:
+        """`unread` says why each of some cameras could not be compared."""
+        doubts = [] if self.matches else [*faults(self._part), *self._near_misses(), *self._doubts()]
+        doubts += [f"one camera could not be compared. {fault}" for fault in unread]
+        return Answer(
+            path=str(self.query.photo.path),
+            camera=self.matches[0].camera.name if self.matches else None,
+            verdict="match" if self.matches else "inconclusive" if doubts else "no match",
+            false_accept_rate=self.options.false_accept_rate,
+            calibrated=calibrated,
+            cameras=self.rule.cameras,
+            scores=tuple(
+                self._score(rank, one) for rank, one in enumerate(self.found[: self.options.top], 1)
+            ),
+            warnings=(*doubts, *self._remarks(), *self._overlays()),
+        )
+
+    def has_overlay(self, one: Comparison) -> bool:
+        """One that would have changed the answer, or the score by much."""
+        threshold, peak = self.rule.threshold(one), one.peak
+        return (
+            peak.spread_pce is not None
+            and peak.pce > threshold
+            and (peak.is_overlaid or peak.spread_pce <= threshold)
+        )
+
+    def _score(self, rank: int, one: Comparison) -> Score:
+        orientation, box, _ = one.placement
+        is_part = box is not None and box != (0, 0, *one.camera.sensor)
+        return Score(
+            rank=rank,
+            camera=one.camera.name,
+            ncc=one.ncc,
+            pce=one.peak.spread_pce or 0.0 if self.has_overlay(one) else one.peak.pce,
+            threshold=self.rule.threshold(one),
+            false_accept=math.exp(min(self.rule.log_chance(one), 0)),
+            pixels=one.pixels,
+            rotation=90 * orientation.turns,
+            offset=(round(box.top), round(box.left)) if box and is_part else None,
+            scale=one.scale if box and (one.scale != 1 or not is_part) else None,
+            mirrored=orientation.mirrored,
+            basis=self.allowance(one.camera).basis,
+        )
+
+    def _near_misses(self) -> Iterator[str]:
+        mild = replace(self.rule, shared=lambda _: CLEAN)
+        for one in self.found:
+            name, peak, threshold = one.camera.name, one.peak, self.rule.threshold(one)
+            if peak.sharp_pce is not None and peak.pce > threshold and not peak.is_overlaid:
+                yield (
+                    f"its PCE of {peak.pce:.0f} with {name!r} is a broad peak, which a scene shared with an "
+                    f"enrolled photo gives. Only the sharp part counts, and that is {peak.sharp_pce:.0f}"
+                )
+            elif mild.accepts(one):
+                basis = self.allowance(one.camera).basis
+                yield (
+                    f"it would match {name!r} under the mildest threshold, {mild.threshold(one):.0f}, with "
+                    f"its PCE of {peak.z_score**2:.0f}. It needs {threshold:.0f}, since {WHY_STRICT[basis]}. "
+                    f"{HOW_TO_FIND_OUT.get(basis, self.ASK_OTHER_UNITS)}"
+                )
+
+    def _overlays(self) -> Iterator[str]:
+        for one in filter(self.has_overlay, self.found):
+            yield (
+                f"its PCE of {one.peak.pce:.0f} with {one.camera.name!r} comes from small parts of the "
+                "frame, as from an overlay such as a logo, watermark or caption. Only the rest counts"
+            )
+
+    def _doubts(self) -> Iterator[str]:
+        """Why the photo may be from an enrolled camera although it matches none."""
+        photo, plan = self.query.photo, self.plan
+        size = f"its size, {photo.full_shape[1]}×{photo.full_shape[0]},"
+        if not self.cameras:
+            yield "the gallery has no cameras"
+        elif not plan.aligned and self.options.aligned_only:
+            yield f"{size} is no enrolled camera's, and cropped or resized photos were not searched for"
+        elif not plan.reachable:
+            yield f"{size} cannot match any enrolled camera: it was edited, or is from another camera"
+        elif not plan.aligned:
+            yield (
+                f"{size} is no enrolled camera's, and it was not found as a crop or a resized copy. Resizing "
+                f"can erase a fingerprint, so try the original{self._suggestion()}"
+            )
+        elif all(camera.kind != photo.kind for camera in plan.aligned):
+            yield f"it is {photo.kind} and the cameras of its size were enrolled from the other kind of photo"
+
+    def _suggestion(self) -> str:
+        if not self._findings.unsearched:
+            return ""
+        return ". If it may have been cropped, `thorough=True` searches further, and takes longer"
+
+    def _digests(self) -> set[str]:
+        """The photo's as it is stored, and as it matches."""
+        whole = [one.placement for one in self.matches[:1] if one.placement.box is None]
+        return {self.query.photo.digest, *(digest_of(self.query.photo, one.orientation) for one in whole)}
+
+    def _is_copy(self, camera: Camera) -> bool:
+        return is_among([self.query.photo.traits], self.search.bank.source.traits(camera).values())
+
+    def _remarks(self) -> Iterator[str]:
+        plan, matches, digests = self.plan, self.matches, self._digests()
+        for camera in plan.reachable:
+            if digests.intersection(camera.photos):
+                yield f"it is one of the photos enrolled for {camera.name!r}, so that score is not evidence"
+            elif matches and camera == matches[0].camera and self._is_copy(camera):
+                yield f"it is a copy of a photo enrolled for {camera.name!r}, so that score is not evidence"
+        if len(matches) > 1:
+            yield (
+                f"it also matches {', '.join(repr(one.camera.name) for one in matches[1:])}: one camera is "
+                "enrolled twice, or these share a pattern and the gallery needs calibrating"
+            )
+        if not matches and (faint := [camera.name for camera in plan.reachable if is_faint(camera)]):
+            names = ", ".join(map(repr, faint[:3])) + (f" and {len(faint) - 3} more" if faint[3:] else "")
+            yield f"the fingerprint of {names} is too faint to rule out that it took the photo"
+        sizes = {camera.sensor for camera in self.cameras} - {camera.sensor for camera in plan.aligned}
+        if plan.aligned and not matches and any(in_proportion(plan.shape, size) for size in sizes):
+            yield (
+                "it has the proportions of an enrolled camera of another size, and a resized copy can be "
+                f"missed{self._suggestion()}"
+            )

@@ -1,0 +1,134 @@
+"""The enrolled fingerprints and their transforms, each computed once and kept on a device."""
+
+import threading
+import zlib
+from collections.abc import Callable, Hashable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from necf_jax.extraction.extractor import Settings
+from necf_jax.gallery.store import Camera, Reference
+from necf_jax.matching.geometry import OnSensor, Shape, band_shape, cosines, extent_of, from_cosines
+from necf_jax.photos.traits import Traits
+from necf_jax.runtime.devices import free_memory, host_memory
+from necf_jax.runtime.startup import FFT_OPTIONS
+
+MOST_HOST_BYTES = 4 << 30
+CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cross would give the best one.
+
+spectrum_program = jax.jit(jnp.fft.rfft2, compiler_options=FFT_OPTIONS)
+
+
+class Source(Protocol):
+    """Where the fingerprints come from. Each method gives nothing for a camera that has gone."""
+
+    def reference(self, camera: Camera) -> Reference | None: ...
+
+    def cosines(self, camera: Camera) -> np.ndarray | None: ...
+
+    def signs(self, name: str) -> np.ndarray | None: ...
+
+    def traits(self, camera: Camera) -> dict[str, Traits]: ...
+
+
+def clipped(x: np.ndarray) -> np.ndarray:
+    """Scale `x` to a deviation of about 1, and clip the values that lie far above that."""
+    return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
+
+
+def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:
+    """The spectrum of images that are placed in the corner of a canvas of zeros."""
+    padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
+    return spectrum_program(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))
+
+
+class FingerprintCache:
+    """Cameras are spread over this process's devices. Safe to use from several threads.
+
+    When its memory is full, what earlier photos used makes way. What the current photo has used stays, since
+    a search goes through the cameras in one order, and would otherwise push out each just before its turn.
+    """
+
+    def __init__(self, source: Source, settings: Settings) -> None:
+        self.source, self.settings, self.devices = source, settings, jax.local_devices()
+        on_cpu = self.devices[0].platform == "cpu"
+        self._room = (
+            min(host_memory() // 4, MOST_HOST_BYTES) if on_cpu else sum(map(free_memory, self.devices)) // 4
+        )
+        self._kept: dict[Hashable, tuple[int, jax.Array]] = {}
+        self._photo, self._lock = 0, threading.Lock()
+
+    def next_photo(self) -> None:
+        self._photo += 1
+
+    def device(self, camera: Camera) -> jax.Device:
+        return self.devices[zlib.crc32(camera.name.encode(errors="replace")) % len(self.devices)]
+
+    def fingerprint(self, camera: Camera, *, keep: bool = True) -> jax.Array | None:
+        def load() -> np.ndarray | None:
+            reference = self.source.reference(camera)
+            return reference.fingerprint if reference else None
+
+        return self.kept(camera, "fingerprint", load, keep=keep)
+
+    def on_sensor(self, camera: Camera) -> OnSensor | None:
+        found = self.fingerprint(camera)
+        return None if found is None else OnSensor.of(np.asarray(found), camera.sensor, self.settings)
+
+    def cosines(self, camera: Camera) -> jax.Array | None:
+        """The cosine transform of the camera's fingerprint, cut to the shape that `band_shape` gives."""
+
+        def load() -> np.ndarray | None:
+            if (stored := self.source.cosines(camera)) is not None:
+                return stored
+            on_sensor = self.on_sensor(camera)
+            return cosines(on_sensor.values, band_shape(on_sensor.values.shape)) if on_sensor else None
+
+        return self.kept(camera, "cosines", load)
+
+    def spectrum(self, camera: Camera, shape: Shape, canvas: Shape) -> jax.Array | None:
+        """The spectrum of the camera's fingerprint, whole or shrunk to `shape` from its `cosines`."""
+
+        def load() -> jax.Array | None:
+            if shape == extent_of(camera.sensor, self.settings)[2:]:
+                on_sensor = self.on_sensor(camera)
+                values = on_sensor.values if on_sensor else None
+            else:
+                band = self.cosines(camera)
+                values = None if band is None else from_cosines(np.asarray(band), shape)
+            return None if values is None else spectrum_on(clipped(values), canvas, self.device(camera))
+
+        return self.kept(camera, (shape, canvas), load)
+
+    def kept(
+        self,
+        camera: Camera,
+        name: Hashable,
+        load: Callable[[], np.ndarray | jax.Array | None],
+        *,
+        keep: bool = True,
+    ) -> jax.Array | None:
+        """What `load` gives, on the camera's device. Without `keep`, it takes no room."""
+        key = camera, name
+        with self._lock:
+            if key in self._kept:
+                array = self._kept.pop(key)[1]
+                self._kept[key] = self._photo, array
+                return array
+        if (loaded := load()) is None:
+            return None
+        array = jax.device_put(loaded, self.device(camera))
+        if not keep:
+            return array
+        with self._lock:
+            while self._room < array.nbytes and self._kept:
+                oldest = next(iter(self._kept))
+                if self._kept[oldest][0] == self._photo:
+                    break
+                self._room += self._kept.pop(oldest)[1].nbytes
+            if self._room >= array.nbytes and key not in self._kept:
+                self._kept[key], self._room = (self._photo, array), self._room - array.nbytes
+        return array

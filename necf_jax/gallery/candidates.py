@@ -1,0 +1,74 @@
+"""From a search's estimate to an exact score."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from necf_jax import ops
+from necf_jax.gallery.cache import FingerprintCache
+from necf_jax.gallery.store import Camera
+from necf_jax.gallery.thresholds import Comparison
+from necf_jax.matching.geometry import LEAST_OVERLAP, Placement, overlap
+from necf_jax.matching.peak import measure_peak
+from necf_jax.matching.query import Query, border_of
+from necf_jax.ops.blocks import BlockFilter
+
+HARDLY_RESIZED = 0.1
+
+
+class Candidate(NamedTuple):
+    """A camera and placement that a search ranks high."""
+
+    estimate: float
+    """Of the root of the PCE."""
+    camera: Camera
+    placement: Placement
+
+
+class Pair(NamedTuple):
+    """The two arrays whose correlation is the score."""
+
+    photo: np.ndarray
+    camera: np.ndarray
+
+
+def pair_for(
+    query: Query, bank: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
+) -> Pair | None:
+    """Line the photo up with a camera. None if that has gone, or the photo misses its enrolled part.
+
+    Block weights need the sensor's grid. They all go on one side: on both, the kept blocks would overlap more
+    at the peak than at other shifts, and inflate the PCE of unrelated photos.
+    """
+    orientation, box, _ = placement
+    if box is not None:
+        on_sensor = bank.on_sensor(camera)
+        pair = on_sensor and Pair(
+            *overlap(np.ascontiguousarray(orientation.apply(query.whole)), box, on_sensor)[:2]
+        )
+        return pair if pair and min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
+    if blocks is None:
+        enrolled = bank.fingerprint(camera)
+        return None if enrolled is None else Pair(query.aligned(orientation), np.asarray(enrolled))
+    reference = bank.source.reference(camera)
+    if reference is None or reference.luminance is None:
+        return None
+    weights = blocks.weights(query.luminance(orientation)) * blocks.weights(reference.luminance)
+    photo = blocks.apply(query.aligned(orientation), weights)
+    return Pair(photo, blocks.apply(reference.fingerprint, np.ones_like(weights)))
+
+
+def comparison_for(
+    query: Query, bank: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
+) -> Comparison | None:
+    """The exact scores of what `pair_for` gives."""
+    if (pair := pair_for(query, bank, camera, placement, blocks)) is None:
+        return None
+    a, b, box = pair.photo, pair.camera, placement.box
+    scale = math.sqrt(math.prod(query.photo.full_shape) / (box.height * box.width)) if box else 1.0
+    # Resampling widens a peak as demosaicing does.
+    raw = query.photo.kind == camera.kind == "raw" and abs(scale - 1) < HARDLY_RESIZED
+    peak = measure_peak(a, b, raw=raw, border=0 if box else border_of(a.shape), any_size=box is not None)
+    pixels = a.size // 2 if box and query.settings.half else a.size
+    return Comparison(camera, placement, float(ops.ncc(a, b)), peak, pixels, scale)

@@ -1,0 +1,267 @@
+"""The PCE that a match must exceed, the patterns shared among cameras that raise it, and a camera's strength."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.special import log_ndtr, ndtri
+
+from necf_jax.gallery.cache import FingerprintCache, clipped
+from necf_jax.gallery.store import Camera
+from necf_jax.matching.geometry import AS_STORED, ORIENTATIONS, Placement
+from necf_jax.matching.peak import Peak, measure_peak
+from necf_jax.matching.query import border_of
+from necf_jax.ops import ncc
+from necf_jax.runtime.threads import core_count
+
+DEFAULT_FALSE_ACCEPT_RATE = 1e-4
+
+STRICT, CLEAN = 1e-3, 1e-4
+"""The correlation τ between different cameras that is allowed for: without evidence, and at the least."""
+
+PHOTOS_MEASURED = 5
+CLEAN_FAMILIES = {
+    (3024, 4032): re.compile(r"(Apple )?iPhone (6s|7|8|X[RS]?|SE|1[1-4])( .*)?", re.IGNORECASE),
+    (4284, 5712): re.compile(r"(Apple )?iPhone 15( .*)?", re.IGNORECASE),
+}
+"""By the size of their processed photos. docs/reference/thresholds.md has the measurements."""
+
+BEYOND_CHANCE = 4.5
+MOST_UNITS = 6
+NEAREST_REPEAT, REPEAT_DEVIATIONS, LEAST_REPETITION = 24, 10.0, 0.02
+
+Basis = Literal[
+    "family", "other units", "calibration", "none", "shared pattern", "portrait mode", "repeating pattern"
+]
+
+# Typical roots of the PCE. A mild threshold is near 5, photos vary by a factor of two, and a copy for the web
+# keeps about a third.
+FAINT_BELOW, STRONG_FROM = 6.0, 20.0
+WORTHWHILE_GAIN = 1.3
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A photo against one camera, in one placement."""
+
+    camera: Camera
+    placement: Placement
+    ncc: float
+    peak: Peak
+    pixels: int
+    scale: float = 1.0
+    """The photo's size over the sensor's."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """For unrelated sensors the signed root of the PCE is normal, with variance 1 + pixels · τ².
+
+    τ, which `shared` gives for each camera, is the correlation that a common pattern gives cameras of one
+    model. Unlike noise it does not average out in a larger photo. The rate is divided equally among the
+    cameras, and each camera's part among its placements, so it holds however they depend on each other.
+    """
+
+    false_accept_rate: float
+    cameras: int
+    shared: Callable[[Camera], float]
+
+    def log_chance(self, comparison: Comparison) -> float:
+        """The log of the lowest false-accept rate at which this would be a match. It may be above 0."""
+        tail = log_ndtr(-comparison.peak.z_score / self.spread(comparison))
+        return float(tail) + math.log(self.cameras * comparison.placement.trials)
+
+    def accepts(self, comparison: Comparison) -> bool:
+        return comparison.peak.z_score > math.sqrt(self.threshold(comparison))
+
+    def threshold(self, comparison: Comparison) -> float:
+        """The PCE that this comparison must exceed."""
+        z_score = -ndtri(self.false_accept_rate / (self.cameras * comparison.placement.trials))
+        return float(max(z_score, 0) * self.spread(comparison)) ** 2
+
+    def spread(self, comparison: Comparison) -> float:
+        return math.sqrt(1 + comparison.pixels * self.shared(comparison.camera) ** 2)
+
+
+class SharedCorrelation(NamedTuple):
+    """A camera's τ, and why."""
+
+    shared: float
+    basis: Basis
+
+
+def bound_from(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
+    """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
+
+    Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
+    a pattern. Half of either, as a deviation, raises a threshold by more than the pattern raises a score.
+    """
+    count, highest = len(z_scores), max(z_scores)
+    mean = max(sum(z_scores) / count, 0)
+    excess = max(mean + 2 / math.sqrt(count), highest - math.sqrt(2 * math.log(count)))
+    shared = max(excess / 2 / math.sqrt(pixels), CLEAN)
+    if max(highest, mean * math.sqrt(count)) > BEYOND_CHANCE:
+        return SharedCorrelation(shared, "shared pattern")
+    return SharedCorrelation(shared, "other units") if shared < STRICT else SharedCorrelation(STRICT, "none")
+
+
+def repetition_in(fingerprint: np.ndarray) -> float:
+    """The highest correlation with a shifted copy, if it is no accident. A sensor's pattern never repeats."""
+    power = np.square(np.abs(fft.rfft2(clipped(fingerprint), workers=core_count())))
+    shifted = fft.irfft2(power, fingerprint.shape, workers=core_count())
+    shifted /= shifted[0, 0]
+    # Filters and compression leave a trace near the peak, and along its row and column.
+    reach = min(NEAREST_REPEAT, min(shifted.shape) // 4)
+    shifted[np.ix_(*[range(-reach, reach + 1)] * 2)] = 0
+    highest = float(shifted.max())
+    return highest if highest > max(REPEAT_DEVIATIONS * float(shifted.std()), LEAST_REPETITION) else 0.0
+
+
+def same_model(one: str, other: str) -> bool:
+    return bool(one) and one.casefold() == other.casefold()
+
+
+def is_clean_family(camera: Camera) -> bool:
+    family = CLEAN_FAMILIES.get((min(camera.sensor), max(camera.sensor)))
+    return camera.kind == "processed" and family is not None and bool(family.fullmatch(camera.model))
+
+
+class SharedPatterns:
+    """Weighs the evidence on each camera of a gallery. Two cameras are compared once, if it matters."""
+
+    def __init__(self, bank: FingerprintCache) -> None:
+        self._bank = bank
+        self._between: dict[frozenset[Camera], tuple[float, int]] = {}
+
+    def allowance(
+        self,
+        camera: Camera,
+        cameras: Sequence[Camera],
+        calibration: Mapping[str, Any] | None,
+        *,
+        portrait_mode: bool = False,
+        photos: int = 1,
+    ) -> SharedCorrelation:
+        """Evidence of sharing outweighs any evidence against it. The last two arguments are the query's."""
+        found = [*self._from_units(camera, cameras), *_from_calibration(camera, calibration)]
+        if is_clean_family(camera):
+            # More photos bring out a faint shared pattern, as they do the sensor's own.
+            growth = math.sqrt(max(len(camera.photos) * photos / PHOTOS_MEASURED, 1))
+            found.append(SharedCorrelation(min(CLEAN * growth, STRICT), "family"))
+        strict = max(STRICT, calibration["shared_correlation"] if calibration else 0)
+        cleared = [one for one in found if one.basis not in ("shared pattern", "none")]
+        doubts = [one for one in found if one.basis == "shared pattern"]
+        if camera.portraits or portrait_mode:
+            doubts.append(SharedCorrelation(strict, "portrait mode"))
+        if camera.repetition:
+            in_a_photo = camera.repetition / math.sqrt(max(len(camera.photos) / photos, 1))
+            doubts.append(SharedCorrelation(max(strict, in_a_photo / 2), "repeating pattern"))
+        return max(doubts) if doubts else min(cleared, default=SharedCorrelation(strict, "none"))
+
+    def _from_units(self, camera: Camera, cameras: Sequence[Camera]) -> list[SharedCorrelation]:
+        """Fingerprints from several photos show a shared pattern better than any one photo would."""
+        units = [
+            other
+            for other in cameras
+            if same_model(camera.model, other.model)
+            and (sorted(other.sensor), other.kind) == (sorted(camera.sensor), camera.kind)
+            and other.name != camera.name
+        ]
+        units = sorted(units, key=lambda other: -typical_z_score(other))[:MOST_UNITS]
+        scores = {other: score for other in units if (score := self._score(camera, other))}
+        if not scores:
+            return []
+        pixels = min(size for _, size in scores.values())
+        found = bound_from([z_score for z_score, _ in scores.values()], pixels)
+        if found.basis == "shared pattern":
+            return [found._replace(shared=max(found.shared, STRICT))]
+        # A unit whose photos do not even match each other would not show a shared pattern either.
+        telling = [
+            z_score for other, (z_score, _) in scores.items() if typical_z_score(other) > BEYOND_CHANCE
+        ]
+        return [bound_from(telling, pixels)] if telling else []
+
+    def _score(self, camera: Camera, other: Camera) -> tuple[float, int] | None:
+        """Score two cameras at their best quarter turn, since either may be enrolled from turned photos."""
+        key = frozenset((camera, other))
+        if key not in self._between:
+            pair = [self._bank.fingerprint(one) for one in sorted(key, key=lambda one: one.name)]
+            if pair[0] is None or pair[1] is None:
+                return None
+            a, b = map(np.asarray, pair)
+            turns = [one for one in ORIENTATIONS[:4] if one.shape(a.shape) == b.shape]
+            if not turns:
+                return None
+            scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}
+            best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
+            a = np.ascontiguousarray(best.apply(a))
+            peak = measure_peak(a, b, raw=camera.kind == "raw", border=border_of(a.shape))
+            self._between[key] = peak.z_score, a.size
+        return self._between[key]
+
+
+def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> list[SharedCorrelation]:
+    """A camera of unknown model takes the figure for the whole gallery, as all do from a version 1 record."""
+    if calibration is None:
+        return []
+    own = calibration.get("cameras", {}).get(camera.name)
+    if own and own["model"] == camera.model:
+        return [SharedCorrelation(own["shared"], own["basis"])]
+    if camera.model and "cameras" in calibration:
+        return []
+    return [SharedCorrelation(calibration["shared_correlation"], "calibration")]
+
+
+@dataclass(frozen=True)
+class Strength:
+    """A forecast from how well a camera's enrolled photos match each other. It holds for photos like them."""
+
+    level: Literal["faint", "fair", "strong"]
+    """Faint: most photos will be missed. Fair: most originals match. Strong: resized copies can too."""
+    pce: float
+    """What a typical further photo scores."""
+    pce_if_doubled: float
+    """The same, with twice as many photos enrolled."""
+
+    @property
+    def more_photos_help(self) -> bool:
+        return self.level != "strong" or self.pce_if_doubled > WORTHWHILE_GAIN * self.pce
+
+
+def gain(ncc: float, photos: int) -> float:
+    """How much the root of the PCE grows from one photo to the mean of several, if any two have this NCC."""
+    return math.sqrt(photos / (1 + (photos - 1) * ncc))
+
+
+def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float]:
+    """`Camera.likeness`, from one photo's scores against the mean of `others`. It inverts `gain`."""
+    ncc, z_score = max(ncc, 0), max(z_score, 0)
+    linear = ncc**2 * (others - 1)
+    pair = min((linear + math.sqrt(linear**2 + 4 * others * ncc**2)) / (2 * others), 1)
+    return round(pair, 7), round((z_score / gain(pair, others)) ** 2, 2)
+
+
+def typical_z_score(camera: Camera, photos: int | None = None) -> float:
+    """The root of the PCE that a further photo would have against that many, or 0 if it is not known."""
+    ncc, pce = camera.likeness or (0, 0)
+    return math.sqrt(pce) * gain(ncc, photos or max(len(camera.photos), 1))
+
+
+def is_faint(camera: Camera) -> bool:
+    return camera.likeness is not None and typical_z_score(camera) < FAINT_BELOW
+
+
+def strength_of(camera: Camera) -> Strength | None:
+    """The forecast for a camera, or None until two of its photos have been compared."""
+    if camera.likeness is None:
+        return None
+    now, doubled = typical_z_score(camera), typical_z_score(camera, 2 * len(camera.photos))
+    return Strength(
+        "faint" if is_faint(camera) else "fair" if now < STRONG_FROM else "strong",
+        round(now**2, 1),
+        round(doubled**2, 1),
+    )

@@ -1,0 +1,153 @@
+"""Winograd convolutions over a large image, a strip of rows at a time.
+
+Each step takes a strip through every layer while it is in cache. A layer keeps the last two rows that it saw
+and answers one row late, so nothing is computed twice and no layer's whole activation is ever held.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from necf_jax.kernels import winograd
+from necf_jax.kernels.winograd import TILE
+
+Strip = Float[Array, "4 rows tiles channels"]  # The first axis is the column within a tile.
+
+
+@partial(jax.jit, static_argnames=("relu", "bits"))
+def _layer(
+    x: Array, kept: Array, kernel: Array, bias: Array, inside: Array, relu: bool, bits: int
+) -> tuple[Array, Array]:
+    across = winograd.spread(winograd.with_neighbours(list(winograd.rounded(x, bits)), axis=1))
+    v = winograd.spread(winograd.second_axis(kept) + winograd.second_axis(across))
+    return winograd.activate(winograd.multiply(v, kernel, bits), bias, relu, inside), across[:, -2:]
+
+
+class Strips:
+    """The `path.Layers` of one step of `in_strips`. It counts how many rows late the path is by now."""
+
+    def __init__(
+        self, size: tuple[int, int], top: Array, kernels: list[Array], held: list[list[Array]] | None
+    ) -> None:
+        """`held` is what the step before `left`. Without it this is a rehearsal, which fills `kernels`."""
+        self._size, self._top, self._kernels, self._held = size, top, kernels, held
+        self.left: list[list[Array]] = []
+        self.late, self._stride, self._layers = 0, 1, 0
+
+    def stack(
+        self, x: Strip, kernels: Sequence[Array], biases: Sequence[Array], *, precision: str = "float32"
+    ) -> Strip:
+        bits = winograd.MANTISSA_BITS[precision]
+        if self._held is None:
+            self._kernels += [winograd.transform_kernel(winograd.rounded(one, bits)) for one in kernels]
+        depth, tiles, top = len(kernels), x.shape[2], (self._top - self.late) // self._stride
+        layers = list(zip(self._kernels[self._layers :], biases, strict=False))
+        self.late, self._layers = self.late + depth * self._stride, self._layers + depth
+
+        def four_rows(kept: list[Array], y: Strip, top: Array) -> tuple[list[Array], Strip]:
+            y, keep = lax.optimization_barrier(jnp.where(self._inside(top, tiles), y, 0)), []
+            for number, (old, (kernel, bias)) in enumerate(zip(kept, layers, strict=True), 1):
+                inside = self._inside(top - number, tiles) if number < depth else None
+                y, new = _layer(y, old, kernel, bias, inside, number < depth, bits)
+                keep.append(new)
+            return keep, y
+
+        rims = [(6, 2, tiles, kernel.shape[2]) for kernel in kernels]
+        if self._stride == 1:
+            kept, y = four_rows(self._taken(x, rims), x, top)
+            self.left.append(kept)
+            return y
+        # A pooled strip has two rows. Every second step works on four, and the next gives the last two.
+        *kept, before, owed = self._taken(x, [*rims, x.shape, (*x.shape[:3], len(biases[-1]))])
+
+        def work() -> tuple[list[Array], Strip, Strip]:
+            keep, y = four_rows(kept, lax.optimization_barrier(jnp.concatenate([before, x], 1)), top - 2)
+            return keep, y[:, :2], y[:, 2:]
+
+        kept, y, owed = lax.cond(self._top // TILE % 2 == 1, work, lambda: (kept, owed, owed))
+        self.left.append([*kept, x, owed])
+        self.late += TILE
+        return y
+
+    def saved(self, x: Strip) -> Callable[[], Strip]:
+        then = self.late
+
+        def recalled() -> Strip:
+            late = self.late - then
+            rows = TILE * (1 - -late // TILE)
+            (ring,) = self._taken(x, [(TILE, rows, *x.shape[2:])])
+            ring = lax.dynamic_update_slice_in_dim(ring, x, self._top % rows, 1)
+            self.left.append([ring])
+            wanted = lax.optimization_barrier((self._top - late + np.arange(TILE)) % rows)
+            return lax.optimization_barrier(ring.at[:, wanted].get(mode="promise_in_bounds"))
+
+        return recalled
+
+    def pooled(self, fine: Strip) -> Strip:
+        if self.late % 2 or self._stride > 1:
+            raise NotImplementedError("strips can be pooled once, after an even number of layers")
+        self._stride = 2
+        _, rows, tiles, channels = fine.shape
+        blocks = fine.reshape(2, 2, rows // 2, 2, tiles // 2, 2, channels)
+        columns = [
+            sum(blocks[half, column, :, row, :, tile] for row in (0, 1) for column in (0, 1)) / 4
+            for tile in (0, 1)
+            for half in (0, 1)
+        ]
+        return jnp.stack(columns)
+
+    def merged(self, fine: Callable[[], Strip], coarse: Strip) -> Strip:
+        self._stride = 1
+        _, rows, tiles, channels = coarse.shape
+        spread = coarse.reshape(2, 2, rows, tiles, channels).transpose(1, 2, 3, 0, 4)[:, None, :, None]
+        blocks = fine().reshape(2, 2, rows, 2, tiles, 2, channels)
+        return (blocks + spread).reshape(TILE, 2 * rows, 2 * tiles, channels)
+
+    def _taken(self, like: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+        if self._held is None:
+            return [jnp.zeros_like(like, shape=shape) for shape in shapes]
+        return self._held[len(self.left)]
+
+    def _inside(self, top: Array, tiles: int) -> Array:
+        """Which places of the four rows from `top` are in the image."""
+        height, width = (side // self._stride for side in self._size)
+        row = (top + np.arange(TILE))[:, None, None]
+        columns = (np.arange(tiles * TILE) < width).reshape(tiles, TILE).T[:, None, :, None]
+        inside = (row >= 0) & (row < height) & (columns[:, :, :1] if columns.all() else columns)
+        return lax.optimization_barrier(inside)
+
+
+def in_strips(
+    path: Callable[..., Strip], inputs: Sequence[Float[Array, "b h w _"]], pools: bool = False
+) -> Float[Array, "b h w o"]:
+    """`path(layers, *inputs)`, one strip after another."""
+    _, height, width, _ = inputs[0].shape
+    tiles = 2 * -(-width // (2 * TILE)) if pools else -(-width // TILE)
+
+    def one_image(images: Sequence[Array]) -> Array:
+        kernels: list[Array] = []
+        rehearsal = Strips((height, width), jnp.int32(0), kernels, None)  # The compiler drops its results.
+        path(rehearsal, *(jnp.zeros_like(x, shape=(TILE, TILE, tiles, x.shape[-1])) for x in images))
+        steps = -(-(height + rehearsal.late) // TILE)
+
+        padding = (0, -height % TILE), (0, tiles * TILE - width), (0, 0)
+        padded = [jnp.pad(x, padding) for x in images]
+
+        def step(held: list[list[Array]], top: Array) -> tuple[Any, Array]:
+            layers = Strips((height, width), top, kernels, held)
+            # Past the end this reads the last strip again, which the layers take for zeros.
+            rows = (lax.dynamic_slice_in_dim(x, top, TILE) for x in padded)
+            y = path(layers, *(x.reshape(TILE, tiles, TILE, -1).transpose(2, 0, 1, 3) for x in rows))
+            return layers.left, y.transpose(1, 2, 0, 3)
+
+        tops = TILE * jnp.arange(steps, dtype=jnp.int32)
+        y = lax.scan(step, jax.tree.map(jnp.zeros_like, rehearsal.left), tops)[1]
+        return y.reshape(steps * TILE, tiles * TILE, -1)[rehearsal.late :][:height, :width]
+
+    return one_image([x[0] for x in inputs])[None] if len(inputs[0]) == 1 else lax.map(one_image, inputs)

@@ -1,0 +1,317 @@
+"""How a photo can lie on a sensor, and bringing the two fingerprints onto one grid."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float32
+from PIL import Image
+from scipy import fft
+
+from necf_jax.extraction.extractor import Settings
+from necf_jax.photos.photo import crop_start, half_rows
+from necf_jax.runtime.threads import core_count
+
+Shape = tuple[int, int]
+
+LEAST_OVERLAP = 32
+LEAST_SCALE, MOST_SCALE = 1 / 8, 4
+LEAST_ZOOMED_SIDE = 0.4
+"""The smallest share of a frame's side that a photo is searched for if it was both cropped and resized."""
+
+FORMATS, SENSOR_FORMATS, WIDEST = (1, 4 / 3, 3 / 2, 16 / 9, 2, 19.5 / 9, 20 / 9), (4 / 3, 3 / 2), 2.25
+IN_PROPORTION = 0.03
+ROUNDING = 4  # Pixels of the photo that a resizer may have cut from one edge.
+
+# How likely each way is, against the others that are possible.
+WHOLE, CENTRED, CROPPED, RARE = 24.0, 4.0, 2.0, 1.0
+BY_TURNS, MIRRORED = (8.0, 4.0, 1.5, 4.0), 0.25
+
+BAND = 2048
+"""How many of a fingerprint's lowest frequencies, along its longer side, a coarse search may use."""
+
+Fingerprint = Float32[np.ndarray, "h w"]
+
+
+class Orientation(NamedTuple):
+    """What brings a photo back to how the sensor saw it: mirroring, then quarter turns anticlockwise."""
+
+    turns: int = 0
+    mirrored: bool = False
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return np.rot90(x[:, ::-1] if self.mirrored else x, self.turns)
+
+    def undo(self, x: np.ndarray) -> np.ndarray:
+        x = np.rot90(x, -self.turns)
+        return x[:, ::-1] if self.mirrored else x
+
+    def shape(self, shape: Shape) -> Shape:
+        return shape[::-1] if self.turns % 2 else shape
+
+    @property
+    def weight(self) -> float:
+        return MIRRORED if self.mirrored else BY_TURNS[self.turns]
+
+
+AS_STORED = Orientation()
+ORIENTATIONS = [Orientation(turns, mirrored) for mirrored in (False, True) for turns in range(4)]
+
+
+class Box(NamedTuple):
+    """A rectangle in the sensor's pixels. It may reach past the enrolled frame."""
+
+    top: float
+    left: float
+    height: float
+    width: float
+
+    @classmethod
+    def centred(cls, sensor: Shape, height: float, width: float) -> "Box":
+        return cls((sensor[0] - height) / 2, (sensor[1] - width) / 2, height, width)
+
+
+class Placement(NamedTuple):
+    """One way in which the photo may lie on a sensor."""
+
+    orientation: Orientation
+    box: Box | None
+    """What the photo covers, unless it is the whole frame pixel for pixel."""
+    trials: float
+    """The inverse of its part of the camera's false-accept rate."""
+
+
+def fitting_turns(shape: Shape, sensor: Shape) -> list[int]:
+    """The quarter turns that give a photo of this shape the sensor's."""
+    return [turns for turns in range(4) if Orientation(turns).shape(shape) == sensor]
+
+
+def window_of(sensor: Shape, settings: Settings) -> tuple[Shape, Shape]:
+    """The corner and size of the part of the sensor that is enrolled."""
+    if not (crop := settings.crop):
+        return (0, 0), sensor
+    return (crop_start(sensor[0], crop), crop_start(sensor[1], crop)), (crop, crop)
+
+
+@dataclass(frozen=True)
+class PlacementSet:
+    """All the ways for a photo of one shape and a sensor of one size. Their parts of the rate add up to 1.
+
+    The parts depend on the two sizes alone, and not on how far a search goes. So a photo that matches in a
+    quick search has the same threshold in a thorough one.
+    """
+
+    sensor: Shape
+    aligned: list[Placement]
+    framed: list[Placement]
+    """The whole frame resized, or its centre in other proportions."""
+    cropped: dict[Orientation, float]
+    """The trials of a search over all offsets."""
+    zoomed: dict[Orientation, float]
+    """The trials of a search over all offsets and sizes."""
+
+    def __bool__(self) -> bool:
+        return bool(self.aligned or self.framed or self.cropped or self.zoomed)
+
+    @classmethod
+    def of(
+        cls, shape: Shape, sensor: Shape, settings: Settings, aligned_only: bool = False
+    ) -> "PlacementSet":
+        window = min(window_of(sensor, settings)[1])
+        least = max(LEAST_SCALE, LEAST_OVERLAP / window)
+        aligned = [one for one in ORIENTATIONS if one.shape(shape) == sensor]
+        free = [] if aligned_only or min(*shape, window) < LEAST_OVERLAP else ORIENTATIONS
+        framed = [
+            (one, box, weight)
+            for one in ([] if aligned else free)
+            for box, weight in _framings(one.shape(shape), sensor)
+            if least <= math.sqrt(math.prod(shape) / (box.height * box.width)) <= MOST_SCALE
+        ]
+        cropped = [one for one in ([] if aligned else free) if _is_part(one.shape(shape), sensor)]
+        zoomed = [one for one in free if least <= least_scale(one.shape(shape), sensor) <= MOST_SCALE]
+
+        def weights(orientations: Sequence[Orientation], weight: float) -> dict[Orientation, float]:
+            return {one: weight * one.weight / sum(x.weight for x in orientations) for one in orientations}
+
+        whole, crops, zooms = weights(aligned, WHOLE), weights(cropped, CROPPED), weights(zoomed, RARE)
+        turning = weights(list({one: None for one, _, _ in framed}), 1)
+        frames = [(one, box, weight * turning[one]) for one, box, weight in framed]
+        total = sum(sum(each.values()) for each in (whole, crops, zooms)) + sum(w for _, _, w in frames)
+        boxes = math.prod(math.comb(length + 1, 2) for length in sensor)  # All that lie on whole pixels.
+        return cls(
+            sensor,
+            [Placement(one, None, total / weight) for one, weight in whole.items()],
+            [Placement(one, box, total / weight) for one, box, weight in frames],
+            {one: _offset_count(one.shape(shape), sensor) * total / w for one, w in crops.items()},
+            {one: boxes * total / weight for one, weight in zooms.items()},
+        )
+
+
+def least_scale(shape: Shape, sensor: Shape) -> float:
+    """The photo's size over the sensor's, if it shows as much of the frame as its proportions allow."""
+    return max(shape[0] / sensor[0], shape[1] / sensor[1])
+
+
+def in_proportion(shape: Shape, other: tuple[float, float]) -> bool:
+    """Whether the two have the same proportions, either way up, but for rounding."""
+    return abs(math.log(max(shape) / min(shape) * min(other) / max(other))) < IN_PROPORTION
+
+
+def offsets(extent: int, length: int) -> range:
+    """Where a crop may begin along one side: the shorter of the two lies within the longer."""
+    return range(min(length - extent, 0), max(length - extent, 0) + 1)
+
+
+def _offset_count(shape: Shape, sensor: Shape) -> int:
+    return math.prod(map(len, map(offsets, shape, sensor)))
+
+
+def _is_part(shape: Shape, sensor: Shape) -> bool:
+    """A crop of the frame, or a frame of which the enrolled one is a band."""
+    inside = shape[0] <= sensor[0] and shape[1] <= sensor[1]
+    return inside or shape[0] == sensor[0] or shape[1] == sensor[1]
+
+
+def _largest(aspect: float, height: float, width: float) -> tuple[float, float]:
+    """The largest rectangle with this width over height that fits within another."""
+    return min(height, width / aspect), min(width, height * aspect)
+
+
+def _framings(shape: Shape, sensor: Shape) -> list[tuple[Box, float]]:
+    """The boxes that need no search, with their weights. Boxes within a quarter of a pixel count as one."""
+    aspect, enrolled = shape[1] / shape[0], sensor[1] / sensor[0]
+    if (aspect - 1) * (enrolled - 1) < 0 or max(aspect, 1 / aspect) > WIDEST:
+        return []
+    found: list[tuple[Box, float]] = []
+    for box, weight in _all_framings(shape, sensor):
+        if all(np.abs(np.subtract(box, other)).max() * shape[0] / box.height > 0.25 for other, _ in found):
+            found.append((box, weight))
+    return found
+
+
+def _all_framings(shape: Shape, sensor: Shape) -> Iterator[tuple[Box, float]]:
+    aspect, enrolled, alike = shape[1] / shape[0], sensor[1] / sensor[0], in_proportion(shape, sensor)
+    yield Box(0, 0, *sensor), WHOLE if alike else RARE
+    centred = Box.centred(sensor, *_largest(aspect, *sensor))
+    yield centred, CENTRED if alike else WHOLE
+    if 2 * max(centred.top, centred.left) * shape[0] / centred.height <= ROUNDING:
+        yield centred._replace(top=0, left=0), RARE
+        yield centred._replace(top=2 * centred.top, left=2 * centred.left), RARE
+    # A camera cuts each of its formats from the centre of a sensor that may be larger than the enrolled one.
+    if not alike and all(any(in_proportion(x, (1, form)) for form in FORMATS) for x in (shape, sensor)):
+        for form in SENSOR_FORMATS:
+            native = form if aspect * enrolled >= 1 else 1 / form
+            full = max(sensor[0], sensor[1] / native), max(sensor[1], sensor[0] * native)
+            yield Box.centred(sensor, *_largest(aspect, *full)), CENTRED
+
+
+class OnSensor(NamedTuple):
+    """An enrolled fingerprint where it lies on the sensor."""
+
+    values: np.ndarray
+    """With zeros in the rows of the other half, if one half is enrolled."""
+    corner: Shape
+
+    @classmethod
+    def of(cls, fingerprint: np.ndarray, sensor: Shape, settings: Settings) -> "OnSensor":
+        """A central crop begins on an even pixel, so zeros are added to make it truly central."""
+        corner, size = window_of(sensor, settings)
+        shape = extent_of(sensor, settings)[2:]
+        if fingerprint.shape == shape:
+            return cls(fingerprint, corner)
+        rows = half_rows(size[0], settings.half, settings.split) if settings.half else slice(size[0])
+        values = np.zeros((int(shape[0]), int(shape[1])), np.float32)
+        values[rows, : size[1]] = fingerprint
+        return cls(values, corner)
+
+
+def extent_of(sensor: Shape, settings: Settings) -> Box:
+    """What an `OnSensor` covers."""
+    top, left = window_of(sensor, settings)[0]
+    return Box(top, left, sensor[0] - 2 * top, sensor[1] - 2 * left)
+
+
+def scaled(shape: tuple[float, ...], factor: float) -> Shape:
+    return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)
+
+
+def band_shape(shape: tuple[float, ...]) -> Shape:
+    return scaled(shape, min(BAND / max(shape), 1))
+
+
+def cosines(x: np.ndarray, shape: Shape) -> np.ndarray:
+    """The lowest frequencies of the cosine transform, with zeros for those that `x` is too small to have.
+
+    Resizing an image leaves these as they are, and mirroring it changes the signs of the odd ones.
+    """
+    return fitted(fft.dctn(x, norm="ortho", workers=core_count()), shape)
+
+
+def fitted(band: np.ndarray, shape: Shape) -> np.ndarray:
+    """Cut to that shape, or filled up with zeros."""
+    found = band[: shape[0], : shape[1]]
+    return np.pad(found, [(0, want - have) for want, have in zip(shape, found.shape, strict=True)])
+
+
+def from_cosines(band: np.ndarray, shape: Shape) -> np.ndarray:
+    """The image at a size no larger than the band's."""
+    return np.asarray(fft.idctn(band[: shape[0], : shape[1]], norm="ortho", workers=core_count()))
+
+
+def resampled(x: np.ndarray, shape: Shape, box: Box | None = None) -> np.ndarray:
+    """A box of `x`, in its own pixels, at another size. What lies outside `x` is zero."""
+    top, left, height, width = box or Box(0, 0, *x.shape)
+    starts, stops = (top, left), (top + height, left + width)
+    padding = [
+        (max(math.ceil(-start), 0), max(math.ceil(stop - length), 0))
+        for start, stop, length in zip(starts, stops, x.shape, strict=True)
+    ]
+    if np.any(padding):
+        x, top, left = np.pad(x, padding), top + padding[0][0], left + padding[1][0]
+    edges = left, top, min(left + width, x.shape[1]), min(top + height, x.shape[0])
+    return np.asarray(Image.fromarray(x).resize(shape[::-1], Image.Resampling.LANCZOS, edges))
+
+
+def overlap(
+    photo: np.ndarray, box: Box, on_sensor: OnSensor
+) -> tuple[np.ndarray, np.ndarray, tuple[slice, slice]]:
+    """What the two fingerprints have in common, on the coarser grid, and where in `photo` that is.
+
+    `photo` is upright, and covers `box`.
+    """
+    origin, size = np.subtract(box[:2], on_sensor.corner), np.array(on_sensor.values.shape)
+    if math.prod(photo.shape) > 1.01 * box.height * box.width:
+        photo = resampled(photo, scaled(box[2:], 1))
+    step = np.divide(box[2:], photo.shape)
+    start = np.maximum(np.ceil(-origin / step - 1e-6), 0).astype(int)
+    stop = np.maximum(np.minimum(np.floor((size - origin) / step + 1e-6), photo.shape), start).astype(int)
+    where = slice(start[0], stop[0]), slice(start[1], stop[1])
+    part, first = photo[where], origin + start * step
+    if not part.size or (np.all(step == 1) and np.all(first % 1 == 0)):
+        top, left = first.astype(int)
+        return part, on_sensor.values[top : top + part.shape[0], left : left + part.shape[1]], where
+    under = Box(*np.maximum(first, 0), *np.minimum((stop - start) * step, size - np.maximum(first, 0)))
+    return part, resampled(on_sensor.values, (part.shape[0], part.shape[1]), under), where
+
+
+def centre(x: Fingerprint, shape: tuple[int, ...]) -> Fingerprint:
+    return x[central_window(x.shape, shape)]
+
+
+def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
+    starts = map(crop_start, whole, part)
+    return tuple(slice(start, start + length) for start, length in zip(starts, part, strict=True))
+
+
+class Alignment(NamedTuple):
+    """Quarter turns anticlockwise, and then a shift in pixels."""
+
+    quarters: int = 0
+    down: int = 0
+    across: int = 0
+
+    def apply(self, x: Fingerprint) -> Fingerprint:
+        """The shift wraps round. A constant filling would make all turned fingerprints of bits agree."""
+        return np.roll(np.rot90(x, self.quarters), (self.down, self.across), (0, 1))

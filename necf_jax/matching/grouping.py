@@ -1,0 +1,149 @@
+"""Which of a camera's photos match one another, and at which turn."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from necf_jax import ops
+from necf_jax.matching.geometry import (
+    Alignment,
+    Fingerprint,
+    Orientation,
+    centre,
+)
+from necf_jax.matching.peak import cells_of, measure_peak
+from necf_jax.matching.query import Query, border_of
+
+# Roots of the PCE. Chance links two groups about once in 30,000 tries.
+LINKED, DECISIVE = 4.0, 12.0
+
+LEAST_MATCH = 4.0  # Deviations by which a photo must match a group to be of it.
+LEAST_SHARE = 0.2  # Of the typical member's match. Less may be only what the cameras of a model share.
+ROUNDS = 4
+
+SIGNIFICANT = 5.0  # Deviations.
+
+# A central crop starts on an even pixel, so its far margin is up to 3 wider than its near one. The crop of
+# a turned photo is off by that much along each axis that the turn reverses.
+SHIFTS = range(4)
+REVERSED = {1: (True, False), 2: (True, True), 3: (False, True)}
+# With up to 24 trials, chance passes this less often than it passes SIGNIFICANT in one.
+THRESHOLD = SIGNIFICANT + 0.6
+PERIOD = 16  # Mosaics and JPEG blocks repeat after this many pixels, and a sensor's pattern does not.
+
+
+@dataclass(eq=False)
+class QueryGroup:
+    turns: dict[Query, int]
+    enrolled: np.ndarray | None = None
+    """The fingerprint so far, on the scale of a sum of photos. A group that has it is never turned."""
+    link: float = 0.0
+    """The best score that joined two of its parts."""
+    sums: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def total(self, extra: int = 0) -> np.ndarray:
+        if extra not in self.sums:
+            parts = [one.aligned(Orientation(turns)) for one, turns in self.turned(extra).items()]
+            self.sums[extra] = reduce(np.add, parts if self.enrolled is None else [self.enrolled, *parts])
+        return self.sums[extra]
+
+    def turned(self, extra: int) -> dict[Query, int]:
+        return {one: (turns + extra) % 4 for one, turns in self.turns.items()}
+
+
+def join_groups(groups: list[QueryGroup], extras: Sequence[int], *, raw: bool) -> list[QueryGroup]:
+    """Join the groups that match, in the order of their first photos. Costly turns are tried last."""
+    estimates: dict[tuple[QueryGroup, QueryGroup, int], float] = {}
+
+    def best(tried: Iterable[int]) -> tuple[QueryGroup, QueryGroup, int] | None:
+        keys = [(a, b, extra) for extra in tried for a, b in combinations(groups, 2)]
+        for a, b, extra in (key for key in keys if key not in estimates):
+            estimates[a, b, extra] = float(ops.ncc(a.total(), b.total(extra))) * math.sqrt(a.total().size)
+        return max((key for key in keys if estimates[key] > LINKED), key=estimates.__getitem__, default=None)
+
+    while key := best([0]) or best(extras[1:]):
+        a, b, extra = key
+        link = measure_peak(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).z_score
+        estimates[key] = 0
+        if link > LINKED:
+            sums = {0: a.total() + b.total(extra)}
+            both = QueryGroup(a.turns | b.turned(extra), a.enrolled, max(link, a.link, b.link), sums)
+            groups = [both if group is a else group for group in groups if group is not b]
+            a.sums.clear()
+            b.sums.clear()
+    return groups
+
+
+class MatchedGroup(NamedTuple):
+    members: list[int]
+    """The best matched first."""
+    strength: float
+    """By how many deviations the typical member matches the others; 0 for a photo alone."""
+    leaning: float
+    """By how many deviations its seed matches an earlier group, which is too few to be of it."""
+
+
+def split_groups(
+    scores: Float[np.ndarray, "n n"], places: np.ndarray, deviation: float
+) -> Iterator[MatchedGroup]:
+    """Grow a group from the best matched photo, and then the next from those that are left.
+
+    A photo is held against the mean of a group, so that weak matches add up and one chance match joins none.
+    """
+    left, promise = np.ones(len(scores), bool), np.square(scores.clip(0)).sum(1)
+    leaning = np.zeros(len(scores))
+    for seed in np.argsort(-promise, kind="stable"):
+        if not left[seed]:
+            continue
+        own = np.array([seed])
+        for _ in range(ROUNDS):
+            sums = scores[own].sum(0)
+            match = left * sums / (deviation * math.sqrt(len(own) + max(sums[own].sum(), 0)))
+            linked = match > LEAST_MATCH
+            if not linked.any():
+                break
+            linked &= match > LEAST_SHARE * np.median(match[linked])
+            linked[seed] = True
+            own = np.flatnonzero(linked)
+        left[own] = False
+        members = places[own[np.argsort(-match[own], kind="stable")]].tolist()
+        yield MatchedGroup(members, float(np.median(match[own])) * (len(own) > 1), float(leaning[seed]))
+        leaning = np.maximum(leaning, match)
+
+
+def best_alignment(
+    x: Fingerprint, reference: Fingerprint, quarters: Sequence[int], *, cropped: bool
+) -> Alignment | None:
+    """What makes the centre of `x` match `reference`: no turn, one of `quarters`, or None if nothing does.
+
+    Both have mean 0. `cropped` says that they may be central crops of their photos.
+    """
+    height, width = reference.shape
+    sums: dict[Alignment, float] = {}
+    for count in quarters:
+        part = np.ascontiguousarray(centre(np.rot90(x, count), reference.shape)).ravel()
+        for down, across in product(*(SHIFTS if cropped and flip else [0] for flip in REVERSED[count])):
+            start = min(down * width + across, height * width)
+            sums[Alignment(count, down, across)] = float(
+                reference.ravel()[start:] @ part[: part.size - start]
+            )
+    best = max(sums, key=sums.__getitem__)
+    turned = centre(best.apply(x), reference.shape)
+    found, as_stored = _evidence(turned, reference), _evidence(centre(x, reference.shape), reference)
+    if found > max(THRESHOLD, as_stored):
+        periodic = _evidence(np.roll(turned, (PERIOD, PERIOD), (0, 1)), reference)
+        if found > 2 * periodic:
+            return best
+    return Alignment() if as_stored > SIGNIFICANT else None
+
+
+def _evidence(a: Fingerprint, b: Fingerprint) -> float:
+    """Σ a·b in deviations. Those are taken from its cells, so neither colour nor a local mark inflates it."""
+    cells = cells_of(a, b).product.astype(np.float64)
+    return float(cells.sum()) / (math.sqrt(np.square(cells).sum()) or 1)

@@ -1,0 +1,144 @@
+"""A photo to identify: its fingerprint under each way that it may lie on a sensor, and its faults."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from necf_jax.extraction.extractor import Extractor, Settings
+from necf_jax.extraction.methods import grey
+from necf_jax.matching.geometry import (
+    AS_STORED,
+    BAND,
+    Orientation,
+    Shape,
+    band_shape,
+    cosines,
+    fitted,
+    from_cosines,
+)
+from necf_jax.ops.blocks import cell_luminance
+from necf_jax.ops.likelihood import SATURATED
+from necf_jax.photos.formats.frame import pixel_digest
+from necf_jax.photos.photo import Photo, central_crop, is_blank, mirrored, take_half, turned
+
+BORDER = 8
+
+# Shares of the full range. Processed photos have a tone curve that lifts the shadows.
+DARK = {"raw": 0.02, "processed": 0.1}
+# A file that states no black level may still have one, commonly a sixteenth of the range.
+UNSTATED_BLACK = 0.0625
+LEAST_USABLE_SHARE = 0.25
+LEAST_SIDE = {"raw": 128, "processed": 512}
+
+
+def oriented(photo: Photo, orientation: Orientation) -> Photo:
+    return turned(mirrored(photo) if orientation.mirrored else photo, orientation.turns)
+
+
+def used_part(photo: Photo, settings: Settings, orientation: Orientation = AS_STORED) -> Photo:
+    """What `Extractor.read` would give for the whole photo, had it been stored in that orientation."""
+    photo = oriented(photo, orientation)
+    if settings.crop:
+        photo = central_crop(photo, settings.crop)
+    return take_half(photo, settings.half, settings.split) if settings.half else photo
+
+
+def digest_of(photo: Photo, orientation: Orientation) -> str:
+    """The photo's digest, had it been stored in that orientation."""
+    return photo.digest if orientation == AS_STORED else pixel_digest(orientation.apply(photo.pixels))
+
+
+def border_of(shape: tuple[int, ...]) -> int:
+    """The edge to leave out, where a filter's padding leaves a mark that all smooth scenes share."""
+    return min(BORDER, min(shape) // 4)
+
+
+class Query:
+    """Extracts on demand, and once for all the orientations that cover the same pixels."""
+
+    def __init__(self, photo: Photo, extractor: Extractor, *, bits: bool = False) -> None:
+        self.photo, self.settings = photo, extractor.settings
+        self._extractor, self._bits = extractor, bits
+        self._extracted: list[tuple[Orientation, Photo, np.ndarray]] = []
+        self._aligned: dict[Orientation, np.ndarray] = {}
+        self._luminance: dict[Orientation, np.ndarray] = {}
+
+    def know(self, orientation: Orientation, part: Photo, fingerprint: np.ndarray) -> None:
+        """Take the fingerprint of a `used_part` as given."""
+        self._extracted.append((orientation, part, fingerprint))
+
+    def aligned(self, orientation: Orientation) -> np.ndarray:
+        """The fingerprint if the photo is a sensor's whole frame."""
+        if orientation not in self._aligned:
+            part = used_part(self.photo, self.settings, orientation)
+            self._aligned[orientation] = np.ascontiguousarray(self._fingerprint(part, orientation))
+        return self._aligned[orientation]
+
+    def luminance(self, orientation: Orientation) -> np.ndarray:
+        """The `cell_luminance` that goes with `aligned`."""
+        if orientation not in self._luminance:
+            part = used_part(self.photo, self.settings, orientation)
+            self._luminance[orientation] = cell_luminance(grey(part))
+        return self._luminance[orientation]
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """The fingerprint of the whole photo as it is stored, with zeros in its border."""
+        fingerprint = self._fingerprint(self.photo, AS_STORED)
+        border = border_of(fingerprint.shape)
+        return np.pad(fingerprint[border:-border, border:-border], border)
+
+    def reduced(self, share: float) -> np.ndarray:
+        """`whole`, or a smaller copy that still has this share of its height and width."""
+        return (
+            self._coarse if share * max(self.whole.shape) <= BAND + 1 < max(self.whole.shape) else self.whole
+        )
+
+    def cosines(self, turns: int, band: Shape) -> np.ndarray:
+        """The cosine transform of `whole`, after no turn or one. A turn swaps the axes, and reverses one."""
+        found = self._cosines
+        if turns:
+            found = found.T * np.resize(np.array([1, -1], np.float32), (found.shape[1], 1))
+        return fitted(found, band)
+
+    @cached_property
+    def _cosines(self) -> np.ndarray:
+        """The cosine transform, with as many frequencies as any band can need."""
+        return cosines(self.whole, (min(self.whole.shape[0], BAND), min(self.whole.shape[1], BAND)))
+
+    @cached_property
+    def _coarse(self) -> np.ndarray:
+        return from_cosines(self._cosines, band_shape(self.whole.shape))
+
+    def _fingerprint(self, part: Photo, orientation: Orientation) -> np.ndarray:
+        is_whole = part.pixels.size == self.photo.pixels.size
+        for earlier, known, fingerprint in self._extracted:
+            pixels = orientation.apply(earlier.undo(known.pixels))
+            if pixels.shape == part.pixels.shape and (is_whole or np.array_equal(pixels, part.pixels)):
+                return orientation.apply(earlier.undo(fingerprint))
+        fingerprint = self._extractor.fingerprint(part)
+        if self._bits:
+            fingerprint = np.where(fingerprint >= 0, np.float32(1), np.float32(-1))
+        self.know(orientation, part, fingerprint)
+        return fingerprint
+
+
+def faults(photo: Photo) -> list[str]:
+    """The reasons why failing to match this photo would prove little."""
+    step = 3 if photo.pixels.size > 1 << 22 else 1  # Odd, so that all of a mosaic's colours are sampled.
+    levels = grey(replace(photo, pixels=photo.pixels[::step, ::step]))
+    pedestal = UNSTATED_BLACK if photo.kind == "raw" and not photo.black.any() else 0
+    dark, saturated = np.mean(levels < DARK[photo.kind] + pedestal), np.mean(levels >= SATURATED)
+    found = []
+    if 1 - dark - saturated < LEAST_USABLE_SHARE:
+        fault = "too dark" if dark > saturated else "too saturated"
+        found.append(f"{fault}: {dark:.0%} of its pixels are nearly black and {saturated:.0%} are saturated")
+    elif is_blank(photo):
+        found.append("blank: it is one flat colour, with no noise")
+    height, width = photo.pixels.shape[:2]
+    if height * width < (side := LEAST_SIDE[photo.kind]) ** 2:
+        found.append(
+            f"too small: {width}×{height} pixels are used, and {photo.kind} photos need {side}×{side}"
+        )
+    return found

@@ -1,1 +1,0 @@
-"""A model as one file for inference: safetensors, StableHLO or ONNX."""

@@ -1,0 +1,186 @@
+"""The photos of an enrolment: reading them, and checking that they show one sensor and keep to its split.
+
+Keys and identities know nothing of each other, so a note for each camera stays in the user's state folder.
+It holds the signs of the noise in every fourth row. Those rows are public under both splits.
+"""
+
+import os
+import secrets
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import ndimage
+
+from necf_jax import ops
+from necf_jax.errors import InputError
+from necf_jax.extraction.methods import grey
+from necf_jax.log import get_logger, track
+from necf_jax.photos.decode import read_photo
+from necf_jax.photos.entries import Origin
+from necf_jax.photos.listing import Photos, list_photos
+from necf_jax.photos.photo import Photo
+from necf_jax.photos.twins import TWINS, Shot, choose, warn_of
+from necf_jax.provenance.records import (
+    SPLITS,
+    Window,
+    central_window,
+    from_text,
+    one_of,
+    sealed_format,
+    to_text,
+)
+
+logger = get_logger(__name__)
+
+T = TypeVar("T")
+MAX_PHOTOS = 64
+# Two photos of one sensor correlate by at least this many standard deviations of chance.
+SAME_SENSOR = 3.0
+BETTER_PHOTOS = "Add bright, unsaturated photos of smooth and different scenes, such as sky or a wall"
+
+NOTE = sealed_format("split", "", private=True)
+SIDE = 1024
+SAME_CAMERA = 5.0  # Deviations of chance.
+DANGER = (
+    "A half that is published under one split shows private rows of the other, and can give away that key. "
+    "Use one `split` for all of a camera's keys and identities"
+)
+
+
+class _Note(NamedTuple):
+    split: str
+    folder: str
+    signs: np.ndarray
+
+
+class SplitCheck:
+    """Give it whole photos of one camera, at once or with `see`, and then `settle`."""
+
+    def __init__(self, *photos: Photo) -> None:
+        self._sum: np.ndarray | float = 0.0
+        self._form = ""
+        for photo in photos:
+            self.see(photo)
+
+    def see(self, photo: Photo) -> None:
+        cut = central_window(photo, SIDE, SPLITS[0]).cut(photo)
+        rows = grey(replace(cut, pixels=cut.pixels[::4], black=cut.black[[0, 0]]))
+        noise = 2 * rows - np.roll(rows, 2, axis=1) - np.roll(rows, -2, axis=1)  # Within a mosaic's colour.
+        self._sum += noise / (ndimage.uniform_filter(np.abs(noise), (3, 9)) + 1e-6)
+        self._form = f"{photo.pixels.shape[1]}x{photo.pixels.shape[0]}"
+
+    def settle(self, split: str, folder: Path) -> None:
+        """Warn if this camera has been used with the other split, and note that `folder` uses this one."""
+        fingerprint = np.asarray(self._sum)
+        # The cameras of a model share their columns' pattern.
+        fingerprint = fingerprint - fingerprint.mean(0)
+        known = [
+            note
+            for note in _notes(self._form, fingerprint.shape)
+            if ops.ncc(note.signs, fingerprint) * fingerprint.size**0.5 > SAME_CAMERA
+        ]
+        if other := next((note for note in known if note.split != split), None):
+            logger.warning(
+                "%s has the split '%s', and this camera also has '%s', in %s. %s, and replace any whose "
+                "private rows are out.",
+                *(folder, split, other.split, other.folder, DANGER),
+            )
+        elif split != SPLITS[0]:  # The notes know nothing of other machines.
+            logger.warning(
+                "%s has the split '%s', and the default is '%s'. %s.", folder, split, SPLITS[0], DANGER
+            )
+        if all(note.split != split for note in known):
+            _write(self._form, _Note(split, str(folder.absolute()), fingerprint >= 0))
+
+
+def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[Photo], SplitCheck]:
+    """The central window of each separate shot. A folder stands for the photos in it."""
+    entries = list_photos(sources, need_cameras=False)
+    if len(entries) > MAX_PHOTOS:
+        raise InputError(
+            f"{len(entries)} photos are over the limit of {MAX_PHOTOS}. Give the brightest ones."
+        )
+    cuts, shots, windows = dict[int, Photo](), dict[int, Shot](), dict[int, Window]()
+    checks, first_with = defaultdict[Window, SplitCheck](SplitCheck), dict[str, Origin]()
+    for number, entry in enumerate(track(entries, "Reading photos")):
+        photo = read_photo(entry.path)
+        if photo.digest in first_with:
+            logger.warning(
+                "%s is the same photo as %s, and counts once.", entry.path, first_with[photo.digest]
+            )
+            continue
+        first_with[photo.digest], shots[number] = entry.path, Shot(str(entry.path), photo.traits)
+        windows[number] = central_window(photo, crop, split)
+        cuts[number] = windows[number].cut(photo)
+        checks[windows[number]].see(photo)
+    window, twins = choose(shots, windows, strict=True)
+    photos = [cut for number, cut in cuts.items() if number not in twins]
+    assert window is not None
+    for cut in photos:
+        if cause := window.mismatch(cut):
+            raise InputError(cause)
+    if len(photos) < 2:
+        copies = f"it and {len(entries) - 1} more are copies of one photo, and " if len(entries) > 1 else ""
+        raise InputError(
+            f"{photos[0].path}: {copies}the margin is measured between photos, so one is too few. "
+            "Give at least two different photos, and better six."
+        )
+    warn_of(
+        f"{TWINS}, which count once", [(shots[twin].path, shots[kept].path) for twin, kept in twins.items()]
+    )
+    if window.kind == "processed":
+        logger.warning(
+            "These photos are processed. Demosaicing and compression mix the private rows into the public "
+            "ones, and any photo that the camera has published shows both. Use RAW photos if you can."
+        )
+    return window, photos, checks[window]
+
+
+def all_but(items: Sequence[T], index: int) -> list[T]:
+    return [*items[:index], *items[index + 1 :]]
+
+
+def require_one_sensor(photos: Sequence[Photo], fingerprints: Sequence[np.ndarray]) -> None:
+    """A stranger among them would be enrolled as well."""
+    pairs = ops.ncc_matrix(np.stack(fingerprints))
+    others = ~np.eye(len(photos), dtype=bool)
+    unlike = others & (pairs < SAME_SENSOR / np.sqrt(fingerprints[0].size))
+    if unlike.any():
+        worst = int(unlike.sum(axis=1).argmax())
+        raise InputError(
+            f"{photos[worst].path}: shares no fingerprint with {photos[int(unlike[worst].argmax())].path}. "
+            "One is too poor (dark, saturated or small) or from another camera. Leave it out."
+        )
+
+
+def _state() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "necf_jax" / "splits"
+
+
+def _notes(form: str, shape: tuple[int, ...]) -> Iterator[_Note]:
+    with suppress(OSError, RuntimeError):  # `_write` tells of a missing home.
+        for path in sorted(_state().glob(f"{form}-*.json")):
+            try:
+                with NOTE.reading(path) as fields:
+                    signs = np.unpackbits(
+                        np.frombuffer(from_text(fields["signs"], shape[0] * shape[1] // 8), np.uint8)
+                    )
+                    note = _Note(one_of(fields["split"], SPLITS), str(fields["folder"]), signs.reshape(shape))
+            except InputError as error:
+                logger.warning("%s", error)
+            else:
+                yield note
+
+
+def _write(form: str, note: _Note) -> None:
+    fields = note._asdict() | {"signs": to_text(np.packbits(note.signs).tobytes())}
+    try:
+        _state().mkdir(mode=0o700, parents=True, exist_ok=True)
+        replace(NOTE, name=f"{form}-{secrets.token_hex(8)}.json").write(_state(), fields)
+    except (OSError, RuntimeError) as error:
+        logger.warning("This camera's split could not be noted (%s). Set XDG_STATE_HOME. %s.", error, DANGER)

@@ -1,0 +1,175 @@
+"""A data set kept in the devices' memory, from which they gather each batch themselves.
+
+Every device holds the same share of the pixels of every crop. So it takes its part of a whole batch from its
+own memory, whichever crops are drawn, and one all-to-all trades those parts for whole crops. A device then
+sends, receives and holds no more than its own share of the batch. Loading makes the same trade backwards, so
+each host reads only its share of the crops.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from necf_jax.dataset.sampler import Rows
+from necf_jax.log import track
+from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.hosts import together
+from necf_jax.runtime.threads import prefetch
+from necf_jax.training.objective import Batch
+from necf_jax.training.sources import DatasetSource, HostBatch
+
+LOAD_BYTES = 32 << 20  # To each device at a time.
+LOAD_THREADS = 4
+BY_ROWS, BY_PIXELS = P(DATA_AXIS), P(None, DATA_AXIS)
+
+
+def host_rows(count: int, mesh: Mesh) -> tuple[int, int]:
+    """The start and stop of the rows that this process's devices hold. They are adjacent in the mesh."""
+    places = [place for place, device in enumerate(mesh.devices) if device in mesh.local_devices]
+    each = count // mesh.size
+    return places[0] * each, (places[-1] + 1) * each
+
+
+@dataclass(frozen=True)
+class Table:
+    """`count` crops as rows of 16-bit words, with padding so that rows and words divide over the devices."""
+
+    count: int
+    crop: tuple[int, ...]
+    mesh: Mesh
+
+    @property
+    def loads(self) -> int:
+        return -(-self.count // (self.mesh.size * max(1, LOAD_BYTES // (2 * math.prod(self.crop)))))
+
+    @property
+    def rows_a_load(self) -> int:
+        return -(-self.count // (self.loads * self.mesh.size)) * self.mesh.size
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.loads * self.rows_a_load, -(-math.prod(self.crop) // self.mesh.size) * self.mesh.size
+
+    def device_bytes(self, rows: int) -> int:
+        return 2 * rows * self.shape[1] // self.mesh.size
+
+    def take(self, part: Array, slots: Array) -> Array:
+        """On each device: its share of the crops `slots`, given its `part` of the table."""
+        drawn = part.at[slots].get(mode="promise_in_bounds")
+        words = lax.all_to_all(drawn, DATA_AXIS, 0, 1, tiled=True)
+        return words[:, : math.prod(self.crop)].reshape(-1, *self.crop)
+
+    def store_program(self) -> jax.stages.Wrapped:
+        """`(table, crops, start) -> table`, in place."""
+
+        def store(part: Array, crops: Array, start: Array) -> Array:
+            words = jnp.pad(crops, ((0, 0), (0, self.shape[1] - crops.shape[1])))
+            own = lax.all_to_all(words, DATA_AXIS, 1, 0, tiled=True)
+            return lax.dynamic_update_slice_in_dim(part, own, start[0], 0)
+
+        specs: dict[str, Any] = {"in_specs": (BY_PIXELS, BY_ROWS, BY_ROWS), "out_specs": BY_PIXELS}
+        return jax.jit(jax.shard_map(store, mesh=self.mesh, check_vma=False, **specs), donate_argnums=0)
+
+    def load(
+        self, read: Callable[[np.ndarray], np.ndarray], label: str, after: Callable[[int], None]
+    ) -> Array:
+        """`read` gives the crops with those numbers. `after` is told how many are done, as that grows."""
+        starts, own = range(0, self.shape[0], self.rows_a_load), host_rows(self.rows_a_load, self.mesh)
+
+        def read_own(start: int) -> np.ndarray:
+            crops = read(np.minimum(start + np.arange(*own), self.count - 1))
+            return crops.view(np.uint16).reshape(len(crops), -1)
+
+        put = partial(jax.make_array_from_process_local_data, NamedSharding(self.mesh, BY_ROWS))
+        zeros = partial(jnp.zeros, self.shape, np.uint16)
+        table, store = (
+            jax.jit(zeros, out_shardings=NamedSharding(self.mesh, BY_PIXELS))(),
+            self.store_program(),
+        )
+        reads: Any = prefetch(read_own, starts, workers=LOAD_THREADS)
+        with closing(reads):
+            for start in track(starts, label):
+                with together():
+                    crops = next(reads)
+                table.block_until_ready()  # Else the uploads could pile up on the devices.
+                table = store(table, put(crops), put(np.full(len(self.mesh.local_devices), start, np.int32)))
+                after(start + self.rows_a_load)
+        return table
+
+
+def gather_program(images: Table, targets: Table, sharing: int) -> jax.stages.Wrapped:
+    """`(images, targets, indices) -> batch`. A row of indices is its image's slot, identity and number."""
+
+    def gather(own_images: Array, own_targets: Array, indices: Array) -> Batch:
+        slots, identities, _ = lax.all_gather(indices, DATA_AXIS, tiled=True).T
+        target = targets.take(own_targets, identities[::sharing]).repeat(sharing, axis=0)
+        return {
+            "image": images.take(own_images, slots),
+            "target": lax.bitcast_convert_type(target, np.float16),
+            "identity": indices[:, 1].astype(np.int32),
+            "number": indices[:, 2],
+        }
+
+    specs: dict[str, Any] = {"in_specs": (BY_PIXELS, BY_PIXELS, BY_ROWS), "out_specs": BY_ROWS}
+    return jax.jit(jax.shard_map(gather, mesh=images.mesh, check_vma=False, **specs))
+
+
+class DeviceData:
+    """The training cameras' images, by camera, photo and position, and one target for each identity."""
+
+    def __init__(self, source: DatasetSource, mesh: Mesh) -> None:
+        self.source, self.mesh, size = source, mesh, source.config.crop_size
+        self.firsts = np.cumsum([0, *source.sampler.photo_counts]) * source.positions  # Each camera's slot.
+        self.images = Table(int(self.firsts[-1]), (size, size, source.channels), mesh)
+        self.targets = Table(len(source.cameras) * source.positions, (size, size), mesh)
+
+    @property
+    def table_bytes(self) -> int:
+        """The bytes that the table takes on each device."""
+        return sum(table.device_bytes(table.shape[0]) for table in (self.images, self.targets))
+
+    @property
+    def working_bytes(self) -> int:
+        """Beside those: copies of a batch or of a load, while it is drawn, is traded and waits its turn."""
+        rows = self.source.config.batch_size
+        return 4 * sum(t.device_bytes(max(rows, t.rows_a_load)) for t in (self.images, self.targets))
+
+    def indices(self, step: int, start: int, stop: int) -> HostBatch:
+        """All that the host gives for those rows of the batch of `step`."""
+        rows = self.source.sampler.rows(step, start, stop)
+        slots = self.firsts[rows.camera] + rows.photo * self.source.positions + rows.position
+        numbers = step * self.source.config.batch_size + np.arange(start, stop)
+        return {"indices": np.stack([slots, self.source.identities(rows), numbers], 1).astype(np.uint32)}
+
+    def load(self, sharing: int, between: Callable[[], None]) -> Callable[[Batch], Batch]:
+        """Fill the devices' memory, calling `between` now and then. Gives `indices -> batch`."""
+        source, cameras = self.source, self.source.cameras
+
+        def read_targets(identities: np.ndarray) -> np.ndarray:
+            camera, position = np.divmod(identities, source.positions)
+            return source.targets(cameras, Rows(camera, np.zeros_like(camera), position))
+
+        def read_images(slots: np.ndarray) -> np.ndarray:
+            camera = np.searchsorted(self.firsts, slots, side="right") - 1
+            return source.images(
+                cameras, Rows(camera, *np.divmod(slots - self.firsts[camera], source.positions))
+            )
+
+        def after_images(done: int) -> None:
+            source.dataset.release(cameras[: np.searchsorted(self.firsts[1:], done, side="right")])
+            between()
+
+        targets = self.targets.load(read_targets, "Loading targets", lambda _: between())
+        images = self.images.load(read_images, "Loading crops", after_images)
+        gather = gather_program(self.images, self.targets, sharing)
+        return lambda batch: gather(images, targets, batch["indices"])

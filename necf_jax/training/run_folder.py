@@ -1,0 +1,110 @@
+"""The run folder: its record, logs, checkpoints and model files."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from necf_jax.log import get_logger
+from necf_jax.model_names import MODEL_FILE
+from necf_jax.models.model import Model
+from necf_jax.models.model_file import load_model, save_model
+from necf_jax.runtime.hosts import is_primary, together
+from necf_jax.storage import Place, sole_writer
+from necf_jax.training.checkpoints import Checkpoints, note_checkpoint, note_start, remove_unfinished
+from necf_jax.training.logs import Callback, MetricsLog
+from necf_jax.training.plan import CHECKPOINTS, RUN, TrainingPlan
+from necf_jax.training.step import TrainState
+
+logger = get_logger(__name__)
+
+BEST_MODEL, LAST_MODEL = "best.safetensors", "last.safetensors"
+
+
+@dataclass(frozen=True)
+class Run:
+    """Every host calls each method. The first host alone writes."""
+
+    folder: Place
+    plan: TrainingPlan
+    checkpoints: Checkpoints
+    log: MetricsLog | None
+
+    def report(self, step: int, metrics: Mapping[str, float]) -> None:
+        if self.log:
+            self.log.write(step, metrics)
+
+    def start_from(self, state: TrainState, validation: Mapping[str, float]) -> None:
+        """Keep the weights that are to be fine-tuned, as the model to beat."""
+        note_start(self.plan.progress, validation)
+        self.write_files(state)
+
+    def save(self, step: int, state: TrainState, validation: Mapping[str, float]) -> None:
+        """The logs and the model files come first, so that a whole checkpoint implies them."""
+        progress = self.plan.progress
+        progress.step = step
+        note_checkpoint(progress, validation)
+        self.write_files(state)
+        with together():
+            if is_primary():
+                self.checkpoints.save(state, progress)
+
+    def write_files(self, state: TrainState) -> None:
+        progress = self.plan.progress
+        with together():
+            if self.log:
+                self.log.flush()
+                if progress.best_step == progress.step:
+                    save_model(self.model(state), self.folder / BEST_MODEL)
+                if progress.start_scores is not None:
+                    save_model(self.model(state), self.folder / LAST_MODEL)
+                save_model(self._handed_on(state), self.folder / MODEL_FILE)
+
+    def result(self, state: TrainState) -> Model:
+        """The run's model, and a warning if that is not its last."""
+        progress = self.plan.progress
+        if progress.behind:
+            kept = f"the best, of step {progress.best_step}" if progress.best_step else "the start, unchanged"
+            logger.warning(
+                f"the last weights validate no better than those that fine-tuning began with, so the model "
+                f"is {kept}. The last are in {LAST_MODEL}. To gain more, use the finetune config, a lower "
+                "optimizer.learning_rate or more photos."
+            )
+        with together():
+            return self._handed_on(state)
+
+    def _handed_on(self, state: TrainState) -> Model:
+        return load_model(self.folder / BEST_MODEL) if self.plan.progress.behind else self.model(state)
+
+    def model(self, state: TrainState) -> Model:
+        progress = self.plan.progress
+        # A model file gets passed on, so it names no folder of the machine that trained it.
+        config: dict[str, Any] = progress.config | {"init": Path(progress.config["init"]).name}
+        config["simulation"] = config["simulation"] | {"scenes": Path(config["simulation"]["scenes"]).name}
+        notes = {"source": "necf train", "step": progress.step, "data": progress.data, "config": config}
+        return Model(self.plan.network, jax.device_get(state.variables), notes)
+
+
+@contextmanager
+def open_run(folder: Place, plan: TrainingPlan, callback: Callback | None = None) -> Iterator[Run]:
+    """Claim the folder. Leaving the block waits until the last checkpoint is whole."""
+    with ExitStack() as stack:
+        log = None
+        with together():
+            if is_primary():
+                RUN.claim(folder)
+                stack.enter_context(sole_writer(folder))
+                RUN.write(folder, {"config": plan.progress.config})
+                (folder / CHECKPOINTS).mkdir(exist_ok=True)
+                remove_unfinished(folder / CHECKPOINTS)
+                log = MetricsLog(folder, plan.progress.step, plan.source.num_steps, callback)
+                stack.enter_context(closing(log))
+        with together():
+            checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)
+            stack.enter_context(closing(checkpoints))
+        yield Run(folder, plan, checkpoints, log)
+        with together():
+            stack.close()
