@@ -1,4 +1,4 @@
-"""The failures that a caller can act on, and taking arguments as Python callers give them. This needs no JAX."""
+"""The failures that a caller can act on, and taking arguments as callers give them. This needs no JAX."""
 
 import re
 from collections.abc import Callable, Iterator

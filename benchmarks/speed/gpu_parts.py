@@ -1,4 +1,4 @@
-"""The three parts of `benchmarks.speed.gpu`. Ours and PyTorch's get the same weights and inputs, from seeds."""
+"""The three parts of `gpu`. Ours and PyTorch's get the same weights and inputs, from seeds."""
 
 import json
 import statistics

@@ -1,6 +1,6 @@
 """Time, memory and bytes read of `necf evaluate`, as a whole process, on synthetic fingerprints. Linux only.
 
-python -m benchmarks.speed.matrix_scale SCRATCH                    # 1,665 of 2048×2048: needs 28 GB of free disk
+python -m benchmarks.speed.matrix_scale SCRATCH  # 1,665 of 2048×2048: needs 28 GB of free disk
 python -m benchmarks.speed.matrix_scale SCRATCH --storage bits
 python -m benchmarks.speed.matrix_scale SCRATCH --size 128 --samples 1665 16650
 

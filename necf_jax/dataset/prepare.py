@@ -24,7 +24,7 @@ from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.photos.photo import Photo, take_phase
 from necf_jax.photos.twins import find_duplicates
 from necf_jax.runtime import hosts
-from necf_jax.storage import Place, StrPath, as_place, sole_writer
+from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.storage.gcs import BucketError
 from necf_jax.storage.tables import write_table
 
@@ -76,15 +76,14 @@ def prepare(
         hosts.require_agreement((listed, str(out), crop, grid, colour, skip_bad), "photos or settings")
         hosts.warn_of_idle_gpus()
 
-        ledger, plan = None, None
+        def open_ledger() -> Ledger:
+            old = read_with_notes(out) if lock.enter_context(DATASET.claimed(out)) else None
+            side = crop or (old.layout.crop if old else _default_crop(cameras, grid))
+            return Ledger(out, CropGrid(side, grid, 3 if colour else 1), old)
+
+        ledger = hosts.on_first_host(open_ledger)
         with hosts.together():
-            if hosts.is_primary():
-                resumed = DATASET.claim(out)
-                lock.enter_context(sole_writer(out))
-                old = read_with_notes(out) if resumed else None
-                crop = crop or (old.layout.crop if old else _default_crop(cameras, grid))
-                ledger = Ledger(out, CropGrid(crop, grid, 3 if colour else 1), old)
-                plan = asdict(ledger.catalogue.layout), _plan(ledger, cameras)
+            plan = ledger and (asdict(ledger.catalogue.layout), _plan(ledger, cameras))
         layout, tasks = hosts.gather(plan)[0]
 
         with hosts.together():

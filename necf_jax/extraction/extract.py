@@ -22,7 +22,7 @@ from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime import hosts
-from necf_jax.runtime.hosts import distributed_mode, is_primary, together, warn_of_idle_gpus
+from necf_jax.runtime.hosts import distributed_mode, together, warn_of_idle_gpus
 from necf_jax.runtime.threads import prefetch, reader_count
 from necf_jax.storage import Place, StrPath, as_place, is_remote
 
@@ -72,9 +72,7 @@ def extract(
         with FolderWriter.opened(place, extractor, layout, groups) as writer:
             faults = fill_folders(writer.extractor, [writer])
             folder = writer.close(faults)
-        with together():
-            if is_primary():
-                _describe(folder)
+        hosts.on_first_host(_describe, folder)
     settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(folder.samples))
     return folder.path
 

@@ -33,8 +33,8 @@ from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.photos.tags import read_tags
-from necf_jax.runtime.hosts import gather, is_primary, not_shared, together
-from necf_jax.storage import Place, atomic_write, require_same, sole_writer
+from necf_jax.runtime.hosts import gather, is_primary, not_shared, on_first_host, together
+from necf_jax.storage import Place, atomic_write, require_same
 from necf_jax.storage.arrays import write_npy
 from necf_jax.storage.tables import write_table
 
@@ -111,16 +111,10 @@ class FolderWriter:
     def opened(cls, folder: Place, *arguments: Any) -> Iterator[Self]:
         """The one writer of a folder that is new, empty or an earlier run's."""
         with ExitStack() as stack:
-            with together():
-                if is_primary():
-                    FINGERPRINTS.claim(folder)
-                    stack.enter_context(sole_writer(folder))
+            on_first_host(stack.enter_context, FINGERPRINTS.claimed(folder))
             with together():
                 writer = cls(folder, *arguments)
-            with together():
-                if is_primary():
-                    writer._write_record(complete=False, skipped=[])
-                    writer._journal.gather_into_one(writer._earlier.values())
+            on_first_host(writer._begin)
             with together():
                 if not is_primary() and not FINGERPRINTS.is_in(folder):
                     raise not_shared(folder)
@@ -155,18 +149,23 @@ class FolderWriter:
         """Write the index, in the order of the groups, and mark the folder complete."""
         lines = self._reused | {name: line for own in gather(self._written) for name, line in own.items()}
         folder = self._listed({name: line["made"] for name, line in lines.items()}, faults)
-        with together():
-            if is_primary():
-                self._journal.finish((self._earlier | lines).values())
-                keep_model(self.extractor, self.folder)
-                write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in folder.samples])
-                (self.folder / INDEX).chmod(0o600)
-                self._write_record(complete=True, skipped=folder.skipped, count=len(folder.samples))
+        on_first_host(self._complete, folder, self._earlier | lines)
         if unlisted := len(self._earlier.keys() - self._states.keys()):
             logger.info(
                 "%s: %d earlier fingerprints are no longer listed; their files stay.", self.folder, unlisted
             )
         return folder
+
+    def _begin(self) -> None:
+        self._write_record(complete=False, skipped=[])
+        self._journal.gather_into_one(self._earlier.values())
+
+    def _complete(self, folder: FingerprintFolder, lines: Mapping[str, Line]) -> None:
+        self._journal.finish(lines.values())
+        keep_model(self.extractor, self.folder)
+        write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in folder.samples])
+        (self.folder / INDEX).chmod(0o600)
+        self._write_record(complete=True, skipped=folder.skipped, count=len(folder.samples))
 
     def _keep(self, labels: Sequence[Label], batch: Finished) -> None:
         for label, row in zip(labels, jax.device_get(rows_of(batch, len(labels))), strict=True):

@@ -1,4 +1,4 @@
-"""The ways to get a noise residual, behind one interface, and the tiles in which each can take a large photo."""
+"""The ways to get a noise residual, behind one interface, and cutting a large photo into tiles for them."""
 
 import math
 from collections.abc import Callable

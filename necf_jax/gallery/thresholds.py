@@ -1,4 +1,4 @@
-"""The PCE that a match must exceed, the patterns shared among cameras that raise it, and a camera's strength."""
+"""The PCE that a match must exceed, the shared patterns that raise it, and a camera's strength."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""The correlation peak of two aligned fingerprints, and whether it is spread over the frame as a sensor's is."""
+"""The correlation peak of two aligned fingerprints, and whether it is spread over the frame."""
 
 import math
 from dataclasses import dataclass

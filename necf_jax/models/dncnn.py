@@ -1,4 +1,4 @@
-"""The paper's network, DnCNN (Zhang et al., 2017), and its baseline Noiseprint (Cozzolino and Verdoliva, 2020)."""
+"""The paper's network, DnCNN (Zhang et al., 2017), and Noiseprint (Cozzolino and Verdoliva, 2020)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar

@@ -1,4 +1,4 @@
-"""The two halves of a window: the fingerprint of either, and the public one as a file that other programs open."""
+"""The two halves of a window: the fingerprint of either, and the public one as an image file."""
 
 import io
 import os

@@ -1,7 +1,7 @@
 """Joining several hosts into one JAX program, and sharing work, results and failures among them.
 
-Every host must make the same calls to `gather` and `together`, in the same order. With one host
-they cost nothing.
+Every host must make the same calls to `gather`, `together` and `on_first_host`, in the same order. With one
+host they cost nothing.
 """
 
 import atexit
@@ -9,15 +9,14 @@ import itertools
 import json
 import socket
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
 import jax
-from jax._src import distributed  # JAX has no public name for the coordinator's key-value store.
 
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, Returned
 from necf_jax.log import get_logger
 from necf_jax.runtime.startup import own_gpus, visible_gpus
 
@@ -29,7 +28,7 @@ HEARTBEAT_SECONDS = 30  # A host that is silent for so long counts as lost.
 ENDED = "necf/ended/"
 
 _rounds = itertools.count()
-_distributed = ContextVar("sharing", default=True)
+_distributed = ContextVar("distributed", default=True)
 
 
 def join_cluster() -> None:
@@ -59,6 +58,13 @@ def join_coordinator(address: str, num_processes: int | None, process_id: int | 
     )
 
 
+def _coordinator() -> Any:
+    """This process's link to the coordinator. JAX has no public name for its key-value store."""
+    from jax._src import distributed
+
+    return distributed.global_state
+
+
 def _join(**options: Any) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM in every job.
     jax.distributed.initialize(heartbeat_timeout_seconds=HEARTBEAT_SECONDS, **options)
@@ -66,14 +72,14 @@ def _join(**options: Any) -> None:
     host, devices = jax.process_index(), jax.local_devices()
     atexit.register(_say_ended, host)
     logger.info(
-        f"Host {host} of {jax.process_count()} is process {distributed.global_state.process_id}, on "
+        f"Host {host} of {jax.process_count()} is process {_coordinator().process_id}, on "
         f"{socket.gethostname()}, with {len(devices)} × {devices[0].device_kind}."
     )
 
 
 def _say_ended(host: int) -> None:
     """JAX's own exit waits for the other hosts, which may be waiting for this one."""
-    if client := distributed.global_state.client:
+    if client := _coordinator().client:
         with suppress(jax.errors.JaxRuntimeError):
             client.key_value_set_bytes(f"{ENDED}{host}", b"yes")
 
@@ -108,7 +114,7 @@ def gather(value: Any) -> list[Any]:
     """
     if host_count() == 1:
         return [value]
-    client, name = distributed.global_state.client, f"necf/{next(_rounds)}"
+    client, name = _coordinator().client, f"necf/{next(_rounds)}"
     assert client is not None
     client.key_value_set_bytes(f"{name}/{host_index()}", zlib.compress(json.dumps(value).encode()))
 
@@ -142,6 +148,12 @@ def together() -> Iterator[None]:
     for host, failure in enumerate(gather(None)):
         if failure:
             raise InputError(f"on host {host}: {failure}")
+
+
+def on_first_host(function: Callable[..., Returned], *arguments: Any) -> Returned | None:
+    """`function(*arguments)` on the first host, and None on the others, which wait and share its failure."""
+    with together():
+        return function(*arguments) if is_primary() else None
 
 
 def assign_hosts(costs: Sequence[float]) -> list[int]:

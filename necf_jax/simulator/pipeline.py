@@ -1,4 +1,4 @@
-"""From a sensor's frame to a file: demosaicing, colour, tone, denoising, sharpening, resizing and compression."""
+"""From a sensor's frame to a file: demosaicing, tone, denoising, sharpening, resizing and compression."""
 
 import io
 from collections.abc import Callable

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from necf_jax.errors import InputError
-from necf_jax.storage.files import atomic_write, check_file
+from necf_jax.storage.files import atomic_write, check_file, sole_writer
 from necf_jax.storage.paths import Place, StrPath
 
 COUNT = range(2**63)
@@ -95,7 +95,7 @@ class Format:
         version: the one that is written. All from 1 up to it are read.
         checksum: the key under which the fields' checksum is kept, and the function that gives it.
         checksum_since: the first version that has it.
-        schema: what `schema.check` must find in the fields.
+        schema: what `check` must find in the fields.
         private: for the owner's eyes only.
     """
 
@@ -189,6 +189,13 @@ class Format:
                 "Choose a new or empty folder."
             )
         return False
+
+    @contextmanager
+    def claimed(self, folder: Place) -> Iterator[bool]:
+        """`claim` a job's output folder, and be its only writer during the block."""
+        resumed = self.claim(folder)
+        with sole_writer(folder):
+            yield resumed
 
 
 def differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[str, str]:

@@ -12,8 +12,8 @@ from necf_jax.log import get_logger
 from necf_jax.model_names import MODEL_FILE
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model, save_model
-from necf_jax.runtime.hosts import is_primary, together
-from necf_jax.storage import Place, sole_writer
+from necf_jax.runtime.hosts import on_first_host, together
+from necf_jax.storage import Place
 from necf_jax.training.checkpoints import Checkpoints, note_checkpoint, note_start, remove_unfinished
 from necf_jax.training.logs import Callback, MetricsLog
 from necf_jax.training.plan import CHECKPOINTS, RUN, TrainingPlan
@@ -48,9 +48,7 @@ class Run:
         progress.step = step
         note_checkpoint(progress, validation)
         self.write_files(state)
-        with together():
-            if is_primary():
-                self.checkpoints.save(state, progress)
+        on_first_host(self.checkpoints.save, state, progress)
 
     def write_files(self, state: TrainState) -> None:
         progress = self.plan.progress
@@ -92,16 +90,16 @@ class Run:
 def open_run(folder: Place, plan: TrainingPlan, callback: Callback | None = None) -> Iterator[Run]:
     """Claim the folder. Leaving the block waits until the last checkpoint is whole."""
     with ExitStack() as stack:
-        log = None
-        with together():
-            if is_primary():
-                RUN.claim(folder)
-                stack.enter_context(sole_writer(folder))
-                RUN.write(folder, {"config": plan.progress.config})
-                (folder / CHECKPOINTS).mkdir(exist_ok=True)
-                remove_unfinished(folder / CHECKPOINTS)
-                log = MetricsLog(folder, plan.progress.step, plan.source.num_steps, callback)
-                stack.enter_context(closing(log))
+
+        def start() -> MetricsLog:
+            stack.enter_context(RUN.claimed(folder))
+            RUN.write(folder, {"config": plan.progress.config})
+            (folder / CHECKPOINTS).mkdir(exist_ok=True)
+            remove_unfinished(folder / CHECKPOINTS)
+            log = MetricsLog(folder, plan.progress.step, plan.source.num_steps, callback)
+            return stack.enter_context(closing(log))
+
+        log = on_first_host(start)
         with together():
             checkpoints = Checkpoints(folder / CHECKPOINTS, plan.config.keep_checkpoints)
             stack.enter_context(closing(checkpoints))
