@@ -1,15 +1,61 @@
-"""Choosing a kernel by the back end that a program is compiled for."""
+"""Choosing between a function's plain form and its kernels, which give the same result faster.
 
+Setting the environment variable `NECF_PLAIN_KERNELS` to 1 forces the plain form of everything. It is read
+when a function is traced, so a process that changes it must call `jax.clear_caches()`.
+"""
+
+import os
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+PLAIN_SWITCH = "NECF_PLAIN_KERNELS"
 
-def is_symbolic(x: Array) -> bool:
-    """Whether a size is left open, as in an export."""
-    return not all(isinstance(size, int) for size in x.shape)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernels_enabled() -> bool:
+    return os.environ.get(PLAIN_SWITCH, "") in ("", "0")
+
+
+def takes_kernels(x: Array) -> bool:
+    """Whether a kernel may be traced for `x`. None can take the symbolic sizes of an export."""
+    return kernels_enabled() and all(isinstance(size, int) for size in x.shape)
+
+
+def with_kernels(**by_platform: Callable[..., Array]) -> Callable[[Function], Function]:
+    """Decorate a plain function of JAX arrays with the kernels that replace it, as `cpu=` or `tpu=`."""
+
+    def decorate(plain: Any) -> Any:
+        @wraps(plain)
+        def chosen(x: Array, *others: Any) -> Array:
+            if not takes_kernels(x):
+                return plain(x, *others)
+            return lax.platform_dependent(x, *others, default=plain, **by_platform)
+
+        return chosen
+
+    return decorate
+
+
+def with_host_kernel(kernel: Function) -> Callable[[Function], Function]:
+    """Decorate a plain function of NumPy arrays with the kernel that replaces it."""
+
+    def decorate(plain: Any) -> Any:
+        @wraps(plain)
+        def chosen(*arguments: Any) -> Any:
+            return (kernel if kernels_enabled() else plain)(*arguments)
+
+        return chosen
+
+    return decorate
 
 
 def cpu_barrier(x: ArrayLike) -> Array:
@@ -17,7 +63,7 @@ def cpu_barrier(x: ArrayLike) -> Array:
 
     Without it the CPU fuses a chain of filters into one loop, and recomputes each for every tap of the next.
     """
-    return _cpu_barrier.bind(x)
+    return _cpu_barrier.bind(x) if kernels_enabled() else jnp.asarray(x)
 
 
 # `lax.platform_dependent` would do, but each call would be a branch to trace, differentiate and export.

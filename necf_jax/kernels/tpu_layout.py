@@ -1,10 +1,9 @@
-"""Layers with neighbouring columns folded into the channels, for TPUs. The results are the unfolded ones.
+"""The TPU's forms of the networks' layers, whose shapes suit its 128 lanes.
 
 A TPU multiplies 128 channels by 128 at a time and stores channels in groups of 128, so a layer of 64 wastes
 three quarters of each product and half of each transfer. Two columns side by side have 128 channels. A 3×3
 kernel over such pairs holds each weight twice, among zeros, and gives the same sums in half the products.
-
-Each function folds its input and unfolds its result. Between two of them the compiler cancels that.
+Each layer folds its input in that way and unfolds its result. Between two layers the compiler cancels that.
 """
 
 import math
@@ -81,7 +80,7 @@ def merged(fine: Float[Array, "b h w c"], coarse: Float[Array, "b h//2 w//2 c"])
     return (rows + doubled[:, :, None]).reshape(fine.shape)
 
 
-# A TPU pads a short inner axis to 128, so there the four functions below avoid the reshapes above.
+# A TPU pads a short inner axis to 128, so these forms of the functions in `ops.images` avoid its reshapes.
 
 
 def to_cells_by_slices(plane: Array) -> Array:

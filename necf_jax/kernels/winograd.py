@@ -1,13 +1,11 @@
-"""The CPU's convolution and its gradient, by Winograd's F(4×4, 3×3) (Lavin and Gray, 2016).
+"""Winograd's F(4×4, 3×3) convolution (Lavin and Gray, 2016), over a batch of crops, and its gradient.
 
 A 4×4 tile of outputs costs 36 multiplications a channel pair instead of 144. The transforms are sums of
 whole planes: an image is held as 16 planes, one for each position in a tile, with the column first. Each
 transform then reads and writes contiguous memory, which XLA's CPU back end vectorises well.
 
-The batch goes through all layers in chunks that fit the cache. Activations have the axes
+A batch goes through all layers in chunks that fit the cache. Its activations have the axes
 (column in tile, row in tile, crop, tile row, tile column, channel).
-
-`jax.custom_vjp` would rule out forward mode. A `jax.custom_jvp` rule that calls `linear_map` has both modes.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 TILE = 4
+TILES_PER_CHUNK = 256
 MANTISSA_BITS = {"float32": 23, "tf32": 10, "bfloat16": 7}
 
 # The three-tap kernel as a polynomial, evaluated at 0, ±1, ±2 and infinity, with the Lagrange denominators.
@@ -30,12 +29,7 @@ _KERNEL = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4],
 _KERNEL_2D = np.einsum("ia,jb->ijab", _KERNEL, _KERNEL).astype(np.float32)
 
 Planes = Sequence[Array]
-
-TILES_PER_CHUNK = 256
-
 Map = Callable[[Any, Any], Any]
-
-_linear_map = Primitive("necf_linear_map")
 
 
 def _stack(planes: Planes) -> Array:
@@ -48,8 +42,8 @@ def second_axis(x: Array) -> list[Array]:
     return [lax.index_in_dim(x, i, 1, keepdims=False) for i in range(x.shape[1])]
 
 
-def spread(d: Planes) -> Array:
-    """Six neighbouring inputs to the six values that are multiplied."""
+def input_transform(d: Planes) -> Array:
+    """The input transform Bᵀ: from six neighbouring inputs to the six values that are multiplied."""
     return _stack(
         [
             4 * d[0] - 5 * d[2] + d[4],
@@ -62,8 +56,8 @@ def spread(d: Planes) -> Array:
     )
 
 
-def collect(m: Planes) -> list[Array]:
-    """Six products to four outputs."""
+def output_transform(m: Planes) -> list[Array]:
+    """The output transform Aᵀ: from six products to four outputs."""
     return [
         m[0] + (m[1] + m[2]) + (m[3] + m[4]),
         (m[1] - m[2]) + 2 * (m[3] - m[4]),
@@ -72,8 +66,8 @@ def collect(m: Planes) -> list[Array]:
     ]
 
 
-def uncollect(y: Planes) -> Array:
-    """The transpose of `collect`, for the kernel's gradient."""
+def _output_transform_transposed(y: Planes) -> Array:
+    """The transpose of `output_transform`, for the kernel's gradient."""
     even, odd, even_far, odd_far = y[0] + y[2], y[1] + y[3], y[0] + 4 * y[2], 2 * y[1] + 8 * y[3]
     return _stack([y[0], even + odd, even - odd, even_far + odd_far, even_far - odd_far, y[3]])
 
@@ -90,11 +84,11 @@ def with_neighbours(planes: Planes, axis: int) -> list[Array]:
 
 
 def multiply(v: Float[Array, "6 6 ... i"], kernel: Float[Array, "6 6 i o"], bits: int) -> list[Array]:
-    """The output's four column planes, from the inputs after both `spread`s."""
+    """The output's four column planes, from the inputs transformed along both axes."""
     flat = v.reshape(36, -1, v.shape[-1])
     product = jnp.matmul(flat, kernel.reshape(36, *kernel.shape[2:]), precision=lax.Precision.HIGHEST)
-    rows = _stack(collect(list(product.reshape(*v.shape[:-1], -1))))
-    return [rounded_sum(plane, bits) for plane in collect(second_axis(rows))]
+    rows = _stack(output_transform(list(product.reshape(*v.shape[:-1], -1))))
+    return [rounded_sum(plane, bits) for plane in output_transform(second_axis(rows))]
 
 
 def activate(columns: Planes, bias: Array | None, relu: bool, inside: Array | None) -> Array:
@@ -110,7 +104,7 @@ def transform_kernel(kernel: Float[Array, "3 3 i o"]) -> Float[Array, "6 6 i o"]
     return jnp.tensordot(_KERNEL_2D, kernel, 2, precision=lax.Precision.HIGHEST)
 
 
-def kernel_gradient(gradient: Float[Array, "6 6 i o"]) -> Float[Array, "3 3 i o"]:
+def _kernel_gradient(gradient: Float[Array, "6 6 i o"]) -> Float[Array, "3 3 i o"]:
     """The transpose of `transform_kernel`."""
     return jnp.tensordot(_KERNEL_2D.transpose(2, 3, 0, 1), gradient, 2, precision=lax.Precision.HIGHEST)
 
@@ -147,39 +141,39 @@ def _inside(height: int, width: int) -> Array | None:
     return _to_chunks(jnp.ones((1, height, width, 1), bool))[0]
 
 
-def _spread(x: Array) -> Array:
-    across = spread(with_neighbours(list(x), axis=3))
-    return spread(with_neighbours(second_axis(across), axis=2))
+def _input_transform_2d(x: Array) -> Array:
+    across = input_transform(with_neighbours(list(x), axis=3))
+    return input_transform(with_neighbours(second_axis(across), axis=2))
 
 
 @partial(jax.jit, static_argnames=("relu", "bits"))
 def _forward(x: Array, kernel: Array, bias: Array, inside: Array | None, relu: bool, bits: int) -> Array:
-    return activate(multiply(_spread(rounded(x, bits)), kernel, bits), bias, relu, inside)
+    return activate(multiply(_input_transform_2d(rounded(x, bits)), kernel, bits), bias, relu, inside)
 
 
 @partial(jax.jit, static_argnames=("relu", "bits"))
-def _backward(x: Array, dy: Array, turned: Array, relu: bool, bits: int) -> tuple[Array, Array, Array]:
-    """Gradients of a layer's input (before the ReLU that made it, if any), turned kernel and bias.
+def _backward(x: Array, dy: Array, flipped: Array, relu: bool, bits: int) -> tuple[Array, Array, Array]:
+    """Gradients of a layer's input (before the ReLU that made it, if any), flipped kernel and bias.
 
-    The input's gradient is a convolution of `dy` with the turned kernel. That convolution's product with
+    The input's gradient is a convolution of `dy` with the flipped kernel. That convolution's product with
     `x` is the loss to first order, so the same transform of `dy` gives the kernel's gradient too.
     """
-    v = _spread(rounded(dy, bits))
-    dx = activate(multiply(v, turned, bits), None, False, x > 0 if relu else None)
-    u = uncollect(second_axis(uncollect(list(rounded(x, bits)))))
+    v = _input_transform_2d(rounded(dy, bits))
+    dx = activate(multiply(v, flipped, bits), None, False, x > 0 if relu else None)
+    u = _output_transform_transposed(second_axis(_output_transform_transposed(list(rounded(x, bits)))))
     v_flat, u_flat = v.reshape(36, -1, v.shape[-1]), u.reshape(36, -1, u.shape[-1])
-    d_turned = jnp.einsum("pto,pti->poi", v_flat, u_flat, precision=lax.Precision.HIGHEST)
-    return dx, d_turned.reshape(turned.shape), dy.reshape(-1, dy.shape[-1]).sum(0)
+    d_flipped = jnp.einsum("pto,pti->poi", v_flat, u_flat, precision=lax.Precision.HIGHEST)
+    return dx, d_flipped.reshape(flipped.shape), dy.reshape(-1, dy.shape[-1]).sum(0)
 
 
-def _turn(kernel: Array) -> Array:
+def _flipped(kernel: Array) -> Array:
     return kernel[::-1, ::-1].swapaxes(2, 3)
 
 
 def conv_stack_batch(
     x: Float[Array, "b h w i"], kernels: Sequence[Array], biases: Sequence[Array], bits: int
 ) -> tuple[Float[Array, "b h w o"], list[Array]]:
-    """The stack's output, and each layer's input for `conv_stack_gradients`."""
+    """The stack's output, and each layer's input, which the gradient needs."""
     transformed = [transform_kernel(rounded(kernel, bits)) for kernel in kernels]
     inside = _inside(*x.shape[1:3])
 
@@ -195,30 +189,48 @@ def conv_stack_batch(
     return _from_chunks(last, x.shape), [chunks, *hidden]
 
 
-def conv_stack_gradients(
+def _conv_stack_gradients(
     inputs: Sequence[Array], kernels: Sequence[Array], dy: Float[Array, "b h w o"], bits: int
 ) -> tuple[Float[Array, "b h w i"], list[Array], list[Array]]:
     """Gradients of the stack's input, kernels and biases."""
-    turned = [transform_kernel(_turn(rounded(kernel, bits))) for kernel in kernels]
+    flipped = [transform_kernel(_flipped(rounded(kernel, bits))) for kernel in kernels]
 
     def chunk(sums: list[tuple[Array, Array]], item: tuple[Sequence[Array], Array]) -> tuple[list, Array]:
         xs, gradient = item
         sums = list(sums)
         for index in reversed(range(len(kernels))):
-            gradient, d_turned, d_bias = _backward(xs[index], gradient, turned[index], index > 0, bits)
-            sums[index] = (sums[index][0] + d_turned, sums[index][1] + d_bias)
+            gradient, d_flipped, d_bias = _backward(xs[index], gradient, flipped[index], index > 0, bits)
+            sums[index] = (sums[index][0] + d_flipped, sums[index][1] + d_bias)
         return sums, gradient
 
-    zeros = [(jnp.zeros_like(dy, shape=k.shape), jnp.zeros_like(dy, shape=k.shape[2:3])) for k in turned]
+    zeros = [(jnp.zeros_like(dy, shape=k.shape), jnp.zeros_like(dy, shape=k.shape[2:3])) for k in flipped]
     sums, dx = lax.scan(chunk, zeros, (inputs, _to_chunks(dy)))
-    d_kernels = [rounded_sum(_turn(kernel_gradient(d_turned)), bits) for d_turned, _ in sums]
+    d_kernels = [rounded_sum(_flipped(_kernel_gradient(d_flipped)), bits) for d_flipped, _ in sums]
     return _from_chunks(dx, dy.shape), d_kernels, [d_bias for _, d_bias in sums]
 
 
-def linear_map(forward: Map, transpose: Map, saved: Any, tangents: Any, like: Array) -> Array:
+def conv_stack_jvp(
+    plain: Callable[..., Array], bits: int, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    """Forward mode differentiates `plain`. Reverse mode, which training needs, runs Winograd's gradient."""
+    x, kernels, biases = primals
+    y, inputs = conv_stack_batch(x, kernels, biases, bits)
+
+    def forward(saved: Any, tangents: Any) -> Array:
+        return jax.jvp(plain, saved[0], tangents)[1]
+
+    def transpose(saved: Any, dy: Array) -> Any:
+        (_, kernels, _), inputs = saved
+        return _conv_stack_gradients(inputs, kernels, dy, bits)
+
+    return y, _with_transpose(forward, transpose, (primals, inputs), tangents, like=y)
+
+
+def _with_transpose(forward: Map, transpose: Map, saved: Any, tangents: Any, like: Array) -> Array:
     """`forward(saved, tangents)`, which is linear in `tangents` and gives an array such as `like`.
 
     Reverse mode calls `transpose(saved, cotangent)`. Every other transformation sees `forward` alone.
+    `jax.custom_vjp` would rule out forward mode, and JAX's `linear_call` has no rule for `vmap`.
     """
     leaves, tree = jax.tree.flatten((saved, tangents))
     return _linear_map.bind(*leaves, tree=tree, forward=forward, transpose=transpose, like=jax.typeof(like))
@@ -244,6 +256,7 @@ def _vmap(leaves: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     return jax.vmap(partial(_linear_forward, **params), in_axes=tuple(axes))(*leaves), 0
 
 
+_linear_map = Primitive("necf_linear_map")
 _linear_map.def_impl(_linear_forward)
 _linear_map.def_abstract_eval(lambda *_, like, **__: like)
 mlir.register_lowering(_linear_map, mlir.lower_fun(_linear_forward, multiple_results=False))

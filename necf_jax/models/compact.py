@@ -5,8 +5,6 @@ for each band at each place, how much of it is sensor noise and how far to trust
 weighted bands together again. The U-Net only scales what is in the image, so it cannot invent a pattern: an
 even image gives zero. Untrained, the bands are those of a sliding DCT, and the result is the detail over its
 local deviation.
-
-Everything here is float32, and at half the resolution: one position for each 2×2 cell.
 """
 
 from functools import partial
@@ -28,8 +26,7 @@ from necf_jax.ops.images import from_cells, to_cells
 BANDS = 32
 SUPPORT = 6  # The pixels a side of each band's filter: 3×3 cells.
 MAX_GAIN = 4.0
-
-HALO = 10  # Pixels of context each side.
+HALO = 10  # The pixels of context that `Detail` needs on each side.
 
 
 class Compact(nn.Module):
@@ -65,7 +62,7 @@ class Compact(nn.Module):
     @nn.compact
     def __call__(self, images: Float[Array, "b h w c"], train: bool = False) -> Float[Array, "b h w"]:
         raw = self.channels == 1
-        values, variance, context = (raw_detail if raw else processed_detail)(images)
+        values, variance, context = (_raw_detail if raw else _processed_detail)(images)
         # Scenes drown the lowest frequencies of a raw photo. Processing removes the highest.
         frame = gating.cosine_frame(SUPPORT, 2)[0]
         frame = frame[..., -BANDS:] if raw else frame[..., :BANDS]
@@ -76,10 +73,12 @@ class Compact(nn.Module):
             **gating.gate_weights(self, BANDS, self.width, [2 * self.width] * (self.depth - 1)),
             "synthesis": gating.learnt_filters(self, "synthesis", gating.reversed_frame(frame), SUPPORT) / 9,
         }
-        return from_cells(run_unet(partial(_path, self.precision), (values, variance, context), weights))
+        return from_cells(
+            run_unet(partial(_filter_bank, self.precision), (values, variance, context), weights)
+        )
 
 
-def _path(
+def _filter_bank(
     precision: str, weights: dict[str, Any], layers: Layers, values: Array, variance: Array, context: Array
 ) -> Array:
     scale_again, context_again = layers.saved(lax.rsqrt(variance)), layers.saved(context)
@@ -92,6 +91,8 @@ def _path(
 
 
 class Detail(NamedTuple):
+    """The network's inputs for each 2×2 cell, from fixed filters in float32."""
+
     values: Float[Array, "b h w c"]
     """The cell's four pixels less their surroundings, then any colour detail. Sensor noise is of order 1."""
     variance: Float[Array, "b h w 1"]
@@ -100,7 +101,8 @@ class Detail(NamedTuple):
     """Brightness, busyness, colourfulness and nearness to saturation, each of order 1."""
 
 
-def raw_detail(images: Float[Array, "b H W 1"]) -> Detail:
+@jax.named_scope("detail")
+def _raw_detail(images: Float[Array, "b H W 1"]) -> Detail:
     """Detail of the logarithm, in which PRNU and a mosaic's colours are both added to the scene."""
     logs = jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)
     smooth = smoothed(logs, (1, 4, 6, 4, 1), period=2)
@@ -113,7 +115,8 @@ def raw_detail(images: Float[Array, "b H W 1"]) -> Detail:
     return _with_context(values, 0.05, brightness, colourfulness, images[..., 0])
 
 
-def processed_detail(images: Float[Array, "b H W 3"]) -> Detail:
+@jax.named_scope("detail")
+def _processed_detail(images: Float[Array, "b H W 3"]) -> Detail:
     """Detail of the luminance, down to the lower frequencies at which PRNU outlasts denoising and JPEG."""
     red, green, blue = (images[..., channel] for channel in range(3))
     luma = 0.3 * red + 0.59 * green + 0.11 * blue

@@ -58,12 +58,12 @@ class DnCNN(nn.Module):
         sizes = [x.shape[-1] + 1, *[self.width] * (self.depth - 1), x.shape[-1]]
         x = jnp.concatenate([x, jnp.full_like(x[..., :1], NOISE_LEVEL)], axis=-1)
 
-        x = dncnn_layers(self, x, sizes, train)
+        x = _layers(self, x, sizes, train)
         x = from_cells(x) if self.subpixel else x[..., 0]
         return 255 * (x if self.skip else images[..., 0] - x)
 
 
-def dncnn_layers(network: nn.Module, x: Array, sizes: Sequence[int], train: bool) -> Array:
+def _layers(network: nn.Module, x: Array, sizes: Sequence[int], train: bool) -> Array:
     """Convolutions with these channel counts, as variables of `network`, whose options they follow."""
     kernels, biases, depth = [], [], len(sizes) - 1
     for index in range(depth):
@@ -138,4 +138,4 @@ class Noiseprint(nn.Module):
     @nn.compact
     def __call__(self, images: Float[Array, "b h w 1"], train: bool = False) -> Float[Array, "b h w"]:
         sizes = [1, *[self.width] * (self.depth - 1), 1]
-        return dncnn_layers(self, images * (255 / 256), sizes, train)[..., 0]  # It learnt on bytes over 256.
+        return _layers(self, images * (255 / 256), sizes, train)[..., 0]  # It learnt on bytes over 256.

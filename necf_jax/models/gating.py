@@ -49,13 +49,16 @@ def reversed_frame(frame: Float[np.ndarray, "3 3 pixels bands"]) -> Float[np.nda
 
 
 def learnt_filters(module: nn.Module, name: str, start: np.ndarray, support: int) -> Array:
-    """Kept as a matrix with entries of order 1, so that optimisers move it gently and entry by entry."""
+    """Trainable filters that begin as `start`.
+
+    The parameter is a matrix with entries of order 1, so that optimisers move it gently and entry by entry.
+    """
     matrix = module.param(name, lambda _: jnp.asarray(support * start.reshape(-1, start.shape[-1])))
     return matrix.reshape(start.shape) / support
 
 
 def gate_weights(module: nn.Module, bands: int, width: int, coarse_widths: Sequence[int]) -> dict[str, Any]:
-    """`module`'s weights for `gain_logits`."""
+    """Declare the weights of `gain_logits` as parameters of `module`."""
 
     def stack(name: str, sizes: Sequence[int], last_scale: float = 1.0) -> tuple[list[Array], list[Array]]:
         kernels, biases = [], []
@@ -74,6 +77,7 @@ def gate_weights(module: nn.Module, bands: int, width: int, coarse_widths: Seque
     }
 
 
+@jax.named_scope("band_gains")
 def gain_logits(
     weights: Mapping[str, Any],
     layers: Layers,
@@ -91,8 +95,9 @@ def gain_logits(
     return stack(layers.merged(fine_again, coarse), *weights["decoder"])
 
 
+@jax.named_scope("linear_filters")
 def filtered(layers: Layers, x: Array, filters: Float[Array, "3 3 i o"]) -> Array:
-    """Linear, and in float32."""
+    """A convolution without bias or ReLU, always in float32."""
     return layers.stack(x, [filters], [jnp.zeros(filters.shape[-1], filters.dtype)])
 
 
@@ -122,12 +127,15 @@ def smoothed(x: Array, taps: Sequence[int], period: int = 1) -> Array:
 
 
 def extended(x: Array, axis: int, reach: int, period: int) -> Array:
-    """The rims are written into a padded copy, since the CPU concatenates along an inner axis slowly."""
+    """Pad an axis by `reach` each side, repeating the outermost `period` entries.
+
+    The edges are written into a padded copy, since the CPU concatenates along an inner axis slowly.
+    """
     length = x.shape[axis]
     padded = jnp.pad(x, [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)])
     for source, target in ((0, 0), (length - period, length + reach)):
-        rim = jnp.concatenate(
+        edge = jnp.concatenate(
             [lax.slice_in_dim(x, source, source + period, axis=axis)] * (reach // period), axis
         )
-        padded = cpu_barrier(lax.dynamic_update_slice_in_dim(padded, rim, target, axis))
+        padded = cpu_barrier(lax.dynamic_update_slice_in_dim(padded, edge, target, axis))
     return padded

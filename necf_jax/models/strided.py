@@ -77,11 +77,13 @@ class Strided(nn.Module):
         }
         cells = (_raw_cells if raw else _processed_cells)(_in_even_cells(images))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
-        found = run_unet(partial(_path, self.precision), (cells.detail, cpu_barrier(context)), weights)
+        found = run_unet(partial(_filter_bank, self.precision), (cells.detail, cpu_barrier(context)), weights)
         return _cut(from_large_cells(found), *images.shape[1:3])
 
 
-def _path(precision: str, weights: dict[str, Any], layers: Layers, detail: Array, context: Array) -> Array:
+def _filter_bank(
+    precision: str, weights: dict[str, Any], layers: Layers, detail: Array, context: Array
+) -> Array:
     context_again = layers.saved(context)
     bands = gating.filtered(layers, detail, weights["analysis"])
     variance = cpu_barrier(1.5 * jnp.square(jnp.abs(bands).mean(-1, keepdims=True)) + FLOOR)
@@ -112,7 +114,7 @@ def _cut(x: Array, height: int, width: int) -> Array:
 
 
 class _Cells(NamedTuple):
-    """The fixed first step. Sensor noise in `detail` is of order 1, and so are the others."""
+    """The network's inputs for each 4×4 cell, from fixed filters. All are of order 1, as is sensor noise."""
 
     detail: Float[Array, "b h w 16"]
     brightness: Float[Array, "b h w"]
@@ -121,6 +123,7 @@ class _Cells(NamedTuple):
 
 
 @on_any_mesh
+@jax.named_scope("detail")
 def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
     """A raw photo's input comes from its logarithm, in which the pattern is simply added to the scene."""
     logs = cpu_barrier(to_large_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)))
@@ -131,6 +134,7 @@ def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
 
 
 @on_any_mesh
+@jax.named_scope("detail")
 def _processed_cells(images: Float[Array, "b H W 3"]) -> _Cells:
     """A processed photo's detail comes from its luminance. Its colours hold no pattern, only context."""
     red, green, blue = (images[..., channel] for channel in range(3))

@@ -1,11 +1,8 @@
-"""3×3 convolutions with zero padding, by the fastest method for the back end they are compiled for.
+"""3×3 convolutions with zero padding, and the small U-Net that is built of them.
 
 GPUs get XLA's own convolution, and TPUs the same with columns folded into the channels. The CPU gets
 Winograd's, forward and backward, since XLA's weight gradient is several times slower there than the forward
 pass.
-
-Between two `conv_stack`s an image's whole activation goes to memory. On a CPU that memory comes fresh from
-the kernel for every photo, and filling it takes a quarter of a small network's time.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,28 +16,39 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
-from necf_jax.kernels import tpu_layout
-from necf_jax.kernels.dispatch import is_symbolic
-from necf_jax.kernels.strips import in_strips
-from necf_jax.kernels.winograd import MANTISSA_BITS, conv_stack_batch, conv_stack_gradients, linear_map
+from necf_jax.kernels import strips, tpu_layout
+from necf_jax.kernels.dispatch import takes_kernels, with_kernels
 from necf_jax.ops.sharding import on_any_mesh, on_tpu, over_batch, vary_like
 
-PASSES = {"float32": "highest", "tf32": "high", "bfloat16": "default"}  # In JAX's words.
+PASSES = {"float32": "highest", "tf32": "high", "bfloat16": "default"}  # JAX's name for each precision.
 
-# From this width on, four rows are enough work for one matrix product.
-STRIPS_FROM = 192
 _LAYOUT = ("NHWC", "HWIO", "NHWC")
 
 Arrays = Sequence[Array]
 
 
 def check_precision(precision: str) -> None:
-    if precision not in MANTISSA_BITS:
-        raise InputError(f"precision {precision!r} is unknown. Choose from {', '.join(MANTISSA_BITS)}.")
+    if precision not in PASSES:
+        raise InputError(f"precision {precision!r} is unknown. Choose from {', '.join(PASSES)}.")
+
+
+def conv_stack_xla(
+    x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
+) -> Float[Array, "b h w o"]:
+    """The plain form of `conv_stack`, by XLA's convolution."""
+    # The result has the operands' type: cuDNN has no bfloat16 convolution with a float32 result, so XLA
+    # would widen the operands. The matrix units still sum in float32, and round once.
+    dtype = jnp.bfloat16 if precision == "bfloat16" else jnp.float32
+    convolve = partial(lax.conv_general_dilated, dimension_numbers=_LAYOUT, precision=PASSES[precision])
+    for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+        x = x.astype(dtype)  # Before the ReLU, so that the backward pass keeps the narrow type alone.
+        x = convolve(jax.nn.relu(x) if index else x, kernel.astype(dtype), (1, 1), "SAME") + bias
+    return x
 
 
 @partial(jax.jit, static_argnames="precision")
 @on_any_mesh
+@jax.named_scope("conv_stack")
 def conv_stack(
     x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
 ) -> Float[Array, "b h w o"]:
@@ -69,16 +77,11 @@ def conv_stack(
             "Give [batch, height, width, inputs], and [3, 3, inputs, outputs] for each layer."
         )
     x, kernels, biases = jax.tree.map(lambda a: a.astype(jnp.float32), (x, list(kernels), list(biases)))
-    if is_symbolic(x):  # Such sizes cannot be chunked.
+    if not takes_kernels(x):
         return conv_stack_xla(x, kernels, biases, precision=precision)
 
     def on_each_device(x: Array, kernels: list[Array], biases: list[Array]) -> Array:
-        return lax.platform_dependent(
-            x,
-            *vary_like(x, (kernels, biases)),
-            cpu=partial(_conv_stack_winograd, precision),
-            default=partial(conv_stack_accelerator, precision=precision),
-        )
+        return _conv_stack_by_platform(x, *vary_like(x, (kernels, biases)), precision=precision, cpu=True)
 
     return over_batch(on_each_device, x, kernels, biases)
 
@@ -94,61 +97,29 @@ def conv3x3(
     return conv_stack(x, [kernel], [jnp.zeros(kernel.shape[-1])], precision=precision)
 
 
-def conv_stack_accelerator(
-    x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
-) -> Float[Array, "b h w o"]:
-    """`conv_stack` for a GPU or TPU."""
-    native = partial(conv_stack_xla, precision=precision)
-    return lax.platform_dependent(x, kernels, biases, tpu=partial(tpu_layout.stack, native), default=native)
-
-
-def conv_stack_xla(
-    x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
-) -> Float[Array, "b h w o"]:
-    """`conv_stack` by XLA's convolution."""
-    # The result has the operands' type: cuDNN has no bfloat16 convolution with a float32 result, so XLA
-    # would widen the operands. The matrix units still sum in float32, and round once.
-    dtype = jnp.bfloat16 if precision == "bfloat16" else jnp.float32
-    convolve = partial(lax.conv_general_dilated, dimension_numbers=_LAYOUT, precision=PASSES[precision])
-    for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
-        x = x.astype(dtype)  # Before the ReLU, so that the backward pass keeps the narrow type alone.
-        x = convolve(jax.nn.relu(x) if index else x, kernel.astype(dtype), (1, 1), "SAME") + bias
-    return x
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _conv_stack_winograd(precision: str, x: Array, kernels: Arrays, biases: Arrays) -> Array:
-    if x.shape[2] >= STRIPS_FROM:
-        return in_strips(lambda layers, strip: layers.stack(strip, kernels, biases, precision=precision), [x])
-    return conv_stack_batch(x, kernels, biases, MANTISSA_BITS[precision])[0]
-
-
-@_conv_stack_winograd.defjvp
-def _winograd_jvp(precision: str, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """Forward mode runs XLA's convolution. Reverse mode, which training needs, runs Winograd's."""
-    bits = MANTISSA_BITS[precision]
-    y, inputs = conv_stack_batch(*primals, bits=bits)  # type: ignore[misc]
-
-    def forward(saved: Any, tangents: Any) -> Array:
-        return jax.jvp(partial(conv_stack_xla, precision=precision), saved[0], tangents)[1]
-
-    def transpose(saved: Any, dy: Array) -> Any:
-        (_, kernels, _), inputs = saved
-        return conv_stack_gradients(inputs, kernels, dy, bits)
-
-    return y, linear_map(forward, transpose, (primals, inputs), tangents, like=y)
+def _conv_stack_by_platform(
+    x: Array, kernels: Arrays, biases: Arrays, *, precision: str = "float32", cpu: bool
+) -> Array:
+    """Without `cpu` the CPU's kernel is not even traced, which spares time in a branch for accelerators."""
+    plain = partial(conv_stack_xla, precision=precision)
+    faster = {"tpu": partial(tpu_layout.stack, plain)}
+    if cpu:
+        faster["cpu"] = partial(strips.conv_stack, plain, precision)
+    return with_kernels(**faster)(plain)(x, kernels, biases)
 
 
 class Layers(Protocol):
-    """All that a path may do across places. Its arrays have four axes, of which it may rely on the last."""
+    """The operations of a U-Net that mix neighbouring pixels. It may do anything else pixel by pixel.
 
-    def stack(
-        self, x: Array, kernels: Sequence[Array], biases: Sequence[Array], *, precision: str = "float32"
-    ) -> Array:
-        """`conv_stack` of the path's newest array."""
+    Written against this, one U-Net runs both on whole images and, on a CPU, a strip of rows at a time. Its
+    arrays have four axes, of which the last is the channels. The others depend on how it runs.
+    """
+
+    def stack(self, x: Array, kernels: Arrays, biases: Arrays, *, precision: str = "float32") -> Array:
+        """`conv_stack`. `x` must derive from the result of the previous `stack`, if there was one."""
 
     def saved(self, x: Array) -> Callable[[], Array]:
-        """A call that gives `x` back, once, to be combined with what later stacks have made."""
+        """A skip connection: call the result, once, to get `x` aligned with the output of later stacks."""
 
     def pooled(self, fine: Array) -> Array:
         """The mean of each 2×2 block."""
@@ -157,40 +128,35 @@ class Layers(Protocol):
         """What was `saved` before pooling, with each value of `coarse` added to its 2×2 block."""
 
 
-UNet = Callable[..., Array]
-
-
 @on_any_mesh
-def run_unet(path: UNet, inputs: Sequence[Float[Array, "b h w _"]], weights: Any) -> Float[Array, "b h w o"]:
-    """`path(weights, layers, *inputs)`, for inputs of even height and width."""
-    if is_symbolic(inputs[0]) or inputs[0].shape[2] < STRIPS_FROM:
-        return path(weights, _Whole(conv_stack), *inputs)
+@jax.named_scope("unet")
+def run_unet(
+    unet: Callable[..., Array], inputs: Sequence[Float[Array, "b h w _"]], weights: Any
+) -> Float[Array, "b h w o"]:
+    """`unet(weights, layers, *inputs)`, for inputs of even height and width. `layers` is a `Layers`."""
+
+    def whole(stack: Callable[..., Array], weights: Any, inputs: Arrays) -> Array:
+        return unet(weights, _WholeImages(stack), *inputs)
+
+    if not takes_kernels(inputs[0]) or inputs[0].shape[2] < strips.STRIPS_FROM:
+        return whole(conv_stack, weights, inputs)
     weights, inputs = jax.tree.map(lambda array: array.astype("float32"), (weights, inputs))
 
-    def on_each_device(inputs: Sequence[Array], weights: Any) -> Array:
+    def on_each_device(inputs: Arrays, weights: Any) -> Array:
         return lax.platform_dependent(
             vary_like(inputs[0], weights),
             inputs,
-            cpu=partial(_streamed, path),
-            default=lambda weights, inputs: path(weights, _Whole(conv_stack_accelerator), *inputs),
+            cpu=partial(strips.unet, unet, partial(whole, conv_stack)),
+            default=partial(whole, partial(_conv_stack_by_platform, cpu=False)),
         )
 
     return over_batch(on_each_device, inputs, weights)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _streamed(path: UNet, weights: Any, inputs: Sequence[Array]) -> Array:
-    return in_strips(partial(path, weights), inputs, pools=True)
-
-
-@_streamed.defjvp
-def _streamed_jvp(path: UNet, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """A gradient needs the whole activations anyway."""
-    return jax.jvp(lambda weights, inputs: path(weights, _Whole(conv_stack), *inputs), primals, tangents)
-
-
 @dataclass(frozen=True)
-class _Whole:
+class _WholeImages:
+    """The plain `Layers`."""
+
     stack: Callable[..., Array]
 
     def saved(self, x: Array) -> Callable[[], Array]:

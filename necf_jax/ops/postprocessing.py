@@ -110,7 +110,7 @@ def notch(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     """
     spectrum, power = _spectrum(x)
     near = _wrapped_mean(power, 3)
-    # A geometric mean, over 27×27 frequencies, so that a peak does not raise its own yardstick.
+    # A geometric mean over 27×27 frequencies, so that a peak does not raise its own reference level.
     logs = jnp.log(near + jnp.finfo(near.dtype).tiny)
     excess = logs - _wrapped_mean(_wrapped_mean(logs, 3, spacing=3), 3, spacing=9)
     gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., : spectrum.shape[-1]]))

@@ -13,8 +13,7 @@ from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Shaped
 
 from necf_jax.errors import Arguments, InputError, Returned
-from necf_jax.kernels.dispatch import is_symbolic
-from necf_jax.kernels.products import Kernel, sharded
+from necf_jax.kernels.dispatch import with_kernels
 
 AnyArray: TypeAlias = Any  # NumPy's or JAX's. A result is of its argument's kind, which a union would lose.
 
@@ -31,7 +30,10 @@ def floating(x: Any) -> Any:
 
 
 def mesh_of(*arrays: Any, explicit: bool = False) -> AbstractMesh | None:
-    """The arrays' mesh, if its axes are of this kind. None on one device, and in `pmap` or `shard_map`."""
+    """The mesh that the arrays are sharded over, if its axes are `explicit` or, by default, automatic.
+
+    It is None on one device, and inside `pmap` or `shard_map`.
+    """
     meshes = (jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, jax.Array))
     spread = (mesh for mesh in meshes if mesh.size > 1 and not mesh.manual_axes)
     return next((mesh for mesh in spread if bool(mesh.explicit_axes) == explicit), None)
@@ -94,7 +96,7 @@ def over_batch(function: Callable[..., Array], batch: Any, *shared: Any) -> Arra
 
 
 def vary_like(x: Array, weights: Any) -> Any:
-    """Inside `shard_map`, give the weights the type of `x`, so that their gradients are summed over it."""
+    """Inside `shard_map`, mark the weights as varying over the axes of `x`, so their gradients are summed."""
 
     def varied(array: Array) -> Array:
         axes = jax.typeof(x).manual_axis_type.varying - jax.typeof(array).manual_axis_type.varying
@@ -104,13 +106,17 @@ def vary_like(x: Array, weights: Any) -> Any:
 
 
 def image_filter(function: Callable[[Array], Array]) -> Callable[[AnyArray], Array]:
-    """Compile a function of images `[..., height, width]`, for any type of number and any sharding."""
+    """Compile a function of images `[..., height, width]`, for any type of number and any sharding.
+
+    It runs in a `jax.named_scope` of its own name.
+    """
 
     @wraps(function)
     def wrapped(x: Array) -> Array:
         if x.ndim < 2:
             raise InputError(f"{function.__name__} takes images [..., height, width], not shape {x.shape}.")
-        return over_batch(function, floating(x)) if x.ndim > 2 else function(floating(x))
+        with jax.named_scope(function.__name__.lstrip("_")):
+            return over_batch(function, floating(x)) if x.ndim > 2 else function(floating(x))
 
     return jax.jit(on_any_mesh(wrapped))
 
@@ -127,34 +133,34 @@ def by_feature(rows: Shaped[Array, "local features"], axis_name: str) -> Shaped[
     return lax.all_to_all(shares.swapaxes(0, 1), axis_name, 0, 0).reshape(count * len(rows), -1)
 
 
-def on_tpu(faster: Callable[..., Array]) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
-    """Decorate a function of arrays so that a TPU runs `faster`, which must give the same result.
+def on_tpu(kernel: Callable[..., Array]) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """Decorate a plain function of arrays on any mesh, so that a TPU runs `kernel` in its place."""
+    return lambda plain: on_any_mesh(jax.jit(with_kernels(tpu=kernel)(plain)))
 
-    An export, whose sizes are symbolic, keeps the function itself.
+
+def all_pairs(
+    product: Callable[[Array, Array], Array], a: Shaped[Array, "m k"], b: Shaped[Array, "n k"]
+) -> Shaped[Array, "m n"]:
+    """`product(a, b)`, which is a sum over columns, on all the devices that the arrays are on.
+
+    Each device takes a share of the columns, and only the results are exchanged.
     """
-
-    def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
-        @wraps(function)
-        def wrapped(*arrays: Array) -> Array:
-            if is_symbolic(arrays[0]):
-                return function(*arrays)
-            return lax.platform_dependent(*arrays, tpu=faster, default=function)
-
-        return on_any_mesh(jax.jit(wrapped))
-
-    return decorate
-
-
-def all_pairs(kernel: Kernel, a: Shaped[Array, "m k"], b: Shaped[Array, "n k"]) -> Shaped[Array, "m n"]:
-    """`kernel(a, b)` at once, shared among the devices that the arrays are on."""
     mesh = mesh_of(a, b)
     if mesh is None:
-        return kernel(a, b)
-    return sharded(kernel, mesh)(*(jnp.pad(x, ((0, 0), (0, -x.shape[1] % mesh.size))) for x in (a, b)))
+        return product(a, b)
+
+    def on_each_device(a: Array, b: Array) -> Array:
+        return lax.psum(product(a, b), mesh.axis_names)
+
+    by_column = P(None, mesh.axis_names)
+    padded = (jnp.pad(x, ((0, 0), (0, -x.shape[1] % mesh.size))) for x in (a, b))
+    return jax.shard_map(on_each_device, mesh=mesh, in_specs=by_column, out_specs=P(), check_vma=False)(
+        *padded
+    )
 
 
 def on_host(*arrays: AnyArray) -> bool:
-    """Whether NumPy can read them where they are: none is traced, sharded or on an accelerator."""
+    """Whether NumPy can read these arrays in place: none is traced, sharded or on an accelerator."""
     return not any(
         isinstance(x, jax.core.Tracer) or [device.platform for device in x.devices()] != ["cpu"]
         for x in arrays

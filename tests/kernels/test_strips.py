@@ -1,4 +1,4 @@
-"""A path in strips against the same U-Net written with XLA's convolution."""
+"""A U-Net in strips against the same U-Net written with XLA's convolution."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from necf_jax.kernels import strips
 from necf_jax.ops import convolution
 from necf_jax.ops.convolution import conv_stack_xla
 
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(autouse=True)
 def strips_for_small_images(monkeypatch):
-    monkeypatch.setattr(convolution, "STRIPS_FROM", 0)
+    monkeypatch.setattr(strips, "STRIPS_FROM", 0)
 
 
 def u_net(weights, layers, x, side):
@@ -45,7 +46,7 @@ def drawn(shape, depths):
     return weights, normal(*shape, 3), normal(*shape, 1)
 
 
-def followed(weights, *inputs):
+def in_strips(weights, *inputs):
     return convolution.run_unet(u_net, inputs, weights)
 
 
@@ -54,25 +55,25 @@ def followed(weights, *inputs):
 )
 def test_strips_give_the_whole_images_result(shape, depths):
     arguments = drawn(shape, depths)
-    assert "while" in jax.jit(followed).lower(*arguments).as_text()
-    np.testing.assert_allclose(jax.jit(followed)(*arguments), plainly(*arguments), atol=2e-4)
+    assert "while" in jax.jit(in_strips).lower(*arguments).as_text()
+    np.testing.assert_allclose(jax.jit(in_strips)(*arguments), plainly(*arguments), atol=2e-4)
 
 
 def test_a_sharded_batch_gives_the_same_result_and_gradients():
     weights, *inputs = drawn((2, 8, 8), (2, 1, 1))
     rows = NamedSharding(jax.make_mesh((2,), ("data",), devices=jax.devices()[:2]), P("data"))
     sharded = jax.device_put(inputs, rows)
-    np.testing.assert_allclose(jax.jit(followed)(weights, *sharded), plainly(weights, *inputs), atol=2e-4)
+    np.testing.assert_allclose(jax.jit(in_strips)(weights, *sharded), plainly(weights, *inputs), atol=2e-4)
     found, expected = (
         jax.jit(jax.grad(lambda weights, *x, f=f: jnp.sin(f(weights, *x)).mean()))(weights, *given)
-        for f, given in ((followed, sharded), (plainly, inputs))
+        for f, given in ((in_strips, sharded), (plainly, inputs))
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), found, expected)
 
 
 def test_strips_work_under_vmap_inside_shard_map():
     weights, *inputs = drawn((2, 8, 8), (2, 1, 1))
-    each = jax.vmap(lambda *one: followed(weights, *(x[None] for x in one))[0])
+    each = jax.vmap(lambda *one: in_strips(weights, *(x[None] for x in one))[0])
     mesh = jax.sharding.Mesh(jax.devices()[:2], ("data",))
     found = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=P("data"), out_specs=P("data")))(*inputs)
     np.testing.assert_allclose(found, plainly(weights, *inputs), atol=2e-4)
@@ -80,4 +81,4 @@ def test_strips_work_under_vmap_inside_shard_map():
 
 def test_pooling_across_two_strips_is_refused():
     with pytest.raises(NotImplementedError, match="even number of layers"):
-        jax.eval_shape(followed, *drawn((1, 8, 8), (1, 1, 1)))
+        jax.eval_shape(in_strips, *drawn((1, 8, 8), (1, 1, 1)))

@@ -4,11 +4,11 @@ import onnxruntime
 import pytest
 from scipy import ndimage
 
-from necf_jax import export
-from necf_jax.errors import InputError
+from necf_jax import InputError, export
+from necf_jax.kernels import strips
 from necf_jax.models import Compact, Model, Strided, strided
-from necf_jax.ops import convolution
-from necf_jax.ops.images import depth_to_space, from_large_cells
+from necf_jax.ops import depth_to_space
+from necf_jax.ops.images import from_large_cells
 
 pytestmark = pytest.mark.slow
 
@@ -73,12 +73,12 @@ def test_strips_give_what_whole_layers_give(monkeypatch, network):
     variables = jax.jit(network.init)(jax.random.key(0), images)
     variables = jax.tree.map(lambda a: a + RNG.normal(0, 0.1, a.shape).astype("f4"), variables)
     expected = jax.jit(network.apply)(variables, images)
-    monkeypatch.setattr(convolution, "STRIPS_FROM", 0)
+    monkeypatch.setattr(strips, "STRIPS_FROM", 0)
     found = jax.jit(lambda: network.apply(variables, images))()
     assert 0 < np.abs(found - expected).max() < 1e-3 * expected.std()
 
 
 def test_an_unknown_precision_is_named_for_a_wide_image_too():
-    images = jax.ShapeDtypeStruct((1, 16, convolution.STRIPS_FROM * 4, 1), np.float32)
+    images = jax.ShapeDtypeStruct((1, 16, strips.STRIPS_FROM * 4, 1), np.float32)
     with pytest.raises(InputError, match="precision 'half' is unknown"):
         jax.eval_shape(Strided(precision="half").init, jax.random.key(0), images)
