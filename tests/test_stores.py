@@ -14,7 +14,6 @@ from small_models import small_model
 import necf_jax
 from necf_jax import Gallery, InputError
 from necf_jax.cli.main import main
-from necf_jax.extraction.folder import open_folder
 from necf_jax.extraction.runner import Runner
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
@@ -63,11 +62,14 @@ def test_an_index_that_has_lost_rows_is_named(fixtures, tmp_path, name):
 def test_an_altered_record_is_refused_and_a_damaged_journal_only_named(prints, tmp_path, caplog):
     copy = copied(prints, tmp_path / "copy")
     (copy / "journal.json").write_text("{")
-    assert len(open_folder(copy).samples) == 12 and "journal.json: damaged" in caplog.text
+    assert (
+        necf_jax.evaluate(copy, tmp_path / "report")["queries"] == 12
+        and "journal.json: damaged" in caplog.text
+    )
     record = json.loads((copy / "fingerprints.json").read_text())
     (copy / "fingerprints.json").write_text(json.dumps(record | {"bursts": True}))
     with pytest.raises(InputError, match="checksum"):
-        open_folder(copy)
+        necf_jax.evaluate(copy, tmp_path / "report")
 
 
 @pytest.fixture

@@ -26,10 +26,10 @@ from benchmarks.speed.input_pipeline import feeding_rows, rate
 from benchmarks.speed.matrix_scale import Synthetic
 from necf_jax import Extractor, evaluate
 from necf_jax.evaluation import matrix
-from necf_jax.evaluation.gram import Gram
-from necf_jax.extraction.folder_writer import FolderWriter
+from necf_jax.extraction import folder_writer
 from necf_jax.extraction.programs import Levels, batch_of
-from necf_jax.extraction.stored_arrays import StoredArray, size_of, windows_of
+from necf_jax.extraction.stored_arrays import StoredArray, size_of
+from necf_jax.ops.gram import Gram
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.runtime.devices import data_mesh
 
@@ -63,7 +63,7 @@ def photo_rows(folder: Path) -> Rows:
     count = full + max(mesh.size // 2, 1)
     write_photos(photos, range(count))
     paths, extractor = sorted(photos.glob("*/*")), Extractor(crop=CROP)
-    with counting() as counts, noted(FolderWriter, "_save", lambda _, __, array: array.nbytes) as saved:
+    with counting() as counts, noted(folder_writer, "save_array", lambda _, __, array: array.nbytes) as saved:
         evaluate(photos, folder / "report", crop=CROP, postprocess=True)
     yield "Photos", f"{count} DNG files of 12 MP, central {CROP}×{CROP}, by `default`"
     yield "Bytes up a RAW pixel, weights included", f"{counts.up / count / CROP**2:.3f}"
@@ -88,7 +88,7 @@ def matrix_rows(folder: Path, side: int) -> Rows:
     data.write(stored, "float32")
     with (
         counting() as counts,
-        noted(Gram, "add", lambda *_: None) as panels,
+        noted(matrix, "add_program", lambda *_: None) as panels,
         noted(StoredArray, "_fetch_run", lambda _, __, out: out.nbytes) as reads,
     ):
         evaluate(stored, folder / "report")
@@ -100,7 +100,7 @@ def matrix_rows(folder: Path, side: int) -> Rows:
     yield "Reads, and their median", f"{len(reads):,}, {statistics.median(reads) / 1e6:.2f} MB"
     yield "Largest error against float64", f"{error:.1e}"
     for name, room in (("here", matrix.panel_bytes(data_mesh())), ("on a v5e-8", V5E_8_PANEL)):
-        windows = windows_of((CROP, CROP), room // PAPER_PHOTOS, 1 / 4, 1)
+        windows = matrix.windows_of((CROP, CROP), room // PAPER_PHOTOS, 4, 1)
         each = 4 * math.prod(size_of(windows[0])) / 1e6
         plan = f"{len(windows)} panels, {len(windows) * PAPER_PHOTOS:,} reads of {each:.1f} MB"
         yield f"Planned for {CROP}×{CROP}, {name}", plan
@@ -109,7 +109,11 @@ def matrix_rows(folder: Path, side: int) -> Rows:
         raise InterruptedError
 
     started = time.process_time()
-    with mock.patch.multiple(Gram, add=lambda _, sums, *__: sums, finish=end), suppress(InterruptedError):
+    with (
+        mock.patch.object(matrix, "add_program", lambda *_: lambda sums, _: sums),
+        mock.patch.object(Gram, "finish", end),
+        suppress(InterruptedError),
+    ):
         evaluate(stored, folder / "report")
     seconds = time.process_time() - started
     yield "Host: GB read and sent a second per core", f"{4 * PAPER_PHOTOS * side**2 / seconds / 1e9:.1f}"

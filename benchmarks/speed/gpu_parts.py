@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from necf_jax.accelerators.check import check_devices
+from necf_jax.accelerators.check import check_devices, matrix_on_devices
 from necf_jax.errors import VerificationError
-from necf_jax.evaluation.gram import Gram, Part, Similarity
+from necf_jax.evaluation.matrix import Similarity
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.programs import Finishing
 from necf_jax.models.dncnn import DnCNN
@@ -124,9 +124,8 @@ def our_extraction(inputs: Inputs, precision: str) -> Run:
 
 def our_matrix(inputs: Inputs, precision: str) -> Run:
     mesh, (few, order) = data_mesh(), inputs.patterns()
-    gram = Gram(mesh, Similarity(), (len(order),))
-    panel = [Part(jax.jit(lambda few: few[order], out_shardings=by_row(mesh))(few))]
-    return lambda: gram.finish(gram.add(gram.start(), panel, few.shape[1:]), [np.arange(len(order))]).matrix
+    stored = jax.jit(lambda few: few[order], out_shardings=by_row(mesh))(few)
+    return partial(matrix_on_devices, stored, len(order), few.shape[1:], Similarity())
 
 
 def timed(build: Callable[[], Run], wait: Callable[[Any], Any], on_host: Callable[[Any], Any]) -> Record:

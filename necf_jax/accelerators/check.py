@@ -19,30 +19,31 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
+from necf_jax import ops
 from necf_jax.accelerators import references
+from necf_jax.accelerators.programs import trace_extraction, trace_matrix
 from necf_jax.dataset.format import from_codes
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.evaluation.gram import Gram, Part, Similarity, trace_matrix
+from necf_jax.evaluation.matrix import Similarity, add_on_device
 from necf_jax.extraction.extract import extract
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import open_folder
 from necf_jax.extraction.methods import network_method
-from necf_jax.extraction.programs import Finishing, rows_of, trace_extraction
+from necf_jax.extraction.programs import Finishing, rows_of
 from necf_jax.extraction.runner import estimate_of, fetched
-from necf_jax.extraction.stores import STORAGES, encode
+from necf_jax.extraction.stores import STORAGES, Panel, encode
 from necf_jax.gallery.cache import spectrum_on
 from necf_jax.gallery.search_crops import best_shifts
 from necf_jax.gallery.search_whole import flipped_z_scores, projections
-from necf_jax.kernels.hamming import hamming_tile
-from necf_jax.kernels.products import add_device_tiles, dot_products
 from necf_jax.matching.peak import measure_peak
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model_file import load_model
+from necf_jax.ops.gram import add_program
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import by_row, data_mesh, enable_compilation_cache, global_mesh
 from necf_jax.runtime.flops import flops_by_precision, peak_flops
-from necf_jax.runtime.hosts import gather, warn_of_idle_gpus
+from necf_jax.runtime.hosts import distributed_mode, gather, warn_of_idle_gpus
 from necf_jax.training.config import load_config
 from necf_jax.training.device_data import Table, gather_program
 from necf_jax.training.step import build_optimizer, initial_state, make_train_step
@@ -102,9 +103,9 @@ def check_devices(chosen: Sequence[Trial] | None = None) -> Iterator[str]:
     if device.platform == "cpu":
         yield "JAX found no GPU or TPU. To use one, install the cuda12, cuda13 or tpu extra."
     yield _ROW.format("", "Error", "Allowed", "", "Speed", "Of peak")
-    failed, chatter = [], logging.getLogger("necf_jax.extraction")
-    level = chatter.level
-    chatter.setLevel(logging.WARNING)
+    failed, logger = [], logging.getLogger("necf_jax.extraction")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
     try:
         for own in (outcome for trial in chosen or TRIALS for outcome in trial(sizes)):
             outcome = replace(own, error=float(np.max(gather(own.error))))
@@ -117,7 +118,7 @@ def check_devices(chosen: Sequence[Trial] | None = None) -> Iterator[str]:
             )
             yield _ROW.format(outcome.name, *errors, outcome.speed, share_of_peak(outcome, device)).rstrip()
     finally:
-        chatter.setLevel(level)
+        logger.setLevel(level)
     if failed:
         raise VerificationError(
             f"{device.device_kind} does not give the CPU's result in: {'; '.join(failed)}. Do not rely on "
@@ -284,7 +285,7 @@ def storages(sizes: Sizes) -> Iterator[Outcome]:
     """Try extracting files into a fingerprint folder, and read that back as `evaluate` does."""
     images, extractor = _images(sizes.stored), Extractor("wavelet")
     exact = [references.postprocess(references.wavelet_residual(255 / WHITE * x), False) for x in images]
-    with TemporaryDirectory() as name:
+    with TemporaryDirectory() as name, distributed_mode(False):
         paths = [Path(name, f"{number}.npy") for number in range(len(images))]
         for path, image in zip(paths, images, strict=True):
             np.save(path, image)
@@ -292,8 +293,7 @@ def storages(sizes: Sizes) -> Iterator[Outcome]:
             found: np.ndarray = np.full(images.shape, np.nan, np.float32)
             try:
                 folder = open_folder(extract(paths, Path(name, storage), extractor, storage=storage))
-                for sample, out in zip(folder.samples, found, strict=True):
-                    folder.array(sample).values(slice(0, len(out)), slice(0, out.shape[1]), out)
+                found[...] = [folder.read(sample) for sample in folder.index.samples]
             except InputError:  # The input is sound, so a result was not finite, or failed its checksum.
                 found[...] = np.nan
             expected = np.sign(exact) if storage == "bits" else np.stack(exact)
@@ -313,33 +313,35 @@ def matrices(sizes: Sizes) -> Iterator[Outcome]:
         ("float32", np.asarray(np.corrcoef(flat))),
         ("bits", signs @ signs.T / signs.shape[1]),
     ):
-        gram = Gram(mesh, Similarity(bits=storage == "bits"), (len(order) // mesh.size,))
-        panel = [Part(_sharded(np.stack([encode(one, storage) for one in fingerprints]), order, mesh))]
-
-        def run(gram: Gram = gram, panel: list[Part] = panel) -> np.ndarray:
-            return gram.finish(gram.add(gram.start(), panel, sizes.stored), [np.arange(count)]).matrix
-
+        similarity = Similarity(bits=storage == "bits")
+        stored = _sharded(np.stack([encode(one, storage) for one in fingerprints]), order, mesh)
+        run = partial(matrix_on_devices, stored, count, sizes.stored, similarity)
         error, seconds = _error(run(), exact[np.ix_(order[:count], order[:count])]), _seconds(run, sizes)
-        programs = list(trace_matrix(mesh, count, sizes.stored, storage).values())
+        programs = list(trace_matrix(mesh, count, sizes.stored, similarity).values())
         speed = _rate(count**2 / 1e3, "k pairs", seconds)
         yield Outcome(f"matrix, {storage}", error, MATRIX_TOLERANCE, speed, seconds, programs)
 
 
-def tiles(sizes: Sizes) -> Iterator[Outcome]:
-    """Try the tiles of a matrix whose sums stay on the host."""
-    rng, shape = np.random.default_rng(0), (2, 40, sizes.stored[0] * sizes.stored[1] // 32)
-    values, words = rng.normal(size=shape).astype("f4"), rng.integers(2**32, size=shape, dtype=np.uint32)
-    for name, kernel, (a, b), exact, tolerance in (
-        ("float32", dot_products, values, values[0].astype("f8") @ values[1].T, MATRIX_TOLERANCE),
-        ("bits", hamming_tile, words, np.bitwise_count(words[0, :, None] ^ words[1]).sum(-1), 0),
+def matrix_on_devices(stored: Any, count: int, shape: tuple[int, int], similarity: Similarity) -> np.ndarray:
+    """What `evaluate` runs for the first `count` of these fingerprints, which are sharded by row."""
+    mesh = stored.sharding.mesh
+    gram = similarity.gram([len(stored) // mesh.size], mesh)
+    sums = add_program(add_on_device, gram, None, shape)(gram.start(), [[Panel(stored)]])
+    return gram.finish(sums, [np.arange(count)])[0]
+
+
+def host_matrices(sizes: Sizes) -> Iterator[Outcome]:
+    """Try the library's two matrices on NumPy arrays, which they send to this host's devices."""
+    x = np.random.default_rng(0).normal(size=(81, sizes.stored[0] * sizes.stored[1])).astype("f4")
+    x += x[0]
+    signs = np.sign(x, dtype=np.float64)
+    for name, function, rows, exact in (
+        ("ncc_matrix", ops.ncc_matrix, x, np.asarray(np.corrcoef(x))),
+        ("bit_correlation", ops.bit_correlation, ops.pack_signs(x), signs @ signs.T / x.shape[1]),
     ):
-        total = np.zeros(exact.shape)
-        run = partial(add_device_tiles, total, a, b, kernel, data_mesh())
-        run()
-        error = _error(total, exact)
-        yield Outcome(
-            f"tile, {name}", error, tolerance, _rate(total.size / 1e3, "k pairs", _seconds(run, sizes))
-        )
+        run = partial(function, rows[:40], rows[40:])
+        error, speed = _error(run(), exact[:40, 40:]), _rate(40 * 41 / 1e3, "k pairs", _seconds(run, sizes))
+        yield Outcome(f"ops.{name}", error, MATRIX_TOLERANCE, speed)
 
 
 def gallery(sizes: Sizes) -> Iterator[Outcome]:
@@ -392,5 +394,5 @@ def gallery(sizes: Sizes) -> Iterator[Outcome]:
 
 
 TRIALS: tuple[Trial, ...] = (
-    train_step, batch_gather, networks, wavelet, postprocessing, storages, matrices, tiles, gallery,
+    train_step, batch_gather, networks, wavelet, postprocessing, storages, matrices, host_matrices, gallery,
 )  # fmt: skip

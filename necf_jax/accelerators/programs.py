@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -11,24 +11,25 @@ import numpy as np
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
-from necf_jax.evaluation.gram import trace_matrix
+from necf_jax.evaluation.matrix import Similarity, add_on_device
+from necf_jax.extraction import programs as steps
 from necf_jax.extraction.device_store import buffer_update_program
 from necf_jax.extraction.methods import WAVELET, Method, network_method
-from necf_jax.extraction.programs import Levels, trace_extraction
+from necf_jax.extraction.programs import Finishing, Levels, Tiling, Tree, program, residual_program
 from necf_jax.extraction.runner import Residual, with_photo
+from necf_jax.extraction.stores import Panel, encode
 from necf_jax.gallery.cache import spectrum_program
 from necf_jax.gallery.search_crops import MOST_IN_BATCH, batch_size, best_shifts
 from necf_jax.gallery.search_whole import flipped_z_scores, projections
-from necf_jax.kernels.hamming import hamming_tile
-from necf_jax.kernels.products import DEVICE_TILE, Kernel, dot_products, sharded
 from necf_jax.matching.geometry import band_shape
 from necf_jax.matching.peak import SHOULDER_WEIGHT, pces
 from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
-from necf_jax.ops.correlation import PANEL_COLUMNS
-from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
+from necf_jax.ops.bits import correlation_by_xla
+from necf_jax.ops.gram import Gram, add_program, finish_program, start_program
+from necf_jax.runtime.devices import DATA_AXIS, by_row, data_mesh, placed
 from necf_jax.training.config import check_config
 from necf_jax.training.device_data import Table, gather_program
 from necf_jax.training.inputs import as_batch
@@ -68,8 +69,8 @@ class Workload:
             "default": lambda: self._extraction(self._method(load_model("default-raw"))),
             "network": lambda: self._extraction(self._method(self._untrained())),
             "wavelet": lambda: self._extraction(WAVELET),
-            "matrix": lambda: trace_matrix(self.mesh, self.photos, self.shape),
-            "bits": lambda: trace_matrix(self.mesh, self.photos, self.shape, "bits"),
+            "matrix": lambda: trace_matrix(self.mesh, self.photos, self.shape, Similarity()),
+            "bits": lambda: trace_matrix(self.mesh, self.photos, self.shape, Similarity(bits=True)),
             "tiles": self._tiles,
             "gallery": self._gallery,
         }
@@ -109,32 +110,33 @@ class Workload:
         tables = placed([_like(table.shape, np.uint16) for table in (images, targets)], mesh, None, DATA_AXIS)
         crops = _like((images.rows_a_load, math.prod(images.crop)), np.uint16), _like((mesh.size,), np.int32)
         indices = placed(_like((config.batch_size, 3), np.uint32), mesh, DATA_AXIS)
-        sharing = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
+        rows_per_target = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
         return {
             "loading": (images.store_program().trace(tables[0], *placed(crops, mesh, DATA_AXIS)), 0),
-            "batch gather": (gather_program(images, targets, sharing).trace(*tables, indices), 1),
+            "batch gather": (gather_program(images, targets, rows_per_target).trace(*tables, indices), 1),
         } | programs
 
     def _extraction(self, method: Method) -> Programs:
         host, batches = self._host, -(-self.photos // self.mesh.size)
         programs = trace_extraction(method, host, self.shape)
         finished = placed(programs["post-processing"][0].out_info, host, DATA_AXIS)
-        shelf = jax.tree.map(lambda a: a.update(shape=(batches * a.shape[0], *a.shape[1:])), finished)
+        buffer = jax.tree.map(lambda a: a.update(shape=(batches * a.shape[0], *a.shape[1:])), finished)
         slot = placed(_like((), np.int32), host)
-        programs["shelving"] = buffer_update_program(host).trace(shelf, finished, slot), 1
+        programs["keeping"] = buffer_update_program(host).trace(buffer, finished, slot), 1
         return {name: (traced, times * batches) for name, (traced, times) in programs.items()}
 
     def _tiles(self) -> Programs:
+        """What `ops.ncc_matrix` and `ops.bit_correlation` run for NumPy arrays, on one host."""
         host = self._host
-
-        def tile(kernel: Kernel, length: int, dtype: Any) -> tuple[jax.stages.Traced, int]:
-            rows = placed(_like((DEVICE_TILE, length + -length % host.size), dtype), host, None, DATA_AXIS)
-            return sharded(kernel, host).trace(rows, rows), 1
-
-        length = min(math.prod(self.shape), PANEL_COLUMNS)
+        gram = Gram((-(-self.photos // host.size),), host)
+        band = _like((host.size * gram.rows[0], min(math.prod(self.shape), gram.band_pixels)))
+        sums, band = placed((jax.eval_shape(start_program(gram)), band), host, DATA_AXIS)
+        length = math.prod(self.shape)
+        packed = _like((self.photos, -(-length // (32 * host.size)) * 4 * host.size), np.uint8)
+        packed = placed(packed, host, None, DATA_AXIS)
         return {
-            "float32 tile": tile(dot_products, length, np.float32),
-            "Hamming tile": tile(hamming_tile, math.prod(self.shape) // 32, np.uint32),
+            "float32 band": (add_program(Gram.add_band, gram).trace(sums, [band]), 1),
+            "Hamming matrix": (correlation_by_xla.trace(packed, packed, length), 1),
         }
 
     def _gallery(self) -> Programs:
@@ -161,6 +163,50 @@ class Workload:
         step("crop search", best_shifts, enrolled, spectra, *(_like((count, side)) for side in shape))
         step("PCE", pces, _like(shape), _like(shape), SHOULDER_WEIGHT, border_of(shape))
         return programs
+
+
+def trace_extraction(
+    method: Method, mesh: Mesh, shape: tuple[int, ...], dtype: Any = np.uint16, storage: str = "float32"
+) -> Programs:
+    """The programs that store a batch of photos of this shape, each with how often it runs for the batch."""
+    traced: Programs = {}
+
+    def batch(size: tuple[int, ...], kind: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((mesh.size, *size), kind, sharding=by_row(mesh))
+
+    def step(name: str, jitted: Any, *batches: Tree, times: int = 1, **shared: Tree) -> Tree:
+        traced[name] = jitted.trace(batch((), bool), *batches, **shared), times
+        return placed(traced[name][0].out_info, mesh, DATA_AXIS)
+
+    pixels = batch(shape, dtype)
+    levels = Levels(batch((2, 2), np.float32), batch((), np.float32), batch((), bool))
+    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, mesh)
+    count = len(tiling.windows)
+    tile = step("cutting", program(mesh, steps.cut, tiling), pixels)[0] if count > 1 else pixels
+    found = step("residual", residual_program(method, mesh), tile, levels, times=count, variables=variables)
+    if count > 1:
+        found = step("stitching", program(mesh, steps.stitch, tiling), [found] * count)
+    cells = step("luminance", program(mesh, steps.luminance), pixels, levels)
+    step(
+        "post-processing",
+        program(mesh, steps.finish, Finishing(True, method.estimates_k, storage)),
+        found,
+        cells,
+    )
+    return traced
+
+
+def trace_matrix(mesh: Mesh, count: int, shape: tuple[int, int], similarity: Similarity) -> Programs:
+    """The programs that compare `count` fingerprints in the devices' memory."""
+    gram, blocks = similarity.gram([-(-count // mesh.size)], mesh), similarity.blocks
+    one = jax.eval_shape(partial(encode, storage="bits" if similarity.bits else "float32"), _like(shape))
+    rows = mesh.size * gram.rows[0]
+    panel = Panel(_like((rows, *one.shape), one.dtype), blocks and _like((rows, *blocks.grid(shape))))
+    sums, panel = placed((jax.eval_shape(start_program(gram)), panel), mesh, DATA_AXIS)
+    return {
+        "products": (add_program(add_on_device, gram, blocks, shape).trace(sums, [[panel]]), 1),
+        "gathering": (finish_program(gram).trace(sums, [placed(_like((count,), np.int32), mesh)]), 1),
+    }
 
 
 def _like(shape: tuple[int, ...], dtype: Any = np.float32) -> Any:

@@ -34,7 +34,7 @@ def host_cpu() -> jax.Device:
 
 
 def residuals(model: Model, images: np.ndarray) -> np.ndarray:
-    """Reference residuals, from the exported program. Its symbolic batch rules out our fast kernels."""
+    """Reference residuals, from the exported program. Its symbolic batch size forces the plain forms."""
     forward = jax.jit(partial(Forward.of(model.network, "float32"), jax.device_get(model.variables)))
     shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *images.shape[1:]), np.float32)
     exported = jax.export.export(forward, platforms=["cpu"])(shape)

@@ -156,6 +156,12 @@ def _register_evaluate(commands: Commands) -> None:
         default=None,
         help="measure with post-processing alone (default for photos: with and without)",
     )
+    parser.add_argument(
+        "--no-correct-turns",
+        action="store_false",
+        dest="correct_turns",
+        help="compare photos as they are stored, and do not use the labels to turn any to fit its camera",
+    )
     add_folder_options(parser)
     add_host_options(parser)
     parser.set_defaults(run=_evaluate)
@@ -177,6 +183,7 @@ def _evaluate(args: argparse.Namespace) -> None:
         bursts=args.bursts,
         blocks=block_filter(args),
         storage=args.storage,
+        correct_turns=args.correct_turns,
         skip_bad=args.skip_bad,
         distributed=join_hosts(args),
         **extraction_settings(args),

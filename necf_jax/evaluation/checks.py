@@ -1,24 +1,22 @@
-"""Warning of a logo, watermark or caption, which makes photos match whatever their sensors."""
+"""Warnings about a finished matrix: repeated photos, blank fingerprints, and overlays such as a logo."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from necf_jax.evaluation.matrix import Stored
-from necf_jax.evaluation.pairs import ENTRIES_AT_ONCE, Pairs
-from necf_jax.extraction.device_store import ResidentFolder
-from necf_jax.extraction.stored_arrays import StoredArray
-from necf_jax.matching.geometry import Fingerprint, central_window, centre
+from necf_jax.evaluation.protocol import ENTRIES_AT_ONCE, Experiment, Pairs
+from necf_jax.extraction.folder import INDEX
+from necf_jax.extraction.stores import Shape, repeat_warnings
+from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.grouping import SIGNIFICANT
 from necf_jax.matching.peak import OVERLAY_CELL, cells_of, overlay_cells, variance_inflation, without_cells
-from necf_jax.ops.bits import unpack_signs
-from necf_jax.runtime.hosts import gather, together
+from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import spans
 
 OVERLAY = "An overlay"
-# Of each kind, impostor and genuine: as many pairs as have this many pixels a photo, within these limits.
+# PIXELS // (a photo's pixels) impostor pairs are examined, within these limits, and as many genuine ones.
 PIXELS, LEAST_PAIRS, MOST_PAIRS = 1 << 24, 3, 12
 PLACES = (
     ("top left", "top", "top right"),
@@ -27,10 +25,38 @@ PLACES = (
 )
 
 
-def overlay_notes(
-    pairs: Pairs, references: Sequence[Stored], queries: Sequence[Stored], shape: tuple[int, int]
-) -> list[str]:
-    """A note on marks that two cameras share, and one on those of one camera. Every host makes this call."""
+def sample_notes(experiment: Experiment, register: int | None) -> list[str]:
+    """What a reader should know about the samples before believing the figures."""
+    variant, matrix = experiment.variant, experiment.matrix
+    indexes = [store.index for store in (variant.references, variant.queries) if store]
+    fate = "They are counted, as the preset asks." if experiment.every_entry else "Their pairs are left out."
+    notes = [f"{note} {fate}" for note in repeat_warnings([s for index in indexes for s in index.samples])]
+    notes += [
+        f"{index.path / INDEX} lacks {index.unlisted} of the {index.unlisted + len(index.samples)} "
+        "fingerprints in its folder. Unless they were taken out on purpose, it is cut short: restore it."
+        for index in indexes
+        if index.unlisted
+    ]
+    if blank := [experiment.stored[row][1].path for row in np.flatnonzero(matrix.blank)]:
+        examples = ", ".join(blank[:3])
+        notes.append(f"Blank fingerprints, which score 0 against all ({len(blank)}), such as {examples}.")
+    if matrix.mixed_sizes:
+        height, width = matrix.shape
+        notes.append(f"The fingerprints differ in size, so their central {width}×{height} are compared.")
+    counts = np.bincount(experiment.references.camera)
+    short = len(counts[counts > 0]) - (len(experiment.registered) or int((counts >= (register or 0)).sum()))
+    if register and short > 0:
+        notes.append(f"Cameras with fewer than {register} photos ({short}) only query the registered ones.")
+    return notes
+
+
+def overlay_notes(experiment: Experiment) -> list[str]:
+    """Warn of a logo, watermark or caption, which makes photos match whatever their sensors.
+
+    Overlays that two cameras share get one note, and those of one camera another. Every host makes this call.
+    """
+    pairs, shape = experiment.pairs, experiment.matrix.shape
+    references, queries = experiment.stored, experiment.stored[experiment.first_query :]
     if min(shape) < 2 * OVERLAY_CELL:
         return []
     pixels = math.prod(shape)
@@ -42,7 +68,7 @@ def overlay_notes(
             one, other = references[row], queries[column]
             if genuine and one[1].camera in explained:
                 continue
-            if where := gather(_marked_places(fetch(one, shape), fetch(other, shape)))[0]:
+            if where := gather(_marked_places(standardised(one, shape), standardised(other, shape)))[0]:
                 found.append(f"{one[1].path} and {other[1].path} ({where})")
                 explained |= {one[1].camera, other[1].camera}
         if found:
@@ -96,45 +122,17 @@ def _marked_places(a: Fingerprint, b: Fingerprint) -> str:
     return "all over the frame" if len(names) > 4 else f"at the {' and '.join(names)}"
 
 
-def shape_of(stored: Stored) -> tuple[int, ...]:
-    folder, sample = stored
-    if isinstance(folder, ResidentFolder):
-        return folder.shelf.shape
-    with together():
-        return folder.array(sample).shape
-
-
-def fetch(stored: Stored, shape: tuple[int, ...] | None = None) -> Fingerprint:
+def standardised(stored: Stored, shape: Shape | None = None) -> Fingerprint:
     """A fingerprint, or its centre of that `shape`, with mean 0 and variance 1 unless it is constant.
 
     Its stripes are removed, since they would pass for a match. Every host makes this call, and gets it.
     """
-    x = _values(stored, shape)
+    store, sample = stored
+    x = store.read(sample, shape)
     x = x - x.mean()
     if not np.isfinite(x[0, 0]):  # Possible outside the part that the matrix compared.
         return np.zeros_like(x)
-    if not stored[0].setting("postprocess"):
+    if not store.index.setting("postprocess"):
         x = without_cells(x, np.zeros([length // OVERLAY_CELL for length in x.shape], bool))
     x /= math.sqrt(np.vdot(x, x) / x.size) or 1
     return x
-
-
-def _values(stored: Stored, shape: tuple[int, ...] | None) -> Fingerprint:
-    folder, sample = stored
-    if isinstance(folder, ResidentFolder):
-        whole = decoded(folder.shelf.fetch(folder.rows[sample.fingerprint]), folder.shelf.shape[1])
-        return centre(whole, shape or whole.shape)
-    with together():
-        return read(folder.array(sample), shape)
-
-
-def read(array: StoredArray, shape: tuple[int, ...] | None = None) -> Fingerprint:
-    values = np.empty(shape or array.shape, np.float32)
-    rows, columns = central_window(array.shape, values.shape)
-    array.values(rows, columns, values)
-    return values
-
-
-def decoded(values: np.ndarray, width: int) -> Fingerprint:
-    """A fingerprint's values, from whichever way a shelf stores them. Bits become ±1."""
-    return np.asarray(unpack_signs(values, width) if values.dtype == np.uint8 else values, np.float32)

@@ -1,176 +1,217 @@
-"""The similarity matrix of fingerprints, wherever they are: on the devices, on a disk or in a bucket."""
+"""The similarity matrix of the fingerprints in any stores: their panels go into the accumulator, `Gram`.
 
+A panel holds the same window of every fingerprint, and no byte is read twice. On the devices a panel goes up
+as it is stored, one program decodes and adds it a band of rows at a time, and only the matrix comes down. The
+host's BLAS takes over on a single CPU device, where it is twice as fast, and for a matrix too large for a
+device.
+"""
+
+import math
 import socket
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import chain, groupby, product
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
+from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Bool, Float32
 
 from necf_jax.errors import InputError
-from necf_jax.evaluation.gram import Gram, Part, Similarity
-from necf_jax.extraction.device_store import ResidentFolder
-from necf_jax.extraction.folder import FingerprintFolder
-from necf_jax.extraction.stored_arrays import (
-    MOST_BYTES_A_READ,
-    Area,
-    Region,
-    Stack,
-    StoredArray,
-    in_units,
-    read_panels,
-    size_of,
-    windows_of,
-)
-from necf_jax.extraction.stores import Sample
-from necf_jax.ops.bits import BitCorrelator
-from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, normalised_sums, whole_blocks
-from necf_jax.ops.streaming import Correlator, NotFiniteError
-from necf_jax.photos.photo import crop_start
-from necf_jax.runtime.devices import by_row, free_memory, global_mesh, host_memory
-from necf_jax.runtime.hosts import gather, together
-from necf_jax.runtime.threads import prefetch, reader_count, spans
-from necf_jax.storage import is_remote
-
-Stored = tuple[FingerprintFolder, Sample]
-Members = tuple[FingerprintFolder, list[Sample]]
+from necf_jax.extraction.stored_arrays import size_of
+from necf_jax.extraction.stores import FingerprintStore, Panel, PanelPlan, Panels, Sample, Shape, Window
+from necf_jax.log import track
+from necf_jax.ops.bits import unpack_signs
+from necf_jax.ops.blocks import BlockFilter, normalised_sums, whole_blocks
+from necf_jax.ops.gram import Gram, GramSums, NotFiniteError, add_program, fits
+from necf_jax.ops.sharding import AnyArray
+from necf_jax.runtime.devices import free_memory, global_mesh, host_memory
+from necf_jax.runtime.hosts import gather
+from necf_jax.runtime.threads import core_count, prefetch, spans
 
 HOST_PANEL_BYTES = 1 << 30
+MOST_BYTES_A_READ = 8 << 20  # Windows are nearly equal, so where memory allows each has over half of this.
 
-Compared = tuple[np.ndarray, np.ndarray]
-"""The matrix, which with blocks is still Σ w·ρ, and which fingerprints are blank."""
+Stored = tuple[FingerprintStore, Sample]
+Side = Sequence[tuple[FingerprintStore, list[Sample]]]
+"""The references or the queries of a matrix, by store."""
 
 
-class MixedSizesError(InputError):
-    """One camera's fingerprints differ in size."""
+@dataclass(frozen=True)
+class Similarity:
+    """How two fingerprints give a score."""
+
+    centre: bool = True
+    bits: bool = False
+    blocks: BlockFilter | None = None
+    crop: int | None = None
+
+    @property
+    def signs(self) -> bool:
+        """Whether the values that are multiplied are all ±1."""
+        return self.bits and self.blocks is None
+
+    def gram(self, rows: Sequence[int], mesh: Mesh | None) -> Gram:
+        """With blocks it only sums products, since each block is already centred and scaled."""
+        centre = self.centre and not (self.bits or self.blocks)
+        return Gram(tuple(rows), mesh, centre, self.signs, normalise=self.blocks is None)
 
 
 @dataclass(frozen=True)
 class Matrix:
     scores: Float32[np.ndarray, "references queries"]
     blank: Bool[np.ndarray, " fingerprints"]
-    shape: tuple[int, int]
+    shape: Shape
     """Of the central region that was compared."""
     mixed_sizes: bool
 
 
 def similarity_matrix(
-    stored: Sequence[Stored], similarity: Similarity, references: int | None = None, mesh: Mesh | None = None
+    stored: Sequence[Stored], similarity: Similarity, references: int | None = None
 ) -> Matrix:
     """All fingerprints against each other, or the first `references` of them against the rest.
 
-    Every host of `mesh`, which by default is all, makes this call and gets the whole matrix.
+    Every host makes this call and gets the whole matrix.
     """
-    left = [] if references is None else _by_folder(stored[:references])
-    parts, split = [*left, *_by_folder(stored[references:])], len(left) or None
-    compare = _in_memory if isinstance(stored[0][0], ResidentFolder) else _from_folders
-    matrix, weights = compare(parts, similarity, split, mesh or global_mesh())
-    if weights is not None:
-        for rows in spans(len(matrix.scores), 256):  # In place, since the matrix may fill the memory.
-            matrix.scores[rows] = normalised_sums(matrix.scores[rows], weights[rows], weights[references:])
-    return matrix
+    sides = [_by_store(side) for side in (stored[: references or 0], stored[references:]) if side]
+    shapes = [shape for store, samples in chain(*sides) for shape in store.shapes(samples)]
+    plan = _plan(sides, _common_shape(shapes, [sample for _, sample in stored], similarity), similarity)
+    readers = [[store.panels(samples, plan) for store, samples in side] for side in sides]
+    gram = similarity.gram([sum(reader.rows for reader in side) for side in readers], plan.mesh)
+
+    def add(sums: GramSums, shape: Shape) -> GramSums:
+        panel = [[next(reader.panels) for reader in side] for side in readers]
+        if plan.mesh is None:
+            return _add_on_host(gram, plan.blocks, shape, sums, panel)
+        # The wait ends the devices' use of the panel, which is about to be overwritten.
+        return jax.block_until_ready(add_program(add_on_device, gram, plan.blocks, shape)(sums, panel))
+
+    try:
+        sums = gram.start()
+        for window in track(plan.windows, "Correlating"):
+            sums = add(sums, size_of(window))
+        scores, blank = gram.finish(sums, [_order(side) for side in readers])
+    except NotFiniteError as error:
+        store, sample = stored[error.row]
+        raise store.not_finite(sample) from error
+    if plan.blocks:
+        weights = np.concatenate([reader.weights for reader in chain(*readers) if reader.weights is not None])
+        for rows in spans(len(scores), 256):  # In place, since the matrix may fill the memory.
+            scores[rows] = normalised_sums(scores[rows], weights[rows], weights[references:])
+    return Matrix(scores, blank, plan.shape, len(set(shapes)) > 1)
 
 
-def _by_folder(stored: Sequence[Stored]) -> list[Members]:
+def add_on_device(
+    gram: Gram, blocks: BlockFilter | None, shape: Shape, sums: GramSums, panel: Sequence[Sequence[Panel]]
+) -> GramSums:
+    """For `add_program`: add `shape` pixels from the corner of a panel, which has a part for each store."""
+    height, width = shape
+    unit = (
+        blocks.block if blocks else 8 if gram.band_pixels >= 8 * width else 1
+    )  # A TPU keeps rows in eights.
+    band = min(height, max(1, gram.band_pixels // (width * unit)) * unit)
+    pieces = 1
+    if blocks:  # If even one row of blocks is too large, it is cut into equal pieces.
+        across = width // unit
+        fitting = (
+            n for n in range(1, across) if across % n == 0 and band * width <= n * gram.most_band_pixels
+        )
+        pieces = next(fitting, across)
+    span = width // pieces
+
+    def add(sums: GramSums, top: Any, rows: int, left: Any = 0) -> GramSums:
+        def cut(x: jax.Array, down: int, across: int) -> jax.Array:
+            """The band of an array that has one entry for so many pixels down and across."""
+            size = len(x), rows // down, -(-span // across)
+            return lax.dynamic_slice(x, (0, top // down, left // across), size)
+
+        def decoded(part: Panel) -> jax.Array:
+            values = cut(part.values, 1, 8 if part.values.dtype == np.uint8 else 1)
+            return _decoded(Panel(values, blocks and cut(part.weights, unit, unit)), blocks, span)
+
+        with jax.named_scope("decode_band"):
+            bands = [jnp.vstack([decoded(part) for part in side]) for side in panel]
+        return gram.add_band(sums, bands)
+
+    def add_next(n: Any, sums: GramSums) -> GramSums:
+        return add(sums, n // pieces * band, band, n % pieces * span if pieces > 1 else 0)
+
+    sums = lax.fori_loop(0, height // band * pieces, add_next, sums)
+    return add(sums, height - rest, rest) if (rest := height % band) else sums
+
+
+def _add_on_host(
+    gram: Gram, blocks: BlockFilter | None, shape: Shape, sums: GramSums, panel: Sequence[Sequence[Panel]]
+) -> GramSums:
+    def weighted(part: Panel) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _decoded(part, blocks, shape[1])
+
+    def joined(side: Sequence[Panel]) -> np.ndarray:
+        if blocks:
+            chunks = (Panel(x[rows], w[rows]) for x, w in side for rows in spans(len(x), 8))
+            return np.concatenate(list(prefetch(weighted, chunks, workers=core_count())))
+        flat = [part.values.reshape(len(part.values), -1) for part in side]
+        return flat[0] if len(flat) == 1 else np.concatenate(flat)
+
+    sides = [joined(side) for side in panel]
+    return gram.add_packed(sums, sides, math.prod(shape)) if gram.signs else gram.add(sums, sides)
+
+
+def _decoded(part: Panel, blocks: BlockFilter | None, width: int) -> Float32[AnyArray, "n pixels"]:
+    """The values whose dot products are wanted: signs unpacked, and blocks weighted."""
+    x = part.values
+    x = unpack_signs(x, width) if x.dtype == np.uint8 else x.astype(np.float32, copy=False)
+    return (blocks.apply(x, part.weights) if blocks else x).reshape(len(x), -1)
+
+
+def _by_store(stored: Sequence[Stored]) -> Side:
     runs = (list(run) for _, run in groupby(stored, lambda one: id(one[0])))
     return [(run[0][0], [sample for _, sample in run]) for run in runs]
 
 
-def _in_memory(
-    parts: Sequence[Members], similarity: Similarity, split: int | None, mesh: Mesh
-) -> tuple[Matrix, np.ndarray | None]:
-    """The shelves are one panel."""
-    panel, rows, weights, blocks = [], [], [], similarity.blocks
-    for folder, samples in parts:
-        assert isinstance(folder, ResidentFolder)
-        held, shape = folder.shelf.of_all_hosts(), whole_blocks(folder.shelf.shape, blocks)
-        rows.append(np.array([folder.rows[sample.fingerprint] for sample in samples]))
-        if blocks:
-            everywhere = jax.jit(blocks.weights, out_shardings=NamedSharding(mesh, P()))(held.cells)
-            weights.append(jax.device_get(everywhere)[rows[-1]])
-        panel.append(Part(held.values, jax.device_put(everywhere, by_row(mesh)) if blocks else None))
-    gram = Gram(mesh, similarity, tuple(len(part.values) // mesh.size for part in panel), split)
-    scores = gram.finish(gram.add(gram.start(), panel, shape), rows)
-    if not scores.finite.all():
-        sample = [sample for _, samples in parts for sample in samples][scores.finite.argmin()]
-        raise InputError(f"{sample.path}: its fingerprint is too large to square. Use another model.")
-    return Matrix(scores.matrix, scores.blank, shape, False), np.concatenate(weights) if blocks else None
+def _order(side: Sequence[Panels]) -> np.ndarray:
+    """The row of each sample, once every device has put its own rows of the side's stores together."""
+    starts = np.cumsum([0, *(reader.rows for reader in side)])
+    return np.concatenate([
+        reader.order // reader.rows * starts[-1] + start + reader.order % reader.rows
+        for reader, start in zip(side, starts, strict=False)
+    ])  # fmt: skip
 
 
-def _from_folders(
-    parts: Sequence[Members], similarity: Similarity, split: int | None, mesh: Mesh
-) -> tuple[Matrix, np.ndarray | None]:
-    with together():
-        arrays = [folder.arrays(samples) for folder, samples in parts]
-        every = [array for own in arrays for array in own]
-        shape = _common_shape(every, [sample for _, samples in parts for sample in samples], similarity)
-        by_part = [_regions(*pair, shape, similarity.blocks) for pair in zip(parts, arrays, strict=True)]
-    regions = [region for own in by_part for region in own]
-    rows, columns = sum(map(len, arrays[:split])), sum(map(len, arrays[split:]))
-    device, room = mesh.devices[0], min(map(free_memory, mesh.local_devices)) * 2 // 3  # Beside a panel.
-    fits = all(gather(Gram.memory(rows, columns, device) <= room))
-    if fits and (mesh.size > 1 or device.platform != "cpu"):
-        compared = on_devices(by_part, shape, similarity, split, mesh)
+def _plan(sides: Sequence[Side], shape: Shape, similarity: Similarity) -> PanelPlan:
+    """Choose where the sums are kept, and windows whose panels fit the memory there."""
+    stores, blocks = [store for store, _ in chain(*sides)], similarity.blocks
+    counts = [[len(samples) for _, samples in side] for side in sides]
+    mesh, half = global_mesh(), all(store.index.storage == "float16" for store in stores)
+    dtype = np.dtype("u1" if similarity.bits else "f2" if half else "f4")
+    if all(store.on_devices for store in stores):
+        return PanelPlan(shape, [(slice(0, shape[0]), slice(0, shape[1]))], dtype, blocks, mesh)
+
+    one_cpu = mesh.size == 1 and mesh.devices[0].platform == "cpu"
+    if on_devices := not one_cpu and all(gather(fits(list(map(sum, counts)), mesh))):
+        rows = len(mesh.local_devices) * sum(-(-count // mesh.size) for count in chain(*counts))
+        bytes_each, pixel_bytes = panel_bytes(mesh) // rows, 1 / 8 if similarity.bits else dtype.itemsize
     else:
-        compared = on_host(regions, shape, similarity, split and rows)
-    weights = np.array([region.weights for region in regions]) if similarity.blocks else None
-    return Matrix(*compared, shape, len({array.shape for array in every}) > 1), weights
+        copies = 2 if blocks or len(stores) > len(sides) else 1  # Weighting and joining copy a panel.
+        bytes_each = _within_host(HOST_PANEL_BYTES) // copies // sum(chain(*counts))
+        dtype, pixel_bytes = np.dtype("u1" if similarity.bits else "f4"), 1 / 8 if similarity.signs else 4
+    windows = windows_of(shape, bytes_each, pixel_bytes, blocks.block if blocks else 1)
+    return PanelPlan(shape, windows, dtype, blocks, mesh if on_devices else None)
 
 
-def _common_shape(
-    arrays: list[StoredArray], samples: list[Sample], similarity: Similarity
-) -> tuple[int, int]:
-    def described(position: int) -> str:
-        height, width = arrays[position].shape
-        return f"{samples[position].path or arrays[position].path} is {width}×{height}"
-
-    height, width = (min(array.shape[axis] for array in arrays) for axis in range(2))
-    if similarity.crop is None:
-        by_camera: dict[str, dict[tuple[int, int], int]] = defaultdict(dict)
-        for position, (array, sample) in enumerate(zip(arrays, samples, strict=True)):
-            by_camera[sample.camera].setdefault(array.shape, position)
-        for camera, sizes in by_camera.items():
-            if len(sizes) > 1:
-                raise MixedSizesError(
-                    f"camera {camera!r} has photos of {len(sizes)} sizes: "
-                    f"{', '.join(map(described, list(sizes.values())[:5]))}. Leave out those resized "
-                    f"or turned, or compare their centres with `crop={min(height, width)}`."
-                )
-    elif similarity.crop > min(height, width):
-        smallest = min(range(len(arrays)), key=lambda position: min(arrays[position].shape))
-        raise InputError(
-            f"{described(smallest)}, less than the crop. Pass `crop={min(height, width)}` or less."
-        )
-    else:
-        height = width = similarity.crop
-    return whole_blocks((height, width), similarity.blocks)
-
-
-def _regions(
-    members: Members, arrays: Sequence[StoredArray], shape: tuple[int, int], blocks: BlockFilter | None
-) -> list[Region]:
-    folder, samples = members
-
-    def region(sample: Sample, array: StoredArray) -> Region:
-        top, left = (crop_start(whole, part) for whole, part in zip(array.shape, shape, strict=True))
-        if blocks is None:
-            return Region(array, top, left, None)
-        top, left = top - top % blocks.block, left - left % blocks.block  # The grid starts at the corner.
-        cells = folder.luminance(sample, array.shape)
-        area = slice(top, top + shape[0]), slice(left, left + shape[1])
-        if folder.blocks:  # Its blocks were chosen from the whole fingerprint, and the others are gone.
-            weights = blocks.weights(cells)[in_units(area, blocks.block)]
-        else:
-            weights = blocks.weights(cells[:, *in_units(area, LUMINANCE_CELL)])
-        return Region(array, top, left, weights)
-
-    pairs = zip(samples, arrays, strict=True)
-    return list(prefetch(lambda pair: region(*pair), pairs, workers=reader_count(is_remote(folder.path))))
+def windows_of(shape: Shape, bytes_each: int, pixel_bytes: float, unit: int) -> list[Window]:
+    """Windows of whole units, of at most `bytes_each`. Whole rows are preferred, since they are one read."""
+    down, across = shape[0] // unit, shape[1] // unit
+    units = max(1, int(min(bytes_each, MOST_BYTES_A_READ) / pixel_bytes) // unit**2)
+    return [
+        (slice(rows.start * unit, rows.stop * unit), slice(columns.start * unit, columns.stop * unit))
+        for rows, columns in product(spans(down, max(1, units // across)), spans(across, units))
+    ]
 
 
 def panel_bytes(mesh: Mesh) -> int:
@@ -180,104 +221,35 @@ def panel_bytes(mesh: Mesh) -> int:
 
 
 def _within_host(wanted: int) -> int:
-    """The size that suits every host. Each holds two panels, and several may share one machine."""
+    """The size of a panel that suits every host. Each holds two, and several hosts may share one machine."""
     name = socket.gethostname()
     return min(gather(min(wanted, host_memory() // 3 // gather(name).count(name))))
 
 
-def on_devices(
-    parts: Sequence[Sequence[Region]],
-    shape: tuple[int, int],
-    similarity: Similarity,
-    references: int | None,
-    mesh: Mesh,
-) -> Compared:
-    """Each host reads its devices' fingerprints, and sends them up as stored. `references` counts parts."""
-    gram = Gram(mesh, similarity, tuple(-(-len(part) // mesh.size) for part in parts), references)
-    unit, own = similarity.blocks.block if similarity.blocks else 1, mesh.local_devices
-    first, bytes_each = list(mesh.devices).index(own[0]), panel_bytes(mesh) // (len(own) * sum(gram.slots))
-    whole_rows = min(bytes_each, MOST_BYTES_A_READ) >= 4 * unit * shape[1]
-    types = [_stored_type(part, shape[1], whole_rows=whole_rows) for part in parts]
-    stacks = [
-        Stack(part[first * slots :][: len(own) * slots], len(own) * slots, dtype or np.dtype("f4"), fill)
-        for part, slots, dtype in zip(parts, gram.slots, types, strict=True)
-        for fill in [_fill_values if dtype is None else _fill_stored]
-    ]
-    density = min(8 if stack.dtype == np.uint8 else 1 / stack.dtype.itemsize for stack in stacks)
-    windows, sums = windows_of(shape, bytes_each, density, unit), gram.start()
-    for window, panel in zip(windows, read_panels(stacks, windows), strict=True):
-        local = [
-            Part(values, _weights(stack, window, unit) if similarity.blocks else None)
-            for stack, values in zip(stacks, panel, strict=True)
-        ]
-        # The wait ends the devices' use of the panel, which is about to be overwritten.
-        sharded = jax.make_array_from_process_local_data(by_row(mesh), local)
-        sums = jax.block_until_ready(gram.add(sums, sharded, size_of(window)))
-        del sharded
-    scores = gram.finish(sums, [np.arange(len(part)) for part in parts])
-    arrays = [(region.array, dtype) for part, dtype in zip(parts, types, strict=True) for region in part]
-    for (array, dtype), finite, found in zip(arrays, scores.finite, scores.checksum, strict=True):
-        if dtype is not None and array.shape == shape:
-            array.require_checksum(int(found))
-        if not finite:
-            raise array.not_finite()
-    return scores.matrix, scores.blank
+def _common_shape(shapes: Sequence[Shape], samples: Sequence[Sample], similarity: Similarity) -> Shape:
+    """The central region that all fingerprints have. Without a crop, each camera must have one size."""
 
+    def described(position: int) -> str:
+        height, width = shapes[position]
+        return f"{samples[position].path or samples[position].fingerprint} is {width}×{height}"
 
-def _stored_type(part: Sequence[Region], width: int, *, whole_rows: bool) -> np.dtype | None:
-    """The type in which the devices take these as stored, or None if the host must convert them."""
-    forms = {(r.array.dtype, r.array.transposed, r.array.bit_width) for r in part}
-    for dtype, bit_width in (("f4", None), ("f2", None), *[("u1", width)] * whole_rows):
-        if forms == {(np.dtype(dtype), False, bit_width)}:
-            return np.dtype(dtype)
-    return None
-
-
-def _fill_stored(region: Region, window: Area, out: np.ndarray) -> None:
-    region.array.stored(*region.at(window), out)
-
-
-def _fill_values(region: Region, window: Area, out: np.ndarray) -> None:
-    region.array.values(*region.at(window), out)
-
-
-def _weights(stack: Stack, window: Area, block: int) -> np.ndarray:
-    blocks = in_units(window, block)
-    weights = np.zeros((stack.rows, *size_of(blocks)), np.float32)
-    for region, out in zip(stack.regions, weights, strict=False):
-        assert region.weights is not None
-        out[...] = region.weights[blocks]
-    return weights
-
-
-def on_host(
-    regions: Sequence[Region], shape: tuple[int, int], similarity: Similarity, references: int | None
-) -> Compared:
-    """The sums stay in the host's memory. On one CPU device BLAS makes them, at half XLA's cost."""
-    blocks, count = similarity.blocks, len(regions)
-
-    def fill_signs(region: Region, window: Area, out: np.ndarray) -> None:
-        region.array.signs(*region.at(window), out)
-
-    def fill(region: Region, window: Area, out: np.ndarray) -> None:
-        _fill_values(region, window, out)
-        if blocks and region.weights is not None:
-            values = np.sign(out) + (out == 0) if similarity.bits else out
-            with np.errstate(all="ignore"):
-                out[...] = blocks.apply(values, region.weights[in_units(window, blocks.block)])
-
-    bytes_each = _within_host(HOST_PANEL_BYTES) // count
-    if similarity.bits and not blocks:
-        signs = BitCorrelator(count, references, shape[0] * shape[1])
-        stack = Stack(regions, count, np.dtype("u1"), fill_signs)
-        for (panel,) in read_panels([stack], windows_of(shape, bytes_each, 8, 1)):
-            signs.add(panel.reshape(count, -1))
-        return signs.finish(), signs.blank()
-    correlator = Correlator(count, references, centre=similarity.centre and not blocks)
-    windows = windows_of(shape, bytes_each, 1 / 4, blocks.block if blocks else 1)
-    try:
-        for (panel,) in read_panels([Stack(regions, count, np.dtype("f4"), fill)], windows):
-            correlator.add(panel.reshape(count, -1))
-    except NotFiniteError as error:
-        raise regions[error.row].array.not_finite() from error
-    return correlator.finish(normalise=not blocks), correlator.blank()
+    height, width = (min(lengths) for lengths in zip(*shapes, strict=True))
+    if similarity.crop is None:
+        by_camera: dict[str, dict[Shape, int]] = defaultdict(dict)
+        for position, (shape, sample) in enumerate(zip(shapes, samples, strict=True)):
+            by_camera[sample.camera].setdefault(shape, position)
+        for camera, sizes in by_camera.items():
+            if len(sizes) > 1:
+                raise InputError(
+                    f"camera {camera!r} has photos of {len(sizes)} sizes: "
+                    f"{', '.join(map(described, list(sizes.values())[:5]))}. Leave out those resized "
+                    f"or turned, or compare their centres with `crop={min(height, width)}`."
+                )
+    elif similarity.crop > min(height, width):
+        smallest = min(range(len(shapes)), key=lambda position: min(shapes[position]))
+        raise InputError(
+            f"{described(smallest)}, less than the crop. Pass `crop={min(height, width)}` or less."
+        )
+    else:
+        height = width = similarity.crop
+    return whole_blocks((height, width), similarity.blocks)

@@ -1,60 +1,145 @@
-"""One variant's experiments: single-photo and N-photo registration, from one reading of its fingerprints."""
+"""Which entries of the matrix are genuine pairs, which are impostors, and which are left out.
 
-from collections.abc import Sequence
+A camera's reference is one photo, or is registered from several.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float32, Int32
 
-from necf_jax.evaluation.checks import overlay_notes
-from necf_jax.evaluation.gram import Similarity
-from necf_jax.evaluation.matrix import Matrix, Stored, similarity_matrix
-from necf_jax.evaluation.pairs import Labels, Pairs, label
+from necf_jax.evaluation.matrix import Matrix, Similarity, similarity_matrix
 from necf_jax.evaluation.sources import Variant, registered_photos
-from necf_jax.evaluation.summary import Summary, summarise
-from necf_jax.extraction.folder import INDEX, FingerprintFolder
-from necf_jax.extraction.stores import repeat_warnings, shot_ids
+from necf_jax.extraction.stores import Sample, shot_ids
+from necf_jax.runtime.threads import spans
+
+ENTRIES_AT_ONCE = 1 << 21
+UNKNOWN = -1
 
 
 @dataclass(frozen=True)
-class Result:
-    """One row of the report."""
+class Labels:
+    """For each sample, its row or column in the matrix, and numbers for its camera, model and shot.
 
-    setup: dict[str, Any]
-    summary: Summary
+    Samples of one burst, twins and copies have the same shot.
+    """
+
+    position: Int32[np.ndarray, " n"]
+    camera: Int32[np.ndarray, " n"]
+    model: Int32[np.ndarray, " n"]
+    shot: Int32[np.ndarray, " n"]
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Labels":
+        return Labels(self.position[chosen], self.camera[chosen], self.model[chosen], self.shot[chosen])
 
 
-def _stored(folder: FingerprintFolder | None) -> list[Stored]:
-    return [(folder, sample) for sample in folder.samples] if folder else []
+def labels_of(samples: Sequence[Sample], shots: np.ndarray) -> tuple[Labels, list[str]]:
+    """The samples' labels, and the cameras' names by number. One sample's model holds for its camera."""
+    names = list(dict.fromkeys(sample.camera for sample in samples))
+    numbers = {name: number for number, name in enumerate(names)}
+    camera = np.array([numbers[sample.camera] for sample in samples], np.int32)
+    models: dict[str, int] = {}
+    model_of = np.full(len(names), UNKNOWN, np.int32)
+    for sample in samples:
+        if sample.camera_model:
+            model_of[numbers[sample.camera]] = models.setdefault(sample.camera_model.casefold(), len(models))
+    return Labels(np.arange(len(samples), dtype=np.int32), camera, model_of[camera], shots), names
 
 
-def _placed(labels: Labels, start: int) -> Labels:
-    return replace(labels, position=np.arange(start, start + len(labels), dtype=np.int32))
+@dataclass(frozen=True)
+class PairScores:
+    genuine: np.ndarray
+    impostor: np.ndarray
+    same_model: np.ndarray
+    """Those of the impostors whose two cameras are of one model."""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """References, in the rows of `matrix`, against queries in its columns.
+
+    If they are the same samples, each pair counts once. Pairs from one shot are left out. `every_entry`
+    counts them and the diagonal too, and each pair in both orders, as the paper's authors do.
+    """
+
+    matrix: Float32[np.ndarray, "rows columns"]
+    references: Labels
+    queries: Labels
+    cameras: list[str]
+    every_entry: bool = False
+
+    @property
+    def symmetric(self) -> bool:
+        return self.references is self.queries
+
+    @property
+    def triangle(self) -> bool:
+        return self.symmetric and not self.every_entry
+
+    @property
+    def count(self) -> int:
+        """The number of pairs, including those that are left out."""
+        entries = len(self.references) * len(self.queries)
+        return (entries - len(self.queries)) // 2 if self.triangle else entries
+
+    def between(self, references: Labels, queries: Labels) -> Iterator[PairScores]:
+        """The scores between two parts of the samples, a bounded number at a time."""
+        if not (len(references) and len(queries)):
+            return
+        for span in spans(len(references), max(1, ENTRIES_AT_ONCE // len(queries))):
+            rows = references[span]
+            values = self.matrix[np.ix_(rows.position, queries.position)]
+            counted = (rows.shot[:, None] != queries.shot) | self.every_entry
+            if self.triangle and references is queries:
+                counted &= rows.position[:, None] < queries.position
+            same = rows.camera[:, None] == queries.camera
+            impostor = counted & ~same
+            alike = (rows.model[:, None] == queries.model) & (queries.model != UNKNOWN)
+            yield PairScores(values[counted & same], values[impostor], values[impostor & alike])
+
+    def of_query(self, query: int) -> tuple[np.ndarray, np.ndarray]:
+        """A query's scores against the references from other shots, and those references' cameras."""
+        position = self.queries.position[query]
+        line = self.matrix[position] if self.symmetric else self.matrix[:, position]
+        unrelated = self.references.shot != self.queries.shot[query]
+        return line[self.references.position[unrelated]], self.references.camera[unrelated]
 
 
 class Experiment:
-    """The rows of its matrix are the references, then the registered cameras; the columns are the queries."""
+    """A variant's finished matrix, with the labels of its rows and columns.
 
-    def __init__(self, variant: Variant, similarity: Similarity, *, every_entry: bool) -> None:
-        self.variant, self.similarity, self.every_entry = variant, similarity, every_entry
-        sets = [_stored(folder) for folder in (variant.references, variant.queries, variant.registered)]
-        references, _, registered = sets
-        samples = [[sample for _, sample in members] for members in sets]
-        singles = [*samples[0], *samples[1]]
-        shots = np.pad(shot_ids(*samples[:2]), (0, len(registered)), constant_values=-1)
-        labels, self.cameras = label([*singles, *samples[2]], shots)
+    The rows are the references and then the registered cameras. The columns are the queries. Without
+    separate references the queries serve as both.
+    """
+
+    def __init__(
+        self, variant: Variant, similarity: Similarity, matrix: Matrix, *, every_entry: bool
+    ) -> None:
+        self.variant, self.similarity, self.matrix, self.every_entry = (
+            variant,
+            similarity,
+            matrix,
+            every_entry,
+        )
+        self.stored = variant.stored
+        references, queries, registered = (
+            store.index.samples if store else []
+            for store in (variant.references, variant.queries, variant.registered)
+        )
+        singles = [*references, *queries]
+        shots = np.pad(shot_ids(references, queries), (0, len(registered)), constant_values=-1)
+        labels, self.cameras = labels_of([*singles, *registered], shots)
         self.queries = _placed(labels[len(references) : len(singles)], 0)
         self.references = labels[: len(references)] if references else self.queries
         self.registered = _placed(labels[len(singles) :], len(self.references))
-        used = {digest for sample in samples[2] for digest in sample.digests.split()}
-        self.registered_shots = shots[
+        used = {digest for sample in registered for digest in sample.digests.split()}
+        self._registered_shots = shots[
             [n for n, s in enumerate(singles) if used.intersection(s.digests.split())]
         ]
-        rows = len(references) + len(registered)
-        self.stored = variant.stored
-        self.matrix: Matrix = similarity_matrix(self.stored, similarity, rows if references else None)
 
     @property
     def scores(self) -> np.ndarray:
@@ -62,26 +147,22 @@ class Experiment:
         return self.matrix.scores[: len(self.references), : len(self.queries)]
 
     @property
-    def pairs(self) -> Pairs:
-        return Pairs(self.matrix.scores, self.references, self.queries, self.cameras, self.every_entry)
-
-    @property
     def first_query(self) -> int:
         """The index in `stored` of the first query."""
-        return len(self.stored) - len(self.queries) if self.variant.references else 0
+        return self.variant.reference_count or 0
 
-    def single(self) -> Result:
-        return Result(self._setup(1, None), summarise(self.pairs))
+    @property
+    def pairs(self) -> Pairs:
+        """Single photos against single photos."""
+        return Pairs(self.matrix.scores, self.references, self.queries, self.cameras, self.every_entry)
 
-    def multiple(self, count: int) -> Result:
-        """No query is a registered photo, or from the moment of one."""
+    def registered_pairs(self, count: int) -> Pairs:
+        """Cameras registered from `count` photos, against the queries that share no shot with those."""
         if self.variant.registered:
-            matrix, registered, used = self.matrix.scores, self.registered, self.registered_shots
+            matrix, registered, used = self.matrix.scores, self.registered, self._registered_shots
         else:
             matrix, registered, used = self._mean_references(count)
-        queries = self.queries[~np.isin(self.queries.shot, used)]
-        summary = summarise(Pairs(matrix, registered, queries, self.cameras))
-        return Result(self._setup(count, "mle" if self.variant.registered else "mean"), summary)
+        return Pairs(matrix, registered, self.queries[~np.isin(self.queries.shot, used)], self.cameras)
 
     def _mean_references(self, count: int) -> tuple[np.ndarray, Labels, np.ndarray]:
         """Eq. 3 needs the photos. Without them a camera's reference is the mean of its fingerprints."""
@@ -99,53 +180,14 @@ class Experiment:
             return self.scores[np.ix_(rows, rows)]
         return similarity_matrix([self.stored[row] for row in rows], self.similarity).scores
 
-    def _setup(self, count: int, reference: str | None) -> dict[str, Any]:
-        folder = self.variant.queries
-        record = folder.extractor or {}
-        return {
-            "model": Path(str(record.get("model", ""))).name or None,
-            "postprocess": folder.setting("postprocess"),
-            "register": count,
-            "reference": reference,
-            "methods": sorted({sample.method for sample in folder.samples} - {""}),
-            "extractor": folder.extractor,
-            "height": self.matrix.shape[0],
-            "width": self.matrix.shape[1],
-        }
-
-    def notes(self, register: int | None, *, overlays: bool = True) -> list[str]:
-        """What a reader should know before believing the figures. Every host makes this call."""
-        folders = [folder for folder in (self.variant.references, self.variant.queries) if folder]
-        fate = "They are counted, as the preset asks." if self.every_entry else "Their pairs are left out."
-        notes = [f"{note} {fate}" for note in repeat_warnings([s for f in folders for s in f.samples])]
-        notes += [
-            f"{folder.path / INDEX} lacks {folder.unlisted} of the {folder.unlisted + len(folder.samples)} "
-            "fingerprints in its folder. Unless they were taken out on purpose, it is cut short: restore it."
-            for folder in folders
-            if folder.unlisted
-        ]
-        if blank := [self.stored[row][1].path for row in np.flatnonzero(self.matrix.blank)]:
-            examples = ", ".join(blank[:3])
-            notes.append(f"Blank fingerprints, which score 0 against all ({len(blank)}), such as {examples}.")
-        if self.matrix.mixed_sizes:
-            height, width = self.matrix.shape
-            notes.append(f"The fingerprints differ in size, so their central {width}×{height} are compared.")
-        counts = np.bincount(self.references.camera)
-        short = len(counts[counts > 0]) - (len(self.registered) or int((counts >= (register or 0)).sum()))
-        if register and short > 0:
-            notes.append(
-                f"Cameras with fewer than {register} photos ({short}) only query the registered ones."
-            )
-        if overlays:
-            notes += overlay_notes(
-                self.pairs, self.stored, self.stored[self.first_query :], self.matrix.shape
-            )
-        return notes
-
 
 def mean_reference_scores(
     members: Float32[np.ndarray, "n queries"], among: Float32[np.ndarray, "n n"]
 ) -> Float32[np.ndarray, " queries"]:
-    """The scores of the mean of n unit-length fingerprints, from theirs and from those `among` them."""
+    """The NCCs of the mean of n unit-length fingerprints, from their own NCCs and those `among` them."""
     energy = float(among.sum(dtype=np.float64))
     return members.sum(0) / np.float32(np.sqrt(energy) if energy > 1e-12 else np.inf)
+
+
+def _placed(labels: Labels, start: int) -> Labels:
+    return replace(labels, position=np.arange(start, start + len(labels), dtype=np.int32))

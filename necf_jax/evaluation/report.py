@@ -14,8 +14,7 @@ from matplotlib import colormaps, rc_context
 from matplotlib.colors import to_hex
 
 from necf_jax import __version__
-from necf_jax.evaluation.protocol import Result
-from necf_jax.evaluation.summary import FALSE_ACCEPT_RATES, Summary
+from necf_jax.evaluation.summary import FALSE_ACCEPT_RATES, Result, Summary
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.pages import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
 

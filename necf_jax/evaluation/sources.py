@@ -1,4 +1,4 @@
-"""From what the user named, photos or fingerprints, to the fingerprint folders to compare."""
+"""From what the user named, photos or fingerprint folders, to the stores of fingerprints to compare."""
 
 import copy
 import hashlib
@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from necf_jax.errors import InputError
-from necf_jax.evaluation.gram import Gram, Similarity
-from necf_jax.evaluation.matrix import Stored
+from necf_jax.evaluation.matrix import Similarity, Stored
 from necf_jax.extraction.device_store import DeviceWriter, MemoryBudget
 from necf_jax.extraction.extract import fill_folders, group_photos
 from necf_jax.extraction.extractor import Extractor, Settings, kept_model, recipe_of
-from necf_jax.extraction.folder import INDEX, FingerprintFolder, is_fingerprint_folder, open_folder
+from necf_jax.extraction.folder import INDEX, is_fingerprint_folder, open_folder
 from necf_jax.extraction.folder_writer import Layout, PhotoGroup
-from necf_jax.extraction.stores import Sample
+from necf_jax.extraction.stores import FingerprintStore, Index, Sample
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.ops.gram import device_bytes
 from necf_jax.photos.decode import WORK_KEPT, settle_faults
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos, name_of
@@ -42,6 +42,7 @@ class Request:
     bursts: bool
     blocks: BlockFilter | None
     storage: str | None
+    correct_turns: bool
     skip_bad: bool
     settings: Mapping[str, Any]
 
@@ -50,31 +51,36 @@ class Request:
 class Variant:
     """One model's fingerprints, with or without post-processing."""
 
-    queries: FingerprintFolder
-    references: FingerprintFolder | None = None
-    registered: FingerprintFolder | None = None
+    queries: FingerprintStore
+    references: FingerprintStore | None = None
+    registered: FingerprintStore | None = None
     """One maximum-likelihood fingerprint a camera, if the references came as photos."""
     extractor: Extractor | None = None
     registered_from: Sequence[PhotoGroup] = ()
-    """With `extractor`, what it takes to make those again."""
+    """The photos of each registered camera, from which `extractor` can make its fingerprint again."""
 
     @property
-    def folders(self) -> dict[str, FingerprintFolder]:
-        """The fingerprint folders by their role, in the order that the matrix has them."""
+    def stores(self) -> dict[str, FingerprintStore]:
+        """The stores by their role, in the order that the matrix has them."""
         roles = ("references", "registered", "queries") if self.references else ("queries", "registered")
-        return {role: folder for role in roles if (folder := getattr(self, role))}
+        return {role: store for role in roles if (store := getattr(self, role))}
+
+    @property
+    def reference_count(self) -> int | None:
+        """How many of `stored` are the matrix's rows, or None if all are compared with all."""
+        return len(self.stored) - len(self.queries.index.samples) if self.references else None
 
     @property
     def stored(self) -> list[Stored]:
-        return [(folder, sample) for folder in self.folders.values() for sample in folder.samples]
+        return [(store, sample) for store in self.stores.values() for sample in store.index.samples]
 
 
 class Sources:
-    """Checks a request at once, and extracts only when its variants are asked for."""
+    """The fingerprints that a request names. It checks the request at once, and extracts when asked."""
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        self.folders: dict[str, FingerprintFolder] = {}
+        self.folders: dict[str, FingerprintStore] = {}
         self.photos: dict[str, list[PhotoGroup]] = {}
         self._writers: list[DeviceWriter] = []
         Settings(**request.settings)
@@ -83,15 +89,19 @@ class Sources:
         if request.against is not None:
             self._add("references", request.against, registers=True)
         if len(self.folders) == 2:
-            _require_comparable(*self.folders.values())
+            _require_comparable(*self._indexes)
         self.extractors = self._extractors()
+
+    @property
+    def _indexes(self) -> list[Index]:
+        return [folder.index for folder in self.folders.values()]
 
     def _add(self, role: str, source: Any, *, registers: bool) -> None:
         count = self.request.register if registers else None
         if is_fingerprint_folder(source):
             self.folders[role] = folder = open_folder(source)
-            _check_folder(folder, self.request)
-            labelled: Sequence[Any] = folder.samples
+            _check_folder(folder.index, self.request)
+            labelled: Sequence[Any] = folder.index.samples
         else:
             labelled = entries = list_photos(source)
             self.photos[role] = group_photos(entries, self.request.bursts, name_of(source))
@@ -110,7 +120,7 @@ class Sources:
     def _extractors(self) -> list[list[Extractor]]:
         """For each model, the extractors that share a pass of its network."""
         request = self.request
-        records = [(folder.extractor, folder.path) for folder in self.folders.values() if folder.extractor]
+        records = [(folder.extractor, folder.path) for folder in self._indexes if folder.extractor]
         if self.folders and len(request.models) > 1:
             raise InputError(
                 f"{name_of(request.source)}: fingerprints have one model. Compare several on the photos."
@@ -126,7 +136,7 @@ class Sources:
         return [[extractor, _without_postprocessing(extractor)] for extractor in extractors]
 
     def variants(self, work: Place) -> Iterator[Variant]:
-        """The first is the one whose figures head the report. Each is good until the next is asked for.
+        """The fingerprints of each model in turn. The first heads the report. Each is good until the next.
 
         What is extracted stays on the devices if it can, and otherwise goes under `work`.
         """
@@ -144,54 +154,55 @@ class Sources:
             writer.spill()
 
     def _extract(self, extractors: Sequence[Extractor], work: Place) -> list[Variant]:
-        room = MemoryBudget(0 if self.folders else self._room())
+        budget = MemoryBudget(0 if self.folders else self._device_bytes())
         with ExitStack() as stack:
             writers = [
-                {role: stack.enter_context(self._writer(role, one, work, room)) for role in self.photos}
+                {role: stack.enter_context(self._writer(role, one, work, budget)) for role in self.photos}
                 for one in extractors
             ]
             self._writers = [writer for own in writers for writer in own.values()]
             faults = fill_folders(extractors[0], self._writers)
             for own in writers:
-                DeviceWriter.settle(own.values())
+                DeviceWriter.keep_all_or_none(own.values())
             made = [{role: writer.close(faults) for role, writer in own.items()} for own in writers]
-        any_good = all(folder.samples for folder in made[0].values())
+        any_good = all(store.index.samples for store in made[0].values())
         settle_faults(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
         groups = self.photos.get("registered", ())
         return [
-            Variant(**self.folders, **folders, extractor=extractor, registered_from=groups)
-            for folders, extractor in zip(made, extractors, strict=True)
+            Variant(**self.folders, **stores, extractor=extractor, registered_from=groups)
+            for stores, extractor in zip(made, extractors, strict=True)
         ]
 
-    def _room(self) -> int:
+    def _device_bytes(self) -> int:
         """What the fingerprints may take of each device. The network and then the matrix need the rest."""
         count = sum(map(len, self.photos.values()))
         columns = len(self.photos["queries"]) if "references" in self.photos else count
         free = min(map(free_memory, jax.local_devices()))
-        return free - max(free // 4, Gram.memory(count, columns, jax.local_devices()[0]))
+        return free - max(free // 4, device_bytes((count, columns), jax.local_devices()[0]))
 
     def _writer(
-        self, role: str, extractor: Extractor, work: Place, room: MemoryBudget
+        self, role: str, extractor: Extractor, work: Place, budget: MemoryBudget
     ) -> AbstractContextManager[DeviceWriter]:
         """The folder is named by how it is made, so a run with other settings leaves it as it is."""
         layout = replace(self.layout, bursts=False) if role == "registered" else self.layout
         record = extractor.record()
         identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
         folder = work / f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
-        return DeviceWriter.opened(folder, extractor, layout, self.photos[role], room)
+        return DeviceWriter.opened(folder, extractor, layout, self.photos[role], budget)
 
-    def outline(self) -> object:
+    def summary_for_hosts(self) -> object:
         """What hosts must agree on before they start. The photos are compared when they are shared out."""
-        folders = {role: folder.samples for role, folder in self.folders.items()}
+        folders = {role: folder.index.samples for role, folder in self.folders.items()}
         return folders, list(self.photos), list(map(len, self.extractors)), self.similarity()
 
     def follows_authors(self) -> bool:
-        recorded = (folder.setting("preset") for folder in self.folders.values())
+        """Whether the preset of the paper's authors applies, to the photos or to a folder."""
+        recorded = (folder.setting("preset") for folder in self._indexes)
         return "photonecf" in (self.request.settings.get("preset"), *recorded)
 
     def similarity(self) -> Similarity:
-        """What was done to a folder's arrays is done to the other side too."""
-        folders, crop = self.folders.values(), self.request.settings.get("crop")
+        """How to compare. If one folder holds bits or filtered blocks, the other side is treated alike."""
+        folders, crop = self._indexes, self.request.settings.get("crop")
         return Similarity(
             centre=not self.follows_authors(),
             bits="bits" in (self.request.storage, *(folder.storage for folder in folders)),
@@ -225,7 +236,7 @@ def _without_postprocessing(extractor: Extractor) -> Extractor:
     return plain
 
 
-def _check_folder(folder: FingerprintFolder, request: Request) -> None:
+def _check_folder(folder: Index, request: Request) -> None:
     """Refuse the settings that these fingerprints were not made with, and cannot be given now."""
     if unnamed := [sample for sample in folder.samples if not sample.camera]:
         raise InputError(
@@ -247,7 +258,7 @@ def _check_folder(folder: FingerprintFolder, request: Request) -> None:
     require_same(folder.path, made, asked, f"{cause}Leave that out, or evaluate the photos.")
 
 
-def _require_comparable(one: FingerprintFolder, other: FingerprintFolder) -> None:
+def _require_comparable(one: Index, other: Index) -> None:
     recipes = [recipe_of(f.extractor, f.path) | {"blocks": f.blocks} for f in (one, other) if f.extractor]
     if len(recipes) == 2:
         require_same(one.path, recipes[0], recipes[1], f"Extract it in the same way as {other.path}.")

@@ -1,15 +1,16 @@
-"""All the figures of one matrix, from passes over it that need little memory beside it."""
+"""The figures of one matrix and their intervals, from passes that need little memory beside the matrix."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from necf_jax.errors import InputError
-from necf_jax.evaluation.pairs import Labels, Pairs
+from necf_jax.evaluation.protocol import Experiment, Labels, Pairs
 from necf_jax.log import track
 from necf_jax.metrics import Roc
 
@@ -20,7 +21,8 @@ HISTOGRAM_BINS = 160
 CURVE_POINTS = 1000
 MOST_MAPPED_CAMERAS = 256
 
-MOST_GROUPS = 64  # More cameras are drawn in groups, which bounds the counts kept for each two of them.
+# The bootstrap resamples more cameras than this in groups, which bounds the counts kept for each two.
+MOST_GROUPS = 64
 FEWEST_GROUPS = 3
 EDGES = 1024
 RESAMPLES = 1000
@@ -41,6 +43,38 @@ class Summary:
     """The mean score between each two of `cameras`; NaN where they have no pair."""
 
 
+@dataclass(frozen=True)
+class Result:
+    """One row of the report."""
+
+    setup: dict[str, Any]
+    summary: Summary
+
+
+def results_of(experiment: Experiment, register: int | None) -> list[Result]:
+    """The figures for single photos and, if asked, for cameras registered from `register` photos."""
+    index, (height, width) = experiment.variant.queries.index, experiment.matrix.shape
+
+    def result(pairs: Pairs, count: int, reference: str | None) -> Result:
+        setup = {
+            "model": Path(str((index.extractor or {}).get("model", ""))).name or None,
+            "postprocess": index.setting("postprocess"),
+            "register": count,
+            "reference": reference,
+            "methods": sorted({sample.method for sample in index.samples} - {""}),
+            "extractor": index.extractor,
+            "height": height,
+            "width": width,
+        }
+        return Result(setup, summarise(pairs))
+
+    results = [result(experiment.pairs, 1, None)]
+    if register:
+        reference = "mle" if experiment.variant.registered else "mean"
+        results.append(result(experiment.registered_pairs(register), register, reference))
+    return results
+
+
 def count_cells(
     ordered: Float[np.ndarray, " n"], edges: Float[np.ndarray, " e"]
 ) -> Int[np.ndarray, " cells"]:
@@ -56,7 +90,7 @@ def count_cells(
     return np.diff(bounds)
 
 
-class _Tally:
+class _ScoreCounts:
     """Counts of scores in the ROC's cells and the histogram's bins, sorted a few million at a time."""
 
     def __init__(self, edges: np.ndarray, bins: np.ndarray) -> None:
@@ -79,8 +113,8 @@ class _Tally:
         self.waiting, self.waiting_count = [], 0
 
 
-class _Queries:
-    """What one look at each query's scores gives: top-1, the camera means and the range."""
+class _QueryStatistics:
+    """Top-1 accuracy, the mean score between each two cameras, and the histogram's bins, from one pass."""
 
     def __init__(self, pairs: Pairs, groups: int) -> None:
         mapped = min(len(pairs.cameras), MOST_MAPPED_CAMERAS)
@@ -107,8 +141,8 @@ def summarise(pairs: Pairs) -> Summary:
     queries = [pairs.queries[pairs.queries.camera % groups == g] for g in range(groups)]
     queries = references if pairs.symmetric else queries
     edges = _genuine_edges(pairs, references, queries)
-    by_query = _Queries(pairs, groups)
-    tallies = {name: _Tally(edges, by_query.bins) for name in ("genuine", "impostor", "same_model")}
+    by_query = _QueryStatistics(pairs, groups)
+    tallies = {name: _ScoreCounts(edges, by_query.bins) for name in ("genuine", "impostor", "same_model")}
     by_group = _count(pairs, references, queries, tallies, thinned(edges, EDGES))
     figures, roc = _figures(pairs, tallies, by_query.top1, *by_group)
     curve = Roc(thinned(roc.far, CURVE_POINTS), thinned(roc.tar, CURVE_POINTS))
@@ -141,7 +175,7 @@ def _count(
     pairs: Pairs,
     references: list[Labels],
     queries: list[Labels],
-    tallies: dict[str, _Tally],
+    tallies: dict[str, _ScoreCounts],
     edges: np.ndarray,
 ) -> tuple[np.ndarray, dict[tuple[int, int], np.ndarray]]:
     """Fill the tallies, and return the coarser counts for each group of cameras and each two groups."""
@@ -182,7 +216,7 @@ def _against(genuine: np.ndarray, impostor: np.ndarray) -> dict[str, Any] | None
 
 def _figures(
     pairs: Pairs,
-    tallies: dict[str, _Tally],
+    tallies: dict[str, _ScoreCounts],
     top1: np.ndarray,
     genuine_by_group: np.ndarray,
     impostor_by_groups: dict[tuple[int, int], np.ndarray],
@@ -223,8 +257,9 @@ def intervals(
     top1: Int[np.ndarray, "groups 2"],
     figures: Callable[[Roc], dict[str, float]],
 ) -> dict[str, Interval]:
-    """Percentile intervals of `figures`, and of top-1 from each group's right answers and queries.
+    """Percentile bootstrap intervals of `figures`, and of top-1 from each group's right answers and queries.
 
+    Whole cameras are resampled, since the pairs of one camera are not independent.
     A group drawn m times counts its own pairs m times, and its pairs with one drawn m′ times m·m′ times.
     """
     groups = len(genuine)

@@ -1,13 +1,13 @@
-"""Fingerprints that stay in the devices' memory, for a matrix that is made at once.
+"""Fingerprints that stay in the devices' memory, so that a matrix needs no disk.
 
-They go to their folder only if they must: when they do not fit, when their sizes differ, or when there is
-enough work done that a kill or an error should not lose it.
+They spill to their folder only if they must: when they do not fit, when their sizes differ, or when so much
+work is done that a kill or an error should not lose it.
 """
 
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -17,13 +17,27 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from jaxtyping import Float32
 
+from necf_jax.errors import InputError
 from necf_jax.extraction import programs
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder import FingerprintFolder
 from necf_jax.extraction.folder_writer import FolderWriter, Label, Layout, PhotoGroup, file_name
 from necf_jax.extraction.programs import Finished, Finishing, batch_of, rows_of
+from necf_jax.extraction.stores import (
+    Content,
+    FingerprintStore,
+    Index,
+    Panel,
+    PanelPlan,
+    Panels,
+    Sample,
+    Shape,
+    central_window,
+    encode,
+)
 from necf_jax.log import get_logger
+from necf_jax.ops.bits import unpack_signs
 from necf_jax.ops.blocks import LUMINANCE_CELL
 from necf_jax.photos.entries import Origin
 from necf_jax.runtime.devices import DATA_AXIS, by_row, global_mesh
@@ -32,11 +46,11 @@ from necf_jax.storage import Place
 
 logger = get_logger(__name__)
 
-PATIENCE_SECONDS = 600  # A pass that lasts longer gains little by sparing the disk, and has much to lose.
+SPILL_AFTER_SECONDS = 600  # A longer pass gains little by sparing the disk, and has much to lose.
 
 
 class MemoryBudget:
-    """The bytes that the shelves may still take on each device."""
+    """The bytes that buffers of fingerprints may still take on each device."""
 
     def __init__(self, size: int) -> None:
         self._left, self._lock = size, threading.Lock()
@@ -63,23 +77,26 @@ def _empty(mesh: Mesh, row: Finished, slots: int) -> Finished:
 
 @cache
 def buffer_update_program(mesh: Mesh) -> "jax.stages.Wrapped":
-    """`(shelf, batch, slot) -> shelf`, in place."""
+    """`(buffer, batch, slot) -> buffer`, in place."""
 
-    def shelve(shelf: Finished, batch: Finished, slot: jax.Array) -> Finished:
-        return jax.tree.map(lambda old, row: lax.dynamic_update_slice_in_dim(old, row, slot, 0), shelf, batch)
+    @jax.named_scope("keep_fingerprints")
+    def update(buffer: Finished, batch: Finished, slot: jax.Array) -> Finished:
+        return jax.tree.map(
+            lambda old, row: lax.dynamic_update_slice_in_dim(old, row, slot, 0), buffer, batch
+        )
 
     rows = P(DATA_AXIS)
     return jax.jit(
-        jax.shard_map(shelve, mesh=mesh, in_specs=(rows, rows, P()), out_specs=rows), donate_argnums=0
+        jax.shard_map(update, mesh=mesh, in_specs=(rows, rows, P()), out_specs=rows), donate_argnums=0
     )
 
 
 @partial(jax.jit, static_argnums=0)
-def _batch_at(mesh: Mesh, shelf: Finished, slot: jax.Array) -> Finished:
-    def take(shelf: Finished, slot: jax.Array) -> Finished:
-        return jax.tree.map(lambda held: lax.dynamic_slice_in_dim(held, slot, 1), shelf)
+def _batch_at(mesh: Mesh, buffer: Finished, slot: jax.Array) -> Finished:
+    def take(buffer: Finished, slot: jax.Array) -> Finished:
+        return jax.tree.map(lambda held: lax.dynamic_slice_in_dim(held, slot, 1), buffer)
 
-    return jax.shard_map(take, mesh=mesh, in_specs=(P(DATA_AXIS), P()), out_specs=P(DATA_AXIS))(shelf, slot)
+    return jax.shard_map(take, mesh=mesh, in_specs=(P(DATA_AXIS), P()), out_specs=P(DATA_AXIS))(buffer, slot)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -97,7 +114,7 @@ class DeviceBuffer:
     """Batches of fingerprints of one size, in one array with `slots` rows on each of this host's devices."""
 
     def __init__(self, mesh: Mesh, finishing: Finishing, shape: tuple[int, ...], slots: int) -> None:
-        self.mesh, self.shape, self.slots = mesh, shape, slots
+        self.mesh, self.shape, self.slots = mesh, (shape[0], shape[1]), slots
         self.held: Finished | None = _empty(mesh, _row(finishing, shape), slots)
         self.labels: list[Sequence[Label]] = []
 
@@ -117,7 +134,7 @@ class DeviceBuffer:
                 yield label, starts[device] + slot
 
     def of_all_hosts(self) -> Finished:
-        """The shelves of all hosts as one array. Nothing moves."""
+        """The buffers of all hosts as one array. Nothing moves."""
         mesh = global_mesh()
 
         def joined(own: jax.Array) -> jax.Array:
@@ -149,15 +166,62 @@ class DeviceBuffer:
 
 
 @dataclass(frozen=True)
-class ResidentFolder(FingerprintFolder):
-    """A fingerprint folder whose arrays are on the devices. `rows` says where each is on the shelves."""
+class DeviceStore:
+    """The `FingerprintStore` whose fingerprints are in the buffers of all hosts. They have one size."""
 
-    shelf: DeviceBuffer = field(kw_only=True)
-    rows: dict[str, int] = field(kw_only=True)
+    index: Index
+    buffer: DeviceBuffer
+    rows: Mapping[str, int]
+    """Each fingerprint's row in `buffer.of_all_hosts()`, by its file's name."""
+
+    on_devices = True
+
+    def shapes(self, samples: Sequence[Sample]) -> list[Shape]:
+        return [self.buffer.shape] * len(samples)
+
+    def read(self, sample: Sample, shape: Shape | None = None) -> Float32[np.ndarray, "h w"]:
+        whole = self._decoded(self.buffer.fetch(self.rows[sample.fingerprint]))
+        return whole[central_window(whole.shape, shape or whole.shape)]
+
+    def panels(self, samples: Sequence[Sample], plan: PanelPlan) -> Panels:
+        """The buffers are the one panel, and nothing is copied."""
+        held, order = self.buffer.of_all_hosts(), np.array([self.rows[one.fingerprint] for one in samples])
+        if plan.blocks is None:
+            return Panels(self.buffer.slots, order, None, iter([Panel(held.values)]))
+        mesh = global_mesh()
+        weights = jax.jit(plan.blocks.weights, out_shardings=NamedSharding(mesh, P()))(held.cells)
+        panel = Panel(held.values, jax.device_put(weights, by_row(mesh)))
+        return Panels(self.buffer.slots, order, jax.device_get(weights)[order], iter([panel]))
+
+    def replace(
+        self, changes: Mapping[Sample, Callable[[Content], Content]], scratch: Place
+    ) -> "DeviceStore":
+        """The rows are changed in place."""
+
+        def changed(sample: Sample, row: Finished) -> Finished:
+            assert row.cells is not None
+            new = changes[sample](Content(self._decoded(row.values[0]), np.asarray(row.cells[0]), ""))
+            cells: Any = new.cells
+            return row._replace(values=encode(new.values, self.index.storage)[None], cells=cells[None])
+
+        with together():
+            for sample in changes:
+                self.buffer.rewrite(self.rows[sample.fingerprint], partial(changed, sample))
+        return self
+
+    def not_finite(self, sample: Sample) -> InputError:
+        return InputError(f"{sample.path}: its fingerprint is too large to square. Use another model.")
+
+    def _decoded(self, stored: Any) -> Float32[np.ndarray, "h w"]:
+        width = self.buffer.shape[1]
+        return np.asarray(unpack_signs(stored, width) if stored.dtype == np.uint8 else stored, np.float32)
 
 
 class DeviceWriter(FolderWriter):
-    """Call `settle` on a matrix's writers before closing them."""
+    """A `FolderWriter` that keeps fingerprints on the devices while it can.
+
+    Call `keep_all_or_none` on the writers of one matrix before closing them.
+    """
 
     def __init__(
         self,
@@ -165,11 +229,11 @@ class DeviceWriter(FolderWriter):
         extractor: Extractor,
         layout: Layout,
         groups: Sequence[PhotoGroup],
-        room: MemoryBudget,
+        budget: MemoryBudget,
     ) -> None:
         super().__init__(folder, extractor, layout, groups)
-        self._room, self._lock, self._started = room, threading.RLock(), time.monotonic()
-        self._shelf: DeviceBuffer | None = None
+        self._budget, self._lock, self._started = budget, threading.RLock(), time.monotonic()
+        self._buffer: DeviceBuffer | None = None
         self._slots, self._spilt = 0, False
 
     def expect(self, count: int) -> None:
@@ -177,61 +241,61 @@ class DeviceWriter(FolderWriter):
         self._spilt = bool(self._reused)
 
     def spill(self) -> None:
-        """Write what this host holds to the folder, and whatever comes later."""
+        """Write what this host holds to the folder, and from then on every new fingerprint too."""
         with self._lock:
-            shelf, self._shelf, self._spilt = self._shelf, None, True
-        for labels, batch in shelf.batches() if shelf else ():
+            buffer, self._buffer, self._spilt = self._buffer, None, True
+        for labels, batch in buffer.batches() if buffer else ():
             super()._keep(labels, batch)
 
     def release(self) -> None:
         """Give the devices their memory back."""
-        if self._shelf:
-            self._shelf.held, self._shelf = None, None
+        if self._buffer:
+            self._buffer.held, self._buffer = None, None
 
-    def close(self, faults: Mapping[Origin, str]) -> FingerprintFolder:
-        if not (shelf := self._shelf):
+    def close(self, faults: Mapping[Origin, str]) -> FingerprintStore:
+        if not (buffer := self._buffer):
             return super().close(faults)
         with together():
-            assert shelf.held is not None
-            finite, empty = jax.device_get((shelf.held.finite, shelf.held.empty))
-            for label, row in shelf.rows(shelf.mesh):
+            assert buffer.held is not None
+            finite, empty = jax.device_get((buffer.held.finite, buffer.held.empty))
+            for label, row in buffer.rows(buffer.mesh):
                 self._check(label, finite[row], empty[row])
         own = {
-            file_name(label.group): (self._described(label), row) for label, row in shelf.rows(global_mesh())
+            file_name(label.group): (self._described(label), row) for label, row in buffer.rows(global_mesh())
         }
         found = {name: pair for each in gather(own) for name, pair in each.items()}
-        listed = self._listed({name: made for name, (made, _) in found.items()}, faults)
+        index = self._index({name: made for name, (made, _) in found.items()}, faults)
         rows = {made["fingerprint"]: row for made, row in found.values()}
-        return ResidentFolder(**vars(listed), shelf=shelf, rows=rows)
+        return DeviceStore(index, buffer, rows)
 
     def _keep(self, labels: Sequence[Label], batch: Finished) -> None:
         with self._lock:
-            patient = time.monotonic() - self._started < PATIENCE_SECONDS
-            if patient and (shelf := self._shelf_for(labels[0].shape)):
-                shelf.add(labels, batch)
+            early = time.monotonic() - self._started < SPILL_AFTER_SECONDS
+            if early and (buffer := self._buffer_for(labels[0].shape)):
+                buffer.add(labels, batch)
                 return
             self._spilt = True
         self.spill()
         super()._keep(labels, batch)
 
-    def _shelf_for(self, shape: tuple[int, ...]) -> DeviceBuffer | None:
-        """The shelf, which the first call makes, unless it cannot hold fingerprints of this shape."""
+    def _buffer_for(self, shape: tuple[int, ...]) -> DeviceBuffer | None:
+        """The buffer for fingerprints of this shape, made at the first call. None if they must spill."""
         if self._spilt:
             return None
-        if self._shelf is None:
+        if self._buffer is None:
             size = sum(like.size * like.dtype.itemsize for like in _row(self.finishing, shape) if like)
-            if self._room.take(self._slots * size):
-                self._shelf = DeviceBuffer(self.extractor.runner.mesh, self.finishing, shape, self._slots)
+            if self._budget.take(self._slots * size):
+                self._buffer = DeviceBuffer(self.extractor.runner.mesh, self.finishing, shape, self._slots)
             else:
                 logger.debug("The fingerprints do not fit the devices' memory, and go to %s.", self.folder)
-        return self._shelf if self._shelf and self._shelf.shape == shape else None
+        return self._buffer if self._buffer and self._buffer.shape == shape else None
 
     @staticmethod
-    def settle(writers: Collection["DeviceWriter"]) -> None:
+    def keep_all_or_none(writers: Collection["DeviceWriter"]) -> None:
         """Leave all of one matrix's fingerprints on the devices of all hosts, or none."""
-        own = [writer._shelf.shape for writer in writers if writer._shelf]
+        own = [writer._buffer.shape for writer in writers if writer._buffer]
         shapes: set[tuple[Any, ...]] = {tuple(shape) for each in gather(own) for shape in each}
-        stay = len(shapes) == 1 and all(writer._shelf_for(*shapes) for writer in writers)
+        stay = len(shapes) == 1 and all(writer._buffer_for(*shapes) for writer in writers)
         if not all(gather(stay)):
             with together():
                 for writer in writers:

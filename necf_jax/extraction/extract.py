@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder import FingerprintFolder, is_fingerprint_folder
+from necf_jax.extraction.folder import is_fingerprint_folder
 from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Label, Layout, PhotoGroup, file_name
 from necf_jax.extraction.runner import EvidenceSums, Residual, estimate_of
-from necf_jax.extraction.stores import repeat_warnings
+from necf_jax.extraction.stores import FingerprintStore, repeat_warnings
 from necf_jax.log import get_logger, track
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import WORK_KEPT, photo_or_fault, settle_faults
@@ -71,10 +71,10 @@ def extract(
         warn_of_idle_gpus()
         with FolderWriter.opened(place, extractor, layout, groups) as writer:
             faults = fill_folders(writer.extractor, [writer])
-            folder = writer.close(faults)
-        hosts.on_first_host(_describe, folder)
-    settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(folder.samples))
-    return folder.path
+            store = writer.close(faults)
+        hosts.on_first_host(_describe, store)
+    settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(store.index.samples))
+    return place
 
 
 def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> list[PhotoGroup]:
@@ -92,20 +92,21 @@ def group_photos(entries: Sequence[Entry], bursts: bool, source: StrPath) -> lis
     return [tuple(group) for group in groups.values()]
 
 
-def _describe(folder: FingerprintFolder) -> None:
-    for warning in repeat_warnings(folder.samples):
+def _describe(store: FingerprintStore) -> None:
+    samples = store.index.samples
+    for warning in repeat_warnings(samples):
         logger.warning("%s", warning)
-    samples = folder.samples[::-1]
-    sizes = {array.shape: s.path for array, s in zip(folder.arrays(samples), samples, strict=True)}
+    with distributed_mode(False):
+        sizes = {shape: s.path for shape, s in zip(store.shapes(samples[::-1]), samples[::-1], strict=True)}
     if len(sizes) > 1:
         examples = "; ".join(f"{w}×{h}: {path}" for (h, w), path in list(sizes.items())[:4])
         logger.warning(
             "The fingerprints have %d sizes (%s). Comparing them all needs `crop=%d` or less.",
             len(sizes), examples, min(map(min, sizes)),
         )  # fmt: skip
-    if folder.samples:
-        methods = " and ".join(sorted({sample.method for sample in folder.samples}))
-        logger.info("%d fingerprints by %s.", len(folder.samples), methods)
+    if samples:
+        methods = " and ".join(sorted({sample.method for sample in samples}))
+        logger.info("%d fingerprints by %s.", len(samples), methods)
 
 
 @dataclass

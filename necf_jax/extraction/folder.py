@@ -1,31 +1,44 @@
 """The fingerprint folder: `index.csv`, one 2-D `.npy` a sample, and a record of how they were made.
 
 A folder that another program made needs only the arrays and an index with `path`, `camera` and `fingerprint`.
-
-One process on a disk appends to one file. A bucket cannot append, and several hosts would tear each other's
-lines. There each line is a file of its own until `gather_into_one` joins them. A finished extraction also
-leaves all lines in a visible file, since a copy of the folder may lack the hidden ones.
 """
 
 import json
 import threading
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from itertools import chain
 from pathlib import PurePosixPath
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Float32
 
 from necf_jax.errors import InputError
-from necf_jax.extraction.stored_arrays import REMAKE, StoredArray, read_checked
-from necf_jax.extraction.stores import STORAGES, Sample
+from necf_jax.extraction.stored_arrays import REMAKE, StoredArray, in_units, read_checked, read_panels
+from necf_jax.extraction.stores import (
+    STORAGES,
+    Content,
+    Index,
+    Panel,
+    PanelPlan,
+    Panels,
+    Sample,
+    Shape,
+    Window,
+    central_window,
+    encode,
+)
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter
 from necf_jax.photos.entries import is_path
-from necf_jax.runtime.hosts import host_count
+from necf_jax.runtime.devices import by_row
+from necf_jax.runtime.hosts import gather, host_count, host_index, together
 from necf_jax.runtime.threads import prefetch, reader_count
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, is_remote, remove_tree
+from necf_jax.storage.arrays import write_npy
 from necf_jax.storage.files import private_opener
 from necf_jax.storage.records import json_crc32
 from necf_jax.storage.tables import read_table
@@ -64,53 +77,149 @@ Line = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class FingerprintFolder:
-    path: Place
-    samples: list[Sample]
-    extractor: dict[str, Any] | None = None
-    """What `Extractor.record` gave; None for another program's folder."""
-    storage: str = "float32"
-    bursts: bool = False
-    blocks: BlockFilter | None = None
-    skipped: list[dict[str, str]] = field(default_factory=list)
-    """The `path` of each photo that could not be used, and the `reason`."""
-    unlisted: int = 0
-    """How many of its fingerprints the index has lost."""
+class FolderStore:
+    """The `FingerprintStore` whose fingerprints are files, on a disk or in a bucket."""
 
-    def setting(self, name: str) -> Any:
-        """One of the extractor's settings, or None if it is not recorded."""
-        return self.extractor["settings"].get(name) if self.extractor else None
+    index: Index
+    replaced: Mapping[Sample, Place] = field(default_factory=dict)
+    """The samples whose files are in another folder."""
+    _headers: dict[Sample, StoredArray] = field(default_factory=dict, repr=False, compare=False)
+
+    on_devices = False
+
+    def shapes(self, samples: Sequence[Sample]) -> list[Shape]:
+        with together():
+            return [array.shape for array in self.arrays(samples)]
+
+    def read(self, sample: Sample, shape: Shape | None = None) -> Float32[np.ndarray, "h w"]:
+        with together():
+            return self._read(sample, shape)
+
+    def panels(self, samples: Sequence[Sample], plan: PanelPlan) -> Panels:
+        """With a mesh, each host reads the fingerprints of its own devices."""
+        mesh, blocks = plan.mesh, plan.blocks
+        with together():
+            regions = [(array, _region(array.shape, plan)) for array in self.arrays(samples)]
+            weights = None if blocks is None else self._weights(samples, regions, blocks)
+        rows = host_rows = len(samples)
+        own = slice(None)
+        if mesh:
+            rows = -(-len(samples) // mesh.size)
+            host_rows = rows * len(mesh.local_devices)
+            first = rows * list(mesh.devices).index(mesh.local_devices[0])
+            own = slice(first, first + host_rows)
+
+        def panel(window: Window, values: np.ndarray) -> Panel:
+            found = Panel(values)
+            if blocks and weights is not None:
+                part = weights[own, *in_units(window, blocks.block)]
+                found = Panel(values, np.pad(part, ((0, host_rows - len(part)), (0, 0), (0, 0))))
+            return jax.make_array_from_process_local_data(by_row(mesh), found) if mesh else found
+
+        panels = map(panel, plan.windows, read_panels(regions[own], host_rows, plan.windows, plan.dtype))
+        return Panels(rows, np.arange(len(samples)), weights, panels)
+
+    def replace(
+        self, changes: Mapping[Sample, Callable[[Content], Content]], scratch: Place
+    ) -> "FolderStore":
+        """The hosts share the work of writing changed copies to `scratch`."""
+        samples = list(self.index.samples)
+        changed = [n for n, sample in enumerate(samples) if sample in changes]
+
+        def copy(n: int) -> dict[str, Any]:
+            sample = samples[n]
+            if not np.isfinite(values := self._read(sample)).all():
+                raise self.not_finite(sample)
+            cells = self.luminance(sample) if sample.luminance else None
+            new = changes[sample](Content(values, cells, sample.digests))
+            return {
+                "fingerprint": save_array(scratch, f"{n}.npy", encode(new.values, self.index.storage)),
+                "luminance": "" if new.cells is None else save_array(scratch, f"{n}.cells", new.cells),
+                "width": new.values.shape[1],
+                "digests": new.digests,
+            }
+
+        with together():
+            scratch.mkdir(mode=0o700, parents=True, exist_ok=True)
+            own = [(n, copy(n)) for n in changed[host_index() :: host_count()]]
+        for n, made in chain.from_iterable(gather(own)):
+            samples[n] = replace(samples[n], checksum=None, luminance_checksum=None, **made)
+        replaced = {**self.replaced, **{samples[n]: scratch for n in changed}}
+        return FolderStore(replace(self.index, samples=samples), replaced)
+
+    def not_finite(self, sample: Sample) -> InputError:
+        return self.array(sample).not_finite()
 
     def array(self, sample: Sample) -> StoredArray:
-        bit_width = (sample.width or 0) if self.storage == "bits" else None
-        return StoredArray.open(self._file(sample.fingerprint), bit_width, sample.checksum)
+        """A reader of the sample's file. Its header is read once, since that takes a request in a bucket."""
+        if sample not in self._headers:
+            bit_width = (sample.width or 0) if self.index.storage == "bits" else None
+            path = self._file(sample, sample.fingerprint)
+            self._headers[sample] = StoredArray.open(path, bit_width, sample.checksum)
+        return replace(self._headers[sample])
 
     def arrays(self, samples: Sequence[Sample]) -> list[StoredArray]:
-        """Opened side by side, since each takes a request in a bucket."""
-        return list(prefetch(self.array, samples, workers=reader_count(is_remote(self.path))))
+        return list(prefetch(self.array, samples, workers=self._readers))
 
-    def luminance(self, sample: Sample, shape: tuple[int, int]) -> np.ndarray:
-        """The `cell_luminance` under a fingerprint of this shape."""
+    def luminance(self, sample: Sample) -> np.ndarray:
+        """The `cell_luminance` under the sample's fingerprint."""
         if not sample.luminance:
             raise InputError(
-                f"{self.path}: block filtering needs the luminance that {sample.fingerprint} lacks. "
+                f"{self.index.path}: block filtering needs the luminance that {sample.fingerprint} lacks. "
                 "Evaluate the photos, or a folder made by `extract()`."
             )
-        cells = read_checked(self._file(sample.luminance), sample.luminance_checksum)
+        path, (height, width) = self._file(sample, sample.luminance), self.array(sample).shape
+        cells = read_checked(path, sample.luminance_checksum)
         if (
-            cells.shape != (2, shape[0] // LUMINANCE_CELL, shape[1] // LUMINANCE_CELL)
+            cells.shape != (2, height // LUMINANCE_CELL, width // LUMINANCE_CELL)
             or not np.isfinite(cells).all()
         ):
-            raise InputError(f"{self._file(sample.luminance)}: does not fit its fingerprint. {REMAKE}")
+            raise InputError(f"{path}: does not fit its fingerprint. {REMAKE}")
         return cells
 
-    def _file(self, name: str) -> Place:
-        relative = PurePosixPath(name.replace("\\", "/"))
+    @property
+    def _readers(self) -> int:
+        return reader_count(is_remote(self.index.path))
+
+    def _read(self, sample: Sample, shape: Shape | None = None) -> Float32[np.ndarray, "h w"]:
+        array = self.array(sample)
+        values = np.empty(shape or array.shape, np.float32)
+        array.values(*central_window(array.shape, values.shape), values)
+        return values
+
+    def _weights(
+        self, samples: Sequence[Sample], regions: Sequence[tuple[StoredArray, Window]], blocks: BlockFilter
+    ) -> np.ndarray:
+        def weights(n: int) -> np.ndarray:
+            cells, region = self.luminance(samples[n]), regions[n][1]
+            if (
+                self.index.blocks
+            ):  # Its blocks were chosen from the whole fingerprint, and the others are gone.
+                return blocks.weights(cells)[in_units(region, blocks.block)]
+            return blocks.weights(cells[:, *in_units(region, LUMINANCE_CELL)])
+
+        return np.array(list(prefetch(weights, range(len(samples)), workers=self._readers)))
+
+    def _file(self, sample: Sample, name: str) -> Place:
+        folder, relative = self.replaced.get(sample, self.index.path), PurePosixPath(name.replace("\\", "/"))
         if not name or "\0" in name or relative.is_absolute() or ".." in relative.parts:
             raise InputError(
-                f"{self.path / INDEX}: {name!r} is not a file inside the folder. Give a path relative to it."
+                f"{folder / INDEX}: {name!r} is not a file inside the folder. Give a path relative to it."
             )
-        return self.path / str(relative)
+        return folder / str(relative)
+
+
+def _region(shape: Shape, plan: PanelPlan) -> Window:
+    """The part of a fingerprint that is compared: its centre, moved onto any grid of blocks."""
+    unit = plan.blocks.block if plan.blocks else 1
+    top, left = (span.start // unit * unit for span in central_window(shape, plan.shape))
+    return slice(top, top + plan.shape[0]), slice(left, left + plan.shape[1])
+
+
+def save_array(folder: Place, name: str, array: Any) -> str:
+    with atomic_write(folder / name, private=True, durable=False) as file:
+        write_npy(file, np.ascontiguousarray(array))  # A device may give its result column by column.
+    return name
 
 
 def is_fingerprint_folder(source: object) -> bool:
@@ -132,7 +241,7 @@ def _folder(source: StrPath) -> Place:
     return path.parent if path.name == INDEX and path.is_file() else path
 
 
-def open_folder(source: StrPath) -> FingerprintFolder:
+def open_folder(source: StrPath) -> FolderStore:
     """Read the index and the record. The arrays stay on disk."""
     folder = _folder(source)
     made = _read_record(folder) if FINGERPRINTS.is_in(folder) else {}
@@ -140,12 +249,12 @@ def open_folder(source: StrPath) -> FingerprintFolder:
     if not rows:
         raise InputError(f"{folder / INDEX}: lists no fingerprints. Add a row for each below the header.")
     if not made:
-        return FingerprintFolder(folder, [_sample(folder, row, ours=False) for row in rows])
+        return FolderStore(Index(folder, [_sample(folder, row, ours=False) for row in rows]))
     # Version 1 did not count them.
     count = made.pop("count") or len(list(folder.glob(OUR_ARRAYS)))
     traits = {line["made"]["fingerprint"]: line["made"].get("traits", "") for line in finished_lines(folder)}
     samples = [_sample(folder, row, ours=True, traits=traits.get(row["fingerprint"], "")) for row in rows]
-    return FingerprintFolder(folder, samples, **made, unlisted=max(0, count - len(rows)))
+    return FolderStore(Index(folder, samples, **made, unlisted=max(0, count - len(rows))))
 
 
 def _read_record(folder: Place) -> dict[str, Any]:
@@ -197,21 +306,28 @@ def finished_lines(folder: Place) -> list[Line]:
             with FINISHED.reading(folder) as record:
                 return list(filter(_is_sound, record["lines"]))
         except InputError as error:
-            logger.warning("%s Until then only their names tell twins.", error)
+            logger.warning("%s Until then twins are found by their names alone.", error)
     return []
 
 
 class Journal:
+    """A line for each finished fingerprint, with the state of its photos, by which an extraction resumes.
+
+    One process on a disk appends to one file. A bucket cannot append, and several hosts would tear each
+    other's lines. There each line is a file of its own until `join_lines` joins them. A finished extraction
+    also leaves all lines in a visible file, since a copy of the folder may lack the hidden ones.
+    """
+
     def __init__(self, folder: Place) -> None:
         self._folder = folder
-        self._file, self._loose = folder / ".journal", folder / ".journal-lines"
+        self._file, self._line_files = folder / ".journal", folder / ".journal-lines"
         self._appends = not is_remote(folder) and host_count() == 1
         self._lock = threading.Lock()
 
     def read(self) -> dict[str, Line]:
         """The latest sound line for each name."""
         files = [self._file] if self._file.exists() else []
-        files += self._loose.glob("*.json") if self._loose.exists() else []
+        files += self._line_files.glob("*.json") if self._line_files.exists() else []
         lines = {line["name"]: line for line in finished_lines(self._folder)}
         workers = reader_count(is_remote(self._file))
         for content in prefetch(lambda path: path.read_bytes(), files, workers=workers):
@@ -227,18 +343,18 @@ class Journal:
             with self._lock, open(self._file, "ab", opener=private_opener) as journal:
                 journal.write(_text(line))
             return
-        self._loose.mkdir(mode=0o700, exist_ok=True)
-        with atomic_write(self._loose / f"{line['name']}.json", private=True, durable=False) as file:
+        self._line_files.mkdir(mode=0o700, exist_ok=True)
+        with atomic_write(self._line_files / f"{line['name']}.json", private=True, durable=False) as file:
             file.write(_text(line))
 
     def finish(self, lines: Collection[Line]) -> None:
         """No host may be adding any."""
-        self.gather_into_one(lines)
+        self.join_lines(lines)
         FINISHED.write(self._folder, {"lines": list(lines)})
 
-    def gather_into_one(self, lines: Iterable[Line]) -> None:
-        """If there are loose lines, replace the journal by these. No host may be adding any."""
-        if self._loose.exists():
+    def join_lines(self, lines: Iterable[Line]) -> None:
+        """If lines have files of their own, replace the journal by `lines`. No host may be adding any."""
+        if self._line_files.exists():
             with atomic_write(self._file, private=True) as file:
                 file.writelines(map(_text, lines))
-            remove_tree(self._loose)
+            remove_tree(self._line_files)

@@ -13,7 +13,6 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, Self
 
 import jax
-import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor, keep_model
@@ -22,20 +21,20 @@ from necf_jax.extraction.folder import (
     FINGERPRINTS,
     INDEX,
     OUR_ARRAYS,
-    FingerprintFolder,
+    FolderStore,
     Journal,
     Line,
+    save_array,
 )
 from necf_jax.extraction.programs import Finished, Finishing, rows_of
 from necf_jax.extraction.stored_arrays import checksum, read_checked
-from necf_jax.extraction.stores import STORAGES, Sample
+from necf_jax.extraction.stores import STORAGES, FingerprintStore, Index, Sample
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry, Origin, state_of
 from necf_jax.photos.tags import read_tags
 from necf_jax.runtime.hosts import gather, is_primary, not_shared, on_first_host, together
-from necf_jax.storage import Place, atomic_write, require_same
-from necf_jax.storage.arrays import write_npy
+from necf_jax.storage import Place, require_same
 from necf_jax.storage.tables import write_table
 
 logger = get_logger(__name__)
@@ -46,7 +45,7 @@ PhotoGroup = tuple[Entry, ...]
 
 @dataclass(frozen=True)
 class Layout:
-    """What, beside the extractor, decides a folder's arrays."""
+    """The settings, apart from the extractor's, that decide what a folder's arrays hold."""
 
     storage: str = "float32"
     bursts: bool = False
@@ -138,41 +137,41 @@ class FolderWriter:
         self._reused[name] = self._earlier[name]
 
     def expect(self, count: int) -> None:
-        """Every host calls this first, with the most estimates that it will write."""
+        """Every host calls this first, with the largest number of estimates that it may write."""
 
     def write(self, estimates: Sequence[Estimate]) -> None:
         """Finish and keep estimates of one size, one a device at most. Safe to call from several threads."""
         batch = self.extractor.runner.finish([(one.values, one.cells) for one in estimates], self.finishing)
         self._keep([one.label for one in estimates], batch)
 
-    def close(self, faults: Mapping[Origin, str]) -> FingerprintFolder:
+    def close(self, faults: Mapping[Origin, str]) -> FingerprintStore:
         """Write the index, in the order of the groups, and mark the folder complete."""
         lines = self._reused | {name: line for own in gather(self._written) for name, line in own.items()}
-        folder = self._listed({name: line["made"] for name, line in lines.items()}, faults)
-        on_first_host(self._complete, folder, self._earlier | lines)
+        index = self._index({name: line["made"] for name, line in lines.items()}, faults)
+        on_first_host(self._complete, index, self._earlier | lines)
         if unlisted := len(self._earlier.keys() - self._states.keys()):
             logger.info(
                 "%s: %d earlier fingerprints are no longer listed; their files stay.", self.folder, unlisted
             )
-        return folder
+        return FolderStore(index)
 
     def _begin(self) -> None:
         self._write_record(complete=False, skipped=[])
-        self._journal.gather_into_one(self._earlier.values())
+        self._journal.join_lines(self._earlier.values())
 
-    def _complete(self, folder: FingerprintFolder, lines: Mapping[str, Line]) -> None:
+    def _complete(self, index: Index, lines: Mapping[str, Line]) -> None:
         self._journal.finish(lines.values())
         keep_model(self.extractor, self.folder)
-        write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in folder.samples])
+        write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in index.samples])
         (self.folder / INDEX).chmod(0o600)
-        self._write_record(complete=True, skipped=folder.skipped, count=len(folder.samples))
+        self._write_record(complete=True, skipped=index.skipped, count=len(index.samples))
 
     def _keep(self, labels: Sequence[Label], batch: Finished) -> None:
         for label, row in zip(labels, jax.device_get(rows_of(batch, len(labels))), strict=True):
             self._check(label, row.finite[0], row.empty[0])
             name, cells = file_name(label.group), row.cells[0]
-            self._save(f"{name}.npy", row.values[0])
-            self._save(f"{name}.cells", cells)
+            save_array(self.folder, f"{name}.npy", row.values[0])
+            save_array(self.folder, f"{name}.cells", cells)
             made = self._described(label) | {
                 "checksum": int(row.checksum[0]),
                 "luminance": f"{name}.cells",
@@ -198,7 +197,7 @@ class FolderWriter:
             "traits": label.traits,
         }
 
-    def _listed(self, made: Mapping[str, dict[str, Any]], faults: Mapping[Origin, str]) -> FingerprintFolder:
+    def _index(self, made: Mapping[str, dict[str, Any]], faults: Mapping[Origin, str]) -> Index:
         samples, models = [], _camera_models(self.groups, faults)
         for group in self.groups:
             if cells := made.get(file_name(group)):
@@ -209,11 +208,7 @@ class FolderWriter:
         paths = dict.fromkeys(entry.path for group in self.groups for entry in group)
         skipped = [{"path": str(path.absolute()), "reason": faults[path]} for path in paths if path in faults]
         record = self.extractor.record()
-        return FingerprintFolder(self.folder, samples, record, **vars(self.layout), skipped=skipped)
-
-    def _save(self, name: str, array: np.ndarray) -> None:
-        with atomic_write(self.folder / name, private=True, durable=False) as file:
-            write_npy(file, np.ascontiguousarray(array))  # A device may give its result column by column.
+        return Index(self.folder, samples, record, **vars(self.layout), skipped=skipped)
 
     def _write_record(self, *, complete: bool, skipped: list[dict[str, str]], count: int = 0) -> None:
         made = {"extractor": self.extractor.record(), **asdict(self.layout)}

@@ -1,10 +1,10 @@
 """What a device does to a photo: from its stored pixels to its fingerprint as it is stored.
 
 The steps are separate programs. So photos of similar sizes share the costly one, the network's, and a CPU
-can give each tile a core. All arrays here are rows, with a leading axis of 1.
+can give each tile a core.
 
-A row is an array, or a tree of them, with a leading axis of 1. A batch is a row for each device, sharded
-along that axis. Going from one to the other copies nothing that is on its device already.
+Each step works on a row: an array, or a tree of them, with a leading axis of 1. A batch is a row for each
+device, sharded along that axis. Going from one to the other copies nothing that is on its device already.
 """
 
 import math
@@ -30,7 +30,7 @@ from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, whole_blocks
 from necf_jax.ops.images import fit_images
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, is_blank
-from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options, placed
+from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options
 
 TILE_SHAPE = (1024, 2048)
 ACCELERATOR_TILE_SHAPE = (2048, 2048)
@@ -42,7 +42,7 @@ Tree = Any
 
 
 class Levels(NamedTuple):
-    """What goes up beside a photo's pixels."""
+    """A photo's black and white levels, and whether it is blank, as arrays for a device."""
 
     black: Any
     white: Any
@@ -99,8 +99,9 @@ class Finished(NamedTuple):
     checksum: UInt32[Array, " 1"] | None
 
 
+@jax.named_scope("normalise")
 def _normalised(pixels: Pixels, levels: Levels) -> Float32[Array, "1 h w c"]:
-    """`Photo.normalised`."""
+    """`Photo.normalised`, on a device."""
     height, width = pixels.shape[1:3]
     rows = jnp.where(np.arange(height)[:, None] % 2 == 0, levels.black[:, :1], levels.black[:, 1:])
     black = jnp.where(np.arange(width) % 2 == 0, rows[..., :1], rows[..., 1:])[..., None]
@@ -149,42 +150,18 @@ def finish(finishing: Finishing, values: Grey, cells: Array | None) -> Finished:
     if finishing.blocks and finishing.storage != "bits":
         values = finishing.blocks.apply(values, finishing.blocks.weights(cells))
         cells = cells[..., : values.shape[1] // LUMINANCE_CELL, : values.shape[2] // LUMINANCE_CELL]
-    stored = encode(values[0], finishing.storage)
-    return Finished(stored[None], finite, empty, cells, checksum(stored)[None])
+    with jax.named_scope("encode"):
+        stored = encode(values[0], finishing.storage)
+        return Finished(stored[None], finite, empty, cells, checksum(stored)[None])
 
 
+@jax.named_scope("evidence")
 def evidence_of(estimates_k: bool, found: Grey, pixels: Pixels, levels: Levels) -> Evidence:
     return ops.evidence(found, _grey(pixels, levels), white=1, estimates_k=estimates_k)
 
 
 def residual_program(method: Method, mesh: Mesh) -> "jax.stages.Wrapped":
     return program(mesh, residual, method.function, method.channels, method.multiple)
-
-
-def trace_extraction(
-    method: Method, mesh: Mesh, shape: tuple[int, ...], dtype: Any = np.uint16, storage: str = "float32"
-) -> dict[str, tuple[jax.stages.Traced, int]]:
-    """The programs that store a batch of photos of this shape, each with how often it runs for the batch."""
-    traced: dict[str, tuple[jax.stages.Traced, int]] = {}
-
-    def batch(size: tuple[int, ...], kind: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((mesh.size, *size), kind, sharding=by_row(mesh))
-
-    def step(name: str, jitted: Any, *batches: Tree, times: int = 1, **shared: Tree) -> Tree:
-        traced[name] = jitted.trace(batch((), bool), *batches, **shared), times
-        return placed(traced[name][0].out_info, mesh, DATA_AXIS)
-
-    pixels = batch(shape, dtype)
-    levels = Levels(batch((2, 2), np.float32), batch((), np.float32), batch((), bool))
-    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, mesh)
-    count = len(tiling.windows)
-    tile = step("cutting", program(mesh, cut, tiling), pixels)[0] if count > 1 else pixels
-    found = step("residual", residual_program(method, mesh), tile, levels, times=count, variables=variables)
-    if count > 1:
-        found = step("stitching", program(mesh, stitch, tiling), [found] * count)
-    cells = step("luminance", program(mesh, luminance), pixels, levels)
-    step("post-processing", program(mesh, finish, Finishing(True, method.estimates_k, storage)), found, cells)
-    return traced
 
 
 def batch_of(rows: Sequence[Tree], mesh: Mesh) -> Tree:
@@ -221,7 +198,8 @@ def program(mesh: Mesh, function: Callable[..., Tree], *fixed: Hashable) -> "jax
     The devices do not communicate. One whose row is not in use gives zeros, so a batch that is not full
     needs no program of its own and costs no extra work.
     """
-    on_rows = jax.jit(partial(function, *fixed))  # Traced once, for its shapes and for the branch.
+    # Traced once, for its shapes and for the branch.
+    on_rows = jax.jit(jax.named_scope(function.__name__)(partial(function, *fixed)))
 
     def on_each_device(used: jax.Array, rows: tuple[Tree, ...], shared: dict[str, Tree]) -> Tree:
         if mesh.size == 1:

@@ -35,7 +35,7 @@ MAX_THREADS = 16
 
 
 class Residual(NamedTuple):
-    """What is known of a photo on the device that worked on it. Each array has a leading axis of 1."""
+    """A photo's residual, pixels and luminance, on its device. Each array has a leading axis of 1."""
 
     values: jax.Array
     pixels: jax.Array
@@ -76,6 +76,7 @@ def with_photo(estimates_k: bool, sums: EvidenceSums | None, one: Residual) -> E
 
 
 @partial(jax.jit, static_argnames="burst")
+@jax.named_scope("estimate")
 def estimate_of(sums: EvidenceSums, *, burst: bool = False) -> tuple[jax.Array, jax.Array | None]:
     """The fingerprint before post-processing, and the mean luminance."""
     values = sums.evidence.estimate()

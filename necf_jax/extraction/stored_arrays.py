@@ -1,24 +1,19 @@
-"""Reading windows of fingerprints in files, of one or of all at once, without reading the rest.
-
-The same window of every fingerprint makes a panel. Threads read the next panel while this one is multiplied,
-and no byte is in two panels.
-"""
+"""Reading windows of fingerprints in `.npy` files, in memory that does not grow with their size."""
 
 import io
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float
 
 from necf_jax.errors import InputError
-from necf_jax.log import track
+from necf_jax.extraction.stores import Window
 from necf_jax.ops.bits import pack_signs, unpack_signs
 from necf_jax.ops.sharding import AnyArray
 from necf_jax.runtime.hosts import together
@@ -29,10 +24,6 @@ from necf_jax.storage.arrays import npy_layout, read_npy
 HEADER_BYTES = 16384
 BYTES_WORTH_A_READ = 1 << 16
 REMAKE = "Extract it again: running the same `extract()` remakes what is damaged."
-
-MOST_BYTES_A_READ = 8 << 20  # Windows are nearly equal, so where memory allows each has over half of this.
-
-Area = tuple[slice, slice]
 
 
 def checksum(array: AnyArray) -> AnyArray:
@@ -60,9 +51,9 @@ def _fetch_only(descriptor: int, start: int, length: int) -> None:
 
 @dataclass
 class StoredArray:
-    """Reads windows with plain reads, which unlike a memory map leave nothing resident.
+    """One fingerprint's file. Windows come by plain reads, which unlike a memory map leave nothing resident.
 
-    If the windows come to cover the array, its checksum is verified on the way.
+    Once the windows that were read cover the array, its checksum is verified.
     """
 
     path: Place
@@ -94,7 +85,7 @@ class StoredArray:
         """The height and width in pixels, however the values are packed."""
         return self.stored_shape[0], self.bit_width or self.stored_shape[1]
 
-    def values(self, rows: slice, columns: slice, out: Float32[np.ndarray, "h w"]) -> None:
+    def values(self, rows: slice, columns: slice, out: Float[np.ndarray, "h w"]) -> None:
         """Fill `out` with a window. Bits become ±1."""
         if self.bit_width is not None:
             first = columns.start // 8
@@ -105,10 +96,6 @@ class StoredArray:
         else:
             with np.errstate(over="ignore"):
                 out[...] = self._read(rows, columns)
-
-    def stored(self, rows: slice, columns: slice, out: np.ndarray) -> None:
-        """Fill `out` with a window as it is stored, untouched. The caller must `require_checksum`."""
-        self._fetch(rows, columns if self.bit_width is None else slice(0, self.stored_shape[1]), out)
 
     def signs(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         """Fill `out` with the packed signs of a window."""
@@ -127,14 +114,10 @@ class StoredArray:
             "Make it again, or delete its row from the index."
         )
 
-    def require_checksum(self, found: int) -> None:
-        if self.expected is not None and found % 2**32 != self.expected:
-            raise InputError(f"{self.path}: damaged or replaced, its checksum is not the index's. {REMAKE}")
-
     def _read(
         self, rows: slice, columns: slice, out: np.ndarray | None = None, *, again: bool = False
     ) -> np.ndarray:
-        """With `again`, the first column belongs to the window before, and was in its checksum."""
+        """With `again` the first column was in the previous window too, so the checksum leaves it out."""
         outer, inner = (columns, rows) if self.transposed else (rows, columns)
         if out is None:
             out = np.empty((outer.stop - outer.start, inner.stop - inner.start), self.dtype)
@@ -143,12 +126,14 @@ class StoredArray:
             new = out[:, again:]
             self.values_read += new.size
             self.running_sum += int(checksum(new)) if new.itemsize <= 8 else 0
-            if self.values_read == self.stored_shape[0] * self.stored_shape[1]:
-                self.require_checksum(self.running_sum)
+            if self.values_read == math.prod(self.stored_shape) and self.running_sum % 2**32 != self.expected:
+                raise InputError(
+                    f"{self.path}: damaged or replaced, its checksum is not the index's. {REMAKE}"
+                )
         return out.T if self.transposed else out
 
     def _fetch(self, outer: slice, inner: slice, out: np.ndarray) -> None:
-        """Parts of several lines come in one read, unless a disk can skip much between them."""
+        """Read the window's rows in one run, unless they are on a disk and far apart."""
         stride, (lines, length) = self.stored_shape[0 if self.transposed else 1], out.shape
         start = outer.start * stride + inner.start
         if lines == 1 or length == stride:
@@ -175,94 +160,51 @@ class StoredArray:
             raise InputError(f"{self.path}: was cut short while being read. {REMAKE}")
 
 
-@dataclass(frozen=True)
-class Region:
-    """The part of one fingerprint that is compared, and the weights of its blocks."""
-
-    array: StoredArray
-    top: int
-    left: int
-    weights: np.ndarray | None
-
-    def at(self, window: Area) -> Area:
-        rows, columns = window
-        return _moved(rows, self.top), _moved(columns, self.left)
-
-
-@dataclass(frozen=True)
-class Stack:
-    """One array of each panel: `rows` windows, of which `fill` reads the first from `regions`.
-
-    Bytes hold packed signs.
-    """
-
-    regions: Sequence[Region]
-    rows: int
-    dtype: np.dtype
-    fill: Callable[[Region, Area, np.ndarray], None]
-
-    def shape(self, window: Area) -> tuple[int, int, int]:
-        height, width = size_of(window)
-        return self.rows, height, -(-width // 8) if self.dtype == np.uint8 else width
-
-
-def _moved(span: slice, by: int) -> slice:
-    return slice(span.start + by, span.stop + by)
-
-
-def size_of(window: Area) -> tuple[int, int]:
+def size_of(window: Window) -> tuple[int, int]:
     rows, columns = window
     return rows.stop - rows.start, columns.stop - columns.start
 
 
-def in_units(window: Area, unit: int) -> Area:
+def in_units(window: Window, unit: int) -> Window:
     rows, columns = window
     return slice(rows.start // unit, rows.stop // unit), slice(columns.start // unit, columns.stop // unit)
 
 
-def windows_of(shape: tuple[int, int], bytes_each: int, pixels_a_byte: float, unit: int) -> list[Area]:
-    """Bands of whole rows if one fits `bytes_each`, since each is then one read. All are of whole units."""
-    down, across = shape[0] // unit, shape[1] // unit
-    room = max(1, int(min(bytes_each, MOST_BYTES_A_READ) * pixels_a_byte) // unit**2)
-    return [
-        (slice(rows.start * unit, rows.stop * unit), slice(columns.start * unit, columns.stop * unit))
-        for rows, columns in product(spans(down, max(1, room // across)), spans(across, room))
-    ]
+def read_panels(
+    regions: Sequence[tuple[StoredArray, Window]], rows: int, windows: Sequence[Window], dtype: np.dtype
+) -> Iterator[np.ndarray]:
+    """Each of `windows` in turn, from that region of every array, in the first of `rows` rows.
 
+    Threads read the next panel while this one is used. Two buffers alternate, so a panel is good until the
+    next is asked for. Bytes hold packed signs.
+    """
+    packed = dtype == np.uint8
+    shapes = [(rows, height, -(-width // 8) if packed else width) for height, width in map(size_of, windows)]
+    buffers = np.zeros((min(2, len(windows)), max(map(math.prod, shapes))), dtype)
+    workers = reader_count(any(is_remote(array.path) for array, _ in regions))
+    tasks = spans(len(regions), max(1, len(regions) // (8 * workers)))
 
-def read_panels(stacks: Sequence[Stack], windows: Sequence[Area]) -> Iterator[list[np.ndarray]]:
-    """Each window's panel in turn. Two buffers alternate, so a panel is good until the next is asked for."""
-    buffers = [
-        np.zeros((min(2, len(windows)), max(math.prod(stack.shape(w)) for w in windows)), stack.dtype)
-        for stack in stacks
-    ]
-    workers = reader_count(any(is_remote(region.array.path) for s in stacks for region in s.regions))
-    tasks = [
-        (number, rows)
-        for number, stack in enumerate(stacks)
-        for rows in spans(len(stack.regions), max(1, len(stack.regions) // (8 * workers)))
-    ]
+    def fill(panel: np.ndarray, window: Window, task: slice) -> None:
+        for (array, region), out in zip(regions[task], panel[task], strict=True):
+            down, across = (
+                slice(at.start + span.start, at.start + span.stop)
+                for at, span in zip(region, window, strict=True)
+            )
+            (array.signs if packed else array.values)(down, across, out)
 
-    def fill(panel: list[np.ndarray], window: Area, task: tuple[int, slice]) -> None:
-        number, rows = task
-        for region, out in zip(stacks[number].regions[rows], panel[number][rows], strict=True):
-            stacks[number].fill(region, window, out)
+    def start(number: int) -> tuple[np.ndarray, Iterator[None]]:
+        panel = buffers[number % 2, : math.prod(shapes[number])].reshape(shapes[number])
+        return panel, pool.map(partial(fill, panel, windows[number]), tasks)
 
     pool = ThreadPoolExecutor(workers, thread_name_prefix="necf-read")
-
-    def start(turn: int) -> tuple[list[np.ndarray], Iterator[None]]:
-        shapes = (stack.shape(windows[turn]) for stack in stacks)
-        panel = [two[turn % 2, : math.prod(s)].reshape(s) for two, s in zip(buffers, shapes, strict=True)]
-        return panel, pool.map(partial(fill, panel, windows[turn]), tasks)
-
     try:
         panel, reads = start(0)
-        for turn in track(range(len(windows)), "Correlating"):
+        for number in range(len(windows)):
             with together():
                 list(reads)
             ready = panel
-            if turn + 1 < len(windows):
-                panel, reads = start(turn + 1)
+            if number + 1 < len(windows):
+                panel, reads = start(number + 1)
             yield ready
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,22 +1,35 @@
-"""Fingerprints of labelled photos: what is known of each, and which of them show one moment."""
+"""The `FingerprintStore` protocol, and what is known of the fingerprints in a store.
 
-from collections.abc import Hashable, Iterator, Sequence
+`folder.FolderStore` keeps them in files, and `device_store.DeviceStore` in the devices' memory. Every host
+makes the same calls to a store, and gets the same results.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float32
 
+from necf_jax.errors import InputError
 from necf_jax.ops.bits import pack_signs
+from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.sharding import AnyArray
+from necf_jax.photos.photo import crop_start
 from necf_jax.photos.traits import Traits
 from necf_jax.photos.twins import TWINS, Pair, Shot, exposures
+from necf_jax.storage import Place
 
 STORAGES = ("float32", "float16", "bits")
+
+Shape = tuple[int, int]
+Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A row of the index: one fingerprint, of one photo or of several."""
+    """One fingerprint, of one photo or of several. Its fields are the columns of a folder's index."""
 
     path: str
     camera: str
@@ -32,9 +45,99 @@ class Sample:
     digests: str = ""
     """Of each of its photos' content, with spaces between."""
     portrait: int | None = None
-    """Whether the photo, before any crop, is stored higher than wide."""
+    """1 if the photo, before any crop, is stored higher than wide. This is not a phone's portrait mode."""
     traits: str = field(default="", repr=False)
     """Its first photo's `Traits`, as text. They are too long for the index."""
+
+
+@dataclass(frozen=True)
+class Index:
+    """A store's samples, and how their fingerprints were made."""
+
+    path: Place
+    """The folder that holds the fingerprints, or that would if they left the devices."""
+    samples: list[Sample]
+    extractor: dict[str, Any] | None = None
+    """What `Extractor.record` gave; None for another program's folder."""
+    storage: str = "float32"
+    bursts: bool = False
+    blocks: BlockFilter | None = None
+    skipped: list[dict[str, str]] = field(default_factory=list)
+    """The `path` of each photo that could not be used, and the `reason`."""
+    unlisted: int = 0
+    """How many fingerprints in the folder its index file does not list."""
+
+    def setting(self, name: str) -> Any:
+        """One of the extractor's settings, or None if it is not recorded."""
+        return self.extractor["settings"].get(name) if self.extractor else None
+
+
+@dataclass(frozen=True)
+class PanelPlan:
+    """How fingerprints are read for a matrix: in panels, each with the same window of all of them."""
+
+    shape: Shape
+    """Of the central region that is compared."""
+    windows: list[Window]
+    """They cover that region."""
+    dtype: np.dtype
+    """Of the panels. Bytes hold packed signs."""
+    blocks: BlockFilter | None
+    mesh: Mesh | None
+    """The panels are sharded over this by fingerprint, or without it are NumPy arrays."""
+
+
+class Panel(NamedTuple):
+    values: AnyArray
+    weights: AnyArray = None
+    """Of the window's blocks, if blocks are filtered."""
+
+
+class Panels(NamedTuple):
+    """Some samples of a store, read by a `PanelPlan`."""
+
+    rows: int
+    """Of a panel, on each device. Rows that hold no sample may hold anything."""
+    order: np.ndarray
+    """The row of each sample."""
+    weights: np.ndarray | None
+    """Each sample's block weights, for the whole region."""
+    panels: Iterator[Panel]
+    """One for each window. Its memory may be overwritten once the next is asked for."""
+
+
+class Content(NamedTuple):
+    """What a store holds of one sample."""
+
+    values: Float32[np.ndarray, "h w"]
+    cells: np.ndarray | None
+    """Its `cell_luminance`."""
+    digests: str
+
+
+class FingerprintStore(Protocol):
+    @property
+    def index(self) -> Index: ...
+
+    @property
+    def on_devices(self) -> bool:
+        """Whether all of it is on the devices of all hosts, as stored. It then gives one whole panel."""
+
+    def shapes(self, samples: Sequence[Sample]) -> list[Shape]:
+        """The height and width of each sample's fingerprint."""
+
+    def read(self, sample: Sample, shape: Shape | None = None) -> Float32[np.ndarray, "h w"]:
+        """One fingerprint, or its centre of that shape. Bits become ±1."""
+
+    def panels(self, samples: Sequence[Sample], plan: PanelPlan) -> Panels: ...
+
+    def replace(
+        self, changes: Mapping[Sample, Callable[[Content], Content]], scratch: Place
+    ) -> "FingerprintStore":
+        """The store with those samples changed, to use in its place. No file changes outside `scratch`."""
+
+    def not_finite(self, sample: Sample) -> InputError:
+        """The error for a fingerprint whose energy is not finite."""
 
 
 def encode(fingerprint: Float32[AnyArray, "h w"], storage: str) -> AnyArray:
@@ -47,8 +150,15 @@ def encode(fingerprint: Float32[AnyArray, "h w"], storage: str) -> AnyArray:
     return fingerprint
 
 
-def _sharing(keys: Sequence[Sequence[Hashable]]) -> Iterator[Pair]:
-    """Each position with the first that has one of its keys."""
+def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> Window:
+    rows, columns = (
+        slice(at, at + size) for at, size in zip(map(crop_start, whole, part), part, strict=True)
+    )
+    return rows, columns
+
+
+def _with_common_key(keys: Sequence[Sequence[Hashable]]) -> Iterator[Pair]:
+    """Pair each position with the first one that has one of its keys."""
     first: dict[Hashable, int] = {}
     for position, own in enumerate(keys):
         for earlier in {first.setdefault(key, position) for key in own} - {position}:
@@ -57,7 +167,7 @@ def _sharing(keys: Sequence[Sequence[Hashable]]) -> Iterator[Pair]:
 
 def duplicates(samples: Sequence[Sample]) -> list[Pair]:
     """Samples that have a photo in common, by its content."""
-    return list(_sharing([sample.digests.split() for sample in samples]))
+    return list(_with_common_key([sample.digests.split() for sample in samples]))
 
 
 def twins(samples: Sequence[Sample]) -> list[Pair]:
@@ -83,7 +193,7 @@ def shot_ids(*sets: Sequence[Sample]) -> np.ndarray:
             position = parent[position]
         return position
 
-    for a, b in (*_sharing(bursts), *duplicates(samples), *twins(samples)):
+    for a, b in (*_with_common_key(bursts), *duplicates(samples), *twins(samples)):
         parent[root(b)] = root(a)
     return np.array([root(position) for position in range(len(samples))], np.int32)
 

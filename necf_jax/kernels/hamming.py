@@ -8,18 +8,77 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh
-from jaxtyping import Array, Int32, UInt32
+from jaxtyping import Array, Float32, Int64, UInt8, UInt32
 
-from necf_jax.kernels import products
-from necf_jax.runtime import threads
-from necf_jax.runtime.devices import CPU_OPTIONS, data_mesh
-from necf_jax.runtime.threads import core_count
+from necf_jax.runtime.devices import CPU_OPTIONS
+from necf_jax.runtime.threads import core_count, spans
 
 CPU_TILE = 256  # Rows. Two tiles' steps and their counts then fit a core's second cache.
 WORDS_PER_STEP = 31  # Full adders bring 2⁵ - 1 words down to 5, one for each binary digit of the count.
-FEW_ROWS = 16  # Against so few rows, rearranging the others for the kernel costs more than counting.
-FEW_BYTE_PAIRS = 1 << 30  # NumPy counts these in less time than the kernel takes to compile.
+FEW_ROWS = 16  # Against so few rows, rearranging the others for XLA costs more than counting in NumPy.
+FEW_BYTE_PAIRS = 1 << 30  # NumPy counts these in less time than XLA takes to compile.
+
+
+def distances(a: UInt32[Array, "m words"], b: UInt32[Array, "n words"]) -> UInt32[Array, "m n"]:
+    """The Hamming distance of each row of `a` to each of `b`, inside a program for the CPU."""
+    return _distances_of_steps(_in_steps(a), _in_steps(b))
+
+
+def add_sign_products(
+    total: Float32[np.ndarray, "m n"],
+    a: UInt8[np.ndarray, "m bytes"],
+    b: UInt8[np.ndarray, "n bytes"],
+    length: int,
+) -> None:
+    """Add the dot products of rows of `length` signs. If `a is b` only the upper triangle is sure to be."""
+    few = min(total.shape) <= FEW_ROWS or total.size * a.shape[1] <= FEW_BYTE_PAIRS
+    if not few and jax.default_backend() == "cpu":
+        _add_by_xla(total, a, b, length)
+    elif len(a) <= len(b):
+        _add_by_numpy(total, a, b, length)
+    else:
+        _add_by_numpy(total.T, b, a, length)
+
+
+def set_bits(packed: UInt8[np.ndarray, "n bytes"]) -> Int64[np.ndarray, " n"]:
+    return np.bitwise_count(_words(packed, np.uint64)).sum(1, dtype=np.int64)
+
+
+def _add_by_numpy(total: np.ndarray, few: np.ndarray, many: np.ndarray, length: int) -> None:
+    few = _words(few, np.uint64)
+    for rows in spans(len(many), max(1, (1 << 18) // many.shape[1])):
+        cached = _words(many[rows], np.uint64)
+        for products, row in zip(total, few, strict=True):
+            products[rows] += length - 2 * np.bitwise_count(cached ^ row).sum(1, dtype=np.int32)
+
+
+def _add_by_xla(total: np.ndarray, a: np.ndarray, b: np.ndarray, length: int) -> None:
+    """Each core takes whole tiles, which is twice as fast as XLA's threads sharing each one."""
+    cpu = jax.local_devices()[0]
+
+    def rearranged(x: np.ndarray, height: int, rows: slice) -> tuple[slice, Array]:
+        lacking = height - len(x[rows])
+        tile = np.pad(x[rows], ((0, lacking), (0, 0))) if lacking else x[rows]
+        return rows, _in_steps(jax.device_put(_words(tile, np.uint32), cpu)).block_until_ready()
+
+    def tiles(x: np.ndarray) -> list[tuple[slice, Array]]:
+        count = -(-len(x) // CPU_TILE)
+        height = -(-len(x) // (16 * count)) * 16  # One shape for all, of whole vectors.
+        return list(pool.map(partial(rearranged, x, height), spans(len(x), height)))
+
+    def add(pair: tuple[tuple[slice, Array], ...]) -> None:
+        (rows, x), (columns, y) = pair
+        target = total[rows, columns]
+        target += np.asarray(_products_of_steps(x, y, length))[: len(target), : target.shape[1]]
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        pairs = combinations_with_replacement(tiles(a), 2) if a is b else product(tiles(a), tiles(b))
+        list(pool.map(add, pairs))
+
+
+@partial(jax.jit, compiler_options=CPU_OPTIONS)
+def _products_of_steps(a: Array, b: Array, length: int) -> Array:
+    return (length - 2 * _distances_of_steps(a, b).astype(jnp.int32)).astype(jnp.float32)
 
 
 @cache
@@ -53,28 +112,17 @@ def _count_ones(words: list[Array]) -> Array:
 
 @jax.jit
 def _in_steps(x: UInt32[Array, "rows words"]) -> UInt32[Array, "steps 31 rows"]:
-    """Rows go last, so that the CPU's vectors run along a row of the result."""
+    """Cut the words into steps of 31. Rows go last, so that vectors run along a row of the result."""
     return jnp.pad(x.T, ((0, -x.shape[1] % WORDS_PER_STEP), (0, 0))).reshape(-1, WORDS_PER_STEP, len(x))
 
 
-def _hamming_of_steps(a: UInt32[Array, "steps 31 m"], b: UInt32[Array, "steps 31 n"]) -> UInt32[Array, "m n"]:
+def _distances_of_steps(
+    a: UInt32[Array, "steps 31 m"], b: UInt32[Array, "steps 31 n"]
+) -> UInt32[Array, "m n"]:
     def add(total: Array, words: tuple[Array, Array]) -> tuple[Array, None]:
         return total + _count_ones([x[:, None] ^ y[None, :] for x, y in zip(*words, strict=True)]), None
 
     return lax.scan(add, jnp.zeros_like(a[0, 0, :, None] ^ b[0, 0]), (a, b))[0]
-
-
-def _hamming_in_steps(a: Array, b: Array) -> Array:
-    return _hamming_of_steps(_in_steps(a), _in_steps(b))
-
-
-def _hamming_at_once(a: Array, b: Array) -> Array:
-    return lax.population_count(a[:, None] ^ b[None]).sum(-1, dtype=jnp.uint32)
-
-
-def hamming_tile(a: UInt32[Array, "m words"], b: UInt32[Array, "n words"]) -> Int32[Array, "m n"]:
-    """How many bits differ between each row of `a` and each of `b`."""
-    return lax.platform_dependent(a, b, cpu=_hamming_in_steps, default=_hamming_at_once).astype(jnp.int32)
 
 
 def _words(packed: np.ndarray, dtype: type[np.unsignedinteger]) -> np.ndarray:
@@ -82,54 +130,3 @@ def _words(packed: np.ndarray, dtype: type[np.unsignedinteger]) -> np.ndarray:
     if spare or packed.strides[1] != 1:
         packed = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, spare))))
     return packed.view(dtype)
-
-
-def _add_on_host(total: np.ndarray, few: np.ndarray, many: np.ndarray) -> None:
-    few = _words(few, np.uint64)
-    for rows in threads.spans(len(many), max(1, (1 << 18) // many.shape[1])):
-        cached = _words(many[rows], np.uint64)
-        for counts, row in zip(total, few, strict=True):
-            counts[rows] += np.bitwise_count(cached ^ row).sum(1, dtype=np.int32)
-
-
-_hamming_on_a_core = jax.jit(_hamming_of_steps, compiler_options=CPU_OPTIONS)
-
-
-def _add_on_cores(total: np.ndarray, a: np.ndarray, b: np.ndarray | None) -> None:
-    """Each core takes whole tiles, which is twice as fast as XLA's threads sharing each one."""
-    cpu = jax.local_devices(backend="cpu")[0]
-
-    def rearranged(x: np.ndarray, height: int, rows: slice) -> tuple[slice, Array]:
-        lacking = height - len(x[rows])
-        tile = np.pad(x[rows], ((0, lacking), (0, 0))) if lacking else x[rows]
-        return rows, _in_steps(jax.device_put(tile, cpu)).block_until_ready()
-
-    def tiles(x: np.ndarray) -> list[tuple[slice, Array]]:
-        count = -(-len(x) // CPU_TILE)
-        height = -(-len(x) // (16 * count)) * 16  # One shape for all, of whole vectors.
-        return list(pool.map(partial(rearranged, x, height), threads.spans(len(x), height)))
-
-    def add(pair: tuple[tuple[slice, Array], ...]) -> None:
-        (rows, x), (columns, y) = pair
-        target = total[rows, columns]
-        target += np.asarray(_hamming_on_a_core(x, y)).view(np.int32)[: len(target), : target.shape[1]]
-
-    with ThreadPoolExecutor(core_count()) as pool:
-        pairs = combinations_with_replacement(tiles(a), 2) if b is None else product(tiles(a), tiles(b))
-        list(pool.map(add, pairs))
-
-
-def _add_distances(total: np.ndarray, a: np.ndarray, b: np.ndarray | None, mesh: Mesh | None) -> None:
-    other = a if b is None else b
-    on_cpu = mesh is None and jax.default_backend() == "cpu"
-    small = on_cpu and total.size * a.shape[1] <= FEW_BYTE_PAIRS
-    if mesh is not None or not (small or min(total.shape) <= FEW_ROWS):
-        words = _words(a, np.uint32), None if b is None else _words(b, np.uint32)
-        if on_cpu:
-            _add_on_cores(total, *words)
-        else:
-            products.add_device_tiles(total, *words, hamming_tile, data_mesh() if mesh is None else mesh)
-    elif len(a) <= len(other):
-        _add_on_host(total, a, other)
-    else:
-        _add_on_host(total.T, other, a)

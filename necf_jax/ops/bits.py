@@ -1,23 +1,21 @@
 """Binary quantisation: fingerprints as packed signs, compared by counting the bits that differ."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float32, Real, UInt8
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, Float32, Real, UInt8, UInt32
 
 from necf_jax.errors import InputError
-from necf_jax.kernels import products
-from necf_jax.kernels.hamming import (
-    _add_distances,
-    _words,
-    hamming_tile,
-)
-from necf_jax.ops import sharding
-from necf_jax.ops.sharding import AnyArray, namespace, on_any_mesh
-from necf_jax.runtime import threads
+from necf_jax.kernels import hamming
+from necf_jax.kernels.dispatch import with_host_kernel, with_kernels
+from necf_jax.kernels.products import mirror
+from necf_jax.ops.sharding import AnyArray, all_pairs, namespace, on_any_mesh, on_host
+from necf_jax.runtime.devices import DATA_AXIS, data_mesh
 
 
 @on_any_mesh
@@ -41,13 +39,6 @@ def unpack_signs(packed: UInt8[AnyArray, "*batch bytes"], length: int) -> Float3
     return (bits.view(np.int8) * 2 - 1).astype(np.float32)
 
 
-def _to_correlations(distances: np.ndarray, length: int) -> np.ndarray:
-    matrix = distances.view(np.float32)
-    for rows in threads.spans(len(matrix), 64):
-        np.subtract(1, np.multiply(distances[rows], 2 / length, dtype=np.float32), out=matrix[rows])
-    return matrix
-
-
 def bit_correlation(
     a: UInt8[AnyArray, "m *bytes"], b: UInt8[AnyArray, "n *bytes"] | None = None, *, length: int | None = None
 ) -> Float32[AnyArray, "m n"]:
@@ -66,48 +57,49 @@ def bit_correlation(
             "Give the results of pack_signs, for fingerprints of one size."
         )
     length = length or 8 * math.prod(a.shape[1:])
-    if not sharding.on_host(a, other):
-        return 1 - _hamming_on_devices(a, other) * (2 / length)
-    total = np.zeros((len(a), len(other)), np.int32)
-    left, right = (np.asarray(x).reshape(len(x), -1) for x in (a, other))
-    _add_distances(total, left, None if b is None else right, None)
+    if not on_host(a, other):
+        return correlation_by_xla(a, other, length)
+    rows = [np.asarray(x).reshape(len(x), -1) for x in ([a] if b is None else [a, b])]
+    if jax.default_backend() != "cpu" and min(len(a), len(other)) > hamming.FEW_ROWS:
+        shares = [_by_column(x) for x in rows]
+        return xp.array(correlation_by_xla(shares[0], shares[-1], length))
+    total = np.zeros((len(a), len(other)), np.float32)
+    add_sign_products(total, rows[0], rows[-1], length)
     if b is None:
-        products.mirror(total)
-    return xp.asarray(_to_correlations(total, length))
+        mirror(total)
+    return xp.asarray(np.divide(total, length, out=total))
 
 
-@jax.jit
+@with_host_kernel(hamming.add_sign_products)
+def add_sign_products(
+    total: Float32[np.ndarray, "m n"],
+    a: UInt8[np.ndarray, "m bytes"],
+    b: UInt8[np.ndarray, "n bytes"],
+    length: int,
+) -> None:
+    """Add the dot products of rows of `length` packed signs: `length` − 2 · differing bits."""
+    for products, row in zip(total, a, strict=True):
+        products += length - 2 * np.bitwise_count(row ^ b).sum(1, dtype=np.int64)
+
+
+@with_kernels(cpu=hamming.distances)
+def _distances(a: UInt32[Array, "m words"], b: UInt32[Array, "n words"]) -> UInt32[Array, "m n"]:
+    return lax.population_count(a[:, None] ^ b[None]).sum(-1, dtype=jnp.uint32)
+
+
+@partial(jax.jit, static_argnums=2)
 @on_any_mesh
-def _hamming_on_devices(a: Array, b: Array) -> Array:
+@jax.named_scope("bit_correlation")
+def correlation_by_xla(a: Array, b: Array, length: int) -> Array:
     def words(x: Array) -> Array:
         x = x.reshape(len(x), -1)
         return jnp.pad(x, ((0, 0), (0, -x.shape[1] % 4))).view(jnp.uint32)
 
-    return sharding.all_pairs(hamming_tile, words(a), words(b))
+    return 1 - all_pairs(_distances, words(a), words(b)) * (2 / length)
 
 
-class BitCorrelator:
-    """`streaming.Correlator` for panels of packed signs, which hold `length` signs a row in all."""
-
-    def __init__(self, rows: int, references: int | None, length: int, *, mesh: Mesh | None = None) -> None:
-        self.square = references is None
-        self.left, self.right = slice(references), slice(references, None)
-        self.total = np.zeros((rows, rows) if references is None else (references, rows - references), "i4")
-        self.ones = np.zeros(rows, np.int64)
-        self.length, self.mesh = length, mesh
-
-    def add(self, panel: UInt8[np.ndarray, "rows bytes"]) -> None:
-        self.ones += np.bitwise_count(_words(panel, np.uint64)).sum(1, dtype=np.int64)
-        _add_distances(self.total, panel[self.left], None if self.square else panel[self.right], self.mesh)
-
-    def blank(self) -> Bool[np.ndarray, " rows"]:
-        """The rows of one sign. Two would match perfectly, so they are given 0 with everything."""
-        return (self.ones == 0) | (self.ones == self.length)
-
-    def finish(self) -> Float32[np.ndarray, "m n"]:
-        if self.square:
-            products.mirror(self.total)
-        matrix, blank = _to_correlations(self.total, self.length), self.blank()
-        matrix[blank[self.left]] = 0
-        matrix[:, blank[self.right]] = 0
-        return matrix
+def _by_column(x: UInt8[np.ndarray, "n bytes"]) -> Array:
+    """Send each of this host's devices a share of every row."""
+    mesh = data_mesh()
+    padded = np.pad(x, ((0, 0), (0, -x.shape[1] % (4 * mesh.size))))
+    return jax.device_put(padded, NamedSharding(mesh, PartitionSpec(None, DATA_AXIS)))

@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Float, Float16, Float32
 
 from necf_jax.errors import InputError, plain
-from necf_jax.kernels import products
-from necf_jax.ops import sharding
+from necf_jax.kernels.products import dot_products
 from necf_jax.ops.likelihood import SATURATED
-from necf_jax.ops.sharding import AnyArray, namespace, on_any_mesh
+from necf_jax.ops.sharding import AnyArray, all_pairs, namespace, on_any_mesh
 
 LUMINANCE_CELL = (
     16  # Luminance is kept for cells of this size, so that the filter can be chosen after extraction.
@@ -168,7 +167,7 @@ def normalised_sums(
 
 
 def _products(a: AnyArray, b: AnyArray) -> AnyArray:
-    return a @ b.T if namespace(a, b) is np else sharding.all_pairs(products.dot_products, a, b)
+    return a @ b.T if namespace(a, b) is np else all_pairs(dot_products, a, b)
 
 
 def _root(x: AnyArray) -> AnyArray:

@@ -10,17 +10,26 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
-from necf_jax.kernels import products
-from necf_jax.ops import sharding
-from necf_jax.ops.sharding import AnyArray, by_feature, floating, mesh_of, namespace, on_any_mesh, over_batch
-from necf_jax.ops.streaming import BLANK_ENERGY, PANEL_COLUMNS, Correlator
-from necf_jax.runtime import threads
+from necf_jax.kernels.products import dot_products
+from necf_jax.ops.gram import BLANK_ENERGY, Gram, fits
+from necf_jax.ops.sharding import (
+    AnyArray,
+    all_pairs,
+    by_feature,
+    floating,
+    mesh_of,
+    namespace,
+    on_any_mesh,
+    on_host,
+    over_batch,
+)
+from necf_jax.runtime.devices import data_mesh
 
 PEAK_RADIUS = 5
 
 
 def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
-    """Over the last two axes. On the host it makes no temporary, and sums by rows, which keeps the digits."""
+    """Σ a·b over the last two axes. NumPy makes no temporary, and sums by rows, which keeps the digits."""
     return np.vecdot(a, b).sum(-1) if namespace(a, b) is np else (a * b).sum((-2, -1))
 
 
@@ -31,14 +40,14 @@ def _mean(x: AnyArray) -> AnyArray:
 
 
 def _scale(energy: AnyArray, offset: AnyArray) -> AnyArray:
-    """What brings a centred fingerprint to length 1, or 0 if its `energy` is rounding beside its mean's."""
+    """1 / √`energy`, or 0 for a constant: one whose `energy` is negligible beside its mean's, `offset`."""
     return (energy >= BLANK_ENERGY * offset) * namespace(energy).maximum(energy, 1e-20) ** -0.5
 
 
 def _measured(x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Images, the means left in them, and their `_scale`.
+    """The images, centred or nearly so; the mean that is left in each; and each one's `_scale`.
 
-    The host leaves a small mean in, which spares it a copy. A large one would cancel the digits away.
+    NumPy leaves a small mean in, which spares it a copy. A large one would cancel the digits away.
     """
     xp, x = namespace(x), floating(x)
     count, mean = math.prod(x.shape[-2:]), _mean(x)
@@ -91,7 +100,7 @@ def ncc_matrix(
 
     Sharded fingerprints are never gathered: the devices trade them for a share of the pixels, and add up
     their products. Outside a JAX transformation, arrays in the host's memory go to BLAS, which computes only
-    one triangle of a square matrix. NumPy arrays go to an accelerator in panels, so they need not fit it.
+    one triangle of a square matrix. NumPy arrays go to an accelerator in bands, so they need not fit it.
 
     Args:
         centre: remove each fingerprint's mean, which the paper's released code does not.
@@ -107,25 +116,27 @@ def ncc_matrix(
     if not all(x.size for x in arrays):
         raise InputError("ncc_matrix got no fingerprints. Give one or more.")
     _require_alike("ncc_matrix", a.shape[1:], arrays[-1].shape[1:])
-    if axis_name is not None or not sharding.on_host(*arrays):
-        return _ncc_matrix_on_devices(a, b, centre, axis_name)
-    flat = [np.asarray(x, np.float32).reshape(len(x), -1) for x in arrays]
-    correlator = Correlator(sum(map(len, flat)), None if b is None else len(a), centre=centre)
-    for columns in threads.spans(flat[0].shape[1], PANEL_COLUMNS):
-        correlator.add(flat[0][:, columns] if b is None else np.vstack([x[:, columns] for x in flat]))
-    return namespace(a, b).asarray(correlator.finish())
+    if axis_name is not None or not on_host(*arrays):
+        return _ncc_matrix_at_once(a, b, centre, axis_name)
+    counts, mesh = [len(x) for x in arrays], data_mesh()
+    if jax.default_backend() != "cpu" and fits(counts, mesh):
+        gram = Gram(tuple(-(-count // mesh.size) for count in counts), mesh, centre)
+    else:
+        gram = Gram(tuple(counts), None, centre)
+    sums = gram.add(gram.start(), [np.asarray(x, np.float32).reshape(len(x), -1) for x in arrays])
+    return namespace(a, b).asarray(gram.finish(sums, [np.arange(count) for count in counts])[0])
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 @on_any_mesh
-def _ncc_matrix_on_devices(a: Array, b: Array | None, centre: bool, axis_name: str | None) -> Array:
+@jax.named_scope("correlation_matrix")
+def _ncc_matrix_at_once(a: Array, b: Array | None, centre: bool, axis_name: str | None) -> Array:
+    """The pure form, for arrays that are traced or already on the devices."""
     sides = [unit_length(x, centre) for x in ([a] if b is None else [a, b])]
     if axis_name is None:
-        return jnp.clip(sharding.all_pairs(products.dot_products, sides[0], sides[-1]), -1, 1)
+        return jnp.clip(all_pairs(dot_products, sides[0], sides[-1]), -1, 1)
     shares = [by_feature(side, axis_name) for side in sides]
-    return jnp.clip(
-        lax.psum_scatter(products.dot_products(shares[0], shares[-1]), axis_name, tiled=True), -1, 1
-    )
+    return jnp.clip(lax.psum_scatter(dot_products(shares[0], shares[-1]), axis_name, tiled=True), -1, 1)
 
 
 @on_any_mesh
@@ -154,6 +165,7 @@ def _standardised(x: Float[AnyArray, "*b h w"]) -> Float[AnyArray, "*b h w"]:
 
 
 @jax.jit
+@jax.named_scope("pce")
 def _pce_on_devices(a: Array, b: Array) -> Array:
     def peak_over_floor(pair: tuple[Array, Array]) -> Array:
         first, second = map(jnp.fft.rfft2, pair)

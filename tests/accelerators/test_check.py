@@ -10,7 +10,7 @@ from necf_jax.accelerators import check as trials
 from necf_jax.accelerators import references
 from necf_jax.accelerators.check import share_of_peak
 from necf_jax.cli.main import main
-from necf_jax.extraction import folder_writer
+from necf_jax.extraction import folder
 from necf_jax.extraction.runner import Runner
 
 SMALL = trials.Sizes((64, 96), 16, 1, 2, 13, (64, 96), 1)
@@ -50,11 +50,9 @@ def test_sound_devices_pass(check):
 
 @pytest.mark.slow
 def test_a_column_major_result_that_is_written_as_it_lies_fails(check, monkeypatch):
-    write = folder_writer.write_npy
-    monkeypatch.setattr(
-        folder_writer, "write_npy", lambda file, x: write(file, x.ravel("F").reshape(x.shape))
-    )
-    status, verdicts, message = check(trials.storages, trials.tiles)
+    write = folder.write_npy
+    monkeypatch.setattr(folder, "write_npy", lambda file, x: write(file, x.ravel("F").reshape(x.shape)))
+    status, verdicts, message = check(trials.storages, trials.host_matrices)
     assert status == 1
     assert list(verdicts.values()) == ["MISMATCH"] * 3 + ["ok"] * 2
     assert "folder, float32; folder, float16; folder, bits." in message

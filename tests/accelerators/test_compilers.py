@@ -1,19 +1,17 @@
 """Really compiling for GPUs and a TPU slice. `.ci/versions` installs the compilers."""
 
 import jax
-import numpy as np
 import pytest
-from buckets.conftest import is_offline
+from storage.buckets.conftest import is_offline
 from training_data import tiny_config
 
-from necf_jax.accelerators.programs import JOBS, Workload
+from necf_jax import BlockFilter, load_config
+from necf_jax.accelerators.programs import JOBS, Workload, trace_matrix
 from necf_jax.accelerators.slices import Cost, cost_table, slice_mesh
 from necf_jax.cli.main import main
-from necf_jax.evaluation.gram import Gram, Part, Similarity, _programs
-from necf_jax.ops.blocks import BlockFilter
-from necf_jax.runtime.devices import DATA_AXIS, placed
+from necf_jax.evaluation.matrix import Similarity
+from necf_jax.runtime.devices import placed
 from necf_jax.runtime.flops import GIB, chip_of
-from necf_jax.training.config import load_config
 
 pytestmark = [
     pytest.mark.slow,
@@ -55,13 +53,8 @@ def test_the_papers_matrix_needs_a_quarter_gib_of_temporaries_at_most(name, job)
 
 @pytest.mark.parametrize("name", ["h100-1", "h100-2"])
 def test_so_does_the_matrix_of_blocks(name):
-    mesh = slice_mesh(name)
-    start, add, _ = _programs(Gram(mesh, Similarity(blocks=BlockFilter()), (1666 // mesh.size,)))
-    part = Part(*(jax.ShapeDtypeStruct((1666, side, side), np.float32) for side in (2048, 32)))
-    assert (
-        cost(add.trace(*placed((jax.eval_shape(start), [part]), mesh, DATA_AXIS), (2048, 2048))).temporaries
-        <= GIB / 4
-    )
+    programs = trace_matrix(slice_mesh(name), 1665, (2048, 2048), Similarity(blocks=BlockFilter()))
+    assert cost(programs["products"][0]).temporaries <= GIB / 4
 
 
 def test_what_cudnn_moves_is_counted():

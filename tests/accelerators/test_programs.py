@@ -13,13 +13,12 @@ from jax.experimental import topologies
 from PIL import Image
 from training_data import tiny_config
 
-from necf_jax import Gallery
+from necf_jax import Gallery, load_config
 from necf_jax.accelerators.programs import JOBS, Workload
 from necf_jax.accelerators.slices import cost_table
 from necf_jax.cli.main import main
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.flops import CHIPS, flops, flops_by_precision
-from necf_jax.training.config import load_config
 
 pytestmark = pytest.mark.slow
 
@@ -50,7 +49,7 @@ def test_every_program_lowers_for_accelerators_without_the_cpus_barriers(paper_p
     assert "stablehlo.all_to_all" in texts["train", "train step"]
     assert "stablehlo.fft" in texts["default", "post-processing"]
     assert "stablehlo.dot_general" in texts["matrix", "products"]
-    assert "stablehlo.popcnt" in texts["tiles", "Hamming tile"]
+    assert "stablehlo.popcnt" in texts["tiles", "Hamming matrix"]
     assert "stablehlo.fft" in texts["gallery", "crop search"]
     # Float32 products name their precision, or a TPU would round them. The others are bfloat16 throughout.
     for line in (line for text in texts.values() for line in text.splitlines() if "DEFAULT" in line):
@@ -68,8 +67,8 @@ def test_the_papers_step_costs_four_passes_and_a_gram_matrix(paper_programs):
 
 def test_each_device_extracts_an_eighth_of_the_benchmark(paper_programs):
     assert paper_programs["default", "post-processing"][1] == 209
-    shelf = paper_programs["default", "shelving"][0].out_info.values
-    assert (shelf.shape, shelf.dtype) == ((8 * 209, 2048, 2048), "float32")
+    buffer = paper_programs["default", "keeping"][0].out_info.values
+    assert (buffer.shape, buffer.dtype) == ((8 * 209, 2048, 2048), "float32")
 
 
 @pytest.mark.parametrize(
@@ -106,7 +105,7 @@ def test_the_table_adds_up_programs_into_jobs_and_jobs_into_the_benchmark():
 
     # A device multiplies all 100 fingerprints with each other over half their pixels, at 1 MFLOP/s.
     assert least_ms("products") == least_ms("matrix") == [pytest.approx(2 * 100**2 * 2048 / 1e3, abs=0.1)]
-    batch = sum(least_ms(name)[0] for name in ("residual", "luminance", "post-processing", "shelving"))
+    batch = sum(least_ms(name)[0] for name in ("residual", "luminance", "post-processing", "keeping"))
     extraction, whole = least_ms("network")
     assert extraction == pytest.approx(50 * batch, rel=1e-3)
     assert whole == pytest.approx(extraction + least_ms("matrix")[0])

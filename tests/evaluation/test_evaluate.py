@@ -9,11 +9,8 @@ from sensor_photos import corrcoef, noisy_fingerprints, save_fingerprints, save_
 from sklearn.metrics import roc_auc_score
 from small_models import small_model
 
+from necf_jax import Extractor, evaluate, extract, save_model
 from necf_jax.cli.main import main
-from necf_jax.evaluation.evaluate import evaluate
-from necf_jax.extraction.extract import extract
-from necf_jax.extraction.extractor import Extractor
-from necf_jax.models.model_file import save_model
 
 CAMERAS = np.repeat(["a", "b", "c"], 6)
 SAME = CAMERAS[:, None] == CAMERAS

@@ -3,27 +3,25 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.sharding import Mesh
 from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_fingerprints, save_photo
 
-from necf_jax.errors import InputError
+from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract, ops
 from necf_jax.evaluation import matrix
-from necf_jax.evaluation import matrix as matrix_module
-from necf_jax.evaluation.matrix import Similarity, similarity_matrix
-from necf_jax.extraction.extract import extract
-from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import open_folder
-from necf_jax.ops.blocks import BlockFilter
-from necf_jax.runtime.devices import data_mesh
+from necf_jax.ops import gram
 
 pytestmark = pytest.mark.numerical
 
 CAMERAS = list("aabbcc")
 
+every_way = pytest.mark.usefixtures("panel_size", "device_count")
 
-def matrix_of(path, references=None, mesh=None, **comparison):
-    folder = open_folder(path)
-    stored = [(folder, sample) for sample in folder.samples]
-    return similarity_matrix(stored, Similarity(**comparison), references, mesh)
+
+def matrix_of(path, references=None, **comparison):
+    store = open_folder(path)
+    stored = [(store, sample) for sample in store.index.samples]
+    return matrix.similarity_matrix(stored, matrix.Similarity(**comparison), references)
 
 
 def sign_products(arrays):
@@ -31,14 +29,14 @@ def sign_products(arrays):
     return signs @ signs.T / signs.shape[1]
 
 
-@pytest.fixture(params=[1 << 20, 1500, 200], ids=["one panel", "bands", "parts of rows"], autouse=True)
+@pytest.fixture(params=[1 << 20, 1500, 200], ids=["one panel", "bands", "parts of rows"])
 def panel_size(request, monkeypatch):
     monkeypatch.setattr(matrix, "host_memory", lambda: 3 * request.param)
 
 
-@pytest.fixture(params=[1, 4], ids=["BLAS", "devices"], autouse=True)
+@pytest.fixture(params=[1, 4], ids=["BLAS", "devices"])
 def device_count(request, monkeypatch):
-    monkeypatch.setattr(matrix_module, "global_mesh", lambda: data_mesh(jax.devices()[: request.param]))
+    monkeypatch.setattr(matrix, "global_mesh", lambda: Mesh(jax.devices()[: request.param], ("data",)))
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +52,7 @@ def folders(tmp_path_factory):
     return {name: extract(root / "photos", root / name, extractor, **way) for name, way in ways.items()}
 
 
+@every_way
 def test_arrays_of_any_type_and_order(tmp_path):
     x = np.rint(20 * noisy_fingerprints(CAMERAS))
     arrays = [
@@ -70,12 +69,28 @@ def test_arrays_of_any_type_and_order(tmp_path):
     np.testing.assert_allclose(matrix_of(folder, crop=9).scores, corrcoef(x[:, 2:11, 6:15]), atol=1e-6)
 
 
-def test_sharded_over_devices(tmp_path):
+@pytest.mark.usefixtures("device_count")
+@pytest.mark.usefixtures("quick_charts")
+def test_evaluate_and_ncc_matrix_share_the_accumulator(tmp_path, monkeypatch):
+    x, finish = noisy_fingerprints(CAMERAS), gram.Gram.finish
+    monkeypatch.setattr(gram.Gram, "finish", lambda *given: (finish(*given)[0] / 2, np.zeros(6, bool)))
+    evaluate(save_fingerprints(tmp_path / "f", x, CAMERAS), tmp_path / "report")
+    for found in (np.load(tmp_path / "report" / "ncc.npy"), ops.ncc_matrix(x)):
+        np.testing.assert_allclose(found, corrcoef(x) / 2, atol=1e-6)
+
+
+@every_way
+def test_several_stores_make_one_side(tmp_path):
     x = noisy_fingerprints(CAMERAS)
-    found = matrix_of(save_fingerprints(tmp_path / "f", x, CAMERAS), mesh=data_mesh())
-    np.testing.assert_allclose(found.scores, corrcoef(x), atol=1e-6)
+    ends = (0, 1), (1, 4), (4, 6)
+    stores = [open_folder(save_fingerprints(tmp_path / str(a), x[a:b], CAMERAS[a:b])) for a, b in ends]
+    stored = [(store, sample) for store in stores for sample in store.index.samples]
+    for bits, expected in ((False, corrcoef(x)), (True, sign_products(x))):
+        found = matrix.similarity_matrix(stored, matrix.Similarity(bits=bits), 4)
+        np.testing.assert_allclose(found.scores, expected[:4, 4:], atol=1e-6)
 
 
+@every_way
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's count of bytes read")
 def test_each_byte_is_read_once(tmp_path, monkeypatch):
     def bytes_read():
@@ -91,6 +106,7 @@ def test_each_byte_is_read_once(tmp_path, monkeypatch):
     assert x.nbytes <= bytes_read() - before < 1.1 * x.nbytes
 
 
+@every_way
 def test_cameras_of_different_sizes_meet_at_their_centres(tmp_path):
     x = noisy_fingerprints(CAMERAS)
     arrays = [*x[:4], *(np.pad(one, 4, constant_values=9) for one in x[4:])]
@@ -99,6 +115,7 @@ def test_cameras_of_different_sizes_meet_at_their_centres(tmp_path):
     np.testing.assert_allclose(found.scores, corrcoef(x), atol=1e-6)
 
 
+@every_way
 def test_one_camera_with_two_sizes_is_refused_by_name(tmp_path):
     x = noisy_fingerprints(CAMERAS)
     folder = save_fingerprints(tmp_path / "f", [*x[:5], x[5].T], CAMERAS)
@@ -106,6 +123,7 @@ def test_one_camera_with_two_sizes_is_refused_by_name(tmp_path):
         matrix_of(folder)
 
 
+@every_way
 @pytest.mark.parametrize("bits", [False, True])
 def test_nan_is_refused_by_name(tmp_path, bits):
     x = noisy_fingerprints(CAMERAS)
@@ -114,6 +132,7 @@ def test_nan_is_refused_by_name(tmp_path, bits):
         matrix_of(save_fingerprints(tmp_path / "f", x, CAMERAS), bits=bits)
 
 
+@every_way
 def test_smaller_storage(folders):
     x = load_arrays(folders["float32"])
     assert load_arrays(folders["float16"]).nbytes == x.nbytes // 2
@@ -125,15 +144,44 @@ def test_smaller_storage(folders):
     np.testing.assert_allclose(cropped, sign_products(x[:, 10:53, 10:53]), atol=1e-7)
 
 
+@every_way
 def test_block_filtering_at_either_stage(folders):
     blocks, folder = BlockFilter("float", 16), open_folder(folders["float32"])
-    x = load_arrays(folder.path)
-    weights = np.array([blocks.weights(folder.luminance(sample, (64, 64))) for sample in folder.samples])
+    x = load_arrays(folders["float32"])
+    weights = np.array([blocks.weights(folder.luminance(sample)) for sample in folder.index.samples])
     assert (weights == 0).any()
     expected = blocks.correlation(x, weights, x, weights)
     for name in ("float32", "filtered"):
         np.testing.assert_allclose(matrix_of(folders[name], blocks=blocks).scores, expected, atol=1e-5)
-    np.testing.assert_allclose(matrix_of(folder.path, 1, blocks=blocks).scores, expected[:1, 1:], atol=1e-5)
+    np.testing.assert_allclose(
+        matrix_of(folders["float32"], 1, blocks=blocks).scores, expected[:1, 1:], atol=1e-5
+    )
     signs = np.where(x >= 0, 1.0, -1.0)
     found = matrix_of(folders["bits"], blocks=blocks, bits=True).scores
     np.testing.assert_allclose(found, blocks.correlation(signs, weights, signs, weights), atol=1e-5)
+
+
+@pytest.mark.parametrize(("storage", "blocks_at_a_time"), [("float32", 2), ("float32", 0.5), ("bits", 3)])
+def test_a_row_of_blocks_that_is_too_large_is_taken_in_pieces(monkeypatch, storage, blocks_at_a_time):
+    rng, mesh, blocks = np.random.default_rng(0), Mesh(jax.devices()[:2], ("data",)), BlockFilter(block=16)
+    x, weights = rng.normal(size=(4, 32, 96)).astype("f4"), rng.random((4, 2, 6), "f4")
+    monkeypatch.setattr(gram, "CPU_BAND_BYTES", int(4 * 2 * 16 * 16 * blocks_at_a_time))
+    gram.add_program.cache_clear()
+    steps = matrix.Similarity(bits=storage == "bits", blocks=blocks).gram([2], mesh)
+    stored, x = (np.packbits(x >= 0, -1), np.sign(x)) if storage == "bits" else (x, x)
+    add = gram.add_program(matrix.add_on_device, steps, blocks, (32, 96))
+    found, _ = steps.finish(add(steps.start(), [[matrix.Panel(stored, weights)]]), [np.arange(4)])
+    expected = sum(
+        np.outer(*[weights[:, i, j]] * 2) * corrcoef(x[:, 16 * i :, 16 * j :][:, :16, :16])
+        for i, j in np.ndindex(2, 6)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.usefixtures("device_count")
+def test_a_panel_of_several_bands_with_a_shorter_last_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(gram, "CPU_BAND_BYTES", 4 * 2 * 37 * 7)
+    x = noisy_fingerprints(CAMERAS, (60, 37))
+    np.testing.assert_allclose(
+        matrix_of(save_fingerprints(tmp_path / "f", x, CAMERAS)).scores, corrcoef(x), atol=1e-6
+    )

@@ -3,9 +3,8 @@ import pytest
 from reference import sklearn_figures
 from sklearn.metrics import roc_auc_score
 
-from necf_jax.evaluation import pairs as pairs_module
+from necf_jax.evaluation import protocol
 from necf_jax.evaluation import summary as summary_module
-from necf_jax.evaluation.pairs import Pairs, label
 from necf_jax.evaluation.summary import summarise
 from necf_jax.extraction.stores import Sample
 
@@ -19,13 +18,15 @@ def make_pairs(cameras, photos, *, gain=1.5, burst=1, seed=0, every_entry=False)
     quality = gain * rng.uniform(0.5, 1.5, cameras)
     matrix = (noise + noise.T + (camera[:, None] == camera) * quality[camera]).astype(np.float32) / 10
     np.fill_diagonal(matrix, 1)
-    labels, names = label([Sample("", str(c), "", camera_model=f"m{c // 2}") for c in camera], shots)
-    return Pairs(matrix, labels, labels, names, every_entry), camera, shots
+    labels, names = protocol.labels_of(
+        [Sample("", str(c), "", camera_model=f"m{c // 2}") for c in camera], shots
+    )
+    return protocol.Pairs(matrix, labels, labels, names, every_entry), camera, shots
 
 
 @pytest.mark.parametrize(("cameras", "photos"), [(5, 18), (70, 6)])
 def test_a_matrix_in_pieces_gives_scikit_learns_figures(monkeypatch, cameras, photos):
-    monkeypatch.setattr(pairs_module, "ENTRIES_AT_ONCE", 100)
+    monkeypatch.setattr(protocol, "ENTRIES_AT_ONCE", 100)
     monkeypatch.setattr(summary_module, "SCORES_AT_ONCE", 1000)
     pairs, camera, shots = make_pairs(cameras, photos, burst=3)
     summary = summarise(pairs)

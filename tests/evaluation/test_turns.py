@@ -5,6 +5,7 @@ import pytest
 from sensor_photos import corrcoef, noisy_fingerprints, save_fingerprints, save_photos, save_turned_photos
 
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
+from necf_jax.cli.main import main
 from necf_jax.evaluation import turns
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
@@ -26,7 +27,7 @@ def measured(source, out, **options):
     return evaluate(source, out, **options), np.load(out / "ncc.npy")
 
 
-@pytest.mark.parametrize("shape", [(64, 64), (48, 64)], ids=["square", "portrait among landscape"])
+@pytest.mark.parametrize("shape", [(64, 64), (48, 64)], ids=["square", "tall among wide"])
 def test_a_folder_gives_the_matrix_of_the_upright_photos(tmp_path, shape):
     x = noisy_fingerprints(CAMERAS, shape, 0.6)
     metrics, matrix = measured(turned_prints(tmp_path / "f", x), tmp_path / "report")
@@ -63,11 +64,11 @@ def test_crops_on_the_devices_are_turned_and_shifted(tmp_path):
 
 
 def test_a_camera_is_registered_from_its_turned_photos(tmp_path, monkeypatch):
-    matrices, multiple = [], turns.Experiment.multiple
+    matrices, pairs = [], turns.Experiment.registered_pairs
     monkeypatch.setattr(
         turns.Experiment,
-        "multiple",
-        lambda self, count: matrices.append(self.matrix.scores[12:, [2, 3]].copy()) or multiple(self, count),
+        "registered_pairs",
+        lambda self, count: matrices.append(self.matrix.scores[12:, [2, 3]].copy()) or pairs(self, count),
     )
     for name, quarters in {"upright": [0] * 12, "mixed": [1, 3] + [0] * 10}.items():
         photos = turned_photos(tmp_path / name, quarters, shape=(64, 72))
@@ -79,7 +80,7 @@ def test_a_camera_is_registered_from_its_turned_photos(tmp_path, monkeypatch):
 def test_a_resumed_run_still_knows_what_was_turned(tmp_path, monkeypatch):
     photos = turned_photos(tmp_path / "photos")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("necf_jax.evaluation.protocol.summarise", lambda _: 1 / 0)
+        patch.setattr("necf_jax.evaluation.summary.summarise", lambda _: 1 / 0)
         evaluate(photos, tmp_path / "report", **WAVELET)
     metrics = evaluate(photos, tmp_path / "report", **WAVELET)
     assert metrics["eer"] == 0 and "(3)" in metrics["notes"][0]
@@ -110,10 +111,23 @@ def test_the_preset_turns_nothing(tmp_path):
         evaluate(turned_prints(tmp_path / "g", x[:, :48]), tmp_path / "report", preset="photonecf")
 
 
-@pytest.mark.parametrize(("strength", "most_read"), [(0.6, 0), (0, turns.MOST_IN_VAIN + 16)])
+def test_the_labels_need_not_be_used_to_turn_photos(tmp_path):
+    x = noisy_fingerprints(CAMERAS, (64, 64), 0.6)
+    prints, as_stored = turned_prints(tmp_path / "f", x), corrcoef(list(map(np.rot90, x, QUARTERS)))
+    assert evaluate(prints, tmp_path / "report")["protocol"]["correct_turns"]
+    metrics, matrix = measured(prints, tmp_path / "report", correct_turns=False)
+    np.testing.assert_allclose(matrix, as_stored, atol=1e-6)
+    assert not metrics["notes"] and not metrics["protocol"]["correct_turns"]
+    assert main(["evaluate", str(prints), "--out", str(tmp_path / "by-command"), "--no-correct-turns"]) == 0
+    np.testing.assert_allclose(np.load(tmp_path / "by-command" / "ncc.npy"), as_stored, atol=1e-6)
+    with pytest.raises(InputError, match="2 sizes"):
+        evaluate(turned_prints(tmp_path / "g", x[:, :48]), tmp_path / "report", correct_turns=False)
+
+
+@pytest.mark.parametrize(("strength", "most_read"), [(0.6, 0), (0, turns.MOST_READS + 16)])
 def test_upright_photos_cost_little_and_get_no_note(tmp_path, monkeypatch, strength, most_read):
-    cameras, read, fetch = np.repeat(list("abc"), 70), [], turns.fetch
-    monkeypatch.setattr(turns, "fetch", lambda stored: read.append(stored) or fetch(stored))
+    cameras, read, fetch = np.repeat(list("abc"), 70), [], turns.standardised
+    monkeypatch.setattr(turns, "standardised", lambda stored: read.append(stored) or fetch(stored))
     x = noisy_fingerprints(cameras, (32, 32), strength)
     metrics, matrix = measured(save_fingerprints(tmp_path / "f", x, cameras), tmp_path / "report")
     np.testing.assert_allclose(matrix, corrcoef(x), atol=1e-6)

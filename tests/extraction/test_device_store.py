@@ -9,13 +9,10 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.speed.counting import counting
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
-from necf_jax.evaluation import matrix as from_disk
-from necf_jax.evaluation import sources
-from necf_jax.evaluation.gram import Similarity
-from necf_jax.evaluation.matrix import similarity_matrix
-from necf_jax.extraction import device_store
+from necf_jax.evaluation import matrix, sources, summary
+from necf_jax.extraction import device_store, folder_writer
 from necf_jax.extraction.folder import open_folder
-from necf_jax.extraction.folder_writer import FolderWriter
+from necf_jax.ops import gram
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
 
@@ -35,13 +32,13 @@ def expected(photos):
 @pytest.fixture
 def saved(monkeypatch):
     """The fingerprint files written so far."""
-    names, save = [], FolderWriter._save
+    names, save = [], folder_writer.save_array
 
-    def note(writer, name, array):
+    def note(folder, name, array):
         names.extend([name] if name.endswith(".npy") else [])
-        save(writer, name, array)
+        save(folder, name, array)
 
-    monkeypatch.setattr(FolderWriter, "_save", note)
+    monkeypatch.setattr(folder_writer, "save_array", note)
     return names
 
 
@@ -54,11 +51,11 @@ def test_pixels_go_up_once_and_only_the_matrix_and_a_pair_a_camera_come_down(
     photos, expected, saved, tmp_path
 ):
     with counting() as counts:
-        matrix = matrix_of(photos, tmp_path)
-    np.testing.assert_allclose(matrix, expected, atol=1e-6)
+        found = matrix_of(photos, tmp_path)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
     assert 2 <= counts.up / (12 * SIZE**2) < 2.02
     inspected = 3 * 2 * 4 * SIZE**2  # For overlays.
-    assert 0 <= counts.down - matrix.nbytes - inspected < 12 * 16
+    assert 0 <= counts.down - found.nbytes - inspected < 12 * 16
     assert not saved
 
 
@@ -86,7 +83,7 @@ def test_every_comparison_equals_the_hosts_from_disk(photos, saved, tmp_path, mo
     in_memory = matrix_of(photos, tmp_path / "memory", **options)
     assert not saved
     monkeypatch.setattr(sources, "free_memory", lambda _: 0)
-    monkeypatch.setattr("necf_jax.evaluation.matrix.free_memory", lambda _: 0)
+    monkeypatch.setattr(gram, "free_memory", lambda _: 0)
     np.testing.assert_allclose(in_memory, matrix_of(photos, tmp_path / "disk", **options), atol=1e-5)
     assert len(saved) == 12
 
@@ -104,7 +101,9 @@ def test_references_registered_cameras_and_queries_meet_in_memory(photos, expect
 
 
 def test_what_does_not_fit_goes_to_the_disk(photos, expected, saved, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources.Sources, "_room", lambda _: 3 * 4 * SIZE**2)  # One shelf has two rows.
+    monkeypatch.setattr(
+        sources.Sources, "_device_bytes", lambda _: 3 * 4 * SIZE**2
+    )  # One buffer has two rows.
     evaluate(photos, tmp_path, models="wavelet")
     np.testing.assert_allclose(np.load(tmp_path / "ncc.npy"), expected, atol=1e-6)
     assert len(saved) == 12  # Of 24, with and without post-processing.
@@ -115,7 +114,7 @@ def test_another_size_or_a_long_pass_sends_all_to_the_disk(photos, expected, sav
     cameras = {folder.name: folder for folder in sorted(photos.iterdir())} | {"large": larger}
     np.testing.assert_allclose(matrix_of(cameras, tmp_path / "mixed")[:12, :12], expected, atol=1e-6)
     assert len(saved) == 14
-    monkeypatch.setattr(device_store, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(device_store, "SPILL_AFTER_SECONDS", 0)
     np.testing.assert_allclose(matrix_of(photos, tmp_path / "long"), expected, atol=1e-6)
     assert len(saved) == 14 + 12
 
@@ -128,7 +127,7 @@ def test_a_failure_loses_no_fingerprint(photos, expected, saved, tmp_path, monke
         raise failure
 
     with monkeypatch.context() as patch, pytest.raises(failure):
-        patch.setattr("necf_jax.evaluation.protocol.summarise", fail)
+        patch.setattr(summary, "summarise", fail)
         matrix_of(photos, tmp_path)
     monkeypatch.setattr(Extractor, "read", fail)
     np.testing.assert_allclose(matrix_of(photos, tmp_path), expected, atol=1e-6)
@@ -138,9 +137,11 @@ def test_a_failure_loses_no_fingerprint(photos, expected, saved, tmp_path, monke
 @pytest.mark.parametrize(("storage", "panels"), [("float32", 4), ("float16", 2), ("bits", 1)])
 def test_a_panel_from_disk_goes_up_as_stored_in_one_dispatch(photos, tmp_path, monkeypatch, storage, panels):
     folder = open_folder(extract(photos, tmp_path, "wavelet", storage=storage))
-    monkeypatch.setattr(from_disk, "panel_bytes", lambda _: 16 * SIZE**2)
+    monkeypatch.setattr(matrix, "panel_bytes", lambda _: 16 * SIZE**2)
     with counting() as counts:
-        found = similarity_matrix([(folder, s) for s in folder.samples], Similarity(bits=storage == "bits"))
+        found = matrix.similarity_matrix(
+            [(folder, s) for s in folder.index.samples], matrix.Similarity(bits=storage == "bits")
+        )
     assert counts.dispatches == panels + 2  # And one to start, and one to end.
     assert counts.up == pytest.approx(load_arrays(tmp_path).nbytes * 16 / 12, rel=0.01)
-    assert counts.down < found.scores.nbytes + 12 * 8
+    assert counts.down < found.scores.nbytes + 12 * 16

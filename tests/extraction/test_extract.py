@@ -15,14 +15,11 @@ from hypothesis import strategies as st
 from sensor_photos import corrcoef, load_arrays, pattern, read_index, save_photo, save_photos
 from small_models import small_model
 
+from necf_jax import BlockFilter, Extractor, InputError, extract
 from necf_jax.cli.main import main
-from necf_jax.errors import InputError
 from necf_jax.evaluation.matrix import Similarity, similarity_matrix
-from necf_jax.extraction.extract import extract
-from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction import folder_writer
 from necf_jax.extraction.folder import open_folder
-from necf_jax.extraction.folder_writer import FolderWriter
-from necf_jax.ops.blocks import BlockFilter
 from necf_jax.storage import sole_writer
 
 
@@ -50,7 +47,9 @@ def run(photos, out, *arguments):
 
 def scores_of(path, **comparison):
     folder = open_folder(path)
-    return similarity_matrix([(folder, sample) for sample in folder.samples], Similarity(**comparison)).scores
+    return similarity_matrix(
+        [(folder, sample) for sample in folder.index.samples], Similarity(**comparison)
+    ).scores
 
 
 def assert_whole(photos, out):
@@ -81,7 +80,7 @@ def test_awkward_names_round_trip(tmp_path, out):
     for number, camera in enumerate(cameras):
         save_photo(tmp_path / "photos" / camera / "写真 1.TIF", number, 0)
     assert run(tmp_path / "photos", out) == 0
-    assert [sample.camera for sample in open_folder(out).samples] == cameras
+    assert [sample.camera for sample in open_folder(out).index.samples] == cameras
     assert read_index(out)[1]["camera"] == "'=1+1"
 
 
@@ -139,13 +138,13 @@ def test_bad_files_are_named_after_the_others_are_done(photos, out, reads, capsy
     reads.clear()
     assert run(photos, out, "--skip-bad") == 0
     assert sorted(reads) == ["empty.jpg", "text.png"]
-    assert [item["path"] for item in open_folder(out).skipped] == [
+    assert [item["path"] for item in json.loads((out / "fingerprints.json").read_text())["skipped"]] == [
         str(photos / name) for name in ("cam0/empty.jpg", "cam1/text.png")
     ]
 
 
 def test_resumes_after_a_full_disk(photos, out, monkeypatch, capsys):
-    save, room = FolderWriter._save, iter(range(7))
+    save, room = folder_writer.save_array, iter(range(7))
 
     def save_while_there_is_room(*arguments):
         if next(room, None) is None:
@@ -153,7 +152,7 @@ def test_resumes_after_a_full_disk(photos, out, monkeypatch, capsys):
         return save(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(FolderWriter, "_save", save_while_there_is_room)
+        patch.setattr(folder_writer, "save_array", save_while_there_is_room)
         assert run(photos, out) == 2
     with pytest.raises(InputError, match="has not finished"):
         open_folder(out)
@@ -229,12 +228,13 @@ def test_a_device_may_give_its_results_column_by_column(photos, tmp_path, monkey
         jax.device_get,
     )
     monkeypatch.setattr(jax, "device_get", lambda tree: jax.tree.map(np.asfortranarray, fetch(tree)))
-    folder = open_folder(extract(photos, tmp_path / "columns", "wavelet", storage=storage))
-    np.testing.assert_array_equal(load_arrays(folder.path), expected)
-    rows = open_folder(tmp_path / "rows")
-    for sample in folder.samples:
-        np.testing.assert_array_equal(folder.luminance(sample, (64, 64)), rows.luminance(sample, (64, 64)))
-    assert Extractor("wavelet").fingerprint(folder.samples[0].path).flags.c_contiguous
+    folder = extract(photos, tmp_path / "columns", "wavelet", storage=storage)
+    np.testing.assert_array_equal(load_arrays(folder), expected)
+    for row in read_index(folder):
+        np.testing.assert_array_equal(
+            *(np.load(own / row["luminance"]) for own in (folder, tmp_path / "rows"))
+        )
+    assert Extractor("wavelet").fingerprint(row["path"]).flags.c_contiguous
 
 
 def test_the_private_half_owes_nothing_to_public_rows(tmp_path):
@@ -257,7 +257,7 @@ def test_mixed_sizes_and_copies_are_reported(photos, out, capsys):
 
 def test_version_1_still_opens(fixtures):
     folder = fixtures / "fingerprints-v1"
-    assert [sample.camera for sample in open_folder(folder).samples] == ["cam0", "cam0", "cam1", "cam1"]
+    assert [sample.camera for sample in open_folder(folder).index.samples] == ["cam0", "cam0", "cam1", "cam1"]
     np.testing.assert_allclose(scores_of(folder), corrcoef(load_arrays(folder)), atol=1e-6)
     by_blocks = scores_of(folder, blocks=BlockFilter(block=16))
     assert by_blocks[0, 1] > 0.5 > by_blocks[0, 2]

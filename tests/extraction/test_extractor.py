@@ -9,13 +9,10 @@ import reference
 from small_models import small_model
 
 from benchmarks.speed.counting import counting
-from necf_jax import Model, ops
-from necf_jax.errors import InputError
+from necf_jax import Extractor, InputError, Model, Photo, ops, save_model
 from necf_jax.extraction import programs
-from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
-from necf_jax.models.model_file import save_model
-from necf_jax.photos.photo import Photo, take_half
+from necf_jax.photos.photo import take_half
 
 
 def photo(shape=(32, 32), seed=0, pixels=None):

@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
+from necf_jax import DnCNN, Model
 from necf_jax.accelerators import references
-from necf_jax.models.compact import Compact
-from necf_jax.models.dncnn import DnCNN
-from necf_jax.models.model import Model
+from necf_jax.models import Compact, Strided
 from necf_jax.models.network import Forward
-from necf_jax.models.strided import Strided
 
 pytestmark = pytest.mark.slow
 

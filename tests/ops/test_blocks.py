@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from necf_jax.errors import InputError
-from necf_jax.ops.blocks import BlockFilter, cell_luminance
+from necf_jax import BlockFilter, InputError
+from necf_jax.ops import cell_luminance
 
 pytestmark = pytest.mark.numerical
 

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 import reference
 
-from necf_jax.ops.postprocessing import postprocess, wiener, zero_mean
-from necf_jax.ops.wavelet import wavelet_residual
+from necf_jax.ops import postprocess, wavelet_residual, wiener, zero_mean
 
 pytestmark = pytest.mark.numerical
 

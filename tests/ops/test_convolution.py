@@ -9,11 +9,11 @@ import pytest
 import reference
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.errors import InputError
+from necf_jax import InputError
 from necf_jax.kernels import tpu_layout
 from necf_jax.kernels.dispatch import cpu_barrier
-from necf_jax.ops.convolution import conv_stack, conv_stack_xla
-from necf_jax.ops.images import depth_to_space, space_to_depth
+from necf_jax.ops import conv_stack, depth_to_space, space_to_depth
+from necf_jax.ops.convolution import conv_stack_xla
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh
 
 pytestmark = pytest.mark.numerical

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from necf_jax.ops.postprocessing import notch, postprocess
+from necf_jax.ops import notch, postprocess
 
 pytestmark = pytest.mark.numerical
 

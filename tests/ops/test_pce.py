@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from necf_jax.ops.correlation import ncc, pce
+from necf_jax.ops import ncc, pce
 
 pytestmark = pytest.mark.numerical
 
