@@ -26,7 +26,7 @@ from necf_jax.gallery.candidates import comparison_for
 from necf_jax.gallery.gallery import Gallery
 from necf_jax.gallery.search import SearchOptions
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, Comparison, Rule, same_model
+from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, Comparison, DecisionRule, same_model
 from necf_jax.matching.geometry import AS_STORED, Box, Placement
 from necf_jax.pages import AMBER, BLUE, RED, STYLE
 from necf_jax.photos.decode import read_photo
@@ -49,10 +49,10 @@ def crop_of(photo: Photo) -> tuple[Photo, Box]:
 
 def in_place(gallery: Gallery, photo: Photo, cameras: Sequence[Camera]) -> Iterator[tuple[str, Comparison]]:
     for kind, (part, box) in (("Whole frames", (photo, None)), ("Crops", crop_of(photo))):
-        query, bank = gallery._query(part), gallery._search.bank
-        bank.next_photo()
+        query, fingerprints = gallery._query(part), gallery._search.cache
+        fingerprints.next_photo()
         for camera in cameras:
-            if found := comparison_for(query, bank, camera, Placement(AS_STORED, box, 1), None):
+            if found := comparison_for(query, fingerprints, camera, Placement(AS_STORED, box, 1), None):
                 yield kind, found
 
 
@@ -92,17 +92,21 @@ def main() -> None:
         photo, model = read_photo(entry.path), entry.camera_model or read_tags(entry.path).model
         others = [camera for camera in gallery.cameras() if camera.name != entry.camera]
         # Without the photo's own camera, as for a stranger: it would be evidence on the others.
-        allowance = cache(partial(gallery._sharing.allowance, cameras=others, calibration=None))
-        rule = Rule(DEFAULT_FALSE_ACCEPT_RATE, 1, lambda camera, of=allowance: of(camera).shared)
+        correlation_for = cache(
+            partial(gallery._shared_patterns.correlation_for, cameras=others, calibration=None)
+        )
+        rule = DecisionRule(
+            DEFAULT_FALSE_ACCEPT_RATE, 1, lambda camera, of=correlation_for: of(camera).shared
+        )
         for kind, one in in_place(gallery, photo, [x for x in others if x.sensor == photo.full_shape]):
             is_unit, pair = same_model(model, one.camera.model), (str(entry.camera), one.camera.name)
             scores[kind, "same model" if is_unit else "another model"].append(one.peak.z_score)
             if is_unit:
-                scores[kind, list(COLOURS)[2]].append(one.peak.z_score / rule.spread(one))
+                scores[kind, list(COLOURS)[2]].append(one.peak.z_score / rule.deviation(one))
             highest[pair] = max(highest[pair], one.peak.z_score)
         if index % args.search_every == 0:
             query, options = gallery._query(crop_of(photo)[0]), SearchOptions(DEFAULT_FALSE_ACCEPT_RATE)
-            answer = Identification(query, others, gallery._search, options, allowance).answer(
+            answer = Identification(query, others, gallery._search, options, correlation_for).answer(
                 calibrated=False
             )
             searched += [score.false_accept for score in answer.scores[:1]]

@@ -20,7 +20,7 @@ import numpy as np
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.gallery.answer import Answer
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.store import Camera, Reference, Store, writing
+from necf_jax.gallery.store import Camera, CameraReference, GalleryStore, writing
 from necf_jax.photos.listing import list_photos
 from necf_jax.simulator.simulate import simulate
 
@@ -31,7 +31,7 @@ WEAKEST_PCE, STRONGEST_PCE = 60, 240
 def fill(folder: Path, queries: Sequence[Path], cameras: int) -> None:
     """Camera n is that of query n. The last query has none."""
     extractor, rng = Extractor(), np.random.default_rng(0)
-    store = Store(folder, {"extractor": extractor.record(), "blocks": None, "bits": False})
+    store = GalleryStore(folder, {"extractor": extractor.record(), "blocks": None, "bits": False})
     strengths = np.sqrt(np.geomspace(WEAKEST_PCE, STRONGEST_PCE, len(queries) - 1)) / SIDE
     with writing(folder):
         for number in range(cameras):
@@ -39,7 +39,7 @@ def fill(folder: Path, queries: Sequence[Path], cameras: int) -> None:
             if number < len(strengths):
                 own = extractor.fingerprint(queries[number])
                 fingerprint += np.rot90(own, number) * (strengths[number] / own.std())
-            store.save(Reference(Camera(str(number), (SIDE, SIDE), "raw", ()), fingerprint, None), None)
+            store.save(CameraReference(Camera(str(number), (SIDE, SIDE), "raw", ()), fingerprint, None), None)
 
 
 def timed(gallery: Gallery, photo: Path, *, exhaustive: bool = False) -> tuple[Answer, float]:

@@ -44,7 +44,7 @@ def register(commands: Commands) -> None:
     _register_enroll(commands)
     _register_identify(commands)
     _register_compare(commands)
-    _register_upkeep(commands)
+    _register_gallery(commands)
 
 
 def _add_command(
@@ -121,7 +121,7 @@ def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in every if (value := getattr(args, name)) is not None}
 
 
-def _register_upkeep(commands: Commands) -> None:
+def _register_gallery(commands: Commands) -> None:
     parser = commands.add_parser("gallery", help="list, remove or calibrate a gallery's cameras")
     actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
     listing = _add_command(actions, "list", "show the enrolled cameras")
@@ -253,10 +253,13 @@ def _enrolment_lines(result: "Enrolment") -> list[str]:
         parts.append(f"{len(result.repeated)} already counted")
     if result.skipped:
         parts.append(f"{len(result.skipped)} skipped")
-    return [f"{result.camera}: {', '.join(parts)}; {result.total} in all", f"  {_strength(result.strength)}"]
+    return [
+        f"{result.camera}: {', '.join(parts)}; {result.total} in all",
+        f"  {_strength_line(result.strength)}",
+    ]
 
 
-def _strength(strength: "Strength | None") -> str:
+def _strength_line(strength: "Strength | None") -> str:
     if strength is None:
         return "Add more photos, which strengthen it and show how strong it is."
     advice = "More photos would add little."
@@ -273,7 +276,7 @@ def _answer_lines(result: "Answer") -> list[str]:
 
     basis = f"{_count(result.cameras, 'camera')}, false-accept rate {result.false_accept_rate:g}"
     line = f"{result.path}: {headline(result)} ({basis}{', calibrated' if result.calibrated else ''})"
-    rows = [(one.rank, one.camera, *_cells(one, "as enrolled")) for one in result.scores]
+    rows = [(one.rank, one.camera, *_score_cells(one, "as enrolled")) for one in result.scores]
     return [line, *_table([("rank", "camera", *SCORE_COLUMNS), *rows], "><>>><<", "  ")] if rows else [line]
 
 
@@ -286,10 +289,10 @@ def _pair_lines(result: "PairAnswer") -> list[str]:
     )
     if result.score is None:
         return [line]
-    return [line, *_table([SCORE_COLUMNS, _cells(result.score, "alike")], ">>><<", "  ")]
+    return [line, *_table([SCORE_COLUMNS, _score_cells(result.score, "alike")], ">>><<", "  ")]
 
 
-def _cells(score: "Score", unchanged: str) -> tuple[str, ...]:
+def _score_cells(score: "Score", unchanged: str) -> tuple[str, ...]:
     from necf_jax.gallery.answer import position_of
 
     figures = f"{score.ncc:.4f}", f"{score.pce:.1f}", f"{score.threshold:.1f}"

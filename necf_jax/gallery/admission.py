@@ -20,7 +20,7 @@ from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import STRICT, likeness_from, typical_z_score
 from necf_jax.log import get_logger, track
 from necf_jax.matching.geometry import Orientation, Shape, fitting_turns
-from necf_jax.matching.grouping import DECISIVE, LINKED, QueryGroup, join_groups
+from necf_jax.matching.grouping import DECISIVE, LINKED, QueryGroup, join_by_fingerprints
 from necf_jax.matching.peak import measure_peak
 from necf_jax.matching.query import Query, border_of, used_part
 from necf_jax.photos.decode import photo_or_fault, read_photo
@@ -35,11 +35,11 @@ logger = get_logger(__name__)
 
 MAX_NAME_LENGTH = 200
 
-BYTES_KEPT = 1 << 30
+MOST_DECODED_BYTES = 1 << 30
 
 _Form = tuple[int, int, Kind]
 
-FAR_WEAKER = 0.15
+LEAST_SHARE_OF_TYPICAL = 0.15
 
 
 def by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
@@ -58,11 +58,11 @@ def by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Entry]
     entries = [replace(entry, camera=names[str(camera or entry.camera)]) for entry in entries]
     owners = {entry.path: entry.camera for entry in entries}
     copies = {copy for copy, original in find_duplicates(entries).items() if owners[copy] == owners[original]}
-    offered: dict[str, list[Entry]] = defaultdict(list)
+    given: dict[str, list[Entry]] = defaultdict(list)
     repeats: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
-        (repeats if entry.path in copies else offered)[str(entry.camera)].append(entry)
-    return offered, repeats
+        (repeats if entry.path in copies else given)[str(entry.camera)].append(entry)
+    return given, repeats
 
 
 def camera_name(label: str) -> str:
@@ -76,7 +76,7 @@ def camera_name(label: str) -> str:
 
 
 @dataclass(frozen=True)
-class _Sighting:
+class _PhotoSummary:
     path: Origin
     shape: Shape
     kind: Kind
@@ -89,15 +89,15 @@ class Admission:
 
     camera: Camera | None
     """As it was, or new and without photos. None if it is new and no photo is fit."""
-    fit: list[Origin] = field(default_factory=list)
+    usable: list[Origin] = field(default_factory=list)
     repeated: dict[Origin, str] = field(default_factory=dict)
     """With their digests. The twin of another photo has none."""
     faults: dict[Origin, str] = field(default_factory=dict)
-    _kept: dict[Origin, Photo] = field(default_factory=dict)
+    _decoded: dict[Origin, Photo] = field(default_factory=dict)
 
     def photos(self) -> Iterator[Photo]:
         """The fit ones. Those that memory could not keep are read again."""
-        return prefetch(lambda path: self._kept.pop(path, None) or read_photo(path), self.fit)
+        return prefetch(lambda path: self._decoded.pop(path, None) or read_photo(path), self.usable)
 
 
 def already_owned(path: Origin, owner: str) -> str:
@@ -113,7 +113,7 @@ def admit(
     settings: Settings,
 ) -> Admission:
     """`enrolled` has the traits of the camera's photos, and `owners` the camera of each digest."""
-    result, room, seen = Admission(camera), BYTES_KEPT, dict[Origin, _Sighting]()
+    result, free_bytes, seen = Admission(camera), MOST_DECODED_BYTES, dict[Origin, _PhotoSummary]()
     digests = set(camera.photos if camera else ())
     shots: dict[Origin | str, Shot] = {
         digest: Shot("", one, name, is_stored=True) for digest, one in enrolled.items()
@@ -133,21 +133,21 @@ def admit(
             result.faults[path] = fault
         else:
             digests.add(photo.digest)
-            seen[path] = _Sighting(path, photo.full_shape, photo.kind, photo.digest)
+            seen[path] = _PhotoSummary(path, photo.full_shape, photo.kind, photo.digest)
             shots[path] = Shot.of(entry, photo.traits)
-            if (room := room - photo.pixels.nbytes) >= 0:
-                result._kept[path] = photo
+            if (free_bytes := free_bytes - photo.pixels.nbytes) >= 0:
+                result._decoded[path] = photo
     stored = _form(camera.sensor, camera.kind) if camera else None
     forms: dict[Origin | str, _Form] = {key: stored for key in shots if stored and isinstance(key, str)}
     forms |= {path: _form(one.shape, one.kind) for path, one in seen.items()}
     form, twins = choose(shots, forms, stored)
     for path in (path for path in twins if not isinstance(path, str)):
         result.repeated.setdefault(path, "")
-        for others in (seen, result.faults, result._kept):
+        for others in (seen, result.faults, result._decoded):
             others.pop(path, None)
     new = [path for path, digest in result.repeated.items() if not digest]
     warn_of(TWINS, [(path, shots[twins[path]].path or "an enrolled photo") for path in new])
-    _sort_out(result, name, list(seen.values()), form)
+    _keep_same_form(result, name, list(seen.values()), form)
     return result
 
 
@@ -155,7 +155,7 @@ def _form(shape: Shape, kind: Kind) -> _Form:
     return min(shape), max(shape), kind
 
 
-def _sort_out(result: Admission, name: str, seen: Sequence[_Sighting], form: _Form | None) -> None:
+def _keep_same_form(result: Admission, name: str, seen: Sequence[_PhotoSummary], form: _Form | None) -> None:
     others = f"the photos of {name!r}"
     if result.camera is None and (usual := [one for one in seen if _form(one.shape, one.kind) == form]):
         shapes = Counter(one.shape for one in usual)
@@ -164,9 +164,9 @@ def _sort_out(result: Admission, name: str, seen: Sequence[_Sighting], form: _Fo
     for one in seen:
         if result.camera and (difference := _difference(one, result.camera, others)):
             result.faults[one.path] = f"{one.path}: {difference}"
-            result._kept.pop(one.path, None)
+            result._decoded.pop(one.path, None)
         else:
-            result.fit.append(one.path)
+            result.usable.append(one.path)
 
 
 def _fault(photo: Photo, owners: Mapping[str, str], settings: Settings) -> str | None:
@@ -181,7 +181,7 @@ def _fault(photo: Photo, owners: Mapping[str, str], settings: Settings) -> str |
     return None
 
 
-def _difference(one: _Sighting, camera: Camera, others: str) -> str | None:
+def _difference(one: _PhotoSummary, camera: Camera, others: str) -> str | None:
     if not fitting_turns(one.shape, camera.sensor):
         return (
             f"is {one.shape[1]}×{one.shape[0]}, unlike {others} "
@@ -193,24 +193,26 @@ def _difference(one: _Sighting, camera: Camera, others: str) -> str | None:
 
 
 @dataclass
-class Sorting:
+class CameraMembership:
     """Each photo is in one of the first three."""
 
     turns: dict[Query, int] = field(default_factory=dict)
     """The photos to enrol, with the quarter turns anticlockwise that make them fit."""
-    foreign: list[Query] = field(default_factory=list)
+    mismatched: list[Query] = field(default_factory=list)
     """They lack a fingerprint that the others show clearly."""
     sideways: list[Query] = field(default_factory=list)
     """They must be turned, and nothing tells which way."""
     confirmed: set[Query] = field(default_factory=set)
     """Those of `turns` that match the others."""
-    apart: list[Query] = field(default_factory=list)
+    separate: list[Query] = field(default_factory=list)
     """Those of `turns` that clearly match each other, but not the photos enrolled before."""
     likeness: tuple[float, float] | None = None
     """`Camera.likeness`, as the photos of `turns` show it."""
 
 
-def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | None) -> Sorting:
+def check_membership(
+    photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | None
+) -> CameraMembership:
     """`camera` has the photos that made `enrolled`, and none of these."""
     groups = [QueryGroup({one: fitting_turns(one.photo.full_shape, camera.sensor)[0]}) for one in photos]
     if enrolled is not None:
@@ -218,28 +220,32 @@ def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | 
         scale = np.sqrt(len(camera.photos) * energy / (np.vecdot(enrolled, enrolled).sum() + 1e-30))
         enrolled = enrolled * np.float32(scale)
         groups.insert(0, QueryGroup({}, enrolled))
-    extras = fitting_turns(camera.sensor, camera.sensor)
-    groups = join_groups(groups, extras, raw=camera.kind == "raw")
+    extra_turns = fitting_turns(camera.sensor, camera.sensor)
+    groups = join_by_fingerprints(groups, extra_turns, raw=camera.kind == "raw")
     upright = (group for group in groups if any(one.photo.full_shape == camera.sensor for one in group.turns))
     main = groups[0] if enrolled is not None else max(upright, key=lambda x: len(x.turns), default=groups[0])
     z_scores, likeness = _agreement(main, camera)
     typical = max(float(np.median(list(z_scores.values()) or [0])), typical_z_score(camera))
     is_majority = 2 * (len(main.turns) + len(camera.photos)) > len(photos) + len(camera.photos)
     # A pattern that another camera shares can link its photo, but only weakly.
-    least = min(FAR_WEAKER * typical, LINKED * math.sqrt(1 + main.total().size * STRICT**2))
+    least = min(LEAST_SHARE_OF_TYPICAL * typical, LINKED * math.sqrt(1 + main.total().size * STRICT**2))
 
-    result = Sorting()
-    result.foreign = [one for one, z_score in z_scores.items() if typical >= DECISIVE and z_score < least]
+    result = CameraMembership()
+    result.mismatched = [one for one, z_score in z_scores.items() if typical >= DECISIVE and z_score < least]
     for group in groups:
-        extra = 0 if group.enrolled is not None else max(extras, key=lambda n: _as_stored(group.turned(n)))
-        turns = {one: n for one, n in group.turned(extra).items() if one not in result.foreign}
+        extra = (
+            0
+            if group.reference is not None
+            else max(extra_turns, key=lambda n: _unturned_count(group.turned(n)))
+        )
+        turns = {one: n for one, n in group.turned(extra).items() if one not in result.mismatched}
         if group is not main and 0 not in turns.values():
             result.sideways += turns
-        elif group is not main and typical >= DECISIVE and (is_majority or group.link >= DECISIVE):
-            result.foreign += turns
+        elif group is not main and typical >= DECISIVE and (is_majority or group.best_link >= DECISIVE):
+            result.mismatched += turns
         else:
             result.turns |= turns
-            result.apart += turns if group is not main and group.link >= DECISIVE else ()
+            result.separate += turns if group is not main and group.best_link >= DECISIVE else ()
     result.confirmed = set(z_scores).intersection(result.turns)
     if result.turns.keys() != main.turns.keys():
         likeness = _agreement(QueryGroup(result.turns, enrolled), camera)[1]
@@ -247,7 +253,7 @@ def sort_photos(photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | 
     return result
 
 
-def _as_stored(turns: dict[Query, int]) -> int:
+def _unturned_count(turns: dict[Query, int]) -> int:
     return sum(n == 0 for n in turns.values())
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from necf_jax.gallery.search import Findings, Search, SearchOptions, SearchPlan
+from necf_jax.gallery.search import GallerySearch, SearchOptions, SearchPlan, SearchResult
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import CLEAN, Basis, Comparison, Rule, SharedCorrelation, is_faint
+from necf_jax.gallery.thresholds import CLEAN, Basis, Comparison, DecisionRule, SharedCorrelation, is_faint
 from necf_jax.matching.geometry import Orientation, fitting_turns, in_proportion
-from necf_jax.matching.query import Query, digest_of, faults, used_part
+from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
 from necf_jax.photos.photo import is_blank
 from necf_jax.photos.twins import is_among
 
@@ -110,37 +110,43 @@ class Identification:
         self,
         query: Query,
         cameras: Sequence[Camera],
-        search: Search,
+        search: GallerySearch,
         options: SearchOptions,
-        allowance: Callable[[Camera], SharedCorrelation],
+        correlation_for: Callable[[Camera], SharedCorrelation],
     ) -> None:
         self.query, self.cameras, self.search = query, cameras, search
-        self.options, self.allowance = options, allowance
+        self.options, self._correlation_for = options, correlation_for
         self.plan = plan = SearchPlan(query, cameras, options.aligned_only)
-        self.rule = rule = Rule(options.false_accept_rate, len(plan.reachable), lambda c: allowance(c).shared)
+        self.rule = rule = DecisionRule(
+            options.false_accept_rate, len(plan.reachable), lambda c: correlation_for(c).shared
+        )
         self._part = query.photo
         if plan.aligned:
             turns = fitting_turns(plan.shape, plan.aligned[0].sensor)[0]
             self._part = used_part(query.photo, query.settings, Orientation(turns))
-        self._findings = Findings() if is_blank(self._part) else search.run(query, plan, rule, options)
-        self.found = sorted(self._findings.best.values(), key=rule.log_chance)
+        self._result = SearchResult() if is_blank(self._part) else search.run(query, plan, rule, options)
+        self.found = sorted(self._result.best.values(), key=rule.log_false_accept)
         self.matches = list(filter(rule.accepts, self.found))
 
     def answer(self, *, calibrated: bool, unread: Sequence[str] = ()) -> Answer:
         """`unread` says why each of some cameras could not be compared."""
-        doubts = [] if self.matches else [*faults(self._part), *self._near_misses(), *self._doubts()]
-        doubts += [f"one camera could not be compared. {fault}" for fault in unread]
+        reasons = (
+            []
+            if self.matches
+            else [*quality_problems(self._part), *self._near_misses(), *self._why_inconclusive()]
+        )
+        reasons += [f"one camera could not be compared. {damage}" for damage in unread]
         return Answer(
             path=str(self.query.photo.path),
             camera=self.matches[0].camera.name if self.matches else None,
-            verdict="match" if self.matches else "inconclusive" if doubts else "no match",
+            verdict="match" if self.matches else "inconclusive" if reasons else "no match",
             false_accept_rate=self.options.false_accept_rate,
             calibrated=calibrated,
             cameras=self.rule.cameras,
             scores=tuple(
                 self._score(rank, one) for rank, one in enumerate(self.found[: self.options.top], 1)
             ),
-            warnings=(*doubts, *self._remarks(), *self._overlays()),
+            warnings=(*reasons, *self._caveats(), *self._overlays()),
         )
 
     def has_overlay(self, one: Comparison) -> bool:
@@ -161,13 +167,13 @@ class Identification:
             ncc=one.ncc,
             pce=one.peak.spread_pce or 0.0 if self.has_overlay(one) else one.peak.pce,
             threshold=self.rule.threshold(one),
-            false_accept=math.exp(min(self.rule.log_chance(one), 0)),
+            false_accept=math.exp(min(self.rule.log_false_accept(one), 0)),
             pixels=one.pixels,
             rotation=90 * orientation.turns,
             offset=(round(box.top), round(box.left)) if box and is_part else None,
             scale=one.scale if box and (one.scale != 1 or not is_part) else None,
             mirrored=orientation.mirrored,
-            basis=self.allowance(one.camera).basis,
+            basis=self._correlation_for(one.camera).basis,
         )
 
     def _near_misses(self) -> Iterator[str]:
@@ -180,7 +186,7 @@ class Identification:
                     f"enrolled photo gives. Only the sharp part counts, and that is {peak.sharp_pce:.0f}"
                 )
             elif mild.accepts(one):
-                basis = self.allowance(one.camera).basis
+                basis = self._correlation_for(one.camera).basis
                 yield (
                     f"it would match {name!r} under the mildest threshold, {mild.threshold(one):.0f}, with "
                     f"its PCE of {peak.z_score**2:.0f}. It needs {threshold:.0f}, since {WHY_STRICT[basis]}. "
@@ -194,7 +200,7 @@ class Identification:
                 "frame, as from an overlay such as a logo, watermark or caption. Only the rest counts"
             )
 
-    def _doubts(self) -> Iterator[str]:
+    def _why_inconclusive(self) -> Iterator[str]:
         """Why the photo may be from an enrolled camera although it matches none."""
         photo, plan = self.query.photo, self.plan
         size = f"its size, {photo.full_shape[1]}×{photo.full_shape[0]},"
@@ -213,7 +219,7 @@ class Identification:
             yield f"it is {photo.kind} and the cameras of its size were enrolled from the other kind of photo"
 
     def _suggestion(self) -> str:
-        if not self._findings.unsearched:
+        if not self._result.unsearched:
             return ""
         return ". If it may have been cropped, `thorough=True` searches further, and takes longer"
 
@@ -223,9 +229,9 @@ class Identification:
         return {self.query.photo.digest, *(digest_of(self.query.photo, one.orientation) for one in whole)}
 
     def _is_copy(self, camera: Camera) -> bool:
-        return is_among([self.query.photo.traits], self.search.bank.source.traits(camera).values())
+        return is_among([self.query.photo.traits], self.search.cache.source.traits(camera).values())
 
-    def _remarks(self) -> Iterator[str]:
+    def _caveats(self) -> Iterator[str]:
         plan, matches, digests = self.plan, self.matches, self._digests()
         for camera in plan.reachable:
             if digests.intersection(camera.photos):

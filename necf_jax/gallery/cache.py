@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from necf_jax.extraction.extractor import Settings
-from necf_jax.gallery.store import Camera, Reference
+from necf_jax.gallery.store import Camera, CameraReference
 from necf_jax.matching.geometry import OnSensor, Shape, band_shape, cosines, extent_of, from_cosines
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.devices import free_memory, host_memory
@@ -22,10 +22,10 @@ CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cr
 spectrum_program = jax.jit(jnp.fft.rfft2, compiler_options=FFT_OPTIONS)
 
 
-class Source(Protocol):
+class FingerprintSource(Protocol):
     """Where the fingerprints come from. Each method gives nothing for a camera that has gone."""
 
-    def reference(self, camera: Camera) -> Reference | None: ...
+    def reference(self, camera: Camera) -> CameraReference | None: ...
 
     def cosines(self, camera: Camera) -> np.ndarray | None: ...
 
@@ -52,17 +52,17 @@ class FingerprintCache:
     a search goes through the cameras in one order, and would otherwise push out each just before its turn.
     """
 
-    def __init__(self, source: Source, settings: Settings) -> None:
+    def __init__(self, source: FingerprintSource, settings: Settings) -> None:
         self.source, self.settings, self.devices = source, settings, jax.local_devices()
         on_cpu = self.devices[0].platform == "cpu"
-        self._room = (
+        self._free_bytes = (
             min(host_memory() // 4, MOST_HOST_BYTES) if on_cpu else sum(map(free_memory, self.devices)) // 4
         )
-        self._kept: dict[Hashable, tuple[int, jax.Array]] = {}
-        self._photo, self._lock = 0, threading.Lock()
+        self._entries: dict[Hashable, tuple[int, jax.Array]] = {}
+        self._photo_number, self._lock = 0, threading.Lock()
 
     def next_photo(self) -> None:
-        self._photo += 1
+        self._photo_number += 1
 
     def device(self, camera: Camera) -> jax.Device:
         return self.devices[zlib.crc32(camera.name.encode(errors="replace")) % len(self.devices)]
@@ -72,7 +72,7 @@ class FingerprintCache:
             reference = self.source.reference(camera)
             return reference.fingerprint if reference else None
 
-        return self.kept(camera, "fingerprint", load, keep=keep)
+        return self.get_or_load(camera, "fingerprint", load, keep=keep)
 
     def on_sensor(self, camera: Camera) -> OnSensor | None:
         found = self.fingerprint(camera)
@@ -87,7 +87,7 @@ class FingerprintCache:
             on_sensor = self.on_sensor(camera)
             return cosines(on_sensor.values, band_shape(on_sensor.values.shape)) if on_sensor else None
 
-        return self.kept(camera, "cosines", load)
+        return self.get_or_load(camera, "cosines", load)
 
     def spectrum(self, camera: Camera, shape: Shape, canvas: Shape) -> jax.Array | None:
         """The spectrum of the camera's fingerprint, whole or shrunk to `shape` from its `cosines`."""
@@ -101,9 +101,9 @@ class FingerprintCache:
                 values = None if band is None else from_cosines(np.asarray(band), shape)
             return None if values is None else spectrum_on(clipped(values), canvas, self.device(camera))
 
-        return self.kept(camera, (shape, canvas), load)
+        return self.get_or_load(camera, (shape, canvas), load)
 
-    def kept(
+    def get_or_load(
         self,
         camera: Camera,
         name: Hashable,
@@ -114,9 +114,9 @@ class FingerprintCache:
         """What `load` gives, on the camera's device. Without `keep`, it takes no room."""
         key = camera, name
         with self._lock:
-            if key in self._kept:
-                array = self._kept.pop(key)[1]
-                self._kept[key] = self._photo, array
+            if key in self._entries:
+                array = self._entries.pop(key)[1]
+                self._entries[key] = self._photo_number, array
                 return array
         if (loaded := load()) is None:
             return None
@@ -124,11 +124,14 @@ class FingerprintCache:
         if not keep:
             return array
         with self._lock:
-            while self._room < array.nbytes and self._kept:
-                oldest = next(iter(self._kept))
-                if self._kept[oldest][0] == self._photo:
+            while self._free_bytes < array.nbytes and self._entries:
+                oldest = next(iter(self._entries))
+                if self._entries[oldest][0] == self._photo_number:
                     break
-                self._room += self._kept.pop(oldest)[1].nbytes
-            if self._room >= array.nbytes and key not in self._kept:
-                self._kept[key], self._room = (self._photo, array), self._room - array.nbytes
+                self._free_bytes += self._entries.pop(oldest)[1].nbytes
+            if self._free_bytes >= array.nbytes and key not in self._entries:
+                self._entries[key], self._free_bytes = (
+                    (self._photo_number, array),
+                    self._free_bytes - array.nbytes,
+                )
         return array

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from necf_jax.errors import InputError
 from necf_jax.gallery.candidates import comparison_for
-from necf_jax.gallery.search import Search
+from necf_jax.gallery.search import GallerySearch
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import STRICT, Comparison, SharedCorrelation, bound_from, same_model
+from necf_jax.gallery.thresholds import STRICT, Comparison, SharedCorrelation, correlation_bound, same_model
 from necf_jax.log import track
 from necf_jax.matching.geometry import Orientation, Placement, fitting_turns
 from necf_jax.matching.query import Query
@@ -22,7 +22,7 @@ from necf_jax.photos.photo import Photo, is_blank
 from necf_jax.photos.tags import read_tags
 from necf_jax.runtime.threads import prefetch
 
-LEAST_COMPARISONS, LEAST_OF_A_MODEL = 30, 3
+LEAST_COMPARISONS, LEAST_PHOTOS_OF_MODEL = 30, 3
 MOST_CAMERAS_A_PHOTO = 200
 TAIL_SHARE = 0.1
 
@@ -51,7 +51,7 @@ class Impostor(NamedTuple):
 def impostor_scores(
     entries: Sequence[Entry],
     cameras: Sequence[Camera],
-    search: Search,
+    search: GallerySearch,
     new_query: Callable[[Photo], Query],
     skip_bad: bool,
 ) -> Iterator[Impostor]:
@@ -78,12 +78,12 @@ def impostor_scores(
             and fitting_turns(photo.full_shape, camera.sensor)
         ]
         others.sort(key=lambda camera: not same_model(model, camera.model))
-        search.bank.next_photo()
+        search.cache.next_photo()
         for camera in others[:MOST_CAMERAS_A_PHOTO]:
             turns = fitting_turns(photo.full_shape, camera.sensor)
-            ways = [Placement(Orientation(n), None, 1) for n in ([0] if 0 in turns else turns)]
+            placements = [Placement(Orientation(n), None, 1) for n in ([0] if 0 in turns else turns)]
             found = filter(
-                None, (comparison_for(query, search.bank, camera, way, search.blocks) for way in ways)
+                None, (comparison_for(query, search.cache, camera, one, search.blocks) for one in placements)
             )
             if best := max(found, key=lambda one: one.peak.z_score, default=None):
                 yield Impostor(str(entry.path), model, best)
@@ -96,25 +96,25 @@ def record(scores: Sequence[Impostor], overall: Calibration) -> dict[str, Any]:
         by_camera[score.comparison.camera].append(score)
     return asdict(overall) | {
         "cameras": {
-            camera.name: {"model": camera.model, **allowance._asdict()}
+            camera.name: {"model": camera.model, **correlation._asdict()}
             for camera, own in by_camera.items()
-            if (allowance := _allowance(camera, own, overall.shared_correlation))
+            if (correlation := _own_correlation(camera, own, overall.shared_correlation))
         }
     }
 
 
-def _allowance(camera: Camera, scores: Sequence[Impostor], overall: float) -> SharedCorrelation | None:
+def _own_correlation(camera: Camera, scores: Sequence[Impostor], overall: float) -> SharedCorrelation | None:
     """Photos from other models can show that a camera shares a pattern, but not that it shares none."""
     pixels = scores[0].comparison.pixels
     units = [one.comparison.peak.z_score for one in scores if same_model(one.model, camera.model)]
     every = [one.comparison.peak.z_score for one in scores]
     is_known = camera.model and any(one.model for one in scores)
-    bounds = [bound_from(z_scores, pixels) for z_scores in (units, every) if z_scores]
-    if sharing := [bound.shared for bound in bounds if bound.basis == "shared pattern"]:
-        return SharedCorrelation(max(*sharing, STRICT if is_known else overall), "shared pattern")
+    bounds = [correlation_bound(z_scores, pixels) for z_scores in (units, every) if z_scores]
+    if shared := [bound.shared for bound in bounds if bound.basis == "shared pattern"]:
+        return SharedCorrelation(max(*shared, STRICT if is_known else overall), "shared pattern")
     if not is_known:
         return SharedCorrelation(overall, "calibration")
-    if len(units) >= LEAST_OF_A_MODEL and bounds[0].basis != "none":
+    if len(units) >= LEAST_PHOTOS_OF_MODEL and bounds[0].basis != "none":
         return SharedCorrelation(bounds[0].shared, "calibration")
     return None
 

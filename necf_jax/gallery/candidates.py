@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
     placement: Placement
 
 
-class Pair(NamedTuple):
+class FingerprintPair(NamedTuple):
     """The two arrays whose correlation is the score."""
 
     photo: np.ndarray
@@ -34,8 +34,8 @@ class Pair(NamedTuple):
 
 
 def pair_for(
-    query: Query, bank: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
-) -> Pair | None:
+    query: Query, cache: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
+) -> FingerprintPair | None:
     """Line the photo up with a camera. None if that has gone, or the photo misses its enrolled part.
 
     Block weights need the sensor's grid. They all go on one side: on both, the kept blocks would overlap more
@@ -43,27 +43,27 @@ def pair_for(
     """
     orientation, box, _ = placement
     if box is not None:
-        on_sensor = bank.on_sensor(camera)
-        pair = on_sensor and Pair(
+        on_sensor = cache.on_sensor(camera)
+        pair = on_sensor and FingerprintPair(
             *overlap(np.ascontiguousarray(orientation.apply(query.whole)), box, on_sensor)[:2]
         )
         return pair if pair and min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
     if blocks is None:
-        enrolled = bank.fingerprint(camera)
-        return None if enrolled is None else Pair(query.aligned(orientation), np.asarray(enrolled))
-    reference = bank.source.reference(camera)
+        enrolled = cache.fingerprint(camera)
+        return None if enrolled is None else FingerprintPair(query.aligned(orientation), np.asarray(enrolled))
+    reference = cache.source.reference(camera)
     if reference is None or reference.luminance is None:
         return None
     weights = blocks.weights(query.luminance(orientation)) * blocks.weights(reference.luminance)
     photo = blocks.apply(query.aligned(orientation), weights)
-    return Pair(photo, blocks.apply(reference.fingerprint, np.ones_like(weights)))
+    return FingerprintPair(photo, blocks.apply(reference.fingerprint, np.ones_like(weights)))
 
 
 def comparison_for(
-    query: Query, bank: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
+    query: Query, cache: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
 ) -> Comparison | None:
     """The exact scores of what `pair_for` gives."""
-    if (pair := pair_for(query, bank, camera, placement, blocks)) is None:
+    if (pair := pair_for(query, cache, camera, placement, blocks)) is None:
         return None
     a, b, box = pair.photo, pair.camera, placement.box
     scale = math.sqrt(math.prod(query.photo.full_shape) / (box.height * box.width)) if box else 1.0

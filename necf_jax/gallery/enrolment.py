@@ -14,12 +14,12 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
 from necf_jax.extraction.runner import EvidenceSums, Residual, fetched
-from necf_jax.gallery.admission import Sorting, admit, already_owned, sort_photos
-from necf_jax.gallery.store import Camera, Reference
+from necf_jax.gallery.admission import CameraMembership, admit, already_owned, check_membership
+from necf_jax.gallery.store import Camera, CameraReference
 from necf_jax.gallery.thresholds import Strength, repetition_in, same_model, strength_of
 from necf_jax.log import get_logger, track
 from necf_jax.matching.geometry import BAND, OnSensor, Orientation, band_shape, cosines, fitting_turns
-from necf_jax.matching.query import Query, digest_of, faults, used_part
+from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo, settle_faults
@@ -31,10 +31,10 @@ from necf_jax.photos.traits import Traits
 logger = get_logger(__name__)
 
 # Photos are checked against each other, and against those before them, as many at a time as this allows.
-PIXELS_AT_ONCE, LEAST_AT_ONCE, MOST_AT_ONCE = 100_000_000, 5, 16
+BATCH_PIXELS, LEAST_IN_BATCH, MOST_IN_BATCH = 100_000_000, 5, 16
 
 
-class CameraSums:
+class _CameraSums:
     """The two sums of the paper's Eq. 3 and, with `blocks`, that of the photos' `cell_luminance`."""
 
     def __init__(
@@ -64,7 +64,7 @@ class CameraSums:
         """The fingerprint of the photos so far, or None before the first."""
         return self._extractor.finish(self.evidence.estimate()) if np.ndim(self.evidence.numerator) else None
 
-    def reference(self, camera: Camera) -> Reference:
+    def reference(self, camera: Camera) -> CameraReference:
         """What to store for the camera whose photos these are."""
         fingerprint = self.fingerprint()
         if fingerprint is None or not fingerprint.any():
@@ -74,7 +74,7 @@ class CameraSums:
         mean = None if self.luminance is None else (self.luminance / len(camera.photos)).astype(np.float16)
         on_sensor = OnSensor.of(fingerprint, camera.sensor, self._extractor.settings).values
         band = cosines(on_sensor, band_shape(on_sensor.shape)) if max(on_sensor.shape) > BAND else None
-        return Reference(
+        return CameraReference(
             replace(camera, repetition=round(repetition_in(fingerprint), 5)), fingerprint, mean, band
         )
 
@@ -106,14 +106,14 @@ class Enrolment:
         return f"Enrolment({self.camera!r}, {counts}, {self.total} in all)"
 
 
-class Keeper(Protocol):
-    """What enrolment needs of a `Store`."""
+class EnrolmentStore(Protocol):
+    """What enrolment needs of a `GalleryStore`."""
 
     def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]: ...
 
     def traits(self, camera: Camera) -> dict[str, Traits]: ...
 
-    def save(self, reference: Reference, sums: tuple[Evidence, np.ndarray | None] | None) -> None: ...
+    def save(self, reference: CameraReference, sums: tuple[Evidence, np.ndarray | None] | None) -> None: ...
 
 
 class Enroller:
@@ -125,7 +125,7 @@ class Enroller:
     def __init__(
         self,
         name: str,
-        store: Keeper,
+        store: EnrolmentStore,
         extractor: Extractor,
         blocks: BlockFilter | None,
         owners: dict[str, str],
@@ -155,8 +155,8 @@ class Enroller:
             settle_faults(self._faults.values(), outcome, skip_bad=skip_bad, any_good=camera is not None)
         assert camera is not None
         stored = self._store.sums(earlier) if earlier else None
-        sums = CameraSums(self._extractor, stored, blocks=bool(self._blocks))
-        self._tags = {path: read_tags(path) for path in (*admission.repeated, *admission.fit)}
+        sums = _CameraSums(self._extractor, stored, blocks=bool(self._blocks))
+        self._tags = {path: read_tags(path) for path in (*admission.repeated, *admission.usable)}
         models = Counter(tags.model for tags in self._tags.values() if tags.model)
         self._model = camera.model or max(models, key=models.__getitem__, default="")
         label = next((entry.camera_model for entry in entries if entry.camera_model), None)
@@ -164,11 +164,11 @@ class Enroller:
             # The name is the user's own, or may be from an earlier manifest: EXIF need not spell it so.
             self._tags = {path: tags._replace(model="") for path, tags in self._tags.items()}
 
-        photos, count = admission.photos(), _at_once(camera)
-        for _ in track(range(0, len(admission.fit), count), f"Fingerprinting {result.camera}"):
+        photos, count = admission.photos(), _batch_size(camera)
+        for _ in track(range(0, len(admission.usable), count), f"Fingerprinting {result.camera}"):
             camera = self._with_batch(camera, list(islice(photos, count)), sums)
         for path, digest in admission.repeated.items():  # A version 1 camera learns these from them.
-            camera = self._with_portrait(camera, path, digest)
+            camera = self._with_portrait_mode(camera, path, digest)
         if result.added or result.repeated:
             camera = replace(camera, model=label or self._model)
 
@@ -185,77 +185,85 @@ class Enroller:
         """A gallery keeps only sums, so what each photo added is computed again."""
         parts, self._traits = {}, self._store.traits(camera)
         for photo in map(read_photo, paths):
-            ways = map(Orientation, fitting_turns(photo.full_shape, camera.sensor))
-            way = next((one for one in ways if digest_of(photo, one) in camera.photos), None)
-            if way is None:
+            orientations = map(Orientation, fitting_turns(photo.full_shape, camera.sensor))
+            orientation = next((one for one in orientations if digest_of(photo, one) in camera.photos), None)
+            if orientation is None:
                 raise InputError(
                     f"{photo.path}: is not enrolled for {camera.name!r}. Give the file that was enrolled, or "
                     "a lossless copy. Nothing was removed."
                 )
-            parts[digest_of(photo, way)] = used_part(photo, self._extractor.settings, way)
+            parts[digest_of(photo, orientation)] = used_part(photo, self._extractor.settings, orientation)
         if len(parts) == len(camera.photos):
             raise InputError(f"{camera.name}: that would leave it without photos. Remove the camera instead.")
-        sums = CameraSums(self._extractor, self._store.sums(camera), blocks=bool(self._blocks))
+        sums = _CameraSums(self._extractor, self._store.sums(camera), blocks=bool(self._blocks))
         sums.subtract(list(parts.values()))
         photos, portraits = (
             tuple(x for x in each if x not in parts) for each in (camera.photos, camera.portraits)
         )
         self._commit(replace(camera, photos=photos, portraits=portraits), sums)
 
-    def _with_batch(self, camera: Camera, photos: list[Photo], sums: CameraSums) -> Camera:
+    def _with_batch(self, camera: Camera, photos: list[Photo], sums: _CameraSums) -> Camera:
         extractor, result = self._extractor, self._result
-        ways = [Orientation(fitting_turns(photo.full_shape, camera.sensor)[0]) for photo in photos]
-        parts = [used_part(photo, extractor.settings, way) for photo, way in zip(photos, ways, strict=True)]
+        orientations = [Orientation(fitting_turns(photo.full_shape, camera.sensor)[0]) for photo in photos]
+        parts = [
+            used_part(photo, extractor.settings, orientation)
+            for photo, orientation in zip(photos, orientations, strict=True)
+        ]
         if self._blocks:
             self._blocks.grid(parts[0].pixels.shape[:2])
         extracted: dict[Query, tuple[Orientation, Photo, Residual]] = {}
-        for photo, way, (part, residual) in zip(photos, ways, extractor.runner.residuals(parts), strict=True):
+        for photo, orientation, (part, residual) in zip(
+            photos, orientations, extractor.runner.residuals(parts), strict=True
+        ):
             query = Query(photo, extractor)
-            query.know(way, part, extractor.finish(fetched(residual.values)))
-            extracted[query] = way, part, residual
+            query.set_fingerprint(orientation, part, extractor.finish(fetched(residual.values)))
+            extracted[query] = orientation, part, residual
 
-        sorting, digests = self._sorted(list(extracted), camera, sums.fingerprint())
+        membership, digests = self._checked(list(extracted), camera, sums.fingerprint())
         added, before = [], len(camera.photos)
-        for query, (way, part, residual) in extracted.items():
+        for query, (orientation, part, residual) in extracted.items():
             path = query.photo.path
             if query not in digests:
                 continue
-            if reason := self._objection(query, sorting):
+            if reason := self._reason_to_leave_out(query, membership):
                 result.skipped[path] = f"{path}: {reason}"
                 continue
-            if way.turns != (turns := sorting.turns[query]):
+            if orientation.turns != (turns := membership.turns[query]):
                 upright = used_part(query.photo, extractor.settings, Orientation(turns))
                 ((part, residual),) = extractor.runner.residuals([upright])
-            self._count(part, turns)
-            camera = self._with_portrait(
+            self._note_added(part, turns)
+            camera = self._with_portrait_mode(
                 replace(camera, photos=(*camera.photos, digests[query])), path, digests[query]
             )
             added.append((part, residual))
             if query.photo.traits:
                 self._traits[digests[query]] = query.photo.traits
         sums.add(added)
-        if sorting.apart:
+        if membership.separate:
             logger.warning(
                 "%s and %d more match each other, but not the photos enrolled for %r before. Check that all "
                 "are from one camera.",
-                *(sorting.apart[0].photo.path, len(sorting.apart) - 1, camera.name),
+                *(membership.separate[0].photo.path, len(membership.separate) - 1, camera.name),
             )
-        if not (added and sorting.likeness):
+        if not (added and membership.likeness):
             return camera
-        both = [camera.likeness or sorting.likeness, sorting.likeness]
+        both = [camera.likeness or membership.likeness, membership.likeness]
         ncc, pce = np.average(both, axis=0, weights=(before, len(added))).tolist()
         return replace(camera, likeness=(ncc, pce))
 
-    def _sorted(
+    def _checked(
         self, queries: list[Query], camera: Camera, enrolled: np.ndarray | None
-    ) -> tuple[Sorting, Mapping[Query, str]]:
+    ) -> tuple[CameraMembership, Mapping[Query, str]]:
         """Sort the photos, and digest each once it is upright. That shows turned copies, which get none."""
         if not queries:
-            return Sorting(), {}
-        sorting = sort_photos(queries, camera, enrolled)
+            return CameraMembership(), {}
+        membership = check_membership(queries, camera, enrolled)
         digests: dict[Query, str] = {}
         for query in queries:
-            path, digest = query.photo.path, digest_of(query.photo, Orientation(sorting.turns.get(query, 0)))
+            path, digest = (
+                query.photo.path,
+                digest_of(query.photo, Orientation(membership.turns.get(query, 0))),
+            )
             if digest in camera.photos or digest in digests.values():
                 self._result.repeated.append(path)
             elif digest in self._owners:
@@ -263,36 +271,36 @@ class Enroller:
             else:
                 digests[query] = digest
         return (
-            (sorting, digests)
+            (membership, digests)
             if len(digests) == len(queries)
-            else self._sorted(list(digests), camera, enrolled)
+            else self._checked(list(digests), camera, enrolled)
         )
 
-    def _objection(self, query: Query, sorting: Sorting) -> str | None:
+    def _reason_to_leave_out(self, query: Query, membership: CameraMembership) -> str | None:
         others, model = f"the other photos of {self._result.camera!r}", self._tags[query.photo.path].model
-        if query in sorting.sideways:
+        if query in membership.sideways:
             return (
                 f"is turned on its side, and matches {others} too weakly to tell which way. Offer it again "
                 "with more upright photos."
             )
-        if query in sorting.foreign:
+        if query in membership.mismatched:
             return (
                 f"lacks the fingerprint that {others} clearly share. It is from another camera or lens, or "
                 "too dark or too heavily processed to help."
             )
-        if model and not same_model(model, self._model) and query not in sorting.confirmed:
+        if model and not same_model(model, self._model) and query not in membership.confirmed:
             return f"says that it is from the {model}, and does not match {others}, the {self._model}."
         return None
 
-    def _count(self, part: Photo, turns: int) -> None:
-        for fault in faults(part):
-            if not (self._result.added and fault.startswith("too small")):
-                logger.warning("%s is %s", part.path, fault)
+    def _note_added(self, part: Photo, turns: int) -> None:
+        for problem in quality_problems(part):
+            if not (self._result.added and problem.startswith("too small")):
+                logger.warning("%s is %s", part.path, problem)
         self._result.added.append(part.path)
         if turns:
             self._result.turned[part.path] = 90 * turns
 
-    def _with_portrait(self, camera: Camera, path: Origin, digest: str) -> Camera:
+    def _with_portrait_mode(self, camera: Camera, path: Origin, digest: str) -> Camera:
         if not self._tags[path].portrait_mode or digest in camera.portraits or digest not in camera.photos:
             return camera
         logger.warning(
@@ -302,11 +310,11 @@ class Enroller:
         )
         return replace(camera, portraits=(*camera.portraits, digest))
 
-    def _commit(self, camera: Camera, sums: CameraSums) -> None:
+    def _commit(self, camera: Camera, sums: _CameraSums) -> None:
         traits = {digest: self._traits[digest] for digest in camera.photos if digest in self._traits}
         self._store.save(replace(sums.reference(camera), traits=traits), (sums.evidence, sums.luminance))
         self._owners.update(dict.fromkeys(camera.photos, camera.name))
 
 
-def _at_once(camera: Camera) -> int:
-    return min(max(PIXELS_AT_ONCE // math.prod(camera.sensor), LEAST_AT_ONCE), MOST_AT_ONCE)
+def _batch_size(camera: Camera) -> int:
+    return min(max(BATCH_PIXELS // math.prod(camera.sensor), LEAST_IN_BATCH), MOST_IN_BATCH)

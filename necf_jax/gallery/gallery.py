@@ -13,8 +13,8 @@ from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.calibration import Calibration
 from necf_jax.gallery.enrolment import Enroller, Enrolment
 from necf_jax.gallery.page import Page, page_for
-from necf_jax.gallery.search import Search, SearchOptions
-from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, Store, read_recipe, writing
+from necf_jax.gallery.search import GallerySearch, SearchOptions
+from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, GalleryStore, read_recipe, writing
 from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns
 from necf_jax.log import get_logger
 from necf_jax.matching.query import Query
@@ -85,7 +85,7 @@ class Gallery:
         other cameras are enrolled before that is raised. Photos are turned to fit each other, and one that
         shows that it does not belong is left out with a warning.
         """
-        offered, repeats = by_camera(photos, camera)
+        given, repeats = by_camera(photos, camera)
         extractor, results, failures = self._extractor, [], []
         with writing(self.folder):
             if recipe := read_recipe(self.folder):  # Another writer may have just created it.
@@ -93,10 +93,10 @@ class Gallery:
             known = {one.name: one for one in self._store.cameras()}
             owners = {digest: one.name for one in known.values() for digest in one.photos}
             is_kept = False
-            for name, entries in offered.items():
+            for name, entries in given.items():
                 enroller = Enroller(name, self._store, extractor, self._blocks, owners)
                 try:
-                    self._store.require_sound(name)
+                    self._store.require_undamaged(name)
                     results.append(enroller.add(entries, known.get(name), skip_bad=skip_bad))
                     results[-1].repeated += [entry.path for entry in repeats[name]]
                 except InputError as error:
@@ -138,20 +138,27 @@ class Gallery:
             if photo.pixels.shape[:2] != photo.full_shape:
                 raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
             portrait_mode = read_tags(photo.path).portrait_mode
-            allowance = partial(
-                self._sharing.allowance, cameras=cameras, calibration=record, portrait_mode=portrait_mode
+            correlation_for = partial(
+                self._shared_patterns.correlation_for,
+                cameras=cameras,
+                calibration=record,
+                portrait_mode=portrait_mode,
             )
-            inquiry = Identification(self._query(photo), cameras, self._search, options, cache(allowance))
-            answer = inquiry.answer(calibrated=record is not None, unread=list(self._store.damaged.values()))
+            identification = Identification(
+                self._query(photo), cameras, self._search, options, cache(correlation_for)
+            )
+            answer = identification.answer(
+                calibrated=record is not None, unread=list(self._store.damaged.values())
+            )
             if page:
-                page.add(inquiry, answer, f"{answer.path}: {headline(answer)}")
+                page.add(identification, answer, f"{answer.path}: {headline(answer)}")
         return answer
 
     def cameras(self) -> list[Camera]:
         """The enrolled cameras, by name. One whose file is damaged is named in a warning, and left out."""
         cameras = self._cameras()
-        for fault in self._store.damaged.values():
-            logger.warning("left out %s", fault)
+        for damage in self._store.damaged.values():
+            logger.warning("left out %s", damage)
         return cameras
 
     @plain_arguments
@@ -166,7 +173,7 @@ class Gallery:
                 paths = [entry.path for entry in list_photos(photos, need_cameras=False)]
                 Enroller(name, self._store, self._extractor, self._blocks, {}).remove(paths, found)
             else:
-                self._store.require_sound(name)
+                self._store.require_undamaged(name)
                 raise self._store.unknown(name)
 
     @memory_advice(SMALLER_GALLERY)
@@ -196,13 +203,13 @@ class Gallery:
         return Extractor(model or record["model"], **record["settings"] | self._settings).continuing(record)
 
     @cached_property
-    def _store(self) -> Store:
+    def _store(self) -> GalleryStore:
         recipe = read_recipe(self.folder) or {
             "extractor": self._extractor.record(),
             "blocks": self._asked["blocks"],
             "bits": bool(self._asked["bits"]),
         }
-        return Store(self.folder, recipe)
+        return GalleryStore(self.folder, recipe)
 
     @cached_property
     def _blocks(self) -> BlockFilter | None:
@@ -210,12 +217,12 @@ class Gallery:
         return BlockFilter(**fields) if fields else None
 
     @cached_property
-    def _search(self) -> Search:
-        return Search(FingerprintCache(self._store, self._extractor.settings), self._blocks)
+    def _search(self) -> GallerySearch:
+        return GallerySearch(FingerprintCache(self._store, self._extractor.settings), self._blocks)
 
     @cached_property
-    def _sharing(self) -> SharedPatterns:
-        return SharedPatterns(self._search.bank)
+    def _shared_patterns(self) -> SharedPatterns:
+        return SharedPatterns(self._search.cache)
 
     def _query(self, photo: Photo) -> Query:
         return Query(photo, self._extractor, bits=self._store.recipe["bits"])

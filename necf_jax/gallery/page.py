@@ -25,7 +25,7 @@ from necf_jax.gallery.candidates import comparison_for, pair_for
 from necf_jax.gallery.thresholds import Basis, Comparison
 from necf_jax.log import get_logger
 from necf_jax.matching.geometry import Orientation, overlap, resampled, scaled
-from necf_jax.matching.peak import OVERLAY_CELL, local_odds, overlay_of, without_cells
+from necf_jax.matching.peak import OVERLAY_CELL, local_log_odds, overlay_of, without_cells
 from necf_jax.matching.query import border_of, oriented, used_part
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.pages import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
@@ -64,13 +64,13 @@ class Page:
         if self.path.exists() and not self._is_replaceable():
             raise InputError(f"{self.path}: is not a page of evidence, and is kept. Choose another `out`.")
 
-    def add(self, inquiry: Identification, answer: Answer, title: str) -> None:
+    def add(self, identification: Identification, answer: Answer, title: str) -> None:
         notes = "".join(f"<li>{escape(self._reword(x[:1].upper() + x[1:]))}.</li>" for x in answer.warnings)
         self._sections.append(
             f'<section class="{answer.verdict.replace(" ", "-")}"><h2>{escape(title)}</h2>'
             + (_cards(answer) if answer.scores else "")
             + (f'<ul class="notes">{notes}</ul>' if notes else "")
-            + (_figures(inquiry, answer) + _table(answer) if answer.scores else "")
+            + (_figures(identification, answer) + _table(answer) if answer.scores else "")
             + "</section>"
         )
 
@@ -109,7 +109,7 @@ def _template(name: str) -> Template:
     return Template((files("necf_jax.gallery") / name).read_text("utf-8"))
 
 
-def _chance(score: Score) -> str:
+def _false_accept_text(score: Score) -> str:
     return "under 1e-30" if score.false_accept < 1e-30 else f"{score.false_accept:.2g}"
 
 
@@ -118,17 +118,17 @@ def _cards(answer: Answer) -> str:
     cards = (
         ("PCE", f"{best.pce:,.1f}", f"against {best.camera}"),
         ("Needed", f"{best.threshold:,.1f}", BASES[best.basis]),
-        ("False-accept rate", _chance(best), f"{answer.false_accept_rate:g} was allowed"),
+        ("False-accept rate", _false_accept_text(best), f"{answer.false_accept_rate:g} was allowed"),
         ("Pixels compared", f"{best.pixels:,}", position_of(best) or "the same frame, pixel for pixel"),
     )
     each = (f"<div>{name}<b>{value}</b><small>{escape(more)}</small></div>" for name, value, more in cards)
     return f'<div class="cards">{"".join(each)}</div>'
 
 
-def _figures(inquiry: Identification, answer: Answer) -> str:
+def _figures(identification: Identification, answer: Answer) -> str:
     pass  # Matplotlib would slow every command's start.
 
-    if (pictures := pictures_of(inquiry, inquiry.found[0])) is None:
+    if (pictures := _pictures_of(identification, identification.found[0])) is None:
         return ""
     legend = (
         '<i class="holds"></i>The match holds. <i class="missing"></i>It is expected but missing, as in a '
@@ -137,7 +137,7 @@ def _figures(inquiry: Identification, answer: Answer) -> str:
         if answer.camera
         else "Without a match there is nothing to map."
     )
-    if inquiry.has_overlay(inquiry.found[0]):
+    if identification.has_overlay(identification.found[0]):
         legend += ' <i class="overlay"></i>An overlay, which is left out.'
     return _template("figures.html").substitute(
         pictures._asdict(), legend=legend, photo=escape(answer.path), camera=escape(answer.scores[0].camera)
@@ -156,7 +156,7 @@ def _table(answer: Answer) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>{body}</table></div>'
 
 
-class Pictures(NamedTuple):
+class _Pictures(NamedTuple):
     photo_patch: str
     camera_patch: str
     peak: str
@@ -164,10 +164,10 @@ class Pictures(NamedTuple):
     map: str
 
 
-def pictures_of(inquiry: Identification, one: Comparison) -> Pictures | None:
+def _pictures_of(identification: Identification, one: Comparison) -> _Pictures | None:
     """The pictures for one camera, or None if it has gone. They ignore block weights, to show it all."""
-    query, bank, (orientation, box, _) = inquiry.query, inquiry.search.bank, one.placement
-    pair, on_sensor = pair_for(query, bank, one.camera, one.placement, None), bank.on_sensor(one.camera)
+    query, cache, (orientation, box, _) = identification.query, identification.search.cache, one.placement
+    pair, on_sensor = pair_for(query, cache, one.camera, one.placement, None), cache.on_sensor(one.camera)
     if pair is None or on_sensor is None:
         return None
     a, b = pair
@@ -177,20 +177,25 @@ def pictures_of(inquiry: Identification, one: Comparison) -> Pictures | None:
     else:
         light = overlap(np.ascontiguousarray(grey(oriented(query.photo, orientation))), box, on_sensor)[0]
     marked = np.zeros([length // OVERLAY_CELL for length in a.shape], bool)
-    if inquiry.has_overlay(one):
+    if identification.has_overlay(one):
         marked = overlay_of(a, b)
         a, b = without_cells(a, marked), without_cells(b, marked)
     light = np.ascontiguousarray(light, np.float32)
-    odds = local_odds(a, b, light, marked) * (one in inquiry.matches)
+    odds = local_log_odds(a, b, light, marked) * (one in identification.matches)
     shown = light.clip(0) ** (1 / 2.2) if query.photo.kind == "raw" else light
     stretch = 2 if query.settings.half and box is None else 1
     z_scores = _shifted_z_scores(a, b)
     with rc_context(STYLE):
-        return Pictures(
+        return _Pictures(
             _patch(a),
             _patch(b),
             _peak_chart(z_scores),
-            _score_chart(z_scores, _impostors(inquiry, one), one.peak.z_score, inquiry.rule.threshold(one)),
+            _score_chart(
+                z_scores,
+                _impostors(identification, one),
+                one.peak.z_score,
+                identification.rule.threshold(one),
+            ),
             _map(shown, odds, marked, orientation, stretch),
         )
 
@@ -202,34 +207,36 @@ def _shifted_z_scores(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.asarray(correlation / (_off_peak(correlation).std(dtype=float) + 1e-30), np.float32)
 
 
-def _centre(shape: tuple[int, ...], radius: int) -> tuple[slice, ...]:
+def _central_square(shape: tuple[int, ...], radius: int) -> tuple[slice, ...]:
     radius = min(radius, (min(shape) - 1) // 2)
     return tuple(slice(length // 2 - radius, length // 2 + radius + 1) for length in shape)
 
 
 def _off_peak(correlation: np.ndarray) -> np.ndarray:
     away = np.ones(correlation.shape, bool)
-    away[_centre(away.shape, min(PEAK_RADIUS, min(away.shape) // 4))] = False
+    away[_central_square(away.shape, min(PEAK_RADIUS, min(away.shape) // 4))] = False
     return np.asarray(correlation[away])
 
 
-def _impostors(inquiry: Identification, one: Comparison) -> list[float]:
+def _impostors(identification: Identification, one: Comparison) -> list[float]:
     """The other cameras that the search scored, and more of this one's size in the same placement."""
-    scored, search = {other.camera: other for other in inquiry.found}, inquiry.search
-    more = [x for x in inquiry.cameras if x.sensor == one.camera.sensor and x not in scored][:MOST_IMPOSTORS]
+    scored, search = {other.camera: other for other in identification.found}, identification.search
+    more = [x for x in identification.cameras if x.sensor == one.camera.sensor and x not in scored][
+        :MOST_IMPOSTORS
+    ]
     found = prefetch(
-        lambda x: comparison_for(inquiry.query, search.bank, x, one.placement, search.blocks), more
+        lambda x: comparison_for(identification.query, search.cache, x, one.placement, search.blocks), more
     )
     return [other.peak.z_score for other in (*scored.values(), *found) if other and other is not one]
 
 
 def _patch(fingerprint: np.ndarray) -> str:
-    patch = fingerprint[_centre(fingerprint.shape, PATCH // 2)]
+    patch = fingerprint[_central_square(fingerprint.shape, PATCH // 2)]
     return image_address(0.5 + patch / (5 * patch.std() + 1e-30))
 
 
 def _peak_chart(z_scores: np.ndarray) -> str:
-    near = z_scores[_centre(z_scores.shape, SHIFTS_SHOWN)]
+    near = z_scores[_central_square(z_scores.shape, SHIFTS_SHOWN)]
     down, across = np.indices(near.shape) - len(near) // 2
     axes: Any = new_axes(5.2, 3.6, projection="3d")
     highest = max(float(near.max()), LINEAR_UP_TO)
@@ -261,7 +268,9 @@ def _score_chart(z_scores: np.ndarray, impostors: Sequence[float], own: float, t
     return chart_address(axes)
 
 
-def _map(light: np.ndarray, odds: np.ndarray, marked: np.ndarray, way: Orientation, stretch: int) -> str:
+def _map(
+    light: np.ndarray, odds: np.ndarray, marked: np.ndarray, orientation: Orientation, stretch: int
+) -> str:
     """Over the compared part of the photo, as it is stored."""
     size = (stretch * light.shape[0], light.shape[1])
     shape = scaled(size, MAP_SIDE / max(size))
@@ -270,4 +279,4 @@ def _map(light: np.ndarray, odds: np.ndarray, marked: np.ndarray, way: Orientati
     holds, missing = ((x - FAINT_ODDS) / (SURE_ODDS - FAINT_ODDS) for x in (odds, -odds))
     for colour, most, cover in ((BLUE, 0.5, holds), (RED, 0.75, missing), (AMBER, 0.7, marks)):
         image = image + most * cover.clip(0, 1) * (to_rgb(colour) - image)
-    return image_address(way.undo(image), "jpeg")
+    return image_address(orientation.undo(image), "jpeg")

@@ -14,11 +14,11 @@ from necf_jax.gallery.answer import Identification, Score
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.enrolment import Enroller
 from necf_jax.gallery.page import Page, page_for
-from necf_jax.gallery.search import Search, SearchOptions
-from necf_jax.gallery.store import Camera, Reference
+from necf_jax.gallery.search import GallerySearch, SearchOptions
+from necf_jax.gallery.store import Camera, CameraReference
 from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns, is_faint
 from necf_jax.matching.geometry import AS_STORED, Orientation
-from necf_jax.matching.query import Query, faults, oriented
+from necf_jax.matching.query import Query, oriented, quality_problems
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
@@ -83,13 +83,13 @@ def compare(
     with page_for(out) as page:
         extractor = Extractor(model)
         sides = [_Side(name, entries, extractor, skip_bad) for name, entries in listed]
-        known, asked = sorted(sides, key=lambda x: (-math.prod(x.camera.sensor), -len(x.camera.photos)))
-        inquiry = _PairIdentification(known, asked, options)
-        answer = inquiry.answer(calibrated=False)
-        answer = replace(answer, path=asked.camera.name)
+        enrolled, queried = sorted(sides, key=lambda x: (-math.prod(x.camera.sensor), -len(x.camera.photos)))
+        identification = _PairIdentification(enrolled, queried, options)
+        answer = identification.answer(calibrated=False)
+        answer = replace(answer, path=queried.camera.name)
         if page:
             title = " and ".join(name for name, _ in listed)
-            page.add(inquiry, answer, f"{title}: {HEADLINES[answer.verdict]}")
+            page.add(identification, answer, f"{title}: {HEADLINES[answer.verdict]}")
     return PairAnswer(
         a=sides[0].camera.name,
         b=sides[1].camera.name,
@@ -115,9 +115,9 @@ def _listed(photos: Photos, letter: str) -> tuple[str, list[Entry]]:
 
 
 class _Side:
-    """One side's photos, enrolled. It is the `Keeper` of that enrolment, and the `Source` of a search."""
+    """One side's photos, enrolled in memory. It serves as `EnrolmentStore` and as `FingerprintSource`."""
 
-    _saved: Reference
+    _saved: CameraReference
 
     def __init__(self, name: str, entries: Sequence[Entry], extractor: Extractor, skip_bad: bool) -> None:
         enroller = Enroller(name, self, extractor, None, {})
@@ -131,16 +131,16 @@ class _Side:
 
     def query(self) -> Query:
         query = Query(self.photo, self.extractor)
-        query.know(AS_STORED, self.photo, self._saved.fingerprint)
+        query.set_fingerprint(AS_STORED, self.photo, self._saved.fingerprint)
         return query
 
-    def save(self, reference: Reference, sums: tuple[Evidence, np.ndarray | None] | None) -> None:
+    def save(self, reference: CameraReference, sums: tuple[Evidence, np.ndarray | None] | None) -> None:
         self._saved = reference
 
     def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]:
         return Evidence(), None
 
-    def reference(self, camera: Camera) -> Reference:
+    def reference(self, camera: Camera) -> CameraReference:
         return self._saved
 
     def cosines(self, camera: Camera) -> np.ndarray | None:
@@ -158,32 +158,36 @@ class _PairIdentification(Identification):
 
     ASK_OTHER_UNITS = "To find out, see whether photos from another unit of that model score as high"
 
-    def __init__(self, known: _Side, asked: _Side, options: SearchOptions) -> None:
-        self._known, self._asked, camera = known, asked, known.camera
-        bank = FingerprintCache(known, known.extractor.settings)
-        allowance = SharedPatterns(bank).allowance(
-            camera, [], None, portrait_mode=bool(asked.camera.portraits), photos=len(asked.camera.photos)
+    def __init__(self, enrolled: _Side, queried: _Side, options: SearchOptions) -> None:
+        self._enrolled, self._queried, camera = enrolled, queried, enrolled.camera
+        cache = FingerprintCache(enrolled, enrolled.extractor.settings)
+        correlation = SharedPatterns(cache).correlation_for(
+            camera, [], None, portrait_mode=bool(queried.camera.portraits), photos=len(queried.camera.photos)
         )
-        super().__init__(asked.query(), [camera], Search(bank, None), options, lambda _: allowance)
+        super().__init__(
+            queried.query(), [camera], GallerySearch(cache, None), options, lambda _: correlation
+        )
 
-    def _doubts(self) -> Iterator[str]:
-        known, asked = self._known.camera, self._asked.camera
-        if len(known.photos) == 1:
-            yield from (f"{known.name!r} is {fault}" for fault in faults(self._known.photo))
-        for camera in filter(is_faint, (known, asked)):
+    def _why_inconclusive(self) -> Iterator[str]:
+        enrolled, queried = self._enrolled.camera, self._queried.camera
+        if len(enrolled.photos) == 1:
+            yield from (
+                f"{enrolled.name!r} is {problem}" for problem in quality_problems(self._enrolled.photo)
+            )
+        for camera in filter(is_faint, (enrolled, queried)):
             yield f"the photos of {camera.name!r} hardly match each other, so their fingerprint is faint"
         if not self.plan.aligned:
             how = "searched for" if self.options.aligned_only else "found"
             yield (
-                f"it differs in size from {known.name!r}, and was not {how} as a crop or a resized copy. "
+                f"it differs in size from {enrolled.name!r}, and was not {how} as a crop or a resized copy. "
                 f"Resizing can erase a fingerprint, so try the original{self._suggestion()}"
             )
-        elif known.kind != asked.kind:
-            yield f"it is {asked.kind}, and {known.name!r} is {known.kind}"
+        elif enrolled.kind != queried.kind:
+            yield f"it is {queried.kind}, and {enrolled.name!r} is {enrolled.kind}"
 
-    def _remarks(self) -> Iterator[str]:
-        known = self._known.camera
-        ours, theirs = (side.traits(side.camera).values() for side in (self._asked, self._known))
-        digests = self._digests().union(self._asked.camera.photos)
-        if digests.intersection(known.photos) or is_among(ours, theirs):
-            yield f"it shares a photo with {known.name!r}, so the score is not evidence"
+    def _caveats(self) -> Iterator[str]:
+        enrolled = self._enrolled.camera
+        ours, theirs = (side.traits(side.camera).values() for side in (self._queried, self._enrolled))
+        digests = self._digests().union(self._queried.camera.photos)
+        if digests.intersection(enrolled.photos) or is_among(ours, theirs):
+            yield f"it shares a photo with {enrolled.name!r}, so the score is not evidence"

@@ -11,24 +11,24 @@ import numpy as np
 from necf_jax.errors import InputError
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.candidates import Candidate, comparison_for
-from necf_jax.gallery.search_crops import Sweep, refined_crop, refined_zoom
-from necf_jax.gallery.search_whole import AlignedSearch, framed_candidates
+from necf_jax.gallery.search_crops import CropSearch, refined_crop, refined_zoom
+from necf_jax.gallery.search_whole import AlignedSearch, resized_candidates
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import Comparison, Rule
+from necf_jax.gallery.thresholds import Comparison, DecisionRule
 from necf_jax.matching.geometry import PlacementSet, in_proportion
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.runtime.threads import prefetch
 
 # The longer side of the sensor on each grid. One that would be nearly the sensor's own is the sensor's own.
-CROP_GRIDS, ZOOM_GRIDS, NEARLY = (1024, 2048, math.inf), (384, 1024, 2048), 0.7
+CROP_GRIDS, ZOOM_GRIDS, NEARLY_FULL = (1024, 2048, math.inf), (384, 1024, 2048), 0.7
 # In pixels that go through an FFT, of which two cores manage about 10⁸ a second.
 BUDGET, ALIGNED_BUDGET, THOROUGH_BUDGET = 2.2e8, 4e7, 6e10
 SCORING_PASSES = 8  # Refining and scoring the leads of a sweep costs about this many FFTs of the photo.
-MIRRORED_PRICE = 4  # Mirrored crops are rare, so their cost counts this many times.
-LEAST_FINALISTS, LATER_FINALISTS, MOST_FINALISTS = 5, 3, 64
-PROMISING = 3.5
-NOTABLE_CHANCE = 0.01
+MIRRORED_PENALTY = 4  # Mirrored crops are rare, so their cost counts this many times.
+FIRST_SCORED, LATER_SCORED, MOST_SCORED = 5, 3, 64
+LEAST_ESTIMATE = 3.5
+NOTABLE_RATE = 0.01
 
 
 @dataclass(frozen=True)
@@ -63,112 +63,121 @@ class SearchPlan:
             (PlacementSet.of(self.shape, size, query.settings, aligned_only), x)
             for size, x in by_size.items()
         ]
-        self.groups = [(ways, group) for ways, group in every if ways]
-        self.aligned = [camera for ways, group in self.groups if ways.aligned for camera in group]
+        self.groups = [(placements, group) for placements, group in every if placements]
+        self.aligned = [camera for placements, group in self.groups if placements.aligned for camera in group]
         self.reachable = [camera for _, group in self.groups for camera in group]
 
     @property
     def looks_whole(self) -> bool:
         """The photo has the proportions of a whole frame, so a crop is not the likeliest thing."""
-        return any(in_proportion(self.shape, x) for x in [(9, 16), *(ways.sensor for ways, _ in self.groups)])
+        return any(
+            in_proportion(self.shape, x)
+            for x in [(9, 16), *(placements.sensor for placements, _ in self.groups)]
+        )
 
 
 @dataclass
-class Findings:
+class SearchResult:
     """Each scored camera's most telling comparison."""
 
     best: dict[Camera, Comparison] = field(default_factory=dict)
-    unsearched: list[Sweep] = field(default_factory=list)
+    unsearched: list[CropSearch] = field(default_factory=list)
     """What a thorough search would add."""
 
 
-class Search:
+class GallerySearch:
     """One gallery's search. It keeps what it has computed of the cameras for later photos."""
 
-    def __init__(self, bank: FingerprintCache, blocks: BlockFilter | None) -> None:
-        self.bank, self.blocks, self._aligned = bank, blocks, AlignedSearch(bank, blocks)
+    def __init__(self, cache: FingerprintCache, blocks: BlockFilter | None) -> None:
+        self.cache, self.blocks, self._aligned = cache, blocks, AlignedSearch(cache, blocks)
 
-    def run(self, query: Query, plan: SearchPlan, rule: Rule, options: SearchOptions) -> Findings:
-        self.bank.next_photo()
-        findings = Findings()
-        for leads, least, refine in self._steps(query, plan, options, findings):
-            leads.sort(key=lambda lead: -lead.estimate)
-            wanted = max(options.top, LEAST_FINALISTS) if not findings.best else LATER_FINALISTS
-            if findings.best:
-                leads = [lead for lead in leads if lead.estimate > least]
-            for one in self._scored(query, leads, wanted, refine):
-                earlier = findings.best.setdefault(one.camera, one)
-                if rule.log_chance(one) < min(rule.log_chance(earlier), math.log(NOTABLE_CHANCE)) or (
-                    one.peak.pce > rule.threshold(one) and earlier.peak.pce < rule.threshold(earlier)
-                ):
-                    findings.best[one.camera] = one
-            if any(map(rule.accepts, findings.best.values())):
+    def run(self, query: Query, plan: SearchPlan, rule: DecisionRule, options: SearchOptions) -> SearchResult:
+        self.cache.next_photo()
+        result = SearchResult()
+        for candidates, least, refine in self._steps(query, plan, options, result):
+            candidates.sort(key=lambda candidate: -candidate.estimate)
+            wanted = max(options.top, FIRST_SCORED) if not result.best else LATER_SCORED
+            if result.best:
+                candidates = [candidate for candidate in candidates if candidate.estimate > least]
+            for one in self._scored(query, candidates, wanted, refine):
+                earlier = result.best.setdefault(one.camera, one)
+                if rule.log_false_accept(one) < min(
+                    rule.log_false_accept(earlier), math.log(NOTABLE_RATE)
+                ) or (one.peak.pce > rule.threshold(one) and earlier.peak.pce < rule.threshold(earlier)):
+                    result.best[one.camera] = one
+            if any(map(rule.accepts, result.best.values())):
                 break
-        return findings
+        return result
 
     def _steps(
-        self, query: Query, plan: SearchPlan, options: SearchOptions, findings: Findings
+        self, query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
     ) -> Iterator[tuple[list[Candidate], float, Callable[[Candidate], Candidate]]]:
         """Each step's leads, the estimate from which they are worth scoring, and how to sharpen one."""
 
         def aligned(mirrored: bool) -> list[Candidate]:
             count = None if options.exhaustive else options.top
             return [
-                lead
-                for ways, cameras in plan.groups
-                if (placements := [one for one in ways.aligned if one.orientation.mirrored == mirrored])
-                for lead in self._aligned.leads(query, cameras, placements, count)
+                candidate
+                for placements, cameras in plan.groups
+                if (chosen := [one for one in placements.aligned if one.orientation.mirrored == mirrored])
+                for candidate in self._aligned.candidates(query, cameras, chosen, count)
             ]
 
-        yield aligned(mirrored=False), PROMISING, _unchanged
-        framed = (
-            framed_candidates(query, self.bank, group, x.framed) for x, group in plan.groups if x.framed
+        yield aligned(mirrored=False), LEAST_ESTIMATE, _unchanged
+        resized = (
+            resized_candidates(query, self.cache, group, x.resized) for x, group in plan.groups if x.resized
         )
-        yield [lead for leads in framed for lead in leads], PROMISING, _unchanged
-        yield aligned(mirrored=True), PROMISING + 1, _unchanged
-        for sweeps in _affordable(query, plan, options, findings.unsearched):
-            leads = [lead for sweep in sweeps for lead in sweep.leads(query, self.bank)]
+        yield [candidate for candidates in resized for candidate in candidates], LEAST_ESTIMATE, _unchanged
+        yield aligned(mirrored=True), LEAST_ESTIMATE + 1, _unchanged
+        for searches in _within_budget(query, plan, options, result.unsearched):
+            candidates = [
+                candidate for search in searches for candidate in search.candidates(query, self.cache)
+            ]
             # A little above the best that chance is expected to give.
-            least = math.sqrt(2 * math.log(sum(sweep.chances for sweep in sweeps) + 1)) - 0.3
-            yield leads, least, partial(self._refined, query, {x.cameras[0].sensor: x for x in sweeps})
+            least = math.sqrt(2 * math.log(sum(search.score_count for search in searches) + 1)) - 0.3
+            yield candidates, least, partial(self._refined, query, {x.cameras[0].sensor: x for x in searches})
 
     def _scored(
-        self, query: Query, leads: list[Candidate], wanted: int, refine: Callable[[Candidate], Candidate]
+        self, query: Query, candidates: list[Candidate], wanted: int, refine: Callable[[Candidate], Candidate]
     ) -> Iterator[Comparison]:
         """The first `wanted`, and one more for each that owes its rank to an overlay or a shared scene."""
 
-        def score(lead: Candidate) -> Comparison | None:
-            return comparison_for(query, self.bank, lead.camera, refine(lead).placement, self.blocks)
+        def score(candidate: Candidate) -> Comparison | None:
+            return comparison_for(
+                query, self.cache, candidate.camera, refine(candidate).placement, self.blocks
+            )
 
-        leads = leads[: max(wanted, MOST_FINALISTS)]
-        while leads and wanted:
-            batch, leads, wanted = leads[:wanted], leads[wanted:], 0
+        candidates = candidates[: max(wanted, MOST_SCORED)]
+        while candidates and wanted:
+            batch, candidates, wanted = candidates[:wanted], candidates[wanted:], 0
             for one in prefetch(score, batch):
                 wanted += one is None or one.peak.is_imitated
                 yield from filter(None, [one])
 
-    def _refined(self, query: Query, sweeps: dict[tuple[int, int], Sweep], lead: Candidate) -> Candidate:
-        sensor, (orientation, box, _) = lead.camera.sensor, lead.placement
-        sweep, on_sensor = sweeps[sensor], self.bank.on_sensor(lead.camera)
+    def _refined(
+        self, query: Query, searches: dict[tuple[int, int], CropSearch], candidate: Candidate
+    ) -> Candidate:
+        sensor, (orientation, box, _) = candidate.camera.sensor, candidate.placement
+        search, on_sensor = searches[sensor], self.cache.on_sensor(candidate.camera)
         if on_sensor is None or box is None:
-            return lead
+            return candidate
         photo = np.ascontiguousarray(orientation.apply(query.whole))
-        if sweep.zoomed:
-            box = refined_zoom(photo, box, on_sensor, sensor, sweep.factor)
+        if search.zoomed:
+            box = refined_zoom(photo, box, on_sensor, sensor, search.factor)
         else:
             box = refined_crop(
-                photo, box, on_sensor, sensor, math.ceil(2 / sweep.factor) * (sweep.factor < 1)
+                photo, box, on_sensor, sensor, math.ceil(2 / search.factor) * (search.factor < 1)
             )
-        return lead._replace(placement=lead.placement._replace(box=box))
+        return candidate._replace(placement=candidate.placement._replace(box=box))
 
 
-def _unchanged(lead: Candidate) -> Candidate:
-    return lead
+def _unchanged(candidate: Candidate) -> Candidate:
+    return candidate
 
 
-def _affordable(
-    query: Query, plan: SearchPlan, options: SearchOptions, left_out: list[Sweep]
-) -> Iterator[list[Sweep]]:
+def _within_budget(
+    query: Query, plan: SearchPlan, options: SearchOptions, left_out: list[CropSearch]
+) -> Iterator[list[CropSearch]]:
     """The sweeps that fit the budget, cheapest first. `left_out` gets those that only a thorough search runs.
 
     A photo that does not look like a whole frame is always searched for as a crop. One of a camera's own size
@@ -176,15 +185,17 @@ def _affordable(
     """
     scoring = SCORING_PASSES * math.prod(plan.shape)
     steps = [
-        (sweeps, scoring + sum(sweep.cost for sweep in sweeps), zoomed, mirrored, level)
+        (searches, scoring + sum(search.cost for search in searches), zoomed, mirrored, level)
         for zoomed, grids in ((False, CROP_GRIDS), (True, ZOOM_GRIDS))
         for level in range(len(grids))
         for mirrored in (False, True)
-        if (sweeps := list(_sweeps(query, plan, zoomed, mirrored, grids[: level + 1])))
+        if (searches := list(_crop_searches(query, plan, zoomed, mirrored, grids[: level + 1])))
     ]
     budget = ALIGNED_BUDGET if plan.aligned else BUDGET
-    for sweeps, cost, zoomed, mirrored, level in sorted(steps, key=lambda s: s[1] * MIRRORED_PRICE ** s[3]):
-        affordable = cost * MIRRORED_PRICE**mirrored <= budget
+    for searches, cost, zoomed, mirrored, level in sorted(
+        steps, key=lambda s: s[1] * MIRRORED_PENALTY ** s[3]
+    ):
+        affordable = cost * MIRRORED_PENALTY**mirrored <= budget
         in_thorough = not zoomed or not level or cost <= THOROUGH_BUDGET
         if options.thorough:
             runs = in_thorough
@@ -194,23 +205,23 @@ def _affordable(
             runs = affordable or not (mirrored or plan.looks_whole)
         if runs:
             budget -= cost
-            yield sweeps
+            yield searches
         elif in_thorough:
-            left_out += sweeps
+            left_out += searches
 
 
-def _sweeps(
+def _crop_searches(
     query: Query, plan: SearchPlan, zoomed: bool, mirrored: bool, grids: Sequence[float]
-) -> Iterator[Sweep]:
+) -> Iterator[CropSearch]:
     """Sweep the last of `grids`, for the cameras that the grid before it did not finish with."""
-    for ways, cameras in plan.groups:
-        side = max(ways.sensor)
+    for placements, cameras in plan.groups:
+        side = max(placements.sensor)
         finest = min(side, 2 * max(plan.shape)) if zoomed else side
-        if len(grids) > 1 and grids[-2] >= NEARLY * finest:
+        if len(grids) > 1 and grids[-2] >= NEARLY_FULL * finest:
             continue
-        every = ways.zoomed if zoomed else ways.cropped
+        every = placements.zoomed if zoomed else placements.cropped
         orientations = {one: trials for one, trials in every.items() if one.mirrored == mirrored}
-        factor = 1 if grids[-1] >= (1 if zoomed else NEARLY) * side else grids[-1] / side
-        sweep = Sweep(cameras, query.settings, plan.shape, orientations, factor, zoomed)
-        if sweep.shapes:
-            yield sweep
+        factor = 1 if grids[-1] >= (1 if zoomed else NEARLY_FULL) * side else grids[-1] / side
+        search = CropSearch(cameras, query.settings, plan.shape, orientations, factor, zoomed)
+        if search.shapes:
+            yield search

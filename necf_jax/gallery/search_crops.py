@@ -26,9 +26,9 @@ from necf_jax.matching.geometry import (
     Orientation,
     Placement,
     Shape,
+    crop_offsets,
     extent_of,
     least_scale,
-    offsets,
     overlap,
     resampled,
     scaled,
@@ -41,10 +41,10 @@ SIZE_STEP = 2  # Pixels of the grid. At the best size tried, no edge is then off
 CPU_BATCH_PIXELS, ACCELERATOR_BATCH_PIXELS, MOST_IN_BATCH = 1 << 19, 1 << 25, 64
 PIXELS_HELD = 1 << 27
 
-ROUNDS, SETTLED = 4, 0.1
+REFINING_ROUNDS, SETTLED_PIXELS = 4, 0.1
 
 
-class Trial(NamedTuple):
+class _Template(NamedTuple):
     """The photo in one orientation, and at one size on the grid."""
 
     orientation: Orientation
@@ -52,7 +52,7 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sweep:
+class CropSearch:
     """A search of cameras of one size, on a grid that is `factor` times as fine as their pixels."""
 
     cameras: list[Camera]
@@ -82,9 +82,9 @@ class Sweep:
         return {one: found for one in self.orientations if len(found := self._shapes(one))}
 
     @cached_property
-    def trials(self) -> list[Trial]:
-        every = (Trial(one, (h, w)) for one, shapes in self.shapes.items() for h, w in shapes.tolist())
-        return sorted(every, key=lambda trial: trial.shape)
+    def templates(self) -> list[_Template]:
+        every = (_Template(one, (h, w)) for one, shapes in self.shapes.items() for h, w in shapes.tolist())
+        return sorted(every, key=lambda template: template.shape)
 
     @cached_property
     def canvas(self) -> Shape:
@@ -103,9 +103,9 @@ class Sweep:
         return sum(map(len, self.shapes.values())) * (len(self.cameras) + 1) * math.prod(self.canvas)
 
     @property
-    def chances(self) -> int:
+    def score_count(self) -> int:
         """About how many scores the best is chosen from."""
-        each = sum(math.prod(map(len, self.starts(trial.shape))) for trial in self.trials)
+        each = sum(math.prod(map(len, self.starts(template.shape))) for template in self.templates)
         return each * len(self.cameras)
 
     def starts(self, shape: Shape) -> list[range]:
@@ -113,7 +113,7 @@ class Sweep:
         found = []
         for length, extent, corner, step in zip(self.grid, shape, self.extent[:2], self.steps, strict=True):
             margin = round(corner / step)
-            within, least = offsets(extent, length + 2 * margin), min(LEAST_OVERLAP, extent, length)
+            within, least = crop_offsets(extent, length + 2 * margin), min(LEAST_OVERLAP, extent, length)
             first = max(within[0] - margin, least - extent)
             found.append(range(first, max(min(within[-1] - margin, length - least), first) + 1))
         return found
@@ -128,30 +128,31 @@ class Sweep:
         shapes = np.rint(np.outer(shares, size)).astype(int)
         return np.asarray(shapes[np.minimum(shapes.min(1), min(self.grid)) >= LEAST_OVERLAP // 2])
 
-    def leads(self, query: Query, bank: FingerprintCache) -> list[Candidate]:
+    def candidates(self, query: Query, cache: FingerprintCache) -> list[Candidate]:
         """Each camera's best trial and offset."""
-        size = batch_size(len(self.trials), self.canvas, bank.devices[0])
-        batches = [self.trials[start : start + size] for start in range(0, len(self.trials), size)]
-        photo = query.reduced(2 * max(self.trials[-1].shape) / max(self.photo))
-        if (shrink := max(self.trials[-1].shape) / max(photo.shape)) < 0.5:
+        size = batch_size(len(self.templates), self.canvas, cache.devices[0])
+        batches = [self.templates[start : start + size] for start in range(0, len(self.templates), size)]
+        photo = query.reduced(2 * max(self.templates[-1].shape) / max(self.photo))
+        if (shrink := max(self.templates[-1].shape) / max(photo.shape)) < 0.5:
             photo = resampled(photo, scaled(photo.shape, 2 * shrink))
 
         @lru_cache(8)
         def sized(shape: Shape) -> np.ndarray:
             return clipped(photo if shape == photo.shape else resampled(photo, shape))
 
-        def scan(spectra: dict[Camera, jax.Array], batch: list[Trial]) -> list[Candidate]:
+        def scan(spectra: dict[Camera, jax.Array], batch: list[_Template]) -> list[Candidate]:
             images = np.zeros((size, *self.canvas), np.float32)
             rows, columns = (np.zeros((size, length), np.float32) for length in self.canvas)
             for n, (orientation, shape) in enumerate(batch):
                 images[n, : shape[0], : shape[1]] = orientation.apply(sized(orientation.shape(shape)))
-                rows[n], columns[n] = map(_weights, self.starts(shape), shape, self.grid, self.canvas)
-            copies = {d: spectrum_on(images, self.canvas, d) for d in set(map(bank.device, spectra))}
+                rows[n], columns[n] = map(_shift_weights, self.starts(shape), shape, self.grid, self.canvas)
+            copies = {d: spectrum_on(images, self.canvas, d) for d in set(map(cache.device, spectra))}
             peaks = [
-                best_shifts(x, copies[bank.device(camera)], rows, columns) for camera, x in spectra.items()
+                best_shifts(x, copies[cache.device(camera)], rows, columns) for camera, x in spectra.items()
             ]
             return [
-                self._lead(c, batch, *peak) for c, peak in zip(spectra, jax.device_get(peaks), strict=True)
+                self._candidate(c, batch, *peak)
+                for c, peak in zip(spectra, jax.device_get(peaks), strict=True)
             ]
 
         best: dict[Camera, Candidate] = {}
@@ -159,16 +160,16 @@ class Sweep:
         held = max(PIXELS_HELD // math.prod(self.canvas), 1)
         for start in range(0, len(self.cameras), held):
             cameras = self.cameras[start : start + held]
-            loaded = prefetch(lambda camera: bank.spectrum(camera, self.grid, self.canvas), cameras)
+            loaded = prefetch(lambda camera: cache.spectrum(camera, self.grid, self.canvas), cameras)
             spectra = {camera: x for camera, x in zip(cameras, loaded, strict=True) if x is not None}
-            for leads in track(prefetch(partial(scan, spectra), batches), label, len(batches)):
-                for lead in leads:
-                    if lead.estimate > best.setdefault(lead.camera, lead).estimate:
-                        best[lead.camera] = lead
+            for candidates in track(prefetch(partial(scan, spectra), batches), label, len(batches)):
+                for candidate in candidates:
+                    if candidate.estimate > best.setdefault(candidate.camera, candidate).estimate:
+                        best[candidate.camera] = candidate
         return list(best.values())
 
-    def _lead(
-        self, camera: Camera, batch: list[Trial], z_scores: np.ndarray, shifts: np.ndarray
+    def _candidate(
+        self, camera: Camera, batch: list[_Template], z_scores: np.ndarray, shifts: np.ndarray
     ) -> Candidate:
         best = int(z_scores[: len(batch)].argmax())
         orientation, shape = batch[best]
@@ -183,13 +184,13 @@ class Sweep:
         )
 
 
-def batch_size(trials: int, canvas: Shape, device: jax.Device) -> int:
+def batch_size(templates: int, canvas: Shape, device: jax.Device) -> int:
     """How many of that many trials go through the FFT together."""
     most = (CPU_BATCH_PIXELS if device.platform == "cpu" else ACCELERATOR_BATCH_PIXELS) // math.prod(canvas)
-    return max(min(most, MOST_IN_BATCH, 1 << (trials - 1).bit_length()), 1)
+    return max(min(most, MOST_IN_BATCH, 1 << (templates - 1).bit_length()), 1)
 
 
-def _weights(starts: range, extent: int, length: int, canvas: int) -> np.ndarray:
+def _shift_weights(starts: range, extent: int, length: int, canvas: int) -> np.ndarray:
     """Along one side: 0 at shifts that are not searched, and elsewhere what makes up for a small overlap."""
     shifts, weights = np.array(starts), np.zeros(canvas, np.float32)
     overlaps = np.minimum(shifts + extent, length) - np.maximum(shifts, 0)
@@ -227,7 +228,7 @@ def refined_crop(photo: np.ndarray, box: Box, on_sensor: OnSensor, sensor: Shape
                 np.ix_(shifts, shifts)
             ]
             corner += shifts[list(np.unravel_index(near.argmax(), near.shape))]
-    ranges = map(offsets, photo.shape, sensor)
+    ranges = map(crop_offsets, photo.shape, sensor)
     top, left = (int(np.clip(at, valid[0], valid[-1])) for at, valid in zip(corner, ranges, strict=True))
     return Box(top, left, *photo.shape)
 
@@ -238,9 +239,9 @@ def refined_zoom(photo: np.ndarray, box: Box, on_sensor: OnSensor, sensor: Shape
     doublings = max(math.ceil(math.log2(finest / factor)), 0)
     for share in 0.5 ** np.arange(doublings, -1, -1):
         small = clipped(resampled(photo, scaled(box[2:], finest * share)))
-        for _ in range(ROUNDS):
+        for _ in range(REFINING_ROUNDS):
             box, moved = _adjusted(small, box, on_sensor)
-            if moved < SETTLED:
+            if moved < SETTLED_PIXELS:
                 break
     top, left = np.clip(np.rint(box[:2]), 0, np.subtract(sensor, 1))
     bottom, right = np.clip(np.rint(np.add(box[:2], box[2:])), (top + 1, left + 1), sensor)
@@ -258,7 +259,7 @@ def _adjusted(photo: np.ndarray, box: Box, on_sensor: OnSensor) -> tuple[Box, fl
         lines = np.stack(
             [np.einsum("ij,ij->i", x[1:-1], y[shift : len(y) - 2 + shift]) for shift in range(3)]
         )
-        first, second = (_summit(*half.sum(1)) for half in np.array_split(lines, 2, axis=1))
+        first, second = (_parabola_peak(*half.sum(1)) for half in np.array_split(lines, 2, axis=1))
         slope = (second - first) / (len(x) / 2)
         start = first - slope * (where[axis].start + len(x) / 4)
         edges[axis] += start * box[2 + axis] / photo.shape[axis]
@@ -267,7 +268,7 @@ def _adjusted(photo: np.ndarray, box: Box, on_sensor: OnSensor) -> tuple[Box, fl
     return Box(*edges), moved
 
 
-def _summit(before: float, at: float, after: float) -> float:
+def _parabola_peak(before: float, at: float, after: float) -> float:
     """Where the parabola through three values at -1, 0 and 1 is highest, within that span."""
     curvature = 2 * at - before - after
     if curvature <= abs(after - before) / 2:

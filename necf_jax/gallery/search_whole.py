@@ -44,15 +44,15 @@ def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h
 class AlignedSearch:
     """Keeps the signs of a large gallery in memory between queries."""
 
-    def __init__(self, bank: FingerprintCache, blocks: BlockFilter | None) -> None:
-        self._bank, self._blocks = bank, blocks
+    def __init__(self, cache: FingerprintCache, blocks: BlockFilter | None) -> None:
+        self._cache, self._blocks = cache, blocks
         self._signs: dict[tuple[int, int], tuple[list[Camera], np.ndarray]] = {}
 
-    def leads(
+    def candidates(
         self, query: Query, cameras: list[Camera], placements: Sequence[Placement], count: int | None
     ) -> list[Candidate]:
         """Cameras of one size, each in its best placement: all, or a shortlist of at least `count`."""
-        bank, blocks = self._bank, self._blocks
+        cache, blocks = self._cache, self._blocks
         photos = [query.aligned(one.orientation) for one in placements]
         # Among very many, later photos seldom meet the same cameras, and keeping them would only fill memory.
         keep = len(cameras) <= SHORTLIST
@@ -62,23 +62,23 @@ class AlignedSearch:
             weights = [blocks.weights(query.luminance(one.orientation)) for one in placements]
             photos = list(map(blocks.apply, photos, weights))
         deviations = np.array([np.sqrt(np.vecdot(x, x).sum() / x.size) + 1e-30 for x in photos])
-        copies = {device: jax.device_put(photos, device) for device in set(map(bank.device, cameras))}
+        copies = {device: jax.device_put(photos, device) for device in set(map(cache.device, cameras))}
 
-        def lead(camera: Camera) -> Candidate | None:
+        def estimate(camera: Camera) -> Candidate | None:
             enrolled = (
-                bank.kept(camera, "blocks", lambda: self._weighted(camera), keep=keep)
+                cache.get_or_load(camera, "blocks", lambda: self._weighted(camera), keep=keep)
                 if blocks
-                else bank.fingerprint(camera, keep=keep)
+                else cache.fingerprint(camera, keep=keep)
             )
             if enrolled is None:
                 return None
-            estimates = np.asarray(projections(copies[bank.device(camera)], enrolled)) / deviations
+            estimates = np.asarray(projections(copies[cache.device(camera)], enrolled)) / deviations
             return Candidate(float(estimates.max()), camera, placements[estimates.argmax()])
 
-        return list(filter(None, track(prefetch(lead, cameras), "Comparing", len(cameras))))
+        return list(filter(None, track(prefetch(estimate, cameras), "Comparing", len(cameras))))
 
     def _weighted(self, camera: Camera) -> np.ndarray | None:
-        reference, blocks = self._bank.source.reference(camera), self._blocks
+        reference, blocks = self._cache.source.reference(camera), self._blocks
         if reference is None or reference.luminance is None or blocks is None:
             return None
         return np.asarray(blocks.apply(reference.fingerprint, blocks.weights(reference.luminance)))
@@ -98,7 +98,7 @@ class AlignedSearch:
             kept = dict(zip(loaded, rows, strict=True))
             rows = np.zeros((len(cameras), width), np.uint8)
             for row, camera in zip(rows, track(cameras, "Loading the gallery"), strict=True):
-                signs = kept[camera] if camera in kept else self._bank.source.signs(camera.name)
+                signs = kept[camera] if camera in kept else self._cache.source.signs(camera.name)
                 if signs is not None and len(signs) == width:
                     row[:] = signs
             self._signs[cameras[0].sensor] = cameras, rows
@@ -136,29 +136,31 @@ def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
     return cosines(resampled(photo, (height, width), Box(*origin, *size)), band)
 
 
-def framed_candidates(
-    query: Query, bank: FingerprintCache, cameras: list[Camera], placements: Sequence[Placement]
+def resized_candidates(
+    query: Query, cache: FingerprintCache, cameras: list[Camera], placements: Sequence[Placement]
 ) -> list[Candidate]:
     """Cameras of one size, each in its best placement. The placements must include each other's flips."""
     sensor = cameras[0].sensor
     extent = extent_of(sensor, query.settings)
     bases = [(turns, box) for (turns, mirrored), box, _ in placements if box and turns < 2 and not mirrored]
 
-    def listed(orientation: Orientation, box: Box) -> Placement:
+    def nearest(orientation: Orientation, box: Box) -> Placement:
         alike = (one for one in placements if one.orientation == orientation)
         return min(alike, key=lambda one: np.abs(np.subtract(one.box or 0, box)).sum())
 
-    ways = [listed(*_flipped(*base, sensor, *flips)) for base in bases for flips in np.ndindex(2, 2)]
-    handicaps = np.log([one.trials for one in ways])
+    flipped = [nearest(*_flipped(*one, sensor, *flips)) for one in bases for flips in np.ndindex(2, 2)]
+    log_trials = np.log([one.trials for one in flipped])
     photos = [_transformed(query, turns, box, extent) for turns, box in bases]
-    copies = {device: jax.device_put(photos, device) for device in set(map(bank.device, cameras))}
+    copies = {device: jax.device_put(photos, device) for device in set(map(cache.device, cameras))}
 
-    def lead(camera: Camera) -> Candidate | None:
-        if (enrolled := bank.cosines(camera)) is None:
+    def estimate(camera: Camera) -> Candidate | None:
+        if (enrolled := cache.cosines(camera)) is None:
             return None
-        found = [flipped_z_scores(photo, enrolled) for photo in copies[bank.device(camera)]]
+        found = [flipped_z_scores(photo, enrolled) for photo in copies[cache.device(camera)]]
         estimates = np.ravel(jax.device_get(found))
-        best = int((np.maximum(estimates, 0) ** 2 / 2 - handicaps).argmax())
-        return Candidate(float(estimates[best]), camera, ways[best])
+        best = int((np.maximum(estimates, 0) ** 2 / 2 - log_trials).argmax())
+        return Candidate(float(estimates[best]), camera, flipped[best])
 
-    return list(filter(None, track(prefetch(lead, cameras), "Searching for a resized copy", len(cameras))))
+    return list(
+        filter(None, track(prefetch(estimate, cameras), "Searching for a resized copy", len(cameras)))
+    )

@@ -101,7 +101,7 @@ class Camera:
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class CameraReference:
     """A camera with what queries are compared to."""
 
     camera: Camera
@@ -139,7 +139,7 @@ def read_recipe(folder: Path) -> dict[str, Any] | None:
     return recipe
 
 
-def recipe_mark(recipe: Mapping[str, Any]) -> int:
+def _recipe_checksum(recipe: Mapping[str, Any]) -> int:
     """Equal for galleries whose fingerprints can be compared, wherever their model file is kept."""
     return json_crc32({**recipe, "extractor": {**recipe["extractor"], "model": None}})
 
@@ -164,11 +164,11 @@ def _sync(folder: Path) -> None:
         os.close(descriptor)
 
 
-class Store:
+class GalleryStore:
     """The cameras in a folder. `sums`, `save` and `remove` must be called inside `writing`."""
 
     def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
-        self.folder, self.recipe, self._mark = folder, recipe, recipe_mark(recipe)
+        self.folder, self.recipe, self._checksum = folder, recipe, _recipe_checksum(recipe)
         self._known: dict[str, tuple[tuple[int, ...], Camera]] = {}
         self.damaged: dict[Path, str] = {}
         """What is wrong with each camera's file that could not be read since the last `cameras`."""
@@ -198,7 +198,7 @@ class Store:
             return _widened(arrays["cosines"]) if "cosines" in arrays and current == camera else None
         return None
 
-    def reference(self, camera: Camera) -> Reference | None:
+    def reference(self, camera: Camera) -> CameraReference | None:
         """The camera's fingerprint, or None if it has gone or been enrolled anew with another size."""
         stored = "signs" if self.recipe["bits"] else "fingerprint"
         with self._unless_damaged(self._path(camera.name)):
@@ -206,7 +206,7 @@ class Store:
             values, shape = arrays[stored], record["shape"]
             values = unpack_signs(values, math.prod(shape)) if self.recipe["bits"] else _widened(values)
             if current.sensor == camera.sensor:
-                return Reference(current, values.reshape(shape), arrays.get("luminance"))
+                return CameraReference(current, values.reshape(shape), arrays.get("luminance"))
         return None
 
     def traits(self, camera: Camera) -> dict[str, Traits]:
@@ -215,10 +215,10 @@ class Store:
             return parse_traits(read_tensors(self._sums_path(camera), SUMS, ())[0].get("traits", {}))
         return {}
 
-    def require_sound(self, name: str) -> None:
+    def require_undamaged(self, name: str) -> None:
         """Refuse to take a camera whose file `cameras` found damaged for a new one."""
-        if fault := self.damaged.get(self._path(name)):
-            raise InputError(fault)
+        if damage := self.damaged.get(self._path(name)):
+            raise InputError(damage)
 
     def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]:
         """The evidence of the camera's photos, and the sum of their `cell_luminance`."""
@@ -229,7 +229,7 @@ class Store:
                 "Restore it, or remove the camera and enrol all its photos again."
             )
         record, arrays = read_tensors(path, SUMS, ("numerator", "denominator", "luminance"))
-        if record["photos"] != json_crc32(camera.photos) or record["recipe"] != self._mark:
+        if record["photos"] != json_crc32(camera.photos) or record["recipe"] != self._checksum:
             raise InputError(
                 f"{path}: belongs to other photos than {camera.name!r} has. Restore the right one."
             )
@@ -239,7 +239,7 @@ class Store:
             "luminance"
         )
 
-    def save(self, reference: Reference, sums: tuple[Evidence, np.ndarray | None] | None) -> None:
+    def save(self, reference: CameraReference, sums: tuple[Evidence, np.ndarray | None] | None) -> None:
         """Add or replace a camera. Without `sums` it cannot take more photos."""
         camera, fingerprint = reference.camera, reference.fingerprint
         self._create()
@@ -252,7 +252,7 @@ class Store:
                 arrays["cosines"] = encode(reference.cosines, "float16")
         if reference.luminance is not None:
             arrays["luminance"] = reference.luminance
-        fields = {**asdict(camera), "shape": fingerprint.shape, "recipe": self._mark}
+        fields = {**asdict(camera), "shape": fingerprint.shape, "recipe": self._checksum}
         write_tensors(self._path(camera.name), CAMERA, fields, arrays)
         _sync(self.folder / "cameras")
         self._drop_sums(camera.name, keep=self._sums_path(camera))
@@ -290,7 +290,9 @@ class Store:
         except OSError as error:
             self.damaged[path] = f"{path}: cannot be read: {error.strerror or error}. Check its permissions."
 
-    def _save_sums(self, reference: Reference, evidence: Evidence, luminance: np.ndarray | None) -> None:
+    def _save_sums(
+        self, reference: CameraReference, evidence: Evidence, luminance: np.ndarray | None
+    ) -> None:
         camera, weights = reference.camera, evidence.denominator
         arrays = {
             "numerator": evidence.numerator,
@@ -299,7 +301,7 @@ class Store:
         if luminance is not None:
             arrays["luminance"] = luminance
         traits = {digest: one.text() for digest, one in reference.traits.items()}
-        fields = {"photos": json_crc32(camera.photos), "recipe": self._mark, "traits": traits}
+        fields = {"photos": json_crc32(camera.photos), "recipe": self._checksum, "traits": traits}
         write_tensors(self._sums_path(camera), SUMS, fields, arrays)
         _sync(self.folder / "sums")
 
@@ -327,7 +329,7 @@ class Store:
 
     def _read(self, path: Path, *names: str) -> tuple[Camera, dict[str, Any], dict[str, np.ndarray]]:
         record, arrays = read_tensors(path, CAMERA, names)
-        if record["recipe"] != self._mark:
+        if record["recipe"] != self._checksum:
             raise InputError(
                 f"{path}: was made with another model or settings than this gallery. Move it out."
             )

@@ -58,7 +58,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Rule:
+class DecisionRule:
     """For unrelated sensors the signed root of the PCE is normal, with variance 1 + pixels · τ².
 
     τ, which `shared` gives for each camera, is the correlation that a common pattern gives cameras of one
@@ -70,9 +70,9 @@ class Rule:
     cameras: int
     shared: Callable[[Camera], float]
 
-    def log_chance(self, comparison: Comparison) -> float:
+    def log_false_accept(self, comparison: Comparison) -> float:
         """The log of the lowest false-accept rate at which this would be a match. It may be above 0."""
-        tail = log_ndtr(-comparison.peak.z_score / self.spread(comparison))
+        tail = log_ndtr(-comparison.peak.z_score / self.deviation(comparison))
         return float(tail) + math.log(self.cameras * comparison.placement.trials)
 
     def accepts(self, comparison: Comparison) -> bool:
@@ -81,9 +81,9 @@ class Rule:
     def threshold(self, comparison: Comparison) -> float:
         """The PCE that this comparison must exceed."""
         z_score = -ndtri(self.false_accept_rate / (self.cameras * comparison.placement.trials))
-        return float(max(z_score, 0) * self.spread(comparison)) ** 2
+        return float(max(z_score, 0) * self.deviation(comparison)) ** 2
 
-    def spread(self, comparison: Comparison) -> float:
+    def deviation(self, comparison: Comparison) -> float:
         return math.sqrt(1 + comparison.pixels * self.shared(comparison.camera) ** 2)
 
 
@@ -94,7 +94,7 @@ class SharedCorrelation(NamedTuple):
     basis: Basis
 
 
-def bound_from(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
+def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
     """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
 
     Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
@@ -125,7 +125,7 @@ def same_model(one: str, other: str) -> bool:
     return bool(one) and one.casefold() == other.casefold()
 
 
-def is_clean_family(camera: Camera) -> bool:
+def _is_clean_family(camera: Camera) -> bool:
     family = CLEAN_FAMILIES.get((min(camera.sensor), max(camera.sensor)))
     return camera.kind == "processed" and family is not None and bool(family.fullmatch(camera.model))
 
@@ -133,11 +133,11 @@ def is_clean_family(camera: Camera) -> bool:
 class SharedPatterns:
     """Weighs the evidence on each camera of a gallery. Two cameras are compared once, if it matters."""
 
-    def __init__(self, bank: FingerprintCache) -> None:
-        self._bank = bank
-        self._between: dict[frozenset[Camera], tuple[float, int]] = {}
+    def __init__(self, cache: FingerprintCache) -> None:
+        self._cache = cache
+        self._pair_scores: dict[frozenset[Camera], tuple[float, int]] = {}
 
-    def allowance(
+    def correlation_for(
         self,
         camera: Camera,
         cameras: Sequence[Camera],
@@ -148,19 +148,19 @@ class SharedPatterns:
     ) -> SharedCorrelation:
         """Evidence of sharing outweighs any evidence against it. The last two arguments are the query's."""
         found = [*self._from_units(camera, cameras), *_from_calibration(camera, calibration)]
-        if is_clean_family(camera):
+        if _is_clean_family(camera):
             # More photos bring out a faint shared pattern, as they do the sensor's own.
             growth = math.sqrt(max(len(camera.photos) * photos / PHOTOS_MEASURED, 1))
             found.append(SharedCorrelation(min(CLEAN * growth, STRICT), "family"))
         strict = max(STRICT, calibration["shared_correlation"] if calibration else 0)
-        cleared = [one for one in found if one.basis not in ("shared pattern", "none")]
-        doubts = [one for one in found if one.basis == "shared pattern"]
+        clean = [one for one in found if one.basis not in ("shared pattern", "none")]
+        suspect = [one for one in found if one.basis == "shared pattern"]
         if camera.portraits or portrait_mode:
-            doubts.append(SharedCorrelation(strict, "portrait mode"))
+            suspect.append(SharedCorrelation(strict, "portrait mode"))
         if camera.repetition:
             in_a_photo = camera.repetition / math.sqrt(max(len(camera.photos) / photos, 1))
-            doubts.append(SharedCorrelation(max(strict, in_a_photo / 2), "repeating pattern"))
-        return max(doubts) if doubts else min(cleared, default=SharedCorrelation(strict, "none"))
+            suspect.append(SharedCorrelation(max(strict, in_a_photo / 2), "repeating pattern"))
+        return max(suspect) if suspect else min(clean, default=SharedCorrelation(strict, "none"))
 
     def _from_units(self, camera: Camera, cameras: Sequence[Camera]) -> list[SharedCorrelation]:
         """Fingerprints from several photos show a shared pattern better than any one photo would."""
@@ -176,20 +176,20 @@ class SharedPatterns:
         if not scores:
             return []
         pixels = min(size for _, size in scores.values())
-        found = bound_from([z_score for z_score, _ in scores.values()], pixels)
+        found = correlation_bound([z_score for z_score, _ in scores.values()], pixels)
         if found.basis == "shared pattern":
             return [found._replace(shared=max(found.shared, STRICT))]
         # A unit whose photos do not even match each other would not show a shared pattern either.
-        telling = [
+        informative = [
             z_score for other, (z_score, _) in scores.items() if typical_z_score(other) > BEYOND_CHANCE
         ]
-        return [bound_from(telling, pixels)] if telling else []
+        return [correlation_bound(informative, pixels)] if informative else []
 
     def _score(self, camera: Camera, other: Camera) -> tuple[float, int] | None:
         """Score two cameras at their best quarter turn, since either may be enrolled from turned photos."""
         key = frozenset((camera, other))
-        if key not in self._between:
-            pair = [self._bank.fingerprint(one) for one in sorted(key, key=lambda one: one.name)]
+        if key not in self._pair_scores:
+            pair = [self._cache.fingerprint(one) for one in sorted(key, key=lambda one: one.name)]
             if pair[0] is None or pair[1] is None:
                 return None
             a, b = map(np.asarray, pair)
@@ -200,8 +200,8 @@ class SharedPatterns:
             best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
             a = np.ascontiguousarray(best.apply(a))
             peak = measure_peak(a, b, raw=camera.kind == "raw", border=border_of(a.shape))
-            self._between[key] = peak.z_score, a.size
-        return self._between[key]
+            self._pair_scores[key] = peak.z_score, a.size
+        return self._pair_scores[key]
 
 
 def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> list[SharedCorrelation]:
@@ -232,23 +232,23 @@ class Strength:
         return self.level != "strong" or self.pce_if_doubled > WORTHWHILE_GAIN * self.pce
 
 
-def gain(ncc: float, photos: int) -> float:
+def _averaging_gain(ncc: float, photos: int) -> float:
     """How much the root of the PCE grows from one photo to the mean of several, if any two have this NCC."""
     return math.sqrt(photos / (1 + (photos - 1) * ncc))
 
 
 def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float]:
-    """`Camera.likeness`, from one photo's scores against the mean of `others`. It inverts `gain`."""
+    """`Camera.likeness`, from one photo's scores against the mean of `others`. See `_averaging_gain`."""
     ncc, z_score = max(ncc, 0), max(z_score, 0)
     linear = ncc**2 * (others - 1)
     pair = min((linear + math.sqrt(linear**2 + 4 * others * ncc**2)) / (2 * others), 1)
-    return round(pair, 7), round((z_score / gain(pair, others)) ** 2, 2)
+    return round(pair, 7), round((z_score / _averaging_gain(pair, others)) ** 2, 2)
 
 
 def typical_z_score(camera: Camera, photos: int | None = None) -> float:
     """The root of the PCE that a further photo would have against that many, or 0 if it is not known."""
     ncc, pce = camera.likeness or (0, 0)
-    return math.sqrt(pce) * gain(ncc, photos or max(len(camera.photos), 1))
+    return math.sqrt(pce) * _averaging_gain(ncc, photos or max(len(camera.photos), 1))
 
 
 def is_faint(camera: Camera) -> bool:

@@ -27,7 +27,7 @@ ROUNDING = 4  # Pixels of the photo that a resizer may have cut from one edge.
 
 # How likely each way is, against the others that are possible.
 WHOLE, CENTRED, CROPPED, RARE = 24.0, 4.0, 2.0, 1.0
-BY_TURNS, MIRRORED = (8.0, 4.0, 1.5, 4.0), 0.25
+TURN_WEIGHTS, MIRRORED_WEIGHT = (8.0, 4.0, 1.5, 4.0), 0.25
 
 BAND = 2048
 """How many of a fingerprint's lowest frequencies, along its longer side, a coarse search may use."""
@@ -53,7 +53,7 @@ class Orientation(NamedTuple):
 
     @property
     def weight(self) -> float:
-        return MIRRORED if self.mirrored else BY_TURNS[self.turns]
+        return MIRRORED_WEIGHT if self.mirrored else TURN_WEIGHTS[self.turns]
 
 
 AS_STORED = Orientation()
@@ -105,7 +105,7 @@ class PlacementSet:
 
     sensor: Shape
     aligned: list[Placement]
-    framed: list[Placement]
+    resized: list[Placement]
     """The whole frame resized, or its centre in other proportions."""
     cropped: dict[Orientation, float]
     """The trials of a search over all offsets."""
@@ -113,7 +113,7 @@ class PlacementSet:
     """The trials of a search over all offsets and sizes."""
 
     def __bool__(self) -> bool:
-        return bool(self.aligned or self.framed or self.cropped or self.zoomed)
+        return bool(self.aligned or self.resized or self.cropped or self.zoomed)
 
     @classmethod
     def of(
@@ -123,10 +123,10 @@ class PlacementSet:
         least = max(LEAST_SCALE, LEAST_OVERLAP / window)
         aligned = [one for one in ORIENTATIONS if one.shape(shape) == sensor]
         free = [] if aligned_only or min(*shape, window) < LEAST_OVERLAP else ORIENTATIONS
-        framed = [
+        resized = [
             (one, box, weight)
             for one in ([] if aligned else free)
-            for box, weight in _framings(one.shape(shape), sensor)
+            for box, weight in _resized_boxes(one.shape(shape), sensor)
             if least <= math.sqrt(math.prod(shape) / (box.height * box.width)) <= MOST_SCALE
         ]
         cropped = [one for one in ([] if aligned else free) if _is_part(one.shape(shape), sensor)]
@@ -136,14 +136,14 @@ class PlacementSet:
             return {one: weight * one.weight / sum(x.weight for x in orientations) for one in orientations}
 
         whole, crops, zooms = weights(aligned, WHOLE), weights(cropped, CROPPED), weights(zoomed, RARE)
-        turning = weights(list({one: None for one, _, _ in framed}), 1)
-        frames = [(one, box, weight * turning[one]) for one, box, weight in framed]
-        total = sum(sum(each.values()) for each in (whole, crops, zooms)) + sum(w for _, _, w in frames)
+        turning = weights(list({one: None for one, _, _ in resized}), 1)
+        boxed = [(one, box, weight * turning[one]) for one, box, weight in resized]
+        total = sum(sum(each.values()) for each in (whole, crops, zooms)) + sum(w for _, _, w in boxed)
         boxes = math.prod(math.comb(length + 1, 2) for length in sensor)  # All that lie on whole pixels.
         return cls(
             sensor,
             [Placement(one, None, total / weight) for one, weight in whole.items()],
-            [Placement(one, box, total / weight) for one, box, weight in frames],
+            [Placement(one, box, total / weight) for one, box, weight in boxed],
             {one: _offset_count(one.shape(shape), sensor) * total / w for one, w in crops.items()},
             {one: boxes * total / weight for one, weight in zooms.items()},
         )
@@ -159,13 +159,13 @@ def in_proportion(shape: Shape, other: tuple[float, float]) -> bool:
     return abs(math.log(max(shape) / min(shape) * min(other) / max(other))) < IN_PROPORTION
 
 
-def offsets(extent: int, length: int) -> range:
+def crop_offsets(extent: int, length: int) -> range:
     """Where a crop may begin along one side: the shorter of the two lies within the longer."""
     return range(min(length - extent, 0), max(length - extent, 0) + 1)
 
 
 def _offset_count(shape: Shape, sensor: Shape) -> int:
-    return math.prod(map(len, map(offsets, shape, sensor)))
+    return math.prod(map(len, map(crop_offsets, shape, sensor)))
 
 
 def _is_part(shape: Shape, sensor: Shape) -> bool:
@@ -179,20 +179,20 @@ def _largest(aspect: float, height: float, width: float) -> tuple[float, float]:
     return min(height, width / aspect), min(width, height * aspect)
 
 
-def _framings(shape: Shape, sensor: Shape) -> list[tuple[Box, float]]:
+def _resized_boxes(shape: Shape, sensor: Shape) -> list[tuple[Box, float]]:
     """The boxes that need no search, with their weights. Boxes within a quarter of a pixel count as one."""
-    aspect, enrolled = shape[1] / shape[0], sensor[1] / sensor[0]
-    if (aspect - 1) * (enrolled - 1) < 0 or max(aspect, 1 / aspect) > WIDEST:
+    aspect, sensor_aspect = shape[1] / shape[0], sensor[1] / sensor[0]
+    if (aspect - 1) * (sensor_aspect - 1) < 0 or max(aspect, 1 / aspect) > WIDEST:
         return []
     found: list[tuple[Box, float]] = []
-    for box, weight in _all_framings(shape, sensor):
+    for box, weight in _all_resized_boxes(shape, sensor):
         if all(np.abs(np.subtract(box, other)).max() * shape[0] / box.height > 0.25 for other, _ in found):
             found.append((box, weight))
     return found
 
 
-def _all_framings(shape: Shape, sensor: Shape) -> Iterator[tuple[Box, float]]:
-    aspect, enrolled, alike = shape[1] / shape[0], sensor[1] / sensor[0], in_proportion(shape, sensor)
+def _all_resized_boxes(shape: Shape, sensor: Shape) -> Iterator[tuple[Box, float]]:
+    aspect, sensor_aspect, alike = shape[1] / shape[0], sensor[1] / sensor[0], in_proportion(shape, sensor)
     yield Box(0, 0, *sensor), WHOLE if alike else RARE
     centred = Box.centred(sensor, *_largest(aspect, *sensor))
     yield centred, CENTRED if alike else WHOLE
@@ -202,7 +202,7 @@ def _all_framings(shape: Shape, sensor: Shape) -> Iterator[tuple[Box, float]]:
     # A camera cuts each of its formats from the centre of a sensor that may be larger than the enrolled one.
     if not alike and all(any(in_proportion(x, (1, form)) for form in FORMATS) for x in (shape, sensor)):
         for form in SENSOR_FORMATS:
-            native = form if aspect * enrolled >= 1 else 1 / form
+            native = form if aspect * sensor_aspect >= 1 else 1 / form
             full = max(sensor[0], sensor[1] / native), max(sensor[1], sensor[0] * native)
             yield Box.centred(sensor, *_largest(aspect, *full)), CENTRED
 
@@ -246,10 +246,10 @@ def cosines(x: np.ndarray, shape: Shape) -> np.ndarray:
 
     Resizing an image leaves these as they are, and mirroring it changes the signs of the odd ones.
     """
-    return fitted(fft.dctn(x, norm="ortho", workers=core_count()), shape)
+    return cut_or_padded(fft.dctn(x, norm="ortho", workers=core_count()), shape)
 
 
-def fitted(band: np.ndarray, shape: Shape) -> np.ndarray:
+def cut_or_padded(band: np.ndarray, shape: Shape) -> np.ndarray:
     """Cut to that shape, or filled up with zeros."""
     found = band[: shape[0], : shape[1]]
     return np.pad(found, [(0, want - have) for want, have in zip(shape, found.shape, strict=True)])

@@ -11,12 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from necf_jax import ops
-from necf_jax.matching.geometry import (
-    Alignment,
-    Fingerprint,
-    Orientation,
-    centre,
-)
+from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation, centre
 from necf_jax.matching.peak import cells_of, measure_peak
 from necf_jax.matching.query import Query, border_of
 
@@ -34,30 +29,32 @@ SIGNIFICANT = 5.0  # Deviations.
 SHIFTS = range(4)
 REVERSED = {1: (True, False), 2: (True, True), 3: (False, True)}
 # With up to 24 trials, chance passes this less often than it passes SIGNIFICANT in one.
-THRESHOLD = SIGNIFICANT + 0.6
+SIGNIFICANT_TURN = SIGNIFICANT + 0.6
 PERIOD = 16  # Mosaics and JPEG blocks repeat after this many pixels, and a sensor's pattern does not.
 
 
 @dataclass(eq=False)
 class QueryGroup:
     turns: dict[Query, int]
-    enrolled: np.ndarray | None = None
+    reference: np.ndarray | None = None
     """The fingerprint so far, on the scale of a sum of photos. A group that has it is never turned."""
-    link: float = 0.0
+    best_link: float = 0.0
     """The best score that joined two of its parts."""
     sums: dict[int, np.ndarray] = field(default_factory=dict)
 
     def total(self, extra: int = 0) -> np.ndarray:
         if extra not in self.sums:
             parts = [one.aligned(Orientation(turns)) for one, turns in self.turned(extra).items()]
-            self.sums[extra] = reduce(np.add, parts if self.enrolled is None else [self.enrolled, *parts])
+            self.sums[extra] = reduce(np.add, parts if self.reference is None else [self.reference, *parts])
         return self.sums[extra]
 
     def turned(self, extra: int) -> dict[Query, int]:
         return {one: (turns + extra) % 4 for one, turns in self.turns.items()}
 
 
-def join_groups(groups: list[QueryGroup], extras: Sequence[int], *, raw: bool) -> list[QueryGroup]:
+def join_by_fingerprints(
+    groups: list[QueryGroup], extra_turns: Sequence[int], *, raw: bool
+) -> list[QueryGroup]:
     """Join the groups that match, in the order of their first photos. Costly turns are tried last."""
     estimates: dict[tuple[QueryGroup, QueryGroup, int], float] = {}
 
@@ -67,14 +64,16 @@ def join_groups(groups: list[QueryGroup], extras: Sequence[int], *, raw: bool) -
             estimates[a, b, extra] = float(ops.ncc(a.total(), b.total(extra))) * math.sqrt(a.total().size)
         return max((key for key in keys if estimates[key] > LINKED), key=estimates.__getitem__, default=None)
 
-    while key := best([0]) or best(extras[1:]):
+    while key := best([0]) or best(extra_turns[1:]):
         a, b, extra = key
         link = measure_peak(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).z_score
         estimates[key] = 0
         if link > LINKED:
             sums = {0: a.total() + b.total(extra)}
-            both = QueryGroup(a.turns | b.turned(extra), a.enrolled, max(link, a.link, b.link), sums)
-            groups = [both if group is a else group for group in groups if group is not b]
+            joined = QueryGroup(
+                a.turns | b.turned(extra), a.reference, max(link, a.best_link, b.best_link), sums
+            )
+            groups = [joined if group is a else group for group in groups if group is not b]
             a.sums.clear()
             b.sums.clear()
     return groups
@@ -96,24 +95,24 @@ def split_groups(
 
     A photo is held against the mean of a group, so that weak matches add up and one chance match joins none.
     """
-    left, promise = np.ones(len(scores), bool), np.square(scores.clip(0)).sum(1)
+    remaining, energy = np.ones(len(scores), bool), np.square(scores.clip(0)).sum(1)
     leaning = np.zeros(len(scores))
-    for seed in np.argsort(-promise, kind="stable"):
-        if not left[seed]:
+    for seed in np.argsort(-energy, kind="stable"):
+        if not remaining[seed]:
             continue
-        own = np.array([seed])
+        group = np.array([seed])
         for _ in range(ROUNDS):
-            sums = scores[own].sum(0)
-            match = left * sums / (deviation * math.sqrt(len(own) + max(sums[own].sum(), 0)))
+            sums = scores[group].sum(0)
+            match = remaining * sums / (deviation * math.sqrt(len(group) + max(sums[group].sum(), 0)))
             linked = match > LEAST_MATCH
             if not linked.any():
                 break
             linked &= match > LEAST_SHARE * np.median(match[linked])
             linked[seed] = True
-            own = np.flatnonzero(linked)
-        left[own] = False
-        members = places[own[np.argsort(-match[own], kind="stable")]].tolist()
-        yield MatchedGroup(members, float(np.median(match[own])) * (len(own) > 1), float(leaning[seed]))
+            group = np.flatnonzero(linked)
+        remaining[group] = False
+        members = places[group[np.argsort(-match[group], kind="stable")]].tolist()
+        yield MatchedGroup(members, float(np.median(match[group])) * (len(group) > 1), float(leaning[seed]))
         leaning = np.maximum(leaning, match)
 
 
@@ -135,15 +134,15 @@ def best_alignment(
             )
     best = max(sums, key=sums.__getitem__)
     turned = centre(best.apply(x), reference.shape)
-    found, as_stored = _evidence(turned, reference), _evidence(centre(x, reference.shape), reference)
-    if found > max(THRESHOLD, as_stored):
-        periodic = _evidence(np.roll(turned, (PERIOD, PERIOD), (0, 1)), reference)
+    found, as_stored = _cell_z_score(turned, reference), _cell_z_score(centre(x, reference.shape), reference)
+    if found > max(SIGNIFICANT_TURN, as_stored):
+        periodic = _cell_z_score(np.roll(turned, (PERIOD, PERIOD), (0, 1)), reference)
         if found > 2 * periodic:
             return best
     return Alignment() if as_stored > SIGNIFICANT else None
 
 
-def _evidence(a: Fingerprint, b: Fingerprint) -> float:
+def _cell_z_score(a: Fingerprint, b: Fingerprint) -> float:
     """Σ a·b in deviations. Those are taken from its cells, so neither colour nor a local mark inflates it."""
     cells = cells_of(a, b).product.astype(np.float64)
     return float(cells.sum()) / (math.sqrt(np.square(cells).sum()) or 1)

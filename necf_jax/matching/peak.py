@@ -31,10 +31,10 @@ BEYOND_HIGHEST = 0.8  # Among very many windows: deviations above the highest th
 WINDOW_Z_SCORE = 4.5  # A window is as small as lets a typical one show the match by this many deviations.
 LEAST_WINDOW = 3  # Cells.
 BLACK = 0.02
-FITS, DOUBTFUL = 3, -1.0
+FITS, LEAST_TRUSTED_ODDS = 3, -1.0
 
 
-def signed_root(pce: float) -> float:
+def _signed_root(pce: float) -> float:
     """The z-score of a PCE, which is standard normal for unrelated fingerprints."""
     return math.copysign(math.sqrt(abs(pce)), pce)
 
@@ -52,7 +52,7 @@ class Peak:
     @property
     def z_score(self) -> float:
         """The signed root of the lowest of the three PCEs, which is the one that counts."""
-        return signed_root(min(x for x in (self.pce, self.spread_pce, self.sharp_pce) if x is not None))
+        return _signed_root(min(x for x in (self.pce, self.spread_pce, self.sharp_pce) if x is not None))
 
     @property
     def is_overlaid(self) -> bool:
@@ -89,7 +89,7 @@ def overlay_of(a: np.ndarray, b: np.ndarray, border: int = 0) -> np.ndarray:
     return overlay_cells(cells)
 
 
-def canvas_length(length: int) -> int:
+def _canvas_length(length: int) -> int:
     """One of six lengths an octave, each quick to transform."""
     step = 1 << max(length.bit_length() - 4, 0)
     return step * next(count for count in (8, 9, 10, 12, 14, 15, 16) if count * step >= length)
@@ -100,7 +100,7 @@ def _plain_and_sharp(
 ) -> tuple[float, float]:
     size = a.size
     if any_size:
-        padding = [(0, canvas_length(length) - length) for length in a.shape]
+        padding = [(0, _canvas_length(length) - length) for length in a.shape]
         a, b = np.pad(a, padding), np.pad(b, padding)
     both = np.asarray(pces(a, b, RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT, border), float)
     plain, sharp = (both * size / a.size).tolist()  # Padding spreads the same energy over more shifts.
@@ -148,7 +148,7 @@ class Cells(NamedTuple):
     """√(Σ a² · Σ b²), which is what `product` would be if the two were alike."""
 
 
-def cell_products(
+def _cell_products(
     a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"]
 ) -> Float[np.ndarray, "rows columns"]:
     """Σ a·b over each whole cell."""
@@ -164,7 +164,7 @@ def cell_products(
 
 def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
     a, b = (np.asarray(x, np.float32) for x in (a, b))
-    return Cells(cell_products(a, b), np.sqrt(cell_products(a, a)) * np.sqrt(cell_products(b, b)))
+    return Cells(_cell_products(a, b), np.sqrt(_cell_products(a, a)) * np.sqrt(_cell_products(b, b)))
 
 
 def robust_deviation(values: np.ndarray) -> float:
@@ -224,7 +224,7 @@ def without_cells(x: Float[np.ndarray, "h w"], marked: Bool[np.ndarray, "rows co
     return x
 
 
-def local_odds(
+def local_log_odds(
     photo: Float[np.ndarray, "h w"],
     camera: Float[np.ndarray, "h w"],
     light: Float[np.ndarray, "h w"],
@@ -235,7 +235,7 @@ def local_odds(
     It is near 0 where a window cannot tell. `light` is the photo's luminance, from 0 to 1.
     """
     cells = cells_of(photo, camera)
-    level = cell_products(light, np.ones_like(light)) / OVERLAY_CELL**2
+    level = _cell_products(light, np.ones_like(light)) / OVERLAY_CELL**2
     used = ~ignored & (cells.scale > 0)
     if not used.any():
         return np.zeros(used.shape)
@@ -245,23 +245,23 @@ def local_odds(
     odds = np.zeros(used.shape)
     if not usable.any():
         return odds
-    terms, trusted = _terms(light, level, cell_products(photo, photo), usable), usable
+    terms, trusted = _predictors(light, level, _cell_products(photo, photo), usable), usable
     # Each fit leaves out what the last one doubted, so that it cannot explain away a pasted part.
     for _ in range(FITS):
         weights = np.linalg.lstsq(terms[trusted], z_scores[trusted], rcond=None)[0]
         odds = _windowed_odds(z_scores, np.maximum(terms @ weights, 0) * usable)
-        trusted = usable & (odds > DOUBTFUL)
+        trusted = usable & (odds > LEAST_TRUSTED_ODDS)
         if 2 * trusted.sum() < usable.sum():
             break
     return odds
 
 
-def _terms(light: np.ndarray, level: np.ndarray, energy: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _predictors(light: np.ndarray, level: np.ndarray, energy: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """What predicts a cell's match: how bright it is, how textured, and how strong its residual."""
     detail = light - ndimage.uniform_filter(light, 3)
     texture, strength = (
         ndimage.gaussian_filter(np.log(x / (x[usable].mean() + 1e-30) + 1e-3), 1)
-        for x in (cell_products(detail, detail), energy)
+        for x in (_cell_products(detail, detail), energy)
     )
     terms = np.ones_like(level), level, level**2, strength, texture, texture**2, texture * level
     return np.stack(terms, -1).astype(float)

@@ -14,7 +14,7 @@ from necf_jax.matching.geometry import (
     Shape,
     band_shape,
     cosines,
-    fitted,
+    cut_or_padded,
     from_cosines,
 )
 from necf_jax.ops.blocks import cell_luminance
@@ -64,7 +64,7 @@ class Query:
         self._aligned: dict[Orientation, np.ndarray] = {}
         self._luminance: dict[Orientation, np.ndarray] = {}
 
-    def know(self, orientation: Orientation, part: Photo, fingerprint: np.ndarray) -> None:
+    def set_fingerprint(self, orientation: Orientation, part: Photo, fingerprint: np.ndarray) -> None:
         """Take the fingerprint of a `used_part` as given."""
         self._extracted.append((orientation, part, fingerprint))
 
@@ -100,7 +100,7 @@ class Query:
         found = self._cosines
         if turns:
             found = found.T * np.resize(np.array([1, -1], np.float32), (found.shape[1], 1))
-        return fitted(found, band)
+        return cut_or_padded(found, band)
 
     @cached_property
     def _cosines(self) -> np.ndarray:
@@ -120,11 +120,11 @@ class Query:
         fingerprint = self._extractor.fingerprint(part)
         if self._bits:
             fingerprint = np.where(fingerprint >= 0, np.float32(1), np.float32(-1))
-        self.know(orientation, part, fingerprint)
+        self.set_fingerprint(orientation, part, fingerprint)
         return fingerprint
 
 
-def faults(photo: Photo) -> list[str]:
+def quality_problems(photo: Photo) -> list[str]:
     """The reasons why failing to match this photo would prove little."""
     step = 3 if photo.pixels.size > 1 << 22 else 1  # Odd, so that all of a mosaic's colours are sampled.
     levels = grey(replace(photo, pixels=photo.pixels[::step, ::step]))
@@ -132,8 +132,8 @@ def faults(photo: Photo) -> list[str]:
     dark, saturated = np.mean(levels < DARK[photo.kind] + pedestal), np.mean(levels >= SATURATED)
     found = []
     if 1 - dark - saturated < LEAST_USABLE_SHARE:
-        fault = "too dark" if dark > saturated else "too saturated"
-        found.append(f"{fault}: {dark:.0%} of its pixels are nearly black and {saturated:.0%} are saturated")
+        what = "too dark" if dark > saturated else "too saturated"
+        found.append(f"{what}: {dark:.0%} of its pixels are nearly black and {saturated:.0%} are saturated")
     elif is_blank(photo):
         found.append("blank: it is one flat colour, with no noise")
     height, width = photo.pixels.shape[:2]

@@ -167,7 +167,7 @@ def test_a_kill_at_any_step_leaves_the_old_or_the_new_camera(tmp_path, monkeypat
 
 
 @pytest.fixture(scope="module")
-def sound(tmp_path_factory):
+def intact(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sound")
     Gallery(folder / "g", "wavelet").enroll(shots(folder, 0, range(2)), "a")
     query = save(folder / "q.tif", capture(0, 9))
@@ -179,8 +179,8 @@ def sound(tmp_path_factory):
     position=st.integers(0, 900) | st.integers(0, 40000),
     flip=st.sampled_from([0, 1, 4, 128]),
 )
-def test_damage_is_named_or_harmless(sound, name, position, flip):
-    folder, query, expected = sound
+def test_damage_is_named_or_harmless(intact, name, position, flip):
+    folder, query, expected = intact
     (path,) = folder.glob(name)
     data = path.read_bytes()
     position %= len(data)
@@ -196,10 +196,10 @@ def test_damage_is_named_or_harmless(sound, name, position, flip):
         path.write_bytes(data)
 
 
-def test_a_damaged_camera_can_be_removed_and_a_foreign_one_is_left_out(sound, tmp_path, caplog):
+def test_a_damaged_camera_can_be_removed_and_a_foreign_one_is_left_out(intact, tmp_path, caplog):
     gallery = Gallery(tmp_path / "g", "wavelet", half="private")
     gallery.enroll(shots(tmp_path, 1, [0]), "b")
-    (foreign,) = (sound[0] / "cameras").iterdir()
+    (foreign,) = (intact[0] / "cameras").iterdir()
     copy = Path(shutil.copy(foreign, tmp_path / "g" / "cameras"))
     assert len(gallery.cameras()) == 1 and "another model or settings" in caplog.text
     copy.write_bytes(b"")

@@ -14,7 +14,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.gallery import search_whole
 from necf_jax.gallery.gallery import Gallery
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import Comparison, Rule
+from necf_jax.gallery.thresholds import Comparison, DecisionRule
 from necf_jax.matching import peak
 from necf_jax.matching.geometry import AS_STORED, Placement
 from necf_jax.ops.blocks import BlockFilter
@@ -174,9 +174,9 @@ def test_the_shortlist_gives_the_exhaustive_answer_and_follows_changes(tmp_path,
 def test_the_threshold_allows_for_cameras_trials_and_size():
     camera, placement = Camera("a", (1500, 2000), "raw", ()), Placement(AS_STORED, None, trials=4)
     comparison = Comparison(camera, placement, 0.01, peak.Peak(40.0), pixels=3_000_000)
-    rule = Rule(1e-4, cameras=25, shared=lambda _: 1e-3)
+    rule = DecisionRule(1e-4, cameras=25, shared=lambda _: 1e-3)
     assert rule.threshold(comparison) == pytest.approx(4 * norm.isf(1e-6) ** 2)
-    assert np.exp(rule.log_chance(comparison)) == pytest.approx(100 * norm.sf(10**0.5))
+    assert np.exp(rule.log_false_accept(comparison)) == pytest.approx(100 * norm.sf(10**0.5))
 
 
 def test_calibration_stops_the_false_matches_of_a_shared_pattern(tmp_path):

@@ -8,20 +8,20 @@ from PIL import Image
 from necf_jax.gallery import thresholds
 from necf_jax.gallery.gallery import Gallery
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import CLEAN, STRICT, SharedPatterns, bound_from, repetition_in
+from necf_jax.gallery.thresholds import CLEAN, STRICT, SharedPatterns, correlation_bound, repetition_in
 
 TWELVE_MP, FIVE = (3024, 4032), tuple("abcde")
 
 
-def allowance(model, sensor=TWELVE_MP, photos=FIVE, kind="processed", portrait_mode=False, **fields):
+def correlation(model, sensor=TWELVE_MP, photos=FIVE, kind="processed", portrait_mode=False, **fields):
     camera = Camera("a", sensor, kind, photos, model, **fields)
-    return SharedPatterns(None).allowance(camera, [camera], None, portrait_mode=portrait_mode)
+    return SharedPatterns(None).correlation_for(camera, [camera], None, portrait_mode=portrait_mode)
 
 
-def jpeg(path, sensor, shot, model, shared=0.0, portrait=False):
+def jpeg(path, sensor, shot, model, shared=0.0, portrait_mode=False):
     exif = Image.Exif()
     exif[271], exif[272] = "Acme", model
-    exif.get_ifd(0x8769)[0xA401] = 8 * portrait
+    exif.get_ifd(0x8769)[0xA401] = 8 * portrait_mode
     path.parent.mkdir(parents=True, exist_ok=True)
     pixels = (capture(sensor, shot, shared=shared) >> 8).astype(np.uint8)
     Image.fromarray(pixels).save(path, quality=100, exif=exif)
@@ -44,24 +44,26 @@ def strict_at_this_size(monkeypatch):
 
 
 def test_only_measured_families_are_mild():
-    assert allowance("Apple iPhone 13 Pro") == allowance("iPhone XR", TWELVE_MP[::-1]) == (CLEAN, "family")
-    assert allowance("Apple iPhone 15 Pro", (4284, 5712)) == (CLEAN, "family")
+    assert (
+        correlation("Apple iPhone 13 Pro") == correlation("iPhone XR", TWELVE_MP[::-1]) == (CLEAN, "family")
+    )
+    assert correlation("Apple iPhone 15 Pro", (4284, 5712)) == (CLEAN, "family")
     for other in (
-        allowance(""),
-        allowance("samsung SM-G991B"),
-        allowance("Apple iPhone 16 Pro"),
-        allowance("Apple iPhone 17 Pro", (4284, 5712)),
-        allowance("Apple iPhone 14 Pro", (6048, 8064)),
-        allowance("Apple iPhone 13", kind="raw"),
+        correlation(""),
+        correlation("samsung SM-G991B"),
+        correlation("Apple iPhone 16 Pro"),
+        correlation("Apple iPhone 17 Pro", (4284, 5712)),
+        correlation("Apple iPhone 14 Pro", (6048, 8064)),
+        correlation("Apple iPhone 13", kind="raw"),
     ):
         assert other == (STRICT, "none")
 
 
 def test_a_reason_for_doubt_outweighs_the_family():
-    assert allowance("iPhone 13", portraits=("a",)) == (STRICT, "portrait mode")
-    assert allowance("iPhone 13", portrait_mode=True) == (STRICT, "portrait mode")
-    assert allowance("iPhone 13", repetition=0.5).basis == "repeating pattern"
-    assert allowance("iPhone 13", photos=4 * FIVE) == (2 * CLEAN, "family")
+    assert correlation("iPhone 13", portraits=("a",)) == (STRICT, "portrait mode")
+    assert correlation("iPhone 13", portrait_mode=True) == (STRICT, "portrait mode")
+    assert correlation("iPhone 13", repetition=0.5).basis == "repeating pattern"
+    assert correlation("iPhone 13", photos=4 * FIVE) == (2 * CLEAN, "family")
 
 
 def test_a_tiled_pattern_repeats_and_a_sensors_does_not():
@@ -72,10 +74,10 @@ def test_a_tiled_pattern_repeats_and_a_sensors_does_not():
 
 
 def test_more_clean_impostors_lower_the_bound_and_one_high_score_raises_it():
-    assert bound_from([0.0], 4e6) == (pytest.approx(1 / 2000), "other units")
-    assert bound_from([0.0] * 4, 4e6) == (pytest.approx(0.5 / 2000), "other units")
-    assert bound_from([0.0], 1e4) == (STRICT, "none")
-    assert bound_from([0.0] * 9 + [15], 4e6).basis == "shared pattern"
+    assert correlation_bound([0.0], 4e6) == (pytest.approx(1 / 2000), "other units")
+    assert correlation_bound([0.0] * 4, 4e6) == (pytest.approx(0.5 / 2000), "other units")
+    assert correlation_bound([0.0], 1e4) == (STRICT, "none")
+    assert correlation_bound([0.0] * 9 + [15], 4e6).basis == "shared pattern"
 
 
 @pytest.mark.usefixtures("strict_at_this_size")
@@ -84,7 +86,7 @@ def test_other_units_ease_the_threshold_of_their_model_alone(tmp_path):
     scores = {one.camera: one for one in gallery.identify(jpeg(tmp_path / "q.jpg", 7, 0, "One")).scores}
     assert [scores[f"s{n}"].basis for n in range(4)] == ["other units"] * 3 + ["none"]
     assert scores["s0"].threshold < scores["s3"].threshold / 4
-    in_portrait_mode = gallery.identify(jpeg(tmp_path / "q.jpg", 7, 0, "One", portrait=True))
+    in_portrait_mode = gallery.identify(jpeg(tmp_path / "q.jpg", 7, 0, "One", portrait_mode=True))
     assert {one.basis for one in in_portrait_mode.scores} == {"portrait mode"}
 
 

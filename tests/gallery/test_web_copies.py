@@ -86,16 +86,23 @@ sizes = st.tuples(st.integers(40, 5000), st.integers(40, 5000))
     sensor=sizes | st.just((3024, 4032)),
 )
 def test_all_trials_together_spend_exactly_the_rate(shape, sensor):
-    ways = PlacementSet.of(shape, sensor, Settings())
+    placements = PlacementSet.of(shape, sensor, Settings())
     boxes = sensor[0] * (sensor[0] + 1) * sensor[1] * (sensor[1] + 1) // 4
-    spent = sum(1 / one.trials for one in (*ways.aligned, *ways.framed))
-    spent += sum(boxes / trials for trials in ways.zoomed.values())
-    for way, trials in ways.cropped.items():
-        spent += np.prod(np.abs(np.subtract(way.shape(shape), sensor)) + 1) / trials
-    assert spent == pytest.approx(1 if ways else 0)
+    spent = sum(1 / one.trials for one in (*placements.aligned, *placements.resized))
+    spent += sum(boxes / trials for trials in placements.zoomed.values())
+    for orientation, trials in placements.cropped.items():
+        spent += np.prod(np.abs(np.subtract(orientation.shape(shape), sensor)) + 1) / trials
+    assert spent == pytest.approx(1 if placements else 0)
 
 
 @pytest.mark.parametrize("shape", [(3024, 4032), (1536, 2048)])
 def test_the_whole_frame_gets_most_of_the_rate(shape):
-    ways = PlacementSet.of(shape, (3024, 4032), Settings())
-    assert sum(1 / one.trials for one in (*ways.aligned, *ways.framed) if not one.orientation.mirrored) > 0.8
+    placements = PlacementSet.of(shape, (3024, 4032), Settings())
+    assert (
+        sum(
+            1 / one.trials
+            for one in (*placements.aligned, *placements.resized)
+            if not one.orientation.mirrored
+        )
+        > 0.8
+    )
