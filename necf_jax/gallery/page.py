@@ -26,7 +26,7 @@ from necf_jax.gallery.thresholds import Basis, Comparison
 from necf_jax.log import get_logger
 from necf_jax.matching.geometry import Orientation, overlap, resampled, scaled
 from necf_jax.matching.peak import OVERLAY_CELL, local_log_odds, overlay_of, without_cells
-from necf_jax.matching.query import border_of, oriented, used_part
+from necf_jax.matching.query import border_of, used_part
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.pages import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
 from necf_jax.runtime.threads import core_count, prefetch
@@ -175,7 +175,9 @@ def _pictures_of(identification: Identification, one: Comparison) -> _Pictures |
         light, border = grey(used_part(query.photo, query.settings, orientation)), border_of(a.shape)
         a = np.pad(a[border:-border, border:-border], border)
     else:
-        light = overlap(np.ascontiguousarray(grey(oriented(query.photo, orientation))), box, on_sensor)[0]
+        light = overlap(np.ascontiguousarray(grey(orientation.apply_to_photo(query.photo))), box, on_sensor)[
+            0
+        ]
     marked = np.zeros([length // OVERLAY_CELL for length in a.shape], bool)
     if identification.has_overlay(one):
         marked = overlay_of(a, b)

@@ -18,7 +18,7 @@ from necf_jax.gallery.search import GallerySearch, SearchOptions
 from necf_jax.gallery.store import Camera, CameraReference
 from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns, is_faint
 from necf_jax.matching.geometry import AS_STORED, Orientation
-from necf_jax.matching.query import Query, oriented, quality_problems
+from necf_jax.matching.query import Query, quality_problems
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
@@ -123,7 +123,7 @@ class _Side:
         enroller = Enroller(name, self, extractor, None, {})
         result = enroller.add(entries, None, skip_bad=skip_bad, outcome="Nothing was compared.")
         first = result.added[0]
-        self.photo = oriented(read_photo(first), Orientation(result.turned.get(first, 0) // 90))
+        self.photo = Orientation(result.turned.get(first, 0) // 90).apply_to_photo(read_photo(first))
         self.extractor, self.camera = extractor, self._saved.camera
         if len(self.camera.photos) == 1 and not extractor.estimates_k:
             # Dividing one photo's residual by its light would only amplify the noise in its shadows.

@@ -117,10 +117,9 @@ def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) 
 
 def _flipped(turns: int, box: Box, sensor: Shape, rows: int, columns: int) -> tuple[Orientation, Box]:
     """The same placement with the sensor's rows or columns reversed."""
-    orientation = Orientation((2 * rows + (turns if rows == columns else -turns)) % 4, rows != columns)
     top = sensor[0] - box.top - box.height if rows else box.top
     left = sensor[1] - box.left - box.width if columns else box.left
-    return orientation, box._replace(top=top, left=left)
+    return Orientation(turns).flipped(bool(rows), bool(columns)), box._replace(top=top, left=left)
 
 
 def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
@@ -129,7 +128,7 @@ def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
     if box == extent:
         return query.cosines(turns, band)
     share = max(band) / max(extent[2:]) * max(box[2:]) / max(query.whole.shape)
-    photo = np.ascontiguousarray(np.rot90(query.reduced(share), turns))
+    photo = np.ascontiguousarray(Orientation(turns).apply(query.reduced(share)))
     scale = np.divide(photo.shape, box[2:])
     origin, size = np.subtract(extent[:2], box[:2]) * scale, np.multiply(extent[2:], scale)
     height, width = np.minimum(np.ceil(size), band).astype(int).tolist()

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, ndtri
 
 from necf_jax.gallery.cache import FingerprintCache, clipped
 from necf_jax.gallery.store import Camera
-from necf_jax.matching.geometry import AS_STORED, ORIENTATIONS, Placement
+from necf_jax.matching.geometry import AS_STORED, Orientation, Placement, fitting_turns
 from necf_jax.matching.peak import Peak, measure_peak
 from necf_jax.matching.query import border_of
 from necf_jax.ops import ncc
@@ -193,7 +193,7 @@ class SharedPatterns:
             if pair[0] is None or pair[1] is None:
                 return None
             a, b = map(np.asarray, pair)
-            turns = [one for one in ORIENTATIONS[:4] if one.shape(a.shape) == b.shape]
+            turns = [Orientation(n) for n in fitting_turns(a.shape, b.shape)]
             if not turns:
                 return None
             scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}

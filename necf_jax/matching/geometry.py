@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import fft
 
 from necf_jax.extraction.extractor import Settings
-from necf_jax.photos.photo import crop_start, half_rows
+from necf_jax.photos.photo import Photo, crop_start, half_rows, mirrored, turned
 from necf_jax.runtime.threads import core_count
 
 Shape = tuple[int, int]
@@ -48,8 +48,18 @@ class Orientation(NamedTuple):
         x = np.rot90(x, -self.turns)
         return x[:, ::-1] if self.mirrored else x
 
+    def apply_to_photo(self, photo: Photo) -> Photo:
+        return turned(mirrored(photo) if self.mirrored else photo, self.turns)
+
     def shape(self, shape: Shape) -> Shape:
         return shape[::-1] if self.turns % 2 else shape
+
+    def flipped(self, rows: bool, columns: bool) -> "Orientation":
+        """This orientation, followed by reversing the order of the rows, the columns, both or neither."""
+        mirrors = rows != columns
+        return Orientation(
+            (2 * rows + (-self.turns if mirrors else self.turns)) % 4, self.mirrored != mirrors
+        )
 
     @property
     def weight(self) -> float:
@@ -57,7 +67,7 @@ class Orientation(NamedTuple):
 
 
 AS_STORED = Orientation()
-ORIENTATIONS = [Orientation(turns, mirrored) for mirrored in (False, True) for turns in range(4)]
+ORIENTATIONS = [Orientation(turns, mirror) for mirror in (False, True) for turns in range(4)]
 
 
 class Box(NamedTuple):
@@ -88,11 +98,8 @@ def fitting_turns(shape: Shape, sensor: Shape) -> list[int]:
     return [turns for turns in range(4) if Orientation(turns).shape(shape) == sensor]
 
 
-def window_of(sensor: Shape, settings: Settings) -> tuple[Shape, Shape]:
-    """The corner and size of the part of the sensor that is enrolled."""
-    if not (crop := settings.crop):
-        return (0, 0), sensor
-    return (crop_start(sensor[0], crop), crop_start(sensor[1], crop)), (crop, crop)
+def _reference_shape(sensor: Shape, settings: Settings) -> Shape:
+    return (settings.crop, settings.crop) if settings.crop else sensor
 
 
 @dataclass(frozen=True)
@@ -119,7 +126,7 @@ class PlacementSet:
     def of(
         cls, shape: Shape, sensor: Shape, settings: Settings, aligned_only: bool = False
     ) -> "PlacementSet":
-        window = min(window_of(sensor, settings)[1])
+        window = min(_reference_shape(sensor, settings))
         least = max(LEAST_SCALE, LEAST_OVERLAP / window)
         aligned = [one for one in ORIENTATIONS if one.shape(shape) == sensor]
         free = [] if aligned_only or min(*shape, window) < LEAST_OVERLAP else ORIENTATIONS
@@ -217,19 +224,19 @@ class OnSensor(NamedTuple):
     @classmethod
     def of(cls, fingerprint: np.ndarray, sensor: Shape, settings: Settings) -> "OnSensor":
         """A central crop begins on an even pixel, so zeros are added to make it truly central."""
-        corner, size = window_of(sensor, settings)
-        shape = extent_of(sensor, settings)[2:]
-        if fingerprint.shape == shape:
-            return cls(fingerprint, corner)
+        top, left, height, width = map(int, extent_of(sensor, settings))
+        if fingerprint.shape == (height, width):
+            return cls(fingerprint, (top, left))
+        size = _reference_shape(sensor, settings)
         rows = half_rows(size[0], settings.half, settings.split) if settings.half else slice(size[0])
-        values = np.zeros((int(shape[0]), int(shape[1])), np.float32)
+        values = np.zeros((height, width), np.float32)
         values[rows, : size[1]] = fingerprint
-        return cls(values, corner)
+        return cls(values, (top, left))
 
 
 def extent_of(sensor: Shape, settings: Settings) -> Box:
     """What an `OnSensor` covers."""
-    top, left = window_of(sensor, settings)[0]
+    top, left = (side.start for side in central_window(sensor, _reference_shape(sensor, settings)))
     return Box(top, left, sensor[0] - 2 * top, sensor[1] - 2 * left)
 
 
@@ -314,4 +321,4 @@ class Alignment(NamedTuple):
 
     def apply(self, x: Fingerprint) -> Fingerprint:
         """The shift wraps round. A constant filling would make all turned fingerprints of bits agree."""
-        return np.roll(np.rot90(x, self.quarters), (self.down, self.across), (0, 1))
+        return np.roll(Orientation(self.quarters).apply(x), (self.down, self.across), (0, 1))

@@ -126,7 +126,7 @@ def best_alignment(
     height, width = reference.shape
     sums: dict[Alignment, float] = {}
     for count in quarters:
-        part = np.ascontiguousarray(centre(np.rot90(x, count), reference.shape)).ravel()
+        part = np.ascontiguousarray(centre(Orientation(count).apply(x), reference.shape)).ravel()
         for down, across in product(*(SHIFTS if cropped and flip else [0] for flip in REVERSED[count])):
             start = min(down * width + across, height * width)
             sums[Alignment(count, down, across)] = float(

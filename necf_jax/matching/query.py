@@ -20,7 +20,7 @@ from necf_jax.matching.geometry import (
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.photos.formats.frame import pixel_digest
-from necf_jax.photos.photo import Photo, central_crop, is_blank, mirrored, take_half, turned
+from necf_jax.photos.photo import Photo, central_crop, is_blank, take_half
 
 BORDER = 8
 
@@ -32,13 +32,9 @@ LEAST_USABLE_SHARE = 0.25
 LEAST_SIDE = {"raw": 128, "processed": 512}
 
 
-def oriented(photo: Photo, orientation: Orientation) -> Photo:
-    return turned(mirrored(photo) if orientation.mirrored else photo, orientation.turns)
-
-
 def used_part(photo: Photo, settings: Settings, orientation: Orientation = AS_STORED) -> Photo:
     """What `Extractor.read` would give for the whole photo, had it been stored in that orientation."""
-    photo = oriented(photo, orientation)
+    photo = orientation.apply_to_photo(photo)
     if settings.crop:
         photo = central_crop(photo, settings.crop)
     return take_half(photo, settings.half, settings.split) if settings.half else photo
