@@ -49,10 +49,12 @@ def crop_of(photo: Photo) -> tuple[Photo, Box]:
 
 def in_place(gallery: Gallery, photo: Photo, cameras: Sequence[Camera]) -> Iterator[tuple[str, Comparison]]:
     for kind, (part, box) in (("Whole frames", (photo, None)), ("Crops", crop_of(photo))):
-        query, fingerprints = gallery._query(part), gallery._search.cache
-        fingerprints.next_photo()
+        query = gallery._query(part)
+        gallery._search.cache.next_photo()
         for camera in cameras:
-            if found := comparison_for(query, fingerprints, camera, Placement(AS_STORED, box, 1), None):
+            if found := comparison_for(
+                query, gallery._search.cache, camera, Placement(AS_STORED, box, 1), None
+            ):
                 yield kind, found
 
 

@@ -10,6 +10,7 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,8 +76,7 @@ def camera_name(label: str) -> str:
     return name
 
 
-@dataclass(frozen=True)
-class _PhotoSummary:
+class _PhotoSummary(NamedTuple):
     path: Origin
     shape: Shape
     kind: Kind
@@ -118,10 +118,8 @@ def admit(
     shots: dict[Origin | str, Shot] = {
         digest: Shot("", one, name, is_stored=True) for digest, one in enrolled.items()
     }
-    photos = track(
-        prefetch(photo_or_fault, [entry.path for entry in entries]), f"Reading {name}", len(entries)
-    )
-    for entry, photo in zip(entries, photos, strict=True):
+    photos = prefetch(photo_or_fault, [entry.path for entry in entries])
+    for entry, photo in zip(entries, track(photos, f"Reading {name}", len(entries)), strict=True):
         path, entry = entry.path, replace(entry, camera=name)
         if isinstance(photo, str):
             result.faults[path], shots[path] = photo, Shot.of(entry, None)
@@ -210,9 +208,7 @@ class CameraMembership:
     """`Camera.likeness`, as the photos of `turns` show it."""
 
 
-def check_membership(
-    photos: Sequence[Query], camera: Camera, enrolled: np.ndarray | None
-) -> CameraMembership:
+def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray | None) -> CameraMembership:
     """`camera` has the photos that made `enrolled`, and none of these."""
     groups = [QueryGroup({one: fitting_turns(one.photo.full_shape, camera.sensor)[0]}) for one in photos]
     if enrolled is not None:
@@ -233,11 +229,8 @@ def check_membership(
     result = CameraMembership()
     result.mismatched = [one for one, z_score in z_scores.items() if typical >= DECISIVE and z_score < least]
     for group in groups:
-        extra = (
-            0
-            if group.reference is not None
-            else max(extra_turns, key=lambda n: _unturned_count(group.turned(n)))
-        )
+        unturned = {n: list(group.turned(n).values()).count(0) for n in extra_turns}
+        extra = 0 if group.reference is not None else max(unturned, key=unturned.__getitem__)
         turns = {one: n for one, n in group.turned(extra).items() if one not in result.mismatched}
         if group is not main and 0 not in turns.values():
             result.sideways += turns
@@ -251,10 +244,6 @@ def check_membership(
         likeness = _agreement(QueryGroup(result.turns, enrolled), camera)[1]
     result.likeness = likeness
     return result
-
-
-def _unturned_count(turns: dict[Query, int]) -> int:
-    return sum(n == 0 for n in turns.values())
 
 
 def _agreement(group: QueryGroup, camera: Camera) -> tuple[dict[Query, float], tuple[float, float] | None]:

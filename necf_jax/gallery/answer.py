@@ -117,9 +117,8 @@ class Identification:
         self.query, self.cameras, self.search = query, cameras, search
         self.options, self._correlation_for = options, correlation_for
         self.plan = plan = SearchPlan(query, cameras, options.aligned_only)
-        self.rule = rule = DecisionRule(
-            options.false_accept_rate, len(plan.reachable), lambda c: correlation_for(c).shared
-        )
+        rate = options.false_accept_rate
+        self.rule = rule = DecisionRule(rate, len(plan.reachable), lambda c: correlation_for(c).shared)
         self._part = query.photo
         if plan.aligned:
             turns = fitting_turns(plan.shape, plan.aligned[0].sensor)[0]
@@ -128,14 +127,12 @@ class Identification:
         self.found = sorted(self._result.best.values(), key=rule.log_false_accept)
         self.matches = list(filter(rule.accepts, self.found))
 
-    def answer(self, *, calibrated: bool, unread: Sequence[str] = ()) -> Answer:
-        """`unread` says why each of some cameras could not be compared."""
-        reasons = (
-            []
-            if self.matches
-            else [*quality_problems(self._part), *self._near_misses(), *self._why_inconclusive()]
-        )
-        reasons += [f"one camera could not be compared. {damage}" for damage in unread]
+    def answer(self, *, calibrated: bool, damaged: Sequence[str] = ()) -> Answer:
+        """`damaged` says why each of some cameras could not be compared."""
+        reasons = []
+        if not self.matches:
+            reasons = [*quality_problems(self._part), *self._near_misses(), *self._why_inconclusive()]
+        reasons += [f"one camera could not be compared. {damage}" for damage in damaged]
         return Answer(
             path=str(self.query.photo.path),
             camera=self.matches[0].camera.name if self.matches else None,
@@ -143,9 +140,7 @@ class Identification:
             false_accept_rate=self.options.false_accept_rate,
             calibrated=calibrated,
             cameras=self.rule.cameras,
-            scores=tuple(
-                self._score(rank, one) for rank, one in enumerate(self.found[: self.options.top], 1)
-            ),
+            scores=tuple(self._score(n, one) for n, one in enumerate(self.found[: self.options.top], 1)),
             warnings=(*reasons, *self._caveats(), *self._overlays()),
         )
 

@@ -130,8 +130,6 @@ class FingerprintCache:
                     break
                 self._free_bytes += self._entries.pop(oldest)[1].nbytes
             if self._free_bytes >= array.nbytes and key not in self._entries:
-                self._entries[key], self._free_bytes = (
-                    (self._photo_number, array),
-                    self._free_bytes - array.nbytes,
-                )
+                self._entries[key] = self._photo_number, array
+                self._free_bytes -= array.nbytes
         return array

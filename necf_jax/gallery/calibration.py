@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from necf_jax.errors import InputError
-from necf_jax.gallery.candidates import comparison_for
 from necf_jax.gallery.search import GallerySearch
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import STRICT, Comparison, SharedCorrelation, correlation_bound, same_model
@@ -82,9 +81,7 @@ def impostor_scores(
         for camera in others[:MOST_CAMERAS_A_PHOTO]:
             turns = fitting_turns(photo.full_shape, camera.sensor)
             placements = [Placement(Orientation(n), None, 1) for n in ([0] if 0 in turns else turns)]
-            found = filter(
-                None, (comparison_for(query, search.cache, camera, one, search.blocks) for one in placements)
-            )
+            found = filter(None, (search.compare(query, camera, one) for one in placements))
             if best := max(found, key=lambda one: one.peak.z_score, default=None):
                 yield Impostor(str(entry.path), model, best)
 

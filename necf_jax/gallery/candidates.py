@@ -43,10 +43,8 @@ def pair_for(
     """
     orientation, box, _ = placement
     if box is not None:
-        on_sensor = cache.on_sensor(camera)
-        pair = on_sensor and FingerprintPair(
-            *overlap(np.ascontiguousarray(orientation.apply(query.whole)), box, on_sensor)[:2]
-        )
+        on_sensor, upright = cache.on_sensor(camera), np.ascontiguousarray(orientation.apply(query.whole))
+        pair = on_sensor and FingerprintPair(*overlap(upright, box, on_sensor)[:2])
         return pair if pair and min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
     if blocks is None:
         enrolled = cache.fingerprint(camera)

@@ -15,7 +15,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.methods import grey
 from necf_jax.extraction.runner import EvidenceSums, Residual, fetched
 from necf_jax.gallery.admission import CameraMembership, admit, already_owned, check_membership
-from necf_jax.gallery.store import Camera, CameraReference
+from necf_jax.gallery.store import Camera, CameraReference, StoredSums
 from necf_jax.gallery.thresholds import Strength, repetition_in, same_model, strength_of
 from necf_jax.log import get_logger, track
 from necf_jax.matching.geometry import BAND, OnSensor, Orientation, band_shape, cosines, fitting_turns
@@ -37,9 +37,7 @@ BATCH_PIXELS, LEAST_IN_BATCH, MOST_IN_BATCH = 100_000_000, 5, 16
 class _CameraSums:
     """The two sums of the paper's Eq. 3 and, with `blocks`, that of the photos' `cell_luminance`."""
 
-    def __init__(
-        self, extractor: Extractor, stored: tuple[Evidence, np.ndarray | None] | None, *, blocks: bool
-    ) -> None:
+    def __init__(self, extractor: Extractor, stored: StoredSums | None, *, blocks: bool) -> None:
         self._extractor, self._blocks = extractor, blocks
         self.evidence, self.luminance = stored or (Evidence(), None)
 
@@ -54,9 +52,8 @@ class _CameraSums:
 
     def subtract(self, parts: list[Photo]) -> None:
         total, gone = self.evidence, self._extractor.accumulate(parts)
-        self.evidence = Evidence(
-            total.numerator - gone.numerator, np.maximum(total.denominator - gone.denominator, 0)
-        )
+        denominator = np.maximum(total.denominator - gone.denominator, 0)
+        self.evidence = Evidence(total.numerator - gone.numerator, denominator)
         for part in parts:
             self._count_luminance(part, -1)
 
@@ -74,9 +71,8 @@ class _CameraSums:
         mean = None if self.luminance is None else (self.luminance / len(camera.photos)).astype(np.float16)
         on_sensor = OnSensor.of(fingerprint, camera.sensor, self._extractor.settings).values
         band = cosines(on_sensor, band_shape(on_sensor.shape)) if max(on_sensor.shape) > BAND else None
-        return CameraReference(
-            replace(camera, repetition=round(repetition_in(fingerprint), 5)), fingerprint, mean, band
-        )
+        camera = replace(camera, repetition=round(repetition_in(fingerprint), 5))
+        return CameraReference(camera, fingerprint, mean, band)
 
     def _count_luminance(self, part: Photo, sign: int) -> None:
         if self._blocks:
@@ -109,11 +105,11 @@ class Enrolment:
 class EnrolmentStore(Protocol):
     """What enrolment needs of a `GalleryStore`."""
 
-    def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]: ...
+    def sums(self, camera: Camera) -> StoredSums: ...
 
     def traits(self, camera: Camera) -> dict[str, Traits]: ...
 
-    def save(self, reference: CameraReference, sums: tuple[Evidence, np.ndarray | None] | None) -> None: ...
+    def save(self, reference: CameraReference, sums: StoredSums | None) -> None: ...
 
 
 class Enroller:
@@ -145,9 +141,8 @@ class Enroller:
         A photo that does not belong is only left out.
         """
         result, self._traits = self._result, self._store.traits(earlier) if earlier else {}
-        admission = admit(
-            result.camera, entries, earlier, self._traits, self._owners, self._extractor.settings
-        )
+        settings = self._extractor.settings
+        admission = admit(result.camera, entries, earlier, self._traits, self._owners, settings)
         camera, self._faults = admission.camera, admission.faults
         result.repeated += admission.repeated
         outcome = outcome or f"Nothing was added to {result.camera!r}."
@@ -197,44 +192,38 @@ class Enroller:
             raise InputError(f"{camera.name}: that would leave it without photos. Remove the camera instead.")
         sums = _CameraSums(self._extractor, self._store.sums(camera), blocks=bool(self._blocks))
         sums.subtract(list(parts.values()))
-        photos, portraits = (
-            tuple(x for x in each if x not in parts) for each in (camera.photos, camera.portraits)
-        )
+        photos = tuple(digest for digest in camera.photos if digest not in parts)
+        portraits = tuple(digest for digest in camera.portraits if digest not in parts)
         self._commit(replace(camera, photos=photos, portraits=portraits), sums)
 
     def _with_batch(self, camera: Camera, photos: list[Photo], sums: _CameraSums) -> Camera:
         extractor, result = self._extractor, self._result
-        orientations = [Orientation(fitting_turns(photo.full_shape, camera.sensor)[0]) for photo in photos]
-        parts = [
-            used_part(photo, extractor.settings, orientation)
-            for photo, orientation in zip(photos, orientations, strict=True)
-        ]
+        guesses = [Orientation(fitting_turns(photo.full_shape, camera.sensor)[0]) for photo in photos]
+        parts = [used_part(photo, extractor.settings, x) for photo, x in zip(photos, guesses, strict=True)]
         if self._blocks:
             self._blocks.grid(parts[0].pixels.shape[:2])
         extracted: dict[Query, tuple[Orientation, Photo, Residual]] = {}
-        for photo, orientation, (part, residual) in zip(
-            photos, orientations, extractor.runner.residuals(parts), strict=True
-        ):
+        residuals = extractor.runner.residuals(parts)
+        for photo, guess, (part, residual) in zip(photos, guesses, residuals, strict=True):
             query = Query(photo, extractor)
-            query.set_fingerprint(orientation, part, extractor.finish(fetched(residual.values)))
-            extracted[query] = orientation, part, residual
+            query.set_fingerprint(guess, part, extractor.finish(fetched(residual.values)))
+            extracted[query] = guess, part, residual
 
         membership, digests = self._checked(list(extracted), camera, sums.fingerprint())
         added, before = [], len(camera.photos)
-        for query, (orientation, part, residual) in extracted.items():
+        for query, (guess, part, residual) in extracted.items():
             path = query.photo.path
             if query not in digests:
                 continue
             if reason := self._reason_to_leave_out(query, membership):
                 result.skipped[path] = f"{path}: {reason}"
                 continue
-            if orientation.turns != (turns := membership.turns[query]):
+            if guess.turns != (turns := membership.turns[query]):
                 upright = used_part(query.photo, extractor.settings, Orientation(turns))
                 ((part, residual),) = extractor.runner.residuals([upright])
             self._note_added(part, turns)
-            camera = self._with_portrait_mode(
-                replace(camera, photos=(*camera.photos, digests[query])), path, digests[query]
-            )
+            camera = replace(camera, photos=(*camera.photos, digests[query]))
+            camera = self._with_portrait_mode(camera, path, digests[query])
             added.append((part, residual))
             if query.photo.traits:
                 self._traits[digests[query]] = query.photo.traits
@@ -260,21 +249,17 @@ class Enroller:
         membership = check_membership(queries, camera, enrolled)
         digests: dict[Query, str] = {}
         for query in queries:
-            path, digest = (
-                query.photo.path,
-                digest_of(query.photo, Orientation(membership.turns.get(query, 0))),
-            )
+            path = query.photo.path
+            digest = digest_of(query.photo, Orientation(membership.turns.get(query, 0)))
             if digest in camera.photos or digest in digests.values():
                 self._result.repeated.append(path)
             elif digest in self._owners:
                 self._faults[path] = already_owned(path, self._owners[digest])
             else:
                 digests[query] = digest
-        return (
-            (membership, digests)
-            if len(digests) == len(queries)
-            else self._checked(list(digests), camera, enrolled)
-        )
+        if len(digests) < len(queries):
+            return self._checked(list(digests), camera, enrolled)
+        return membership, digests
 
     def _reason_to_leave_out(self, query: Query, membership: CameraMembership) -> str | None:
         others, model = f"the other photos of {self._result.camera!r}", self._tags[query.photo.path].model

@@ -1,7 +1,7 @@
 """A folder of enrolled cameras that answers "which of them took this photo?"."""
 
 from dataclasses import asdict, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.errors import InputError, memory_advice, plain_arguments
@@ -137,19 +137,11 @@ class Gallery:
             photo = photo if isinstance(photo, Photo) else read_photo(photo)
             if photo.pixels.shape[:2] != photo.full_shape:
                 raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
-            portrait_mode = read_tags(photo.path).portrait_mode
-            correlation_for = partial(
-                self._shared_patterns.correlation_for,
-                cameras=cameras,
-                calibration=record,
-                portrait_mode=portrait_mode,
-            )
-            identification = Identification(
-                self._query(photo), cameras, self._search, options, cache(correlation_for)
-            )
-            answer = identification.answer(
-                calibrated=record is not None, unread=list(self._store.damaged.values())
-            )
+            patterns, portrait_mode = self._shared_patterns, read_tags(photo.path).portrait_mode
+            tau = cache(lambda x: patterns.correlation_for(x, cameras, record, portrait_mode=portrait_mode))
+            identification = Identification(self._query(photo), cameras, self._search, options, tau)
+            damaged = list(self._store.damaged.values())
+            answer = identification.answer(calibrated=record is not None, damaged=damaged)
             if page:
                 page.add(identification, answer, f"{answer.path}: {headline(answer)}")
         return answer

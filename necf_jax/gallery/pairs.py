@@ -15,7 +15,7 @@ from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.enrolment import Enroller
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.search import GallerySearch, SearchOptions
-from necf_jax.gallery.store import Camera, CameraReference
+from necf_jax.gallery.store import Camera, CameraReference, StoredSums
 from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns, is_faint
 from necf_jax.matching.geometry import AS_STORED, Orientation
 from necf_jax.matching.query import Query, quality_problems
@@ -134,10 +134,10 @@ class _Side:
         query.set_fingerprint(AS_STORED, self.photo, self._saved.fingerprint)
         return query
 
-    def save(self, reference: CameraReference, sums: tuple[Evidence, np.ndarray | None] | None) -> None:
+    def save(self, reference: CameraReference, sums: StoredSums | None) -> None:
         self._saved = reference
 
-    def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]:
+    def sums(self, camera: Camera) -> StoredSums:
         return Evidence(), None
 
     def reference(self, camera: Camera) -> CameraReference:
@@ -161,19 +161,15 @@ class _PairIdentification(Identification):
     def __init__(self, enrolled: _Side, queried: _Side, options: SearchOptions) -> None:
         self._enrolled, self._queried, camera = enrolled, queried, enrolled.camera
         cache = FingerprintCache(enrolled, enrolled.extractor.settings)
-        correlation = SharedPatterns(cache).correlation_for(
+        tau = SharedPatterns(cache).correlation_for(
             camera, [], None, portrait_mode=bool(queried.camera.portraits), photos=len(queried.camera.photos)
         )
-        super().__init__(
-            queried.query(), [camera], GallerySearch(cache, None), options, lambda _: correlation
-        )
+        super().__init__(queried.query(), [camera], GallerySearch(cache, None), options, lambda _: tau)
 
     def _why_inconclusive(self) -> Iterator[str]:
         enrolled, queried = self._enrolled.camera, self._queried.camera
         if len(enrolled.photos) == 1:
-            yield from (
-                f"{enrolled.name!r} is {problem}" for problem in quality_problems(self._enrolled.photo)
-            )
+            yield from (f"{enrolled.name!r} is {what}" for what in quality_problems(self._enrolled.photo))
         for camera in filter(is_faint, (enrolled, queried)):
             yield f"the photos of {camera.name!r} hardly match each other, so their fingerprint is faint"
         if not self.plan.aligned:

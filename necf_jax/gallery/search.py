@@ -15,7 +15,7 @@ from necf_jax.gallery.search_crops import CropSearch, refined_crop, refined_zoom
 from necf_jax.gallery.search_whole import AlignedSearch, resized_candidates
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import Comparison, DecisionRule
-from necf_jax.matching.geometry import PlacementSet, in_proportion
+from necf_jax.matching.geometry import Placement, PlacementSet, Shape, in_proportion
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.runtime.threads import prefetch
@@ -29,6 +29,8 @@ MIRRORED_PENALTY = 4  # Mirrored crops are rare, so their cost counts this many 
 FIRST_SCORED, LATER_SCORED, MOST_SCORED = 5, 3, 64
 LEAST_ESTIMATE = 3.5
 NOTABLE_RATE = 0.01
+
+_Refine = Callable[[Candidate], Placement]
 
 
 @dataclass(frozen=True)
@@ -59,21 +61,15 @@ class SearchPlan:
         by_size, self.shape = defaultdict(list), query.photo.full_shape
         for camera in cameras:
             by_size[camera.sensor].append(camera)
-        every = [
-            (PlacementSet.of(self.shape, size, query.settings, aligned_only), x)
-            for size, x in by_size.items()
-        ]
-        self.groups = [(placements, group) for placements, group in every if placements]
+        every = [PlacementSet.of(self.shape, size, query.settings, aligned_only) for size in by_size]
+        self.groups = [(placements, by_size[placements.sensor]) for placements in every if placements]
         self.aligned = [camera for placements, group in self.groups if placements.aligned for camera in group]
         self.reachable = [camera for _, group in self.groups for camera in group]
 
     @property
     def looks_whole(self) -> bool:
         """The photo has the proportions of a whole frame, so a crop is not the likeliest thing."""
-        return any(
-            in_proportion(self.shape, x)
-            for x in [(9, 16), *(placements.sensor for placements, _ in self.groups)]
-        )
+        return any(in_proportion(self.shape, x) for x in [(9, 16), *(one.sensor for one, _ in self.groups)])
 
 
 @dataclass
@@ -101,17 +97,20 @@ class GallerySearch:
                 candidates = [candidate for candidate in candidates if candidate.estimate > least]
             for one in self._scored(query, candidates, wanted, refine):
                 earlier = result.best.setdefault(one.camera, one)
-                if rule.log_false_accept(one) < min(
-                    rule.log_false_accept(earlier), math.log(NOTABLE_RATE)
-                ) or (one.peak.pce > rule.threshold(one) and earlier.peak.pce < rule.threshold(earlier)):
+                rate_to_beat = min(rule.log_false_accept(earlier), math.log(NOTABLE_RATE))
+                passes = one.peak.pce > rule.threshold(one) and earlier.peak.pce < rule.threshold(earlier)
+                if rule.log_false_accept(one) < rate_to_beat or passes:
                     result.best[one.camera] = one
             if any(map(rule.accepts, result.best.values())):
                 break
         return result
 
+    def compare(self, query: Query, camera: Camera, placement: Placement) -> Comparison | None:
+        return comparison_for(query, self.cache, camera, placement, self.blocks)
+
     def _steps(
         self, query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
-    ) -> Iterator[tuple[list[Candidate], float, Callable[[Candidate], Candidate]]]:
+    ) -> Iterator[tuple[list[Candidate], float, _Refine]]:
         """Each step's leads, the estimate from which they are worth scoring, and how to sharpen one."""
 
         def aligned(mirrored: bool) -> list[Candidate]:
@@ -124,55 +123,43 @@ class GallerySearch:
             ]
 
         yield aligned(mirrored=False), LEAST_ESTIMATE, _unchanged
-        resized = (
-            resized_candidates(query, self.cache, group, x.resized) for x, group in plan.groups if x.resized
-        )
-        yield [candidate for candidates in resized for candidate in candidates], LEAST_ESTIMATE, _unchanged
+        resized = (resized_candidates(query, self.cache, group, x.resized) for x, group in plan.groups)
+        yield [one for candidates in resized for one in candidates], LEAST_ESTIMATE, _unchanged
         yield aligned(mirrored=True), LEAST_ESTIMATE + 1, _unchanged
         for searches in _within_budget(query, plan, options, result.unsearched):
-            candidates = [
-                candidate for search in searches for candidate in search.candidates(query, self.cache)
-            ]
+            candidates = [one for search in searches for one in search.candidates(query, self.cache)]
             # A little above the best that chance is expected to give.
             least = math.sqrt(2 * math.log(sum(search.score_count for search in searches) + 1)) - 0.3
             yield candidates, least, partial(self._refined, query, {x.cameras[0].sensor: x for x in searches})
 
     def _scored(
-        self, query: Query, candidates: list[Candidate], wanted: int, refine: Callable[[Candidate], Candidate]
+        self, query: Query, candidates: list[Candidate], wanted: int, refine: _Refine
     ) -> Iterator[Comparison]:
         """The first `wanted`, and one more for each that owes its rank to an overlay or a shared scene."""
-
-        def score(candidate: Candidate) -> Comparison | None:
-            return comparison_for(
-                query, self.cache, candidate.camera, refine(candidate).placement, self.blocks
-            )
 
         candidates = candidates[: max(wanted, MOST_SCORED)]
         while candidates and wanted:
             batch, candidates, wanted = candidates[:wanted], candidates[wanted:], 0
-            for one in prefetch(score, batch):
+            for one in prefetch(lambda x: self.compare(query, x.camera, refine(x)), batch):
                 wanted += one is None or one.peak.is_imitated
                 yield from filter(None, [one])
 
-    def _refined(
-        self, query: Query, searches: dict[tuple[int, int], CropSearch], candidate: Candidate
-    ) -> Candidate:
+    def _refined(self, query: Query, searches: dict[Shape, CropSearch], candidate: Candidate) -> Placement:
         sensor, (orientation, box, _) = candidate.camera.sensor, candidate.placement
         search, on_sensor = searches[sensor], self.cache.on_sensor(candidate.camera)
         if on_sensor is None or box is None:
-            return candidate
+            return candidate.placement
         photo = np.ascontiguousarray(orientation.apply(query.whole))
         if search.zoomed:
             box = refined_zoom(photo, box, on_sensor, sensor, search.factor)
         else:
-            box = refined_crop(
-                photo, box, on_sensor, sensor, math.ceil(2 / search.factor) * (search.factor < 1)
-            )
-        return candidate._replace(placement=candidate.placement._replace(box=box))
+            reach = math.ceil(2 / search.factor) if search.factor < 1 else 0
+            box = refined_crop(photo, box, on_sensor, sensor, reach)
+        return candidate.placement._replace(box=box)
 
 
-def _unchanged(candidate: Candidate) -> Candidate:
-    return candidate
+def _unchanged(candidate: Candidate) -> Placement:
+    return candidate.placement
 
 
 def _within_budget(
@@ -192,9 +179,8 @@ def _within_budget(
         if (searches := list(_crop_searches(query, plan, zoomed, mirrored, grids[: level + 1])))
     ]
     budget = ALIGNED_BUDGET if plan.aligned else BUDGET
-    for searches, cost, zoomed, mirrored, level in sorted(
-        steps, key=lambda s: s[1] * MIRRORED_PENALTY ** s[3]
-    ):
+    steps.sort(key=lambda step: step[1] * MIRRORED_PENALTY ** step[3])
+    for searches, cost, zoomed, mirrored, level in steps:
         affordable = cost * MIRRORED_PENALTY**mirrored <= budget
         in_thorough = not zoomed or not level or cost <= THOROUGH_BUDGET
         if options.thorough:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 from scipy import fft
-from scipy.fft import next_fast_len
 
 from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery.cache import FingerprintCache, clipped, spectrum_on
@@ -35,7 +34,7 @@ from necf_jax.matching.geometry import (
 )
 from necf_jax.matching.query import Query
 from necf_jax.runtime.startup import FFT_OPTIONS
-from necf_jax.runtime.threads import core_count, prefetch
+from necf_jax.runtime.threads import core_count, prefetch, spans
 
 SIZE_STEP = 2  # Pixels of the grid. At the best size tried, no edge is then off by more than half a pixel.
 CPU_BATCH_PIXELS, ACCELERATOR_BATCH_PIXELS, MOST_IN_BATCH = 1 << 19, 1 << 25, 64
@@ -92,7 +91,7 @@ class CropSearch:
         tallest, widest = np.concatenate(list(self.shapes.values())).max(0).tolist()
         sides = zip(self.grid, (tallest, widest), self.starts((tallest, widest)), strict=True)
         height, width = (
-            next_fast_len(max(length, length - starts[0], starts[-1] + extent, extent), True)
+            fft.next_fast_len(max(length, length - starts[0], starts[-1] + extent, extent), True)
             for length, extent, starts in sides
         )
         return height, width
@@ -131,7 +130,7 @@ class CropSearch:
     def candidates(self, query: Query, cache: FingerprintCache) -> list[Candidate]:
         """Each camera's best trial and offset."""
         size = batch_size(len(self.templates), self.canvas, cache.devices[0])
-        batches = [self.templates[start : start + size] for start in range(0, len(self.templates), size)]
+        batches = [self.templates[span] for span in spans(len(self.templates), size)]
         photo = query.reduced(2 * max(self.templates[-1].shape) / max(self.photo))
         if (shrink := max(self.templates[-1].shape) / max(photo.shape)) < 0.5:
             photo = resampled(photo, scaled(photo.shape, 2 * shrink))
@@ -147,19 +146,14 @@ class CropSearch:
                 images[n, : shape[0], : shape[1]] = orientation.apply(sized(orientation.shape(shape)))
                 rows[n], columns[n] = map(_shift_weights, self.starts(shape), shape, self.grid, self.canvas)
             copies = {d: spectrum_on(images, self.canvas, d) for d in set(map(cache.device, spectra))}
-            peaks = [
-                best_shifts(x, copies[cache.device(camera)], rows, columns) for camera, x in spectra.items()
-            ]
-            return [
-                self._candidate(c, batch, *peak)
-                for c, peak in zip(spectra, jax.device_get(peaks), strict=True)
-            ]
+            peaks = [best_shifts(x, copies[cache.device(c)], rows, columns) for c, x in spectra.items()]
+            peaks = jax.device_get(peaks)
+            return [self._candidate(c, batch, *peak) for c, peak in zip(spectra, peaks, strict=True)]
 
         best: dict[Camera, Candidate] = {}
         label = f"Searching for a {'resized ' * self.zoomed}crop"
         held = max(PIXELS_HELD // math.prod(self.canvas), 1)
-        for start in range(0, len(self.cameras), held):
-            cameras = self.cameras[start : start + held]
+        for cameras in (self.cameras[span] for span in spans(len(self.cameras), held)):
             loaded = prefetch(lambda camera: cache.spectrum(camera, self.grid, self.canvas), cameras)
             spectra = {camera: x for camera, x in zip(cameras, loaded, strict=True) if x is not None}
             for candidates in track(prefetch(partial(scan, spectra), batches), label, len(batches)):
@@ -179,9 +173,8 @@ class CropSearch:
         ]
         size = np.multiply(shape, self.steps) if self.zoomed else orientation.shape(self.photo)
         box = Box(*map(float, (*(self.steps * corner + self.extent[:2]), *size)))
-        return Candidate(
-            float(z_scores[best]), camera, Placement(orientation, box, self.orientations[orientation])
-        )
+        placement = Placement(orientation, box, self.orientations[orientation])
+        return Candidate(float(z_scores[best]), camera, placement)
 
 
 def batch_size(templates: int, canvas: Shape, device: jax.Device) -> int:
@@ -224,9 +217,8 @@ def refined_crop(photo: np.ndarray, box: Box, on_sensor: OnSensor, sensor: Shape
             canvas = [fft.next_fast_len(length + reach, True) for length in a.shape]
             spectra = [fft.rfft2(x, canvas, workers=core_count()) for x in (a, clipped(b))]
             shifts = np.arange(-reach, reach + 1)
-            near = fft.irfft2(spectra[1] * spectra[0].conj(), canvas, workers=core_count())[
-                np.ix_(shifts, shifts)
-            ]
+            correlation = fft.irfft2(spectra[1] * spectra[0].conj(), canvas, workers=core_count())
+            near = correlation[np.ix_(shifts, shifts)]
             corner += shifts[list(np.unravel_index(near.argmax(), near.shape))]
     ranges = map(crop_offsets, photo.shape, sensor)
     top, left = (int(np.clip(at, valid[0], valid[-1])) for at, valid in zip(corner, ranges, strict=True))
@@ -256,9 +248,7 @@ def _adjusted(photo: np.ndarray, box: Box, on_sensor: OnSensor) -> tuple[Box, fl
     edges, moved = list(box), 0.0
     for axis in (0, 1):
         x, y = (a, b) if axis == 0 else (a.T, b.T)
-        lines = np.stack(
-            [np.einsum("ij,ij->i", x[1:-1], y[shift : len(y) - 2 + shift]) for shift in range(3)]
-        )
+        lines = np.stack([np.einsum("ij,ij->i", x[1:-1], y[n : len(y) - 2 + n]) for n in range(3)])
         first, second = (_parabola_peak(*half.sum(1)) for half in np.array_split(lines, 2, axis=1))
         slope = (second - first) / (len(x) / 2)
         start = first - slope * (where[axis].start + len(x) / 4)

@@ -28,7 +28,7 @@ from necf_jax.matching.geometry import (
 from necf_jax.matching.query import Query
 from necf_jax.ops.bits import bit_correlation, pack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.runtime.threads import prefetch
+from necf_jax.runtime.threads import prefetch, spans
 
 SHORTLIST = 256
 CAMERAS_PER_TASK = 512
@@ -86,9 +86,7 @@ class AlignedSearch:
     def _shortlist(self, photos: list[np.ndarray], cameras: list[Camera], count: int) -> list[Camera]:
         signs = pack_signs(np.stack([photo.ravel() for photo in photos]))
         enrolled = self._loaded_signs(cameras, signs.shape[1])
-        parts = (
-            enrolled[start : start + CAMERAS_PER_TASK] for start in range(0, len(cameras), CAMERAS_PER_TASK)
-        )
+        parts = (enrolled[span] for span in spans(len(cameras), CAMERAS_PER_TASK))
         agreement = np.concatenate(list(prefetch(lambda part: bit_correlation(signs, part), parts)), axis=1)
         return [cameras[index] for index in np.argsort(-agreement.max(0), kind="stable")[:count]]
 
@@ -139,6 +137,8 @@ def resized_candidates(
     query: Query, cache: FingerprintCache, cameras: list[Camera], placements: Sequence[Placement]
 ) -> list[Candidate]:
     """Cameras of one size, each in its best placement. The placements must include each other's flips."""
+    if not placements:
+        return []
     sensor = cameras[0].sensor
     extent = extent_of(sensor, query.settings)
     bases = [(turns, box) for (turns, mirrored), box, _ in placements if box and turns < 2 and not mirrored]
@@ -160,6 +160,5 @@ def resized_candidates(
         best = int((np.maximum(estimates, 0) ** 2 / 2 - log_trials).argmax())
         return Candidate(float(estimates[best]), camera, flipped[best])
 
-    return list(
-        filter(None, track(prefetch(estimate, cameras), "Searching for a resized copy", len(cameras)))
-    )
+    found = track(prefetch(estimate, cameras), "Searching for a resized copy", len(cameras))
+    return list(filter(None, found))

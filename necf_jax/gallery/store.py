@@ -74,6 +74,8 @@ _CAMERA = {
 CAMERA = replace(SUMS, kind="gallery-camera", version=2, schema=_CAMERA)
 CAMERA_FILE = re.compile(r"[\w-]*-[0-9a-f]{16}\.safetensors")
 
+StoredSums = tuple[Evidence, np.ndarray | None]  # The sums of Eq. 3, and of the photos' `cell_luminance`.
+
 
 @dataclass(frozen=True, repr=False)
 class Camera:
@@ -95,9 +97,8 @@ class Camera:
     """The NCC and the PCE between two typical photos of this camera, once it has two."""
 
     def __repr__(self) -> str:
-        return (
-            f"Camera({self.name!r}, {self.sensor[1]}×{self.sensor[0]} {self.kind}, {len(self.photos)} photos)"
-        )
+        height, width = self.sensor
+        return f"Camera({self.name!r}, {width}×{height} {self.kind}, {len(self.photos)} photos)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +117,8 @@ class CameraReference:
 
 def _widened(values: np.ndarray) -> np.ndarray:
     """Convert to float32. XLA does that for large arrays, since NumPy converts one value at a time."""
-    return np.asarray(
-        jnp.asarray(values).astype(jnp.float32) if values.size > 1 << 20 else values, np.float32
-    )
+    is_large = values.size > 1 << 20
+    return np.asarray(jnp.asarray(values).astype(jnp.float32) if is_large else values, np.float32)
 
 
 def _file_id(name: str) -> str:
@@ -220,7 +220,7 @@ class GalleryStore:
         if damage := self.damaged.get(self._path(name)):
             raise InputError(damage)
 
-    def sums(self, camera: Camera) -> tuple[Evidence, np.ndarray | None]:
+    def sums(self, camera: Camera) -> StoredSums:
         """The evidence of the camera's photos, and the sum of their `cell_luminance`."""
         path = self._sums_path(camera)
         if not path.exists():
@@ -235,16 +235,15 @@ class GalleryStore:
             )
         self._drop_sums(camera.name, keep=path)  # Any that a killed writer left.
         numerator = arrays["numerator"]
-        return Evidence(numerator, np.broadcast_to(arrays["denominator"], numerator.shape)), arrays.get(
-            "luminance"
-        )
+        denominator = np.broadcast_to(arrays["denominator"], numerator.shape)
+        return Evidence(numerator, denominator), arrays.get("luminance")
 
-    def save(self, reference: CameraReference, sums: tuple[Evidence, np.ndarray | None] | None) -> None:
+    def save(self, reference: CameraReference, sums: StoredSums | None) -> None:
         """Add or replace a camera. Without `sums` it cannot take more photos."""
         camera, fingerprint = reference.camera, reference.fingerprint
         self._create()
         if sums:
-            self._save_sums(reference, *sums)
+            self._save_sums(reference, sums)
         arrays = {"signs": pack_signs(fingerprint.ravel())}
         if not self.recipe["bits"]:
             arrays["fingerprint"] = encode(fingerprint, "float16")
@@ -290,9 +289,8 @@ class GalleryStore:
         except OSError as error:
             self.damaged[path] = f"{path}: cannot be read: {error.strerror or error}. Check its permissions."
 
-    def _save_sums(
-        self, reference: CameraReference, evidence: Evidence, luminance: np.ndarray | None
-    ) -> None:
+    def _save_sums(self, reference: CameraReference, sums: StoredSums) -> None:
+        evidence, luminance = sums
         camera, weights = reference.camera, evidence.denominator
         arrays = {
             "numerator": evidence.numerator,

@@ -180,9 +180,7 @@ class SharedPatterns:
         if found.basis == "shared pattern":
             return [found._replace(shared=max(found.shared, STRICT))]
         # A unit whose photos do not even match each other would not show a shared pattern either.
-        informative = [
-            z_score for other, (z_score, _) in scores.items() if typical_z_score(other) > BEYOND_CHANCE
-        ]
+        informative = [scores[other][0] for other in scores if typical_z_score(other) > BEYOND_CHANCE]
         return [correlation_bound(informative, pixels)] if informative else []
 
     def _score(self, camera: Camera, other: Camera) -> tuple[float, int] | None:

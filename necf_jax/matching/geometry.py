@@ -56,10 +56,8 @@ class Orientation(NamedTuple):
 
     def flipped(self, rows: bool, columns: bool) -> "Orientation":
         """This orientation, followed by reversing the order of the rows, the columns, both or neither."""
-        mirrors = rows != columns
-        return Orientation(
-            (2 * rows + (-self.turns if mirrors else self.turns)) % 4, self.mirrored != mirrors
-        )
+        turns = self.turns if rows == columns else -self.turns
+        return Orientation((2 * rows + turns) % 4, self.mirrored ^ rows ^ columns)
 
     @property
     def weight(self) -> float:

@@ -69,10 +69,8 @@ def join_by_fingerprints(
         link = measure_peak(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).z_score
         estimates[key] = 0
         if link > LINKED:
-            sums = {0: a.total() + b.total(extra)}
-            joined = QueryGroup(
-                a.turns | b.turned(extra), a.reference, max(link, a.best_link, b.best_link), sums
-            )
+            link, sums = max(link, a.best_link, b.best_link), {0: a.total() + b.total(extra)}
+            joined = QueryGroup(a.turns | b.turned(extra), a.reference, link, sums)
             groups = [joined if group is a else group for group in groups if group is not b]
             a.sums.clear()
             b.sums.clear()
@@ -123,15 +121,13 @@ def best_alignment(
 
     Both have mean 0. `cropped` says that they may be central crops of their photos.
     """
-    height, width = reference.shape
+    width, flat = reference.shape[1], reference.ravel()
     sums: dict[Alignment, float] = {}
     for count in quarters:
         part = np.ascontiguousarray(centre(Orientation(count).apply(x), reference.shape)).ravel()
         for down, across in product(*(SHIFTS if cropped and flip else [0] for flip in REVERSED[count])):
-            start = min(down * width + across, height * width)
-            sums[Alignment(count, down, across)] = float(
-                reference.ravel()[start:] @ part[: part.size - start]
-            )
+            start = min(down * width + across, flat.size)
+            sums[Alignment(count, down, across)] = float(flat[start:] @ part[: part.size - start])
     best = max(sums, key=sums.__getitem__)
     turned = centre(best.apply(x), reference.shape)
     found, as_stored = _cell_z_score(turned, reference), _cell_z_score(centre(x, reference.shape), reference)

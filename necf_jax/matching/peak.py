@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
+from necf_jax.matching.geometry import Fingerprint
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.sharding import AnyArray
@@ -33,10 +34,7 @@ LEAST_WINDOW = 3  # Cells.
 BLACK = 0.02
 FITS, LEAST_TRUSTED_ODDS = 3, -1.0
 
-
-def _signed_root(pce: float) -> float:
-    """The z-score of a PCE, which is standard normal for unrelated fingerprints."""
-    return math.copysign(math.sqrt(abs(pce)), pce)
+CellMask = Bool[np.ndarray, "rows columns"]
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,8 @@ class Peak:
     @property
     def z_score(self) -> float:
         """The signed root of the lowest of the three PCEs, which is the one that counts."""
-        return _signed_root(min(x for x in (self.pce, self.spread_pce, self.sharp_pce) if x is not None))
+        lowest = min(x for x in (self.pce, self.spread_pce, self.sharp_pce) if x is not None)
+        return math.copysign(math.sqrt(abs(lowest)), lowest)
 
     @property
     def is_overlaid(self) -> bool:
@@ -148,18 +147,15 @@ class Cells(NamedTuple):
     """√(Σ a² · Σ b²), which is what `product` would be if the two were alike."""
 
 
-def _cell_products(
-    a: Float[np.ndarray, "h w"], b: Float[np.ndarray, "h w"]
-) -> Float[np.ndarray, "rows columns"]:
+def _cell_products(a: Fingerprint, b: Fingerprint) -> Float[np.ndarray, "rows columns"]:
     """Σ a·b over each whole cell."""
     rows, columns = (length // OVERLAY_CELL for length in a.shape)
     a, b = (
         x[: rows * OVERLAY_CELL, : columns * OVERLAY_CELL].reshape(rows, OVERLAY_CELL, columns * OVERLAY_CELL)
         for x in (a, b)
     )
-    return np.einsum("ijk,ijk->ik", a, b).reshape(rows, columns, OVERLAY_CELL) @ np.ones(
-        OVERLAY_CELL, a.dtype
-    )
+    by_column = np.einsum("ijk,ijk->ik", a, b).reshape(rows, columns, OVERLAY_CELL)
+    return by_column @ np.ones(OVERLAY_CELL, a.dtype)
 
 
 def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
@@ -180,7 +176,7 @@ def variance_inflation(cells: Cells) -> float:
     return max((OVERLAY_CELL * robust_deviation(cells.product[lit] / cells.scale[lit])) ** 2, 1.0)
 
 
-def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
+def overlay_cells(cells: Cells) -> CellMask:
     """The cells in and around the places where two fingerprints agree far better than elsewhere.
 
     Small windows come first, and find strokes and edges even if they are repeated over the whole frame.
@@ -208,7 +204,7 @@ def overlay_cells(cells: Cells) -> Bool[np.ndarray, "rows columns"]:
     return marked
 
 
-def without_cells(x: Float[np.ndarray, "h w"], marked: Bool[np.ndarray, "rows columns"]) -> np.ndarray:
+def without_cells(x: Float[np.ndarray, "h w"], marked: CellMask) -> np.ndarray:
     """Zero the marked cells, and remove the stripes that they left in their rows and columns.
 
     Zero-mean filtering takes a mark's mean from every pixel of its rows and columns.
@@ -225,10 +221,7 @@ def without_cells(x: Float[np.ndarray, "h w"], marked: Bool[np.ndarray, "rows co
 
 
 def local_log_odds(
-    photo: Float[np.ndarray, "h w"],
-    camera: Float[np.ndarray, "h w"],
-    light: Float[np.ndarray, "h w"],
-    ignored: Bool[np.ndarray, "rows columns"],
+    photo: Fingerprint, camera: Fingerprint, light: Float[np.ndarray, "h w"], ignored: CellMask
 ) -> Float[np.ndarray, "rows columns"]:
     """For each cell, the log of the odds that the window round it holds the camera's fingerprint.
 
@@ -272,6 +265,5 @@ def _windowed_odds(z_scores: np.ndarray, expected: np.ndarray) -> np.ndarray:
     side = float(np.clip(WINDOW_Z_SCORE / typical, LEAST_WINDOW, max(expected.shape)))
     # A Gaussian window of this width averages as many cells as a square of that side.
     sigma = side / math.sqrt(4 * math.pi)
-    return np.asarray(
-        side**2 * ndimage.gaussian_filter(expected * (z_scores - expected / 2), sigma, truncate=3)
-    )
+    log_ratios = expected * (z_scores - expected / 2)
+    return np.asarray(side**2 * ndimage.gaussian_filter(log_ratios, sigma, truncate=3))

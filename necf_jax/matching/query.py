@@ -87,9 +87,8 @@ class Query:
 
     def reduced(self, share: float) -> np.ndarray:
         """`whole`, or a smaller copy that still has this share of its height and width."""
-        return (
-            self._coarse if share * max(self.whole.shape) <= BAND + 1 < max(self.whole.shape) else self.whole
-        )
+        longest = max(self.whole.shape)
+        return self._coarse if share * longest <= BAND + 1 < longest else self.whole
 
     def cosines(self, turns: int, band: Shape) -> np.ndarray:
         """The cosine transform of `whole`, after no turn or one. A turn swaps the axes, and reverses one."""
