@@ -4,31 +4,27 @@ Every name is escaped where it enters the page.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from html import escape
 from importlib.resources import files
 from string import Template
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
-from matplotlib.colors import to_rgb
-from matplotlib.ticker import ScalarFormatter
 from scipy import fft
 
 from necf_jax import __version__
 from necf_jax.errors import InputError
 from necf_jax.extraction.methods import grey
 from necf_jax.gallery.answer import Answer, Identification, Score, position_of
-from necf_jax.gallery.candidates import comparison_for, pair_for
+from necf_jax.gallery.candidates import pair_for
 from necf_jax.gallery.thresholds import Basis, Comparison
 from necf_jax.log import get_logger
-from necf_jax.matching.geometry import Orientation, overlap, resampled, scaled
+from necf_jax.matching.geometry import overlap, resampled, scaled
 from necf_jax.matching.peak import OVERLAY_CELL, local_log_odds, overlay_of, without_cells
 from necf_jax.matching.query import border_of, used_part
 from necf_jax.ops.correlation import PEAK_RADIUS
-from necf_jax.pages import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
 from necf_jax.runtime.threads import core_count, prefetch
 from necf_jax.storage import StrPath, atomic_write, local_path
 
@@ -126,8 +122,6 @@ def _cards(answer: Answer) -> str:
 
 
 def _figures(identification: Identification, answer: Answer) -> str:
-    pass  # Matplotlib would slow every command's start.
-
     if (pictures := _pictures_of(identification, identification.found[0])) is None:
         return ""
     legend = (
@@ -140,7 +134,7 @@ def _figures(identification: Identification, answer: Answer) -> str:
     if identification.has_overlay(identification.found[0]):
         legend += ' <i class="overlay"></i>An overlay, which is left out.'
     return _template("figures.html").substitute(
-        pictures._asdict(), legend=legend, photo=escape(answer.path), camera=escape(answer.scores[0].camera)
+        pictures, legend=legend, photo=escape(answer.path), camera=escape(answer.scores[0].camera)
     )
 
 
@@ -156,16 +150,12 @@ def _table(answer: Answer) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>{body}</table></div>'
 
 
-class _Pictures(NamedTuple):
-    photo_patch: str
-    camera_patch: str
-    peak: str
-    scores: str
-    map: str
-
-
-def _pictures_of(identification: Identification, one: Comparison) -> _Pictures | None:
+def _pictures_of(identification: Identification, one: Comparison) -> dict[str, str] | None:
     """The pictures for one camera, or None if it has gone. They ignore block weights, to show it all."""
+    from matplotlib import rc_context
+
+    from necf_jax.pages import STYLE, chart_address, image_address, new_axes
+
     query, cache, (orientation, box, _) = identification.query, identification.search.cache, one.placement
     pair, on_sensor = pair_for(query, cache, one.camera, one.placement, None), cache.on_sensor(one.camera)
     if pair is None or on_sensor is None:
@@ -175,9 +165,8 @@ def _pictures_of(identification: Identification, one: Comparison) -> _Pictures |
         light, border = grey(used_part(query.photo, query.settings, orientation)), border_of(a.shape)
         a = np.pad(a[border:-border, border:-border], border)
     else:
-        light = overlap(np.ascontiguousarray(grey(orientation.apply_to_photo(query.photo))), box, on_sensor)[
-            0
-        ]
+        upright = orientation.apply_to_photo(query.photo)
+        light = overlap(np.ascontiguousarray(grey(upright)), box, on_sensor)[0]
     marked = np.zeros([length // OVERLAY_CELL for length in a.shape], bool)
     if identification.has_overlay(one):
         marked = overlay_of(a, b)
@@ -187,19 +176,15 @@ def _pictures_of(identification: Identification, one: Comparison) -> _Pictures |
     shown = light.clip(0) ** (1 / 2.2) if query.photo.kind == "raw" else light
     stretch = 2 if query.settings.half and box is None else 1
     z_scores = _shifted_z_scores(a, b)
+    scores = _impostors(identification, one), one.peak.z_score, identification.rule.threshold(one)
     with rc_context(STYLE):
-        return _Pictures(
-            _patch(a),
-            _patch(b),
-            _peak_chart(z_scores),
-            _score_chart(
-                z_scores,
-                _impostors(identification, one),
-                one.peak.z_score,
-                identification.rule.threshold(one),
-            ),
-            _map(shown, odds, marked, orientation, stretch),
-        )
+        return {
+            "photo_patch": image_address(_patch(a)),
+            "camera_patch": image_address(_patch(b)),
+            "peak": chart_address(_peak_chart(new_axes(5.2, 3.6, projection="3d"), z_scores)),
+            "scores": chart_address(_score_chart(new_axes(5.2, 3.6), z_scores, *scores)),
+            "map": image_address(orientation.undo(_map(shown, odds, marked, stretch)), "jpeg"),
+        }
 
 
 def _shifted_z_scores(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -223,37 +208,35 @@ def _off_peak(correlation: np.ndarray) -> np.ndarray:
 def _impostors(identification: Identification, one: Comparison) -> list[float]:
     """The other cameras that the search scored, and more of this one's size in the same placement."""
     scored, search = {other.camera: other for other in identification.found}, identification.search
-    more = [x for x in identification.cameras if x.sensor == one.camera.sensor and x not in scored][
-        :MOST_IMPOSTORS
-    ]
-    found = prefetch(
-        lambda x: comparison_for(identification.query, search.cache, x, one.placement, search.blocks), more
-    )
+    more = [x for x in identification.cameras if x.sensor == one.camera.sensor and x not in scored]
+    found = prefetch(lambda x: search.compare(identification.query, x, one.placement), more[:MOST_IMPOSTORS])
     return [other.peak.z_score for other in (*scored.values(), *found) if other and other is not one]
 
 
-def _patch(fingerprint: np.ndarray) -> str:
+def _patch(fingerprint: np.ndarray) -> np.ndarray:
     patch = fingerprint[_central_square(fingerprint.shape, PATCH // 2)]
-    return image_address(0.5 + patch / (5 * patch.std() + 1e-30))
+    return 0.5 + patch / (5 * patch.std() + 1e-30)
 
 
-def _peak_chart(z_scores: np.ndarray) -> str:
+def _peak_chart(axes: Any, z_scores: np.ndarray) -> Any:
     near = z_scores[_central_square(z_scores.shape, SHIFTS_SHOWN)]
     down, across = np.indices(near.shape) - len(near) // 2
-    axes: Any = new_axes(5.2, 3.6, projection="3d")
     highest = max(float(near.max()), LINEAR_UP_TO)
     axes.plot_surface(across, down, near, color="#7db8dc", rstride=1, cstride=1, rasterized=True)
     axes.set(xlabel="Shift across", ylabel="Shift down", zlabel="√PCE", zlim=(min(near.min(), -4), highest))
     axes.set_box_aspect((4, 4, 3), zoom=0.95)
     axes.view_init(14, -55)
     axes.locator_params(nbins=4)
-    return chart_address(axes)
+    return axes
 
 
-def _score_chart(z_scores: np.ndarray, impostors: Sequence[float], own: float, threshold: float) -> str:
-    shifted, needed, step = _off_peak(z_scores), math.sqrt(threshold), 0.25
+def _score_chart(axes: Any, shifts: np.ndarray, impostors: list[float], own: float, threshold: float) -> Any:
+    from matplotlib.ticker import ScalarFormatter
+
+    from necf_jax.pages import BLUE, GREY, RED
+
+    shifted, needed, step = _off_peak(shifts), math.sqrt(threshold), 0.25
     edges = np.arange(-LINEAR_UP_TO, LINEAR_UP_TO + step, step)
-    axes = new_axes(5.2, 3.6)
     axes.stairs(np.histogram(shifted, edges)[0], edges, fill=True, color=GREY, label="Wrong shifts")
     chance = shifted.size * step * np.exp(-(edges**2) / 2) / math.sqrt(2 * math.pi)
     axes.plot(edges, chance, color="black", linewidth=1, label="Normal curve")
@@ -267,13 +250,15 @@ def _score_chart(z_scores: np.ndarray, impostors: Sequence[float], own: float, t
     axes.xaxis.set_major_formatter(ScalarFormatter())
     axes.set(yscale="log", xlabel="√PCE", ylabel="Shifts", xlim=(-6, right), ylim=(0.4, shifted.size))
     axes.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1)
-    return chart_address(axes)
+    return axes
 
 
-def _map(
-    light: np.ndarray, odds: np.ndarray, marked: np.ndarray, orientation: Orientation, stretch: int
-) -> str:
+def _map(light: np.ndarray, odds: np.ndarray, marked: np.ndarray, stretch: int) -> np.ndarray:
     """Over the compared part of the photo, as it is stored."""
+    from matplotlib.colors import to_rgb
+
+    from necf_jax.pages import AMBER, BLUE, RED
+
     size = (stretch * light.shape[0], light.shape[1])
     shape = scaled(size, MAP_SIDE / max(size))
     light, odds, marks = (resampled(x.astype(np.float32), shape)[..., None] for x in (light, odds, marked))
@@ -281,4 +266,4 @@ def _map(
     holds, missing = ((x - FAINT_ODDS) / (SURE_ODDS - FAINT_ODDS) for x in (odds, -odds))
     for colour, most, cover in ((BLUE, 0.5, holds), (RED, 0.75, missing), (AMBER, 0.7, marks)):
         image = image + most * cover.clip(0, 1) * (to_rgb(colour) - image)
-    return image_address(orientation.undo(image), "jpeg")
+    return image
