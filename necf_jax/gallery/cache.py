@@ -19,7 +19,7 @@ from necf_jax.runtime.startup import FFT_OPTIONS
 MOST_HOST_BYTES = 4 << 30
 CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cross would give the best one.
 
-spectrum_program = jax.jit(jnp.fft.rfft2, compiler_options=FFT_OPTIONS)
+spectrum_program = jax.jit(jax.named_scope("spectrum")(jnp.fft.rfft2), compiler_options=FFT_OPTIONS)
 
 
 class FingerprintSource(Protocol):

@@ -199,12 +199,14 @@ def best_shifts(
     columns: Float[Array, "n w"],
 ) -> tuple[Float[Array, " n"], Array]:
     """For each photo, the highest root of the PCE and the shift that gives it."""
-    correlation = jnp.fft.irfft2(enrolled * jnp.conj(photos), (rows.shape[1], columns.shape[1]))
-    energy = jnp.square(correlation).sum(2).sum(1)
-    highest = (correlation * columns[:, None]).max(2) * rows
-    row = highest.argmax(1)
-    column = (correlation[jnp.arange(len(row)), row] * columns).argmax(1)
-    return highest.max(1) * jax.lax.rsqrt(energy + 1e-30), jnp.stack([row, column], 1)
+    with jax.named_scope("cross_correlation"):
+        correlation = jnp.fft.irfft2(enrolled * jnp.conj(photos), (rows.shape[1], columns.shape[1]))
+    with jax.named_scope("best_shift"):
+        energy = jnp.square(correlation).sum(2).sum(1)
+        highest = (correlation * columns[:, None]).max(2) * rows
+        row = highest.argmax(1)
+        column = (correlation[jnp.arange(len(row)), row] * columns).argmax(1)
+        return highest.max(1) * jax.lax.rsqrt(energy + 1e-30), jnp.stack([row, column], 1)
 
 
 def refined_crop(photo: np.ndarray, box: Box, on_sensor: OnSensor, sensor: Shape, reach: int) -> Box:

@@ -35,6 +35,7 @@ CAMERAS_PER_TASK = 512
 
 
 @jax.jit
+@jax.named_scope("aligned_search")
 def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
     """Each photo's projection on the enrolled fingerprint."""
     products = jnp.stack([(photo * enrolled).sum(1).sum() for photo in photos])
@@ -104,6 +105,7 @@ class AlignedSearch:
 
 
 @jax.jit
+@jax.named_scope("resized_search")
 def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) -> Float[Array, "2 2"]:
     """The root of the PCE, by whether the photo's rows and its columns are reversed."""
     down, across = ((-1.0) ** np.outer((0, 1), np.arange(length)) for length in photo.shape)

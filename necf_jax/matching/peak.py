@@ -113,29 +113,31 @@ def pces(a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border
     The energy of all shifts is that of the spectrum, so only the few shifts round the peak are computed.
     """
     height, width = a.shape
-    if border:
-        a = jnp.pad(a[border:-border, border:-border], border)
     rows, columns = np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(width)
     # The half spectrum stands for its mirror image too, but for its first column and that at Nyquist.
     count = np.where(columns % 0.5 == 0, 1, 2).astype(np.float32)
-    spectra = [jnp.fft.rfft2(x) * jax.lax.rsqrt(jnp.square(x).sum(1).sum() + 1e-30) for x in (a, b)]
-    cross = jnp.where((rows == 0) & jnp.asarray(columns == 0), 0, spectra[0] * jnp.conj(spectra[1]))
-    power = count * (jnp.square(cross.real) + jnp.square(cross.imag))
-    waves = [jnp.asarray(np.cos(2 * np.pi * x), jnp.float32) for x in (rows, columns)]
-    gain = 1 - shoulder * (waves[0] + waves[1]) / 2
-    energy = jnp.stack([power.sum(1).sum(), (power * jnp.square(gain)).sum(1).sum()]) / a.size
-
-    radius = min(PEAK_RADIUS, min(height, width) // 4)
-    shifts = np.arange(-radius - 1, radius + 2)
-    down = np.exp(2j * np.pi * shifts[:, None] * rows.T).astype(np.complex64)
-    across = (count[:, None] * np.exp(2j * np.pi * columns[:, None] * shifts)).astype(np.complex64)
-    product = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
-    near = product(product(down, cross), across).real / a.size
-    shoulders = (near[:-2, 1:-1] + near[2:, 1:-1] + near[1:-1, :-2] + near[1:-1, 2:]) / 4
-    windows = jnp.stack([near[1:-1, 1:-1], near[1:-1, 1:-1] - shoulder * shoulders])
-    floor = (energy - jnp.square(windows).sum((1, 2))) / (a.size - windows[0].size)
-    peak = windows[:, radius, radius]
-    return peak * jnp.abs(peak) / jnp.maximum(floor, 1e-18)
+    with jax.named_scope("cross_spectrum"):
+        if border:
+            a = jnp.pad(a[border:-border, border:-border], border)
+        spectra = [jnp.fft.rfft2(x) * jax.lax.rsqrt(jnp.square(x).sum(1).sum() + 1e-30) for x in (a, b)]
+        cross = jnp.where((rows == 0) & jnp.asarray(columns == 0), 0, spectra[0] * jnp.conj(spectra[1]))
+    with jax.named_scope("correlation_energy"):
+        power = count * (jnp.square(cross.real) + jnp.square(cross.imag))
+        waves = [jnp.asarray(np.cos(2 * np.pi * x), jnp.float32) for x in (rows, columns)]
+        gain = 1 - shoulder * (waves[0] + waves[1]) / 2
+        energy = jnp.stack([power.sum(1).sum(), (power * jnp.square(gain)).sum(1).sum()]) / a.size
+    with jax.named_scope("peak_to_energy"):
+        radius = min(PEAK_RADIUS, min(height, width) // 4)
+        shifts = np.arange(-radius - 1, radius + 2)
+        down = np.exp(2j * np.pi * shifts[:, None] * rows.T).astype(np.complex64)
+        across = (count[:, None] * np.exp(2j * np.pi * columns[:, None] * shifts)).astype(np.complex64)
+        product = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+        near = product(product(down, cross), across).real / a.size
+        shoulders = (near[:-2, 1:-1] + near[2:, 1:-1] + near[1:-1, :-2] + near[1:-1, 2:]) / 4
+        windows = jnp.stack([near[1:-1, 1:-1], near[1:-1, 1:-1] - shoulder * shoulders])
+        floor = (energy - jnp.square(windows).sum((1, 2))) / (a.size - windows[0].size)
+        peak = windows[:, radius, radius]
+        return peak * jnp.abs(peak) / jnp.maximum(floor, 1e-18)
 
 
 class Cells(NamedTuple):

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from necf_jax import ops
 from necf_jax.gallery.gallery import Gallery
-from necf_jax.matching.peak import measure_peak, overlay_of
+from necf_jax.matching.peak import measure_peak, overlay_of, pces
 
 pytestmark = pytest.mark.numerical
 
@@ -21,6 +21,12 @@ def test_the_pce_is_that_of_the_full_correlation(seed, shape, share):
     a = noise(seed, shape)
     b = share * a + noise(seed + 100, shape)
     assert measure_peak(a, b, raw=True).pce == pytest.approx(float(ops.pce(a, b)), rel=2e-3, abs=1e-2)
+
+
+def test_a_profile_names_each_stage():
+    text = pces.lower(noise(0, (32, 32)), noise(1, (32, 32)), 1.0, 4).as_text(debug_info=True)
+    for stage in ("cross_spectrum", "correlation_energy", "peak_to_energy"):
+        assert f"/{stage}/" in text
 
 
 @pytest.mark.parametrize("share", [0.01, 0.05, 1])
