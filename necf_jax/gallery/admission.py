@@ -100,10 +100,6 @@ class Admission:
         return prefetch(lambda path: self._decoded.pop(path, None) or read_photo(path), self.usable)
 
 
-def already_owned(path: Origin, owner: str) -> str:
-    return f"{path}: is already enrolled for {owner!r}, and a photo has one camera."
-
-
 def admit(
     name: str,
     entries: Sequence[Entry],
@@ -147,6 +143,10 @@ def admit(
     warn_of(TWINS, [(path, shots[twins[path]].path or "an enrolled photo") for path in new])
     _keep_same_form(result, name, list(seen.values()), form)
     return result
+
+
+def already_owned(path: Origin, owner: str) -> str:
+    return f"{path}: is already enrolled for {owner!r}, and a photo has one camera."
 
 
 def _form(shape: Shape, kind: Kind) -> _Form:

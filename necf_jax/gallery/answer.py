@@ -56,19 +56,6 @@ class Score:
     """The evidence that set `threshold`."""
 
 
-def position_of(score: Score) -> str:
-    """How the photo lies on the sensor, in words. Empty if it is the whole frame as enrolled."""
-    parts = [f"turned {score.rotation}° clockwise"] if score.rotation else []
-    if score.mirrored:
-        parts.append("mirrored")
-    if score.offset:
-        what = "cropped" if min(score.offset) >= 0 else "a larger frame, with its corner"
-        parts.append(f"{what} at row {score.offset[0]}, column {score.offset[1]}")
-    if score.scale:
-        parts.append(f"resized to {score.scale:.1%}")
-    return ", ".join(parts)
-
-
 @dataclass(frozen=True, repr=False)
 class Answer:
     """Which enrolled camera took a photo, if any."""
@@ -93,10 +80,6 @@ class Answer:
         if self.warnings:
             parts.append(f"warnings={self.warnings!r}")
         return f"Answer({', '.join(parts)})"
-
-
-def headline(answer: Answer) -> str:
-    return answer.camera or ("no enrolled camera" if answer.verdict == "no match" else answer.verdict)
 
 
 class Identification:
@@ -247,3 +230,20 @@ class Identification:
                 "it has the proportions of an enrolled camera of another size, and a resized copy can be "
                 f"missed{self._suggestion()}"
             )
+
+
+def headline(answer: Answer) -> str:
+    return answer.camera or ("no enrolled camera" if answer.verdict == "no match" else answer.verdict)
+
+
+def position_of(score: Score) -> str:
+    """How the photo lies on the sensor, in words. Empty if it is the whole frame as enrolled."""
+    parts = [f"turned {score.rotation}° clockwise"] if score.rotation else []
+    if score.mirrored:
+        parts.append("mirrored")
+    if score.offset:
+        what = "cropped" if min(score.offset) >= 0 else "a larger frame, with its corner"
+        parts.append(f"{what} at row {score.offset[0]}, column {score.offset[1]}")
+    if score.scale:
+        parts.append(f"resized to {score.scale:.1%}")
+    return ", ".join(parts)

@@ -34,17 +34,6 @@ class FingerprintSource(Protocol):
     def traits(self, camera: Camera) -> dict[str, Traits]: ...
 
 
-def clipped(x: np.ndarray) -> np.ndarray:
-    """Scale `x` to a deviation of about 1, and clip the values that lie far above that."""
-    return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
-
-
-def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:
-    """The spectrum of images that are placed in the corner of a canvas of zeros."""
-    padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
-    return spectrum_program(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))
-
-
 class FingerprintCache:
     """Cameras are spread over this process's devices. Safe to use from several threads.
 
@@ -133,3 +122,14 @@ class FingerprintCache:
                 self._entries[key] = self._photo_number, array
                 self._free_bytes -= array.nbytes
         return array
+
+
+def clipped(x: np.ndarray) -> np.ndarray:
+    """Scale `x` to a deviation of about 1, and clip the values that lie far above that."""
+    return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
+
+
+def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:
+    """The spectrum of images that are placed in the corner of a canvas of zeros."""
+    padding = [(0, 0)] * (x.ndim - 2) + [(0, canvas[axis] - x.shape[axis]) for axis in (-2, -1)]
+    return spectrum_program(jax.device_put(np.pad(x, padding) if np.any(padding) else x, device))

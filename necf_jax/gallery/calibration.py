@@ -86,6 +86,25 @@ def impostor_scores(
                 yield Impostor(str(entry.path), model, best)
 
 
+def fit(scores: Sequence[Impostor]) -> Calibration:
+    """The least shared correlation under which the highest tenth of the scores is no higher than expected."""
+    if len(scores) < LEAST_COMPARISONS:
+        raise InputError(
+            f"The photos give {len(scores)} comparisons with other cameras of their size, and calibration "
+            f"needs {LEAST_COMPARISONS}. Add photos, above all from cameras of the enrolled models."
+        )
+    z_scores, pixels = np.array([(one.peak.z_score, one.pixels) for *_, one in scores]).T
+    ranks = np.arange(1, int(len(scores) * TAIL_SHARE) + 1)
+    expected = -ndtri(ranks / (len(scores) + 1))
+    low, high = 0.0, 1.0
+    for _ in range(40):
+        shared = (low + high) / 2
+        highest = np.sort(z_scores / np.sqrt(1 + pixels * shared**2))[-ranks]
+        low, high = (low, shared) if np.all(highest <= expected) else (shared, high)
+    path, _, worst = max(scores, key=lambda score: score.comparison.peak.z_score)
+    return Calibration(round(high, 9), len(scores), worst.peak.pce, (path, worst.camera.name))
+
+
 def record(scores: Sequence[Impostor], overall: Calibration) -> dict[str, Any]:
     """What the gallery keeps: the figure for all cameras, and each one's own where the photos bear on it."""
     by_camera: dict[Camera, list[Impostor]] = defaultdict(list)
@@ -114,22 +133,3 @@ def _own_correlation(camera: Camera, scores: Sequence[Impostor], overall: float)
     if len(units) >= LEAST_PHOTOS_OF_MODEL and bounds[0].basis != "none":
         return SharedCorrelation(bounds[0].shared, "calibration")
     return None
-
-
-def fit(scores: Sequence[Impostor]) -> Calibration:
-    """The least shared correlation under which the highest tenth of the scores is no higher than expected."""
-    if len(scores) < LEAST_COMPARISONS:
-        raise InputError(
-            f"The photos give {len(scores)} comparisons with other cameras of their size, and calibration "
-            f"needs {LEAST_COMPARISONS}. Add photos, above all from cameras of the enrolled models."
-        )
-    z_scores, pixels = np.array([(one.peak.z_score, one.pixels) for *_, one in scores]).T
-    ranks = np.arange(1, int(len(scores) * TAIL_SHARE) + 1)
-    expected = -ndtri(ranks / (len(scores) + 1))
-    low, high = 0.0, 1.0
-    for _ in range(40):
-        shared = (low + high) / 2
-        highest = np.sort(z_scores / np.sqrt(1 + pixels * shared**2))[-ranks]
-        low, high = (low, shared) if np.all(highest <= expected) else (shared, high)
-    path, _, worst = max(scores, key=lambda score: score.comparison.peak.z_score)
-    return Calibration(round(high, 9), len(scores), worst.peak.pce, (path, worst.camera.name))

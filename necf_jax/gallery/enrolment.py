@@ -34,6 +34,38 @@ logger = get_logger(__name__)
 BATCH_PIXELS, LEAST_IN_BATCH, MOST_IN_BATCH = 100_000_000, 5, 16
 
 
+@dataclass(repr=False)
+class Enrolment:
+    """What became of each photo that was offered for a camera."""
+
+    camera: str
+    total: int
+    """The photos that the camera now has."""
+    added: list[Origin] = field(default_factory=list)
+    repeated: list[Origin] = field(default_factory=list)
+    """Enrolled already, or copies or twins of others."""
+    skipped: dict[Origin, str] = field(default_factory=dict)
+    """Photos that could not be used or that do not belong, with the reason."""
+    turned: dict[Origin, int] = field(default_factory=dict)
+    """Those of `added` that were stored turned, with the degrees clockwise."""
+    strength: Strength | None = None
+    """None until the camera has two photos."""
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.added)} added, {len(self.repeated)} repeated, {len(self.skipped)} skipped"
+        return f"Enrolment({self.camera!r}, {counts}, {self.total} in all)"
+
+
+class EnrolmentStore(Protocol):
+    """What enrolment needs of a `GalleryStore`."""
+
+    def sums(self, camera: Camera) -> StoredSums: ...
+
+    def traits(self, camera: Camera) -> dict[str, Traits]: ...
+
+    def save(self, reference: CameraReference, sums: StoredSums | None) -> None: ...
+
+
 class _CameraSums:
     """The two sums of the paper's Eq. 3 and, with `blocks`, that of the photos' `cell_luminance`."""
 
@@ -78,38 +110,6 @@ class _CameraSums:
         if self._blocks:
             cells = sign * cell_luminance(grey(part)).astype(np.float32)
             self.luminance = cells if self.luminance is None else self.luminance + cells
-
-
-@dataclass(repr=False)
-class Enrolment:
-    """What became of each photo that was offered for a camera."""
-
-    camera: str
-    total: int
-    """The photos that the camera now has."""
-    added: list[Origin] = field(default_factory=list)
-    repeated: list[Origin] = field(default_factory=list)
-    """Enrolled already, or copies or twins of others."""
-    skipped: dict[Origin, str] = field(default_factory=dict)
-    """Photos that could not be used or that do not belong, with the reason."""
-    turned: dict[Origin, int] = field(default_factory=dict)
-    """Those of `added` that were stored turned, with the degrees clockwise."""
-    strength: Strength | None = None
-    """None until the camera has two photos."""
-
-    def __repr__(self) -> str:
-        counts = f"{len(self.added)} added, {len(self.repeated)} repeated, {len(self.skipped)} skipped"
-        return f"Enrolment({self.camera!r}, {counts}, {self.total} in all)"
-
-
-class EnrolmentStore(Protocol):
-    """What enrolment needs of a `GalleryStore`."""
-
-    def sums(self, camera: Camera) -> StoredSums: ...
-
-    def traits(self, camera: Camera) -> dict[str, Traits]: ...
-
-    def save(self, reference: CameraReference, sums: StoredSums | None) -> None: ...
 
 
 class Enroller:

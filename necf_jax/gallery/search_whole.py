@@ -34,14 +34,6 @@ SHORTLIST = 256
 CAMERAS_PER_TASK = 512
 
 
-@jax.jit
-@jax.named_scope("aligned_search")
-def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
-    """Each photo's projection on the enrolled fingerprint."""
-    products = jnp.stack([(photo * enrolled).sum(1).sum() for photo in photos])
-    return products * jax.lax.rsqrt((enrolled * enrolled).sum(1).sum() + 1e-30)
-
-
 class AlignedSearch:
     """Keeps the signs of a large gallery in memory between queries."""
 
@@ -105,34 +97,11 @@ class AlignedSearch:
 
 
 @jax.jit
-@jax.named_scope("resized_search")
-def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) -> Float[Array, "2 2"]:
-    """The root of the PCE, by whether the photo's rows and its columns are reversed."""
-    down, across = ((-1.0) ** np.outer((0, 1), np.arange(length)) for length in photo.shape)
-    product = photo * enrolled
-    rows = jnp.stack([product.sum(1), (product * across[1].astype(np.float32)).sum(1)])
-    sums = (rows * down.astype(np.float32)[:, None]).sum(-1)
-    return sums * jax.lax.rsqrt(jnp.square(product).sum(1).sum() + 1e-30)
-
-
-def _flipped(turns: int, box: Box, sensor: Shape, rows: int, columns: int) -> tuple[Orientation, Box]:
-    """The same placement with the sensor's rows or columns reversed."""
-    top = sensor[0] - box.top - box.height if rows else box.top
-    left = sensor[1] - box.left - box.width if columns else box.left
-    return Orientation(turns).flipped(bool(rows), bool(columns)), box._replace(top=top, left=left)
-
-
-def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
-    """The turned photo's `cosines`, as if it covered exactly `extent`."""
-    band = band_shape(extent[2:])
-    if box == extent:
-        return query.cosines(turns, band)
-    share = max(band) / max(extent[2:]) * max(box[2:]) / max(query.whole.shape)
-    photo = np.ascontiguousarray(Orientation(turns).apply(query.reduced(share)))
-    scale = np.divide(photo.shape, box[2:])
-    origin, size = np.subtract(extent[:2], box[:2]) * scale, np.multiply(extent[2:], scale)
-    height, width = np.minimum(np.ceil(size), band).astype(int).tolist()
-    return cosines(resampled(photo, (height, width), Box(*origin, *size)), band)
+@jax.named_scope("aligned_search")
+def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
+    """Each photo's projection on the enrolled fingerprint."""
+    products = jnp.stack([(photo * enrolled).sum(1).sum() for photo in photos])
+    return products * jax.lax.rsqrt((enrolled * enrolled).sum(1).sum() + 1e-30)
 
 
 def resized_candidates(
@@ -164,3 +133,34 @@ def resized_candidates(
 
     found = track(prefetch(estimate, cameras), "Searching for a resized copy", len(cameras))
     return list(filter(None, found))
+
+
+@jax.jit
+@jax.named_scope("resized_search")
+def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) -> Float[Array, "2 2"]:
+    """The root of the PCE, by whether the photo's rows and its columns are reversed."""
+    down, across = ((-1.0) ** np.outer((0, 1), np.arange(length)) for length in photo.shape)
+    product = photo * enrolled
+    rows = jnp.stack([product.sum(1), (product * across[1].astype(np.float32)).sum(1)])
+    sums = (rows * down.astype(np.float32)[:, None]).sum(-1)
+    return sums * jax.lax.rsqrt(jnp.square(product).sum(1).sum() + 1e-30)
+
+
+def _flipped(turns: int, box: Box, sensor: Shape, rows: int, columns: int) -> tuple[Orientation, Box]:
+    """The same placement with the sensor's rows or columns reversed."""
+    top = sensor[0] - box.top - box.height if rows else box.top
+    left = sensor[1] - box.left - box.width if columns else box.left
+    return Orientation(turns).flipped(bool(rows), bool(columns)), box._replace(top=top, left=left)
+
+
+def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
+    """The turned photo's `cosines`, as if it covered exactly `extent`."""
+    band = band_shape(extent[2:])
+    if box == extent:
+        return query.cosines(turns, band)
+    share = max(band) / max(extent[2:]) * max(box[2:]) / max(query.whole.shape)
+    photo = np.ascontiguousarray(Orientation(turns).apply(query.reduced(share)))
+    scale = np.divide(photo.shape, box[2:])
+    origin, size = np.subtract(extent[:2], box[:2]) * scale, np.multiply(extent[2:], scale)
+    height, width = np.minimum(np.ceil(size), band).astype(int).tolist()
+    return cosines(resampled(photo, (height, width), Box(*origin, *size)), band)

@@ -115,55 +115,6 @@ class CameraReference:
     """Of its photos, by digest, to store with the sums. They tell a later copy of one."""
 
 
-def _widened(values: np.ndarray) -> np.ndarray:
-    """Convert to float32. XLA does that for large arrays, since NumPy converts one value at a time."""
-    is_large = values.size > 1 << 20
-    return np.asarray(jnp.asarray(values).astype(jnp.float32) if is_large else values, np.float32)
-
-
-def _file_id(name: str) -> str:
-    """Readable, safe on any file system, and distinct for names that differ only in case."""
-    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
-    return f"{re.sub(r'[^a-z0-9]+', '_', name.lower())[:40]}-{digest[:16]}"
-
-
-def read_recipe(folder: Path) -> dict[str, Any] | None:
-    """How the gallery's fingerprints are made, or None if `folder` is free to become a gallery."""
-    # Listing comes first: a writer makes the record before anything else that is visible.
-    occupied = folder.is_file() or any(not entry.name.startswith(".") for entry in folder.glob("*"))
-    recipe = GALLERY.read(folder) if GALLERY.is_in(folder) else None
-    if recipe is None and occupied:
-        GALLERY.claim(folder)
-    if recipe:
-        recipe_of(recipe["extractor"], folder)
-    return recipe
-
-
-def _recipe_checksum(recipe: Mapping[str, Any]) -> int:
-    """Equal for galleries whose fingerprints can be compared, wherever their model file is kept."""
-    return json_crc32({**recipe, "extractor": {**recipe["extractor"], "model": None}})
-
-
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Be the only writer. The system frees the lock if the process dies."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with sole_writer(folder, wait=True):
-        for pattern in ("cameras/.*", "sums/.*"):
-            for leftover in folder.glob(pattern + PARTIAL_SUFFIX):
-                leftover.unlink()
-        yield
-
-
-def _sync(folder: Path) -> None:
-    """Make a rename outlive a power cut before anything depends on it."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 class GalleryStore:
     """The cameras in a folder. `sums`, `save` and `remove` must be called inside `writing`."""
 
@@ -339,3 +290,52 @@ class GalleryStore:
         given = {one.name: record[one.name] for one in fields(Camera) if one.name in record}
         values: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in given.items()}
         return Camera(**values), record, arrays
+
+
+def read_recipe(folder: Path) -> dict[str, Any] | None:
+    """How the gallery's fingerprints are made, or None if `folder` is free to become a gallery."""
+    # Listing comes first: a writer makes the record before anything else that is visible.
+    occupied = folder.is_file() or any(not entry.name.startswith(".") for entry in folder.glob("*"))
+    recipe = GALLERY.read(folder) if GALLERY.is_in(folder) else None
+    if recipe is None and occupied:
+        GALLERY.claim(folder)
+    if recipe:
+        recipe_of(recipe["extractor"], folder)
+    return recipe
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Be the only writer. The system frees the lock if the process dies."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with sole_writer(folder, wait=True):
+        for pattern in ("cameras/.*", "sums/.*"):
+            for leftover in folder.glob(pattern + PARTIAL_SUFFIX):
+                leftover.unlink()
+        yield
+
+
+def _recipe_checksum(recipe: Mapping[str, Any]) -> int:
+    """Equal for galleries whose fingerprints can be compared, wherever their model file is kept."""
+    return json_crc32({**recipe, "extractor": {**recipe["extractor"], "model": None}})
+
+
+def _file_id(name: str) -> str:
+    """Readable, safe on any file system, and distinct for names that differ only in case."""
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
+    return f"{re.sub(r'[^a-z0-9]+', '_', name.lower())[:40]}-{digest[:16]}"
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    """Convert to float32. XLA does that for large arrays, since NumPy converts one value at a time."""
+    is_large = values.size > 1 << 20
+    return np.asarray(jnp.asarray(values).astype(jnp.float32) if is_large else values, np.float32)
+
+
+def _sync(folder: Path) -> None:
+    """Make a rename outlive a power cut before anything depends on it."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

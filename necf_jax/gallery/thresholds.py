@@ -94,42 +94,6 @@ class SharedCorrelation(NamedTuple):
     basis: Basis
 
 
-def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
-    """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
-
-    Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
-    a pattern. Half of either, as a deviation, raises a threshold by more than the pattern raises a score.
-    """
-    count, highest = len(z_scores), max(z_scores)
-    mean = max(sum(z_scores) / count, 0)
-    excess = max(mean + 2 / math.sqrt(count), highest - math.sqrt(2 * math.log(count)))
-    shared = max(excess / 2 / math.sqrt(pixels), CLEAN)
-    if max(highest, mean * math.sqrt(count)) > BEYOND_CHANCE:
-        return SharedCorrelation(shared, "shared pattern")
-    return SharedCorrelation(shared, "other units") if shared < STRICT else SharedCorrelation(STRICT, "none")
-
-
-def repetition_in(fingerprint: np.ndarray) -> float:
-    """The highest correlation with a shifted copy, if it is no accident. A sensor's pattern never repeats."""
-    power = np.square(np.abs(fft.rfft2(clipped(fingerprint), workers=core_count())))
-    shifted = fft.irfft2(power, fingerprint.shape, workers=core_count())
-    shifted /= shifted[0, 0]
-    # Filters and compression leave a trace near the peak, and along its row and column.
-    reach = min(NEAREST_REPEAT, min(shifted.shape) // 4)
-    shifted[np.ix_(*[range(-reach, reach + 1)] * 2)] = 0
-    highest = float(shifted.max())
-    return highest if highest > max(REPEAT_DEVIATIONS * float(shifted.std()), LEAST_REPETITION) else 0.0
-
-
-def same_model(one: str, other: str) -> bool:
-    return bool(one) and one.casefold() == other.casefold()
-
-
-def _is_clean_family(camera: Camera) -> bool:
-    family = CLEAN_FAMILIES.get((min(camera.sensor), max(camera.sensor)))
-    return camera.kind == "processed" and family is not None and bool(family.fullmatch(camera.model))
-
-
 class SharedPatterns:
     """Weighs the evidence on each camera of a gallery. Two cameras are compared once, if it matters."""
 
@@ -214,6 +178,42 @@ def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> 
     return [SharedCorrelation(calibration["shared_correlation"], "calibration")]
 
 
+def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
+    """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
+
+    Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
+    a pattern. Half of either, as a deviation, raises a threshold by more than the pattern raises a score.
+    """
+    count, highest = len(z_scores), max(z_scores)
+    mean = max(sum(z_scores) / count, 0)
+    excess = max(mean + 2 / math.sqrt(count), highest - math.sqrt(2 * math.log(count)))
+    shared = max(excess / 2 / math.sqrt(pixels), CLEAN)
+    if max(highest, mean * math.sqrt(count)) > BEYOND_CHANCE:
+        return SharedCorrelation(shared, "shared pattern")
+    return SharedCorrelation(shared, "other units") if shared < STRICT else SharedCorrelation(STRICT, "none")
+
+
+def repetition_in(fingerprint: np.ndarray) -> float:
+    """The highest correlation with a shifted copy, if it is no accident. A sensor's pattern never repeats."""
+    power = np.square(np.abs(fft.rfft2(clipped(fingerprint), workers=core_count())))
+    shifted = fft.irfft2(power, fingerprint.shape, workers=core_count())
+    shifted /= shifted[0, 0]
+    # Filters and compression leave a trace near the peak, and along its row and column.
+    reach = min(NEAREST_REPEAT, min(shifted.shape) // 4)
+    shifted[np.ix_(*[range(-reach, reach + 1)] * 2)] = 0
+    highest = float(shifted.max())
+    return highest if highest > max(REPEAT_DEVIATIONS * float(shifted.std()), LEAST_REPETITION) else 0.0
+
+
+def same_model(one: str, other: str) -> bool:
+    return bool(one) and one.casefold() == other.casefold()
+
+
+def _is_clean_family(camera: Camera) -> bool:
+    family = CLEAN_FAMILIES.get((min(camera.sensor), max(camera.sensor)))
+    return camera.kind == "processed" and family is not None and bool(family.fullmatch(camera.model))
+
+
 @dataclass(frozen=True)
 class Strength:
     """A forecast from how well a camera's enrolled photos match each other. It holds for photos like them."""
@@ -230,29 +230,6 @@ class Strength:
         return self.level != "strong" or self.pce_if_doubled > WORTHWHILE_GAIN * self.pce
 
 
-def _averaging_gain(ncc: float, photos: int) -> float:
-    """How much the root of the PCE grows from one photo to the mean of several, if any two have this NCC."""
-    return math.sqrt(photos / (1 + (photos - 1) * ncc))
-
-
-def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float]:
-    """`Camera.likeness`, from one photo's scores against the mean of `others`. See `_averaging_gain`."""
-    ncc, z_score = max(ncc, 0), max(z_score, 0)
-    linear = ncc**2 * (others - 1)
-    pair = min((linear + math.sqrt(linear**2 + 4 * others * ncc**2)) / (2 * others), 1)
-    return round(pair, 7), round((z_score / _averaging_gain(pair, others)) ** 2, 2)
-
-
-def typical_z_score(camera: Camera, photos: int | None = None) -> float:
-    """The root of the PCE that a further photo would have against that many, or 0 if it is not known."""
-    ncc, pce = camera.likeness or (0, 0)
-    return math.sqrt(pce) * _averaging_gain(ncc, photos or max(len(camera.photos), 1))
-
-
-def is_faint(camera: Camera) -> bool:
-    return camera.likeness is not None and typical_z_score(camera) < FAINT_BELOW
-
-
 def strength_of(camera: Camera) -> Strength | None:
     """The forecast for a camera, or None until two of its photos have been compared."""
     if camera.likeness is None:
@@ -263,3 +240,26 @@ def strength_of(camera: Camera) -> Strength | None:
         round(now**2, 1),
         round(doubled**2, 1),
     )
+
+
+def is_faint(camera: Camera) -> bool:
+    return camera.likeness is not None and typical_z_score(camera) < FAINT_BELOW
+
+
+def typical_z_score(camera: Camera, photos: int | None = None) -> float:
+    """The root of the PCE that a further photo would have against that many, or 0 if it is not known."""
+    ncc, pce = camera.likeness or (0, 0)
+    return math.sqrt(pce) * _averaging_gain(ncc, photos or max(len(camera.photos), 1))
+
+
+def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float]:
+    """`Camera.likeness`, from one photo's scores against the mean of `others`. See `_averaging_gain`."""
+    ncc, z_score = max(ncc, 0), max(z_score, 0)
+    linear = ncc**2 * (others - 1)
+    pair = min((linear + math.sqrt(linear**2 + 4 * others * ncc**2)) / (2 * others), 1)
+    return round(pair, 7), round((z_score / _averaging_gain(pair, others)) ** 2, 2)
+
+
+def _averaging_gain(ncc: float, photos: int) -> float:
+    """How much the root of the PCE grows from one photo to the mean of several, if any two have this NCC."""
+    return math.sqrt(photos / (1 + (photos - 1) * ncc))

@@ -68,6 +68,32 @@ AS_STORED = Orientation()
 ORIENTATIONS = [Orientation(turns, mirror) for mirror in (False, True) for turns in range(4)]
 
 
+class Alignment(NamedTuple):
+    """Quarter turns anticlockwise, and then a shift in pixels."""
+
+    quarters: int = 0
+    down: int = 0
+    across: int = 0
+
+    def apply(self, x: Fingerprint) -> Fingerprint:
+        """The shift wraps round. A constant filling would make all turned fingerprints of bits agree."""
+        return np.roll(Orientation(self.quarters).apply(x), (self.down, self.across), (0, 1))
+
+
+def fitting_turns(shape: Shape, sensor: Shape) -> list[int]:
+    """The quarter turns that give a photo of this shape the sensor's."""
+    return [turns for turns in range(4) if Orientation(turns).shape(shape) == sensor]
+
+
+def centre(x: Fingerprint, shape: tuple[int, ...]) -> Fingerprint:
+    return x[central_window(x.shape, shape)]
+
+
+def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
+    starts = map(crop_start, whole, part)
+    return tuple(slice(start, start + length) for start, length in zip(starts, part, strict=True))
+
+
 class Box(NamedTuple):
     """A rectangle in the sensor's pixels. It may reach past the enrolled frame."""
 
@@ -89,15 +115,6 @@ class Placement(NamedTuple):
     """What the photo covers, unless it is the whole frame pixel for pixel."""
     trials: float
     """The inverse of its part of the camera's false-accept rate."""
-
-
-def fitting_turns(shape: Shape, sensor: Shape) -> list[int]:
-    """The quarter turns that give a photo of this shape the sensor's."""
-    return [turns for turns in range(4) if Orientation(turns).shape(shape) == sensor]
-
-
-def _reference_shape(sensor: Shape, settings: Settings) -> Shape:
-    return (settings.crop, settings.crop) if settings.crop else sensor
 
 
 @dataclass(frozen=True)
@@ -179,11 +196,6 @@ def _is_part(shape: Shape, sensor: Shape) -> bool:
     return inside or shape[0] == sensor[0] or shape[1] == sensor[1]
 
 
-def _largest(aspect: float, height: float, width: float) -> tuple[float, float]:
-    """The largest rectangle with this width over height that fits within another."""
-    return min(height, width / aspect), min(width, height * aspect)
-
-
 def _resized_boxes(shape: Shape, sensor: Shape) -> list[tuple[Box, float]]:
     """The boxes that need no search, with their weights. Boxes within a quarter of a pixel count as one."""
     aspect, sensor_aspect = shape[1] / shape[0], sensor[1] / sensor[0]
@@ -212,6 +224,11 @@ def _all_resized_boxes(shape: Shape, sensor: Shape) -> Iterator[tuple[Box, float
             yield Box.centred(sensor, *_largest(aspect, *full)), CENTRED
 
 
+def _largest(aspect: float, height: float, width: float) -> tuple[float, float]:
+    """The largest rectangle with this width over height that fits within another."""
+    return min(height, width / aspect), min(width, height * aspect)
+
+
 class OnSensor(NamedTuple):
     """An enrolled fingerprint where it lies on the sensor."""
 
@@ -238,45 +255,8 @@ def extent_of(sensor: Shape, settings: Settings) -> Box:
     return Box(top, left, sensor[0] - 2 * top, sensor[1] - 2 * left)
 
 
-def scaled(shape: tuple[float, ...], factor: float) -> Shape:
-    return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)
-
-
-def band_shape(shape: tuple[float, ...]) -> Shape:
-    return scaled(shape, min(BAND / max(shape), 1))
-
-
-def cosines(x: np.ndarray, shape: Shape) -> np.ndarray:
-    """The lowest frequencies of the cosine transform, with zeros for those that `x` is too small to have.
-
-    Resizing an image leaves these as they are, and mirroring it changes the signs of the odd ones.
-    """
-    return cut_or_padded(fft.dctn(x, norm="ortho", workers=core_count()), shape)
-
-
-def cut_or_padded(band: np.ndarray, shape: Shape) -> np.ndarray:
-    """Cut to that shape, or filled up with zeros."""
-    found = band[: shape[0], : shape[1]]
-    return np.pad(found, [(0, want - have) for want, have in zip(shape, found.shape, strict=True)])
-
-
-def from_cosines(band: np.ndarray, shape: Shape) -> np.ndarray:
-    """The image at a size no larger than the band's."""
-    return np.asarray(fft.idctn(band[: shape[0], : shape[1]], norm="ortho", workers=core_count()))
-
-
-def resampled(x: np.ndarray, shape: Shape, box: Box | None = None) -> np.ndarray:
-    """A box of `x`, in its own pixels, at another size. What lies outside `x` is zero."""
-    top, left, height, width = box or Box(0, 0, *x.shape)
-    starts, stops = (top, left), (top + height, left + width)
-    padding = [
-        (max(math.ceil(-start), 0), max(math.ceil(stop - length), 0))
-        for start, stop, length in zip(starts, stops, x.shape, strict=True)
-    ]
-    if np.any(padding):
-        x, top, left = np.pad(x, padding), top + padding[0][0], left + padding[1][0]
-    edges = left, top, min(left + width, x.shape[1]), min(top + height, x.shape[0])
-    return np.asarray(Image.fromarray(x).resize(shape[::-1], Image.Resampling.LANCZOS, edges))
+def _reference_shape(sensor: Shape, settings: Settings) -> Shape:
+    return (settings.crop, settings.crop) if settings.crop else sensor
 
 
 def overlap(
@@ -301,22 +281,42 @@ def overlap(
     return part, resampled(on_sensor.values, (part.shape[0], part.shape[1]), under), where
 
 
-def centre(x: Fingerprint, shape: tuple[int, ...]) -> Fingerprint:
-    return x[central_window(x.shape, shape)]
+def resampled(x: np.ndarray, shape: Shape, box: Box | None = None) -> np.ndarray:
+    """A box of `x`, in its own pixels, at another size. What lies outside `x` is zero."""
+    top, left, height, width = box or Box(0, 0, *x.shape)
+    starts, stops = (top, left), (top + height, left + width)
+    padding = [
+        (max(math.ceil(-start), 0), max(math.ceil(stop - length), 0))
+        for start, stop, length in zip(starts, stops, x.shape, strict=True)
+    ]
+    if np.any(padding):
+        x, top, left = np.pad(x, padding), top + padding[0][0], left + padding[1][0]
+    edges = left, top, min(left + width, x.shape[1]), min(top + height, x.shape[0])
+    return np.asarray(Image.fromarray(x).resize(shape[::-1], Image.Resampling.LANCZOS, edges))
 
 
-def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
-    starts = map(crop_start, whole, part)
-    return tuple(slice(start, start + length) for start, length in zip(starts, part, strict=True))
+def scaled(shape: tuple[float, ...], factor: float) -> Shape:
+    return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)
 
 
-class Alignment(NamedTuple):
-    """Quarter turns anticlockwise, and then a shift in pixels."""
+def band_shape(shape: tuple[float, ...]) -> Shape:
+    return scaled(shape, min(BAND / max(shape), 1))
 
-    quarters: int = 0
-    down: int = 0
-    across: int = 0
 
-    def apply(self, x: Fingerprint) -> Fingerprint:
-        """The shift wraps round. A constant filling would make all turned fingerprints of bits agree."""
-        return np.roll(Orientation(self.quarters).apply(x), (self.down, self.across), (0, 1))
+def cosines(x: np.ndarray, shape: Shape) -> np.ndarray:
+    """The lowest frequencies of the cosine transform, with zeros for those that `x` is too small to have.
+
+    Resizing an image leaves these as they are, and mirroring it changes the signs of the odd ones.
+    """
+    return cut_or_padded(fft.dctn(x, norm="ortho", workers=core_count()), shape)
+
+
+def from_cosines(band: np.ndarray, shape: Shape) -> np.ndarray:
+    """The image at a size no larger than the band's."""
+    return np.asarray(fft.idctn(band[: shape[0], : shape[1]], norm="ortho", workers=core_count()))
+
+
+def cut_or_padded(band: np.ndarray, shape: Shape) -> np.ndarray:
+    """Cut to that shape, or filled up with zeros."""
+    found = band[: shape[0], : shape[1]]
+    return np.pad(found, [(0, want - have) for want, have in zip(shape, found.shape, strict=True)])

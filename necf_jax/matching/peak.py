@@ -80,20 +80,6 @@ def measure_peak(a: np.ndarray, b: np.ndarray, *, raw: bool, border: int = 0, an
     return Peak(pce, spread, sharp if broad else None)
 
 
-def overlay_of(a: np.ndarray, b: np.ndarray, border: int = 0) -> np.ndarray:
-    """The `overlay_cells` of two fingerprints."""
-    cells = cells_of(a, b)
-    if edge := border // OVERLAY_CELL:
-        cells = Cells(*(np.pad(x[edge:-edge, edge:-edge], edge) for x in cells))
-    return overlay_cells(cells)
-
-
-def _canvas_length(length: int) -> int:
-    """One of six lengths an octave, each quick to transform."""
-    step = 1 << max(length.bit_length() - 4, 0)
-    return step * next(count for count in (8, 9, 10, 12, 14, 15, 16) if count * step >= length)
-
-
 def _plain_and_sharp(
     a: np.ndarray, b: np.ndarray, *, raw: bool, border: int, any_size: bool
 ) -> tuple[float, float]:
@@ -104,6 +90,12 @@ def _plain_and_sharp(
     both = np.asarray(pces(a, b, RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT, border), float)
     plain, sharp = (both * size / a.size).tolist()  # Padding spreads the same energy over more shifts.
     return plain, sharp
+
+
+def _canvas_length(length: int) -> int:
+    """One of six lengths an octave, each quick to transform."""
+    step = 1 << max(length.bit_length() - 4, 0)
+    return step * next(count for count in (8, 9, 10, 12, 14, 15, 16) if count * step >= length)
 
 
 @partial(jax.jit, static_argnums=3, compiler_options=FFT_OPTIONS)
@@ -149,6 +141,11 @@ class Cells(NamedTuple):
     """√(Σ a² · Σ b²), which is what `product` would be if the two were alike."""
 
 
+def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
+    a, b = (np.asarray(x, np.float32) for x in (a, b))
+    return Cells(_cell_products(a, b), np.sqrt(_cell_products(a, a)) * np.sqrt(_cell_products(b, b)))
+
+
 def _cell_products(a: Fingerprint, b: Fingerprint) -> Float[np.ndarray, "rows columns"]:
     """Σ a·b over each whole cell."""
     rows, columns = (length // OVERLAY_CELL for length in a.shape)
@@ -160,22 +157,12 @@ def _cell_products(a: Fingerprint, b: Fingerprint) -> Float[np.ndarray, "rows co
     return by_column @ np.ones(OVERLAY_CELL, a.dtype)
 
 
-def cells_of(a: Float[AnyArray, "h w"], b: Float[AnyArray, "h w"]) -> Cells:
-    a, b = (np.asarray(x, np.float32) for x in (a, b))
-    return Cells(_cell_products(a, b), np.sqrt(_cell_products(a, a)) * np.sqrt(_cell_products(b, b)))
-
-
-def robust_deviation(values: np.ndarray) -> float:
-    """The standard deviation of normal values, from their median distance to the median."""
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
-
-
-def variance_inflation(cells: Cells) -> float:
-    """How many times the variance of a sum of products exceeds white noise's, in the typical cell."""
-    lit = cells.scale > 0
-    if not lit.any():
-        return 1.0
-    return max((OVERLAY_CELL * robust_deviation(cells.product[lit] / cells.scale[lit])) ** 2, 1.0)
+def overlay_of(a: np.ndarray, b: np.ndarray, border: int = 0) -> np.ndarray:
+    """The `overlay_cells` of two fingerprints."""
+    cells = cells_of(a, b)
+    if edge := border // OVERLAY_CELL:
+        cells = Cells(*(np.pad(x[edge:-edge, edge:-edge], edge) for x in cells))
+    return overlay_cells(cells)
 
 
 def overlay_cells(cells: Cells) -> CellMask:
@@ -220,6 +207,19 @@ def without_cells(x: Float[np.ndarray, "h w"], marked: CellMask) -> np.ndarray:
             count = np.maximum(used.sum(axis, keepdims=True, dtype=x.dtype), 1)
             phase -= used * (phase.sum(axis, keepdims=True) / count)
     return x
+
+
+def variance_inflation(cells: Cells) -> float:
+    """How many times the variance of a sum of products exceeds white noise's, in the typical cell."""
+    lit = cells.scale > 0
+    if not lit.any():
+        return 1.0
+    return max((OVERLAY_CELL * robust_deviation(cells.product[lit] / cells.scale[lit])) ** 2, 1.0)
+
+
+def robust_deviation(values: np.ndarray) -> float:
+    """The standard deviation of normal values, from their median distance to the median."""
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def local_log_odds(

@@ -32,24 +32,6 @@ LEAST_USABLE_SHARE = 0.25
 LEAST_SIDE = {"raw": 128, "processed": 512}
 
 
-def used_part(photo: Photo, settings: Settings, orientation: Orientation = AS_STORED) -> Photo:
-    """What `Extractor.read` would give for the whole photo, had it been stored in that orientation."""
-    photo = orientation.apply_to_photo(photo)
-    if settings.crop:
-        photo = central_crop(photo, settings.crop)
-    return take_half(photo, settings.half, settings.split) if settings.half else photo
-
-
-def digest_of(photo: Photo, orientation: Orientation) -> str:
-    """The photo's digest, had it been stored in that orientation."""
-    return photo.digest if orientation == AS_STORED else pixel_digest(orientation.apply(photo.pixels))
-
-
-def border_of(shape: tuple[int, ...]) -> int:
-    """The edge to leave out, where a filter's padding leaves a mark that all smooth scenes share."""
-    return min(BORDER, min(shape) // 4)
-
-
 class Query:
     """Extracts on demand, and once for all the orientations that cover the same pixels."""
 
@@ -117,6 +99,24 @@ class Query:
             fingerprint = np.where(fingerprint >= 0, np.float32(1), np.float32(-1))
         self.set_fingerprint(orientation, part, fingerprint)
         return fingerprint
+
+
+def used_part(photo: Photo, settings: Settings, orientation: Orientation = AS_STORED) -> Photo:
+    """What `Extractor.read` would give for the whole photo, had it been stored in that orientation."""
+    photo = orientation.apply_to_photo(photo)
+    if settings.crop:
+        photo = central_crop(photo, settings.crop)
+    return take_half(photo, settings.half, settings.split) if settings.half else photo
+
+
+def digest_of(photo: Photo, orientation: Orientation) -> str:
+    """The photo's digest, had it been stored in that orientation."""
+    return photo.digest if orientation == AS_STORED else pixel_digest(orientation.apply(photo.pixels))
+
+
+def border_of(shape: tuple[int, ...]) -> int:
+    """The edge to leave out, where a filter's padding leaves a mark that all smooth scenes share."""
+    return min(BORDER, min(shape) // 4)
 
 
 def quality_problems(photo: Photo) -> list[str]:
