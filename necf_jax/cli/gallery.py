@@ -1,4 +1,4 @@
-"""`necf enroll`, `necf identify`, `necf compare` and `necf gallery`."""
+"""`necf enroll`, `necf identify`, `necf compare` and `necf gallery`, and the lines that they print."""
 
 import argparse
 import json
@@ -116,7 +116,7 @@ def _add_search_options(parser: argparse.ArgumentParser, mistake: str) -> None:
 
 
 def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """The search options and these others, but for those that keep the library's default."""
+    """The search options and these `names` as keywords, without those that keep the library's default."""
     every = ("false_accept_rate", "aligned_only", "thorough", *names)
     return {name: value for name in every if (value := getattr(args, name)) is not None}
 

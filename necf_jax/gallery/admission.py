@@ -1,7 +1,7 @@
-"""Which of the photos offered to a gallery are enrolled, for which camera, and at which turn.
+"""Which of the photos given to a gallery are enrolled, for which camera, and at which turn.
 
-Photos are joined into groups, the best-matching two groups first, so that the fingerprint that judges the
-weaker photos is as strong as it can be by then.
+`by_camera` sorts them under their cameras' names. `admit` keeps those that are new and of the camera's size
+and kind. `check_membership` then compares their fingerprints.
 """
 
 import math
@@ -67,7 +67,7 @@ def by_camera(photos: Photos, camera: str | None) -> tuple[dict[str, list[Entry]
 
 
 def camera_name(label: str) -> str:
-    """A label as a gallery keeps it: escaped where it cannot be printed, and shortened, but still its own."""
+    """A label as a gallery stores it: escaped if unprintable, and shortened with a checksum if too long."""
     name = unicodedata.normalize("NFC", label)
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         name = printable(name)
@@ -85,18 +85,18 @@ class _PhotoSummary(NamedTuple):
 
 @dataclass
 class Admission:
-    """Every photo is read before any is enrolled, so that most of them, and not the first, set the size."""
+    """The outcome of `admit`. All photos are read first, so that the majority sets a new camera's size."""
 
     camera: Camera | None
-    """As it was, or new and without photos. None if it is new and no photo is fit."""
+    """As it was, or new and without photos. None if it is new and no photo is usable."""
     usable: list[Origin] = field(default_factory=list)
     repeated: dict[Origin, str] = field(default_factory=dict)
-    """With their digests. The twin of another photo has none."""
+    """Photos that the camera already has, with their digests. The twin of another photo has none."""
     faults: dict[Origin, str] = field(default_factory=dict)
     _decoded: dict[Origin, Photo] = field(default_factory=dict)
 
     def photos(self) -> Iterator[Photo]:
-        """The fit ones. Those that memory could not keep are read again."""
+        """The usable ones. Those that did not fit in memory are read again."""
         return prefetch(lambda path: self._decoded.pop(path, None) or read_photo(path), self.usable)
 
 
@@ -150,6 +150,7 @@ def already_owned(path: Origin, owner: str) -> str:
 
 
 def _form(shape: Shape, kind: Kind) -> _Form:
+    """What all of a camera's photos must have in common: the size, either way up, and the kind."""
     return min(shape), max(shape), kind
 
 
@@ -192,7 +193,7 @@ def _difference(one: _PhotoSummary, camera: Camera, others: str) -> str | None:
 
 @dataclass
 class CameraMembership:
-    """Each photo is in one of the first three."""
+    """Which photos belong to a camera. Each is in one of `turns`, `mismatched` and `sideways`."""
 
     turns: dict[Query, int] = field(default_factory=dict)
     """The photos to enrol, with the quarter turns anticlockwise that make them fit."""
@@ -209,7 +210,7 @@ class CameraMembership:
 
 
 def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray | None) -> CameraMembership:
-    """`camera` has the photos that made `enrolled`, and none of these."""
+    """Compare new photos with each other and with `enrolled`, the fingerprint of `camera.photos`."""
     groups = [QueryGroup({one: fitting_turns(one.photo.full_shape, camera.sensor)[0]}) for one in photos]
     if enrolled is not None:
         energy = np.mean([np.vecdot(x, x).sum() for x in (group.total() for group in groups)])
@@ -247,7 +248,7 @@ def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray |
 
 
 def _agreement(group: QueryGroup, camera: Camera) -> tuple[dict[Query, float], tuple[float, float] | None]:
-    """About what each photo scores against the rest of its group, and the median one's `likeness`."""
+    """Each photo's approximate z-score against the rest of its group, and the median one's `likeness`."""
     others = len(group.turns) - 1 + len(camera.photos)
     if not group.turns or not others:
         return {}, None

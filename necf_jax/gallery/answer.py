@@ -1,4 +1,4 @@
-"""One photo against some cameras: the answer, its scores, and the reasons to doubt it."""
+"""One photo against some cameras: the answer, its scores and its warnings."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -83,7 +83,7 @@ class Answer:
 
 
 class Identification:
-    """The search for one photo's camera, which runs when this is made, and what came of it."""
+    """Runs the search for one photo's camera when it is made, and puts the result into words."""
 
     ASK_OTHER_UNITS = (
         "To find out, enrol another unit of that model, or give photos from other units to `calibrate()`"
@@ -111,8 +111,8 @@ class Identification:
         self.matches = list(filter(rule.accepts, self.found))
 
     def answer(self, *, calibrated: bool, damaged: Sequence[str] = ()) -> Answer:
-        """`damaged` says why each of some cameras could not be compared."""
-        reasons = []
+        """`damaged` has a message for each camera whose file could not be read."""
+        reasons = []  # Any of these makes a failure to match inconclusive.
         if not self.matches:
             reasons = [*quality_problems(self._part), *self._near_misses(), *self._why_inconclusive()]
         reasons += [f"one camera could not be compared. {damage}" for damage in damaged]
@@ -128,7 +128,7 @@ class Identification:
         )
 
     def has_overlay(self, one: Comparison) -> bool:
-        """One that would have changed the answer, or the score by much."""
+        """Whether an overlay would have changed the verdict, or gives most of the score."""
         threshold, peak = self.rule.threshold(one), one.peak
         return (
             peak.spread_pce is not None
@@ -202,7 +202,7 @@ class Identification:
         return ". If it may have been cropped, `thorough=True` searches further, and takes longer"
 
     def _digests(self) -> set[str]:
-        """The photo's as it is stored, and as it matches."""
+        """The photo's digest as it is stored, and in the orientation in which it matches."""
         whole = [one.placement for one in self.matches[:1] if one.placement.box is None]
         return {self.query.photo.digest, *(digest_of(self.query.photo, one.orientation) for one in whole)}
 

@@ -23,7 +23,7 @@ spectrum_program = jax.jit(jax.named_scope("spectrum")(jnp.fft.rfft2), compiler_
 
 
 class FingerprintSource(Protocol):
-    """Where the fingerprints come from. Each method gives nothing for a camera that has gone."""
+    """Where the fingerprints come from. For a camera that was removed, each method returns nothing."""
 
     def reference(self, camera: Camera) -> CameraReference | None: ...
 
@@ -35,10 +35,10 @@ class FingerprintSource(Protocol):
 
 
 class FingerprintCache:
-    """Cameras are spread over this process's devices. Safe to use from several threads.
+    """A least-recently-used cache, with the cameras spread over this process's devices. It is thread-safe.
 
-    When its memory is full, what earlier photos used makes way. What the current photo has used stays, since
-    a search goes through the cameras in one order, and would otherwise push out each just before its turn.
+    It never evicts what the current photo has used. A search visits the cameras in one order, and would
+    otherwise evict each just before it is needed again.
     """
 
     def __init__(self, source: FingerprintSource, settings: Settings) -> None:
@@ -100,7 +100,7 @@ class FingerprintCache:
         *,
         keep: bool = True,
     ) -> jax.Array | None:
-        """What `load` gives, on the camera's device. Without `keep`, it takes no room."""
+        """The cached array, or else what `load` gives, on the camera's device. `keep` caches that."""
         key = camera, name
         with self._lock:
             if key in self._entries:

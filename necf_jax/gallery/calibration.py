@@ -106,7 +106,7 @@ def fit(scores: Sequence[Impostor]) -> Calibration:
 
 
 def record(scores: Sequence[Impostor], overall: Calibration) -> dict[str, Any]:
-    """What the gallery keeps: the figure for all cameras, and each one's own where the photos bear on it."""
+    """The content of calibration.json: τ for the whole gallery, and for each camera with evidence on it."""
     by_camera: dict[Camera, list[Impostor]] = defaultdict(list)
     for score in scores:
         by_camera[score.comparison.camera].append(score)

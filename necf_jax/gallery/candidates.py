@@ -18,10 +18,10 @@ HARDLY_RESIZED = 0.1
 
 
 class Candidate(NamedTuple):
-    """A camera and placement that a search ranks high."""
+    """A camera and placement that a search ranks high, and that may then be scored exactly."""
 
     estimate: float
-    """Of the root of the PCE."""
+    """The search's estimate of the z-score, which is the signed root of the PCE."""
     camera: Camera
     placement: Placement
 
@@ -36,7 +36,7 @@ class FingerprintPair(NamedTuple):
 def pair_for(
     query: Query, cache: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
 ) -> FingerprintPair | None:
-    """Line the photo up with a camera. None if that has gone, or the photo misses its enrolled part.
+    """Line the photo up with a camera. None if that was removed, or the photo misses its enrolled part.
 
     Block weights need the sensor's grid. They all go on one side: on both, the kept blocks would overlap more
     at the peak than at other shifts, and inflate the PCE of unrelated photos.

@@ -30,13 +30,13 @@ from necf_jax.photos.traits import Traits
 
 logger = get_logger(__name__)
 
-# Photos are checked against each other, and against those before them, as many at a time as this allows.
+# Photos are checked in batches, against each other and against the fingerprint of the earlier batches.
 BATCH_PIXELS, LEAST_IN_BATCH, MOST_IN_BATCH = 100_000_000, 5, 16
 
 
 @dataclass(repr=False)
 class Enrolment:
-    """What became of each photo that was offered for a camera."""
+    """What became of each photo that was given for a camera."""
 
     camera: str
     total: int
@@ -67,7 +67,7 @@ class EnrolmentStore(Protocol):
 
 
 class _CameraSums:
-    """The two sums of the paper's Eq. 3 and, with `blocks`, that of the photos' `cell_luminance`."""
+    """A camera's sums over its photos: the two of Eq. 3 and, with `blocks`, that of `cell_luminance`."""
 
     def __init__(self, extractor: Extractor, stored: StoredSums | None, *, blocks: bool) -> None:
         self._extractor, self._blocks = extractor, blocks
@@ -113,7 +113,7 @@ class _CameraSums:
 
 
 class Enroller:
-    """Brings one camera up to date, in a single commit. Use it inside `store.writing`.
+    """Adds or removes one camera's photos, in a single commit. Use it inside `store.writing`.
 
     `owners` has the camera of each digest in the gallery, and is kept up to date.
     """
@@ -136,9 +136,9 @@ class Enroller:
     def add(
         self, entries: Sequence[Entry], earlier: Camera | None, *, skip_bad: bool, outcome: str = ""
     ) -> Enrolment:
-        """A fault stops the enrolment, with the `outcome`, unless `skip_bad`.
+        """Unless `skip_bad`, an unusable photo raises an error that ends with the sentence `outcome`.
 
-        A photo that does not belong is only left out.
+        A photo that does not match the others is only left out.
         """
         result, self._traits = self._result, self._store.traits(earlier) if earlier else {}
         settings = self._extractor.settings
@@ -162,7 +162,7 @@ class Enroller:
         photos, count = admission.photos(), _batch_size(camera)
         for _ in track(range(0, len(admission.usable), count), f"Fingerprinting {result.camera}"):
             camera = self._with_batch(camera, list(islice(photos, count)), sums)
-        for path, digest in admission.repeated.items():  # A version 1 camera learns these from them.
+        for path, digest in admission.repeated.items():  # A version 1 camera did not record portrait mode.
             camera = self._with_portrait_mode(camera, path, digest)
         if result.added or result.repeated:
             camera = replace(camera, model=label or self._model)
@@ -243,7 +243,7 @@ class Enroller:
     def _checked(
         self, queries: list[Query], camera: Camera, enrolled: np.ndarray | None
     ) -> tuple[CameraMembership, Mapping[Query, str]]:
-        """Sort the photos, and digest each once it is upright. That shows turned copies, which get none."""
+        """Check the photos, and digest each in the camera's orientation. Turned copies get no digest."""
         if not queries:
             return CameraMembership(), {}
         membership = check_membership(queries, camera, enrolled)
@@ -265,7 +265,7 @@ class Enroller:
         others, model = f"the other photos of {self._result.camera!r}", self._tags[query.photo.path].model
         if query in membership.sideways:
             return (
-                f"is turned on its side, and matches {others} too weakly to tell which way. Offer it again "
+                f"is turned on its side, and matches {others} too weakly to tell which way. Enrol it again "
                 "with more upright photos."
             )
         if query in membership.mismatched:

@@ -1,6 +1,7 @@
 """The evidence for people: one HTML page that needs no other file, with a section for each answer.
 
-Every name is escaped where it enters the page.
+Every name is escaped where it enters the page, and no picture holds one. Matplotlib is imported only to draw,
+since it would slow every command's start.
 """
 
 import math
@@ -48,7 +49,7 @@ LINEAR_UP_TO = 8
 
 
 class Page:
-    """Checks its place when it is made, so that no search is wasted. `reword` is applied to the warnings."""
+    """Checks its path when it is made, so that no search is wasted. `reword` is applied to the warnings."""
 
     def __init__(self, out: StrPath, reword: Callable[[str], str]) -> None:
         path = local_path(out, "a page")
@@ -151,7 +152,7 @@ def _table(answer: Answer) -> str:
 
 
 def _pictures_of(identification: Identification, one: Comparison) -> dict[str, str] | None:
-    """The pictures for one camera, or None if it has gone. They ignore block weights, to show it all."""
+    """One comparison's pictures as data URLs, without block weights. None if its camera was removed."""
     from matplotlib import rc_context
 
     from necf_jax.pages import STYLE, chart_address, image_address, new_axes
@@ -188,7 +189,7 @@ def _pictures_of(identification: Identification, one: Comparison) -> dict[str, s
 
 
 def _shifted_z_scores(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The root of the PCE at every circular shift. No shift is at the centre."""
+    """The z-score at every circular shift, with shift zero at the centre."""
     spectra = [fft.rfft2(x - x.mean(), workers=core_count()) for x in (a, b)]
     correlation = fft.fftshift(fft.irfft2(spectra[0] * spectra[1].conj(), a.shape, workers=core_count()))
     return np.asarray(correlation / (_off_peak(correlation).std(dtype=float) + 1e-30), np.float32)
@@ -206,7 +207,7 @@ def _off_peak(correlation: np.ndarray) -> np.ndarray:
 
 
 def _impostors(identification: Identification, one: Comparison) -> list[float]:
-    """The other cameras that the search scored, and more of this one's size in the same placement."""
+    """The z-scores of the other scored cameras, and of more of this one's size in the same placement."""
     scored, search = {other.camera: other for other in identification.found}, identification.search
     more = [x for x in identification.cameras if x.sensor == one.camera.sensor and x not in scored]
     found = prefetch(lambda x: search.compare(identification.query, x, one.placement), more[:MOST_IMPOSTORS])
@@ -254,7 +255,7 @@ def _score_chart(axes: Any, shifts: np.ndarray, impostors: list[float], own: flo
 
 
 def _map(light: np.ndarray, odds: np.ndarray, marked: np.ndarray, stretch: int) -> np.ndarray:
-    """Over the compared part of the photo, as it is stored."""
+    """The compared part of the photo in grey, tinted where the match holds, is missing or is an overlay."""
     from matplotlib.colors import to_rgb
 
     from necf_jax.pages import AMBER, BLUE, RED

@@ -154,7 +154,7 @@ class _Side:
 
 
 class _PairIdentification(Identification):
-    """An inquiry whose warnings speak of two sides, where a gallery's speak of enrolled cameras."""
+    """Its warnings speak of two sides, where a gallery's speak of enrolled cameras."""
 
     ASK_OTHER_UNITS = "To find out, see whether photos from another unit of that model score as high"
 

@@ -20,15 +20,15 @@ from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.runtime.threads import prefetch
 
-# The longer side of the sensor on each grid. One that would be nearly the sensor's own is the sensor's own.
+# The longer side of the sensor on each grid. From NEARLY_FULL of its size on, a crop grid is full size.
 CROP_GRIDS, ZOOM_GRIDS, NEARLY_FULL = (1024, 2048, math.inf), (384, 1024, 2048), 0.7
 # In pixels that go through an FFT, of which two cores manage about 10⁸ a second.
 BUDGET, ALIGNED_BUDGET, THOROUGH_BUDGET = 2.2e8, 4e7, 6e10
-SCORING_PASSES = 8  # Refining and scoring the leads of a sweep costs about this many FFTs of the photo.
+SCORING_PASSES = 8  # Refining and scoring one step's candidates costs about this many FFTs of the photo.
 MIRRORED_PENALTY = 4  # Mirrored crops are rare, so their cost counts this many times.
-FIRST_SCORED, LATER_SCORED, MOST_SCORED = 5, 3, 64
-LEAST_ESTIMATE = 3.5
-NOTABLE_RATE = 0.01
+FIRST_SCORED, LATER_SCORED, MOST_SCORED = 5, 3, 64  # Candidates that one step scores exactly.
+LEAST_ESTIMATE = 3.5  # After the first scores, a whole frame's z-score must exceed this to be scored.
+NOTABLE_RATE = 0.01  # A later placement replaces a camera's first if it would match at this rate.
 
 _Refine = Callable[[Candidate], Placement]
 
@@ -55,7 +55,7 @@ class SearchOptions:
 
 
 class SearchPlan:
-    """The cameras by their size, with the ways in which the photo may lie on each."""
+    """The cameras grouped by size, each group with the photo's possible placements on it."""
 
     def __init__(self, query: Query, cameras: Sequence[Camera], aligned_only: bool) -> None:
         by_size, self.shape = defaultdict(list), query.photo.full_shape
@@ -74,7 +74,7 @@ class SearchPlan:
 
 @dataclass
 class SearchResult:
-    """Each scored camera's most telling comparison."""
+    """Each scored camera's most significant comparison."""
 
     best: dict[Camera, Comparison] = field(default_factory=dict)
     unsearched: list[CropSearch] = field(default_factory=list)
@@ -111,7 +111,7 @@ class GallerySearch:
     def _steps(
         self, query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
     ) -> Iterator[tuple[list[Candidate], float, _Refine]]:
-        """Each step's leads, the estimate from which they are worth scoring, and how to sharpen one."""
+        """Each step's candidates, the least estimate worth scoring, and how to refine a placement."""
 
         def aligned(mirrored: bool) -> list[Candidate]:
             count = None if options.exhaustive else options.top
@@ -135,7 +135,7 @@ class GallerySearch:
     def _scored(
         self, query: Query, candidates: list[Candidate], wanted: int, refine: _Refine
     ) -> Iterator[Comparison]:
-        """The first `wanted`, and one more for each that owes its rank to an overlay or a shared scene."""
+        """Score the first `wanted`, and one more for each that an overlay or a shared scene ranked high."""
 
         candidates = candidates[: max(wanted, MOST_SCORED)]
         while candidates and wanted:
@@ -165,7 +165,7 @@ def _unchanged(candidate: Candidate) -> Placement:
 def _within_budget(
     query: Query, plan: SearchPlan, options: SearchOptions, left_out: list[CropSearch]
 ) -> Iterator[list[CropSearch]]:
-    """The sweeps that fit the budget, cheapest first. `left_out` gets those that only a thorough search runs.
+    """The crop searches that fit the budget, cheapest first. `left_out` gets those that need `thorough`.
 
     A photo that does not look like a whole frame is always searched for as a crop. One of a camera's own size
     is searched for as an enlarged crop only in a thorough search.
@@ -199,7 +199,7 @@ def _within_budget(
 def _crop_searches(
     query: Query, plan: SearchPlan, zoomed: bool, mirrored: bool, grids: Sequence[float]
 ) -> Iterator[CropSearch]:
-    """Sweep the last of `grids`, for the cameras that the grid before it did not finish with."""
+    """A search on the last of `grids`, for each size for which the grid before it was too coarse."""
     for placements, cameras in plan.groups:
         side = max(placements.sensor)
         finest = min(side, 2 * max(plan.shape)) if zoomed else side

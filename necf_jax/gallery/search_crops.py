@@ -1,4 +1,4 @@
-"""Ranking cameras for a photo that was cropped, or cropped and resized: every offset at once, by FFT."""
+"""Ranking cameras for a cropped photo, resized or not, by FFT, and refining the coarse box to the pixel."""
 
 import math
 from collections.abc import Mapping
@@ -38,13 +38,12 @@ from necf_jax.runtime.threads import core_count, prefetch, spans
 
 SIZE_STEP = 2  # Pixels of the grid. At the best size tried, no edge is then off by more than half a pixel.
 CPU_BATCH_PIXELS, ACCELERATOR_BATCH_PIXELS, MOST_IN_BATCH = 1 << 19, 1 << 25, 64
-PIXELS_HELD = 1 << 27
-
+PIXELS_HELD = 1 << 27  # Of the cameras' spectra, at one time.
 REFINING_ROUNDS, SETTLED_PIXELS = 4, 0.1
 
 
 class _Template(NamedTuple):
-    """The photo in one orientation, and at one size on the grid."""
+    """The photo in one orientation and at one size on the grid, to be correlated at every offset."""
 
     orientation: Orientation
     shape: Shape
@@ -52,13 +51,13 @@ class _Template(NamedTuple):
 
 @dataclass(frozen=True)
 class CropSearch:
-    """A search of cameras of one size, on a grid that is `factor` times as fine as their pixels."""
+    """A search over all offsets, and if `zoomed` all sizes, on cameras of one size scaled by `factor`."""
 
     cameras: list[Camera]
     settings: Settings
     photo: Shape
     orientations: Mapping[Orientation, float]
-    """With the `trials` of a placement found in each."""
+    """Each with the `Placement.trials` of a box that is found in it."""
     factor: float
     zoomed: bool
 
@@ -77,7 +76,7 @@ class CropSearch:
 
     @cached_property
     def shapes(self) -> dict[Orientation, np.ndarray]:
-        """The photo's sizes on the grid, one a row. Most sweeps are only priced, which needs no more."""
+        """The photo's sizes on the grid, one a row. `cost` needs only these, and most searches never run."""
         return {one: found for one in self.orientations if len(found := self._shapes(one))}
 
     @cached_property
@@ -128,7 +127,7 @@ class CropSearch:
         return np.asarray(shapes[np.minimum(shapes.min(1), min(self.grid)) >= LEAST_OVERLAP // 2])
 
     def candidates(self, query: Query, cache: FingerprintCache) -> list[Candidate]:
-        """Each camera's best trial and offset."""
+        """Each camera's best template and offset."""
         size = batch_size(len(self.templates), self.canvas, cache.devices[0])
         batches = [self.templates[span] for span in spans(len(self.templates), size)]
         photo = query.reduced(2 * max(self.templates[-1].shape) / max(self.photo))
@@ -178,13 +177,13 @@ class CropSearch:
 
 
 def batch_size(templates: int, canvas: Shape, device: jax.Device) -> int:
-    """How many of that many trials go through the FFT together."""
+    """How many of that many templates go through the FFT together."""
     most = (CPU_BATCH_PIXELS if device.platform == "cpu" else ACCELERATOR_BATCH_PIXELS) // math.prod(canvas)
     return max(min(most, MOST_IN_BATCH, 1 << (templates - 1).bit_length()), 1)
 
 
 def _shift_weights(starts: range, extent: int, length: int, canvas: int) -> np.ndarray:
-    """Along one side: 0 at shifts that are not searched, and elsewhere what makes up for a small overlap."""
+    """Along one side: 0 at shifts that are not searched, elsewhere the correction for a partial overlap."""
     shifts, weights = np.array(starts), np.zeros(canvas, np.float32)
     overlaps = np.minimum(shifts + extent, length) - np.maximum(shifts, 0)
     weights[shifts % canvas] = np.sqrt(extent * length / overlaps)
@@ -198,7 +197,7 @@ def best_shifts(
     rows: Float[Array, "n h"],
     columns: Float[Array, "n w"],
 ) -> tuple[Float[Array, " n"], Array]:
-    """For each photo, the highest root of the PCE and the shift that gives it."""
+    """For each photo, the highest z-score and its shift. `rows` and `columns` weight the shifts."""
     with jax.named_scope("cross_correlation"):
         correlation = jnp.fft.irfft2(enrolled * jnp.conj(photos), (rows.shape[1], columns.shape[1]))
     with jax.named_scope("best_shift"):
@@ -243,7 +242,7 @@ def refined_zoom(photo: np.ndarray, box: Box, on_sensor: OnSensor, sensor: Shape
 
 
 def _adjusted(photo: np.ndarray, box: Box, on_sensor: OnSensor) -> tuple[Box, float]:
-    """Along each side, the shifts of the photo's two halves tell how to move and stretch it."""
+    """Move and stretch the box by the shifts of the photo's two halves. Also returns the largest shift."""
     a, b, where = overlap(photo, box, on_sensor)
     if min(a.shape) < LEAST_OVERLAP // 2:
         return box, 0

@@ -1,8 +1,4 @@
-"""Ranking cameras for a photo that shows their whole frame: pixel for pixel, or resized.
-
-In the cosine transform, resizing only drops the high frequencies, and mirroring only changes signs. So one
-transform of each camera serves every size of photo, and one pass over it scores four orientations.
-"""
+"""Ranking cameras for a photo that shows their whole frame, pixel for pixel or resized, or its centre."""
 
 from collections.abc import Sequence
 
@@ -35,7 +31,10 @@ CAMERAS_PER_TASK = 512
 
 
 class AlignedSearch:
-    """Keeps the signs of a large gallery in memory between queries."""
+    """Ranks the cameras of the photo's size: by their signs if they are many, then by correlation.
+
+    It keeps the signs of a large gallery in memory between queries.
+    """
 
     def __init__(self, cache: FingerprintCache, blocks: BlockFilter | None) -> None:
         self._cache, self._blocks = cache, blocks
@@ -107,7 +106,11 @@ def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h
 def resized_candidates(
     query: Query, cache: FingerprintCache, cameras: list[Camera], placements: Sequence[Placement]
 ) -> list[Candidate]:
-    """Cameras of one size, each in its best placement. The placements must include each other's flips."""
+    """Cameras of one size, each in its best placement. The placements must include each other's flips.
+
+    In the cosine transform, resizing only drops the high frequencies, and mirroring only changes signs. So
+    one transform of each camera serves every size of photo, and one pass over it scores four orientations.
+    """
     if not placements:
         return []
     sensor = cameras[0].sensor
@@ -138,7 +141,7 @@ def resized_candidates(
 @jax.jit
 @jax.named_scope("resized_search")
 def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) -> Float[Array, "2 2"]:
-    """The root of the PCE, by whether the photo's rows and its columns are reversed."""
+    """The z-scores of two cosine transforms, indexed by [photo's rows reversed, its columns reversed]."""
     down, across = ((-1.0) ** np.outer((0, 1), np.arange(length)) for length in photo.shape)
     product = photo * enrolled
     rows = jnp.stack([product.sum(1), (product * across[1].astype(np.float32)).sum(1)])

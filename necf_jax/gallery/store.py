@@ -103,7 +103,7 @@ class Camera:
 
 @dataclass(frozen=True, eq=False)
 class CameraReference:
-    """A camera with what queries are compared to."""
+    """A camera with its enrolled fingerprint, and what is stored beside that."""
 
     camera: Camera
     fingerprint: np.ndarray
@@ -112,7 +112,7 @@ class CameraReference:
     cosines: np.ndarray | None = None
     """To store with a large fingerprint, whose transform would otherwise delay every first search."""
     traits: Mapping[str, Traits] = field(default_factory=dict)
-    """Of its photos, by digest, to store with the sums. They tell a later copy of one."""
+    """Of its photos, by digest, to store with the sums. By these a later copy of one is recognised."""
 
 
 class GalleryStore:
@@ -125,7 +125,7 @@ class GalleryStore:
         """What is wrong with each camera's file that could not be read since the last `cameras`."""
 
     def cameras(self) -> list[Camera]:
-        """The sound ones by name, as they are on disk now. A file that has not changed is not read again."""
+        """The undamaged ones by name, as they are on disk. A file that has not changed is not read again."""
         known, self.damaged = {}, {}
         for entry in self._camera_files():
             with self._unless_damaged(Path(entry)):
@@ -137,7 +137,7 @@ class GalleryStore:
         return sorted((camera for _, camera in known.values()), key=lambda camera: camera.name)
 
     def signs(self, name: str) -> np.ndarray | None:
-        """The fingerprint as packed bits, or None if the camera has gone."""
+        """The fingerprint as packed bits, or None if the camera was removed."""
         with self._unless_damaged(self._path(name)):
             return self._read(self._path(name), "signs")[2]["signs"]
         return None
@@ -150,7 +150,7 @@ class GalleryStore:
         return None
 
     def reference(self, camera: Camera) -> CameraReference | None:
-        """The camera's fingerprint, or None if it has gone or been enrolled anew with another size."""
+        """The camera's fingerprint, or None if it was removed or enrolled anew with another size."""
         stored = "signs" if self.recipe["bits"] else "fingerprint"
         with self._unless_damaged(self._path(camera.name)):
             current, record, arrays = self._read(self._path(camera.name), stored, "luminance")
@@ -161,13 +161,13 @@ class GalleryStore:
         return None
 
     def traits(self, camera: Camera) -> dict[str, Traits]:
-        """The stored traits of the camera's photos. A fault in their file is left for `sums` to report."""
+        """The stored traits of the camera's photos. Damage to their file is left for `sums` to report."""
         with suppress(OSError, InputError):
             return parse_traits(read_tensors(self._sums_path(camera), SUMS, ())[0].get("traits", {}))
         return {}
 
     def require_undamaged(self, name: str) -> None:
-        """Refuse to take a camera whose file `cameras` found damaged for a new one."""
+        """Raise if `cameras` found this camera's file damaged, so that it is not mistaken for a new one."""
         if damage := self.damaged.get(self._path(name)):
             raise InputError(damage)
 
@@ -228,7 +228,7 @@ class GalleryStore:
 
     @contextmanager
     def _unless_damaged(self, path: Path) -> Iterator[None]:
-        """One camera's fault must not hide the others."""
+        """Note an unreadable file in `damaged` and go on, so that one camera cannot hide the others."""
         try:
             yield
         except FileNotFoundError:  # Removed since it was listed.

@@ -23,22 +23,22 @@ DEFAULT_FALSE_ACCEPT_RATE = 1e-4
 STRICT, CLEAN = 1e-3, 1e-4
 """The correlation τ between different cameras that is allowed for: without evidence, and at the least."""
 
-PHOTOS_MEASURED = 5
+PHOTOS_MEASURED = 5  # Enrolled for each camera when CLEAN_FAMILIES were measured.
 CLEAN_FAMILIES = {
     (3024, 4032): re.compile(r"(Apple )?iPhone (6s|7|8|X[RS]?|SE|1[1-4])( .*)?", re.IGNORECASE),
     (4284, 5712): re.compile(r"(Apple )?iPhone 15( .*)?", re.IGNORECASE),
 }
-"""By the size of their processed photos. docs/reference/thresholds.md has the measurements."""
+"""Models that share no pattern, by the size of their processed photos. See docs/reference/thresholds.md."""
 
-BEYOND_CHANCE = 4.5
-MOST_UNITS = 6
+BEYOND_CHANCE = 4.5  # A z-score.
+MOST_UNITS = 6  # Other cameras of its model that a camera is compared with.
 NEAREST_REPEAT, REPEAT_DEVIATIONS, LEAST_REPETITION = 24, 10.0, 0.02
 
 Basis = Literal[
     "family", "other units", "calibration", "none", "shared pattern", "portrait mode", "repeating pattern"
 ]
 
-# Typical roots of the PCE. A mild threshold is near 5, photos vary by a factor of two, and a copy for the web
+# Typical z-scores. A mild threshold is near 5, photos vary by a factor of two, and a copy for the web
 # keeps about a third.
 FAINT_BELOW, STRONG_FROM = 6.0, 20.0
 WORTHWHILE_GAIN = 1.3
@@ -59,11 +59,11 @@ class Comparison:
 
 @dataclass(frozen=True)
 class DecisionRule:
-    """For unrelated sensors the signed root of the PCE is normal, with variance 1 + pixels · τ².
+    """The threshold of a match. For unrelated sensors the z-score is normal, with variance 1 + pixels · τ².
 
     τ, which `shared` gives for each camera, is the correlation that a common pattern gives cameras of one
-    model. Unlike noise it does not average out in a larger photo. The rate is divided equally among the
-    cameras, and each camera's part among its placements, so it holds however they depend on each other.
+    model. Unlike noise it does not average out in a larger photo. The rate is divided among the cameras and
+    their placements (Bonferroni), so it holds however they depend on each other.
     """
 
     false_accept_rate: float
@@ -88,14 +88,14 @@ class DecisionRule:
 
 
 class SharedCorrelation(NamedTuple):
-    """A camera's τ, and why."""
+    """A camera's τ, and the evidence that set it."""
 
     shared: float
     basis: Basis
 
 
 class SharedPatterns:
-    """Weighs the evidence on each camera of a gallery. Two cameras are compared once, if it matters."""
+    """Estimates how much of each camera's fingerprint others may share. It scores two cameras once."""
 
     def __init__(self, cache: FingerprintCache) -> None:
         self._cache = cache
@@ -110,7 +110,7 @@ class SharedPatterns:
         portrait_mode: bool = False,
         photos: int = 1,
     ) -> SharedCorrelation:
-        """Evidence of sharing outweighs any evidence against it. The last two arguments are the query's."""
+        """Evidence of a shared pattern outweighs any against it. The last two arguments are the query's."""
         found = [*self._from_units(camera, cameras), *_from_calibration(camera, calibration)]
         if _is_clean_family(camera):
             # More photos bring out a faint shared pattern, as they do the sensor's own.
@@ -179,7 +179,7 @@ def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> 
 
 
 def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
-    """The τ that covers what these impostors' scores leave possible, and whether they show any sharing.
+    """An upper bound on τ from impostors' z-scores. Its basis says whether they show a shared pattern.
 
     Their mean may be two standard errors higher than it seems, and the highest may be one of a few that share
     a pattern. Half of either, as a deviation, raises a threshold by more than the pattern raises a score.
@@ -194,7 +194,7 @@ def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrela
 
 
 def repetition_in(fingerprint: np.ndarray) -> float:
-    """The highest correlation with a shifted copy, if it is no accident. A sensor's pattern never repeats."""
+    """The highest autocorrelation away from zero, or 0 if chance explains it. Sensors never repeat."""
     power = np.square(np.abs(fft.rfft2(clipped(fingerprint), workers=core_count())))
     shifted = fft.irfft2(power, fingerprint.shape, workers=core_count())
     shifted /= shifted[0, 0]
@@ -247,13 +247,13 @@ def is_faint(camera: Camera) -> bool:
 
 
 def typical_z_score(camera: Camera, photos: int | None = None) -> float:
-    """The root of the PCE that a further photo would have against that many, or 0 if it is not known."""
+    """The z-score expected of a further photo against that many enrolled ones, or 0 if it is not known."""
     ncc, pce = camera.likeness or (0, 0)
     return math.sqrt(pce) * _averaging_gain(ncc, photos or max(len(camera.photos), 1))
 
 
 def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float]:
-    """`Camera.likeness`, from one photo's scores against the mean of `others`. See `_averaging_gain`."""
+    """`Camera.likeness`, from one photo's scores against the mean of `others`, by inverting the gain."""
     ncc, z_score = max(ncc, 0), max(z_score, 0)
     linear = ncc**2 * (others - 1)
     pair = min((linear + math.sqrt(linear**2 + 4 * others * ncc**2)) / (2 * others), 1)
@@ -261,5 +261,5 @@ def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float
 
 
 def _averaging_gain(ncc: float, photos: int) -> float:
-    """How much the root of the PCE grows from one photo to the mean of several, if any two have this NCC."""
+    """How much a z-score grows from one photo to the mean of several, if any two have this NCC."""
     return math.sqrt(photos / (1 + (photos - 1) * ncc))

@@ -1,4 +1,7 @@
-"""How a photo can lie on a sensor, and bringing the two fingerprints onto one grid."""
+"""Where a photo lies on a sensor, and resampling its fingerprint and a reference onto one grid.
+
+A reference is the fingerprint that stands for a camera. It covers the whole frame, or its central crop.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,28 +18,28 @@ from necf_jax.photos.photo import Photo, crop_start, half_rows, mirrored, turned
 from necf_jax.runtime.threads import core_count
 
 Shape = tuple[int, int]
+Fingerprint = Float32[np.ndarray, "h w"]
 
-LEAST_OVERLAP = 32
+LEAST_OVERLAP = 32  # Pixels a side.
 LEAST_SCALE, MOST_SCALE = 1 / 8, 4
 LEAST_ZOOMED_SIDE = 0.4
 """The smallest share of a frame's side that a photo is searched for if it was both cropped and resized."""
 
+# Aspect ratios: those that cameras save, those of sensors, and the widest that is tried without a search.
 FORMATS, SENSOR_FORMATS, WIDEST = (1, 4 / 3, 3 / 2, 16 / 9, 2, 19.5 / 9, 20 / 9), (4 / 3, 3 / 2), 2.25
-IN_PROPORTION = 0.03
+IN_PROPORTION = 0.03  # The largest difference between the logs of two aspect ratios that count as equal.
 ROUNDING = 4  # Pixels of the photo that a resizer may have cut from one edge.
 
-# How likely each way is, against the others that are possible.
+# Relative priors of the kinds of placement, and of the orientations. They divide the false-accept rate.
 WHOLE, CENTRED, CROPPED, RARE = 24.0, 4.0, 2.0, 1.0
 TURN_WEIGHTS, MIRRORED_WEIGHT = (8.0, 4.0, 1.5, 4.0), 0.25
 
 BAND = 2048
 """How many of a fingerprint's lowest frequencies, along its longer side, a coarse search may use."""
 
-Fingerprint = Float32[np.ndarray, "h w"]
-
 
 class Orientation(NamedTuple):
-    """What brings a photo back to how the sensor saw it: mirroring, then quarter turns anticlockwise."""
+    """Mirroring, then quarter turns anticlockwise: what brings a photo back to how the sensor saw it."""
 
     turns: int = 0
     mirrored: bool = False
@@ -69,7 +72,7 @@ ORIENTATIONS = [Orientation(turns, mirror) for mirror in (False, True) for turns
 
 
 class Alignment(NamedTuple):
-    """Quarter turns anticlockwise, and then a shift in pixels."""
+    """Quarter turns anticlockwise, then the shift of a few pixels that a turned central crop needs."""
 
     quarters: int = 0
     down: int = 0
@@ -90,12 +93,13 @@ def centre(x: Fingerprint, shape: tuple[int, ...]) -> Fingerprint:
 
 
 def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
+    """The slices that `photos.photo.central_crop` would take, for a `part` of any shape."""
     starts = map(crop_start, whole, part)
     return tuple(slice(start, start + length) for start, length in zip(starts, part, strict=True))
 
 
 class Box(NamedTuple):
-    """A rectangle in the sensor's pixels. It may reach past the enrolled frame."""
+    """A rectangle in the sensor's pixels. It may reach past the reference's frame."""
 
     top: float
     left: float
@@ -108,20 +112,20 @@ class Box(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """One way in which the photo may lie on a sensor."""
+    """One hypothesis on how a photo lies on a sensor."""
 
     orientation: Orientation
     box: Box | None
     """What the photo covers, unless it is the whole frame pixel for pixel."""
     trials: float
-    """The inverse of its part of the camera's false-accept rate."""
+    """Bonferroni factor: divide the camera's false-accept rate by this."""
 
 
 @dataclass(frozen=True)
 class PlacementSet:
-    """All the ways for a photo of one shape and a sensor of one size. Their parts of the rate add up to 1.
+    """Every placement of a photo of one shape on a sensor of one size. Their 1 / `trials` add up to 1.
 
-    The parts depend on the two sizes alone, and not on how far a search goes. So a photo that matches in a
+    `trials` depends on the two sizes alone, and not on how far a search goes. So a photo that matches in a
     quick search has the same threshold in a thorough one.
     """
 
@@ -130,9 +134,9 @@ class PlacementSet:
     resized: list[Placement]
     """The whole frame resized, or its centre in other proportions."""
     cropped: dict[Orientation, float]
-    """The trials of a search over all offsets."""
+    """A crop at the sensor's scale: by orientation, the `trials` of each offset."""
     zoomed: dict[Orientation, float]
-    """The trials of a search over all offsets and sizes."""
+    """A crop that was then resized: by orientation, the `trials` of each offset and size."""
 
     def __bool__(self) -> bool:
         return bool(self.aligned or self.resized or self.cropped or self.zoomed)
@@ -191,13 +195,13 @@ def _offset_count(shape: Shape, sensor: Shape) -> int:
 
 
 def _is_part(shape: Shape, sensor: Shape) -> bool:
-    """A crop of the frame, or a frame of which the enrolled one is a band."""
+    """Whether the photo can be a crop of the frame, or the frame a full-width or full-height crop of it."""
     inside = shape[0] <= sensor[0] and shape[1] <= sensor[1]
     return inside or shape[0] == sensor[0] or shape[1] == sensor[1]
 
 
 def _resized_boxes(shape: Shape, sensor: Shape) -> list[tuple[Box, float]]:
-    """The boxes that need no search, with their weights. Boxes within a quarter of a pixel count as one."""
+    """The likely boxes of a resized photo, with their priors. Those within a quarter of a pixel are one."""
     aspect, sensor_aspect = shape[1] / shape[0], sensor[1] / sensor[0]
     if (aspect - 1) * (sensor_aspect - 1) < 0 or max(aspect, 1 / aspect) > WIDEST:
         return []
@@ -216,7 +220,7 @@ def _all_resized_boxes(shape: Shape, sensor: Shape) -> Iterator[tuple[Box, float
     if 2 * max(centred.top, centred.left) * shape[0] / centred.height <= ROUNDING:
         yield centred._replace(top=0, left=0), RARE
         yield centred._replace(top=2 * centred.top, left=2 * centred.left), RARE
-    # A camera cuts each of its formats from the centre of a sensor that may be larger than the enrolled one.
+    # A camera cuts each of its formats from the centre of a sensor that may be larger than `sensor`.
     if not alike and all(any(in_proportion(x, (1, form)) for form in FORMATS) for x in (shape, sensor)):
         for form in SENSOR_FORMATS:
             native = form if aspect * sensor_aspect >= 1 else 1 / form
@@ -230,15 +234,15 @@ def _largest(aspect: float, height: float, width: float) -> tuple[float, float]:
 
 
 class OnSensor(NamedTuple):
-    """An enrolled fingerprint where it lies on the sensor."""
+    """A reference on the sensor's own grid, with the row and column of its corner."""
 
     values: np.ndarray
-    """With zeros in the rows of the other half, if one half is enrolled."""
+    """With zeros in the other half's rows, if the reference has only half the rows."""
     corner: Shape
 
     @classmethod
     def of(cls, fingerprint: np.ndarray, sensor: Shape, settings: Settings) -> "OnSensor":
-        """A central crop begins on an even pixel, so zeros are added to make it truly central."""
+        """A central crop begins on an even pixel, so it is padded with zeros to equal margins."""
         top, left, height, width = map(int, extent_of(sensor, settings))
         if fingerprint.shape == (height, width):
             return cls(fingerprint, (top, left))
@@ -250,7 +254,7 @@ class OnSensor(NamedTuple):
 
 
 def extent_of(sensor: Shape, settings: Settings) -> Box:
-    """What an `OnSensor` covers."""
+    """The part of the sensor that `OnSensor.values` covers."""
     top, left = (side.start for side in central_window(sensor, _reference_shape(sensor, settings)))
     return Box(top, left, sensor[0] - 2 * top, sensor[1] - 2 * left)
 
@@ -262,9 +266,9 @@ def _reference_shape(sensor: Shape, settings: Settings) -> Shape:
 def overlap(
     photo: np.ndarray, box: Box, on_sensor: OnSensor
 ) -> tuple[np.ndarray, np.ndarray, tuple[slice, slice]]:
-    """What the two fingerprints have in common, on the coarser grid, and where in `photo` that is.
+    """The overlapping parts of the photo's fingerprint and the reference, and the slices of the first.
 
-    `photo` is upright, and covers `box`.
+    `photo` is in the sensor's orientation, and covers `box`. The parts are on the coarser of the two grids.
     """
     origin, size = np.subtract(box[:2], on_sensor.corner), np.array(on_sensor.values.shape)
     if math.prod(photo.shape) > 1.01 * box.height * box.width:
@@ -312,11 +316,10 @@ def cosines(x: np.ndarray, shape: Shape) -> np.ndarray:
 
 
 def from_cosines(band: np.ndarray, shape: Shape) -> np.ndarray:
-    """The image at a size no larger than the band's."""
+    """Invert `cosines`, to an image of a `shape` no larger than the band's."""
     return np.asarray(fft.idctn(band[: shape[0], : shape[1]], norm="ortho", workers=core_count()))
 
 
 def cut_or_padded(band: np.ndarray, shape: Shape) -> np.ndarray:
-    """Cut to that shape, or filled up with zeros."""
     found = band[: shape[0], : shape[1]]
     return np.pad(found, [(0, want - have) for want, have in zip(shape, found.shape, strict=True)])

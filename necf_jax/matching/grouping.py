@@ -1,4 +1,9 @@
-"""Which of a camera's photos match one another, and at which turn."""
+"""Which of a camera's photos match one another, and at which turn. There are two rules.
+
+`join_by_fingerprints` is for enrolment: it holds a few photos' fingerprints, and tries turns as it joins
+them. `split_groups` is for evaluation: it reads only a finished matrix of scores, and `best_alignment` then
+searches for the turn of each group that does not match the camera's main one.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,15 +20,14 @@ from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation, cent
 from necf_jax.matching.peak import cells_of, measure_peak
 from necf_jax.matching.query import Query, border_of
 
-# Roots of the PCE. Chance links two groups about once in 30,000 tries.
+# `join_by_fingerprints`, as z-scores. Chance passes LINKED about once in 30,000 tries.
 LINKED, DECISIVE = 4.0, 12.0
 
-LEAST_MATCH = 4.0  # Deviations by which a photo must match a group to be of it.
-LEAST_SHARE = 0.2  # Of the typical member's match. Less may be only what the cameras of a model share.
+LEAST_MATCH = 4.0  # `split_groups`: the z-score against a group that a photo needs to join it.
+LEAST_SHARE = 0.2  # Of the median member's z-score. Less may be only what the cameras of a model share.
 ROUNDS = 4
 
-SIGNIFICANT = 5.0  # Deviations.
-
+SIGNIFICANT = 5.0  # `best_alignment`: the z-score of a match in one trial.
 # A central crop starts on an even pixel, so its far margin is up to 3 wider than its near one. The crop of
 # a turned photo is off by that much along each axis that the turn reverses.
 SHIFTS = range(4)
@@ -35,14 +39,17 @@ PERIOD = 16  # Mosaics and JPEG blocks repeat after this many pixels, and a sens
 
 @dataclass(eq=False)
 class QueryGroup:
+    """Photos that match one another, each with the quarter turns anticlockwise that make it fit."""
+
     turns: dict[Query, int]
     reference: np.ndarray | None = None
-    """The fingerprint so far, on the scale of a sum of photos. A group that has it is never turned."""
+    """The camera's earlier fingerprint, scaled like a sum of photos. A group that has it is never turned."""
     best_link: float = 0.0
-    """The best score that joined two of its parts."""
+    """The highest z-score that joined two of its parts."""
     sums: dict[int, np.ndarray] = field(default_factory=dict)
 
     def total(self, extra: int = 0) -> np.ndarray:
+        """The sum of its fingerprints, after `extra` more quarter turns."""
         if extra not in self.sums:
             parts = [one.aligned(Orientation(turns)) for one, turns in self.turned(extra).items()]
             self.sums[extra] = reduce(np.add, parts if self.reference is None else [self.reference, *parts])
@@ -55,7 +62,10 @@ class QueryGroup:
 def join_by_fingerprints(
     groups: list[QueryGroup], extra_turns: Sequence[int], *, raw: bool
 ) -> list[QueryGroup]:
-    """Join the groups that match, in the order of their first photos. Costly turns are tried last."""
+    """Merge groups, the best-matching two first, so that weak photos are judged by the strongest sum.
+
+    The groups keep their order. `extra_turns` starts with 0; the others are costly, and are tried last.
+    """
     estimates: dict[tuple[QueryGroup, QueryGroup, int], float] = {}
 
     def best(tried: Iterable[int]) -> tuple[QueryGroup, QueryGroup, int] | None:
@@ -81,17 +91,18 @@ class MatchedGroup(NamedTuple):
     members: list[int]
     """The best matched first."""
     strength: float
-    """By how many deviations the typical member matches the others; 0 for a photo alone."""
+    """The median member's z-score against the others; 0 for a photo alone."""
     leaning: float
-    """By how many deviations its seed matches an earlier group, which is too few to be of it."""
+    """The highest z-score of its seed against an earlier group, which was too low to join that."""
 
 
 def split_groups(
     scores: Float[np.ndarray, "n n"], places: np.ndarray, deviation: float
 ) -> Iterator[MatchedGroup]:
-    """Grow a group from the best matched photo, and then the next from those that are left.
+    """Grow a group from the best-matching photo, then the next from those left. `places` labels the rows.
 
-    A photo is held against the mean of a group, so that weak matches add up and one chance match joins none.
+    `scores` are NCCs, which for unrelated photos have mean 0 and this `deviation`. A photo is compared with a
+    group's mean, so that weak matches add up and one chance match joins nothing.
     """
     remaining, energy = np.ones(len(scores), bool), np.square(scores.clip(0)).sum(1)
     leaning = np.zeros(len(scores))
@@ -117,9 +128,9 @@ def split_groups(
 def best_alignment(
     x: Fingerprint, reference: Fingerprint, quarters: Sequence[int], *, cropped: bool
 ) -> Alignment | None:
-    """What makes the centre of `x` match `reference`: no turn, one of `quarters`, or None if nothing does.
+    """The alignment that makes the centre of `x` match `reference`, or None if none does.
 
-    Both have mean 0. `cropped` says that they may be central crops of their photos.
+    It tries no turn and those in `quarters`. Both have mean 0. With `cropped`, they may be central crops.
     """
     width, flat = reference.shape[1], reference.ravel()
     sums: dict[Alignment, float] = {}
@@ -139,6 +150,6 @@ def best_alignment(
 
 
 def _cell_z_score(a: Fingerprint, b: Fingerprint) -> float:
-    """Σ a·b in deviations. Those are taken from its cells, so neither colour nor a local mark inflates it."""
+    """Σ a·b over its deviation. That is taken from the cells, so coloured noise or a mark inflates both."""
     cells = cells_of(a, b).product.astype(np.float64)
     return float(cells.sum()) / (math.sqrt(np.square(cells).sum()) or 1)

@@ -1,4 +1,4 @@
-"""The correlation peak of two aligned fingerprints, and whether it is spread over the frame."""
+"""The PCE of two aligned fingerprints, overlays that imitate a sensor, and where a match holds."""
 
 import math
 from dataclasses import dataclass
@@ -17,13 +17,13 @@ from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.sharding import AnyArray
 from necf_jax.runtime.startup import FFT_OPTIONS
 
-# Demosaicing and compression widen the sensor's own peak, so less may be taken off in processed photos.
+# For the sharp PCE. Demosaicing and compression widen a sensor's own peak, so processed photos get less.
 SHOULDER_WEIGHT, RAW_SHOULDER_WEIGHT = 1.0, 2.0
-LEAST_PCE_TO_CHECK = 9.0
+LEAST_PCE_TO_CHECK = 9.0  # A lower peak is not examined for an overlay or a shared scene.
 # The share of the PCE that must rise above the neighbours. Phones smooth their own peak down to 0.19.
 BROAD_BELOW, RAW_BROAD_BELOW = 0.1, 0.36
 
-OVERLAY_CELL = 8
+OVERLAY_CELL = 8  # Pixels a side. Overlays and the map of a match are found from sums over such cells.
 LEAST_WINDOWS_A_SIDE = 8
 # A window stands out if it agrees this many times better than the median one, and by this many deviations.
 TIMES_MEDIAN, DEVIATIONS = 3.0, 4.5
@@ -39,7 +39,7 @@ CellMask = Bool[np.ndarray, "rows columns"]
 
 @dataclass(frozen=True)
 class Peak:
-    """A signed PCE, and what is left of it without the two things that can imitate a sensor."""
+    """A signed PCE, and what is left of it without an overlay or a shared scene. See `measure_peak`."""
 
     pce: float
     spread_pce: float | None = None
@@ -49,7 +49,7 @@ class Peak:
 
     @property
     def z_score(self) -> float:
-        """The signed root of the lowest of the three PCEs, which is the one that counts."""
+        """The signed root of the lowest of the three PCEs. For unrelated sensors it is standard normal."""
         lowest = min(x for x in (self.pce, self.spread_pce, self.sharp_pce) if x is not None)
         return math.copysign(math.sqrt(abs(lowest)), lowest)
 
@@ -93,16 +93,17 @@ def _plain_and_sharp(
 
 
 def _canvas_length(length: int) -> int:
-    """One of six lengths an octave, each quick to transform."""
+    """Round up to one of six lengths an octave, each quick to transform."""
     step = 1 << max(length.bit_length() - 4, 0)
     return step * next(count for count in (8, 9, 10, 12, 14, 15, 16) if count * step >= length)
 
 
 @partial(jax.jit, static_argnums=3, compiler_options=FFT_OPTIONS)
 def pces(a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border: int) -> Float[Array, " 2"]:
-    """`ops.pce` of a and b, and of a less its neighbours and b, from two transforms in place of six.
+    """`ops.pce` of a and b, and the sharp PCE: that of b and a less `shoulder` × its neighbours' mean.
 
-    The energy of all shifts is that of the spectrum, so only the few shifts round the peak are computed.
+    It takes two transforms in place of six. The energy of all shifts is that of the spectrum (Parseval), so
+    only the few shifts round the peak are computed.
     """
     height, width = a.shape
     rows, columns = np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(width)
@@ -225,7 +226,7 @@ def robust_deviation(values: np.ndarray) -> float:
 def local_log_odds(
     photo: Fingerprint, camera: Fingerprint, light: Float[np.ndarray, "h w"], ignored: CellMask
 ) -> Float[np.ndarray, "rows columns"]:
-    """For each cell, the log of the odds that the window round it holds the camera's fingerprint.
+    """For each cell, the log odds that the window round it holds the camera's fingerprint.
 
     It is near 0 where a window cannot tell. `light` is the photo's luminance, from 0 to 1.
     """
@@ -241,7 +242,7 @@ def local_log_odds(
     if not usable.any():
         return odds
     terms, trusted = _predictors(light, level, _cell_products(photo, photo), usable), usable
-    # Each fit leaves out what the last one doubted, so that it cannot explain away a pasted part.
+    # Each fit leaves out the cells where the last one found no match, so a pasted part cannot bias it.
     for _ in range(FITS):
         weights = np.linalg.lstsq(terms[trusted], z_scores[trusted], rcond=None)[0]
         odds = _windowed_odds(z_scores, np.maximum(terms @ weights, 0) * usable)

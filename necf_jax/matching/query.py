@@ -1,4 +1,4 @@
-"""A photo to identify: its fingerprint under each way that it may lie on a sensor, and its faults."""
+"""A photo that is to be matched: its fingerprint in each orientation, and what may keep it from matching."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -33,7 +33,7 @@ LEAST_SIDE = {"raw": 128, "processed": 512}
 
 
 class Query:
-    """Extracts on demand, and once for all the orientations that cover the same pixels."""
+    """A photo's fingerprints, each extracted on demand. Orientations of the same pixels share one."""
 
     def __init__(self, photo: Photo, extractor: Extractor, *, bits: bool = False) -> None:
         self.photo, self.settings = photo, extractor.settings
@@ -43,11 +43,11 @@ class Query:
         self._luminance: dict[Orientation, np.ndarray] = {}
 
     def set_fingerprint(self, orientation: Orientation, part: Photo, fingerprint: np.ndarray) -> None:
-        """Take the fingerprint of a `used_part` as given."""
+        """Supply the fingerprint of a `used_part`, so that it is not extracted again."""
         self._extracted.append((orientation, part, fingerprint))
 
     def aligned(self, orientation: Orientation) -> np.ndarray:
-        """The fingerprint if the photo is a sensor's whole frame."""
+        """The fingerprint of the `used_part`. For a whole frame, it lines up with a reference."""
         if orientation not in self._aligned:
             part = used_part(self.photo, self.settings, orientation)
             self._aligned[orientation] = np.ascontiguousarray(self._fingerprint(part, orientation))
