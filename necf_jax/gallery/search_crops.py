@@ -34,7 +34,7 @@ from necf_jax.matching.geometry import (
 )
 from necf_jax.matching.query import Query
 from necf_jax.runtime.startup import FFT_OPTIONS
-from necf_jax.runtime.threads import core_count, prefetch, spans
+from necf_jax.runtime.threads import core_count, prefetch
 
 SIZE_STEP = 2  # Pixels of the grid. At the best size tried, no edge is then off by more than half a pixel.
 CPU_BATCH_PIXELS, ACCELERATOR_BATCH_PIXELS, MOST_IN_BATCH = 1 << 19, 1 << 25, 64
@@ -129,7 +129,7 @@ class CropSearch:
     def candidates(self, query: Query, cache: FingerprintCache) -> list[Candidate]:
         """Each camera's best template and offset."""
         size = batch_size(len(self.templates), self.canvas, cache.devices[0])
-        batches = [self.templates[span] for span in spans(len(self.templates), size)]
+        batches = [self.templates[start : start + size] for start in range(0, len(self.templates), size)]
         photo = query.reduced(2 * max(self.templates[-1].shape) / max(self.photo))
         if (shrink := max(self.templates[-1].shape) / max(photo.shape)) < 0.5:
             photo = resampled(photo, scaled(photo.shape, 2 * shrink))
@@ -152,7 +152,8 @@ class CropSearch:
         best: dict[Camera, Candidate] = {}
         label = f"Searching for a {'resized ' * self.zoomed}crop"
         held = max(PIXELS_HELD // math.prod(self.canvas), 1)
-        for cameras in (self.cameras[span] for span in spans(len(self.cameras), held)):
+        for start in range(0, len(self.cameras), held):
+            cameras = self.cameras[start : start + held]
             loaded = prefetch(lambda camera: cache.spectrum(camera, self.grid, self.canvas), cameras)
             spectra = {camera: x for camera, x in zip(cameras, loaded, strict=True) if x is not None}
             for candidates in track(prefetch(partial(scan, spectra), batches), label, len(batches)):
