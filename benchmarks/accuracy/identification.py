@@ -20,8 +20,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from necf_jax.gallery.answer import Answer
-from necf_jax.gallery.gallery import Gallery
+from necf_jax import Answer, Gallery
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import list_photos

@@ -21,11 +21,10 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from benchmarks.accuracy.identification import RATES, with_pixels
+from necf_jax import Camera, Gallery
 from necf_jax.gallery.answer import Identification
 from necf_jax.gallery.candidates import comparison_for
-from necf_jax.gallery.gallery import Gallery
 from necf_jax.gallery.search import SearchOptions
-from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, Comparison, DecisionRule, same_model
 from necf_jax.matching.geometry import AS_STORED, Box, Placement
 from necf_jax.pages import AMBER, BLUE, RED, STYLE

@@ -17,12 +17,9 @@ from statistics import median
 
 import numpy as np
 
-from necf_jax.extraction.extractor import Extractor
-from necf_jax.gallery.answer import Answer
-from necf_jax.gallery.gallery import Gallery
+from necf_jax import Answer, Extractor, Gallery, simulate
 from necf_jax.gallery.store import Camera, CameraReference, GalleryStore, writing
 from necf_jax.photos.listing import list_photos
-from necf_jax.simulator.simulate import simulate
 
 SIDE = 512
 WEAKEST_PCE, STRONGEST_PCE = 60, 240

@@ -3,6 +3,8 @@ import io
 import json
 import re
 import stat
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,8 +12,8 @@ from gallery_photos import capture, save, shots
 from PIL import Image
 
 import necf_jax
+from necf_jax import InputError
 from necf_jax.cli.main import main
-from necf_jax.errors import InputError
 
 
 def compare(a, b, **options):
@@ -62,6 +64,11 @@ def test_the_page_stands_alone_and_shows_a_pasted_part(tmp_path):
     assert is_red[26:46, 82:102].all()
     assert not is_red[68:].any()
     assert not is_red[:, :60].any()
+
+
+def test_matplotlib_is_not_loaded_without_a_page():
+    program = "import sys; from necf_jax import Gallery, compare; print('matplotlib' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
 def test_a_page_replaces_only_a_page(tmp_path):

@@ -13,10 +13,8 @@ from hypothesis import strategies as st
 from PIL import Image
 from safetensors.numpy import load_file
 
+from necf_jax import BlockFilter, Gallery, InputError
 from necf_jax.cli.main import main
-from necf_jax.errors import InputError
-from necf_jax.gallery.gallery import Gallery
-from necf_jax.ops.blocks import BlockFilter
 
 
 def stored(folder):
@@ -168,7 +166,7 @@ def test_a_kill_at_any_step_leaves_the_old_or_the_new_camera(tmp_path, monkeypat
 
 @pytest.fixture(scope="module")
 def intact(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sound")
+    folder = tmp_path_factory.mktemp("intact")
     Gallery(folder / "g", "wavelet").enroll(shots(folder, 0, range(2)), "a")
     query = save(folder / "q.tif", capture(0, 9))
     return folder / "g", query, Gallery(folder / "g").identify(query)

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from gallery_photos import SIDE, capture, save, shots
 
-from necf_jax.errors import InputError
-from necf_jax.gallery.gallery import Gallery
+from necf_jax import Gallery, InputError
 
 
 def pce(gallery, sensor=0):
@@ -45,7 +44,7 @@ def test_a_camera_whose_photos_hardly_match_is_enrolled_and_called_faint(tmp_pat
     assert "too faint" in " ".join(gallery.identify(capture(7, 0)).warnings)
 
 
-def test_the_strength_foretells_the_score(tmp_path):
+def test_the_strength_predicts_the_score(tmp_path):
     gallery = Gallery(tmp_path / "g", "wavelet")
     assert gallery.enroll(capture(0, 0), "a")[0].strength is None
     strength = gallery.enroll([capture(0, 1), capture(0, 2)], "a")[0].strength

@@ -6,19 +6,11 @@ import pytest
 from gallery_photos import SIDE, capture, pattern, save, shots
 from PIL import Image
 from scipy import ndimage
-from scipy.stats import norm
 
+from necf_jax import BlockFilter, Extractor, Gallery, InputError
 from necf_jax.cli.main import main
-from necf_jax.errors import InputError
-from necf_jax.extraction.extractor import Extractor
 from necf_jax.gallery import search_whole
-from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import Comparison, DecisionRule
 from necf_jax.matching import peak
-from necf_jax.matching.geometry import AS_STORED, Placement
-from necf_jax.ops.blocks import BlockFilter
-from necf_jax.photos.decode import read_photo
 
 WIDE = (SIDE + 38, SIDE + 73)
 
@@ -171,14 +163,6 @@ def test_the_shortlist_gives_the_exhaustive_answer_and_follows_changes(tmp_path,
     assert gallery.identify(query, top=1).camera is None
 
 
-def test_the_threshold_allows_for_cameras_trials_and_size():
-    camera, placement = Camera("a", (1500, 2000), "raw", ()), Placement(AS_STORED, None, trials=4)
-    comparison = Comparison(camera, placement, 0.01, peak.Peak(40.0), pixels=3_000_000)
-    rule = DecisionRule(1e-4, cameras=25, shared=lambda _: 1e-3)
-    assert rule.threshold(comparison) == pytest.approx(4 * norm.isf(1e-6) ** 2)
-    assert np.exp(rule.log_false_accept(comparison)) == pytest.approx(100 * norm.sf(10**0.5))
-
-
 def test_calibration_stops_the_false_matches_of_a_shared_pattern(tmp_path):
     for sensor in range(4):
         shots(tmp_path / "p", sensor, range(3), shared=0.003)
@@ -225,7 +209,7 @@ def test_real_sensors_are_named_and_one_left_out_is_not(real_data, tmp_path):
 def test_a_crop_of_the_same_scene_by_a_neighbouring_sensor_is_not_matched(real_data, tmp_path, monkeypatch):
     gallery = Gallery(tmp_path / "g", "wavelet", crop=512)
     gallery.enroll(sorted((real_data / "raw" / "rigA_band5").iterdir())[:6], "5")
-    pixels = read_photo(real_data / "raw" / "rigA_band4" / "capture_0001.tif").pixels
+    pixels = Extractor("wavelet").read(real_data / "raw" / "rigA_band4" / "capture_0001.tif").pixels
     answer = gallery.identify(save(tmp_path / "q.tif", pixels[153:537, 256:640]))
     assert answer.camera is None
     monkeypatch.setattr(peak, "LEAST_PCE_TO_CHECK", np.inf)

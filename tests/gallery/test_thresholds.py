@@ -4,11 +4,21 @@ import numpy as np
 import pytest
 from gallery_photos import SIDE, capture, pattern, shots
 from PIL import Image
+from scipy.stats import norm
 
+from necf_jax import Camera, Gallery
 from necf_jax.gallery import thresholds
-from necf_jax.gallery.gallery import Gallery
-from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import CLEAN, STRICT, SharedPatterns, correlation_bound, repetition_in
+from necf_jax.gallery.thresholds import (
+    CLEAN,
+    STRICT,
+    Comparison,
+    DecisionRule,
+    SharedPatterns,
+    correlation_bound,
+    repetition_in,
+)
+from necf_jax.matching.geometry import AS_STORED, Placement
+from necf_jax.matching.peak import Peak
 
 TWELVE_MP, FIVE = (3024, 4032), tuple("abcde")
 
@@ -43,6 +53,14 @@ def strict_at_this_size(monkeypatch):
     monkeypatch.setattr(thresholds, "STRICT", STRICT * 3500 / SIDE)
 
 
+def test_the_threshold_allows_for_cameras_trials_and_size():
+    camera, placement = Camera("a", (1500, 2000), "raw", ()), Placement(AS_STORED, None, trials=4)
+    comparison = Comparison(camera, placement, 0.01, Peak(40.0), pixels=3_000_000)
+    rule = DecisionRule(1e-4, cameras=25, shared=lambda _: 1e-3)
+    assert rule.threshold(comparison) == pytest.approx(4 * norm.isf(1e-6) ** 2)
+    assert np.exp(rule.log_false_accept(comparison)) == pytest.approx(100 * norm.sf(10**0.5))
+
+
 def test_only_measured_families_are_mild():
     assert (
         correlation("Apple iPhone 13 Pro") == correlation("iPhone XR", TWELVE_MP[::-1]) == (CLEAN, "family")
@@ -59,7 +77,7 @@ def test_only_measured_families_are_mild():
         assert other == (STRICT, "none")
 
 
-def test_a_reason_for_doubt_outweighs_the_family():
+def test_a_sign_of_a_shared_pattern_outweighs_the_family():
     assert correlation("iPhone 13", portraits=("a",)) == (STRICT, "portrait mode")
     assert correlation("iPhone 13", portrait_mode=True) == (STRICT, "portrait mode")
     assert correlation("iPhone 13", repetition=0.5).basis == "repeating pattern"

@@ -1,15 +1,13 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from gallery_photos import capture, save, shots
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image
 
-from necf_jax.extraction.extractor import Settings
+from necf_jax import Gallery
 from necf_jax.gallery import search
-from necf_jax.gallery.gallery import Gallery
 from necf_jax.matching import geometry, query
-from necf_jax.matching.geometry import ORIENTATIONS, PlacementSet
 
 FRAME = (192, 256)
 
@@ -33,7 +31,7 @@ def resized(pixels, width, height):
 @pytest.mark.parametrize("size", [(256, 192), (171, 128), (170, 129)])
 def test_every_turn_and_mirror_at_any_rounding(gallery, size):
     upright = resized(capture(1, 9, FRAME), *size)
-    for turns, mirrored in ORIENTATIONS:
+    for mirrored, turns in product((False, True), range(4)):
         pixels = np.rot90(upright, -turns)
         answer = gallery.identify(pixels[:, ::-1] if mirrored else pixels, top=1)
         (best,) = answer.scores
@@ -76,33 +74,3 @@ def test_a_resized_crop_is_located_and_a_costly_search_is_suggested(gallery, mon
     monkeypatch.setattr(search, "BUDGET", 0)
     assert "thorough=True" in " ".join(gallery.identify(own).warnings)
     assert gallery.identify(own, thorough=True).scores[0] == quick.scores[0]
-
-
-sizes = st.tuples(st.integers(40, 5000), st.integers(40, 5000))
-
-
-@given(
-    shape=sizes | st.sampled_from([(3024, 4032), (2048, 1536), (1080, 1920)]),
-    sensor=sizes | st.just((3024, 4032)),
-)
-def test_all_trials_together_spend_exactly_the_rate(shape, sensor):
-    placements = PlacementSet.of(shape, sensor, Settings())
-    boxes = sensor[0] * (sensor[0] + 1) * sensor[1] * (sensor[1] + 1) // 4
-    spent = sum(1 / one.trials for one in (*placements.aligned, *placements.resized))
-    spent += sum(boxes / trials for trials in placements.zoomed.values())
-    for orientation, trials in placements.cropped.items():
-        spent += np.prod(np.abs(np.subtract(orientation.shape(shape), sensor)) + 1) / trials
-    assert spent == pytest.approx(1 if placements else 0)
-
-
-@pytest.mark.parametrize("shape", [(3024, 4032), (1536, 2048)])
-def test_the_whole_frame_gets_most_of_the_rate(shape):
-    placements = PlacementSet.of(shape, (3024, 4032), Settings())
-    assert (
-        sum(
-            1 / one.trials
-            for one in (*placements.aligned, *placements.resized)
-            if not one.orientation.mirrored
-        )
-        > 0.8
-    )

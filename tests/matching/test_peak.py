@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
-from necf_jax import ops
-from necf_jax.gallery.gallery import Gallery
+from necf_jax import Gallery, ops
 from necf_jax.matching.peak import measure_peak, overlay_of, pces
 
 pytestmark = pytest.mark.numerical
