@@ -83,9 +83,9 @@ class _CameraSums:
             self.evidence = jax.tree.map(fetched, sums.evidence)
 
     def subtract(self, parts: list[Photo]) -> None:
-        total, gone = self.evidence, self._extractor.accumulate(parts)
-        denominator = np.maximum(total.denominator - gone.denominator, 0)
-        self.evidence = Evidence(total.numerator - gone.numerator, denominator)
+        total, removed = self.evidence, self._extractor.accumulate(parts)
+        denominator = np.maximum(total.denominator - removed.denominator, 0)
+        self.evidence = Evidence(total.numerator - removed.numerator, denominator)
         for part in parts:
             self._count_luminance(part, -1)
 

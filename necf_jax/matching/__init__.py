@@ -1,1 +1,5 @@
-"""Comparing two fingerprints that may be turned, cropped or marked, for evaluation and the gallery."""
+"""Comparing two fingerprints that may be turned, cropped or marked. It is private, and shared by the jobs.
+
+`geometry` lines two fingerprints up, `query` extracts a photo's in each orientation, `peak` scores an aligned
+pair, and `grouping` finds which photos belong together.
+"""

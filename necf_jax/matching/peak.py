@@ -100,7 +100,7 @@ def _canvas_length(length: int) -> int:
 
 @partial(jax.jit, static_argnums=3, compiler_options=FFT_OPTIONS)
 def pces(a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border: int) -> Float[Array, " 2"]:
-    """`ops.pce` of a and b, and the sharp PCE: that of b and a less `shoulder` × its neighbours' mean.
+    """`ops.pce` of a and b, and the sharp PCE, for which a loses `shoulder` × its four neighbours' mean.
 
     It takes two transforms in place of six. The energy of all shifts is that of the spectrum (Parseval), so
     only the few shifts round the peak are computed.
