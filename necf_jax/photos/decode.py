@@ -86,9 +86,6 @@ class _Fetched(BucketPath):
     def read_bytes(self) -> bytes:
         return self.content
 
-    def read_part(self, start: int, length: int) -> tuple[bytes, int]:
-        return self.content[start : start + length], len(self.content)
-
 
 def _fetched(path: BucketPath) -> _Fetched:
     try:

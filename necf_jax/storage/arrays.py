@@ -20,7 +20,6 @@ from necf_jax.storage.gcs import BucketPath
 from necf_jax.storage.records import Format
 
 MAX_VALUES = 1_500_000_000
-HEADER_BYTES = 10_240  # NumPy refuses a longer header.
 # NumPy parses a header with `ast`, which in Python 3.11 fails if two threads are in it (CPython gh-106905).
 PARSING = threading.Lock()
 
@@ -56,15 +55,10 @@ def _header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, ...],
 
 
 def _open(path: Openable, *, header_only: bool = False) -> tuple[BinaryIO, int]:
-    """The file and its size. From a bucket it comes in one request."""
+    """The file and its size."""
     try:
-        if not isinstance(path, BucketPath):
-            file = path.open("rb")
-        elif header_only:
-            start, size = path.read_part(0, HEADER_BYTES)
-            return io.BytesIO(start), size
-        else:
-            file = io.BytesIO(path.read_bytes())
+        is_fetched_whole = isinstance(path, BucketPath) and not header_only
+        file = io.BytesIO(path.read_bytes()) if is_fetched_whole else path.open("rb")
         size = file.seek(0, os.SEEK_END)
         file.seek(0)
         return file, size

@@ -1,7 +1,4 @@
-"""Cloud Storage: an address that answers the calls of `pathlib.Path`, and the requests behind them.
-
-The requests are spelled out, since epath has no ranged read, no checksum and no listing with sizes. It also
-makes each call here exactly one request.
+"""Paths in Cloud Storage, with the common methods of `pathlib.Path`. gcsfs makes the requests.
 
 A bucket has no folders, only objects whose names hold slashes. So a folder exists once something is in it,
 `mkdir` makes nothing, and a folder that is not there lists as empty.
@@ -17,61 +14,50 @@ import stat
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from datetime import datetime
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from functools import total_ordering
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO, Literal, Self
 
 from necf_jax.errors import InputError
 
+SCHEME = "gs://"
 FIRST_ANSWER_SECONDS = 10  # Once a bucket has answered, gcsfs retries a request for half a minute.
 CONNECT_SECONDS, SILENCE_SECONDS = 20, 120
-
-_connecting = threading.Lock()
-_reached: set[str] = set()
+BLOCK_BYTES = 64 << 10  # The least that a file opened for reading fetches in one request.
+PIECE_BYTES = 64 << 20  # The most that is uploaded in one request. A multiple of 256 KiB.
+REQUESTS_AT_ONCE = 16
 
 lost_folders: set[str] = set()
-"""Those that this process held until another took them over."""
-
-SCHEME = "gs://"
-OBJECT = "b/{}/o/{}"
-BLOCK_BYTES = 64 << 10  # What a file opened for reading fetches at the least.
-REQUESTS_AT_ONCE = 16
-SINGLE_UPLOAD_BYTES = 64 << 20  # More goes up in pieces, each of which can be tried again.
+"""Folders whose lease another process has taken over from this one. Writing there fails."""
+_reached_buckets: set[str] = set()
+_connecting = threading.Lock()
 
 
 class BucketError(InputError):
     """The bucket as a whole cannot be used. It is no one file's fault, so nothing is skipped for it."""
 
 
-def configure() -> None:
-    """Settings that epath and gcsfs read when first used. Those that the user has set stay."""
-    os.environ.setdefault("EPATH_USE_TF", "false")
-    os.environ.setdefault("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
-
-
 @functools.cache
 def _filesystem() -> Any:
+    """A client of our own. It caches no listing, since other hosts write to the same folders."""
     import aiohttp
     import fsspec
-    from etils.epath import backend
+    import gcsfs
 
-    if os.environ.get("STORAGE_EMULATOR_HOST"):  # An emulator is never sent credentials.
-        fsspec.config.conf.setdefault("gcs", {}).setdefault("token", "anon")
+    # Orbax gets its client from epath, which takes no options. Only through fsspec's defaults can that one
+    # too be kept from stale listings, endless waits and sending credentials to an emulator. The user's stay.
+    timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
+    defaults = {"use_listings_cache": False, "requests_timeout": timeout}
+    defaults |= {"token": "anon"} if os.environ.get("STORAGE_EMULATOR_HOST") else {}
+    fsspec.config.conf["gcs"] = defaults | fsspec.config.conf.get("gcs", {})
     logging.getLogger("gcsfs").addFilter(lambda record: not record.exc_info)  # It logs what it also raises.
-    filesystem = backend.fsspec_backend.fs("gs://")
-    filesystem.dircache.use_listings_cache = False  # Other hosts write to the same folders.
-    filesystem.requests_timeout = filesystem.requests_timeout or aiohttp.ClientTimeout(
-        sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS
-    )
-    return filesystem
+    return gcsfs.GCSFileSystem(skip_instance_cache=True, use_listings_cache=False)
 
 
 @contextmanager
-def connection(address: str, *, writing: bool = False) -> Iterator[Any]:
+def _client(address: str, *, writing: bool = False) -> Iterator[Any]:
     """The client, once the bucket has answered. Failures in the block are reworded to name `address`.
 
     A missing object is a `FileNotFoundError`, and all else a `BucketError`.
@@ -84,7 +70,7 @@ def connection(address: str, *, writing: bool = False) -> Iterator[Any]:
     try:
         with _connecting:
             filesystem = _filesystem()
-            _reach(filesystem, address)
+            _check_bucket(filesystem, address)
         yield filesystem
     except InputError:
         raise
@@ -94,14 +80,14 @@ def connection(address: str, *, writing: bool = False) -> Iterator[Any]:
         raise BucketError(f"{address}: {_cause_and_remedy(error)}") from error
 
 
-def _reach(filesystem: Any, address: str) -> None:
+def _check_bucket(filesystem: Any, address: str) -> None:
     """Fail early without a network. After this, "not found" is about an object and not its bucket."""
     bucket = address.split("/")[2]
-    if bucket in _reached:
+    if bucket in _reached_buckets:
         return
     filesystem.credentials.maybe_refresh()  # In a request, an expired login would be retried until timed out.
     try:
-        filesystem.call("GET", "b/{}/o", bucket, maxResults=1, timeout=FIRST_ANSWER_SECONDS)
+        filesystem.ls(bucket, max_results=1, timeout=FIRST_ANSWER_SECONDS)
     except FileNotFoundError as error:
         raise BucketError(
             f"{address}: there is no bucket named {bucket}. Check the address, or create the bucket."
@@ -109,7 +95,7 @@ def _reach(filesystem: Any, address: str) -> None:
     except Exception as error:
         if not _is_denial(error):  # An account may read objects that it may not list.
             raise
-    _reached.add(bucket)
+    _reached_buckets.add(bucket)
 
 
 def _is_denial(error: Exception) -> bool:
@@ -138,7 +124,7 @@ def _cause_and_remedy(error: Exception) -> str:
 
 @dataclass(frozen=True)
 class Status:
-    """What `os.stat` would tell, and what only a bucket knows."""
+    """The fields of `os.stat_result` that a bucket has, and two of its own. By default, a folder's."""
 
     st_mode: int = stat.S_IFDIR
     st_size: int = 0
@@ -149,23 +135,27 @@ class Status:
     """The CRC-32C of the content, as the bucket computed it."""
 
     @classmethod
-    def of(cls, item: dict[str, Any]) -> Self:
-        written = datetime.fromisoformat(item["updated"]).timestamp()
-        return cls(stat.S_IFREG, int(item["size"]), written, int(item["generation"]), item.get("crc32c", ""))
+    def of(cls, info: dict[str, Any]) -> Self:
+        if info["type"] != "file":
+            return cls()
+        written, generation = info["mtime"].timestamp(), int(info["generation"])
+        return cls(stat.S_IFREG, info["size"], written, generation, info.get("crc32c", ""))
 
 
-@total_ordering
+@functools.total_ordering
 @dataclass(frozen=True, repr=False)
 class BucketPath:
-    """Make one with `as_place`. Nothing is cached: every question is put to the bucket."""
+    """Make one with `as_place`. Its methods always ask the bucket, and cache nothing."""
 
     bucket: str
     key: str = ""
     listed: Status | None = field(default=None, compare=False)
-    """What the listing that gave this path said of it, which spares a request where that is recent enough."""
+    """Its status when it was listed, if it came from a listing. Callers use it to spare a request."""
 
     def __post_init__(self) -> None:
-        configure()
+        # Orbax's epath and gcsfs read these when first used: load no TensorFlow, and use the JSON API.
+        os.environ.setdefault("EPATH_USE_TF", "false")
+        os.environ.setdefault("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
 
     def __fspath__(self) -> str:
         return f"{SCHEME}{self.bucket}/{self.key}".removesuffix("" if self.key else "/")
@@ -220,20 +210,20 @@ class BucketPath:
     resolve = absolute
 
     def stat(self) -> Status:
-        if status := self._object_status():
-            return status
-        if self.is_dir():
-            return Status()
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(self))
+        with _client(str(self)) as filesystem:
+            return Status.of(filesystem.info(str(self))) if self.key else Status()
 
     def exists(self) -> bool:
         return self.is_file() or self.is_dir()
 
     def is_file(self) -> bool:
-        return self._object_status() is not None
+        with suppress(FileNotFoundError, IsADirectoryError):
+            self.read_part(0, 1)  # One request, where `stat` takes up to three.
+            return True
+        return False
 
     def is_dir(self) -> bool:
-        return next(self._list(maxResults=1), None) is not None or not self.key
+        return bool(self._list(max_results=1)) or not self.key
 
     def iterdir(self) -> Iterator[Self]:
         return self.glob("*")
@@ -242,78 +232,67 @@ class BucketPath:
         """One listing for each folder that the pattern passes through. There is no `**`: see `files`."""
         first, _, rest = pattern.partition("/")
         fixed = first[: min((first.index(mark) for mark in "*?[" if mark in first), default=len(first))]
-        for child in sorted(self._list(fixed, delimiter="/")):
+        for child in sorted(self._list(prefix=fixed)):
             if child.name and child != self and fnmatchcase(child.name, first):
                 yield from child.glob(rest) if rest else [child]
 
     def files(self) -> list[Self]:
-        """Every file at any depth, from one listing."""
-        return sorted(path for path in self._list() if path.name)
+        """Every file at any depth, from one listing of 1,000 objects a request."""
+        return sorted(path for path in self._objects() if path.name)
 
     def read_bytes(self) -> bytes:
-        return self._request("GET", alt="media")[1]
+        with self._object_client() as filesystem:
+            return filesystem.cat_file(str(self))
 
-    def read_part(self, start: int, length: int) -> tuple[bytes, int]:
-        """Up to `length` bytes from `start`, and the size of the whole object, in one request."""
-        wanted = {"Range": f"bytes={start}-{start + max(length, 1) - 1}"}
-        try:
-            headers, content = self._request("GET", alt="media", headers=wanted)
-        except BucketError as error:
-            if getattr(error.__cause__, "code", None) != 416:  # The range starts after the end.
-                raise
-            return b"", self.stat().st_size
-        if "Content-Range" not in headers:  # An object that is stored compressed comes whole.
-            return content[start : start + length], len(content)
-        return content[:length], int(headers["Content-Range"].rpartition("/")[2])
+    def read_part(self, start: int, length: int) -> bytes:
+        """Up to `length` bytes from `start`, in one request."""
+        content = self._fetch_range(start, length)
+        return content[start : start + length] if len(content) > length else content
 
     def open(self, mode: Literal["rb"] = "rb") -> BinaryIO:
         """A file that fetches what is read from it. To write, use `atomic_write`."""
         if mode != "rb":
             raise io.UnsupportedOperation(f"{self}: opens only with mode 'rb'")
-        start, size = self.read_part(0, BLOCK_BYTES)
-        if len(start) == size:
+        start = self._fetch_range(0, BLOCK_BYTES)
+        if len(start) != BLOCK_BYTES:  # It is the whole object.
             return io.BytesIO(start)
-        return io.BufferedReader(_Reader(self, start, size), BLOCK_BYTES)
+        return io.BufferedReader(_Reader(self, start), BLOCK_BYTES)
 
     def write_bytes(self, content: bytes) -> None:
         """The object appears whole or not at all."""
-        with connection(str(self), writing=True) as filesystem:
-            if not 0 < len(content) <= SINGLE_UPLOAD_BYTES:
-                filesystem.pipe_file(str(self), content)
-                return
-            filesystem.call(
-                "POST", filesystem.base.replace("/storage/v1/", "/upload/storage/v1/b/{}/o"), self.bucket,
-                uploadType="media", name=self.key, data=content,
-                headers={"Content-Type": "application/octet-stream"},
-            )  # fmt: skip
+        # Less than `chunksize` is sent in one multipart request, whose boundary gcsfs does not escape. What
+        # could be mistaken for part of a boundary goes as a resumable upload, which takes one request more.
+        chunksize = len(content) if b"--" in content or content.endswith(b"\r") else PIECE_BYTES
+        with self._object_client(writing=True) as filesystem:
+            filesystem.pipe_file(str(self), content, chunksize=min(chunksize, PIECE_BYTES))
 
     def upload(self, source: Path) -> None:
         """Like `write_bytes`, but from a local file that need not fit in memory."""
-        if source.stat().st_size <= SINGLE_UPLOAD_BYTES:
-            self.write_bytes(source.read_bytes())
-            return
-        with connection(str(self), writing=True) as filesystem:
-            filesystem.put_file(str(source), str(self))
+        if source.stat().st_size <= PIECE_BYTES:
+            return self.write_bytes(source.read_bytes())
+        with self._object_client(writing=True) as filesystem:
+            filesystem.put_file(str(source), str(self), chunksize=PIECE_BYTES)
 
     def replace(self, target: "Path | BucketPath") -> "BucketPath":
         """Move a file. The target appears whole, and a kill may leave the source beside it."""
         if not isinstance(target, BucketPath):
             raise OSError(errno.EXDEV, os.strerror(errno.EXDEV), str(self))
         if target != self:
-            with connection(str(self), writing=True) as filesystem:
+            with _client(str(self), writing=True) as filesystem:
                 filesystem.cp_file(str(self), str(target))
             self.unlink(missing_ok=True)
         return target
 
     def unlink(self, missing_ok: bool = False) -> None:
         try:
-            self._request("DELETE")
+            with self._object_client(writing=True) as filesystem:
+                filesystem.rm_file(str(self))
         except FileNotFoundError:
             if not missing_ok:
                 raise
 
     def mkdir(self, mode: int = 0o777, parents: bool = False, exist_ok: bool = False) -> None:
-        with connection(str(self)):  # A bucket that cannot be used is reported before any work.
+        with _client(str(self)):  # A bucket that cannot be used is reported before any work.
             pass
         if not exist_ok and self.exists():
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(self))
@@ -326,43 +305,52 @@ class BucketPath:
     def remove_tree(self) -> None:
         """Remove all below this place, and the empty objects by which some tools mark a folder."""
         with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-            list(pool.map(lambda path: path.unlink(missing_ok=True), list(self._list())))
+            list(pool.map(lambda path: path.unlink(missing_ok=True), self._objects()))
 
     def chmod(self, mode: int) -> None:
         """Nothing: who may read a bucket is the bucket's setting."""
 
-    def _request(self, method: str, **options: Any) -> Any:
-        if not self.key:
+    def _object_client(self, *, writing: bool = False) -> AbstractContextManager[Any]:
+        if not self.key:  # gcsfs would act on the bucket itself, and `rm_file` delete it.
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(self))
-        with connection(str(self), writing=method != "GET") as filesystem:
-            return filesystem.call(method, OBJECT, self.bucket, self.key, **options)
+        return _client(str(self), writing=writing)
 
-    def _object_status(self) -> Status | None:
+    def _fetch_range(self, start: int, length: int) -> bytes:
+        """An object that is stored compressed comes whole, whatever range is asked for."""
         try:
-            return Status.of(self._request("GET", json_out=True))
-        except (FileNotFoundError, IsADirectoryError):
-            return None
+            with self._object_client() as filesystem:
+                return filesystem.cat_file(str(self), start, start + length)
+        except BucketError as error:
+            if getattr(error.__cause__, "code", None) != 416:  # The range starts after the end.
+                raise
+            return b""
 
-    def _list(self, start: str = "", **options: Any) -> Iterator[Self]:
-        """What is in this folder under a name that begins with `start`. A request gives a thousand."""
-        options["prefix"] = (f"{self.key}/" if self.key else "") + start or None
-        while True:
-            with connection(str(self)) as filesystem:
-                page = filesystem.call("GET", "b/{}/o", self.bucket, json_out=True, **options)
-            for item in page.get("items", ()):
-                yield replace(self, key=item["name"], listed=Status.of(item))
-            for folder in page.get("prefixes", ()):
-                yield replace(self, key=folder.rstrip("/"), listed=Status())
-            if not page.get("nextPageToken"):
-                return
-            options["pageToken"] = page["nextPageToken"]
+    def _list(self, **options: Any) -> list[Self]:
+        """What is directly in this folder. Where that is nothing, gcsfs lists the object of this name."""
+        with _client(str(self)) as filesystem, suppress(FileNotFoundError):
+            found = map(self._from_info, filesystem.ls(str(self), detail=True, **options))
+            return [path for path in found if path != self or path.listed == Status()]
+        return []
+
+    def _objects(self) -> list[Self]:
+        with _client(str(self)) as filesystem:  # Without the slash, "run" would also match "run-2".
+            return list(map(self._from_info, filesystem.find(f"{self}/", detail=True).values()))
+
+    def _from_info(self, info: dict[str, Any]) -> Self:
+        return type(self)(self.bucket, info["name"].partition("/")[2], Status.of(info))
 
 
 class _Reader(io.RawIOBase):
-    """An object of which the `start` has been fetched already."""
+    """An object whose `start` has been fetched. gcsfs's own file would ask for the size first, read ahead by
+    megabytes, and raise errors that name no remedy.
+    """
 
-    def __init__(self, path: BucketPath, start: bytes, size: int) -> None:
-        self.path, self.start, self.size, self.position = path, start, size, 0
+    def __init__(self, path: BucketPath, start: bytes) -> None:
+        self.path, self.start, self.position = path, start, 0
+
+    @functools.cached_property
+    def size(self) -> int:
+        return self.path.stat().st_size
 
     def readable(self) -> bool:
         return True
@@ -370,20 +358,17 @@ class _Reader(io.RawIOBase):
     seekable = readable
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = offset + (0, self.position, self.size)[whence]
+        self.position = offset + (self.size if whence == os.SEEK_END else (0, self.position)[whence])
         return self.position
 
     def readall(self) -> bytes:
-        return self._take(self.size) + self._take(self.size)
-
-    def readinto(self, buffer: Any) -> int:
-        content = self._take(len(buffer))
-        buffer[: len(content)] = content
-        return len(content)
-
-    def _take(self, length: int) -> bytes:
-        content = self.start[self.position : self.position + length]
-        if not content and self.position < self.size:
-            content, _ = self.path.read_part(self.position, min(length, self.size - self.position))
+        content = self.path.read_bytes()[self.position :]
         self.position += len(content)
         return content
+
+    def readinto(self, buffer: Any) -> int:
+        at, length = self.position, len(buffer)
+        content = self.start[at : at + length] or self.path.read_part(at, length)
+        buffer[: len(content)] = content
+        self.position += len(content)
+        return len(content)

@@ -79,7 +79,7 @@ def read_range(place: Place, start: int, out: "np.ndarray") -> int:
         return 0
     view = out.data.cast("B")
     if isinstance(place, BucketPath):
-        content, _ = place.read_part(start, len(view))
+        content = place.read_part(start, len(view))
         view[: len(content)] = content
         return len(content)
     with open(place, "rb", buffering=0) as file:  # noqa: PTH123

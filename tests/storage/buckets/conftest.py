@@ -3,16 +3,18 @@
 Google's clients look for credentials on the network, so these tests run only where there is none, and skip
 elsewhere. `.ci/test` runs the whole suite that way. To run one file:
 
-    .ci/offline .venv/bin/pytest tests/buckets/test_places.py
+    .ci/offline .venv/bin/pytest tests/storage/buckets/test_paths.py
 
 A process that a test starts inherits the environment, and so reaches the same emulator.
 """
 
+import io
 import itertools
+import json
 import os
 import socketserver
 import zlib
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import unquote
@@ -30,6 +32,16 @@ def is_offline():
     return bool(outer) and outer != str(Path("/proc/self/ns/net").readlink())
 
 
+def url_of(request):
+    """A multipart upload names its object in its body, and gets `&name=` added as other uploads have it."""
+    if "uploadType=multipart" not in request.path:
+        return unquote(request.path)
+    body = request.rfile.read(int(request.headers["Content-Length"]))
+    request.rfile = io.BytesIO(body)
+    metadata = next(line for line in io.BytesIO(body) if line.startswith(b"{"))
+    return f"{unquote(request.path)}&name={json.loads(metadata)['name']}"
+
+
 @pytest.fixture(scope="session", autouse=True)
 def emulator(tmp_path_factory):
     """Serves the bucket `bucket`, and gives the list that every request to it is added to."""
@@ -41,8 +53,9 @@ def emulator(tmp_path_factory):
 
     def recording(router, method):
         request = router._request_handler
-        seen.append(f"{method} {unquote(request.path)} {request.headers.get('Range', '')}".strip())
-        handle(router, method)
+        seen.append(f"{method} {url_of(request)} {request.headers.get('Range', '')}".strip())
+        with suppress(ConnectionError):  # gcsfs's `info` sends two requests, and hangs up on the slower.
+            handle(router, method)
 
     def versioned(response, content, write_file=server.Response.write_file, **options):
         """A download names its version, as from the real service. TensorStore needs that to rewrite it."""
@@ -58,9 +71,7 @@ def emulator(tmp_path_factory):
         patch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
         patch.setenv("FSSPEC_GCS_TOKEN", "anon")
         patch.setattr(server.Router, "handle", recording)
-        patch.setattr(
-            socketserver.TCPServer, "request_queue_size", 256
-        )  # A sixth client would wait a second.
+        patch.setattr(socketserver.TCPServer, "request_queue_size", 256)  # Or a sixth client waits a second.
         patch.setattr(storage.Storage, "_write_config_to_file", lambda _: None)  # Slow, and never read back.
         with server.create_server("127.0.0.1", port, in_memory=True, default_bucket="bucket"):
             as_place("gs://bucket").is_dir()
@@ -115,7 +126,7 @@ def refusing(emulator, monkeypatch):
 
         def answer(router, method):
             request = router._request_handler
-            if text not in unquote(request.path):
+            if text not in url_of(request):
                 return handle(router, method)
             request.rfile.read(int(request.headers.get("Content-Length", 0)))
             response = server.Response(request)

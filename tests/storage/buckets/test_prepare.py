@@ -33,7 +33,8 @@ def test_a_stopped_run_resumes_and_fetches_no_photo_twice(photos, bucket, tmp_pa
         prepare(str(photos), f"{bucket}/data", crop=32)
     prepare(str(photos), f"{bucket}/data", crop=32)
     assert list(fetched(requests).values()) == [1] * 9
-    assert sum("name=" in request and "array_record-00000" in request for request in requests) == 1
+    uploads = [request for request in requests if "uploadType" in request and "upload_id" not in request]
+    assert sum("array_record-00000" in request for request in uploads) == 1
     assert not any(".npz" in request for request in requests)
     assert not list(Path(os.environ["XDG_CACHE_HOME"]).rglob("*.npz"))
     prepare(tmp_path / "photos", tmp_path / "data")
