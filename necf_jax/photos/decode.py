@@ -4,12 +4,10 @@ Its fault is collected, so that it costs the other photos nothing. At the end th
 or, with `skip_bad`, logged as warnings.
 """
 
-import io
 import stat
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import BinaryIO, TypeVar
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,7 +21,8 @@ from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
 from necf_jax.photos.tags import read_tags
 from necf_jax.photos.traits import Traits
 from necf_jax.storage.arrays import npy_layout, read_npy
-from necf_jax.storage.gcs import BucketError, BucketPath
+from necf_jax.storage.gcs import BucketError
+from necf_jax.storage.paths import downloaded
 
 logger = get_logger(__name__)
 
@@ -44,10 +43,13 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
     """
     if preset not in (None, "photonecf"):
         raise InputError(f"There is no preset {preset!r}. Use 'photonecf', or none.")
-    path = origin_of(source)
+    file = path = origin_of(source)
     try:
-        file = _fetched(path) if isinstance(path, BucketPath) else path
-        frame = _decode(file)
+        if isinstance(path, PhotoInMemory) and isinstance(pixels := path.content, np.ndarray):
+            frame = _decode_array(path, pixels.shape, lambda: pixels)
+        else:
+            file, start = _open_photo(path)
+            frame = _decode(file, start)
         check_size(path, *frame.pixels.shape[:2])
         photo = to_photo(path, frame)
         traits = Traits.of(photo.pixels, is_raw=photo.kind == "raw", taken=read_tags(file).taken)
@@ -74,39 +76,22 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
     return replace(photo, pixels=np.ascontiguousarray(photo.pixels))
 
 
-@dataclass(frozen=True, repr=False)
-class _Fetched(BucketPath):
-    """A photo from a bucket, which the decoders may open as often as they like."""
-
-    content: bytes = field(default=b"", compare=False)
-
-    def open(self, mode: str = "rb") -> BinaryIO:
-        return io.BytesIO(self.content)
-
-    def read_bytes(self) -> bytes:
-        return self.content
-
-
-def _fetched(path: BucketPath) -> _Fetched:
+def _open_photo(path: Origin) -> tuple[Origin, bytes]:
+    """A path that the decoders may open as often as they like, and the file's first bytes."""
     try:
-        return _Fetched(path.bucket, path.key, content=path.read_bytes())
-    except OSError as error:
-        if path.is_dir():
-            raise InputError(f"{path}: is a folder. Name a photo.") from error
-        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
-
-
-def _first_bytes(path: Origin) -> bytes:
-    try:
-        if isinstance(path, Path) and not stat.S_ISREG(path.stat().st_mode):
-            raise InputError(f"{path}: is {'a folder' if path.is_dir() else 'not a file'}. Name a photo.")
+        if not isinstance(path, PhotoInMemory):
+            path = downloaded(path)
+            if not (stat.S_ISREG(mode := path.stat().st_mode) or stat.S_ISDIR(mode)):  # A pipe would block.
+                raise InputError(f"{path}: is not a file. Name a photo.")
         with path.open("rb") as file:
             start = file.read(64)
+    except IsADirectoryError as error:
+        raise InputError(f"{path}: is a folder. Name a photo.") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
     if not start:
         raise InputError(f"{path}: the file is empty. Copy it from its source again.")
-    return start
+    return path, start
 
 
 def _content(path: Origin) -> bytes:
@@ -114,10 +99,7 @@ def _content(path: Origin) -> bytes:
         return file.read()
 
 
-def _decode(path: Origin) -> Frame:
-    if isinstance(path, PhotoInMemory) and isinstance(pixels := path.content, np.ndarray):
-        return _decode_array(path, pixels.shape, lambda: pixels)
-    start = _first_bytes(path)
+def _decode(path: Origin, start: bytes) -> Frame:
     if start.startswith(b"\xff\xd8\xff"):
         from necf_jax.photos.formats.jpeg import decode_jpeg
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.storage import Place, StrPath, as_place
-from necf_jax.storage.gcs import BucketPath
+from necf_jax.storage.paths import version_of
 
 RAW_SUFFIXES = frozenset(
     f".{name}"
@@ -143,16 +143,7 @@ def _whole_file(file: Any) -> bytes:
 
 
 def state_of(origin: Origin) -> list[int]:
-    """Changes whenever a file does, even if its length and modification time are put back.
-
-    A photo in memory has none, since its name changes with its content. A photo in a bucket has the state
-    that it was listed with.
-    """
+    """The file's `version_of`. Empty if it is unreadable or in memory, where a name follows the content."""
     with suppress(OSError):
-        if isinstance(origin, BucketPath):
-            listed = origin.listed or origin.stat()
-            return [listed.st_size, listed.generation]
-        if isinstance(origin, Path):
-            status = origin.stat()
-            return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        return [] if isinstance(origin, PhotoInMemory) else version_of(origin)
     return []

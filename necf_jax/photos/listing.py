@@ -1,12 +1,9 @@
 """The photos that a folder, a manifest or a file stands for."""
 
-import os
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from necf_jax.errors import InputError
@@ -23,14 +20,12 @@ from necf_jax.photos.entries import (
 )
 from necf_jax.photos.manifest import is_named_flat, read_manifest
 from necf_jax.storage import Format, Place, StrPath, as_place
-from necf_jax.storage.gcs import BucketPath
+from necf_jax.storage.paths import Children, folder_lister, without_cached_status
 
 logger = get_logger(__name__)
 
 Photos: TypeAlias = PhotoLike | Iterable[PhotoLike] | Mapping[str, PhotoLike | Iterable[PhotoLike]]
 """A folder, a CSV manifest or one photo; a list of those; or a dict from each camera's name to its photos."""
-Children = list[tuple[Place, bool]]
-"""What a folder holds, each with whether it is a folder."""
 SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"})
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
@@ -95,13 +90,12 @@ def _list_source(source: Origin, need_cameras: bool) -> list[Entry]:
             raise InputError(f"{source}: no such file or folder. Check the path.")
         if source.suffix.lower() in MANIFEST_SUFFIXES:
             return read_manifest(source, need_cameras=need_cameras)
+        source = without_cached_status(source)  # The caller's path may come from an old listing.
     if need_cameras:
         raise InputError(
             f"{source}: is one file, with no camera. Give a folder of camera folders, a CSV manifest, or in "
             "Python a dict of each camera's photos."
         )
-    if isinstance(source, BucketPath):  # The caller's path may come from an old listing.
-        source = replace(source, listed=None)
     return [Entry(source, None, flat=is_named_flat(source.name))]
 
 
@@ -117,7 +111,7 @@ def _joined(parts: Sequence[list[Entry]]) -> list[Entry]:
 
 
 def _list_folder(root: Place, need_cameras: bool) -> list[Entry]:
-    files = list(_walk(root, _in_bucket(root) if isinstance(root, BucketPath) else _on_disk, frozenset()))
+    files = list(_walk(root, folder_lister(root, _without_sidecars), frozenset()))
     if unread := [path for path in files if path.suffix.lower() not in PHOTO_SUFFIXES]:
         examples = {path.suffix.lower(): str(path) for path in reversed(unread)}
         logger.warning(
@@ -150,7 +144,7 @@ def _with_simulated_labels(root: Place, entries: list[Entry]) -> list[Entry]:
 
 def _walk(folder: Place, children_of: Callable[[Any], Children], above: frozenset[Place]) -> Iterator[Place]:
     """Visible files that may be pictures, by name. Links are followed, except to a folder they are in."""
-    children = sorted((child for child in children_of(folder) if child[0].name[0] != "."), key=_name)
+    children = sorted((one for one in children_of(folder) if one[0].name[0] != "."), key=lambda c: c[0].name)
     kinds = {_record_kind(path) for path, _ in children if path.name.endswith(".json")}
     ours = [pattern for kind, pattern in OUTPUTS.items() if kind in kinds]
     above |= {folder.resolve()}
@@ -164,31 +158,11 @@ def _walk(folder: Place, children_of: Callable[[Any], Children], above: frozense
             yield from _walk(path, children_of, above)
 
 
-def _name(child: tuple[Place, bool]) -> str:
-    return child[0].name
-
-
-def _on_disk(folder: Path) -> Children:
-    try:
-        with os.scandir(folder) as scan:
-            return [(folder / child.name, os.path.isdir(child)) for child in scan]  # noqa: PTH112
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be listed: {error.strerror}. Check its permissions.") from error
-
-
-def _in_bucket(root: BucketPath) -> Callable[[BucketPath], Children]:
-    """List a bucket's photos in one request. JSON sidecars are left out, since each would take another."""
-    files, tree = root.files(), defaultdict[BucketPath, set[tuple[Place, bool]]](set)
-    photos = {_namesake(path) for path in files if path.suffix.lower() in PHOTO_SUFFIXES - {".npy"}}
-    for path in files:
-        if path.suffix != ".json" or _namesake(path) not in photos:
-            for depth, step in enumerate((path, *path.parents)[: len(path.parts) - len(root.parts)]):
-                tree[step.parent].add((step, depth > 0))
-    return lambda folder: list(tree[folder])
-
-
-def _namesake(path: BucketPath) -> tuple[BucketPath, str]:
-    return path.parent, path.name.partition(".")[0]
+def _without_sidecars(files: list[Place]) -> list[Place]:
+    """Drop each JSON file that is named after a photo, which `_walk` would open to see if it is a record."""
+    stems = {path: (path.parent, path.name.partition(".")[0]) for path in files}
+    photos = {stems[path] for path in files if path.suffix.lower() in PHOTO_SUFFIXES - {".npy"}}
+    return [path for path in files if path.suffix != ".json" or stems[path] not in photos]
 
 
 def _record_kind(path: Place) -> str | None:

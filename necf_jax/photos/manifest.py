@@ -2,7 +2,6 @@
 
 import os
 import re
-import stat
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,8 +10,7 @@ from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import Entry
 from necf_jax.storage import Place, as_place
-from necf_jax.storage.gcs import BucketPath
-from necf_jax.storage.paths import is_address
+from necf_jax.storage.paths import is_address, is_found_file, look_up
 from necf_jax.storage.tables import column_name, decode_unicode, split_table, table_bytes, unguarded
 
 logger = get_logger(__name__)
@@ -56,7 +54,7 @@ class Locator:
         rules += [(folder, dropped) for dropped in range(1, depth + 1)]
         self._rule, self.found = rules[0], 0
         for rule in rules:
-            found = sum(_is_file(self._resolve(name, *rule)) for name in sample)
+            found = sum(is_found_file(self._resolve(name, *rule)) for name in sample)
             if found > self.found:
                 self._rule, self.found = rule, found
             if found == len(sample):
@@ -69,22 +67,16 @@ class Locator:
     def _resolve(self, name: str, base: Place, dropped: int) -> Place:
         if is_address(name):
             path = as_place(name)
-        elif found := self._existing(base / name):
+        elif found := look_up(base / name, self._namesakes):
             return found
         else:
             name = os.path.expanduser(_slashed(name))  # noqa: PTH111
             path = base / (name.split("/", dropped)[-1] if dropped and ROOTED.match(name) else name)
         return self._respelled(path) or path
 
-    def _existing(self, path: Place) -> Place | None:
-        """Look a path up. In a bucket, one listing of a folder answers for all that is in it."""
-        if not isinstance(path, BucketPath):
-            return path if os.path.lexists(path) else None
-        return next((entry for entry in self._namesakes(path) if entry == path), None) if path.key else path
-
     def _respelled(self, path: Place) -> Place | None:
         """The file, or the one whose name differs only as Windows and macOS allow: in case or encoding."""
-        if found := self._existing(path):
+        if found := look_up(path, self._namesakes):
             return found
         parent = None if path.parent == path else self._respelled(path.parent)
         matches = self._namesakes(parent / path.name) if parent else []
@@ -256,12 +248,6 @@ def _warn_of_similar_cameras(path: Place, cameras: set[str]) -> None:
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
-
-
-def _is_file(path: Place) -> bool:
-    if isinstance(path, BucketPath):
-        return path.listed is not None and stat.S_ISREG(path.listed.st_mode)
-    return os.path.isfile(path)  # noqa: PTH113
 
 
 def _slashed(name: str) -> str:

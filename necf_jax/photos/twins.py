@@ -4,7 +4,6 @@ They share its noise, so counting both inflates any accuracy. Names and capture 
 pictures decide. docs/reference/photos.md gives the rules in words.
 """
 
-import hashlib
 import math
 import re
 from collections import Counter, defaultdict
@@ -12,14 +11,14 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import PurePosixPath
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import PHOTO_SUFFIXES, RAW_SUFFIXES, Entry, Origin, PhotoInMemory
 from necf_jax.photos.traits import Comparer, Traits
-from necf_jax.storage import Place, is_remote
+from necf_jax.storage import Place
 from necf_jax.storage.files import file_digest
-from necf_jax.storage.paths import size_of
+from necf_jax.storage.paths import quick_hasher, size_of
 
 logger = get_logger(__name__)
 
@@ -38,8 +37,6 @@ MARKS = re.compile(
     r"|(?<=^img_)e(?=\d)"
 )
 NAMED_IN_WARNING = 3
-
-SAMPLE_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -192,8 +189,8 @@ def find_duplicates(entries: Sequence[Entry]) -> dict[Origin, Origin]:
     """Each copy with the first file of its bytes, and a warning that names them."""
     cameras = {entry.path: entry.camera for entry in entries}
     paths = [path for path in cameras if not isinstance(path, PhotoInMemory)]
-    groups, sample = [paths], _stored_checksum if all(map(is_remote, paths)) else _middle_bytes
-    for key in (size_of, sample, file_digest):  # Each dearer test sees only what the last left alike.
+    groups = [paths]
+    for key in (size_of, quick_hasher(paths), file_digest):  # Each costs more, and sees fewer files.
         groups = [subgroup for group in groups for subgroup in _groups(group, key)]
     found: dict[Origin, Origin] = {copy: original for original, *copies in groups for copy in copies}
     warn_of("Duplicate files", list(found.items()))
@@ -211,14 +208,3 @@ def _groups(paths: Iterable[Place], key: Callable[[Place], Hashable]) -> list[li
         except OSError:
             continue
     return [group for value, group in groups.items() if value and len(group) > 1]
-
-
-def _stored_checksum(path: Any) -> str:
-    """A bucket's listing has it, so nothing is fetched."""
-    return (path.listed or path.stat()).checksum
-
-
-def _middle_bytes(path: Place) -> bytes:
-    with path.open("rb") as file:
-        file.seek(size_of(path) // 2)
-        return hashlib.sha256(file.read(SAMPLE_BYTES)).digest()

@@ -1,6 +1,5 @@
 """What the camera is pointed at: linear RGB radiance, drawn by a program or cut from images."""
 
-import io
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -11,7 +10,7 @@ from scipy import fft
 from necf_jax.errors import InputError
 from necf_jax.simulator.sensor import Colour, Plane, Rng, Shape, log_uniform, normal, pick, standardised
 from necf_jax.storage import Place, StrPath, as_place
-from necf_jax.storage.gcs import BucketPath
+from necf_jax.storage.paths import downloaded, files_below
 
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp")
 MAX_LEAVES = 12_000
@@ -86,11 +85,8 @@ def _lighting(rng: Rng, shape: Shape, strength: float) -> Plane:
 
 def list_images(folder: StrPath) -> list[Place]:
     """The images in `folder` and below, in a fixed order."""
-    root = as_place(folder)
-    files: Sequence[Place] = (
-        root.files() if isinstance(root, BucketPath) else [p for p in root.rglob("*") if p.is_file()]
-    )
-    paths = [path for path in sorted(files) if path.suffix.lower() in IMAGE_SUFFIXES and path.name[0] != "."]
+    files = files_below(as_place(folder))
+    paths = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES and path.name[0] != "."]
     if not paths:
         raise InputError(f"{folder}: no scene images found. Name a folder of JPEG, PNG or TIFF files.")
     return paths
@@ -99,14 +95,14 @@ def list_images(folder: StrPath) -> list[Place]:
 @lru_cache(maxsize=32)
 def open_image(path: Place) -> Image.Image:
     """An image as 8-bit RGB of bounded size."""
-    source = io.BytesIO(path.read_bytes()) if isinstance(path, BucketPath) else path
     try:
-        with Image.open(source) as image:
+        with downloaded(path).open("rb") as file, Image.open(file) as image:
             if image.mode.startswith("I"):  # Pillow would clip 16 bits at 255.
                 return _bounded(Image.fromarray((np.asarray(image) >> 8).astype(np.uint8)))
             return _bounded(image)
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path}: cannot be read as a scene ({error}). Remove or replace it.") from error
+        cause = "not an image" if isinstance(error, Image.UnidentifiedImageError) else error
+        raise InputError(f"{path}: cannot be read as a scene ({cause}). Remove or replace it.") from error
 
 
 def _bounded(image: Image.Image) -> Image.Image:

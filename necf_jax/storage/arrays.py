@@ -1,6 +1,5 @@
 """Arrays in files, never unpickled: NumPy's `.npy`, and safetensors with a record and a checksum for each."""
 
-import io
 import json
 import math
 import os
@@ -15,8 +14,9 @@ import numpy as np
 import safetensors.numpy
 
 from necf_jax.errors import InputError
-from necf_jax.storage import atomic_write
+from necf_jax.storage.files import atomic_write
 from necf_jax.storage.gcs import BucketPath
+from necf_jax.storage.paths import downloaded
 from necf_jax.storage.records import Format
 
 MAX_VALUES = 1_500_000_000
@@ -57,8 +57,9 @@ def _header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, ...],
 def _open(path: Openable, *, header_only: bool = False) -> tuple[BinaryIO, int]:
     """The file and its size."""
     try:
-        is_fetched_whole = isinstance(path, BucketPath) and not header_only
-        file = io.BytesIO(path.read_bytes()) if is_fetched_whole else path.open("rb")
+        if isinstance(path, BucketPath) and not header_only:
+            path = downloaded(path)
+        file = path.open("rb")
         size = file.seek(0, os.SEEK_END)
         file.seek(0)
         return file, size

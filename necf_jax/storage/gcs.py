@@ -269,7 +269,8 @@ class BucketPath:
     def upload(self, source: Path) -> None:
         """Like `write_bytes`, but from a local file that need not fit in memory."""
         if source.stat().st_size <= PIECE_BYTES:
-            return self.write_bytes(source.read_bytes())
+            self.write_bytes(source.read_bytes())
+            return
         with self._object_client(writing=True) as filesystem:
             filesystem.put_file(str(source), str(self), chunksize=PIECE_BYTES)
 
@@ -338,6 +339,22 @@ class BucketPath:
 
     def _from_info(self, info: dict[str, Any]) -> Self:
         return type(self)(self.bucket, info["name"].partition("/")[2], Status.of(info))
+
+
+@dataclass(frozen=True, repr=False)
+class DownloadedPath(BucketPath):
+    """An object with its content, so that `stat`, `open` and `read_bytes` make no request."""
+
+    content: bytes = field(default=b"", compare=False)
+
+    def stat(self) -> Status:
+        return Status(stat.S_IFREG, len(self.content))
+
+    def open(self, mode: str = "rb") -> BinaryIO:
+        return io.BytesIO(self.content)
+
+    def read_bytes(self) -> bytes:
+        return self.content
 
 
 class _Reader(io.RawIOBase):
