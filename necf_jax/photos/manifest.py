@@ -11,7 +11,7 @@ from necf_jax.log import get_logger
 from necf_jax.photos.entries import Entry
 from necf_jax.storage import Place, as_place
 from necf_jax.storage.paths import is_address, is_found_file, look_up
-from necf_jax.storage.tables import column_name, decode_unicode, split_table, table_bytes, unguarded
+from necf_jax.storage.tables import column_name, decode_unicode, split_table, table_bytes, unescape_formula
 
 logger = get_logger(__name__)
 
@@ -33,11 +33,11 @@ NO = frozenset({"", "0", "0.0", "false", "no", "n"})
 Record = tuple[int, dict[str, str]]
 """A line number and its cells by role."""
 
-SAMPLE = 32
+NAMES_SAMPLED = 32
 ROOTED = re.compile(r"[A-Za-z]:/|/")
 
 
-class Locator:
+class _Locator:
     """Resolves all of a manifest's names by one rule: the first that finds most of a sample of them.
 
     Relative names start from the manifest's folder, a folder above it or the working folder. Absolute names
@@ -47,7 +47,7 @@ class Locator:
 
     def __init__(self, manifest: Place, names: Sequence[str]) -> None:
         self._listings: dict[Place, dict[str, list[Place]]] = {}
-        sample = names[:: -(-len(names) // SAMPLE)]
+        sample = names[:: -(-len(names) // NAMES_SAMPLED)]
         folder = manifest.parent
         depth = max((_slashed(name).count("/") for name in sample if ROOTED.match(_slashed(name))), default=0)
         rules = [(base, 0) for base in (folder, Path(), *folder.absolute().parents)]
@@ -67,7 +67,7 @@ class Locator:
     def _resolve(self, name: str, base: Place, dropped: int) -> Place:
         if is_address(name):
             path = as_place(name)
-        elif found := look_up(base / name, self._namesakes):
+        elif found := look_up(base / name, self._spellings):
             return found
         else:
             name = os.path.expanduser(_slashed(name))  # noqa: PTH111
@@ -76,13 +76,13 @@ class Locator:
 
     def _respelled(self, path: Place) -> Place | None:
         """The file, or the one whose name differs only as Windows and macOS allow: in case or encoding."""
-        if found := look_up(path, self._namesakes):
+        if found := look_up(path, self._spellings):
             return found
         parent = None if path.parent == path else self._respelled(path.parent)
-        matches = self._namesakes(parent / path.name) if parent else []
+        matches = self._spellings(parent / path.name) if parent else []
         return matches[0] if len(matches) == 1 else None
 
-    def _namesakes(self, path: Place) -> list[Place]:
+    def _spellings(self, path: Place) -> list[Place]:
         if path.parent not in self._listings:
             self._listings[path.parent] = {}
             for entry in path.parent.glob("*"):
@@ -97,7 +97,7 @@ def read_manifest(path: Place, *, need_cameras: bool) -> list[Entry]:
     records = _legacy_records(path, data) if text is None else _records(path, text)
     if need_cameras and "camera" not in records[0][1]:
         raise InputError(f"{path}: has no camera column. Add one headed 'camera' or 'device_id'.")
-    locate = Locator(path, [cells["path"] for _, cells in records])
+    locate = _Locator(path, [cells["path"] for _, cells in records])
     if not locate.found:
         line, cells = records[0]
         raise InputError(
@@ -161,7 +161,7 @@ def _text(cell: str) -> str:
     """A cell without padding, and without the wrapping that keeps it text in a spreadsheet."""
     cell = cell.strip().strip("\ufeff\u200b")
     wrapped = re.fullmatch(r'="(.*)"|\'(\d+)', cell)
-    return (wrapped[1] or wrapped[2] or "") if wrapped else unguarded(cell)
+    return (wrapped[1] or wrapped[2] or "") if wrapped else unescape_formula(cell)
 
 
 def _legacy_records(path: Place, data: bytes) -> list[Record]:
@@ -176,7 +176,7 @@ def _legacy_records(path: Place, data: bytes) -> list[Record]:
         if not names:
             _warn_of_guess(path, code_page, records)
             return records
-        found = Locator(path, names).found
+        found = _Locator(path, names).found
         if best is None or found > best[0]:
             best = found, code_page, records
     assert best is not None  # cp437 decodes any bytes.
@@ -199,7 +199,7 @@ def _warn_of_guess(path: Place, code_page: str, records: Sequence[Record]) -> No
             return
 
 
-def _entry(path: Place, line: int, cells: dict[str, str], locate: Locator, need_cameras: bool) -> Entry:
+def _entry(path: Place, line: int, cells: dict[str, str], locate: _Locator, need_cameras: bool) -> Entry:
     camera = unicodedata.normalize("NFC", cells.get("camera", ""))
     if need_cameras and not camera:
         raise InputError(f"{path}, line {line}: the camera is empty. Fill it in or delete the row.")

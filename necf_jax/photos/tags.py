@@ -47,7 +47,7 @@ def _read(path: Origin, file: BinaryIO) -> Tags:
     plugin = next((name for mark, name in PILLOW_PLUGINS.items() if start.startswith(mark)), None)
     file.seek(0)
     if start.startswith(bitmap.FITS_MARK):
-        header, _ = next(bitmap.headers(path, file.read(16 * bitmap.BLOCK)))
+        header, _ = next(bitmap.fits_headers(path, file.read(16 * bitmap.FITS_BLOCK)))
         return Tags(header.get("INSTRUME", ""), taken=_seconds(header.get("DATE-OBS", "")))
     if plugin := "Avif" if isobmff.is_avif(start) else plugin:
         info = bitmap.open_with_pillow(file, plugin).info

@@ -14,14 +14,14 @@ import numpy as np
 CELLS, TAPS = 16, 6  # The thumbnail's cells a side, and the samples a side of each.
 PATCHES, PATCH = 4, 12  # The patches of noise a side, and the samples a side of each.
 HEADER = struct.Struct(">II?df")
-OUTLINE_SIDE, GRAIN_SIDE = CELLS - 2, PATCHES * PATCH
+THUMBNAIL_SIDE, NOISE_SIDE = CELLS - 2, PATCHES * PATCH
 
-# Correlations of `Traits.grain`. Real separate shots stay below 0.15, and JPEG copies reach 0.24 to 0.99.
+# Correlations of `Traits.noise`. Real separate shots stay below 0.15, and JPEG copies reach 0.24 to 0.99.
 CONCLUSIVE, LEAST_RAW, LEAST_PROCESSED, LEAST_HINTED = 0.97, 0.9, 0.4, 0.2
-# The share of the way from a camera's usual correlation to 1 that a copy must have gone.
+# The share of the variant from a camera's usual correlation to 1 that a copy must have gone.
 EXCESS, EXCESS_HINTED = 0.35, 0.15
 UNKNOWN_USUAL, MOST_USUAL = 0.8, 0.6
-# Correlations of `Traits.outline`, which count if both photos have this much contrast.
+# Correlations of `Traits.thumbnail`, which count if both photos have this much contrast.
 SAME_PICTURE, OTHER_PICTURE, CONTRAST = 0.9, 0.5, 0.02
 SAME_MOMENT, NEAR_MOMENT = 0.011, 2.0  # Seconds. A phone stamps the files of one shot a little apart.
 ROWS_AT_ONCE = 256
@@ -34,21 +34,21 @@ class Traits:
     taken: float
     """In seconds, by the camera's clock. NaN if the file does not say."""
     contrast: float
-    """The size of `outline`'s values as a share of the brightness. A flat field has almost none."""
-    outline: np.ndarray
+    """The size of `thumbnail`'s values as a share of the brightness. A flat field has almost none."""
+    thumbnail: np.ndarray
     """A thumbnail without its smooth part, which vignetting would decide. int8."""
-    grain: np.ndarray
+    noise: np.ndarray
     """The finest detail in patches all over the frame, which is mostly noise. int8."""
 
     @classmethod
     def of(cls, pixels: np.ndarray, *, is_raw: bool, taken: float) -> Self:
-        outline, contrast = _outline(pixels)
+        thumbnail, contrast = _thumbnail(pixels)
         shape = pixels.shape[0], pixels.shape[1]
-        return cls(shape, is_raw, taken, contrast, outline, _grain(pixels))
+        return cls(shape, is_raw, taken, contrast, thumbnail, _noise(pixels))
 
     def text(self) -> str:
         header = HEADER.pack(*self.shape, self.is_raw, self.taken, self.contrast)
-        return base64.b64encode(header + self.outline.tobytes() + self.grain.tobytes()).decode()
+        return base64.b64encode(header + self.thumbnail.tobytes() + self.noise.tobytes()).decode()
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -56,8 +56,8 @@ class Traits:
         try:
             data = base64.b64decode(text)
             height, width, is_raw, taken, contrast = HEADER.unpack_from(data)
-            outline, grain = np.split(np.frombuffer(data, np.int8, offset=HEADER.size), [OUTLINE_SIDE**2])
-            arrays = outline.reshape(OUTLINE_SIDE, OUTLINE_SIDE), grain.reshape(GRAIN_SIDE, GRAIN_SIDE)
+            thumbnail, noise = np.split(np.frombuffer(data, np.int8, offset=HEADER.size), [THUMBNAIL_SIDE**2])
+            arrays = thumbnail.reshape(THUMBNAIL_SIDE, THUMBNAIL_SIDE), noise.reshape(NOISE_SIDE, NOISE_SIDE)
         except (ValueError, TypeError, struct.error):
             return None
         return cls((height, width), is_raw, taken, contrast, *arrays)
@@ -67,7 +67,7 @@ def parse_traits(texts: Mapping[str, str]) -> dict[str, Traits]:
     return {name: traits for name, text in texts.items() if (traits := Traits.parse(text))}
 
 
-def _sums(pixels: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _cell_sums(pixels: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Sums of 2×2 pixels, which hold each colour of a mosaic and outlast compression better than one.
 
     `rows` and `columns` say where they start in the first half. The second half mirrors it.
@@ -82,63 +82,65 @@ def _sums(pixels: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarr
     return taken[::2, ::2] + taken[::2, 1::2] + taken[1::2, ::2] + taken[1::2, 1::2]
 
 
-def _detail(x: np.ndarray) -> np.ndarray:
+def _high_pass(x: np.ndarray) -> np.ndarray:
     """Each inner value of the last two axes, less the mean of the 3×3 around it."""
     rows = x[..., :-2, :] + x[..., 1:-1, :] + x[..., 2:, :]
     return x[..., 1:-1, 1:-1] - (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
 
 
-def _bytes(x: np.ndarray, least: float) -> np.ndarray:
+def _quantised(x: np.ndarray, least: float) -> np.ndarray:
     """Quantise relative to the typical value of each image, and clip, so that a few edges count little."""
     usual = np.abs(x).mean((-2, -1), keepdims=True)
     return np.rint(np.where(usual > least, 60 * x / (usual + 1e-30), 0).clip(-120, 120)).astype(np.int8)
 
 
-def _outline(pixels: np.ndarray) -> tuple[np.ndarray, float]:
+def _thumbnail(pixels: np.ndarray) -> tuple[np.ndarray, float]:
     count = CELLS * TAPS
     starts = (
         ((np.arange(count // 2) + 0.5) * length / count - 0.5).astype(int) for length in pixels.shape[:2]
     )
-    means = _sums(pixels, *starts).reshape(CELLS, TAPS, CELLS, TAPS).mean((1, 3))
+    means = _cell_sums(pixels, *starts).reshape(CELLS, TAPS, CELLS, TAPS).mean((1, 3))
     # A root lies between RAW's linear values and any tone curve.
     roots = np.sqrt(np.maximum(means, 0) / (np.abs(means).mean() + 1e-30))
-    detail = _detail(roots)
-    return _bytes(detail, 1e-6), 2 * float(np.abs(detail).mean())
+    detail = _high_pass(roots)
+    return _quantised(detail, 1e-6), 2 * float(np.abs(detail).mean())
 
 
-def _grain(pixels: np.ndarray) -> np.ndarray:
+def _noise(pixels: np.ndarray) -> np.ndarray:
     side = PATCH + 2
     if min(pixels.shape[:2]) < 2 * side:
-        return np.zeros((GRAIN_SIDE, GRAIN_SIDE), np.int8)
+        return np.zeros((NOISE_SIDE, NOISE_SIDE), np.int8)
     shares = (np.arange(PATCHES // 2)[:, None] + 0.5) / PATCHES
     starts = (((n - 2 * side) * shares).astype(int) + 2 * np.arange(side) for n in pixels.shape[:2])
-    sums = _sums(pixels, *(each.ravel() for each in starts))
-    patches = _detail(sums.reshape(PATCHES, side, PATCHES, side).swapaxes(1, 2))
-    return _bytes(patches, 1e-6 * np.abs(sums).max()).swapaxes(1, 2).reshape(GRAIN_SIDE, GRAIN_SIDE)
+    sums = _cell_sums(pixels, *(each.ravel() for each in starts))
+    patches = _high_pass(sums.reshape(PATCHES, side, PATCHES, side).swapaxes(1, 2))
+    return _quantised(patches, 1e-6 * np.abs(sums).max()).swapaxes(1, 2).reshape(NOISE_SIDE, NOISE_SIDE)
 
 
-def likeness(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _best_correlation(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The correlation of each square array in `rows` with each in `columns`, at its best orientation."""
     first, second = (
         x / (np.linalg.norm(x, axis=(1, 2), keepdims=True) + 1e-9)
         for x in (rows.astype(np.float32), columns.astype(np.float32))
     )
-    ways = (np.rot90(x, turns, (1, 2)) for x in (first, first[:, ::-1]) for turns in range(4))
-    return np.max([way.reshape(len(rows), -1) @ second.reshape(len(columns), -1).T for way in ways], axis=0)
+    variants = (np.rot90(x, turns, (1, 2)) for x in (first, first[:, ::-1]) for turns in range(4))
+    return np.max(
+        [variant.reshape(len(rows), -1) @ second.reshape(len(columns), -1).T for variant in variants], axis=0
+    )
 
 
-class _Against(NamedTuple):
+class _Comparison(NamedTuple):
     """How every photo stands to one of them."""
 
-    outline: np.ndarray
-    grain: np.ndarray
+    thumbnail: np.ndarray
+    noise: np.ndarray
     usual: float | None
-    """The `grain` that the sensor's pattern gives two separate shots, if there are enough to tell."""
+    """The `noise` that the sensor's pattern gives two separate shots, if there are enough to tell."""
     same_size: np.ndarray
     same_form: np.ndarray
     """The same size, and RAW if that one is."""
     comparable: np.ndarray
-    """Both show a scene in a frame of one shape, so `outline` means something."""
+    """Both show a scene in a frame of one shape, so `thumbnail` means something."""
     gap: np.ndarray
     """Between the capture times. NaN if either is unknown."""
     precise: np.ndarray
@@ -151,14 +153,14 @@ class _Against(NamedTuple):
 
     @property
     def alike(self) -> np.ndarray:
-        return self.comparable & (self.outline > SAME_PICTURE)
+        return self.comparable & (self.thumbnail > SAME_PICTURE)
 
     @property
     def unlike(self) -> np.ndarray:
-        return self.comparable & (self.outline < OTHER_PICTURE)
+        return self.comparable & (self.thumbnail < OTHER_PICTURE)
 
 
-class Comparer:
+class TwinDetector:
     """One camera's photos, each with its burst's label or "". `named` has the namesakes of each.
 
     `strict` also takes photos for one exposure when all of them are that alike, as on a tripod.
@@ -173,32 +175,32 @@ class Comparer:
     ) -> None:
         self.bursts, self.named, self.strict = np.array(bursts), named, strict
         self.sides = np.sort([one.shape for one in traits], axis=1)
-        self.is_raw, self.taken, contrast, self.outlines, self.grains = (
+        self.is_raw, self.taken, contrast, self.thumbnails, self.noises = (
             np.array([getattr(one, name) for one in traits])
-            for name in ("is_raw", "taken", "contrast", "outline", "grain")
+            for name in ("is_raw", "taken", "contrast", "thumbnail", "noise")
         )
         self.has_scene = contrast > CONTRAST
         self.forms = np.unique(np.column_stack([self.sides, self.is_raw]), axis=0, return_inverse=True)[1]
 
-    def claims(self, rows: Sequence[int]) -> Iterator[tuple[tuple[int, int], bool]]:
+    def matches(self, rows: Sequence[int]) -> Iterator[tuple[tuple[int, int], bool]]:
         """Each of these photos with those that it takes for its own exposure, and whether firmly."""
         for start in range(0, len(rows), ROWS_AT_ONCE):
             some = list(rows[start : start + ROWS_AT_ONCE])
-            scores = (likeness(all_[some], all_) for all_ in (self.outlines, self.grains))
-            for row, outline, grain in zip(some, *scores, strict=True):
-                against = self._against(row, outline, grain)
-                firm = self._shares_noise(row, against) | self._bears_out_hint(row, against)
-                others = set(np.flatnonzero(firm).tolist()).union(self._closest_of_other_forms(against))
-                yield from (((row, other), bool(firm[other])) for other in sorted(others - {row}))
+            scores = (_best_correlation(all_[some], all_) for all_ in (self.thumbnails, self.noises))
+            for row, thumbnail, noise in zip(some, *scores, strict=True):
+                compared = self._compare(row, thumbnail, noise)
+                strong = self._shares_noise(row, compared) | self._confirms_hint(row, compared)
+                others = set(np.flatnonzero(strong).tolist()).union(self._closest_of_other_forms(compared))
+                yield from (((row, other), bool(strong[other])) for other in sorted(others - {row}))
 
-    def _against(self, row: int, outline: np.ndarray, grain: np.ndarray) -> _Against:
+    def _compare(self, row: int, thumbnail: np.ndarray, noise: np.ndarray) -> _Comparison:
         same_size, aspects = (self.sides == self.sides[row]).all(1), self.sides[:, 0] / self.sides[:, 1]
         # Flat fields show more of the pattern than scenes do. The likeliest twin is left out.
-        is_peer = same_size & (self.has_scene[row] | ~self.has_scene) & (np.arange(len(grain)) != row)
-        peers = np.sort(grain[is_peer])[:-1]
-        return _Against(
-            outline,
-            grain,
+        is_peer = same_size & (self.has_scene[row] | ~self.has_scene) & (np.arange(len(noise)) != row)
+        peers = np.sort(noise[is_peer])[:-1]
+        return _Comparison(
+            thumbnail,
+            noise,
             usual=max(float(peers[(len(peers) - 1) // 2]), 0) if len(peers) else None,
             same_size=same_size,
             same_form=self.forms == self.forms[row],
@@ -208,26 +210,26 @@ class Comparer:
             in_burst=(self.bursts == self.bursts[row]) & bool(self.bursts[row]),
         )
 
-    def _shares_noise(self, row: int, others: _Against) -> np.ndarray:
+    def _shares_noise(self, row: int, others: _Comparison) -> np.ndarray:
         usual = UNKNOWN_USUAL if others.usual is None else others.usual
         usual = min(usual, MOST_USUAL) if self.strict else usual
         least = np.where(self.is_raw & self.is_raw[row], LEAST_RAW, LEAST_PROCESSED)
-        likely = others.grain > np.maximum(least, usual + EXCESS * (1 - usual))
-        shares = (likely & ~others.apart & ~others.in_burst) | (others.grain > CONCLUSIVE)
+        likely = others.noise > np.maximum(least, usual + EXCESS * (1 - usual))
+        shares = (likely & ~others.apart & ~others.in_burst) | (others.noise > CONCLUSIVE)
         return shares & others.same_size & (others.alike | ~others.comparable)
 
-    def _bears_out_hint(self, row: int, others: _Against) -> np.ndarray:
+    def _confirms_hint(self, row: int, others: _Comparison) -> np.ndarray:
         """Where a name or the exact capture time suggests a twin, less is asked of the pictures."""
         is_named = np.isin(np.arange(len(self.taken)), self.named.get(row, []))
         hinted = (is_named | (others.same_form & others.precise & ~others.in_burst)) & ~others.apart
         usual = min(others.usual or 0, MOST_USUAL)
-        agrees = others.grain > max(LEAST_HINTED, usual + EXCESS_HINTED * (1 - usual))
+        agrees = others.noise > max(LEAST_HINTED, usual + EXCESS_HINTED * (1 - usual))
         may_be_cropped = ~others.same_size & (self.is_raw == self.is_raw[row])
         return hinted & np.where(others.same_form, agrees, may_be_cropped | ~others.unlike)
 
-    def _closest_of_other_forms(self, others: _Against) -> Iterator[int]:
+    def _closest_of_other_forms(self, others: _Comparison) -> Iterator[int]:
         """Their noise cannot be compared, so the picture and the time decide."""
         candidates = ~others.same_form & ~others.apart & (others.alike | ((others.gap < 1) & ~others.unlike))
-        closeness = others.outline - np.nan_to_num(others.gap)
+        closeness = others.thumbnail - np.nan_to_num(others.gap)
         for form in np.unique(self.forms[candidates]):
             yield int(np.where(candidates & (self.forms == form), closeness, -np.inf).argmax())

@@ -15,7 +15,7 @@ from typing import Self, TypeVar
 
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import PHOTO_SUFFIXES, RAW_SUFFIXES, Entry, Origin, PhotoInMemory
-from necf_jax.photos.traits import Comparer, Traits
+from necf_jax.photos.traits import Traits, TwinDetector
 from necf_jax.storage import Place
 from necf_jax.storage.files import file_digest
 from necf_jax.storage.paths import quick_hasher, size_of
@@ -31,7 +31,7 @@ LOSSLESS_SUFFIXES = frozenset(
 )
 TWINS = "Twins, one shot in two files such as RAW+JPEG or an edited copy"
 # What cameras and editors add to a name, in lower case.
-MARKS = re.compile(
+EDIT_MARKS = re.compile(
     r"(\.raw-\d+\..*|\.(dng|heic|jpe?g|nef|cr[23]|arw)|~\d+|[-_ ]+(edit(ed|ado|ada)?|bearbeitet"
     r"|modifi(é|cato)|bewerkt|copy|copie|copia|kopie|enhanced(-[a-z]{2})?|dxo\w*|scaled)([-_ ]?\(?\d+\)?)?)$"
     r"|(?<=^img_)e(?=\d)"
@@ -70,17 +70,17 @@ class Shot:
 def exposures(shots: Sequence[Shot], *, strict: bool = False) -> list[int]:
     """For each file, the index of the first file of its exposure. Only one camera's files are compared.
 
-    `strict` is as for `Comparer`. Two stored files are taken to be separate.
+    `strict` is as for `TwinDetector`. Two stored files are taken to be separate.
     """
     cameras, groups = defaultdict(list), {place: [place] for place in range(len(shots))}
     for place, shot in enumerate(shots):
         cameras[shot.camera].append(place)
     for places in cameras.values():
-        for a, b, is_firm in _links([shots[place] for place in places], strict):
+        for a, b, is_strong in _links([shots[place] for place in places], strict):
             one, other = groups[places[a]], groups[places[b]]
             forms = [{_form(shots[place]) for place in group} for group in (one, other)]
             # A static scene looks alike in every shot, so a weak link only adds a form that was lacking.
-            if one is not other and (is_firm or forms[0].isdisjoint(forms[1])):
+            if one is not other and (is_strong or forms[0].isdisjoint(forms[1])):
                 groups.update(dict.fromkeys(one + other, sorted(one + other)))
     return [groups[place][0] for place in range(len(shots))]
 
@@ -130,7 +130,7 @@ def _path(shot: Shot) -> PurePosixPath:
 
 def _name(shot: Shot) -> str:
     name = _path(shot).stem.casefold()
-    while (shorter := MARKS.sub("", name)) not in (name, ""):
+    while (shorter := EDIT_MARKS.sub("", name)) not in (name, ""):
         name = shorter
     return name
 
@@ -172,14 +172,14 @@ def _links(shots: Sequence[Shot], strict: bool) -> list[tuple[int, int, bool]]:
             links.append((a, b, True))
     if len(places) > 1:
         bursts = [shots[place].burst or "" for place in places]
-        comparer = Comparer(list(traits.values()), bursts, named, strict)
+        detector = TwinDetector(list(traits.values()), bursts, named, strict)
         new = [row for row, place in enumerate(places) if not shots[place].is_stored]
-        found = dict(comparer.claims(new))
-        claimed = sorted({other for _, other in found}.difference(new))
-        found |= {pair: is_firm for pair, is_firm in comparer.claims(claimed) if pair[::-1] in found}
+        found = dict(detector.matches(new))
+        matched = sorted({other for _, other in found}.difference(new))
+        found |= {pair: is_strong for pair, is_strong in detector.matches(matched) if pair[::-1] in found}
         links += [
-            (places[a], places[b], is_firm and found[b, a])
-            for (a, b), is_firm in sorted(found.items())
+            (places[a], places[b], is_strong and found[b, a])
+            for (a, b), is_strong in sorted(found.items())
             if a < b and (b, a) in found
         ]
     return sorted(links, key=lambda link: not link[2])

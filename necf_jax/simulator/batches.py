@@ -15,21 +15,21 @@ from scipy import ndimage
 
 from necf_jax.errors import InputError
 from necf_jax.simulator.capture import blurred
-from necf_jax.simulator.phone import Phone, phone_sensor_design, photograph, random_phone
+from necf_jax.simulator.phone import Phone, phone_camera_model, photograph, random_phone
 from necf_jax.simulator.pipeline import (
     SMALLEST_SCALE,
     Pipeline,
-    Site,
+    WebSite,
     decode,
     develop,
     encode_heic,
     encode_jpeg,
-    heif,
+    import_heif,
     random_pipeline,
-    random_site,
+    random_web_site,
     resized,
     resized_pattern,
-    upload,
+    web_copy,
 )
 from necf_jax.simulator.scenes import (
     DISPLAY_GAMMA,
@@ -46,6 +46,7 @@ from necf_jax.simulator.sensor import (
     Plane,
     Rng,
     Sensor,
+    apply_filters,
     collect,
     coupling_for,
     digitise,
@@ -54,7 +55,6 @@ from necf_jax.simulator.sensor import (
     pick,
     random_camera_model,
     random_sensor,
-    sample,
     standardised,
 )
 
@@ -70,10 +70,10 @@ LIBRARY_BYTES = 400 << 20
 ENLARGEMENT = 5712 / 4032  # Of the 24 MP photos that phones make from 12 MP frames.
 
 
-class Example(NamedTuple):
+class _Example(NamedTuple):
     image: np.ndarray  # (size, size, channels), from 0 to 1.
     target: Plane  # K with unit deviation, on the image's grid.
-    expected: Plane  # What the sensor's noise tells of that: see `Frame.expected_prnu`.
+    expected: Plane  # What the sensor's noise tells of that: see `Exposure.expected_prnu`.
 
 
 def check_simulation(simulation: Any, channels: int) -> None:
@@ -97,7 +97,7 @@ def check_simulation(simulation: Any, channels: int) -> None:
             f"simulation.uses is {simulation.uses}. An image has 8 orientations, so give 1 to 8."
         )
     if simulation.kind == "processed" and simulation.phone_share and simulation.hevc_share:
-        heif()
+        import_heif()
     for path in list_images(simulation.scenes) if simulation.scenes else ():
         open_image(path)
 
@@ -115,27 +115,27 @@ def simulated_batch(simulation: Any, seed: int, step: int, start: int, stop: int
 
 def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any]:
     identity = index // simulation.photos_per_sensor
-    design = identity // simulation.sensors_per_model
-    design_rng, sensor_rng, rng = (
+    camera_model = identity // simulation.sensors_per_model
+    model_rng, sensor_rng, rng = (
         np.random.default_rng([seed, step, stream, number])
-        for stream, number in ((MODEL_STREAM, design), (SENSOR_STREAM, identity), (PHOTO_STREAM, index))
+        for stream, number in ((MODEL_STREAM, camera_model), (SENSOR_STREAM, identity), (PHOTO_STREAM, index))
     )
-    mono = design_rng.random() < simulation.mono_share
+    mono = model_rng.random() < simulation.mono_share
     if simulation.kind == "raw":
-        model = wide_camera_model(design_rng, simulation.size + 2 * MARGIN, mono=mono)
-        example = raw_example(rng, random_sensor(sensor_rng, model), simulation.scenes)
+        model = wide_camera_model(model_rng, simulation.size + 2 * MARGIN, mono=mono)
+        example = _raw_example(rng, random_sensor(sensor_rng, model), simulation.scenes)
     else:
-        processing = random_processing(design_rng, simulation)
+        processing = _random_processing(model_rng, simulation)
         side, phone = processing.sensor_side(simulation.size), processing.phone is not None
-        sensor = random_sensor(sensor_rng, wide_camera_model(design_rng, side, mono=mono, phone=phone))
-        example = processed_example(rng, sensor, processing, simulation.size, simulation.scenes)
+        sensor = random_sensor(sensor_rng, wide_camera_model(model_rng, side, mono=mono, phone=phone))
+        example = _processed_example(rng, sensor, processing, simulation.size, simulation.scenes)
     if simulation.levelling:
         gamma = DISPLAY_GAMMA if simulation.kind == "processed" else 1
         example = _levelled(example, gamma, simulation.levelling)
-    return example._asdict() | {"identity": np.int32(identity), "camera_model": np.int32(design)}
+    return example._asdict() | {"identity": np.int32(identity), "camera_model": np.int32(camera_model)}
 
 
-def _levelled(example: Example, gamma: float, share: float) -> Example:
+def _levelled(example: _Example, gamma: float, share: float) -> _Example:
     """Move `expected` that share of the way to a typical phone's strength at this brightness.
 
     Cameras differ tenfold in strength, which a small part of a photo hardly shows. Otherwise the strongest
@@ -148,14 +148,14 @@ def _levelled(example: Example, gamma: float, share: float) -> Example:
 
 
 @dataclass(frozen=True)
-class Processing:
+class _Processing:
     """All that happens to one camera model's photos."""
 
     pipeline: Pipeline
     phone: Phone | None
     hevc: bool
     enlargement: float
-    site: Site | None
+    site: WebSite | None
     grid: tuple[int, int]  # How far into a JPEG block the example starts, as any crop may.
 
     def side(self, size: int) -> int:
@@ -166,15 +166,15 @@ class Processing:
         return 2 * math.ceil(self.side(size) / self.enlargement / 2)
 
 
-def random_processing(rng: Rng, simulation: Any) -> Processing:
+def _random_processing(rng: Rng, simulation: Any) -> _Processing:
     phone = random_phone(rng) if rng.random() < simulation.phone_share else None
     down, across = rng.integers(8, size=2).tolist()
-    return Processing(
+    return _Processing(
         pipeline=phone.pipeline if phone else random_pipeline(rng),
         phone=phone,
         hevc=phone is not None and rng.random() < simulation.hevc_share,
         enlargement=ENLARGEMENT if phone and rng.random() < 0.2 else 1.0,
-        site=random_site(rng) if rng.random() < simulation.web_share else None,
+        site=random_web_site(rng) if rng.random() < simulation.web_share else None,
         grid=(down, across),
     )
 
@@ -197,10 +197,10 @@ def wide_camera_model(rng: Rng, side: int, *, mono: bool, phone: bool = False) -
         blur=log_uniform(rng, 0.35, 1.1),
         pattern=typical.pattern * (strength / typical.prnu_strength * log_uniform(rng, 0.15, 1.8)),
     )
-    return phone_sensor_design(rng, model) if phone else model
+    return phone_camera_model(rng, model) if phone else model
 
 
-def raw_example(rng: Rng, sensor: Sensor, scenes: str) -> Example:
+def _raw_example(rng: Rng, sensor: Sensor, scenes: str) -> _Example:
     model = sensor.model
     level = log_uniform(rng, 0.003, 0.06) if rng.random() < 0.15 else log_uniform(rng, 0.06, 1.5)
     light = _light(rng, model, scenes, level, len(model.pattern))
@@ -212,10 +212,10 @@ def raw_example(rng: Rng, sensor: Sensor, scenes: str) -> Example:
     unused = pick(rng, (4, 16, 64)) if rng.random() < 0.08 else 1
     white = model.white * unused * (rng.uniform(1, 1.1) if rng.random() < 0.2 else 1)
     image = ((raw[WINDOW].astype(np.float32) - black) / (white - black))[..., None]
-    return Example(image, sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
+    return _Example(image, sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
 
 
-def processed_example(rng: Rng, sensor: Sensor, processing: Processing, size: int, scenes: str) -> Example:
+def _processed_example(rng: Rng, sensor: Sensor, processing: _Processing, size: int, scenes: str) -> _Example:
     """A part of a decoded JPEG or HEIC file."""
     model, pipeline, side = sensor.model, processing.pipeline, processing.side(size)
     level = log_uniform(rng, 0.08, 1.3) if rng.random() < 0.8 else log_uniform(rng, 0.01, 0.08)
@@ -239,12 +239,12 @@ def processed_example(rng: Rng, sensor: Sensor, processing: Processing, size: in
     if processing.site:
         small = size + 2 * MARGIN
         end = min(small / processing.site.scale, side)
-        image = decode(upload(image, processing.site, small, (0, 0, end, end)))
+        image = decode(web_copy(image, processing.site, small, (0, 0, end, end)))
         patterns = [resized_pattern(pattern, small, (0, 0, end, end)) for pattern in patterns]
     if rng.random() < 0.04:
         image = np.asarray(Image.fromarray(image).convert("L").convert("RGB"))
     window = tuple(slice(MARGIN // 2 + start, MARGIN // 2 + start + size) for start in processing.grid)
-    return Example(image[window].astype(np.float32) / 255, *(pattern[window] for pattern in patterns))
+    return _Example(image[window].astype(np.float32) / 255, *(pattern[window] for pattern in patterns))
 
 
 def _light(
@@ -257,7 +257,7 @@ def _light(
         scene = _varied_scene(rng, side, usual_side, scenes, mono=model.cfa is None)
         scene = scene * _fine_texture(rng, side) if rough else scene
         scene = blurred(rng, scene, model.blur * (log_uniform(rng, 1, 5) if rng.random() < 0.3 else 1))
-    light = sample(model, scene)
+    light = apply_filters(model, scene)
     return light * (level / float(light.mean() + 2 * light.std()))
 
 

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import fft, ndimage
 
 from necf_jax.simulator.scenes import flat_scene, image_scene, procedural_scene
-from necf_jax.simulator.sensor import Plane, Rng, Sensor, collect, expose, log_uniform, sample
+from necf_jax.simulator.sensor import Plane, Rng, Sensor, apply_filters, collect, expose, log_uniform
 from necf_jax.storage import Place
 
 SHAKE = 4  # How many pixels the view can move between the frames of a burst.
-MARGIN = 6  # Cut off after blurring, which wraps round.
+BLUR_MARGIN = 6  # Cut off after blurring, which wraps round.
 
-EDGE = 0.15  # A change of brightness by this share within a few pixels halves the other frames' weight.
+EDGE_CONTRAST = (
+    0.15  # A change of brightness by this share within a few pixels halves the other frames' weight.
+)
 
 
 def shoot(
@@ -29,7 +31,7 @@ def views(
 ) -> Iterator[tuple[Plane, float]]:
     """The light on the sensor for each frame of `shoot`, with the gain that the camera chose."""
     height, width = sensor.prnu.shape
-    shape = (height + SHAKE + 2 * MARGIN, width + SHAKE + 2 * MARGIN)
+    shape = (height + SHAKE + 2 * BLUR_MARGIN, width + SHAKE + 2 * BLUR_MARGIN)
     if flat:
         scene, level, gain = flat_scene(rng, shape), rng.uniform(0.5, 0.75), 1.0
     else:
@@ -37,9 +39,9 @@ def views(
         scene = scene if sensor.model.cfa else scene.mean(axis=0, keepdims=True)
         scene = blurred(rng, scene, sensor.model.blur * log_uniform(rng, 1, 2))
         level, gain = log_uniform(rng, 0.25, 1.1), log_uniform(rng, 1, 4)
-    highlights = float(np.quantile(sample(sensor.model, scene)[::3, ::3], 0.98))
-    for top, left in MARGIN + rng.integers(SHAKE + 1, size=(frames, 2)):
-        light = sample(sensor.model, scene[:, top : top + height, left : left + width])
+    highlights = float(np.quantile(apply_filters(sensor.model, scene)[::3, ::3], 0.98))
+    for top, left in BLUR_MARGIN + rng.integers(SHAKE + 1, size=(frames, 2)):
+        light = apply_filters(sensor.model, scene[:, top : top + height, left : left + width])
         yield light * (level / highlights), gain
 
 
@@ -61,8 +63,8 @@ def blurred(rng: Rng, scene: np.ndarray, sigma: float) -> np.ndarray:
     return np.maximum(fft.irfft2(fft.rfft2(scene) * transfer, s=(height, width)), 0)
 
 
-def merge(rng: Rng, sensor: Sensor, ideal: Plane, frames: int, shake: float) -> tuple[Plane, Plane]:
-    """The merged electrons, and the K that their noise tells of (see `Frame.expected_prnu`).
+def merge_frames(rng: Rng, sensor: Sensor, ideal: Plane, frames: int, shake: float) -> tuple[Plane, Plane]:
+    """The merged electrons, and the K that their noise tells of (see `Exposure.expected_prnu`).
 
     The hand moves each further frame by a Gaussian `shake` pixels. Aligning it puts the scene back, and so
     moves the sensor's pattern and noise instead. At edges, where alignment is least sure, the first frame
@@ -73,15 +75,15 @@ def merge(rng: Rng, sensor: Sensor, ideal: Plane, frames: int, shake: float) -> 
         return first.electrons, first.expected_prnu()
     logs = np.log(ndimage.uniform_filter(ideal, 2) + sensor.model.read_noise)
     change = np.square(logs - ndimage.uniform_filter(logs, 5))
-    each = 1 / (frames * (1 + ndimage.uniform_filter(change, 5) / EDGE**2))
+    each = 1 / (frames * (1 + ndimage.uniform_filter(change, 5) / EDGE_CONTRAST**2))
     own = 1 - (frames - 1) * each
     errors, noise = own * (first.electrons - ideal), own * first.noise
     spread, unmoved = own**2, own  # The shares of one frame's variance, and of K at its own place.
     for down, across in rng.normal(0, shake, (frames - 1, 2)).tolist():
         other = collect(rng, sensor, ideal)
-        moved = shifted(np.stack([other.electrons - ideal, other.noise]), down, across)
+        moved = shift_mosaics(np.stack([other.electrons - ideal, other.noise]), down, across)
         errors, noise = errors + each * moved[0], noise + each * moved[1]
-        spread = spread + each**2 * _kept(down) * _kept(across)
+        spread = spread + each**2 * _variance_kept(down) * _variance_kept(across)
         unmoved = unmoved + each * max(1 - abs(down) / 2, 0) * max(1 - abs(across) / 2, 0)
     score = noise / (spread * first.variance + np.maximum(unmoved**2 - spread, 0) * first.response**2)
     # A photo does not show which way the hand moved, so the other frames tell of K in every direction.
@@ -90,7 +92,7 @@ def merge(rng: Rng, sensor: Sensor, ideal: Plane, frames: int, shake: float) -> 
     return ideal + errors, first.response * (own * score + (1 - own) * around.reshape(score.shape))
 
 
-def shifted(mosaics: np.ndarray, down: float, across: float) -> np.ndarray:
+def shift_mosaics(mosaics: np.ndarray, down: float, across: float) -> np.ndarray:
     """Mosaics (..., height, width) moved by any amount, each colour interpolated from its own pixels."""
     for axis, distance in ((-2, down), (-1, across)):
         whole, part = divmod(distance / 2, 1)
@@ -99,7 +101,7 @@ def shifted(mosaics: np.ndarray, down: float, across: float) -> np.ndarray:
     return mosaics
 
 
-def _kept(distance: float) -> float:
-    """The share of white noise's variance that `shifted` leaves, along one axis."""
+def _variance_kept(distance: float) -> float:
+    """The share of white noise's variance that `shift_mosaics` leaves, along one axis."""
     part = distance / 2 % 1
     return part**2 + (1 - part) ** 2

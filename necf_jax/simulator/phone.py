@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import UInt8
 from scipy import fft, ndimage
 
-from necf_jax.simulator.capture import merge
+from necf_jax.simulator.capture import merge_frames
 from necf_jax.simulator.pipeline import (
     Pipeline,
     linear_rgb,
@@ -68,7 +68,7 @@ def random_phone(rng: Rng) -> Phone:
     )
 
 
-def phone_sensor_design(rng: Rng, model: CameraModel) -> CameraModel:
+def phone_camera_model(rng: Rng, model: CameraModel) -> CameraModel:
     """Small pixels. In a quad-Bayer design four are added up, which averages their K."""
     binning = pick(rng, (1, 1, 2))
     strength = log_uniform(rng, 0.003, 0.007) / binning**0.5
@@ -94,7 +94,7 @@ def photograph(
     """
     model, pipeline, lift = sensor.model, phone.pipeline, log_uniform(rng, 1, 3)
     well, frames = model.well / gain, int(rng.integers(phone.frames // 2, phone.frames)) + 1
-    electrons, expected = merge(rng, sensor, light * (well / lift), frames, log_uniform(rng, 0.4, 5))
+    electrons, expected = merge_frames(rng, sensor, light * (well / lift), frames, log_uniform(rng, 0.4, 5))
     linear = linear_rgb(electrons / well, model, pipeline)
     brightness = ndimage.uniform_filter(np.maximum(luminance(linear), 1e-4), 5)
     gains = lift * flattening_gains(brightness, phone.flattening)

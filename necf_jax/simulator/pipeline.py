@@ -19,7 +19,7 @@ X265 = {"preset": "ultrafast", "x265:min-cu-size": "8", "x265:pools": "none", "x
 
 Box = tuple[float, float, float, float]  # Left, top, right and bottom.
 SMALLEST_SCALE = 0.32
-FILTERS = (*2 * (Image.Resampling.LANCZOS, Image.Resampling.BICUBIC), Image.Resampling.BILINEAR)
+WEB_FILTERS = (*2 * (Image.Resampling.LANCZOS, Image.Resampling.BICUBIC), Image.Resampling.BILINEAR)
 
 
 def colour_masks(cfa: str, shape: tuple[int, ...]) -> Colour:
@@ -176,7 +176,9 @@ def encode_jpeg(image: np.ndarray, quality: int, subsampling: str) -> bytes:
 
 def encode_heic(image: np.ndarray, quality: int) -> bytes:
     file = io.BytesIO()
-    heif().encode("RGB", image.shape[1::-1], image.tobytes(), file, quality=quality, enc_params=dict(X265))
+    import_heif().encode(
+        "RGB", image.shape[1::-1], image.tobytes(), file, quality=quality, enc_params=dict(X265)
+    )
     return file.getvalue()
 
 
@@ -184,10 +186,10 @@ def decode(content: bytes) -> np.ndarray:
     """The 8-bit RGB pixels of what one of the encoders gave."""
     if content.startswith(b"\xff\xd8"):
         return np.asarray(Image.open(io.BytesIO(content)))
-    return np.array(heif().open_heif(content))
+    return np.array(import_heif().open_heif(content))
 
 
-def heif() -> Any:
+def import_heif() -> Any:
     try:
         import pillow_heif
     except ImportError as error:
@@ -198,7 +200,7 @@ def heif() -> Any:
 
 
 @dataclass(frozen=True)
-class Site:
+class WebSite:
     """What one web site or messenger does to a photo."""
 
     scale: float
@@ -207,10 +209,10 @@ class Site:
     quality: int
 
 
-def random_site(rng: Rng) -> Site:
-    return Site(
+def random_web_site(rng: Rng) -> WebSite:
+    return WebSite(
         scale=log_uniform(rng, SMALLEST_SCALE, 0.75) if rng.random() < 0.9 else 1.0,
-        resampling=pick(rng, FILTERS),
+        resampling=pick(rng, WEB_FILTERS),
         sharpening=int(rng.integers(20, 80)) if rng.random() < 0.15 else 0,
         quality=round(100 - log_uniform(rng, 7, 28)),
     )
@@ -225,7 +227,7 @@ def resized_pattern(pattern: Plane, side: int, box: Box) -> Plane:
     return resized(pattern, side, box, Image.Resampling.LANCZOS) * max((box[2] - box[0]) / side, 1)
 
 
-def upload(image: np.ndarray, site: Site, side: int, box: Box) -> bytes:
+def web_copy(image: np.ndarray, site: WebSite, side: int, box: Box) -> bytes:
     """The JPEG file that the site makes of a box of a decoded photo."""
     small = Image.fromarray(resized(image, side, box, site.resampling))
     if site.sharpening:

@@ -72,7 +72,7 @@ class Sensor:
     dark: Plane  # The electrons in each pixel without light.
 
 
-class Frame(NamedTuple):
+class Exposure(NamedTuple):
     """One exposure in electrons, with what the simulator knows of its noise."""
 
     electrons: Plane
@@ -112,11 +112,11 @@ def random_camera_model(rng: Rng, shape: Shape, *, mono: bool = False) -> Camera
         hot_share=log_uniform(rng, 1e-6, 1e-4),
         sensitivity=(rng.uniform(0.4, 0.8), 1.0, rng.uniform(0.4, 0.8)),
         blur=rng.uniform(0.5, 1.0),
-        pattern=strength * rng.uniform(0.15, 0.5) * shared_pattern(rng, shape),
+        pattern=strength * rng.uniform(0.15, 0.5) * _shared_pattern(rng, shape),
     )
 
 
-def shared_pattern(rng: Rng, shape: Shape) -> Plane:
+def _shared_pattern(rng: Rng, shape: Shape) -> Plane:
     """The marks of a design, with unit deviation: a repeating cell of shared wiring, columns and rows."""
     height, width = shape
     cell = normal(rng, pick(rng, (2, 4, 4, 8)), pick(rng, (2, 2, 4, 8)))
@@ -140,7 +140,7 @@ def random_sensor(rng: Rng, model: CameraModel) -> Sensor:
     return Sensor(model, model.prnu_strength * own, dark)
 
 
-def sample(model: CameraModel, scene: Colour) -> Plane:
+def apply_filters(model: CameraModel, scene: Colour) -> Plane:
     """The light that passes each pixel's colour filter."""
     if model.cfa is None:
         return scene.mean(axis=0)
@@ -160,7 +160,7 @@ def expose(rng: Rng, sensor: Sensor, light: Plane, gain: float = 1.0) -> UInt16[
     return digitise(sensor.model, collect(rng, sensor, well * light).electrons, well)
 
 
-def collect(rng: Rng, sensor: Sensor, ideal: Plane) -> Frame:
+def collect(rng: Rng, sensor: Sensor, ideal: Plane) -> Exposure:
     """What the sensor records where a perfect one would have `ideal` electrons.
 
     Shot noise is Gaussian with Poisson's variance.
@@ -173,7 +173,7 @@ def collect(rng: Rng, sensor: Sensor, ideal: Plane) -> Frame:
     electrons += model.row_noise * normal(rng, len(ideal), 1)
     response = ideal * model.prnu_strength + model.dark_likeness * model.dark_noise
     noise = white + response * (sensor.prnu / model.prnu_strength)
-    return Frame(electrons, noise, response, variance + response**2)
+    return Exposure(electrons, noise, response, variance + response**2)
 
 
 def digitise(model: CameraModel, electrons: Plane, well: float) -> UInt16[np.ndarray, "height width"]:

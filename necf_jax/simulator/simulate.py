@@ -15,17 +15,17 @@ from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.listing import SIMULATED_MANIFEST, SIMULATION
 from necf_jax.runtime.threads import prefetch
 from necf_jax.simulator.capture import views
-from necf_jax.simulator.phone import Phone, phone_sensor_design, photograph, random_phone
+from necf_jax.simulator.phone import Phone, phone_camera_model, photograph, random_phone
 from necf_jax.simulator.pipeline import (
     Pipeline,
     decode,
     develop,
     encode_heic,
     encode_jpeg,
-    heif,
+    import_heif,
     random_pipeline,
-    random_site,
-    upload,
+    random_web_site,
+    web_copy,
 )
 from necf_jax.simulator.scenes import list_images, open_image
 from necf_jax.simulator.sensor import (
@@ -52,7 +52,7 @@ MODEL_STREAM, SENSOR_STREAM, SCENE_STREAM, FLAT_STREAM, SITE_STREAM = range(5)
 
 
 @dataclass(frozen=True)
-class Simulation:
+class _Settings:
     cameras: int
     photos: int
     size: int
@@ -90,21 +90,21 @@ class Simulation:
                 f"correlation is {self.correlation}. Give -{MAX_CORRELATION} to {MAX_CORRELATION}."
             )
         if self.photo_format == "heic":
-            heif()
+            import_heif()
 
-    def design(self, camera: int) -> int:
+    def model_of(self, camera: int) -> int:
         """The number of that camera's model."""
         return camera * self.camera_models // self.cameras
 
 
-class SimulatedCamera(NamedTuple):
+class _Camera(NamedTuple):
     model_name: str
     sensor: Sensor
     pipeline: Pipeline
     phone: Phone | None
 
 
-class Burst(NamedTuple):
+class _Burst(NamedTuple):
     camera: int
     number: int
     frames: range
@@ -152,7 +152,7 @@ def simulate(
     """
     models = max(1, (cameras + 1) // 2) if camera_models is None else camera_models
     source = None if scenes is None else str(scenes)
-    settings = Simulation(
+    settings = _Settings(
         cameras,
         photos,
         size,
@@ -199,36 +199,36 @@ def simulate(
     return manifest
 
 
-def _camera(settings: Simulation, number: int) -> SimulatedCamera:
-    design = settings.design(number)
-    mono = settings.sensor == "mono" or (settings.sensor == "mixed" and design % 2 == 1)
-    rng = np.random.default_rng([settings.seed, MODEL_STREAM, design])
+def _camera(settings: _Settings, number: int) -> _Camera:
+    model_number = settings.model_of(number)
+    mono = settings.sensor == "mono" or (settings.sensor == "mixed" and model_number % 2 == 1)
+    rng = np.random.default_rng([settings.seed, MODEL_STREAM, model_number])
     pipeline = random_pipeline(rng)
     model = random_camera_model(rng, (settings.size, settings.size), mono=mono)
     phone = random_phone(rng) if settings.phones else None
     if phone:
-        model, pipeline = phone_sensor_design(rng, model), phone.pipeline
+        model, pipeline = phone_camera_model(rng, model), phone.pipeline
     if settings.correlation is not None:  # Binning would dilute it.
         model = replace(model, prnu_coupling=coupling_for(settings.correlation), binning=1)
     sensor = random_sensor(np.random.default_rng([settings.seed, SENSOR_STREAM, number]), model)
-    return SimulatedCamera(MODEL_NAME.format(design), sensor, pipeline, phone)
+    return _Camera(MODEL_NAME.format(model_number), sensor, pipeline, phone)
 
 
-def _bursts(settings: Simulation) -> Iterator[Burst]:
+def _bursts(settings: _Settings) -> Iterator[_Burst]:
     for camera in range(settings.cameras):
         for number in range(settings.flats):
-            yield Burst(camera, number, range(number, number + 1), flat=True)
+            yield _Burst(camera, number, range(number, number + 1), flat=True)
         for number, first in enumerate(range(0, settings.photos, settings.burst)):
-            yield Burst(camera, number, range(settings.photos)[first : first + settings.burst], flat=False)
+            yield _Burst(camera, number, range(settings.photos)[first : first + settings.burst], flat=False)
 
 
-def _rows(burst: Burst, settings: Simulation) -> list[dict[str, str]]:
+def _rows(burst: _Burst, settings: _Settings) -> list[dict[str, str]]:
     """The manifest's row for each frame."""
     camera, kind = f"camera_{burst.camera:03}", "flat" if burst.flat else "scene"
     # A burst has a folder of its own, so that it is known as one without the manifest too.
     place = f"{camera}/burst_{burst.number:04}" if len(burst.frames) > 1 else camera
     suffix = SUFFIXES["jpeg" if settings.web_size else settings.photo_format]
-    model = MODEL_NAME.format(settings.design(burst.camera))
+    model = MODEL_NAME.format(settings.model_of(burst.camera))
     labels = camera, f"{camera}_{kind}_{burst.number:04}", str(int(burst.flat)), model
     return [
         dict(zip(COLUMNS, (f"{place}/{kind}_{n:04}{suffix}", *labels), strict=True)) for n in burst.frames
@@ -236,18 +236,18 @@ def _rows(burst: Burst, settings: Simulation) -> list[dict[str, str]]:
 
 
 def _photos(
-    folder: Place, wanted: Collection[Place], settings: Simulation, images: Sequence[Place], label: str
+    folder: Place, wanted: Collection[Place], settings: _Settings, images: Sequence[Place], label: str
 ) -> Iterable[tuple[Place, bytes]]:
     """Each `wanted` photo's path and content."""
 
-    def tasks() -> Iterator[tuple[SimulatedCamera, Burst, list[Place]]]:
+    def tasks() -> Iterator[tuple[_Camera, _Burst, list[Place]]]:
         camera = lru_cache(1)(partial(_camera, settings))
         for burst in _bursts(settings):
             paths = [folder / row["path"] for row in _rows(burst, settings)]
             if any(path in wanted for path in paths):
                 yield camera(burst.camera), burst, paths
 
-    def shoot(task: tuple[SimulatedCamera, Burst, list[Place]]) -> list[tuple[Place, bytes]]:
+    def shoot(task: tuple[_Camera, _Burst, list[Place]]) -> list[tuple[Place, bytes]]:
         camera, burst, paths = task
         stream = FLAT_STREAM if burst.flat else SCENE_STREAM
         rng = np.random.default_rng([settings.seed, stream, burst.camera, burst.number])
@@ -258,7 +258,7 @@ def _photos(
     return track(chain.from_iterable(prefetch(shoot, tasks())), label, len(wanted))
 
 
-def _photo_file(rng: Rng, camera: SimulatedCamera, light: Plane, gain: float, settings: Simulation) -> bytes:
+def _photo_file(rng: Rng, camera: _Camera, light: Plane, gain: float, settings: _Settings) -> bytes:
     sensor, model, pipeline, phone = camera.sensor, camera.sensor.model, camera.pipeline, camera.phone
     if settings.photo_format == "dng":
         file, raw = io.BytesIO(), expose(rng, sensor, light, gain)
@@ -274,5 +274,5 @@ def _photo_file(rng: Rng, camera: SimulatedCamera, light: Plane, gain: float, se
         content = encode_jpeg(image, pipeline.quality, pipeline.subsampling)
     if settings.web_size is None:
         return content
-    site = random_site(np.random.default_rng([settings.seed, SITE_STREAM]))
-    return upload(decode(content), site, settings.web_size, (0, 0, settings.size, settings.size))
+    site = random_web_site(np.random.default_rng([settings.seed, SITE_STREAM]))
+    return web_copy(decode(content), site, settings.web_size, (0, 0, settings.size, settings.size))

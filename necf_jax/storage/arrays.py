@@ -19,7 +19,7 @@ from necf_jax.storage.gcs import BucketPath
 from necf_jax.storage.paths import downloaded
 from necf_jax.storage.records import Format
 
-MAX_VALUES = 1_500_000_000
+MAX_NPY_VALUES = 1_500_000_000
 # NumPy parses a header with `ast`, which in Python 3.11 fails if two threads are in it (CPython gh-106905).
 PARSING = threading.Lock()
 
@@ -30,7 +30,7 @@ class Openable(Protocol):
     def open(self, mode: Literal["rb"], /) -> BinaryIO: ...
 
 
-def _header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _npy_header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
     readers = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
     if size == 0:
         raise InputError(f"{path}: the file is empty. Save or copy it again.")
@@ -46,15 +46,17 @@ def _header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, ...],
         )
     if dtype.kind not in "buif":
         raise InputError(f"{path}: holds {dtype} values, not real numbers. Save a numeric array.")
-    if any(not 0 <= length <= MAX_VALUES for length in shape) or math.prod(shape) > MAX_VALUES:
-        raise InputError(f"{path}: its shape {shape} is over the limit of {MAX_VALUES:,} values. Crop it.")
+    if any(not 0 <= length <= MAX_NPY_VALUES for length in shape) or math.prod(shape) > MAX_NPY_VALUES:
+        raise InputError(
+            f"{path}: its shape {shape} is over the limit of {MAX_NPY_VALUES:,} values. Crop it."
+        )
     needed = file.tell() + math.prod(shape) * dtype.itemsize
     if size < needed:
         raise InputError(f"{path}: truncated, {size} of {needed} bytes. Save or copy it again.")
     return shape, fortran, dtype
 
 
-def _open(path: Openable, *, header_only: bool = False) -> tuple[BinaryIO, int]:
+def _open_npy(path: Openable, *, header_only: bool = False) -> tuple[BinaryIO, int]:
     """The file and its size."""
     try:
         if isinstance(path, BucketPath) and not header_only:
@@ -69,16 +71,16 @@ def _open(path: Openable, *, header_only: bool = False) -> tuple[BinaryIO, int]:
 
 def npy_layout(path: Openable) -> tuple[tuple[int, ...], bool, np.dtype, int]:
     """A whole, numeric array's shape, whether it is column-major, its type, and where its values start."""
-    file, size = _open(path, header_only=True)
+    file, size = _open_npy(path, header_only=True)
     with file:
-        return *_header(path, file, size), file.tell()
+        return *_npy_header(path, file, size), file.tell()
 
 
 def read_npy(path: Openable) -> np.ndarray:
     """The array in the machine's byte order."""
-    file, size = _open(path)
+    file, size = _open_npy(path)
     with file:
-        shape, fortran, dtype = _header(path, file, size)
+        shape, fortran, dtype = _npy_header(path, file, size)
         values = np.empty(math.prod(shape), dtype)
         if file.readinto(values.view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]
             raise InputError(f"{path}: was cut short while being read. Save or copy it again.")
@@ -93,7 +95,7 @@ def write_npy(file: BinaryIO, array: np.ndarray) -> None:
     file.writelines([array.ravel().data] if array.flags.c_contiguous else (row.tobytes() for row in array))
 
 
-def _summary(array: np.ndarray) -> list[Any]:
+def _tensor_summary(array: np.ndarray) -> list[Any]:
     return [array.dtype.name, list(array.shape), zlib.crc32(array.data)]
 
 
@@ -101,7 +103,7 @@ def write_tensors(
     path: Path, format: Format, fields: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    summaries = {name: _summary(array) for name, array in arrays.items()}
+    summaries = {name: _tensor_summary(array) for name, array in arrays.items()}
     record = json.dumps(format.record({**fields, "arrays": summaries}))
     metadata = {"record": record, "crc32": str(zlib.crc32(record.encode()))}
     with atomic_write(path, private=format.private) as file:
@@ -129,6 +131,6 @@ def read_tensors(
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise format.damaged(path, str(error)) from error
     for name, array in arrays.items():
-        if _summary(array) != record["arrays"][name]:
+        if _tensor_summary(array) != record["arrays"][name]:
             raise format.damaged(path, f"{name!r} fails its checksum")
     return record, arrays

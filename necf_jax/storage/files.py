@@ -16,7 +16,7 @@ from typing import BinaryIO
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.storage.gcs import BucketPath
-from necf_jax.storage.leases import lease, taken
+from necf_jax.storage.leases import folder_in_use, lease
 from necf_jax.storage.paths import Place
 
 logger = get_logger(__name__)
@@ -70,7 +70,7 @@ def sole_writer(folder: Place, *, wait: bool = False) -> Iterator[None]:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError as error:
             if not wait:
-                raise taken(folder) from error
+                raise folder_in_use(folder) from error
             logger.info("%s: waiting for another necf command to finish", folder)
             fcntl.flock(file, fcntl.LOCK_EX)
         except OSError as error:

@@ -28,7 +28,7 @@ PREFIX = ".lock-"
 RENEW_SECONDS, LEASE_SECONDS, POLL_SECONDS = 10.0, 90.0, 2.0
 
 
-def taken(folder: object) -> InputError:
+def folder_in_use(folder: object) -> InputError:
     return InputError(
         f"{folder}: another necf command is writing here. Wait for it, or choose another folder."
     )
@@ -40,17 +40,17 @@ def lease(folder: BucketPath, *, wait: bool) -> Iterator[None]:
     first_seen: dict[BucketPath, object] = {}
     while True:
         with _lock_in(folder) as lock:
-            if not (rivals := _rivals(lock)):
+            if not (others := _other_locks(lock)):
                 with _renewing(lock):
                     yield
                 return
         if not wait and any(
-            _runs_here(one) or first_seen.get(one, one.listed) != one.listed for one in rivals
+            _runs_here(one) or first_seen.get(one, one.listed) != one.listed for one in others
         ):
-            raise taken(folder)
+            raise folder_in_use(folder)
         if not first_seen:
             logger.info("%s: waiting for another necf command's lock to be freed or to expire", folder)
-        first_seen = {rival: rival.listed for rival in rivals} | first_seen
+        first_seen = {other: other.listed for other in others} | first_seen
         time.sleep(POLL_SECONDS * random.uniform(0.5, 1))
 
 
@@ -59,12 +59,12 @@ def _lock_in(folder: BucketPath) -> Iterator[BucketPath]:
     lock = folder / f"{PREFIX}{secrets.token_hex(8)}"
     with ExitStack() as stack:
         with suppress(OSError):  # Without the local file, the lock can still expire.
-            file = stack.enter_context(_witness(lock).open("xb"))
-            stack.callback(_witness(lock).unlink, missing_ok=True)
+            file = stack.enter_context(_local_lock_file(lock).open("xb"))
+            stack.callback(_local_lock_file(lock).unlink, missing_ok=True)
             try:
                 fcntl.flock(file, fcntl.LOCK_EX)
             except OSError:
-                _witness(lock).unlink()
+                _local_lock_file(lock).unlink()
         _write(lock)
         try:
             yield lock
@@ -77,14 +77,14 @@ def _write(lock: BucketPath) -> None:
     lock.write_bytes(f"process {os.getpid()} on {socket.gethostname()}\n".encode())
 
 
-def _witness(lock: BucketPath) -> Path:
+def _local_lock_file(lock: BucketPath) -> Path:
     return Path(tempfile.gettempdir(), f"necf-{socket.gethostname()}{lock.name}")
 
 
 def _runs_here(lock: BucketPath) -> bool | None:
     """Whether the lock's process is alive, or None if this machine cannot tell."""
     try:
-        with _witness(lock).open("rb") as file:
+        with _local_lock_file(lock).open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
         return True
@@ -93,19 +93,19 @@ def _runs_here(lock: BucketPath) -> bool | None:
     return False
 
 
-def _rivals(own: BucketPath) -> list[BucketPath]:
+def _other_locks(own: BucketPath) -> list[BucketPath]:
     """The other locks that may be alive. Dead ones are removed. Ages are by the bucket's clock alone."""
     written = {lock: lock.listed.st_mtime for lock in own.parent.glob(f"{PREFIX}*") if lock.listed}
-    now, rivals = max(written.values(), default=0.0), []
+    now, others = max(written.values(), default=0.0), []
     for lock in written.keys() - {own}:
         alive = _runs_here(lock)
         if alive or (alive is None and now - written[lock] < LEASE_SECONDS):
-            rivals.append(lock)
+            others.append(lock)
         else:
             lock.unlink(missing_ok=True)
             with suppress(OSError):
-                _witness(lock).unlink()
-    return rivals
+                _local_lock_file(lock).unlink()
+    return others
 
 
 @contextmanager

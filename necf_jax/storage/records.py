@@ -34,11 +34,11 @@ class Maybe(NamedTuple):
     schema: Any
 
 
-def check(value: Any, schema: Any, name: str = "the record") -> None:
+def _check_schema(value: Any, schema: Any, name: str = "the record") -> None:
     """Raise a `ValueError` that names the first field that does not fit."""
     if isinstance(schema, Maybe):
         if value is not None:
-            check(value, schema.schema, name)
+            _check_schema(value, schema.schema, name)
     elif not _fits(value, schema):
         raise ValueError(f"{name} cannot be {value!r:.40}")
     elif isinstance(schema, dict):
@@ -46,10 +46,10 @@ def check(value: Any, schema: Any, name: str = "the record") -> None:
             if key != "*" and not key.endswith("?") and key not in value:
                 raise ValueError(f"{key!r} is missing")
             for present in value if key == "*" else {key.removesuffix("?")} & value.keys():
-                check(value[present], inner, repr(present))
+                _check_schema(value[present], inner, repr(present))
     elif type(schema) in (list, tuple):
         for place, item in enumerate(value):
-            check(item, schema[place % len(schema)], name)
+            _check_schema(item, schema[place % len(schema)], name)
 
 
 def _fits(value: Any, schema: Any) -> bool:
@@ -95,7 +95,7 @@ class Format:
         version: the one that is written. All from 1 up to it are read.
         checksum: the key under which the fields' checksum is kept, and the function that gives it.
         checksum_since: the first version that has it.
-        schema: what `check` must find in the fields.
+        schema: what `_check_schema` must find in the fields.
         private: for the owner's eyes only.
     """
 
@@ -131,7 +131,7 @@ class Format:
             if fields.pop(key, None) != function(fields):
                 raise self.damaged(source, "its checksum does not match")
         try:
-            check(fields, self.schema)
+            _check_schema(fields, self.schema)
         except ValueError as error:
             raise self.damaged(source, error) from error
         return fields

@@ -16,7 +16,7 @@ MAX_LINES_ABOVE_HEADER = 50
 DELIMITERS = ",;\t|"
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-MARKS = (
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -50,7 +50,7 @@ def table_bytes(path: Place) -> bytes:
 
 def decode_unicode(path: Place, data: bytes) -> str | None:
     """The text, or None if it is in a legacy code page, which the bytes do not identify."""
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), None)
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:64]:
         encoding = "utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"
     try:
@@ -117,7 +117,7 @@ def write_table(
     for row in rows:
         cells = [row.get(column) for column in columns] if isinstance(row, Mapping) else row
         writer.writerow(
-            cell if isinstance(cell, int | float | None) else _guarded(str(cell)) for cell in cells
+            cell if isinstance(cell, int | float | None) else _escape_formula(str(cell)) for cell in cells
         )
     content = text.getvalue()
     with atomic_write(path) as file:
@@ -125,11 +125,11 @@ def write_table(
         file.write(content.encode("ascii" if content.isascii() else "utf-8-sig", "surrogateescape"))
 
 
-def _guarded(cell: str) -> str:
+def _escape_formula(cell: str) -> str:
     return f"'{cell}" if FORMULA.match(cell) else cell
 
 
-def unguarded(cell: str) -> str:
+def unescape_formula(cell: str) -> str:
     """The name that `write_table` was given for this cell."""
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
@@ -153,5 +153,6 @@ def read_table(path: Place, required: Sequence[str] = ()) -> list[dict[str, str]
                 "Complete the row, and quote names that hold the delimiter."
             )
     return [
-        dict.fromkeys(names, "") | dict(zip(names, map(unguarded, cells), strict=False)) for _, cells in rows
+        dict.fromkeys(names, "") | dict(zip(names, map(unescape_formula, cells), strict=False))
+        for _, cells in rows
     ]

@@ -134,8 +134,8 @@ def test_traits_turn_with_the_photo_and_survive_as_text(shape):
     upright, turned = (Traits.of(x, is_raw=False, taken=1.5) for x in (pixels, np.rot90(pixels)))
     again = Traits.parse(turned.text())
     assert (again.shape, again.taken) == (shape[::-1], 1.5)
-    np.testing.assert_allclose(again.grain, np.rot90(upright.grain), atol=1)
-    np.testing.assert_allclose(again.outline, np.rot90(upright.outline), atol=1)
+    np.testing.assert_allclose(again.noise, np.rot90(upright.noise), atol=1)
+    np.testing.assert_allclose(again.thumbnail, np.rot90(upright.thumbnail), atol=1)
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from necf_jax import ops
 from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
 from necf_jax.simulator.batches import wide_camera_model
-from necf_jax.simulator.capture import merge, shifted
+from necf_jax.simulator.capture import merge_frames, shift_mosaics
 from necf_jax.simulator.phone import denoise, flattening_gains, random_phone
 from necf_jax.simulator.sensor import collect, coupling_for, random_camera_model, random_sensor
 
@@ -63,14 +63,14 @@ def test_the_expected_pattern_is_the_regression_of_k_on_the_noise():
 def test_a_shift_keeps_each_colour_to_itself():
     mosaic = np.zeros((8, 8), np.float32)
     mosaic[2, 3] = 8
-    moved = shifted(mosaic, 2, -0.5)
+    moved = shift_mosaics(mosaic, 2, -0.5)
     assert (moved[4, 3], moved[4, 1], moved.sum()) == (6, 2, 8)
 
 
 @pytest.mark.parametrize(("shake", "kept"), [(0.0, 1.0), (40.0, 0.25)])
 def test_merging_averages_the_noise_and_a_shaking_hand_the_pattern_too(shake, kept):
     sensor = sensor_with()
-    electrons, expected = merge(np.random.default_rng(1), sensor, EVEN, 4, shake)
+    electrons, expected = merge_frames(np.random.default_rng(1), sensor, EVEN, 4, shake)
     k = sensor.prnu / 0.01
     assert np.mean((electrons - EVEN) * k) == pytest.approx(20 * kept, rel=0.06)
     assert np.mean(expected * k) == pytest.approx(expected.var(), rel=0.1)

@@ -22,7 +22,7 @@ from necf_jax.simulator.pipeline import (
     encode_jpeg,
     random_pipeline,
 )
-from necf_jax.simulator.sensor import BAYER_PHASES, expose, random_camera_model, random_sensor, sample
+from necf_jax.simulator.sensor import BAYER_PHASES, apply_filters, expose, random_camera_model, random_sensor
 from necf_jax.simulator.simulate import simulate
 
 
@@ -76,7 +76,7 @@ def test_too_much_light_saturates(rng, model):
 
 def test_colour_filters_by_hand(model):
     scene = np.ones((3, 2, 4), np.float32) * np.float32([1, 10, 100])[:, None, None]
-    light = sample(replace(model, cfa="GBRG", sensitivity=(0.5, 1, 0.25)), scene)
+    light = apply_filters(replace(model, cfa="GBRG", sensitivity=(0.5, 1, 0.25)), scene)
     assert light.tolist() == [[10, 25, 10, 25], [0.5, 10, 0.5, 10]]
 
 
@@ -114,7 +114,7 @@ def test_only_edge_directed_demosaicing_keeps_a_grey_edge_grey():
 def test_the_pipeline_balances_grey_and_applies_its_gamma(seed):
     rng = np.random.default_rng(seed)
     model, pipeline = random_camera_model(rng, (32, 32)), replace(random_pipeline(rng), gamma=2, contrast=0)
-    raw = expose(rng, random_sensor(rng, model), sample(model, np.full((3, 32, 32), 0.25, np.float32)))
+    raw = expose(rng, random_sensor(rng, model), apply_filters(model, np.full((3, 32, 32), 0.25, np.float32)))
     decoded = decode(encode_jpeg(develop(raw, model, pipeline), pipeline.quality, pipeline.subsampling))
     np.testing.assert_allclose(decoded.mean((0, 1)), 119, atol=2.5)  # 255 (√.255 − √.005) / (√1.005 − √.005)
 

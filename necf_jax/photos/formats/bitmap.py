@@ -18,11 +18,11 @@ from necf_jax.photos.photo import check_size
 PNG_END = b"\0\0\0\0IEND\xaeB`\x82"
 
 FITS_MARK = b"SIMPLE  ="
-BLOCK, CARD = 2880, 80
-TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-VALUE = re.compile(r"=\s*(?:'([^']*)'|([^/]*))")
+FITS_BLOCK, FITS_CARD = 2880, 80
+FITS_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+FITS_VALUE = re.compile(r"=\s*(?:'([^']*)'|([^/]*))")
 
-Header = dict[str, str]
+FitsHeader = dict[str, str]
 
 
 def open_with_pillow(file: BinaryIO, plugin: str) -> ImageFile:
@@ -75,22 +75,22 @@ def without_alpha(pixels: np.ndarray) -> np.ndarray:
     return pixels[..., 0] if pixels.shape[2] < 3 else pixels[..., :3]
 
 
-def headers(path: Origin, data: bytes) -> Iterator[tuple[Header, int]]:
+def fits_headers(path: Origin, data: bytes) -> Iterator[tuple[FitsHeader, int]]:
     """Each header, and where its data starts, up to the first that has any."""
-    header: Header = {}
-    for position in range(0, len(data), CARD):
-        card = data[position : position + CARD].decode("latin-1")
+    header: FitsHeader = {}
+    for position in range(0, len(data), FITS_CARD):
+        card = data[position : position + FITS_CARD].decode("latin-1")
         if card.rstrip() == "END":
-            yield header, (position // BLOCK + 1) * BLOCK
+            yield header, (position // FITS_BLOCK + 1) * FITS_BLOCK
             header = {}
-        elif value := VALUE.match(card, 8):
+        elif value := FITS_VALUE.match(card, 8):
             header[card[:8].rstrip()] = (value[1] or value[2] or "").strip()
     raise truncated(path, "or a FITS file without an image")
 
 
 def decode_fits(path: Origin, data: bytes) -> Frame:
     """The first image, top row first if the file says that it is stored the other way."""
-    header, start = next((one, at) for one, at in headers(path, data) if int(one["NAXIS"]))
+    header, start = next((one, at) for one, at in fits_headers(path, data) if int(one["NAXIS"]))
     if header.get("XTENSION", "IMAGE") != "IMAGE":
         raise InputError(
             f"{path}: a compressed FITS image or a table is not supported. Unpack it with funpack."
@@ -101,7 +101,7 @@ def decode_fits(path: Origin, data: bytes) -> Frame:
     check_size(path, height, width)
     if (channels := math.prod(planes)) not in (1, 3):
         raise InputError(f"{path}: holds a stack of {channels} frames or bands. Save each as its own file.")
-    dtype = np.dtype(TYPES[int(header["BITPIX"])])
+    dtype = np.dtype(FITS_TYPES[int(header["BITPIX"])])
     if len(data) < (needed := start + channels * height * width * dtype.itemsize):
         raise truncated(path, f"{len(data)} of {needed} bytes")
     stored = np.frombuffer(data, dtype, channels * height * width, start).reshape(channels, height, width)
@@ -115,10 +115,10 @@ def decode_fits(path: Origin, data: bytes) -> Frame:
         pixels = pixels[::-1]
     if channels == 3:
         return Frame(pixels)
-    return Frame(pixels[..., 0], kind="raw" if (cfa := _mosaic(header)) else None, cfa=cfa)
+    return Frame(pixels[..., 0], kind="raw" if (cfa := _fits_mosaic(header)) else None, cfa=cfa)
 
 
-def _mosaic(header: Header) -> str | None:
+def _fits_mosaic(header: FitsHeader) -> str | None:
     pattern = header.get("BAYERPAT", "")
     if sorted(pattern) != sorted("RGGB"):
         return None

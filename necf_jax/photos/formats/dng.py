@@ -20,23 +20,23 @@ from necf_jax.errors import InputError
 from necf_jax.photos.dng_writer import CFA_COLOURS
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats import raw, tiff
-from necf_jax.photos.formats.frame import Frame, say_once
+from necf_jax.photos.formats.frame import Frame, log_once
 
-NEWEST = (1, 7, 1, 0)
+NEWEST_VERSION = (1, 7, 1, 0)
 UNCOMPRESSED, LOSSLESS_JPEG = 1, 7
 LIBRAW_MIN_SIDE = 22
 INTERLEAVING = ("RowInterleaveFactor", "ColumnInterleaveFactor")
 
-NAMES = (
+OPCODE_NAMES = (
     "WarpRectilinear", "WarpFisheye", "FixVignetteRadial", "FixBadPixelsConstant", "FixBadPixelsList",
     "TrimBounds", "MapTable", "MapPolynomial", "GainMap", "DeltaPerRow", "DeltaPerColumn", "ScalePerRow",
     "ScalePerColumn", "WarpRectilinear2",
 )  # fmt: skip
-APPLIED = ("Map", "Delta", "Scale")
-OPTIONAL, MAX_OPCODES, MAX_DEGREE = 1, 256, 8
+APPLIED_OPCODES = ("Map", "Delta", "Scale")
+OPTIONAL_FLAG, MAX_OPCODES, MAX_DEGREE = 1, 256, 8
 
 
-class Opcode(NamedTuple):
+class _Opcode(NamedTuple):
     name: str
     parameters: bytes
 
@@ -46,34 +46,36 @@ def decode_dng(path: Origin, page: TiffPage) -> Frame:
     _check_tags(path, page)
     tiff.check_page(path, page)
     pattern = _pattern(path, page)
-    on_stored, on_linear = opcodes(path, page, 1), opcodes(path, page, 2)
+    on_stored, on_linear = _read_opcodes(path, page, 1), _read_opcodes(path, page, 2)
     if pattern is not None and len(pattern) > 2:
         # LibRaw demosaics these, and knows neither feature.
-        for name in (*(step.name for step in on_stored + on_linear), *_set(page, *INTERLEAVING)):
-            raise unsupported(path, f"{name} with an X-Trans mosaic")
+        for name in (*(step.name for step in on_stored + on_linear), *_non_default(page, *INTERLEAVING)):
+            raise _unsupported(path, f"{name} with an X-Trans mosaic")
         return raw.decode_raw(path)
     if page.samplesperpixel > 1:  # A curve on developed pixels is their tone curve, and stays.
         on_stored, on_linear = [], []
     whole = _readout(path, page, on_stored)
     black, white = tiff.black_levels(page), _white_level(page)
-    visible = _levelled(page, whole[_active_area(path, page)], black, white)
+    visible = _even_out_black(page, whole[_active_area(path, page)], black, white)
     if whole.ndim == 3:
         return raw.demosaiced(path, visible[..., :3], black[..., :3], white)
     frame = Frame(visible, black[..., 0], white, "raw", _colours(page, pattern), whole)
-    return _after(on_linear, frame) if on_linear else frame
+    return _apply_to_linear(on_linear, frame) if on_linear else frame
 
 
-def _set(page: TiffPage, *names: str) -> list[str]:
+def _non_default(page: TiffPage, *names: str) -> list[str]:
     """Those of the tags that differ from their default, which is 1."""
-    return [name for name in names if (value := tiff.numbers(page, name)) is not None and np.any(value != 1)]
+    return [
+        name for name in names if (value := tiff.tag_values(page, name)) is not None and np.any(value != 1)
+    ]
 
 
 def _check_tags(path: Origin, page: TiffPage) -> None:
     first = page.parent.pages.first
-    version, needed = (tiff.numbers(first, name) for name in ("DNGVersion", "DNGBackwardVersion"))
+    version, needed = (tiff.tag_values(first, name) for name in ("DNGVersion", "DNGBackwardVersion"))
     if needed is None and version is not None:
         needed = version[:2]
-    if needed is not None and tuple(needed) > NEWEST:
+    if needed is not None and tuple(needed) > NEWEST_VERSION:
         raise InputError(
             f"{path}: needs a reader of DNG {'.'.join(f'{n:g}' for n in needed)}, and versions after 1.7.1 "
             "are not supported. Convert it to an earlier DNG."
@@ -82,21 +84,21 @@ def _check_tags(path: Origin, page: TiffPage) -> None:
         raise InputError(
             f"{path}: holds a preview or an enhanced image, and no sensor data. Use the original."
         )
-    for name in _set(page, "SubTileBlockSize", "CFALayout"):
-        raise unsupported(path, name)
+    for name in _non_default(page, "SubTileBlockSize", "CFALayout"):
+        raise _unsupported(path, name)
     if page.samplesperpixel not in ((1,) if page.photometric == PHOTOMETRIC.CFA else (1, 3, 4)):
-        raise unsupported(path, f"{page.samplesperpixel} channels (SamplesPerPixel)")
-    original = tiff.numbers(first, "OriginalDefaultFinalSize")
+        raise _unsupported(path, f"{page.samplesperpixel} channels (SamplesPerPixel)")
+    original = tiff.tag_values(first, "OriginalDefaultFinalSize")
     if original is not None and original.prod() > 1.1 * page.imagelength * page.imagewidth:
-        say_once(path.parent, "reading proxy DNG files, which are smaller than their sensor's frame")
+        log_once(path.parent, "reading proxy DNG files, which are smaller than their sensor's frame")
 
 
 def _pattern(path: Origin, page: TiffPage) -> np.ndarray | None:
     """The mosaic's colour planes: 2×2, or 6×6 for X-Trans. A larger one may only repeat its first 2×2."""
-    cells = tiff.numbers(page, "CFAPattern") if page.photometric == PHOTOMETRIC.CFA else None
+    cells = tiff.tag_values(page, "CFAPattern") if page.photometric == PHOTOMETRIC.CFA else None
     if cells is None:
         return None
-    sides = tiff.numbers(page, "CFARepeatPatternDim")
+    sides = tiff.tag_values(page, "CFARepeatPatternDim")
     pattern = cells.astype(int).reshape((round(cells.size**0.5), -1) if sides is None else sides.astype(int))
     tiled = np.tile(pattern, (2, 2))
     if np.array_equal(tiled[2:], tiled[:-2]) and np.array_equal(tiled[:, 2:], tiled[:, :-2]):
@@ -113,27 +115,27 @@ def _pattern(path: Origin, page: TiffPage) -> np.ndarray | None:
 def _colours(page: TiffPage, pattern: np.ndarray | None) -> str | None:
     if pattern is None:
         return None
-    planes = tiff.numbers(page, "CFAPlaneColor")
+    planes = tiff.tag_values(page, "CFAPlaneColor")
     return "".join(
         CFA_COLOURS[int(colour)] for colour in (pattern if planes is None else planes[pattern]).flat
     )
 
 
-def _readout(path: Origin, page: TiffPage, steps: list[Opcode]) -> np.ndarray:
+def _readout(path: Origin, page: TiffPage, steps: list[_Opcode]) -> np.ndarray:
     """The linear values in the sensor's order, margins included."""
-    table = tiff.numbers(page, "LinearizationTable")
+    table = tiff.tag_values(page, "LinearizationTable")
     # LibRaw applies the table itself, and the steps must come before it.
     linear = _by_libraw(path, page) if _suits_libraw(page) and (table is None or not steps) else None
     values = tiff.samples(page) if linear is None else linear
     for axis, name in enumerate(INTERLEAVING):
-        if _set(page, name):
+        if _non_default(page, name):
             fields = np.arange(values.shape[axis]) % max(1, int(page.tags[name].value))
             values = values.take(np.argsort(np.argsort(fields, kind="stable")), axis)
     if steps and values.dtype.kind == "f":
-        raise unsupported(path, f"{steps[0].name} on floating-point values")
+        raise _unsupported(path, f"{steps[0].name} on floating-point values")
     if steps:
         top = max(65535, np.iinfo(values.dtype).max)
-        values = np.rint(applied(steps, values, top)).astype(np.uint16 if top == 65535 else np.float32)
+        values = np.rint(_apply_opcodes(steps, values, top)).astype(np.uint16 if top == 65535 else np.float32)
     if linear is not None or table is None or values.dtype.kind != "u":
         return values
     return table.astype(np.uint16).take(values, mode="clip")
@@ -168,7 +170,7 @@ def _by_libraw(path: Origin, page: TiffPage) -> np.ndarray | None:
 
 
 def _active_area(path: Origin, page: TiffPage) -> tuple[slice, slice]:
-    area = tiff.numbers(page, "ActiveArea")
+    area = tiff.tag_values(page, "ActiveArea")
     if area is None:
         return slice(None), slice(None)
     top, left, bottom, right = map(int, area)
@@ -177,13 +179,13 @@ def _active_area(path: Origin, page: TiffPage) -> tuple[slice, slice]:
     return slice(top, bottom), slice(left, right)
 
 
-def _levelled(page: TiffPage, visible: np.ndarray, black: np.ndarray, white: float) -> np.ndarray:
+def _even_out_black(page: TiffPage, visible: np.ndarray, black: np.ndarray, white: float) -> np.ndarray:
     """Less what the black level of each row, column or larger pattern has beyond `black`, the 2×2 means.
 
     Integers stay integers, so that a signed half is still a DNG, and saturated pixels stay saturated.
     """
     (height, width), pattern = visible.shape[:2], tiff.black_pattern(page)
-    down, across = (tiff.numbers(page, f"BlackLevelDelta{axis}") for axis in "VH")
+    down, across = (tiff.tag_values(page, f"BlackLevelDelta{axis}") for axis in "VH")
     if max(pattern.shape[:2]) <= 2 and all(x is None or not np.ptp(x) for x in (down, across)):
         return visible
     rows, columns = np.arange(height)[:, None], np.arange(width)
@@ -200,27 +202,27 @@ def _levelled(page: TiffPage, visible: np.ndarray, black: np.ndarray, white: flo
     return np.rint(values).clip(0, np.iinfo(visible.dtype).max).astype(visible.dtype)
 
 
-def _after(steps: list[Opcode], frame: Frame) -> Frame:
+def _apply_to_linear(steps: list[_Opcode], frame: Frame) -> Frame:
     """Apply the steps, in 16 bits from black to saturation, since a curve may spread out few values."""
     black = frame.black[np.arange(len(frame.pixels))[:, None] % 2, np.arange(frame.pixels.shape[1]) % 2]
     if frame.white is None or frame.white <= black.max():
         return frame  # `to_photo` refuses it.
-    values = applied(steps, ((frame.pixels - black) / (frame.white - black)).clip(0, 1), 1)
+    values = _apply_opcodes(steps, ((frame.pixels - black) / (frame.white - black)).clip(0, 1), 1)
     pixels = np.rint(65535 * values).astype(np.uint16)
     return replace(frame, pixels=pixels, black=np.zeros((2, 2), np.float32), white=65535)
 
 
 def _white_level(page: TiffPage) -> float:
-    stated = tiff.numbers(page, "WhiteLevel")
+    stated = tiff.tag_values(page, "WhiteLevel")
     if stated is not None:
         return float(stated.min())
     if page.sampleformat == 3:
         return 1.0
-    table = tiff.numbers(page, "LinearizationTable")
+    table = tiff.tag_values(page, "LinearizationTable")
     return float(2**page.bitspersample - 1 if table is None else table.max())
 
 
-def opcodes(path: Origin, page: TiffPage, stage: int) -> list[Opcode]:
+def _read_opcodes(path: Origin, page: TiffPage, stage: int) -> list[_Opcode]:
     """The opcodes to apply, from list 1 (to the stored values) or list 2 (to values from 0 to 1)."""
     tag = page.tags.get(f"OpcodeList{stage}")
     data, position, found = b"" if tag is None else bytes(tag.value), 4, []
@@ -229,22 +231,22 @@ def opcodes(path: Origin, page: TiffPage, stage: int) -> list[Opcode]:
     for _ in range(count):
         number, _, flags, length = struct.unpack_from(">4I", data, position)
         position += 16 + length
-        name = NAMES[number - 1] if 0 < number <= len(NAMES) else f"opcode {number}"
-        if name.startswith(APPLIED):
-            found.append(Opcode(name, data[position - length : position]))
-        elif not flags & OPTIONAL and (name not in NAMES or (name, stage) == ("TrimBounds", 1)):
-            raise unsupported(path, f"{name} in OpcodeList{stage}")
+        name = OPCODE_NAMES[number - 1] if 0 < number <= len(OPCODE_NAMES) else f"opcode {number}"
+        if name.startswith(APPLIED_OPCODES):
+            found.append(_Opcode(name, data[position - length : position]))
+        elif not flags & OPTIONAL_FLAG and (name not in OPCODE_NAMES or (name, stage) == ("TrimBounds", 1)):
+            raise _unsupported(path, f"{name} in OpcodeList{stage}")
     return found
 
 
-def unsupported(path: Origin, feature: str) -> InputError:
+def _unsupported(path: Origin, feature: str) -> InputError:
     return InputError(
         f"{path}: uses {feature}, which changes its pixels and is not supported. Develop it to a 16-bit TIFF "
         "without resizing or lens correction."
     )
 
 
-def applied(steps: Sequence[Opcode], values: np.ndarray, top: float) -> np.ndarray:
+def _apply_opcodes(steps: Sequence[_Opcode], values: np.ndarray, top: float) -> np.ndarray:
     """`values` (height, width), whose range is 0 to `top`, after the steps."""
     values = values.astype(np.float32)
     for name, parameters in steps:
@@ -254,11 +256,11 @@ def applied(steps: Sequence[Opcode], values: np.ndarray, top: float) -> np.ndarr
         # An empty rectangle stands for the whole image.
         area = values[first : bottom or None : down, left : right or None : across]
         with np.errstate(over="ignore", invalid="ignore"):
-            area[...] = np.clip(np.nan_to_num(_step(name, parameters[36:], count, area, top)), 0, top)
+            area[...] = np.clip(np.nan_to_num(_apply_opcode(name, parameters[36:], count, area, top)), 0, top)
     return values
 
 
-def _step(name: str, numbers: bytes, count: int, area: np.ndarray, top: float) -> np.ndarray:
+def _apply_opcode(name: str, numbers: bytes, count: int, area: np.ndarray, top: float) -> np.ndarray:
     if name == "MapTable":
         table, unit = np.frombuffer(numbers, ">u2", count), top / 65535
         return table.take(np.rint(area / unit).astype(np.int32), mode="clip") * unit

@@ -31,7 +31,7 @@ class Frame:
 
 
 @functools.lru_cache(maxsize=1024)
-def say_once(folder: Place | str, message: str) -> None:
+def log_once(folder: Place | str, message: str) -> None:
     """Tell how a folder's photos are read, without a line for each photo."""
     logger.info("%s: %s", folder, message)
 
@@ -77,7 +77,7 @@ def _standard_type(path: Origin, pixels: np.ndarray) -> np.ndarray:
     return pixels.astype(np.float32, copy=False)
 
 
-def _is_blank(pixels: np.ndarray) -> bool:
+def _has_two_values(pixels: np.ndarray) -> bool:
     """A frame of one or two values says nothing about how it was stored."""
     low, high = pixels.min(), pixels.max()
     return bool(np.all((pixels == low) | (pixels == high)))
@@ -88,7 +88,7 @@ def _without_repeated_channels(pixels: np.ndarray) -> np.ndarray:
     if pixels.ndim == 2:
         return pixels
     grey = all(np.all(part[..., 1:] == part[..., :1]) for part in (pixels[::16, ::16], pixels))
-    return pixels[..., 0] if grey and (pixels.dtype == np.uint8 or not _is_blank(pixels)) else pixels
+    return pixels[..., 0] if grey and (pixels.dtype == np.uint8 or not _has_two_values(pixels)) else pixels
 
 
 def _without_repeated_bytes(pixels: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ def _without_repeated_bytes(pixels: np.ndarray) -> np.ndarray:
     if pixels.dtype != np.uint16:
         return pixels
     widened = all(np.all(part >> 8 == part & 255) for part in (pixels[::16, ::16], pixels))
-    return pixels.astype(np.uint8) if widened and not _is_blank(pixels) else pixels
+    return pixels.astype(np.uint8) if widened and not _has_two_values(pixels) else pixels
 
 
 def _unused_low_bits(pixels: np.ndarray) -> int:
@@ -120,7 +120,7 @@ def _white_level(path: Origin, pixels: np.ndarray, unused: int) -> float:
     if depth is None:
         raise InputError(f"{path}: its values reach {high:g}, beyond any sensor's. Scale them to 0–1.")
     if depth != 16:
-        say_once(
+        log_once(
             path.parent, f"reading files that state no white level and stay below {2**depth} as {depth}-bit"
         )
     return 2**depth - 1

@@ -9,7 +9,7 @@ import rawpy
 
 from necf_jax.errors import InputError
 from necf_jax.photos.entries import Origin
-from necf_jax.photos.formats.frame import Frame, say_once
+from necf_jax.photos.formats.frame import Frame, log_once
 from necf_jax.photos.photo import check_size
 
 
@@ -64,7 +64,7 @@ def decode_raw(path: Origin) -> Frame:
 
 def demosaiced(path: Origin, pixels: np.ndarray, black: np.ndarray, white: float) -> Frame:
     """A RAW file with three colours at each pixel. `black` is (2, 2, 3)."""
-    say_once(path.parent, "reading RAW files that are already demosaiced (linear DNG, ProRAW) as processed")
+    log_once(path.parent, "reading RAW files that are already demosaiced (linear DNG, ProRAW) as processed")
     common = black.mean(-1)
     if np.ptp(black, axis=-1).any():
         pixels = pixels - (black.mean((0, 1)) - common.mean()).astype(np.float32)
@@ -73,7 +73,7 @@ def demosaiced(path: Origin, pixels: np.ndarray, black: np.ndarray, white: float
 
 def _developed(path: Origin, raw: rawpy.RawPy, whole: np.ndarray) -> Frame:
     """The extractors expect a 2×2 cell. Any other mosaic would pass into the residual as a shared pattern."""
-    say_once(
+    log_once(
         path.parent, "demosaicing RAW files without a 2×2 mosaic (X-Trans) and reading them as processed"
     )
     pixels = raw.postprocess(

@@ -28,7 +28,7 @@ DERIVED = 0b11101  # The bits of NewSubFileType for a preview, a mask, a depth m
 SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 
 
-def pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
+def _pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
     """The file's images, each followed by its sub-images."""
     for _, page in zip(range(MAX_PAGES), tiff.pages, strict=False):
         yield page.aspage()
@@ -37,7 +37,7 @@ def pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
 
 
 def sensor_pages(tiff: tifffile.TiffFile) -> list[TiffPage]:
-    return [page for page in pages(tiff) if page.photometric in SENSOR_DATA]
+    return [page for page in _pages(tiff) if page.photometric in SENSOR_DATA]
 
 
 def sensor_page(tiff: tifffile.TiffFile) -> TiffPage | None:
@@ -47,9 +47,9 @@ def sensor_page(tiff: tifffile.TiffFile) -> TiffPage | None:
     )
 
 
-def main_page(path: Origin, tiff: tifffile.TiffFile) -> TiffPage:
+def _main_page(path: Origin, tiff: tifffile.TiffFile) -> TiffPage:
     """The one full-size image, among previews and masks."""
-    found = [page for page in pages(tiff) if not page.is_mask]
+    found = [page for page in _pages(tiff) if not page.is_mask]
     if not found:
         raise InputError(f"{path}: truncated or damaged, it holds no image. Copy it from its source again.")
     page = max(found, key=_area)
@@ -74,7 +74,7 @@ def _planes(tiff: tifffile.TiffFile, page: TiffPage) -> float:
 
 
 def largest_area(tiff: tifffile.TiffFile) -> int:
-    return max(map(_area, pages(tiff)), default=0)
+    return max(map(_area, _pages(tiff)), default=0)
 
 
 def _area(page: TiffPage) -> int:
@@ -113,7 +113,7 @@ def check_makers_page(path: Origin, page: TiffPage) -> None:
         raise InputError(f"{path}: truncated, its sensor data is cut short. Copy it from the camera again.")
 
 
-def numbers(page: TiffPage, name: str) -> np.ndarray | None:
+def tag_values(page: TiffPage, name: str) -> np.ndarray | None:
     """A tag's values, with rationals divided out."""
     tag = page.tags.get(name)
     if tag is None and tifffile.TIFF.TAGS[name] in _listed_codes(page):  # tifffile skips what it cannot read.
@@ -139,10 +139,10 @@ def _listed_codes(page: TiffPage) -> list[int]:
 
 def black_pattern(page: TiffPage) -> np.ndarray:
     """The BlackLevel tag as (rows, columns, channels), which repeats from the corner of the visible area."""
-    channels, levels = page.samplesperpixel, numbers(page, "BlackLevel")
+    channels, levels = page.samplesperpixel, tag_values(page, "BlackLevel")
     if levels is None:
         return np.zeros((1, 1, channels), np.float32)
-    repeat = numbers(page, "BlackLevelRepeatDim")
+    repeat = tag_values(page, "BlackLevelRepeatDim")
     rows, columns = (1, 1) if repeat is None else map(int, repeat)
     if levels.size != rows * columns * channels:
         return np.full((1, 1, channels), levels.mean(), np.float32)
@@ -155,7 +155,7 @@ def black_levels(page: TiffPage) -> np.ndarray:
     rows, columns, channels = pattern.shape
     black = np.tile(pattern, (2, 2, 1)).reshape(rows, 2, columns, 2, channels).mean((0, 2), np.float64)
     for name in ("BlackLevelDeltaH", "BlackLevelDeltaV"):
-        if (deltas := numbers(page, name)) is not None:
+        if (deltas := tag_values(page, name)) is not None:
             black += deltas.mean()
     return black.astype(np.float32)
 
@@ -169,7 +169,7 @@ def samples(page: TiffPage) -> np.ndarray:
 
 def _white_level(page: TiffPage, pixels: np.ndarray) -> float | None:
     for name in ("WhiteLevel", "MaxSampleValue"):
-        stated = numbers(page, name)
+        stated = tag_values(page, name)
         # Some writers put the brightest pixel, or 255 whatever the depth, in MaxSampleValue.
         if stated is not None and (name == "WhiteLevel" or _is_depth(stated.max(), pixels)):
             return float(stated.max())
@@ -221,7 +221,7 @@ def _without_extras(path: Origin, page: TiffPage, values: np.ndarray, channels: 
 
 def decode_tiff(path: Origin, tiff: tifffile.TiffFile) -> Frame:
     """An ordinary TIFF. Scientific cameras state their levels with DNG's tags, which are honoured."""
-    page = main_page(path, tiff)
+    page = _main_page(path, tiff)
     check_page(path, page)
     pixels = _colours(path, page, samples(page))
     white = None if page.photometric == PHOTOMETRIC.PALETTE else _white_level(page, pixels)

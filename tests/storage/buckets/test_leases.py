@@ -40,7 +40,7 @@ def test_a_live_writer_is_refused_and_a_killed_one_is_replaced_at_once(bucket, m
 
 
 def test_a_writer_on_another_machine_is_refused_once_it_renews_its_lock(bucket, quick, monkeypatch):
-    monkeypatch.setattr(leases, "_witness", lambda lock: Path("/nowhere", lock.name))
+    monkeypatch.setattr(leases, "_local_lock_file", lambda lock: Path("/nowhere", lock.name))
     with sole_writer(bucket), pytest.raises(InputError, match="another necf command"), sole_writer(bucket):
         pass
 
