@@ -76,6 +76,30 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
     return replace(photo, pixels=np.ascontiguousarray(photo.pixels))
 
 
+def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo | str:
+    """The decoded photo, or the message that says why there is none."""
+    try:
+        return read(source)
+    except BucketError:  # Skipping photos for a lost connection would change the result unnoticed.
+        raise
+    except InputError as error:
+        return str(error)
+
+
+def settle_faults(faults: Iterable[str], outcome: str, *, skip_bad: bool, any_good: bool = True) -> None:
+    """Raise the faults with a sentence on the `outcome`, or skip them if there is a good photo left."""
+    faults = list(faults)
+    if skip_bad and any_good:
+        for fault in faults:
+            logger.warning("skipped %s", fault)
+    elif faults:
+        lines = list(map(printable, faults[:MOST_FAULTS_SHOWN]))
+        if len(faults) > len(lines):
+            lines.append(f"…and {len(faults) - len(lines)} more cannot be used.")
+        advice = " Mend that, or pass `skip_bad=True` to go on without." if any_good else ""
+        raise InputError("\n".join([*lines, outcome + advice]))
+
+
 def _open_photo(path: Origin) -> tuple[Origin, bytes]:
     """A path that the decoders may open as often as they like, and the file's first bytes."""
     try:
@@ -204,27 +228,3 @@ def _decode_array(path: Origin, shape: tuple[int, ...], read: Callable[[], np.nd
             "Save the mosaic as (height, width), or colour as (height, width, 3)."
         )
     return Frame(bitmap.without_alpha(pixels))
-
-
-def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo | str:
-    """The decoded photo, or the message that says why there is none."""
-    try:
-        return read(source)
-    except BucketError:  # Skipping photos for a lost connection would change the result unnoticed.
-        raise
-    except InputError as error:
-        return str(error)
-
-
-def settle_faults(faults: Iterable[str], outcome: str, *, skip_bad: bool, any_good: bool = True) -> None:
-    """Raise the faults with a sentence on the `outcome`, or skip them if there is a good photo left."""
-    faults = list(faults)
-    if skip_bad and any_good:
-        for fault in faults:
-            logger.warning("skipped %s", fault)
-    elif faults:
-        lines = list(map(printable, faults[:MOST_FAULTS_SHOWN]))
-        if len(faults) > len(lines):
-            lines.append(f"…and {len(faults) - len(lines)} more cannot be used.")
-        advice = " Mend that, or pass `skip_bad=True` to go on without." if any_good else ""
-        raise InputError("\n".join([*lines, outcome + advice]))

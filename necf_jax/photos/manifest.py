@@ -37,6 +37,30 @@ NAMES_SAMPLED = 32
 ROOTED = re.compile(r"[A-Za-z]:/|/")
 
 
+def read_manifest(path: Place, *, need_cameras: bool) -> list[Entry]:
+    """The photos in the manifest's order. One missing file among others is left for its reader to report."""
+    data = table_bytes(path)
+    text = decode_unicode(path, data)
+    records = _legacy_records(path, data) if text is None else _records(path, text)
+    if need_cameras and "camera" not in records[0][1]:
+        raise InputError(f"{path}: has no camera column. Add one headed 'camera' or 'device_id'.")
+    locate = _Locator(path, [cells["path"] for _, cells in records])
+    if not locate.found:
+        line, cells = records[0]
+        raise InputError(
+            f"{path}: its photos were not found (line {line} names {cells['path']}). "
+            "Put the manifest in the folder that its paths start from, or run the command there."
+        )
+    entries = [(line, _entry(path, line, cells, locate, need_cameras)) for line, cells in records]
+    _warn_of_similar_cameras(path, {entry.camera for _, entry in entries if entry.camera})
+    return list(_without_repeats(path, entries))
+
+
+def is_named_flat(name: str) -> bool:
+    """Whether a file or folder is called a flat field: "flat_01.dng" or "Flats", but not "flatiron.jpg"."""
+    return re.match(r"flat(s|[ _-]?fields?)?(?![a-z])", name, re.IGNORECASE) is not None
+
+
 class _Locator:
     """Resolves all of a manifest's names by one rule: the first that finds most of a sample of them.
 
@@ -88,25 +112,6 @@ class _Locator:
             for entry in path.parent.glob("*"):
                 self._listings[path.parent].setdefault(_folded(entry.name), []).append(entry)
         return self._listings[path.parent].get(_folded(path.name), [])
-
-
-def read_manifest(path: Place, *, need_cameras: bool) -> list[Entry]:
-    """The photos in the manifest's order. One missing file among others is left for its reader to report."""
-    data = table_bytes(path)
-    text = decode_unicode(path, data)
-    records = _legacy_records(path, data) if text is None else _records(path, text)
-    if need_cameras and "camera" not in records[0][1]:
-        raise InputError(f"{path}: has no camera column. Add one headed 'camera' or 'device_id'.")
-    locate = _Locator(path, [cells["path"] for _, cells in records])
-    if not locate.found:
-        line, cells = records[0]
-        raise InputError(
-            f"{path}: its photos were not found (line {line} names {cells['path']}). "
-            "Put the manifest in the folder that its paths start from, or run the command there."
-        )
-    entries = [(line, _entry(path, line, cells, locate, need_cameras)) for line, cells in records]
-    _warn_of_similar_cameras(path, {entry.camera for _, entry in entries if entry.camera})
-    return list(_without_repeats(path, entries))
 
 
 def _positions(header: Sequence[str]) -> dict[str, list[int]]:
@@ -209,11 +214,6 @@ def _entry(path: Place, line: int, cells: dict[str, str], locate: _Locator, need
         raise InputError(f"{path}, line {line}: flat is {cells['flat']!r}. Write 1 or 0.")
     burst = f"{camera}/{cells['burst']}" if cells.get("burst") else None
     return Entry(photo, camera or None, burst, flat in YES, cells.get("camera_model") or None)
-
-
-def is_named_flat(name: str) -> bool:
-    """Whether a file or folder is called a flat field: "flat_01.dng" or "Flats", but not "flatiron.jpg"."""
-    return re.match(r"flat(s|[ _-]?fields?)?(?![a-z])", name, re.IGNORECASE) is not None
 
 
 def _without_repeats(path: Place, entries: Sequence[tuple[int, Entry]]) -> Iterator[Entry]:

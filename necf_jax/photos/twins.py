@@ -116,6 +116,20 @@ def is_among(traits: Iterable[Traits | None], others: Iterable[Traits]) -> bool:
     return any(number < len(known) for number in numbers[len(known) :])
 
 
+def find_duplicates(entries: Sequence[Entry]) -> dict[Origin, Origin]:
+    """Each copy with the first file of its bytes, and a warning that names them."""
+    cameras = {entry.path: entry.camera for entry in entries}
+    paths = [path for path in cameras if not isinstance(path, PhotoInMemory)]
+    groups = [paths]
+    for key in (size_of, quick_hasher(paths), file_digest):  # Each costs more, and sees fewer files.
+        groups = [subgroup for group in groups for subgroup in _groups(group, key)]
+    found: dict[Origin, Origin] = {copy: original for original, *copies in groups for copy in copies}
+    warn_of("Duplicate files", list(found.items()))
+    mislabelled = [(copy, original) for copy, original in found.items() if cameras[copy] != cameras[original]]
+    warn_of("Filed under two cameras, so one label is wrong", mislabelled)
+    return found
+
+
 def warn_of(title: str, pairs: Sequence[tuple[object, object]]) -> None:
     """Each pair is a file and the one that it repeats."""
     if pairs:
@@ -183,20 +197,6 @@ def _links(shots: Sequence[Shot], strict: bool) -> list[tuple[int, int, bool]]:
             if a < b and (b, a) in found
         ]
     return sorted(links, key=lambda link: not link[2])
-
-
-def find_duplicates(entries: Sequence[Entry]) -> dict[Origin, Origin]:
-    """Each copy with the first file of its bytes, and a warning that names them."""
-    cameras = {entry.path: entry.camera for entry in entries}
-    paths = [path for path in cameras if not isinstance(path, PhotoInMemory)]
-    groups = [paths]
-    for key in (size_of, quick_hasher(paths), file_digest):  # Each costs more, and sees fewer files.
-        groups = [subgroup for group in groups for subgroup in _groups(group, key)]
-    found: dict[Origin, Origin] = {copy: original for original, *copies in groups for copy in copies}
-    warn_of("Duplicate files", list(found.items()))
-    mislabelled = [(copy, original) for copy, original in found.items() if cameras[copy] != cameras[original]]
-    warn_of("Filed under two cameras, so one label is wrong", mislabelled)
-    return found
 
 
 def _groups(paths: Iterable[Place], key: Callable[[Place], Hashable]) -> list[list[Place]]:

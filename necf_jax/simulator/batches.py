@@ -76,6 +76,17 @@ class _Example(NamedTuple):
     expected: Plane  # What the sensor's noise tells of that: see `Exposure.expected_prnu`.
 
 
+def simulated_batch(simulation: Any, seed: int, step: int, start: int, stop: int) -> dict[str, np.ndarray]:
+    """Examples `start` to `stop` of a step's batch, each a pure function of (seed, step, its index).
+
+    `image` is (n, size, size, channels). `target` is the sensor's K with unit deviation, and `expected`
+    what its noise tells of that. Neighbouring examples share a sensor (`identity`), and neighbouring sensors
+    the pattern and processing of a `camera_model`.
+    """
+    examples = [_example(simulation, seed, step, index) for index in range(start, stop)]
+    return {name: np.stack([example[name] for example in examples]) for name in examples[0]}
+
+
 def check_simulation(simulation: Any, channels: int) -> None:
     """Refuse `config.simulation` if it cannot feed a network that takes `channels` channels."""
     if simulation.kind not in CHANNELS:
@@ -100,17 +111,6 @@ def check_simulation(simulation: Any, channels: int) -> None:
         import_heif()
     for path in list_images(simulation.scenes) if simulation.scenes else ():
         open_image(path)
-
-
-def simulated_batch(simulation: Any, seed: int, step: int, start: int, stop: int) -> dict[str, np.ndarray]:
-    """Examples `start` to `stop` of a step's batch, each a pure function of (seed, step, its index).
-
-    `image` is (n, size, size, channels). `target` is the sensor's K with unit deviation, and `expected`
-    what its noise tells of that. Neighbouring examples share a sensor (`identity`), and neighbouring sensors
-    the pattern and processing of a `camera_model`.
-    """
-    examples = [_example(simulation, seed, step, index) for index in range(start, stop)]
-    return {name: np.stack([example[name] for example in examples]) for name in examples[0]}
 
 
 def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any]:

@@ -19,6 +19,38 @@ SUPERSAMPLING = 2
 DISPLAY_GAMMA = 2.2
 
 
+def procedural_scene(rng: Rng, shape: Shape) -> Colour:
+    """Occluding shapes, some smooth and some rough, under uneven light."""
+    leaves = _leaves(rng, shape)
+    grain = texture(rng, shape)
+    if rng.random() < 0.3:  # Clumps with sharp outlines, as of foliage or gravel.
+        grain = np.tanh(rng.uniform(1, 4) * (grain + rng.uniform(-1, 1))) + 0.3 * grain
+    roughness = log_uniform(rng, 0.03, 0.9) * (leaves[3] + log_uniform(rng, 0.01, 0.5))
+    hue = 1 + 0.15 * normal(rng, 3, 1, 1)
+    return leaves[:3] ** DISPLAY_GAMMA * np.exp(hue * (roughness * grain)) * _lighting(rng, shape, 0.5)
+
+
+def flat_scene(rng: Rng, shape: Shape) -> Colour:
+    """An almost even field, such as sky or a wall out of focus."""
+    return np.exp(0.1 * normal(rng, 3, 1, 1)) * _lighting(rng, shape, 0.05)
+
+
+def image_scene(rng: Rng, shape: Shape, images: Sequence[Place]) -> Colour:
+    """A random part of one of `images`.
+
+    It is always resampled, so that the noise pattern of the camera which took the image does not stay
+    on the pixel grid, and shrunk where the image is large enough, which makes it sharp.
+    """
+    image = open_image(pick(rng, images))
+    scale = min(rng.uniform(1.2, 2.5), 0.95 * image.height / shape[0], 0.95 * image.width / shape[1])
+    height, width = scale * shape[0], scale * shape[1]
+    top, left = rng.uniform(0, image.height - height), rng.uniform(0, image.width - width)
+    box = (left, top, left + width, top + height)
+    planes = [band.convert("F").resize(shape[::-1], Image.Resampling.LANCZOS, box) for band in image.split()]
+    encoded = np.stack([np.asarray(plane) for plane in planes])
+    return (np.maximum(encoded, 0) / 255) ** DISPLAY_GAMMA + 1e-3
+
+
 def texture(rng: Rng, shape: Shape) -> Plane:
     """Gaussian noise of unit deviation with a power-law spectrum, often stretched along one direction."""
     fy = fft.fftfreq(shape[0]).astype(np.float32)[:, None]
@@ -61,22 +93,6 @@ def _outlines(rng: Rng, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([points.real, points.imag], axis=-1), sides
 
 
-def procedural_scene(rng: Rng, shape: Shape) -> Colour:
-    """Occluding shapes, some smooth and some rough, under uneven light."""
-    leaves = _leaves(rng, shape)
-    grain = texture(rng, shape)
-    if rng.random() < 0.3:  # Clumps with sharp outlines, as of foliage or gravel.
-        grain = np.tanh(rng.uniform(1, 4) * (grain + rng.uniform(-1, 1))) + 0.3 * grain
-    roughness = log_uniform(rng, 0.03, 0.9) * (leaves[3] + log_uniform(rng, 0.01, 0.5))
-    hue = 1 + 0.15 * normal(rng, 3, 1, 1)
-    return leaves[:3] ** DISPLAY_GAMMA * np.exp(hue * (roughness * grain)) * _lighting(rng, shape, 0.5)
-
-
-def flat_scene(rng: Rng, shape: Shape) -> Colour:
-    """An almost even field, such as sky or a wall out of focus."""
-    return np.exp(0.1 * normal(rng, 3, 1, 1)) * _lighting(rng, shape, 0.05)
-
-
 def _lighting(rng: Rng, shape: Shape, strength: float) -> Plane:
     rows, columns = (np.linspace(0, rng.uniform(1, 5), side, dtype=np.float32) for side in shape)
     down, across = np.sin(rows + rng.uniform(0, 7)), np.sin(columns + rng.uniform(0, 7))
@@ -109,19 +125,3 @@ def _bounded(image: Image.Image) -> Image.Image:
     rgb = image.convert("RGB")
     rgb.thumbnail((MAX_IMAGE_SIDE, MAX_IMAGE_SIDE))
     return rgb
-
-
-def image_scene(rng: Rng, shape: Shape, images: Sequence[Place]) -> Colour:
-    """A random part of one of `images`.
-
-    It is always resampled, so that the noise pattern of the camera which took the image does not stay
-    on the pixel grid, and shrunk where the image is large enough, which makes it sharp.
-    """
-    image = open_image(pick(rng, images))
-    scale = min(rng.uniform(1.2, 2.5), 0.95 * image.height / shape[0], 0.95 * image.width / shape[1])
-    height, width = scale * shape[0], scale * shape[1]
-    top, left = rng.uniform(0, image.height - height), rng.uniform(0, image.width - width)
-    box = (left, top, left + width, top + height)
-    planes = [band.convert("F").resize(shape[::-1], Image.Resampling.LANCZOS, box) for band in image.split()]
-    encoded = np.stack([np.asarray(plane) for plane in planes])
-    return (np.maximum(encoded, 0) / 255) ** DISPLAY_GAMMA + 1e-3

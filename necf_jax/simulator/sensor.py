@@ -22,24 +22,6 @@ Colour: TypeAlias = Float32[np.ndarray, "3 height width"]
 BAYER_PHASES = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 
-def log_uniform(rng: Rng, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
-
-
-def pick(rng: Rng, options: Sequence[T]) -> T:
-    return options[int(rng.integers(len(options)))]
-
-
-def normal(rng: Rng, *shape: int) -> np.ndarray:
-    return rng.standard_normal(shape, dtype=np.float32)
-
-
-def standardised(field: np.ndarray) -> np.ndarray:
-    """`field` with mean 0 and deviation 1, or all zeros if it is constant."""
-    centred = field - field.mean()
-    return centred / max(float(centred.std()), 1e-12)
-
-
 @dataclass(frozen=True, eq=False)
 class CameraModel:
     """What all sensors of one design have in common."""
@@ -180,3 +162,21 @@ def digitise(model: CameraModel, electrons: Plane, well: float) -> UInt16[np.nda
     """Raw values, with `well` electrons at the white level."""
     values = electrons * ((model.white - model.black) / well) + model.black
     return np.clip(np.rint(values), 0, model.white).astype(np.uint16)
+
+
+def log_uniform(rng: Rng, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def pick(rng: Rng, options: Sequence[T]) -> T:
+    return options[int(rng.integers(len(options)))]
+
+
+def normal(rng: Rng, *shape: int) -> np.ndarray:
+    return rng.standard_normal(shape, dtype=np.float32)
+
+
+def standardised(field: np.ndarray) -> np.ndarray:
+    """`field` with mean 0 and deviation 1, or all zeros if it is constant."""
+    centred = field - field.mean()
+    return centred / max(float(centred.std()), 1e-12)

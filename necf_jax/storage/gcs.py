@@ -39,89 +39,6 @@ class BucketError(InputError):
     """The bucket as a whole cannot be used. It is no one file's fault, so nothing is skipped for it."""
 
 
-@functools.cache
-def _filesystem() -> Any:
-    """A client of our own. It caches no listing, since other hosts write to the same folders."""
-    import aiohttp
-    import fsspec
-    import gcsfs
-
-    # Orbax gets its client from epath, which takes no options. Only through fsspec's defaults can that one
-    # too be kept from stale listings, endless waits and sending credentials to an emulator. The user's stay.
-    timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
-    defaults = {"use_listings_cache": False, "requests_timeout": timeout}
-    defaults |= {"token": "anon"} if os.environ.get("STORAGE_EMULATOR_HOST") else {}
-    fsspec.config.conf["gcs"] = defaults | fsspec.config.conf.get("gcs", {})
-    logging.getLogger("gcsfs").addFilter(lambda record: not record.exc_info)  # It logs what it also raises.
-    return gcsfs.GCSFileSystem(skip_instance_cache=True, use_listings_cache=False)
-
-
-@contextmanager
-def _client(address: str, *, writing: bool = False) -> Iterator[Any]:
-    """The client, once the bucket has answered. Failures in the block are reworded to name `address`.
-
-    A missing object is a `FileNotFoundError`, and all else a `BucketError`.
-    """
-    if writing and address.startswith(tuple(lost_folders)):
-        raise BucketError(
-            f"{address}: another necf command took over this folder while this one was cut off. "
-            "Let that one finish."
-        )
-    try:
-        with _connecting:
-            filesystem = _filesystem()
-            _check_bucket(filesystem, address)
-        yield filesystem
-    except InputError:
-        raise
-    except FileNotFoundError as error:
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), address) from error
-    except Exception as error:  # gcsfs, aiohttp and google-auth have no common type.
-        raise BucketError(f"{address}: {_cause_and_remedy(error)}") from error
-
-
-def _check_bucket(filesystem: Any, address: str) -> None:
-    """Fail early without a network. After this, "not found" is about an object and not its bucket."""
-    bucket = address.split("/")[2]
-    if bucket in _reached_buckets:
-        return
-    filesystem.credentials.maybe_refresh()  # In a request, an expired login would be retried until timed out.
-    try:
-        filesystem.ls(bucket, max_results=1, timeout=FIRST_ANSWER_SECONDS)
-    except FileNotFoundError as error:
-        raise BucketError(
-            f"{address}: there is no bucket named {bucket}. Check the address, or create the bucket."
-        ) from error
-    except Exception as error:
-        if not _is_denial(error):  # An account may read objects that it may not list.
-            raise
-    _reached_buckets.add(bucket)
-
-
-def _is_denial(error: Exception) -> bool:
-    return getattr(error, "code", None) in (401, 403) or str(error).startswith("Forbidden")
-
-
-def _cause_and_remedy(error: Exception) -> str:
-    if isinstance(error, ImportError):
-        return f"buckets need gcsfs ({error}). Install it with: pip install gcsfs"
-    detail = " ".join(str(error).partition("\n")[2].split() or str(error).split())[:300].rstrip(".")
-    kind = f"{type(error).__module__}.{type(error).__name__}"
-    if isinstance(error, TimeoutError) or kind.startswith("aiohttp") or kind.endswith("TransportError"):
-        return (
-            f"Cloud Storage does not answer{f' ({detail})' if detail else ''}. "
-            "Check the network, and run the same command again."
-        )
-    if str(error).startswith("Forbidden") and _filesystem().credentials.credentials is not None:
-        return f"access denied ({detail}). Give the account the Storage Object User role there."
-    if _is_denial(error) or kind.startswith("google.auth"):
-        return (
-            f"access denied, since no valid credentials were found ({detail}). "
-            "Run: gcloud auth application-default login, or set GOOGLE_APPLICATION_CREDENTIALS."
-        )
-    return f"Cloud Storage refused the request ({detail}). Check the address, or try again later."
-
-
 @dataclass(frozen=True)
 class Status:
     """The fields of `os.stat_result` that a bucket has, and two of its own. By default, a folder's."""
@@ -389,3 +306,86 @@ class _Reader(io.RawIOBase):
         buffer[: len(content)] = content
         self.position += len(content)
         return len(content)
+
+
+@functools.cache
+def _filesystem() -> Any:
+    """A client of our own. It caches no listing, since other hosts write to the same folders."""
+    import aiohttp
+    import fsspec
+    import gcsfs
+
+    # Orbax gets its client from epath, which takes no options. Only through fsspec's defaults can that one
+    # too be kept from stale listings, endless waits and sending credentials to an emulator. The user's stay.
+    timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
+    defaults = {"use_listings_cache": False, "requests_timeout": timeout}
+    defaults |= {"token": "anon"} if os.environ.get("STORAGE_EMULATOR_HOST") else {}
+    fsspec.config.conf["gcs"] = defaults | fsspec.config.conf.get("gcs", {})
+    logging.getLogger("gcsfs").addFilter(lambda record: not record.exc_info)  # It logs what it also raises.
+    return gcsfs.GCSFileSystem(skip_instance_cache=True, use_listings_cache=False)
+
+
+@contextmanager
+def _client(address: str, *, writing: bool = False) -> Iterator[Any]:
+    """The client, once the bucket has answered. Failures in the block are reworded to name `address`.
+
+    A missing object is a `FileNotFoundError`, and all else a `BucketError`.
+    """
+    if writing and address.startswith(tuple(lost_folders)):
+        raise BucketError(
+            f"{address}: another necf command took over this folder while this one was cut off. "
+            "Let that one finish."
+        )
+    try:
+        with _connecting:
+            filesystem = _filesystem()
+            _check_bucket(filesystem, address)
+        yield filesystem
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), address) from error
+    except Exception as error:  # gcsfs, aiohttp and google-auth have no common type.
+        raise BucketError(f"{address}: {_cause_and_remedy(error)}") from error
+
+
+def _check_bucket(filesystem: Any, address: str) -> None:
+    """Fail early without a network. After this, "not found" is about an object and not its bucket."""
+    bucket = address.split("/")[2]
+    if bucket in _reached_buckets:
+        return
+    filesystem.credentials.maybe_refresh()  # In a request, an expired login would be retried until timed out.
+    try:
+        filesystem.ls(bucket, max_results=1, timeout=FIRST_ANSWER_SECONDS)
+    except FileNotFoundError as error:
+        raise BucketError(
+            f"{address}: there is no bucket named {bucket}. Check the address, or create the bucket."
+        ) from error
+    except Exception as error:
+        if not _is_denial(error):  # An account may read objects that it may not list.
+            raise
+    _reached_buckets.add(bucket)
+
+
+def _is_denial(error: Exception) -> bool:
+    return getattr(error, "code", None) in (401, 403) or str(error).startswith("Forbidden")
+
+
+def _cause_and_remedy(error: Exception) -> str:
+    if isinstance(error, ImportError):
+        return f"buckets need gcsfs ({error}). Install it with: pip install gcsfs"
+    detail = " ".join(str(error).partition("\n")[2].split() or str(error).split())[:300].rstrip(".")
+    kind = f"{type(error).__module__}.{type(error).__name__}"
+    if isinstance(error, TimeoutError) or kind.startswith("aiohttp") or kind.endswith("TransportError"):
+        return (
+            f"Cloud Storage does not answer{f' ({detail})' if detail else ''}. "
+            "Check the network, and run the same command again."
+        )
+    if str(error).startswith("Forbidden") and _filesystem().credentials.credentials is not None:
+        return f"access denied ({detail}). Give the account the Storage Object User role there."
+    if _is_denial(error) or kind.startswith("google.auth"):
+        return (
+            f"access denied, since no valid credentials were found ({detail}). "
+            "Run: gcloud auth application-default login, or set GOOGLE_APPLICATION_CREDENTIALS."
+        )
+    return f"Cloud Storage refused the request ({detail}). Check the address, or try again later."

@@ -28,12 +28,6 @@ PREFIX = ".lock-"
 RENEW_SECONDS, LEASE_SECONDS, POLL_SECONDS = 10.0, 90.0, 2.0
 
 
-def folder_in_use(folder: object) -> InputError:
-    return InputError(
-        f"{folder}: another necf command is writing here. Wait for it, or choose another folder."
-    )
-
-
 @contextmanager
 def lease(folder: BucketPath, *, wait: bool) -> Iterator[None]:
     """Hold `folder`. A writer on another machine is watched until it either renews its lock or loses it."""
@@ -52,6 +46,12 @@ def lease(folder: BucketPath, *, wait: bool) -> Iterator[None]:
             logger.info("%s: waiting for another necf command's lock to be freed or to expire", folder)
         first_seen = {other: other.listed for other in others} | first_seen
         time.sleep(POLL_SECONDS * random.uniform(0.5, 1))
+
+
+def folder_in_use(folder: object) -> InputError:
+    return InputError(
+        f"{folder}: another necf command is writing here. Wait for it, or choose another folder."
+    )
 
 
 @contextmanager

@@ -34,56 +34,8 @@ class Maybe(NamedTuple):
     schema: Any
 
 
-def _check_schema(value: Any, schema: Any, name: str = "the record") -> None:
-    """Raise a `ValueError` that names the first field that does not fit."""
-    if isinstance(schema, Maybe):
-        if value is not None:
-            _check_schema(value, schema.schema, name)
-    elif not _fits(value, schema):
-        raise ValueError(f"{name} cannot be {value!r:.40}")
-    elif isinstance(schema, dict):
-        for key, inner in schema.items():
-            if key != "*" and not key.endswith("?") and key not in value:
-                raise ValueError(f"{key!r} is missing")
-            for present in value if key == "*" else {key.removesuffix("?")} & value.keys():
-                _check_schema(value[present], inner, repr(present))
-    elif type(schema) in (list, tuple):
-        for place, item in enumerate(value):
-            _check_schema(item, schema[place % len(schema)], name)
-
-
-def _fits(value: Any, schema: Any) -> bool:
-    match schema:
-        case Number(least, most):
-            return type(value) in (int, float) and least <= value <= most
-        case range():
-            return type(value) is int and value in schema
-        case set():
-            return any(type(value) is type(allowed) and value == allowed for allowed in schema)
-        case tuple():
-            return type(value) is list and len(value) == len(schema)
-        case dict() | list():
-            return type(value) is type(schema)
-    return type(value) is schema
-
-
 class NewerFormatError(InputError):
     """The record is sound, and a later release wrote it."""
-
-
-def json_crc32(value: object) -> int:
-    return zlib.crc32(json.dumps(value, sort_keys=True).encode())
-
-
-def json_sha256(value: object, *, compact: bool = False) -> str:
-    text = json.dumps(value, sort_keys=True, separators=(",", ":") if compact else None)
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
-def _finite(text: str) -> float:
-    if not math.isfinite(value := float(text)):
-        raise ValueError(f"it holds the number {text:.20}")
-    return value
 
 
 @dataclass(frozen=True)
@@ -217,3 +169,51 @@ def require_same(
     """Refuse to mix what `source` holds with what other settings would make."""
     if found := differences(stored, asked):
         raise InputError(f"{source}: was made with {'; '.join(found.values())}. {remedy}")
+
+
+def json_crc32(value: object) -> int:
+    return zlib.crc32(json.dumps(value, sort_keys=True).encode())
+
+
+def json_sha256(value: object, *, compact: bool = False) -> str:
+    text = json.dumps(value, sort_keys=True, separators=(",", ":") if compact else None)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _check_schema(value: Any, schema: Any, name: str = "the record") -> None:
+    """Raise a `ValueError` that names the first field that does not fit."""
+    if isinstance(schema, Maybe):
+        if value is not None:
+            _check_schema(value, schema.schema, name)
+    elif not _fits(value, schema):
+        raise ValueError(f"{name} cannot be {value!r:.40}")
+    elif isinstance(schema, dict):
+        for key, inner in schema.items():
+            if key != "*" and not key.endswith("?") and key not in value:
+                raise ValueError(f"{key!r} is missing")
+            for present in value if key == "*" else {key.removesuffix("?")} & value.keys():
+                _check_schema(value[present], inner, repr(present))
+    elif type(schema) in (list, tuple):
+        for place, item in enumerate(value):
+            _check_schema(item, schema[place % len(schema)], name)
+
+
+def _fits(value: Any, schema: Any) -> bool:
+    match schema:
+        case Number(least, most):
+            return type(value) in (int, float) and least <= value <= most
+        case range():
+            return type(value) is int and value in schema
+        case set():
+            return any(type(value) is type(allowed) and value == allowed for allowed in schema)
+        case tuple():
+            return type(value) is list and len(value) == len(schema)
+        case dict() | list():
+            return type(value) is type(schema)
+    return type(value) is schema
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError(f"it holds the number {text:.20}")
+    return value

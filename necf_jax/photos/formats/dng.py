@@ -239,13 +239,6 @@ def _read_opcodes(path: Origin, page: TiffPage, stage: int) -> list[_Opcode]:
     return found
 
 
-def _unsupported(path: Origin, feature: str) -> InputError:
-    return InputError(
-        f"{path}: uses {feature}, which changes its pixels and is not supported. Develop it to a 16-bit TIFF "
-        "without resizing or lens correction."
-    )
-
-
 def _apply_opcodes(steps: Sequence[_Opcode], values: np.ndarray, top: float) -> np.ndarray:
     """`values` (height, width), whose range is 0 to `top`, after the steps."""
     values = values.astype(np.float32)
@@ -271,3 +264,10 @@ def _apply_opcode(name: str, numbers: bytes, count: int, area: np.ndarray, top: 
     lines = np.frombuffer(numbers, ">f4", count)
     lines = lines[:, None] if name.endswith("Row") else lines
     return area + lines if name.startswith("Delta") else area * lines
+
+
+def _unsupported(path: Origin, feature: str) -> InputError:
+    return InputError(
+        f"{path}: uses {feature}, which changes its pixels and is not supported. Develop it to a 16-bit TIFF "
+        "without resizing or lens correction."
+    )

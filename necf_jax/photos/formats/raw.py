@@ -13,6 +13,25 @@ from necf_jax.photos.formats.frame import Frame, log_once
 from necf_jax.photos.photo import check_size
 
 
+def decode_raw(path: Origin) -> Frame:
+    """Any RAW file, with the geometry and levels that LibRaw finds."""
+    with unpacked(path) as raw:
+        pattern, levels = raw.raw_pattern, np.array(raw.black_level_per_channel, np.float32)
+        if pattern is None:
+            black = np.broadcast_to(levels[:3], (2, 2, 3))
+            return demosaiced(path, raw.raw_image_visible[..., :3].copy(), black, raw.white_level)
+        sizes, whole = raw.sizes, raw.raw_image.copy()
+        top, left = sizes.top_margin, sizes.left_margin
+        visible = whole[top : top + sizes.height, left : left + sizes.width]
+        if len(pattern) > 2 or visible.shape != (sizes.height, sizes.width):
+            return _developed(path, raw, whole)
+        if raw.num_colors == 1:
+            return Frame(visible, np.full((2, 2), levels[0]), raw.white_level, "raw", None, whole)
+        cell = np.array([[raw.raw_color(top + row, left + column) for column in (0, 1)] for row in (0, 1)])
+        cfa = "".join(chr(raw.color_desc[colour]) for colour in cell.ravel())
+        return Frame(visible, levels[cell], raw.white_level, "raw", cfa, whole)
+
+
 def _open(raw: rawpy.RawPy, path: Origin) -> None:
     """LibRaw takes UTF-8 names only, which a file system need not have, and prints them as they are."""
     if isinstance(path, Path) and str(path).isascii() and str(path).isprintable():
@@ -41,25 +60,6 @@ def unpacked(path: Origin) -> Iterator[rawpy.RawPy]:
         raise InputError(
             f"{path}: truncated or damaged RAW file ({cause}). Copy it from the camera again."
         ) from error
-
-
-def decode_raw(path: Origin) -> Frame:
-    """Any RAW file, with the geometry and levels that LibRaw finds."""
-    with unpacked(path) as raw:
-        pattern, levels = raw.raw_pattern, np.array(raw.black_level_per_channel, np.float32)
-        if pattern is None:
-            black = np.broadcast_to(levels[:3], (2, 2, 3))
-            return demosaiced(path, raw.raw_image_visible[..., :3].copy(), black, raw.white_level)
-        sizes, whole = raw.sizes, raw.raw_image.copy()
-        top, left = sizes.top_margin, sizes.left_margin
-        visible = whole[top : top + sizes.height, left : left + sizes.width]
-        if len(pattern) > 2 or visible.shape != (sizes.height, sizes.width):
-            return _developed(path, raw, whole)
-        if raw.num_colors == 1:
-            return Frame(visible, np.full((2, 2), levels[0]), raw.white_level, "raw", None, whole)
-        cell = np.array([[raw.raw_color(top + row, left + column) for column in (0, 1)] for row in (0, 1)])
-        cfa = "".join(chr(raw.color_desc[colour]) for colour in cell.ravel())
-        return Frame(visible, levels[cell], raw.white_level, "raw", cfa, whole)
 
 
 def demosaiced(path: Origin, pixels: np.ndarray, black: np.ndarray, white: float) -> Frame:

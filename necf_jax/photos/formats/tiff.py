@@ -28,6 +28,15 @@ DERIVED = 0b11101  # The bits of NewSubFileType for a preview, a mask, a depth m
 SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 
 
+def decode_tiff(path: Origin, tiff: tifffile.TiffFile) -> Frame:
+    """An ordinary TIFF. Scientific cameras state their levels with DNG's tags, which are honoured."""
+    page = _main_page(path, tiff)
+    check_page(path, page)
+    pixels = _colours(path, page, samples(page))
+    white = None if page.photometric == PHOTOMETRIC.PALETTE else _white_level(page, pixels)
+    return Frame(pixels, black_levels(page).mean(-1), white)
+
+
 def _pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
     """The file's images, each followed by its sub-images."""
     for _, page in zip(range(MAX_PAGES), tiff.pages, strict=False):
@@ -217,12 +226,3 @@ def _without_extras(path: Origin, page: TiffPage, values: np.ndarray, channels: 
             raise InputError(f"{path}: has {values.shape[2]} bands. Save each band as its own file.")
         logger.warning("%s: its alpha channel looks like a band of the picture, and is left out.", path)
     return values[..., :channels]
-
-
-def decode_tiff(path: Origin, tiff: tifffile.TiffFile) -> Frame:
-    """An ordinary TIFF. Scientific cameras state their levels with DNG's tags, which are honoured."""
-    page = _main_page(path, tiff)
-    check_page(path, page)
-    pixels = _colours(path, page, samples(page))
-    white = None if page.photometric == PHOTOMETRIC.PALETTE else _white_level(page, pixels)
-    return Frame(pixels, black_levels(page).mean(-1), white)
