@@ -46,9 +46,8 @@ def statistics(sensors: Iterable[np.ndarray]) -> Curves:
         detail = greys - ndimage.gaussian_filter(greys, 2, axes=(1, 2))
         detail /= np.sqrt(np.maximum(ndimage.uniform_filter(detail**2, 7, axes=(1, 2)), 0) + 0.3)
         spectra = _spectra(detail)[0]
-        spectra -= spectra.mean(
-            1, keepdims=True
-        )  # What repeats, such as an encoder's grid, is no sensor's own.
+        # What repeats in every block, such as an encoder's grid, is not the sensor's own.
+        spectra -= spectra.mean(1, keepdims=True)
         own = np.square(np.abs(spectra)).sum(0).mean(0)
         cross = (np.square(np.abs(spectra.sum(0))).mean(0) - own) / (len(greys) - 1)
         shared.append(_by_ring(cross) / (_by_ring(own) + 1e-9))

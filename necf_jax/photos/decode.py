@@ -1,8 +1,4 @@
-"""Reading a photo of any format. The content decides the decoder, and each is imported when first needed.
-
-Its fault is collected, so that it costs the other photos nothing. At the end the faults are raised together
-or, with `skip_bad`, logged as warnings.
-"""
+"""Reading a photo of any format. The content decides the decoder, and each is imported when first needed."""
 
 import stat
 from collections.abc import Callable, Iterable
@@ -28,11 +24,9 @@ logger = get_logger(__name__)
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 CR2_MARK = b"CR\x02"
-
-T = TypeVar("T")
-
 MOST_FAULTS_SHOWN = 10
 WORK_KEPT = "Any work done so far is kept."
+T = TypeVar("T")
 
 
 def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None = None) -> Photo:
@@ -77,7 +71,7 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
 
 
 def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo | str:
-    """The decoded photo, or the message that says why there is none."""
+    """The decoded photo, or the error message, so that one bad photo does not stop work on the others."""
     try:
         return read(source)
     except BucketError:  # Skipping photos for a lost connection would change the result unnoticed.
@@ -87,7 +81,7 @@ def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo 
 
 
 def settle_faults(faults: Iterable[str], outcome: str, *, skip_bad: bool, any_good: bool = True) -> None:
-    """Raise the faults with a sentence on the `outcome`, or skip them if there is a good photo left."""
+    """Raise the collected messages as one error with `outcome`. With `skip_bad` and a good photo, warn."""
     faults = list(faults)
     if skip_bad and any_good:
         for fault in faults:

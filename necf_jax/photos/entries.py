@@ -1,4 +1,4 @@
-"""What names a photo before it is decoded: where it is, and its labels."""
+"""A photo before it is decoded: its path or its content in memory, and its labels."""
 
 import hashlib
 import io
@@ -36,7 +36,7 @@ PHOTO_SUFFIXES = RAW_SUFFIXES | {
 class PhotoInMemory:
     """Stands where a path would, for a photo that was given as an array, bytes or a file object.
 
-    Its name has its place in the list that it came in, and a digest of its content.
+    Its name holds its index in the list that it came in, and a digest of its content.
     """
 
     name: str
@@ -91,7 +91,7 @@ def _is_pixels(value: Any) -> bool:
 
 
 def origin_of(photo: PhotoLike, position: int | None = None) -> Origin:
-    """A path as it is, and anything else under a name. A file object is read whole, and left open."""
+    """A path as a `Place`, and all else as a `PhotoInMemory`. A file object is read whole and left open."""
     if is_path(photo):
         return as_place(photo)
     if isinstance(photo, PhotoInMemory):

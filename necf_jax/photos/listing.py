@@ -1,4 +1,4 @@
-"""The photos that a folder, a manifest or a file stands for."""
+"""Listing the photos of a folder, a manifest, a list or a dict, with their labels."""
 
 import re
 import unicodedata
@@ -30,7 +30,7 @@ SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
 RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')
-# What necf writes beside each kind of record, and which only looks like a photo or holds none.
+# For each kind of necf record, the output files beside it that must not be listed as photos.
 OUTPUTS = {
     "fingerprints": r"\w*-[0-9a-f]{16}\.(npy|cells)",
     "report": r"ncc(-\d+)?\.npy|unfinished",
@@ -100,7 +100,7 @@ def _list_source(source: Origin, need_cameras: bool) -> list[Entry]:
 
 
 def _joined(parts: Sequence[list[Entry]]) -> list[Entry]:
-    """A burst's name holds within its own folder or manifest."""
+    """Concatenate listings. Bursts get a prefix, since their names are unique only within one listing."""
     if not parts:
         raise InputError("No photos were given. Give a photo, a folder or a manifest.")
     return [

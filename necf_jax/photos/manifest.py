@@ -1,4 +1,4 @@
-"""CSV manifests: which camera took each photo."""
+"""CSV manifests, which say which camera took each photo, wherever they were written."""
 
 import os
 import re
@@ -29,12 +29,11 @@ CODE_PAGES = (
 )  # fmt: skip
 YES = frozenset({"1", "1.0", "true", "yes", "y", "x", "flat"})
 NO = frozenset({"", "0", "0.0", "false", "no", "n"})
+NAMES_SAMPLED = 32
+ROOTED = re.compile(r"[A-Za-z]:/|/")
 
 Record = tuple[int, dict[str, str]]
 """A line number and its cells by role."""
-
-NAMES_SAMPLED = 32
-ROOTED = re.compile(r"[A-Za-z]:/|/")
 
 
 def read_manifest(path: Place, *, need_cameras: bool) -> list[Entry]:
@@ -170,7 +169,7 @@ def _text(cell: str) -> str:
 
 
 def _legacy_records(path: Place, data: bytes) -> list[Record]:
-    """Bytes do not say their code page, but the names of the files on disk do."""
+    """Decode a manifest that is not Unicode with the code page under which most of its files are found."""
     best: tuple[int, str, list[Record]] | None = None
     for code_page in CODE_PAGES:
         try:

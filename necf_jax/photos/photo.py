@@ -13,8 +13,6 @@ Kind = Literal["raw", "processed"]
 
 MAX_PIXELS = 500_000_000
 MIN_SIDE = 8
-
-
 PHOTONECF_CROP = 2048
 LUMA = np.array([0.299, 0.587, 0.114])
 

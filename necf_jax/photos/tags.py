@@ -76,7 +76,6 @@ def _seconds(text: str) -> float:
     if found := TIME.match(text):
         year, month, day, hour, minute, second = map(int, found.groups()[:6])
         with suppress(ValueError):  # A camera whose clock was never set writes zeros.
-            return datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp() + float(
-                found[7] or 0
-            )
+            whole = datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()
+            return whole + float(found[7] or 0)
     return math.nan

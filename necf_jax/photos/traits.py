@@ -1,6 +1,6 @@
-"""A few kilobytes of a photo, by which another file of the same exposure can be recognised.
+"""Recognising two files of one exposure from a few kilobytes of each: a thumbnail and patches of noise.
 
-Both samples lie symmetrically in the frame, so turning or mirroring the photo turns or mirrors them.
+Both are sampled symmetrically in the frame, so turning or mirroring the photo turns or mirrors them.
 """
 
 import base64
@@ -18,7 +18,7 @@ THUMBNAIL_SIDE, NOISE_SIDE = CELLS - 2, PATCHES * PATCH
 
 # Correlations of `Traits.noise`. Real separate shots stay below 0.15, and JPEG copies reach 0.24 to 0.99.
 CONCLUSIVE, LEAST_RAW, LEAST_PROCESSED, LEAST_HINTED = 0.97, 0.9, 0.4, 0.2
-# The share of the variant from a camera's usual correlation to 1 that a copy must have gone.
+# A copy's correlation must exceed usual + EXCESS * (1 - usual), where usual is that of separate shots.
 EXCESS, EXCESS_HINTED = 0.35, 0.15
 UNKNOWN_USUAL, MOST_USUAL = 0.8, 0.6
 # Correlations of `Traits.thumbnail`, which count if both photos have this much contrast.
@@ -123,22 +123,20 @@ def _best_correlation(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         x / (np.linalg.norm(x, axis=(1, 2), keepdims=True) + 1e-9)
         for x in (rows.astype(np.float32), columns.astype(np.float32))
     )
-    variants = (np.rot90(x, turns, (1, 2)) for x in (first, first[:, ::-1]) for turns in range(4))
-    return np.max(
-        [variant.reshape(len(rows), -1) @ second.reshape(len(columns), -1).T for variant in variants], axis=0
-    )
+    turned = (np.rot90(x, turns, (1, 2)) for x in (first, first[:, ::-1]) for turns in range(4))
+    return np.max([x.reshape(len(rows), -1) @ second.reshape(len(columns), -1).T for x in turned], axis=0)
 
 
 class _Comparison(NamedTuple):
-    """How every photo stands to one of them."""
+    """One photo against all, with a value for each. `thumbnail` and `noise` are correlations."""
 
     thumbnail: np.ndarray
     noise: np.ndarray
     usual: float | None
-    """The `noise` that the sensor's pattern gives two separate shots, if there are enough to tell."""
+    """The median `noise` correlation of separate shots, due to the sensor's pattern. None if too few."""
     same_size: np.ndarray
     same_form: np.ndarray
-    """The same size, and RAW if that one is."""
+    """The same size, and both RAW or both processed."""
     comparable: np.ndarray
     """Both show a scene in a frame of one shape, so `thumbnail` means something."""
     gap: np.ndarray
@@ -161,9 +159,10 @@ class _Comparison(NamedTuple):
 
 
 class TwinDetector:
-    """One camera's photos, each with its burst's label or "". `named` has the namesakes of each.
+    """Judges which of one camera's photos show the same exposure.
 
-    `strict` also takes photos for one exposure when all of them are that alike, as on a tripod.
+    `bursts` has each photo's burst or "", and `named` the indices of the photos named like it. `strict` caps
+    the usual correlation, so that photos count as one exposure even if all are that alike, as on a tripod.
     """
 
     def __init__(
@@ -183,7 +182,7 @@ class TwinDetector:
         self.forms = np.unique(np.column_stack([self.sides, self.is_raw]), axis=0, return_inverse=True)[1]
 
     def matches(self, rows: Sequence[int]) -> Iterator[tuple[tuple[int, int], bool]]:
-        """Each of these photos with those that it takes for its own exposure, and whether firmly."""
+        """((row, other), is_strong) for each photo that seems to show the exposure of one of `rows`."""
         for start in range(0, len(rows), ROWS_AT_ONCE):
             some = list(rows[start : start + ROWS_AT_ONCE])
             scores = (_best_correlation(all_[some], all_) for all_ in (self.thumbnails, self.noises))
@@ -219,7 +218,7 @@ class TwinDetector:
         return shares & others.same_size & (others.alike | ~others.comparable)
 
     def _confirms_hint(self, row: int, others: _Comparison) -> np.ndarray:
-        """Where a name or the exact capture time suggests a twin, less is asked of the pictures."""
+        """Where a name or the exact capture time suggests a twin, lower thresholds apply."""
         is_named = np.isin(np.arange(len(self.taken)), self.named.get(row, []))
         hinted = (is_named | (others.same_form & others.precise & ~others.in_burst)) & ~others.apart
         usual = min(others.usual or 0, MOST_USUAL)
@@ -228,7 +227,7 @@ class TwinDetector:
         return hinted & np.where(others.same_form, agrees, may_be_cropped | ~others.unlike)
 
     def _closest_of_other_forms(self, others: _Comparison) -> Iterator[int]:
-        """Their noise cannot be compared, so the picture and the time decide."""
+        """The best match in each other size or kind. Noise cannot be compared, so picture and time decide."""
         candidates = ~others.same_form & ~others.apart & (others.alike | ((others.gap < 1) & ~others.unlike))
         closeness = others.thumbnail - np.nan_to_num(others.gap)
         for form in np.unique(self.forms[candidates]):

@@ -41,15 +41,15 @@ NAMED_IN_WARNING = 3
 
 @dataclass(frozen=True)
 class Shot:
-    """One photo file, as far as it is known."""
+    """One photo file, with what is known of it."""
 
     path: str
     traits: Traits | None
-    """Without them its name is believed."""
+    """If None, twins are told by name alone."""
     camera: str | None = None
     burst: str | None = None
     is_stored: bool = False
-    """It is part of a fingerprint already, and stays."""
+    """It is already part of a fingerprint, so it is the one to keep."""
 
     @classmethod
     def of(cls, entry: Entry, traits: Traits | None) -> Self:
@@ -57,7 +57,7 @@ class Shot:
 
     @property
     def rank(self) -> tuple[int, int, int]:
-        """The best comes first: RAW before lossless before lossy, then the unedited, then the largest."""
+        """A sort key, best first: RAW before lossless before lossy, then the unedited, then the largest."""
         path = _path(self)
         if self.is_stored:
             return -1, 0, 0
@@ -88,7 +88,7 @@ def exposures(shots: Sequence[Shot], *, strict: bool = False) -> list[int]:
 def choose(
     shots: Mapping[Key, Shot], forms: Mapping[Key, Form], usual: Form | None = None, *, strict: bool = False
 ) -> tuple[Form | None, dict[Key, Key]]:
-    """The form that most of a camera's exposures come in, and each twin with the file to keep in its stead.
+    """The form that most of a camera's exposures come in, and a map from each twin to the file to keep.
 
     A form is whatever the photos must agree in, such as their size, and a file that cannot be used has none.
     Each exposure keeps its best file of the `usual` form.
@@ -117,7 +117,7 @@ def is_among(traits: Iterable[Traits | None], others: Iterable[Traits]) -> bool:
 
 
 def find_duplicates(entries: Sequence[Entry]) -> dict[Origin, Origin]:
-    """Each copy with the first file of its bytes, and a warning that names them."""
+    """Map each byte-for-byte copy to its first file, without decoding any, and warn of them."""
     cameras = {entry.path: entry.camera for entry in entries}
     paths = [path for path in cameras if not isinstance(path, PhotoInMemory)]
     groups = [paths]
@@ -174,7 +174,7 @@ def _named_alike(shots: Sequence[Shot]) -> Iterator[Pair]:
 
 
 def _links(shots: Sequence[Shot], strict: bool) -> list[tuple[int, int, bool]]:
-    """Pairs of one camera's files, each with whether it is firm. Those come first. Both files must agree."""
+    """Pairs of one camera's files that match each other, with whether strongly. Strong pairs come first."""
     traits = {place: shot.traits for place, shot in enumerate(shots) if shot.traits}
     places = list(traits)
     row_of, named, links = {place: row for row, place in enumerate(places)}, defaultdict(list), []

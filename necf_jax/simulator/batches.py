@@ -1,7 +1,7 @@
 """Batches to train on: a stream of fresh sensors, each with its true K.
 
-A network that has met every blur, noise level and wrong black level here has less to be surprised by in
-real photos.
+Blur, noise and errors of the black level are drawn from far wider ranges than any one kind of camera covers,
+so that real photos fall within what a network has been trained on.
 """
 
 import math
@@ -73,15 +73,15 @@ ENLARGEMENT = 5712 / 4032  # Of the 24 MP photos that phones make from 12 MP fra
 class _Example(NamedTuple):
     image: np.ndarray  # (size, size, channels), from 0 to 1.
     target: Plane  # K with unit deviation, on the image's grid.
-    expected: Plane  # What the sensor's noise tells of that: see `Exposure.expected_prnu`.
+    expected: Plane  # Its estimate from the noise of this photo: see `Exposure.expected_prnu`.
 
 
 def simulated_batch(simulation: Any, seed: int, step: int, start: int, stop: int) -> dict[str, np.ndarray]:
     """Examples `start` to `stop` of a step's batch, each a pure function of (seed, step, its index).
 
     `image` is (n, size, size, channels). `target` is the sensor's K with unit deviation, and `expected`
-    what its noise tells of that. Neighbouring examples share a sensor (`identity`), and neighbouring sensors
-    the pattern and processing of a `camera_model`.
+    its posterior mean given the photo's noise. Neighbouring examples share a sensor (`identity`), and
+    neighbouring sensors the pattern and processing of a `camera_model`.
     """
     examples = [_example(simulation, seed, step, index) for index in range(start, stop)]
     return {name: np.stack([example[name] for example in examples]) for name in examples[0]}
@@ -180,7 +180,7 @@ def _random_processing(rng: Rng, simulation: Any) -> _Processing:
 
 
 def wide_camera_model(rng: Rng, side: int, *, mono: bool, phone: bool = False) -> CameraModel:
-    """A design with sensors of `side` pixels a side."""
+    """A camera model from the wide training ranges, with sensors of `side` pixels a side."""
     typical = random_camera_model(rng, (side, side), mono=mono)
     strength = log_uniform(rng, 0.004, 0.025)
     model = replace(
@@ -188,7 +188,7 @@ def wide_camera_model(rng: Rng, side: int, *, mono: bool, phone: bool = False) -
         black=int(typical.white * rng.uniform(0.01, 0.09)),
         well=log_uniform(rng, 3_000, 40_000),
         dark_noise=typical.read_noise * log_uniform(rng, 0.15, 1.5),
-        dark_likeness=max(rng.uniform(-0.3, 0.4), 0),
+        dark_correlation=max(rng.uniform(-0.3, 0.4), 0),
         row_noise=typical.read_noise * log_uniform(rng, 0.02, 0.7),
         prnu_strength=strength,
         prnu_coupling=coupling_for(rng.uniform(-0.25, 0.25)),
@@ -284,9 +284,8 @@ def _varied_scene(rng: Rng, side: int, usual_side: int, scenes: str, *, mono: bo
     if mono:
         return np.exp(contrast * logs[rng.integers(3)])[None]
     grey = logs.mean(axis=0)
-    colours = min(contrast, 1) * rng.uniform(0.2, 1) * (logs[rng.permutation(3)] - grey) + 0.15 * normal(
-        rng, 3, 1, 1
-    )
+    colours = min(contrast, 1) * rng.uniform(0.2, 1) * (logs[rng.permutation(3)] - grey)
+    colours = colours + 0.15 * normal(rng, 3, 1, 1)
     return np.exp(contrast * grey + colours)
 
 

@@ -12,10 +12,7 @@ from necf_jax.storage import Place
 
 SHAKE = 4  # How many pixels the view can move between the frames of a burst.
 BLUR_MARGIN = 6  # Cut off after blurring, which wraps round.
-
-EDGE_CONTRAST = (
-    0.15  # A change of brightness by this share within a few pixels halves the other frames' weight.
-)
+EDGE_CONTRAST = 0.15  # A relative change of brightness in a few pixels that halves the other frames' weight.
 
 
 def shoot(
@@ -64,7 +61,7 @@ def blurred(rng: Rng, scene: np.ndarray, sigma: float) -> np.ndarray:
 
 
 def merge_frames(rng: Rng, sensor: Sensor, ideal: Plane, frames: int, shake: float) -> tuple[Plane, Plane]:
-    """The merged electrons, and the K that their noise tells of (see `Exposure.expected_prnu`).
+    """Align and average frames, as a phone does. Returns the electrons, and their `expected_prnu`.
 
     The hand moves each further frame by a Gaussian `shake` pixels. Aligning it puts the scene back, and so
     moves the sensor's pattern and noise instead. At edges, where alignment is least sure, the first frame
@@ -86,7 +83,7 @@ def merge_frames(rng: Rng, sensor: Sensor, ideal: Plane, frames: int, shake: flo
         spread = spread + each**2 * _variance_kept(down) * _variance_kept(across)
         unmoved = unmoved + each * max(1 - abs(down) / 2, 0) * max(1 - abs(across) / 2, 0)
     score = noise / (spread * first.variance + np.maximum(unmoved**2 - spread, 0) * first.response**2)
-    # A photo does not show which way the hand moved, so the other frames tell of K in every direction.
+    # A photo does not show which way the hand moved, so the other frames' estimate of K is blurred evenly.
     planes = score.reshape(len(score) // 2, 2, -1, 2)
     around = ndimage.gaussian_filter(planes, math.sqrt(shake**2 / 4 + min(shake / 4, 1 / 6)), axes=(0, 2))
     return ideal + errors, first.response * (own * score + (1 - own) * around.reshape(score.shape))

@@ -33,11 +33,11 @@ class Phone:
     pipeline: Pipeline
     frames: int  # The most that are merged.
     flattening: float  # The share of broad changes of brightness that tone mapping removes.
-    bilateral: bool  # Average alike neighbours, where the other denoiser shrinks weak detail.
+    bilateral: bool  # Denoise with a bilateral filter, and not by shrinking weak detail.
     denoising: float  # Detail up to this many deviations of the noise is taken for noise.
-    kept: tuple[float, ...]  # The share of that which is put back, for each octave from the finest.
-    sky_smoothing: float  # The share of that in turn which the brightest areas lose.
-    grain: float  # The deviation of noise that is added, of white.
+    kept: tuple[float, ...]  # The share of removed detail that is put back, by octave from the finest.
+    sky_smoothing: float  # The share by which `kept` falls in the brightest areas.
+    grain: float  # The deviation of added noise, as a share of the white level.
     drift: float  # The deviation of the shift that stabilisation gives each photo, in pixels.
     hevc_quality: int
 
@@ -69,7 +69,7 @@ def random_phone(rng: Rng) -> Phone:
 
 
 def phone_camera_model(rng: Rng, model: CameraModel) -> CameraModel:
-    """Small pixels. In a quad-Bayer design four are added up, which averages their K."""
+    """`model` with a phone's small pixels. A quad-Bayer sensor adds up four, which averages their K."""
     binning = pick(rng, (1, 1, 2))
     strength = log_uniform(rng, 0.003, 0.007) / binning**0.5
     return replace(
@@ -88,7 +88,7 @@ def phone_camera_model(rng: Rng, model: CameraModel) -> CameraModel:
 def photograph(
     rng: Rng, sensor: Sensor, phone: Phone, light: Plane, gain: float
 ) -> tuple[UInt8[np.ndarray, "height width 3"], Plane]:
-    """The image that the phone hands to its encoder, and the K that the sensor's noise tells of.
+    """The image that the phone hands to its encoder, and its `Exposure.expected_prnu`.
 
     The sensor gets less than `light`, to spare the highlights, and tone mapping makes up for it.
     """
@@ -111,7 +111,7 @@ def photograph(
 
 
 def _drifted(rng: Rng, luma: Plane, expected: Plane, drift: float) -> tuple[Plane, Plane]:
-    """A photo does not show how far it moved, so it tells of K only through a blur of that size."""
+    """Shift by a random `drift`. The photo does not show how far, so `expected` is blurred by as much."""
     down, across = fft.fftfreq(len(luma))[:, None], fft.rfftfreq(luma.shape[1])
     moving = [np.exp(-2j * np.pi * rng.normal(0, drift) * f).astype(np.complex64) for f in (down, across)]
     spectra = fft.rfft2(np.stack([luma, expected])) * moving[0] * moving[1]

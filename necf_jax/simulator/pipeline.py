@@ -1,4 +1,7 @@
-"""From a sensor's frame to a file: demosaicing, tone, denoising, sharpening, resizing and compression."""
+"""From a sensor's frame to a file: a plain camera's processing, compression, and a web site's resizing.
+
+Each demosaicer leaves its own pattern in the noise. The encoders are real: Pillow's JPEG, and x265 for HEVC.
+"""
 
 import io
 from collections.abc import Callable
@@ -58,7 +61,7 @@ def random_pipeline(rng: Rng) -> Pipeline:
 def develop(
     raw: UInt16[np.ndarray, "height width"], model: CameraModel, pipeline: Pipeline
 ) -> UInt8[np.ndarray, "height width 3"]:
-    """The image that the camera hands to its encoder."""
+    """White balance, demosaicing, colour, tone curve, denoising and sharpening: the image to encode."""
     mosaic = (raw.astype(np.float32) - model.black) / (model.white - model.black)
     luma, chroma = luma_and_chroma(linear_rgb(mosaic, model, pipeline), pipeline)
     return to_bytes(chroma + sharpen(_denoise(luma, pipeline), pipeline))
@@ -176,9 +179,8 @@ def encode_jpeg(image: np.ndarray, quality: int, subsampling: str) -> bytes:
 
 def encode_heic(image: np.ndarray, quality: int) -> bytes:
     file = io.BytesIO()
-    import_heif().encode(
-        "RGB", image.shape[1::-1], image.tobytes(), file, quality=quality, enc_params=dict(X265)
-    )
+    size = image.shape[1::-1]
+    import_heif().encode("RGB", size, image.tobytes(), file, quality=quality, enc_params=dict(X265))
     return file.getvalue()
 
 

@@ -24,7 +24,7 @@ BAYER_PHASES = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 @dataclass(frozen=True, eq=False)
 class CameraModel:
-    """What all sensors of one design have in common."""
+    """What all sensors of one camera model have in common."""
 
     cfa: str | None  # The colours of the 2×2 cell at pixel (0, 0), or None for monochrome.
     bits: int
@@ -39,7 +39,7 @@ class CameraModel:
     sensitivity: tuple[float, float, float]
     blur: float  # The lens at its best, in pixels.
     pattern: Plane  # S
-    dark_likeness: float = 0.6  # The correlation of the dark pattern with K.
+    dark_correlation: float = 0.6  # The correlation of the dark pattern with K.
     binning: int = 1  # Photosites a side in one pixel: 2 for a quad-Bayer sensor. The rest is of one pixel.
 
     @property
@@ -63,7 +63,7 @@ class Exposure(NamedTuple):
     variance: Plane  # Of `noise`.
 
     def expected_prnu(self) -> Plane:
-        """K in units of its deviation, as far as each pixel's noise tells it.
+        """The posterior mean of K given each pixel's noise, in units of K's deviation.
 
         A photo depends on K through `noise` alone. So whatever is estimated from the photo has the same
         expected product with this as with K, and the product varies far less from example to example.
@@ -78,7 +78,7 @@ def coupling_for(correlation: float) -> float:
 
 
 def random_camera_model(rng: Rng, shape: Shape, *, mono: bool = False) -> CameraModel:
-    """A design in the range of phones, drones and system cameras."""
+    """A camera model in the range of phones, drones and system cameras."""
     bits, strength = pick(rng, (10, 12, 12, 14, 16)), log_uniform(rng, 0.006, 0.014)
     read_noise = log_uniform(rng, 1.5, 6)
     return CameraModel(
@@ -99,7 +99,7 @@ def random_camera_model(rng: Rng, shape: Shape, *, mono: bool = False) -> Camera
 
 
 def _shared_pattern(rng: Rng, shape: Shape) -> Plane:
-    """The marks of a design, with unit deviation: a repeating cell of shared wiring, columns and rows."""
+    """The pattern S, with unit deviation: a repeating cell of shared wiring, columns and rows."""
     height, width = shape
     cell = normal(rng, pick(rng, (2, 4, 4, 8)), pick(rng, (2, 2, 4, 8)))
     tiled = np.tile(cell, (-(-height // cell.shape[0]), -(-width // cell.shape[1])))[:height, :width]
@@ -108,14 +108,14 @@ def _shared_pattern(rng: Rng, shape: Shape) -> Plane:
 
 
 def random_sensor(rng: Rng, model: CameraModel) -> Sensor:
-    """One sensor off the production line."""
+    """A sensor of this model, with its own K, dark pattern and hot pixels."""
     shape = model.pattern.shape
     taps, sites = (model.prnu_coupling, 1, model.prnu_coupling), model.binning
     own = normal(rng, sites * shape[0], sites * shape[1])
     own = ndimage.correlate1d(ndimage.correlate1d(own, taps, 0), taps, 1)
     own = standardised(np.sum([own[y::sites, x::sites] for y, x in np.ndindex(sites, sites)], axis=0))
     # A pixel's own gain scales its dark signal too, so the two patterns are alike in part.
-    alike, other = model.dark_likeness, (1 - model.dark_likeness**2) ** 0.5
+    alike, other = model.dark_correlation, (1 - model.dark_correlation**2) ** 0.5
     dark = model.dark_noise * (other * normal(rng, *shape) + alike * own + 0.3 * normal(rng, 1, shape[1]))
     hot = rng.integers(dark.size, size=rng.poisson(model.hot_share * dark.size))
     dark.flat[hot] += model.well * np.exp(rng.uniform(np.log(0.003), np.log(0.3), len(hot)))
@@ -153,7 +153,7 @@ def collect(rng: Rng, sensor: Sensor, ideal: Plane) -> Exposure:
     white = np.sqrt(variance) * normal(rng, *ideal.shape)
     electrons += white + sensor.dark
     electrons += model.row_noise * normal(rng, len(ideal), 1)
-    response = ideal * model.prnu_strength + model.dark_likeness * model.dark_noise
+    response = ideal * model.prnu_strength + model.dark_correlation * model.dark_noise
     noise = white + response * (sensor.prnu / model.prnu_strength)
     return Exposure(electrons, noise, response, variance + response**2)
 

@@ -153,20 +153,9 @@ def simulate(
     models = max(1, (cameras + 1) // 2) if camera_models is None else camera_models
     source = None if scenes is None else str(scenes)
     settings = _Settings(
-        cameras,
-        photos,
-        size,
-        seed,
-        models,
-        burst,
-        flats,
-        sensor,
-        format,
-        source,
-        phones,
-        web_size,
+        cameras, photos, size, seed, models, burst, flats, sensor, format, source, phones, web_size,
         correlation,
-    )
+    )  # fmt: skip
     images = [] if scenes is None else list_images(scenes)
     for path in images:
         open_image(path)

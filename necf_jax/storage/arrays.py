@@ -19,7 +19,7 @@ from necf_jax.storage.gcs import BucketPath
 from necf_jax.storage.paths import downloaded
 from necf_jax.storage.records import Format
 
-MAX_NPY_VALUES = 1_500_000_000
+MAX_VALUES = 1_500_000_000
 # NumPy parses a header with `ast`, which in Python 3.11 fails if two threads are in it (CPython gh-106905).
 PARSING = threading.Lock()
 
@@ -46,10 +46,8 @@ def _npy_header(path: Openable, file: BinaryIO, size: int) -> tuple[tuple[int, .
         )
     if dtype.kind not in "buif":
         raise InputError(f"{path}: holds {dtype} values, not real numbers. Save a numeric array.")
-    if any(not 0 <= length <= MAX_NPY_VALUES for length in shape) or math.prod(shape) > MAX_NPY_VALUES:
-        raise InputError(
-            f"{path}: its shape {shape} is over the limit of {MAX_NPY_VALUES:,} values. Crop it."
-        )
+    if any(not 0 <= length <= MAX_VALUES for length in shape) or math.prod(shape) > MAX_VALUES:
+        raise InputError(f"{path}: its shape {shape} is over the limit of {MAX_VALUES:,} values. Crop it.")
     needed = file.tell() + math.prod(shape) * dtype.itemsize
     if size < needed:
         raise InputError(f"{path}: truncated, {size} of {needed} bytes. Save or copy it again.")
@@ -77,7 +75,7 @@ def npy_layout(path: Openable) -> tuple[tuple[int, ...], bool, np.dtype, int]:
 
 
 def read_npy(path: Openable) -> np.ndarray:
-    """The array in the machine's byte order."""
+    """The array in the machine's byte order. Its header is checked before any memory is taken for it."""
     file, size = _open_npy(path)
     with file:
         shape, fortran, dtype = _npy_header(path, file, size)
@@ -113,7 +111,7 @@ def write_tensors(
 def read_tensors(
     path: Path, format: Format, names: Sequence[str]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The record, and those of the arrays `names` that the file has. Others are not read."""
+    """The record, and those of `names` that the file has. Each has its own checksum, so no other is read."""
     try:
         with safetensors.safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}

@@ -30,7 +30,7 @@ RENEW_SECONDS, LEASE_SECONDS, POLL_SECONDS = 10.0, 90.0, 2.0
 
 @contextmanager
 def lease(folder: BucketPath, *, wait: bool) -> Iterator[None]:
-    """Hold `folder`. A writer on another machine is watched until it either renews its lock or loses it."""
+    """Hold `folder`. Another machine's lock is polled until it is renewed (refuse, or `wait`) or expires."""
     first_seen: dict[BucketPath, object] = {}
     while True:
         with _lock_in(folder) as lock:
@@ -110,7 +110,7 @@ def _other_locks(own: BucketPath) -> list[BucketPath]:
 
 @contextmanager
 def _renewing(lock: BucketPath) -> Iterator[None]:
-    """If the lock expired, as while this machine slept, and another took the folder, writing there fails."""
+    """Keep rewriting the lock. If it expired, as in a suspend, and another took the folder, block writes."""
     done, inside = threading.Event(), f"{lock.parent}/"
 
     def renew() -> None:

@@ -1,9 +1,4 @@
-"""The versioned, checksummed record that each stored format carries, its schema, and comparing two.
-
-A schema is a type; a `range` of whole numbers; a `Number`; a set of allowed values; a `Maybe`; a list of one
-schema, for any length; a tuple of schemas; or a dict of them. There `name?` may be missing, and `*` stands
-for every key.
-"""
+"""The versioned, checksummed JSON record that each stored format carries."""
 
 import hashlib
 import json
@@ -19,7 +14,6 @@ from necf_jax.storage.files import atomic_write, check_file, sole_writer
 from necf_jax.storage.paths import Place, StrPath
 
 COUNT = range(2**63)
-
 Fields = dict[str, Any]
 
 
@@ -47,8 +41,10 @@ class Format:
         version: the one that is written. All from 1 up to it are read.
         checksum: the key under which the fields' checksum is kept, and the function that gives it.
         checksum_since: the first version that has it.
-        schema: what `_check_schema` must find in the fields.
-        private: for the owner's eyes only.
+        schema: what the fields must be. A schema is a type; a `range` of whole numbers; a `Number`; a set of
+            allowed values; a `Maybe`; a list of one schema, for any length; a tuple of schemas; or a dict of
+            them. In a dict, `name?` may be missing, and `*` stands for every key.
+        private: make the file and its folder readable by their owner alone.
     """
 
     kind: str
@@ -62,8 +58,8 @@ class Format:
     remedy: str = "Restore it from a copy."
 
     def record(self, fields: Mapping[str, Any]) -> Fields:
-        seal = {self.checksum[0]: self.checksum[1](fields)} if self.checksum else {}
-        return {"format": f"necf-{self.kind}", "version": self.version, **fields, **seal}
+        checksum = {self.checksum[0]: self.checksum[1](fields)} if self.checksum else {}
+        return {"format": f"necf-{self.kind}", "version": self.version, **fields, **checksum}
 
     def fields(self, record: object, source: StrPath) -> Fields:
         """The inverse of `record`. It refuses another kind, a newer version and a wrong checksum."""
@@ -127,7 +123,7 @@ class Format:
         """Make `folder` ready for output, and tell whether it already holds a record of this kind.
 
         A folder with other content is refused, so that no command overwrites what it did not write.
-        Write the record first, then: it is what marks the folder as ours after a kill.
+        The caller must write the record before anything else: after a kill, it marks the folder as ours.
         """
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: is a file, and a folder is needed. Choose another path.")

@@ -52,8 +52,8 @@ def read_table(path: Place, required: Sequence[str] = ()) -> list[dict[str, str]
                 "Complete the row, and quote names that hold the delimiter."
             )
     return [
-        dict.fromkeys(names, "") | dict(zip(names, map(unescape_formula, cells), strict=False))
-        for _, cells in rows
+        dict.fromkeys(names, "") | dict(zip(names, map(unescape_formula, row), strict=False))
+        for _, row in rows
     ]
 
 
@@ -76,7 +76,7 @@ def write_table(
 
 
 def table_bytes(path: Place) -> bytes:
-    """The content of a file that can be a table."""
+    """The file's content. An empty file, a huge one and a workbook are refused."""
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path}: over the limit of {MAX_BYTES >> 30} GiB for a table. Split it.")

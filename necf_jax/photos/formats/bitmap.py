@@ -76,7 +76,7 @@ def without_alpha(pixels: np.ndarray) -> np.ndarray:
 
 
 def fits_headers(path: Origin, data: bytes) -> Iterator[tuple[FitsHeader, int]]:
-    """Each header, and where its data starts, up to the first that has any."""
+    """Each header and the offset after it. No data is skipped, so stop at the first header that has any."""
     header: FitsHeader = {}
     for position in range(0, len(data), FITS_CARD):
         card = data[position : position + FITS_CARD].decode("latin-1")

@@ -2,9 +2,6 @@
 
 LibRaw drops a row or column beside an odd margin and rounds black levels, so the same sensor data would give
 another fingerprint than in a TIFF.
-
-Those that say what the stored numbers mean are applied. Corrections of the lens and of defective pixels are
-not, since a fingerprint belongs to the sensor's own pixels.
 """
 
 import struct
@@ -64,10 +61,8 @@ def decode_dng(path: Origin, page: TiffPage) -> Frame:
 
 
 def _non_default(page: TiffPage, *names: str) -> list[str]:
-    """Those of the tags that differ from their default, which is 1."""
-    return [
-        name for name in names if (value := tiff.tag_values(page, name)) is not None and np.any(value != 1)
-    ]
+    """Those of the tags that are not 1."""
+    return [name for name in names if (x := tiff.tag_values(page, name)) is not None and np.any(x != 1)]
 
 
 def _check_tags(path: Origin, page: TiffPage) -> None:
@@ -180,7 +175,7 @@ def _active_area(path: Origin, page: TiffPage) -> tuple[slice, slice]:
 
 
 def _even_out_black(page: TiffPage, visible: np.ndarray, black: np.ndarray, white: float) -> np.ndarray:
-    """Less what the black level of each row, column or larger pattern has beyond `black`, the 2×2 means.
+    """Subtract how far the black level of each row, column or larger pattern exceeds `black`, its 2×2 mean.
 
     Integers stay integers, so that a signed half is still a DNG, and saturated pixels stay saturated.
     """
@@ -223,7 +218,11 @@ def _white_level(page: TiffPage) -> float:
 
 
 def _read_opcodes(path: Origin, page: TiffPage, stage: int) -> list[_Opcode]:
-    """The opcodes to apply, from list 1 (to the stored values) or list 2 (to values from 0 to 1)."""
+    """The opcodes (DNG 1.7.1, chapter 7) of list 1, for stored values, or list 2, for values from 0 to 1.
+
+    Only those that say what the stored numbers mean are returned. Corrections of the lens and of defective
+    pixels are left out, since a fingerprint belongs to the sensor's own pixels.
+    """
     tag = page.tags.get(f"OpcodeList{stage}")
     data, position, found = b"" if tag is None else bytes(tag.value), 4, []
     if (count := int.from_bytes(data[:4])) > MAX_OPCODES:

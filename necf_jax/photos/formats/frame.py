@@ -1,4 +1,4 @@
-"""What a decoder returns, and how the levels that a file does not state are settled."""
+"""What a decoder returns, and how the levels that a file does not state are inferred."""
 
 import functools
 import hashlib

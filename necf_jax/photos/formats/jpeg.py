@@ -4,6 +4,7 @@ import io
 import re
 import struct
 from dataclasses import dataclass, field
+from itertools import product
 
 import imagecodecs
 import numpy as np
@@ -30,8 +31,6 @@ FILLER = b"".join(bytes(range(37, 250, 3)) + bytes([0xFF, 0xD0 + number]) for nu
 
 @dataclass
 class _Markers:
-    """What the markers say."""
-
     process: int = 0
     bits: int = 0
     height: int = 0
@@ -99,7 +98,7 @@ def _read_frame(path: Origin, markers: _Markers, code: int, segment: bytes) -> N
             "Convert it to PNG or TIFF without resizing."
         )
     check_size(path, markers.height, markers.width)
-    markers.unfinished = {(channel, index) for channel in segment[6::3] for index in range(64)}
+    markers.unfinished = set(product(segment[6::3], range(64)))
 
 
 def _read_scan(path: Origin, markers: _Markers, segment: bytes) -> None:
@@ -108,9 +107,7 @@ def _read_scan(path: Origin, markers: _Markers, segment: bytes) -> None:
         raise InputError(f"{path}: has over {MAX_SCANS} scans, which no camera writes. Save it again.")
     first, last, bits = segment[-3:] if markers.process in PROGRESSIVE else (0, 63, 0)
     if bits % 16 == 0:
-        markers.unfinished -= {
-            (channel, index) for channel in segment[1:-3:2] for index in range(first, last + 1)
-        }
+        markers.unfinished -= set(product(segment[1:-3:2], range(first, last + 1)))
 
 
 def _is_whole(markers: _Markers, body: bytes, closed: bool, pixels: np.ndarray) -> bool:

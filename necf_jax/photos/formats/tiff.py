@@ -116,7 +116,10 @@ def check_page(path: Origin, page: TiffPage) -> None:
 
 
 def check_makers_page(path: Origin, page: TiffPage) -> None:
-    """LibRaw pads some truncated files. Makers may overstate their data, so at most a byte a pixel is due."""
+    """Refuse a truncated RAW file, which LibRaw may pad.
+
+    Makers may overstate the length of their data, so no more than one byte for each pixel is required.
+    """
     needed = min(page.dataoffsets, default=0) + min(sum(page.databytecounts), _area(page))
     if needed > page.parent.filehandle.size:
         raise InputError(f"{path}: truncated, its sensor data is cut short. Copy it from the camera again.")
@@ -141,9 +144,8 @@ def _listed_codes(page: TiffPage) -> list[int]:
     file, layout = page.parent.filehandle, page.parent.tiff
     file.seek(page.offset)
     (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
-    return np.frombuffer(file.read(count * layout.tagsize), f"{layout.byteorder}u2")[
-        :: layout.tagsize // 2
-    ].tolist()
+    words = np.frombuffer(file.read(count * layout.tagsize), f"{layout.byteorder}u2")
+    return words[:: layout.tagsize // 2].tolist()
 
 
 def black_pattern(page: TiffPage) -> np.ndarray:
@@ -200,9 +202,8 @@ def _colours(path: Origin, page: TiffPage, values: np.ndarray) -> np.ndarray:
         return palette.astype(np.uint8)[values if values.ndim == 2 else values[..., 0]]
     if page.photometric == PHOTOMETRIC.SEPARATED and values.dtype.kind == "u" and values.shape[2:] >= (4,):
         top = np.iinfo(values.dtype).max
-        return np.rint((top - values[..., :3]) * (1 - values[..., 3:4] / np.float32(top))).astype(
-            values.dtype
-        )
+        rgb = (top - values[..., :3]) * (1 - values[..., 3:4] / np.float32(top))
+        return np.rint(rgb).astype(values.dtype)
     is_jpeg = page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
     if page.photometric == PHOTOMETRIC.RGB or (page.photometric == PHOTOMETRIC.YCBCR and is_jpeg):
         return _without_extras(path, page, values, 3)
