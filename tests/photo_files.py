@@ -7,6 +7,12 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+import necf_jax
+
+
+def read_photo(source, **settings):
+    return necf_jax.Extractor("wavelet", **settings).read(source)
+
 
 def sensor_values(bits, shape=(48, 64), seed=0):
     """Noise over the whole range of a sensor of this depth."""

@@ -10,7 +10,16 @@ import numpy as np
 import tifffile
 from fuzzing.mutations import of_bytes, of_metadata, of_pth, of_record, of_tiff
 from gallery_photos import capture
-from photo_files import colour_values, fits_bytes, jpeg_bytes, on_area, opcode_list, save_dng, sensor_values
+from photo_files import (
+    colour_values,
+    fits_bytes,
+    jpeg_bytes,
+    on_area,
+    opcode_list,
+    read_photo,
+    save_dng,
+    sensor_values,
+)
 from sensor_photos import save_photos
 from small_models import small_model, state_dict, write_pth
 from training_data import tiny_config
@@ -20,7 +29,6 @@ from necf_jax.dataset.format import DATASET
 from necf_jax.extraction.folder import FINGERPRINTS, FINISHED
 from necf_jax.gallery.store import CALIBRATION, CAMERA, GALLERY, SUMS
 from necf_jax.models.model_file import MODEL
-from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.provenance.key.signing import KEY
 from necf_jax.provenance.proof.identity import IDENTITY, SECRET, read_identity, read_secret

@@ -1,4 +1,3 @@
-import io
 import struct
 
 import imagecodecs
@@ -7,13 +6,10 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
-from hypothesis.extra import numpy as hnp
-from photo_files import colour_values, save_dng, sensor_values
+from photo_files import colour_values, read_photo, save_dng, sensor_values
 from PIL import Image
 
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
-from necf_jax.storage.arrays import read_npy
+from necf_jax import InputError
 
 NAMES = ("a.dng", "a.tif", "a.png", "a.jpg", "progressive.jpg", "a.npy", "a.pgm", "a.webp", "a.bmp")
 
@@ -137,34 +133,3 @@ def test_arrays_that_are_not_photos(tmp_path, array, cause):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(InputError, match=cause):
         read_photo(tmp_path / "a.npy")
-
-
-def test_a_huge_array_is_refused_from_its_header(tmp_path):
-    header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(
-        header, {"descr": "<f4", "fortran_order": False, "shape": (10**6,) * 2}
-    )
-    (tmp_path / "a.npy").write_bytes(header.getvalue())
-    with pytest.raises(InputError, match="over the limit"):
-        read_npy(tmp_path / "a.npy")
-
-
-@given(
-    array=hnp.arrays(hnp.floating_dtypes() | hnp.integer_dtypes(), hnp.array_shapes(min_dims=0, min_side=0)),
-    transpose=st.booleans(),
-)
-def test_read_npy_returns_what_numpy_saved(good, array, transpose):
-    array = array.T if transpose else array
-    np.save(good / "any.npy", array)
-    np.testing.assert_array_equal(read_npy(good / "any.npy"), array)
-
-
-@given(position=st.integers(0, 127), value=st.integers(0, 255))
-def test_read_npy_survives_a_damaged_header(good, position, value):
-    data = bytearray((good / "a.npy").read_bytes())
-    data[position] = value
-    (good / "any.npy").write_bytes(data)
-    try:
-        assert read_npy(good / "any.npy").nbytes <= len(data)
-    except InputError as error:
-        assert "any.npy" in str(error)

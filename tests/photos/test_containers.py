@@ -9,11 +9,10 @@ import numpy as np
 import pillow_heif
 import pytest
 import tifffile
-from photo_files import colour_values, save_dng, sensor_values
+from photo_files import colour_values, read_photo, save_dng, sensor_values
 from PIL import Image
 
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
+from necf_jax import InputError
 
 
 def save(path, pixels, **options):

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import tifffile
-from photo_files import on_area, opcode_list, save_dng, sensor_values
+from photo_files import on_area, opcode_list, read_photo, save_dng, sensor_values
 
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
+from necf_jax import InputError
 
 VALUES = sensor_values(12)
 STORAGES = {

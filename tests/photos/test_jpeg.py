@@ -4,11 +4,10 @@ import re
 import imagecodecs
 import numpy as np
 import pytest
-from photo_files import colour_values, jpeg_bytes
+from photo_files import colour_values, jpeg_bytes, read_photo
 from PIL import Image
 
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
+from necf_jax import InputError
 
 END = b"\xff\xd9"
 KINDS = {

@@ -3,8 +3,8 @@ import threading
 
 import pytest
 
-from necf_jax.errors import InputError
-from necf_jax.photos.listing import SIMULATION, list_photos
+from necf_jax import InputError
+from necf_jax.photos.listing import list_photos
 from necf_jax.photos.twins import find_duplicates
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Format
@@ -72,7 +72,7 @@ def test_links_are_followed_without_looping(tmp_path):
 
 def test_a_simulated_folder_has_its_manifests_labels(tmp_path):
     make(tmp_path, "a/1.dng", "a/2.dng")
-    SIMULATION.write(tmp_path, {})
+    Format("simulation", "simulation.json").write(tmp_path, {})
     (tmp_path / "manifest.csv").write_text("path,camera,burst,camera_model\na/1.dng,a,0,m\na/2.dng,a,0,m\n")
     assert [(entry.burst, entry.camera_model) for entry in list_photos(tmp_path)] == [("a/0", "m")] * 2
 

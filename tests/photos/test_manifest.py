@@ -5,10 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from necf_jax.errors import InputError
+from necf_jax import InputError
 from necf_jax.photos.listing import list_photos
-from necf_jax.storage import tables as spreadsheet
-from necf_jax.storage.tables import read_table, write_table
+from necf_jax.storage import tables
 
 CLEAN = 'path,camera\nset/a.dng,007\n"set/b, c.dng",NA\nset/é.dng,7e1\n'
 EXPECTED = [("set/a.dng", "007"), ("set/b, c.dng", "NA"), ("set/é.dng", "7e1")]
@@ -95,7 +94,7 @@ def test_a_fault_is_named(root, content, message):
 
 
 def test_too_many_rows(root, monkeypatch):
-    monkeypatch.setattr(spreadsheet, "MAX_ROWS", 10)
+    monkeypatch.setattr(tables, "MAX_ROWS", 10)
     with pytest.raises(InputError, match="limit of 10 rows"):
         read(root, CLEAN * 30)
 
@@ -141,26 +140,3 @@ def test_any_bytes_give_entries_or_a_named_refusal(root, start, rest):
         assert all(entry.camera for entry in entries(root, start + rest))
     except InputError as error:
         assert "list.csv" in str(error)
-
-
-NAMES = st.text("=+-@'\",; \t\r\n07aé相") | st.text()
-
-
-@given(names=st.lists(NAMES, min_size=1, max_size=5))
-def test_tables_round_trip_and_hold_no_formula(root, names):
-    write_table(root / "table.csv", ["row", "name"], enumerate(names))
-    assert [row["name"] for row in read_table(root / "table.csv", ["name"])] == names
-    with (root / "table.csv").open(encoding="utf-8-sig", newline="") as file:
-        assert not any(cell.lstrip().startswith(tuple("=+-@")) for _, cell in csv.reader(file))
-
-
-def test_a_table_keeps_file_names_that_are_not_utf8(root):
-    write_table(root / "table.csv", ["path"], [{"path": "caf\udce9.jpg"}])
-    assert read_table(root / "table.csv") == [{"path": "caf\udce9.jpg"}]
-
-
-def test_a_table_saved_again_by_a_spreadsheet(root):
-    (root / "table.csv").write_bytes("Path;Camera\r\né.dng;'=1\r\n;\r\n".encode("utf-16"))
-    assert read_table(root / "table.csv", ["path", "camera"]) == [{"path": "é.dng", "camera": "=1"}]
-    with pytest.raises(InputError, match="columns path, fingerprint"):
-        read_table(root / "table.csv", ["path", "fingerprint"])

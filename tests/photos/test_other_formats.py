@@ -6,11 +6,10 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from photo_files import colour_values, fits_bytes, jpeg_bytes, sensor_values
+from photo_files import colour_values, fits_bytes, jpeg_bytes, read_photo, sensor_values
 from PIL import Image
 
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
+from necf_jax import InputError
 
 
 @pytest.mark.parametrize("bits", [8, 10, 12])

@@ -4,10 +4,9 @@ import logging
 import numpy as np
 import pytest
 import rawpy
-from photo_files import save_dng, sensor_values
+from photo_files import read_photo, save_dng, sensor_values
 
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
+from necf_jax import InputError
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.photo import turned
 

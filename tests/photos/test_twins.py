@@ -2,12 +2,11 @@ import io
 
 import numpy as np
 import pytest
-from photo_files import jpeg_bytes, save_dng
+from photo_files import jpeg_bytes, read_photo, save_dng
 from PIL import Image, ImageFilter
 from scipy import ndimage
 
 import necf_jax
-from necf_jax.photos.decode import read_photo
 from necf_jax.photos.traits import Traits
 from necf_jax.photos.twins import Shot, choose, exposures
 
@@ -55,12 +54,8 @@ OTHERS = {f"other{n}.jpg": developed(frame(n)) for n in (7, 8)}
     ],
 )
 def test_content_tells_a_copy_under_any_name(copy):
-    assert groups({"a.jpg": developed(frame(1)), "b/c.jpg": developed(frame(1), **copy), **OTHERS}) == [
-        0,
-        0,
-        2,
-        3,
-    ]
+    files = {"a.jpg": developed(frame(1)), "b/c.jpg": developed(frame(1), **copy)}
+    assert groups(files | OTHERS) == [0, 0, 2, 3]
 
 
 def test_content_tells_raw_and_jpeg_under_any_name():
@@ -90,20 +85,14 @@ def test_separate_shots_of_one_scene_stay_separate(scene):
     ],
 )
 def test_a_name_suffices_for_a_cropped_copy_and_without_pixels(names):
-    assert groups(dict(zip(names, [developed(frame(1)), developed(frame(1)[:70, 30:])], strict=True))) == [
-        0,
-        0,
-    ]
+    files = developed(frame(1)), developed(frame(1)[:70, 30:])
+    assert groups(dict(zip(names, files, strict=True))) == [0, 0]
     assert exposures([Shot(name, None, "camera") for name in names]) == [0, 0]
 
 
 def test_content_and_time_overrule_a_name():
-    assert groups({"a.jpg": developed(frame(1, 0)), "a-edited.jpg": developed(frame(2, 0)), **OTHERS}) == [
-        0,
-        1,
-        2,
-        3,
-    ]
+    files = {"a.jpg": developed(frame(1, 0)), "a-edited.jpg": developed(frame(2, 0))}
+    assert groups(files | OTHERS) == [0, 1, 2, 3]
     assert groups({"a.npy": frame(1), "a.jpg": developed(frame(2))}) == [0, 1]
     early, late = developed(frame(1, 0), taken="00:00"), developed(frame(2, 0)[:70], taken="05:00")
     assert groups({"a.jpg": early, "a.png": late}) == [0, 1]

@@ -2,12 +2,11 @@ import jax
 import numpy as np
 import pytest
 from ml_collections import ConfigDict
-from necf_jax.configs import default, shipped_processed, shipped_raw
+from necf_jax.configs import shipped_processed, shipped_raw
 from scipy import ndimage
 
-from necf_jax.errors import InputError
+from necf_jax import InputError, load_config, load_model
 from necf_jax.model_names import GENERATIONS
-from necf_jax.models.model_file import load_model
 from necf_jax.simulator.batches import check_simulation, simulated_batch
 from necf_jax.training.config import with_added_keys
 from necf_jax.training.objective import impostor_loss, simulated_loss
@@ -15,7 +14,7 @@ from necf_jax.training.sources import ROUND, SimulatorSource
 
 
 def settings(**changes):
-    simulation = default.get_config().simulation
+    simulation = load_config("default").simulation
     simulation.update(size=32, **changes)
     return simulation
 
@@ -93,7 +92,7 @@ def test_levelling_leaves_a_target_as_strong_as_its_light_alone_says():
 
 
 def test_a_batch_comes_again_in_each_orientation_and_is_a_function_of_its_step():
-    config = default.get_config()
+    config = load_config("default")
     config.simulation = settings(uses=8)
     source = SimulatorSource(config, 1)
     uses = [source.batch(5 + use * ROUND, 0, 2) for use in range(9)]

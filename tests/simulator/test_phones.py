@@ -4,12 +4,11 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from photo_files import read_photo
 from scipy import ndimage
 
 import necf_jax
-from necf_jax import ops
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
+from necf_jax import InputError, ops
 from necf_jax.simulator.batches import wide_camera_model
 from necf_jax.simulator.capture import merge_frames, shift_mosaics
 from necf_jax.simulator.phone import denoise, flattening_gains, random_phone

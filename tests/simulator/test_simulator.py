@@ -7,11 +7,11 @@ import pytest
 import rawpy
 from hypothesis import given
 from hypothesis import strategies as st
+from photo_files import read_photo
 from PIL import Image
 
+from necf_jax import InputError, simulate
 from necf_jax.cli.main import main
-from necf_jax.errors import InputError
-from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.simulator.capture import blurred, shoot
 from necf_jax.simulator.pipeline import (
@@ -23,7 +23,6 @@ from necf_jax.simulator.pipeline import (
     random_pipeline,
 )
 from necf_jax.simulator.sensor import BAYER_PHASES, apply_filters, expose, random_camera_model, random_sensor
-from necf_jax.simulator.simulate import simulate
 
 
 def correlation(a, b):

@@ -1,5 +1,7 @@
 """Photos, fingerprint folders and reports in a bucket."""
 
+import csv
+import io
 import json
 import re
 
@@ -10,9 +12,7 @@ from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_finger
 
 from necf_jax import Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
-from necf_jax.extraction.folder import open_folder
 from necf_jax.extraction.folder_writer import FolderWriter
-from necf_jax.storage.arrays import read_npy
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
 
@@ -25,8 +25,13 @@ def photos(tmp_path_factory, new_bucket, upload):
     return upload(local, new_bucket()), load_arrays(extract(local, folder / "prints", "wavelet"))
 
 
+def load(place):
+    return np.load(io.BytesIO(place.read_bytes()))
+
+
 def arrays_in(place):
-    return [read_npy(place / sample.fingerprint) for sample in open_folder(place).samples]
+    rows = csv.DictReader(io.StringIO((place / "index.csv").read_bytes().decode()))
+    return [load(place / row["fingerprint"]) for row in rows]
 
 
 def test_from_photos_to_a_report_without_a_local_file(photos, bucket, tmp_path, monkeypatch, capsys):
@@ -36,7 +41,7 @@ def test_from_photos_to_a_report_without_a_local_file(photos, bucket, tmp_path, 
     np.testing.assert_allclose(arrays_in(bucket / "prints"), expected, atol=1e-5)
     for given in (bucket / "prints", source):
         assert main(["evaluate", str(given), "--out", f"{bucket}/report", "--model", "wavelet"]) == 0
-        np.testing.assert_allclose(read_npy(bucket / "report/ncc.npy"), corrcoef(expected), atol=1e-6)
+        np.testing.assert_allclose(load(bucket / "report/ncc.npy"), corrcoef(expected), atol=1e-6)
     assert f"Report: {bucket}/report/report.html" in capsys.readouterr().out
     assert json.loads((bucket / "report/metrics.json").read_bytes())["protocol"]["source"] == str(source)
     names = {path.name for path in (bucket / "report").iterdir() if path.name[0] != "."}
@@ -44,7 +49,7 @@ def test_from_photos_to_a_report_without_a_local_file(photos, bucket, tmp_path, 
     assert not list(tmp_path.iterdir())
 
 
-def test_a_broken_off_extraction_resumes(photos, bucket, monkeypatch):
+def test_a_broken_off_extraction_resumes(photos, bucket, tmp_path, monkeypatch):
     (source, expected), save, room = photos, FolderWriter._save, iter(range(7))
 
     def save_some(*arguments):
@@ -56,7 +61,7 @@ def test_a_broken_off_extraction_resumes(photos, bucket, monkeypatch):
         patch.setattr(FolderWriter, "_save", save_some)
         extract(source, bucket, "wavelet")
     with pytest.raises(InputError, match="has not finished"):
-        open_folder(bucket)
+        evaluate(bucket, tmp_path / "report")
     reads, read = [], Extractor.read
     monkeypatch.setattr(Extractor, "read", lambda self, path: reads.append(path) or read(self, path))
     for _ in range(2):

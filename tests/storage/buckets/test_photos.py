@@ -5,12 +5,13 @@ import shutil
 
 import numpy as np
 import pytest
+from photo_files import read_photo
 from PIL import Image
 from training_data import write_photos
 
 from necf_jax import Gallery, InputError, export, load_model, simulate
 from necf_jax.cli.main import main
-from necf_jax.photos.decode import photo_or_fault, read_photo
+from necf_jax.photos.decode import photo_or_fault
 from necf_jax.photos.entries import state_of
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.tags import read_tags

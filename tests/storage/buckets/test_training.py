@@ -19,10 +19,8 @@ from training_data import tiny_arguments, tiny_config, write_random_dataset
 
 from necf_jax import InputError, load_model, train
 from necf_jax.dataset import reader
-from necf_jax.dataset.format import shard_path
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training import logs
-from necf_jax.training.checkpoints import latest_progress
 from necf_jax.training.inputs import open_feed
 from necf_jax.training.logs import MetricsLog
 from necf_jax.training.loop import train_on
@@ -58,7 +56,7 @@ def test_each_byte_of_a_data_set_is_fetched_once_in_large_reads(large, requests,
 
 
 def test_damage_in_the_bucket_is_named(large, bucket, upload):
-    shard = shard_path(upload(large[0], bucket), 1)
+    shard = max(upload(large[0], bucket).glob("*.array_record-*"))
     content = shard.read_bytes()
     shard.write_bytes(content[:900] + b"junk" + content[904:])
     with pytest.raises(InputError, match=f"{re.escape(str(shard))}: damaged"):
@@ -85,7 +83,7 @@ def test_a_killed_run_resumes_to_the_bits_of_one_on_disk(dataset, new_bucket, up
         process.kill()
     assert process.returncode == -signal.SIGKILL
     assert not list(tmp_path.iterdir())
-    assert latest_progress(run / "checkpoints").step in (4, 8)
+    assert max(int(path.parent.name) for path in run.glob("checkpoints/*/commit_success.txt")) in (4, 8)
 
     train_on(mesh, tiny_config(), run, str(data), profile=True)
     on_disk = train_on(mesh, tiny_config(), tmp_path, dataset)
