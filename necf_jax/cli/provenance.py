@@ -46,48 +46,6 @@ def _register_key(commands: Commands) -> None:
     verify.set_defaults(run=_verify_signature)
 
 
-def add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
-    parser.add_argument("photos", nargs="+", metavar="PHOTO", help="2 to 64 photos, or a folder of them")
-    parser.add_argument("--out", required=True, metavar=folder, help="a new folder")
-    parser.add_argument(
-        "--model", default="default", metavar="M", help=f"{MODEL_HELP}; a copy is kept in the folder"
-    )
-    parser.add_argument(
-        "--split",
-        choices=("pairs", "rows"),
-        default="pairs",
-        help="halve by row pairs, which keeps a Bayer mosaic (the default), or by the paper's single rows",
-    )
-
-
-def _enroll_key(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.key.signing import PUBLIC_KEY, enroll_key
-
-    margin = enroll_key(
-        args.photos, args.out, model=args.model, crop=args.crop, split=args.split, algorithm=args.algorithm
-    )
-    say(
-        f"Enrolled {len(margin.photos)} photos. The key is recovered from a correlation of "
-        f"{margin.threshold:.3f}; the camera's photos reach about {margin.typical:.3f}, and an outsider "
-        f"with its public halves about {margin.outsider:.3f}.",
-        f"Publish {Path(args.out, PUBLIC_KEY)}. Keep the rest of {args.out} and the photos secret.",
-    )
-
-
-def _sign(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.key.signing import sign_photo
-
-    correlation = sign_photo(args.photo, args.key, args.out)
-    say(f"Signed the public half: {args.out} (correlation {correlation:.3f}). Keep the original secret.")
-
-
-def _verify_signature(args: argparse.Namespace) -> None:
-    from necf_jax.provenance.key.signatures import verify_signature
-
-    verify_signature(args.signed, args.public_key)
-    say(f"{args.signed}: valid, signed by the key of {args.public_key}.")
-
-
 def _register_proof(commands: Commands) -> None:
     parser = commands.add_parser(
         "proof",
@@ -149,6 +107,20 @@ def _register_proof(commands: Commands) -> None:
     circuit.set_defaults(run=_circuit)
 
 
+def add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
+    parser.add_argument("photos", nargs="+", metavar="PHOTO", help="2 to 64 photos, or a folder of them")
+    parser.add_argument("--out", required=True, metavar=folder, help="a new folder")
+    parser.add_argument(
+        "--model", default="default", metavar="M", help=f"{MODEL_HELP}; a copy is kept in the folder"
+    )
+    parser.add_argument(
+        "--split",
+        choices=("pairs", "rows"),
+        default="pairs",
+        help="halve by row pairs, which keeps a Bayer mosaic (the default), or by the paper's single rows",
+    )
+
+
 def _add_size(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--size",
@@ -157,6 +129,34 @@ def _add_size(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the side of the region: 8, 16, 32, 64 (the default) or 128",
     )
+
+
+def _enroll_key(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.key.signing import PUBLIC_KEY, enroll_key
+
+    margin = enroll_key(
+        args.photos, args.out, model=args.model, crop=args.crop, split=args.split, algorithm=args.algorithm
+    )
+    say(
+        f"Enrolled {len(margin.photos)} photos. The key is recovered from a correlation of "
+        f"{margin.threshold:.3f}; the camera's photos reach about {margin.typical:.3f}, and an outsider "
+        f"with its public halves about {margin.outsider:.3f}.",
+        f"Publish {Path(args.out, PUBLIC_KEY)}. Keep the rest of {args.out} and the photos secret.",
+    )
+
+
+def _sign(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.key.signing import sign_photo
+
+    correlation = sign_photo(args.photo, args.key, args.out)
+    say(f"Signed the public half: {args.out} (correlation {correlation:.3f}). Keep the original secret.")
+
+
+def _verify_signature(args: argparse.Namespace) -> None:
+    from necf_jax.provenance.key.signatures import verify_signature
+
+    verify_signature(args.signed, args.public_key)
+    say(f"{args.signed}: valid, signed by the key of {args.public_key}.")
 
 
 def _setup(args: argparse.Namespace) -> None:

@@ -24,30 +24,6 @@ SHIPPED = Path(__file__).parent / "shipped"
 PROBE_TOLERANCE = 0.01  # It leaves room for other hardware's rounding, and is an NCC of 0.99995.
 
 
-def describe(model: Model) -> dict[str, Any]:
-    """What every exported file says about itself."""
-    network = Forward.of(model.network)
-    return {
-        "network": model.spec,
-        "digest": model.digest,
-        "input": f"float32 [batch, height, width, {network.channels}], black at 0 and saturation at 1; "
-        f"height and width are multiples of {network.multiple}",
-        "output": "float32 [batch, height, width], the noise residual before post-processing",
-        "halo": network.halo,
-        "notes": dict(model.notes),
-    }
-
-
-def save_model(model: Model, path: StrPath) -> None:
-    """Write `model` to one safetensors file, atomically. Your own network's class is registered by this."""
-    fields = describe(model)
-    if not is_built_in(model.network):
-        register(type(model.network))
-        fields["probe"] = _probe(model)
-    with atomic_write(as_place(path)) as file:
-        file.write(safetensors.numpy.save(model.arrays, {"necf": json.dumps(MODEL.record(fields))}))
-
-
 def load_model(source: StrPath | Model) -> Model:
     """Load a shipped model, a model file, a run folder, or the paper's or Noiseprint's `.pth`.
 
@@ -85,6 +61,30 @@ def load_model(source: StrPath | Model) -> Model:
     if not all(np.isfinite(array).all() for array in model.arrays.values()):
         raise InputError(f"{path}: some weights are not finite. Use an earlier checkpoint.")
     return model
+
+
+def save_model(model: Model, path: StrPath) -> None:
+    """Write `model` to one safetensors file, atomically. Your own network's class is registered by this."""
+    fields = describe(model)
+    if not is_built_in(model.network):
+        register(type(model.network))
+        fields["probe"] = _probe(model)
+    with atomic_write(as_place(path)) as file:
+        file.write(safetensors.numpy.save(model.arrays, {"necf": json.dumps(MODEL.record(fields))}))
+
+
+def describe(model: Model) -> dict[str, Any]:
+    """What every exported file says about itself."""
+    network = Forward.of(model.network)
+    return {
+        "network": model.spec,
+        "digest": model.digest,
+        "input": f"float32 [batch, height, width, {network.channels}], black at 0 and saturation at 1; "
+        f"height and width are multiples of {network.multiple}",
+        "output": "float32 [batch, height, width], the noise residual before post-processing",
+        "halo": network.halo,
+        "notes": dict(model.notes),
+    }
 
 
 def _read_safetensors(path: Place, content: bytes) -> Model:

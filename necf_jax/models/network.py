@@ -53,12 +53,6 @@ class Network(Protocol):
     def __call__(self, images: Float[Array, "b h w c"], train: bool = False) -> Float[Array, "b h w"]: ...
 
 
-def has_precision(network: nn.Module) -> bool:
-    """Whether it has the protocol's field, and not another of that name."""
-    own = getattr(network, "precision", None)
-    return isinstance(own, str) and own in PASSES and "precision" in network.__dataclass_fields__
-
-
 @dataclasses.dataclass(frozen=True)
 class Forward:
     """A network at one precision, with the protocol's defaults. Equal ones share compiled programs."""
@@ -143,11 +137,6 @@ class Forward:
         return {"train": train} if "train" in inspect.signature(self.network.__call__).parameters else {}
 
 
-def hashable(value: Any) -> Any:
-    """Turn lists into tuples, since a network is part of its compiled program's key."""
-    return tuple(map(hashable, value)) if isinstance(value, list | tuple) else plain(value)
-
-
 def register(network: NetworkClass) -> NetworkClass:
     """A class decorator that lets configs and model files name your own `Network`.
 
@@ -157,16 +146,6 @@ def register(network: NetworkClass) -> NetworkClass:
         raise InputError(f"{network!r:.60} is not a Flax linen class. Put @register above the class.")
     _registered[_name(network)] = network
     return network
-
-
-def is_built_in(network: nn.Module) -> bool:
-    """A subclass is not: it may compute anything."""
-    return type(network) in BUILT_IN.values()
-
-
-def _name(cls: type[nn.Module]) -> str:
-    name = str(vars(cls).get("architecture", cls.__name__))
-    return name if BUILT_IN.get(name, cls) is cls else f"{name}:{cls.__name__}"
 
 
 def spec_of(network: nn.Module) -> dict[str, Any]:
@@ -185,14 +164,6 @@ def spec_of(network: nn.Module) -> dict[str, Any]:
                 "Use numbers, strings, booleans, None and tuples of them, or make this the class's default."
             )
     return spec
-
-
-def _is_json(value: Any) -> bool:
-    return (
-        all(map(_is_json, value))
-        if type(value) is tuple
-        else type(value) in (int, float, str, bool, type(None))
-    )
 
 
 def build_network(spec: Mapping[str, Any]) -> nn.Module:
@@ -216,3 +187,32 @@ def build_network(spec: Mapping[str, Any]) -> nn.Module:
         return network(**options)
     except TypeError as error:
         raise InputError(f"{architecture} cannot be built ({error}). Give all of its options.") from error
+
+
+def is_built_in(network: nn.Module) -> bool:
+    """A subclass is not: it may compute anything."""
+    return type(network) in BUILT_IN.values()
+
+
+def has_precision(network: nn.Module) -> bool:
+    """Whether it has the protocol's field, and not another of that name."""
+    own = getattr(network, "precision", None)
+    return isinstance(own, str) and own in PASSES and "precision" in network.__dataclass_fields__
+
+
+def hashable(value: Any) -> Any:
+    """Turn lists into tuples, since a network is part of its compiled program's key."""
+    return tuple(map(hashable, value)) if isinstance(value, list | tuple) else plain(value)
+
+
+def _name(cls: type[nn.Module]) -> str:
+    name = str(vars(cls).get("architecture", cls.__name__))
+    return name if BUILT_IN.get(name, cls) is cls else f"{name}:{cls.__name__}"
+
+
+def _is_json(value: Any) -> bool:
+    return (
+        all(map(_is_json, value))
+        if type(value) is tuple
+        else type(value) in (int, float, str, bool, type(None))
+    )

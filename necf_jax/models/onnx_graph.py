@@ -35,6 +35,38 @@ _SIZE_OPERATORS = {ast.Add: "Add", ast.Sub: "Sub", ast.Mult: "Mul"}
 _SIZE_FUNCTIONS = {"floordiv": "Div", "mod": "Mod", "min": "Min", "max": "Max"}
 
 
+def to_onnx(traced: ClosedJaxpr, multiple: int, output: str, metadata: Mapping[str, str]) -> bytes:
+    """`traced` takes images of shape (batch, multiple·h, multiple·w, channels), or of a fixed size."""
+    graph = _Graph(multiple)
+    (result,) = graph.translate(traced, ["images"])
+    nodes, needed = [helper.make_node("Identity", [result], [output])], {result}
+    for node in reversed(graph.nodes):
+        if node.output[0] in needed:
+            nodes.append(node)
+            needed.update(node.input)
+    *sizes, channels = traced.in_avals[0].shape
+    sides = [
+        n if isinstance(n, int) else name for n, name in zip(sizes, ("batch", "height", "width"), strict=True)
+    ]
+    body = helper.make_graph(
+        nodes[::-1],
+        "necf_model",
+        [helper.make_tensor_value_info("images", onnx.TensorProto.FLOAT, [*sides, channels])],
+        [helper.make_tensor_value_info(output, onnx.TensorProto.FLOAT, sides)],
+        [numpy_helper.from_array(value, name) for name, value in graph.constants.items() if name in needed],
+    )
+    model = helper.make_model(
+        body,
+        ir_version=IR_VERSION,
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        producer_name="necf_jax",
+        producer_version=__version__,
+    )
+    helper.set_model_props(model, dict(metadata))
+    onnx.checker.check_model(model)
+    return bytes(model.SerializeToString())
+
+
 class _Graph:
     def __init__(self, multiple: int) -> None:
         self.nodes: list[onnx.NodeProto] = []
@@ -289,35 +321,3 @@ _RULES: dict[str, Callable[..., str]] = {
     "stack": _stack,
     "transpose": lambda graph, eq, x: graph.node("Transpose", x, perm=eq.params["permutation"]),
 }
-
-
-def to_onnx(traced: ClosedJaxpr, multiple: int, output: str, metadata: Mapping[str, str]) -> bytes:
-    """`traced` takes images of shape (batch, multiple·h, multiple·w, channels), or of a fixed size."""
-    graph = _Graph(multiple)
-    (result,) = graph.translate(traced, ["images"])
-    nodes, needed = [helper.make_node("Identity", [result], [output])], {result}
-    for node in reversed(graph.nodes):
-        if node.output[0] in needed:
-            nodes.append(node)
-            needed.update(node.input)
-    *sizes, channels = traced.in_avals[0].shape
-    sides = [
-        n if isinstance(n, int) else name for n, name in zip(sizes, ("batch", "height", "width"), strict=True)
-    ]
-    body = helper.make_graph(
-        nodes[::-1],
-        "necf_model",
-        [helper.make_tensor_value_info("images", onnx.TensorProto.FLOAT, [*sides, channels])],
-        [helper.make_tensor_value_info(output, onnx.TensorProto.FLOAT, sides)],
-        [numpy_helper.from_array(value, name) for name, value in graph.constants.items() if name in needed],
-    )
-    model = helper.make_model(
-        body,
-        ir_version=IR_VERSION,
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        producer_name="necf_jax",
-        producer_version=__version__,
-    )
-    helper.set_model_props(model, dict(metadata))
-    onnx.checker.check_model(model)
-    return bytes(model.SerializeToString())

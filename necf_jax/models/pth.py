@@ -115,34 +115,6 @@ class Tensor(NamedTuple):
     strides: tuple[int, ...]
 
 
-def _tensor(storage: Any, offset: Any, shape: Any, strides: Any, *_: Any) -> Tensor:
-    _, dtype, key, *_rest = storage
-    numbers = offset, *shape, *strides
-    if not (isinstance(key, str) and dtype in STORAGES.values() and len(shape) == len(strides) <= MAX_AXES):
-        raise ValueError("a tensor is not described as one")
-    if not all(type(number) is int and 0 <= number < 2**40 for number in numbers):
-        raise ValueError("a tensor has an impossible size")
-    return Tensor(key, dtype, offset, tuple(shape), tuple(strides))
-
-
-def _named(module: str, name: str) -> Callable[..., Any] | str:
-    if (module, name) == ("collections", "OrderedDict"):
-        return lambda: {}
-    if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
-        return _tensor
-    if module == "torch" and name in STORAGES:
-        return STORAGES[name]
-    raise InputError(
-        f"refused, since loading it would run {module}.{name}. Save a plain state dict of tensors."
-    )
-
-
-def _texts(*values: Any) -> tuple[str, ...]:
-    if not all(isinstance(value, str) for value in values):
-        raise ValueError("a name is not text")
-    return values
-
-
 def read_state_dict(program: bytes) -> dict[str, Tensor]:
     """Raises `InputError` for a pickle that names other code, and other exceptions for a damaged one."""
     stack: list[Any] = []
@@ -186,3 +158,31 @@ def read_state_dict(program: bytes) -> dict[str, Tensor]:
     if not all(isinstance(tensor, Tensor) for tensor in stack[-1].values()):
         raise ValueError("it holds more than tensors")
     return dict(stack[-1])
+
+
+def _tensor(storage: Any, offset: Any, shape: Any, strides: Any, *_: Any) -> Tensor:
+    _, dtype, key, *_rest = storage
+    numbers = offset, *shape, *strides
+    if not (isinstance(key, str) and dtype in STORAGES.values() and len(shape) == len(strides) <= MAX_AXES):
+        raise ValueError("a tensor is not described as one")
+    if not all(type(number) is int and 0 <= number < 2**40 for number in numbers):
+        raise ValueError("a tensor has an impossible size")
+    return Tensor(key, dtype, offset, tuple(shape), tuple(strides))
+
+
+def _named(module: str, name: str) -> Callable[..., Any] | str:
+    if (module, name) == ("collections", "OrderedDict"):
+        return lambda: {}
+    if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
+        return _tensor
+    if module == "torch" and name in STORAGES:
+        return STORAGES[name]
+    raise InputError(
+        f"refused, since loading it would run {module}.{name}. Save a plain state dict of tensors."
+    )
+
+
+def _texts(*values: Any) -> tuple[str, ...]:
+    if not all(isinstance(value, str) for value in values):
+        raise ValueError("a name is not text")
+    return values

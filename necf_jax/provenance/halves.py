@@ -64,14 +64,6 @@ class Observer:
         return levelled
 
 
-def _standardised(terms: Evidence) -> Pixels:
-    return terms.numerator / np.sqrt(np.maximum(terms.denominator, TINY))
-
-
-def _local_mean(values: np.ndarray) -> Pixels:
-    return np.maximum(ndimage.uniform_filter(values.astype(np.float32), NEIGHBOURHOOD), 0)
-
-
 def new_observer(model: "StrPath | Model", kind: str, split: str) -> Observer:
     """An observer with the one network that serves photos of this kind, or with the wavelet filter."""
     extractor = Extractor(model)
@@ -94,19 +86,12 @@ def reopen_observer(record: Mapping[str, Any], folder: Path, split: str) -> Obse
     return Observer(Extractor.from_record(record, loaded, folder), split)
 
 
-def natural_suffix(photo: Photo) -> str:
-    if photo.pixels.dtype == np.float32:
-        return ".tif"
-    return ".dng" if photo.kind == "raw" and photo.pixels.ndim == 2 else ".png"
+def _standardised(terms: Evidence) -> Pixels:
+    return terms.numerator / np.sqrt(np.maximum(terms.denominator, TINY))
 
 
-def suffix_for(photo: Photo, out: Path) -> str:
-    """The format that `out` names, or the photo's natural one if it names none."""
-    suffix, natural = out.suffix.lower().replace(".tiff", ".tif"), natural_suffix(photo)
-    unfit = (suffix == ".dng" and natural != ".dng") or (suffix == ".png" and natural == ".tif")
-    if unfit or suffix in LOSSY_SUFFIXES:
-        raise InputError(f"{out}: a {out.suffix} file cannot hold these pixels exactly. Name it *{natural}.")
-    return suffix if suffix in (".dng", ".png", ".tif") else natural
+def _local_mean(values: np.ndarray) -> Pixels:
+    return np.maximum(ndimage.uniform_filter(values.astype(np.float32), NEIGHBOURHOOD), 0)
 
 
 def encode_public_half(photo: Photo, split: str, suffix: str) -> tuple[bytes, dict[str, Any]]:
@@ -122,6 +107,21 @@ def encode_public_half(photo: Photo, split: str, suffix: str) -> tuple[bytes, di
         "white": float(half.white),
     }
     return _encode(half, suffix), description
+
+
+def natural_suffix(photo: Photo) -> str:
+    if photo.pixels.dtype == np.float32:
+        return ".tif"
+    return ".dng" if photo.kind == "raw" and photo.pixels.ndim == 2 else ".png"
+
+
+def suffix_for(photo: Photo, out: Path) -> str:
+    """The format that `out` names, or the photo's natural one if it names none."""
+    suffix, natural = out.suffix.lower().replace(".tiff", ".tif"), natural_suffix(photo)
+    unfit = (suffix == ".dng" and natural != ".dng") or (suffix == ".png" and natural == ".tif")
+    if unfit or suffix in LOSSY_SUFFIXES:
+        raise InputError(f"{out}: a {out.suffix} file cannot hold these pixels exactly. Name it *{natural}.")
+    return suffix if suffix in (".dng", ".png", ".tif") else natural
 
 
 def _encode(half: Photo, suffix: str) -> bytes:

@@ -52,53 +52,7 @@ DANGER = (
 )
 
 
-class _Note(NamedTuple):
-    split: str
-    folder: str
-    signs: np.ndarray
-
-
-class SplitCheck:
-    """Give it whole photos of one camera, at once or with `see`, and then `settle`."""
-
-    def __init__(self, *photos: Photo) -> None:
-        self._sum: np.ndarray | float = 0.0
-        self._form = ""
-        for photo in photos:
-            self.see(photo)
-
-    def see(self, photo: Photo) -> None:
-        cut = central_window(photo, SIDE, SPLITS[0]).cut(photo)
-        rows = grey(replace(cut, pixels=cut.pixels[::4], black=cut.black[[0, 0]]))
-        noise = 2 * rows - np.roll(rows, 2, axis=1) - np.roll(rows, -2, axis=1)  # Within a mosaic's colour.
-        self._sum += noise / (ndimage.uniform_filter(np.abs(noise), (3, 9)) + 1e-6)
-        self._form = f"{photo.pixels.shape[1]}x{photo.pixels.shape[0]}"
-
-    def settle(self, split: str, folder: Path) -> None:
-        """Warn if this camera has been used with the other split, and note that `folder` uses this one."""
-        fingerprint = np.asarray(self._sum)
-        # The cameras of a model share their columns' pattern.
-        fingerprint = fingerprint - fingerprint.mean(0)
-        known = [
-            note
-            for note in _notes(self._form, fingerprint.shape)
-            if ops.ncc(note.signs, fingerprint) * fingerprint.size**0.5 > SAME_CAMERA
-        ]
-        if other := next((note for note in known if note.split != split), None):
-            logger.warning(
-                "%s has the split '%s', and this camera also has '%s', in %s. %s, and replace any whose "
-                "private rows are out.",
-                *(folder, split, other.split, other.folder, DANGER),
-            )
-        elif split != SPLITS[0]:  # The notes know nothing of other machines.
-            logger.warning(
-                "%s has the split '%s', and the default is '%s'. %s.", folder, split, SPLITS[0], DANGER
-            )
-        if all(note.split != split for note in known):
-            _write(self._form, _Note(split, str(folder.absolute()), fingerprint >= 0))
-
-
-def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[Photo], SplitCheck]:
+def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[Photo], "SplitCheck"]:
     """The central window of each separate shot. A folder stands for the photos in it."""
     entries = list_photos(sources, need_cameras=False)
     if len(entries) > MAX_PHOTOS:
@@ -156,6 +110,52 @@ def require_one_sensor(photos: Sequence[Photo], fingerprints: Sequence[np.ndarra
             f"{photos[worst].path}: shares no fingerprint with {photos[int(unlike[worst].argmax())].path}. "
             "One is too poor (dark, saturated or small) or from another camera. Leave it out."
         )
+
+
+class SplitCheck:
+    """Give it whole photos of one camera, at once or with `see`, and then `settle`."""
+
+    def __init__(self, *photos: Photo) -> None:
+        self._sum: np.ndarray | float = 0.0
+        self._form = ""
+        for photo in photos:
+            self.see(photo)
+
+    def see(self, photo: Photo) -> None:
+        cut = central_window(photo, SIDE, SPLITS[0]).cut(photo)
+        rows = grey(replace(cut, pixels=cut.pixels[::4], black=cut.black[[0, 0]]))
+        noise = 2 * rows - np.roll(rows, 2, axis=1) - np.roll(rows, -2, axis=1)  # Within a mosaic's colour.
+        self._sum += noise / (ndimage.uniform_filter(np.abs(noise), (3, 9)) + 1e-6)
+        self._form = f"{photo.pixels.shape[1]}x{photo.pixels.shape[0]}"
+
+    def settle(self, split: str, folder: Path) -> None:
+        """Warn if this camera has been used with the other split, and note that `folder` uses this one."""
+        fingerprint = np.asarray(self._sum)
+        # The cameras of a model share their columns' pattern.
+        fingerprint = fingerprint - fingerprint.mean(0)
+        known = [
+            note
+            for note in _notes(self._form, fingerprint.shape)
+            if ops.ncc(note.signs, fingerprint) * fingerprint.size**0.5 > SAME_CAMERA
+        ]
+        if other := next((note for note in known if note.split != split), None):
+            logger.warning(
+                "%s has the split '%s', and this camera also has '%s', in %s. %s, and replace any whose "
+                "private rows are out.",
+                *(folder, split, other.split, other.folder, DANGER),
+            )
+        elif split != SPLITS[0]:  # The notes know nothing of other machines.
+            logger.warning(
+                "%s has the split '%s', and the default is '%s'. %s.", folder, split, SPLITS[0], DANGER
+            )
+        if all(note.split != split for note in known):
+            _write(self._form, _Note(split, str(folder.absolute()), fingerprint >= 0))
+
+
+class _Note(NamedTuple):
+    split: str
+    folder: str
+    signs: np.ndarray
 
 
 def _state() -> Path:

@@ -3,13 +3,14 @@ import pytest
 from hypothesis import example, given, settings, strategies
 from scipy import ndimage
 
-from necf_jax.provenance.proof.backend import compiler_muted, poseidon
+from necf_jax.provenance.proof.backend import compiler_muted
 from necf_jax.provenance.proof.statement import (
     MAX_PIXEL,
     SCALE,
     Witness,
     coefficients,
     consistent_patches,
+    poseidon,
     templates,
     thresholds_for,
 )

@@ -11,12 +11,12 @@ from hypothesis import given, settings, strategies
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.photos.decode import read_photo
 from necf_jax.provenance.proof import setup as keys
-from necf_jax.provenance.proof.backend import accepts, commit
+from necf_jax.provenance.proof.backend import accepts
 from necf_jax.provenance.proof.identity import read_identity, read_secret
 from necf_jax.provenance.proof.proved import verify_proof
 from necf_jax.provenance.proof.proving import enroll_identity, prove_photo, prove_photos
 from necf_jax.provenance.proof.setup import ProofSetup, read_verification_key
-from necf_jax.provenance.proof.statement import Region, Statement, Thresholds, Witness
+from necf_jax.provenance.proof.statement import Region, Statement, Thresholds, Witness, commit
 from necf_jax.storage.files import file_digest
 
 pytestmark = pytest.mark.slow

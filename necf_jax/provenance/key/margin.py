@@ -66,6 +66,26 @@ class KeyPlan:
     margin: Margin
 
 
+def plan_key(observer: Observer, photos: Sequence[Photo]) -> KeyPlan:
+    trial = Enrolled(observer, photos)
+    order = _strongest_bands([fold.remainder(0) for fold in trial.folds], trial.singles, photos[0])
+    bands = tuple(sorted(order))
+    require_one_sensor(photos, [join(each, bands) for each in trial.singles])
+    (best,) = trial.choices(bands, [0])
+    if best.typical < COMFORT * SECRECY * best.outsider:
+        # The threshold must rise anyway, so fewer bands will do, and the strongest leak least.
+        counts = {max(len(order) // part, BANDS // 4) for part in (1, 2, 4)}
+        sets = [tuple(sorted(order[:count])) for count in sorted(counts, reverse=True)]
+        fitting = (one for one in sets if _fitting(len(join(trial.singles[0], one))))
+        best = _best_choice([choice for one in fitting for choice in trial.choices(one, SHARES.tolist())])
+    length, kept = _code(best)
+    noise = np.random.default_rng(secrets.randbits(128)).standard_normal(best.total, np.float32)
+    vector = kept * join(trial.whole.remainder(best.share), best.bands) + math.sqrt(1 - kept**2) * noise
+    leaks = (kept * leak for leak in (best.outsider, best.own_halves, best.all_halves))
+    margin = Margin(threshold(length, best.total), tuple((kept * best.photos).tolist()), *leaks)
+    return KeyPlan(vector, best.bands, length, margin)
+
+
 class _Choice(NamedTuple):
     """Some bands and a share for `Prediction.remainder`, with the correlations that they lead to."""
 
@@ -126,38 +146,8 @@ class Enrolled:
             yield _Choice(bands, share, len(vector), genuine, *np.minimum(leaks, 1).tolist())
 
 
-def plan_key(observer: Observer, photos: Sequence[Photo]) -> KeyPlan:
-    trial = Enrolled(observer, photos)
-    order = _strongest_bands([fold.remainder(0) for fold in trial.folds], trial.singles, photos[0])
-    bands = tuple(sorted(order))
-    require_one_sensor(photos, [join(each, bands) for each in trial.singles])
-    (best,) = trial.choices(bands, [0])
-    if best.typical < COMFORT * SECRECY * best.outsider:
-        # The threshold must rise anyway, so fewer bands will do, and the strongest leak least.
-        counts = {max(len(order) // part, BANDS // 4) for part in (1, 2, 4)}
-        sets = [tuple(sorted(order[:count])) for count in sorted(counts, reverse=True)]
-        fitting = (one for one in sets if _fitting(len(join(trial.singles[0], one))))
-        best = _best_choice([choice for one in fitting for choice in trial.choices(one, SHARES.tolist())])
-    length, kept = _code(best)
-    noise = np.random.default_rng(secrets.randbits(128)).standard_normal(best.total, np.float32)
-    vector = kept * join(trial.whole.remainder(best.share), best.bands) + math.sqrt(1 - kept**2) * noise
-    leaks = (kept * leak for leak in (best.outsider, best.own_halves, best.all_halves))
-    margin = Margin(threshold(length, best.total), tuple((kept * best.photos).tolist()), *leaks)
-    return KeyPlan(vector, best.bands, length, margin)
-
-
 def _correlations(vector: Vector, guessed: Sequence[Vector]) -> list[float]:
     return [float(ops.ncc(vector, guess)) for guess in guessed] or [0.0]
-
-
-def _best_choice(choices: Sequence[_Choice]) -> _Choice:
-    """The least for outsiders among those that leave the camera ample room, or else the most room."""
-    ample = [one for one in choices if CERTAIN * one.room >= COMFORT**2]
-    return (
-        min(ample, key=lambda one: one.outsider / one.typical)
-        if ample
-        else max(choices, key=lambda one: one.room)
-    )
 
 
 def _strongest_bands(
@@ -182,6 +172,16 @@ def _strongest_bands(
     return order[: max(scores, key=scores.__getitem__)].tolist()
 
 
+def _best_choice(choices: Sequence[_Choice]) -> _Choice:
+    """The least for outsiders among those that leave the camera ample room, or else the most room."""
+    ample = [one for one in choices if CERTAIN * one.room >= COMFORT**2]
+    return (
+        min(ample, key=lambda one: one.outsider / one.typical)
+        if ample
+        else max(choices, key=lambda one: one.room)
+    )
+
+
 def _fitting(total: int) -> list[int]:
     return [length for length in LENGTHS if 2 * length <= total]
 
@@ -203,24 +203,6 @@ def _code(choice: _Choice) -> tuple[int, float]:
     return length, threshold(length, total) / max(
         threshold(length, total), min(COMFORT * choice.leak, midway)
     )
-
-
-def guesses(public: Pixels, split: str) -> list[list[Vector]]:
-    """An outsider's guesses at the private fingerprint: the public rows one, two and three rows away."""
-    height = 2 * len(public)
-    frame = np.zeros((height, public.shape[1]), np.float32)
-    frame[half_rows(height, "public", split)] = public
-    rows = half_rows(height, "private", split)
-    near = (frame[rows - distance] + frame[(rows + distance) % height] for distance in (1, 2, 3))
-    return [white_bands(guess) for guess in near if guess.any()]
-
-
-def _predictors(observer: Observer, public: Sequence[Evidence]) -> list[np.ndarray]:
-    """For each band, the guesses as columns."""
-    return [
-        np.stack(band, axis=1)
-        for band in zip(*guesses(observer.fingerprint(public), observer.split), strict=True)
-    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,3 +238,21 @@ class Prediction:
             plain - np.float32(share) * more for plain, more in zip(self.plain, self.further, strict=True)
         )
         return [band / (band.std() + 1e-30) for band in bands]
+
+
+def guesses(public: Pixels, split: str) -> list[list[Vector]]:
+    """An outsider's guesses at the private fingerprint: the public rows one, two and three rows away."""
+    height = 2 * len(public)
+    frame = np.zeros((height, public.shape[1]), np.float32)
+    frame[half_rows(height, "public", split)] = public
+    rows = half_rows(height, "private", split)
+    near = (frame[rows - distance] + frame[(rows + distance) % height] for distance in (1, 2, 3))
+    return [white_bands(guess) for guess in near if guess.any()]
+
+
+def _predictors(observer: Observer, public: Sequence[Evidence]) -> list[np.ndarray]:
+    """For each band, the guesses as columns."""
+    return [
+        np.stack(band, axis=1)
+        for band in zip(*guesses(observer.fingerprint(public), observer.split), strict=True)
+    ]

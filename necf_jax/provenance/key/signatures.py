@@ -97,6 +97,66 @@ class SigningKey:
         return signature
 
 
+def write_signed(path: Path, image: bytes, description: Mapping[str, Any], key: SigningKey) -> None:
+    record = json.dumps(SIGNED_PHOTO.record(description)).encode()
+    message = (image, record, len(record).to_bytes(LENGTH_BYTES), MARK)
+    signature = key.sign(message)
+    if not key.public.accepts(message, signature):  # A fault while signing can give the key away.
+        raise VerificationError(f"{path}: the new signature does not verify, so nothing was written.")
+    require_replaceable(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as file:
+        file.writelines((*message, signature))
+
+
+def verify_signature(signed: StrPath | bytes | BinaryIO, public_key: StrPath) -> dict[str, Any]:
+    """The signed description of the photo, or a `VerificationError` if any byte of the file is not signed.
+
+    `public_key` is the public.pem of a key folder.
+    """
+    path = local_path(signed, "a signed photo") if is_path(signed) else origin_of(signed)
+    key = read_public_key(local_path(public_key, "a key"))
+    if isinstance(path, Path):
+        check_file(path, "signed photo", MAX_IMAGE_BYTES)
+    with path.open("rb") as file:
+        footer, size = _footer(file), file.seek(0, os.SEEK_END)
+        if not footer:
+            raise VerificationError(f"{path}: carries no signature. It is unsigned, cut short or saved anew.")
+        if not key.accepts(_chunks(file, size - SIGNATURE_BYTES), footer[-SIGNATURE_BYTES:]):
+            raise VerificationError(
+                f"{path}: the signature does not verify. The file was changed, or not signed by {public_key}."
+            )
+        length = int.from_bytes(footer[:LENGTH_BYTES])
+        file.seek(max(0, size - FOOTER_BYTES - length))
+        try:
+            record = json.loads(file.read(length))
+        except (ValueError, RecursionError):
+            record = None
+    SIGNED_PHOTO.fields(record, str(path))
+    return record
+
+
+def require_replaceable(path: Path) -> None:
+    if path.is_file():
+        with path.open("rb") as file:
+            if _footer(file):
+                return
+    if path.exists():
+        raise InputError(f"{path}: already exists and is not a signed photo. Choose another name for `out`.")
+
+
+def _footer(file: BinaryIO) -> bytes | None:
+    file.seek(max(0, file.seek(0, os.SEEK_END) - FOOTER_BYTES))
+    footer = file.read()
+    return footer if footer[LENGTH_BYTES:-SIGNATURE_BYTES] == MARK else None
+
+
+def _chunks(file: BinaryIO, count: int) -> Iterator[bytes]:
+    file.seek(0)
+    for start in range(0, count, CHUNK_BYTES):
+        yield file.read(min(CHUNK_BYTES, count - start))
+
+
 def check_algorithm(algorithm: str) -> None:
     if algorithm not in ORDERS:
         raise InputError(f"There is no signature algorithm {algorithm!r}. Use 'ecdsa' or 'sm2'.")
@@ -146,63 +206,3 @@ def _sm2(**keys: bytes) -> Any:
     except ImportError as error:
         raise InputError("SM2 needs the gmalg package. In the checkout, run: pip install '.[sm2]'") from error
     return gmalg.SM2(uid=SM2_USER, **keys)
-
-
-def write_signed(path: Path, image: bytes, description: Mapping[str, Any], key: SigningKey) -> None:
-    record = json.dumps(SIGNED_PHOTO.record(description)).encode()
-    message = (image, record, len(record).to_bytes(LENGTH_BYTES), MARK)
-    signature = key.sign(message)
-    if not key.public.accepts(message, signature):  # A fault while signing can give the key away.
-        raise VerificationError(f"{path}: the new signature does not verify, so nothing was written.")
-    require_replaceable(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_write(path) as file:
-        file.writelines((*message, signature))
-
-
-def require_replaceable(path: Path) -> None:
-    if path.is_file():
-        with path.open("rb") as file:
-            if _footer(file):
-                return
-    if path.exists():
-        raise InputError(f"{path}: already exists and is not a signed photo. Choose another name for `out`.")
-
-
-def verify_signature(signed: StrPath | bytes | BinaryIO, public_key: StrPath) -> dict[str, Any]:
-    """The signed description of the photo, or a `VerificationError` if any byte of the file is not signed.
-
-    `public_key` is the public.pem of a key folder.
-    """
-    path = local_path(signed, "a signed photo") if is_path(signed) else origin_of(signed)
-    key = read_public_key(local_path(public_key, "a key"))
-    if isinstance(path, Path):
-        check_file(path, "signed photo", MAX_IMAGE_BYTES)
-    with path.open("rb") as file:
-        footer, size = _footer(file), file.seek(0, os.SEEK_END)
-        if not footer:
-            raise VerificationError(f"{path}: carries no signature. It is unsigned, cut short or saved anew.")
-        if not key.accepts(_chunks(file, size - SIGNATURE_BYTES), footer[-SIGNATURE_BYTES:]):
-            raise VerificationError(
-                f"{path}: the signature does not verify. The file was changed, or not signed by {public_key}."
-            )
-        length = int.from_bytes(footer[:LENGTH_BYTES])
-        file.seek(max(0, size - FOOTER_BYTES - length))
-        try:
-            record = json.loads(file.read(length))
-        except (ValueError, RecursionError):
-            record = None
-    SIGNED_PHOTO.fields(record, str(path))
-    return record
-
-
-def _footer(file: BinaryIO) -> bytes | None:
-    file.seek(max(0, file.seek(0, os.SEEK_END) - FOOTER_BYTES))
-    footer = file.read()
-    return footer if footer[LENGTH_BYTES:-SIGNATURE_BYTES] == MARK else None
-
-
-def _chunks(file: BinaryIO, count: int) -> Iterator[bytes]:
-    file.seek(0)
-    for start in range(0, count, CHUNK_BYTES):
-        yield file.read(min(CHUNK_BYTES, count - start))

@@ -85,6 +85,39 @@ def enroll_key(
     return plan.margin
 
 
+def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
+    """Write the photo's signed public half to `out`, and return its correlation with the key's fingerprint.
+
+    `out` is a DNG, PNG or TIFF file, by its suffix.
+    A photo that does not recover the key is a `VerificationError`, and nothing is written.
+    """
+    key, out = local_path(key, "a key"), local_path(out, "a signed photo")
+    helper, public = read_key(key)
+    require_replaceable(out)
+    original = read_photo(photo)
+    suffix = suffix_for(original, out)
+    observer = reopen_observer(helper.extractor, key, helper.window.split)
+    fingerprint = observer.fingerprint([observer.evidence(helper.window.cut(original), "private")])
+    recovered = helper.recover(join(white_bands(fingerprint), helper.bands), public)
+    if recovered is None:
+        needed = threshold(helper.sketch.code.length, len(helper.sketch.kept))
+        raise VerificationError(
+            f"{original.path}: does not recover the key in {key}, which takes a correlation of about "
+            f"{needed:.3f}. It is from another camera, or too dark, saturated or textured, or the key was "
+            "altered. Nothing was signed."
+        )
+    signing_key, correlation = recovered
+    SplitCheck(original).settle(helper.window.split, key)
+    if original.digest in helper.withheld:
+        logger.warning(
+            "%s is one of the photos that %s was enrolled from, whose public halves would help an outsider "
+            "to recover that key. Do not publish %s.",
+            *(original.path, key, out),
+        )
+    write_signed(out, *encode_public_half(original, helper.window.split, suffix), signing_key)
+    return correlation
+
+
 def _must_withhold(margin: Margin) -> bool:
     return CERTAIN * margin.all_halves > margin.threshold
 
@@ -117,39 +150,6 @@ def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
     for photo, score in zip(photos, margin.photos, strict=True):
         if score < margin.threshold:
             logger.warning("%s correlates by only %.3f: photos like it will not sign.", photo.path, score)
-
-
-def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
-    """Write the photo's signed public half to `out`, and return its correlation with the key's fingerprint.
-
-    `out` is a DNG, PNG or TIFF file, by its suffix.
-    A photo that does not recover the key is a `VerificationError`, and nothing is written.
-    """
-    key, out = local_path(key, "a key"), local_path(out, "a signed photo")
-    helper, public = read_key(key)
-    require_replaceable(out)
-    original = read_photo(photo)
-    suffix = suffix_for(original, out)
-    observer = reopen_observer(helper.extractor, key, helper.window.split)
-    fingerprint = observer.fingerprint([observer.evidence(helper.window.cut(original), "private")])
-    recovered = helper.recover(join(white_bands(fingerprint), helper.bands), public)
-    if recovered is None:
-        needed = threshold(helper.sketch.code.length, len(helper.sketch.kept))
-        raise VerificationError(
-            f"{original.path}: does not recover the key in {key}, which takes a correlation of about "
-            f"{needed:.3f}. It is from another camera, or too dark, saturated or textured, or the key was "
-            "altered. Nothing was signed."
-        )
-    signing_key, correlation = recovered
-    SplitCheck(original).settle(helper.window.split, key)
-    if original.digest in helper.withheld:
-        logger.warning(
-            "%s is one of the photos that %s was enrolled from, whose public halves would help an outsider "
-            "to recover that key. Do not publish %s.",
-            *(original.path, key, out),
-        )
-    write_signed(out, *encode_public_half(original, helper.window.split, suffix), signing_key)
-    return correlation
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ from jaxtyping import Bool
 
 from necf_jax.errors import InputError
 from necf_jax.photos.photo import MAX_PIXELS
-from necf_jax.provenance.proof.backend import ORDER, commit
-from necf_jax.provenance.proof.statement import SCALE, SIZES, Region, Statement, Thresholds
+from necf_jax.provenance.proof.statement import ORDER, SCALE, SIZES, Region, Statement, Thresholds, commit
 from necf_jax.provenance.records import Window, from_text, one_of, parse_window, sealed_format, to_text, whole
 
 IDENTITY = sealed_format("proof-identity", "identity.json")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from necf_jax.errors import VerificationError
-from necf_jax.provenance.proof.backend import accepts, load_json
+from necf_jax.provenance.proof.backend import accepts
 from necf_jax.provenance.proof.identity import read_identity
 from necf_jax.provenance.proof.setup import read_verification_key
 from necf_jax.provenance.proof.statement import SIGNAL_COUNT, Statement
@@ -66,3 +66,11 @@ def verify_proof(proved: StrPath, identity: StrPath, verification_key: StrPath, 
             f"{folder}: the proof does not verify. It is malformed, false, or made under another set-up."
         )
     return folder / name
+
+
+def load_json(path: Path) -> Any:
+    """What the file holds, or None if that is not JSON."""
+    try:
+        return json.loads(path.read_bytes())
+    except (ValueError, RecursionError):
+        return None

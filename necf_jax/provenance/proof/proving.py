@@ -29,7 +29,6 @@ from necf_jax.provenance.halves import (
     reopen_observer,
 )
 from necf_jax.provenance.photos import BETTER_PHOTOS, SplitCheck, all_but, read_windows, require_one_sensor
-from necf_jax.provenance.proof.backend import ORDER, commit
 from necf_jax.provenance.proof.identity import (
     IDENTITY,
     Identity,
@@ -41,7 +40,15 @@ from necf_jax.provenance.proof.identity import (
 )
 from necf_jax.provenance.proof.proved import verify_proof, write_proved
 from necf_jax.provenance.proof.setup import VERIFICATION_KEY, ProofSetup
-from necf_jax.provenance.proof.statement import MAX_PIXEL, RESIDUAL_RANGE, SCALE, Witness, thresholds_for
+from necf_jax.provenance.proof.statement import (
+    MAX_PIXEL,
+    ORDER,
+    RESIDUAL_RANGE,
+    SCALE,
+    Witness,
+    commit,
+    thresholds_for,
+)
 from necf_jax.storage import StrPath, local_path
 from necf_jax.storage.files import new_folder, require_unused
 from necf_jax.storage.gcs import BucketError
@@ -110,20 +117,6 @@ def enroll_identity(
         keep_model(observer.extractor, folder)
     splits.settle(split, out)
     return IdentityMargin(typical, thresholds.ncc / SCALE)
-
-
-def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> float:
-    typical = float(np.median(scores))
-    if typical <= needed:
-        raise InputError(
-            f"{photos[0].path} and {len(photos) - 1} more: too poor for a region of this size. They "
-            f"correlate by {typical:.3f}, and a proof needs {needed:.3f}. {BETTER_PHOTOS}, "
-            "or use a larger `size`."
-        )
-    for photo, score in zip(photos, scores, strict=True):
-        if score <= needed:
-            logger.warning("%s correlates by only %.3f: photos like it will not prove.", photo.path, score)
-    return typical
 
 
 def prove_photo(
@@ -231,6 +224,20 @@ class _Prover:
                 "Use a photo that shows some detail there."
             )
         return witness
+
+
+def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> float:
+    typical = float(np.median(scores))
+    if typical <= needed:
+        raise InputError(
+            f"{photos[0].path} and {len(photos) - 1} more: too poor for a region of this size. They "
+            f"correlate by {typical:.3f}, and a proof needs {needed:.3f}. {BETTER_PHOTOS}, "
+            "or use a larger `size`."
+        )
+    for photo, score in zip(photos, scores, strict=True):
+        if score <= needed:
+            logger.warning("%s correlates by only %.3f: photos like it will not prove.", photo.path, score)
+    return typical
 
 
 def _witness(photo: Photo, secret: Secret, observer: Observer) -> Witness:

@@ -8,14 +8,7 @@ import numpy as np
 
 from necf_jax.errors import InputError, VerificationError, plain_arguments
 from necf_jax.log import get_logger
-from necf_jax.provenance.proof.backend import (
-    accepts,
-    blamed_on,
-    commit,
-    compiler_muted,
-    groth16,
-    snarkjs_proof,
-)
+from necf_jax.provenance.proof.backend import accepts, blamed_on, compiler_muted, groth16, snarkjs_proof
 from necf_jax.provenance.proof.statement import (
     SIGNAL_COUNT,
     SIZES,
@@ -24,6 +17,7 @@ from necf_jax.provenance.proof.statement import (
     Thresholds,
     Witness,
     circuit_source,
+    commit,
 )
 from necf_jax.provenance.records import MAX_RECORD_BYTES, one_of, sealed_format
 from necf_jax.storage import StrPath, atomic_write, local_path

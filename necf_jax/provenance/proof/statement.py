@@ -2,8 +2,11 @@
 
 import hashlib
 import math
+import re
 from dataclasses import dataclass
+from functools import cache
 from importlib import resources
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -11,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from necf_jax.errors import InputError
+from necf_jax.provenance.proof.backend import groth16
 
 VERSION = 1
 SIZES = (8, 16, 32, 64, 128)
@@ -24,6 +28,11 @@ C1, C2, PATCH_SHARE = 4800, 9900, 0.75
 
 SCALE = 10_000
 POOL = 4
+
+# The order of BN254's scalar field.
+ORDER = 21888242871839275222246405745257275088548364400416034343698204186575808495617
+WIDTH, FULL_ROUNDS = 3, 8
+PACKED_BYTES = 31
 
 Image = Int[np.ndarray, "*batch height width"]
 PerPatch = Int[np.ndarray, "*batch rows columns"]
@@ -128,6 +137,33 @@ def circuit_source(size: int) -> str:
     check_size(size)
     main = f"component main {{public [{', '.join(PUBLIC_INPUTS)}]}} = Statement({size}, {patch_side(size)});"
     return f"{templates()}\n{main}\n"
+
+
+def commit(fingerprint: Bool[np.ndarray, "size size"], salt: int) -> int:
+    packed, state = np.packbits(fingerprint, bitorder="little").tobytes(), salt
+    for start in range(0, len(packed), PACKED_BYTES):
+        state = poseidon(state, int.from_bytes(packed[start : start + PACKED_BYTES], "little"))
+    return state
+
+
+def poseidon(left: int, right: int) -> int:
+    rounds, matrix = _constants("C"), _constants("M")
+    state = [0, left, right]
+    for number, offsets in enumerate(rounds):
+        full = min(number, len(rounds) - 1 - number) < FULL_ROUNDS // 2
+        state = [value + offset for value, offset in zip(state, offsets, strict=True)]
+        state = [pow(value, 5, ORDER) if full or place == 0 else value for place, value in enumerate(state)]
+        state = [sum(a * b for a, b in zip(row, state, strict=True)) % ORDER for row in matrix]
+    return state[0]
+
+
+@cache
+def _constants(name: str) -> list[list[int]]:
+    """The round constants ("C") or the mixing matrix ("M"), in rows."""
+    source = Path(groth16().circomlib_path(2), "poseidon_constants_old.circom").read_text()
+    table = source.split(f"function POSEIDON_{name}(t)")[1].split(f"t == {WIDTH})")[1].split(";")[0]
+    numbers = [int(number) for number in re.findall(r"\d+", table)]
+    return [numbers[start : start + WIDTH] for start in range(0, len(numbers), WIDTH)]
 
 
 class Coefficients(NamedTuple):
