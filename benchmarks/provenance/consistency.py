@@ -15,10 +15,10 @@ from necf_jax.extraction.methods import grey
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import take_half
-from necf_jax.provenance.halves import new_observer
+from necf_jax.provenance.halves import new_half_extractor
 from necf_jax.provenance.proof import statement
-from necf_jax.provenance.proof.proving import CONTEXT, quantise
-from necf_jax.provenance.proof.statement import SCALE, coefficients, consistent_patches
+from necf_jax.provenance.proof.proving import WINDOW_SIDE, quantise
+from necf_jax.provenance.proof.statement import SCALE, consistent_patches, patch_similarity
 from necf_jax.provenance.records import central_window
 
 NEGATIVES = 3
@@ -27,11 +27,11 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 def read_halves(sources: list[str], model: str) -> list[Pair]:
     """The luminance and the fingerprint of each photo's private half."""
-    observer_of, halves = cache(lambda kind: new_observer(model, kind, "pairs")), []
+    extractor_for, halves = cache(lambda kind: new_half_extractor(model, kind, "pairs")), []
     for entry in (entry for source in sources for entry in list_photos(source, need_cameras=False)):
         photo = read_photo(entry.path)
-        observer, cut = observer_of(photo.kind), central_window(photo, CONTEXT, "pairs").cut(photo)
-        fingerprint = observer.fingerprint([observer.evidence(cut, "private")])
+        extractor, cut = extractor_for(photo.kind), central_window(photo, WINDOW_SIDE, "pairs").cut(photo)
+        fingerprint = extractor.fingerprint([extractor.evidence(cut, "private")])
         halves.append((grey(take_half(cut, "private", "pairs")), fingerprint))
     return halves
 
@@ -50,8 +50,8 @@ def regions(halves: list[Pair], size: int) -> tuple[np.ndarray, np.ndarray, np.n
 
 def search(halves: list[Pair]) -> None:
     original, denoised, others = regions(halves, statement.MAX_PATCH)
-    positives = coefficients(original, denoised, statement.MAX_PATCH)
-    negatives = coefficients(np.broadcast_to(original, others.shape), others, statement.MAX_PATCH)
+    positives = patch_similarity(original, denoised, statement.MAX_PATCH)
+    negatives = patch_similarity(np.broadcast_to(original, others.shape), others, statement.MAX_PATCH)
     print(f"{positives.both.size} positive and {negatives.both.size} negative patches")
     for label, each in (("positive", positives), ("negative", negatives)):
         c1, c2 = each.both / np.maximum(each.either, 1), each.agreeing / each.cells
@@ -82,7 +82,9 @@ def whole_regions(halves: list[Pair]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", nargs="+", help=f"folders of photos of at least {CONTEXT} pixels a side")
+    parser.add_argument(
+        "photos", nargs="+", help=f"folders of photos of at least {WINDOW_SIDE} pixels a side"
+    )
     parser.add_argument("--model", default="default")
     args = parser.parse_args()
     halves = read_halves(args.photos, args.model)

@@ -18,16 +18,16 @@ from necf_jax.errors import InputError
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import Photo
-from necf_jax.provenance.halves import reopen_observer
-from necf_jax.provenance.key.margin import guesses
+from necf_jax.provenance.halves import open_half_extractor
+from necf_jax.provenance.key.margin import public_predictors
 from necf_jax.provenance.key.signing import enroll_key, read_key
-from necf_jax.provenance.key.sketch import Vector, join, white_bands
+from necf_jax.provenance.key.sketch import Vector, join_bands, whitened_bands
 
 ENROLLED = 6
 Bands = list[Vector]
 
 
-class Trial:
+class EnrolledKey:
     """An enrolled key, and attempts on it."""
 
     def __init__(self, photos: Sequence[Path], model: str, crop: int) -> None:
@@ -35,28 +35,30 @@ class Trial:
             os.environ["XDG_STATE_HOME"] = state  # The user's own notes of splits stay as they are.
             self.margin = enroll_key(photos, folder, model=model, crop=crop)
             self.helper, self.public = read_key(Path(folder))
-            self.observer = reopen_observer(self.helper.extractor, Path(folder), self.helper.window.split)
+            self.extractor = open_half_extractor(
+                self.helper.extractor, Path(folder), self.helper.window.split
+            )
         self.seconds: list[float] = []
-        own = join(self.private(read_photo(photos[0])), self.helper.bands)
+        own = join_bands(self.private(read_photo(photos[0])), self.helper.bands)
         self.secret = self.helper.sketch.candidates(own)[0]
 
     def private(self, photo: Photo) -> Bands:
-        evidence = self.observer.evidence(self.helper.window.cut(photo), "private")
-        return white_bands(self.observer.fingerprint([evidence]))
+        evidence = self.extractor.evidence(self.helper.window.cut(photo), "private")
+        return whitened_bands(self.extractor.fingerprint([evidence]))
 
     def attempt(self, bands: Bands) -> tuple[bool, float]:
         """Whether the key came back, and the correlation with the enrolled fingerprint."""
-        start, vector = time.process_time(), join(bands, self.helper.bands)
+        start, vector = time.process_time(), join_bands(bands, self.helper.bands)
         recovered = self.helper.recover(vector, self.public) is not None
         self.seconds.append(time.process_time() - start)
         return recovered, self.helper.sketch.correlation(vector, self.secret)
 
     def public_estimates(self, photos: Sequence[Photo]) -> Iterator[Bands]:
         """From the enrolled photos, the others and all: as they lie, and from each neighbouring row."""
-        evidence = [self.observer.evidence(self.helper.window.cut(photo), "public") for photo in photos]
+        evidence = [self.extractor.evidence(self.helper.window.cut(photo), "public") for photo in photos]
         for group in (evidence[:ENROLLED], evidence[ENROLLED:], evidence):
-            fingerprint = self.observer.fingerprint(group)
-            for guess in (white_bands(fingerprint), *guesses(fingerprint, self.observer.split)):
+            fingerprint = self.extractor.fingerprint(group)
+            for guess in (whitened_bands(fingerprint), *public_predictors(fingerprint, self.extractor.split)):
                 yield guess
                 yield [-band for band in guess]
 
@@ -94,7 +96,7 @@ def main() -> None:
     seconds: list[float] = []
     for name, own in ((name, own) for name, own in cameras.items() if len(own) > ENROLLED):
         try:
-            trial = Trial([photo.path for photo in own[:ENROLLED]], args.model, args.crop)
+            trial = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.crop)
         except InputError as error:
             print(f"| {name} | refused: {error} |")
             continue

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.provenance.key import ENROLLED, Trial, summary
+from benchmarks.provenance.key import ENROLLED, EnrolledKey, summary
 from benchmarks.provenance.key_simulated import capture
 from necf_jax.errors import InputError
-from necf_jax.provenance.halves import new_observer
-from necf_jax.provenance.key.margin import Enrolled
+from necf_jax.provenance.halves import new_half_extractor
+from necf_jax.provenance.key.margin import LeaveOneOut
 from necf_jax.provenance.key.sketch import BANDS
 from necf_jax.simulator.sensor import coupling_for, random_camera_model, random_sensor
 
@@ -45,12 +45,12 @@ def main() -> None:
         sensor = random_sensor(rng, design)
         with tempfile.TemporaryDirectory() as folder:
             own = [capture(rng, sensor, Path(folder, f"{n}.dng")) for n in range(ENROLLED + FURTHER_PHOTOS)]
-            enrolled = Enrolled(new_observer(args.model, "raw", "pairs"), own[:ENROLLED])
+            enrolled = LeaveOneOut(new_half_extractor(args.model, "raw", "pairs"), own[:ENROLLED])
             ends = [
-                f"{x.outsider:.3f}, {x.own_halves:.3f}" for x in enrolled.choices(tuple(range(BANDS)), (0, 1))
+                f"{x.outsider:.3f}, {x.own_halves:.3f}" for x in enrolled.options(tuple(range(BANDS)), (0, 1))
             ]
             try:
-                trial = Trial([photo.path for photo in own[:ENROLLED]], args.model, args.size)
+                trial = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.size)
             except InputError as error:
                 print(f"| {correlation} | {' | '.join(ends)} | refused: {error} |")
                 continue

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.provenance.key import ENROLLED, Trial, summary
+from benchmarks.provenance.key import ENROLLED, EnrolledKey, summary
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.photos.photo import Photo
@@ -40,7 +40,7 @@ def main() -> None:
     sensor = random_sensor(rng, random_camera_model(rng, shape))
     with tempfile.TemporaryDirectory() as folder:
         own = [capture(rng, sensor, Path(folder, f"{n}.dng")) for n in range(OWN_PHOTOS)]
-        trial = Trial([photo.path for photo in own[:ENROLLED]], args.model, args.size)
+        trial = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.size)
         genuine = [trial.attempt(trial.private(photo)) for photo in own[ENROLLED:]]
         print(f"Threshold {trial.margin.threshold:.3f}. Own photos (lowest): {summary(genuine, 'lowest')}")
         public = [trial.attempt(bands) for bands in trial.public_estimates(own)]

@@ -11,7 +11,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from necf_jax.provenance.key.polar import LIST_SIZE, SECRET_BYTES, THRESHOLD_SNR, decode, design_code
+from necf_jax.provenance.key.polar import LIST_SIZE, SECRET_BYTES, THRESHOLD_SNR, design_code, list_decode
 from necf_jax.provenance.key.sketch import LENGTHS
 
 RELATIVE_CORRELATIONS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3)
@@ -36,7 +36,7 @@ def error_rates(snr: float, length: int, trials: int, rng: np.random.Generator) 
         secret = rng.bytes(SECRET_BYTES)
         received = np.sqrt(snr / length) * np.where(code.encode(secret), -1, 1) + rng.normal(size=length)
         ratios = 2 * np.sqrt(THRESHOLD_SNR / length) * received
-        errors.append([secret not in decode(code, ratios, size) for size in LIST_SIZES])
+        errors.append([secret not in list_decode(code, ratios, size) for size in LIST_SIZES])
     return np.mean(errors, axis=0)
 
 

@@ -13,8 +13,8 @@ from necf_jax.extraction.methods import grey
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import take_half
-from necf_jax.provenance.halves import new_observer
-from necf_jax.provenance.proof.proving import CONTEXT, quantise
+from necf_jax.provenance.halves import new_half_extractor
+from necf_jax.provenance.proof.proving import WINDOW_SIDE, quantise
 from necf_jax.provenance.proof.statement import SCALE, SIZES, Witness, thresholds_for
 from necf_jax.provenance.records import central_window
 
@@ -28,18 +28,20 @@ def main() -> None:
     parser.add_argument("--false-accept-rate", type=float, default=1e-4)
     args = parser.parse_args()
     entries = list_photos(args.photos)
-    cuts = [central_window(p, CONTEXT, "pairs").cut(p) for p in (read_photo(each.path) for each in entries)]
-    observer = new_observer(args.model, cuts[0].kind, "pairs")
-    evidence = [observer.evidence(cut, "private") for cut in cuts]
+    cuts = [
+        central_window(p, WINDOW_SIDE, "pairs").cut(p) for p in (read_photo(each.path) for each in entries)
+    ]
+    extractor = new_half_extractor(args.model, cuts[0].kind, "pairs")
+    evidence = [extractor.evidence(cut, "private") for cut in cuts]
     halves = [
-        (grey(take_half(cut, "private", "pairs")), observer.fingerprint([each]))
+        (grey(take_half(cut, "private", "pairs")), extractor.fingerprint([each]))
         for cut, each in zip(cuts, evidence, strict=True)
     ]
     members: dict[str | None, list[int]] = {}
     for index, entry in enumerate(entries):
         members.setdefault(entry.camera, []).append(index)
     enrolled = [
-        (own, observer.fingerprint([evidence[index] for index in own[:ENROLLED]], fill=True) >= 0)
+        (own, extractor.fingerprint([evidence[index] for index in own[:ENROLLED]], fill=True) >= 0)
         for own in members.values()
         if len(own) > ENROLLED
     ]

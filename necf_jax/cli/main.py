@@ -7,7 +7,7 @@ from typing import NoReturn
 from necf_jax import __version__
 from necf_jax.cli import fingerprints, gallery, provenance, training
 from necf_jax.cli.options import import_networks
-from necf_jax.cli.process import spare_full_collections, wait_for_lost_host
+from necf_jax.cli.process import defer_full_collections, wait_for_lost_host
 from necf_jax.cli.terminal import reporting, say_failure
 from necf_jax.errors import InputError, VerificationError, memory_advice, printable
 
@@ -32,8 +32,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:  # The process is the command's own.
-        spare_full_collections()
+    if argv is None:  # Run as a program, and not called from another's Python process.
+        defer_full_collections()
     parser = build_parser()
     args, unknown = parser.parse_known_args(argv)
     if "overrides" in args:  # The command takes --config.KEY=VALUE, whose keys argparse cannot know.

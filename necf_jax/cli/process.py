@@ -1,9 +1,4 @@
-"""What only a command may do to its process: tuning its memory, and ending it when another host is lost.
-
-JAX notices that itself, wherever this process is waiting. But it then prints a C++ stack trace and aborts,
-and Python has no say in either. So what native code prints goes through a relay, which is this file run as a
-script. The relay hands JAX's report back to a thread here, which ends the command before the abort does.
-"""
+"""Settings for a command's own process, which a library must not touch: memory, and exit on a lost host."""
 
 import atexit
 import ctypes
@@ -22,10 +17,10 @@ from functools import partial
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 
-REPORT = re.compile(
+LOST_HOST_REPORT = re.compile(
     rb"error polling to propagate|Polled an error from coord|JAX distributed service detected"
 )
-CAUSES = {  # By what the report says. The first that fits counts.
+CAUSES = {  # A pattern in JAX's report, and our message. The first match counts.
     r"stopped sending heartbeats\):\s+(\d+)": "process {} was killed or cut off",
     r"RegisterTask": "not every process joined in time",
     r"Failed to send RPC to coordination service": "process 0 was killed or cut off",
@@ -47,7 +42,7 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def spare_full_collections() -> None:
+def defer_full_collections() -> None:
     """Keep Python from searching all of JAX's objects for garbage as they load, and again as it exits.
 
     That takes half a second of every command. Young garbage is collected as usual. A cycle that is left at
@@ -59,7 +54,12 @@ def spare_full_collections() -> None:
 
 @contextmanager
 def watch_for_lost_host(say_failure: Callable[[str], None]) -> Iterator[None]:
-    """Join the other hosts in this block. Unless that fails, the watch goes on until the process ends."""
+    """End with one plain message if another host is killed or cut off. Join the other hosts in this block.
+
+    JAX detects a lost host itself, but then prints a C++ stack trace and aborts, which Python cannot catch.
+    So native standard error goes through a relay process, which is this file run as a script. It sends JAX's
+    report back to a thread here, which exits before the abort. Unless the block raises, this stays in force.
+    """
     (lines, native), (reports, back) = os.pipe(), os.pipe()
     command = [sys.executable, "-I", "-S", __file__]
     relay = subprocess.Popen(command, stdin=lines, stdout=back, start_new_session=True)
@@ -69,10 +69,10 @@ def watch_for_lost_host(say_failure: Callable[[str], None]) -> Iterator[None]:
         os.close(end)
     if stderr is sys.__stderr__:  # Python's own messages and progress bars go straight out.
         sys.stderr = os.fdopen(terminal, "w", 1, errors="backslashreplace", closefd=False)
-    watcher = threading.Thread(target=_end, args=(reports, say_failure), name="necf-hosts", daemon=True)
+    watcher = threading.Thread(target=_on_report, args=(reports, say_failure), name="necf-hosts", daemon=True)
     watcher.start()
     libc = ctypes.CDLL(None)
-    delay_abort = partial(libc.signal, signal.SIGABRT, libc.sleep)  # By 6 seconds, the signal's number.
+    delay_abort = partial(libc.signal, signal.SIGABRT, libc.sleep)  # The handler is sleep(SIGABRT): 6 s.
     delay_abort()
     try:
         yield
@@ -94,7 +94,8 @@ def wait_for_lost_host() -> None:
         watcher.join(HEARTBEAT_SECONDS + 10)
 
 
-def _end(reports: int, say_failure: Callable[[str], None]) -> None:
+def _on_report(reports: int, say_failure: Callable[[str], None]) -> None:
+    """Wait for the relay to send a report, and then print its cause and end the process."""
     if start := os.read(reports, 1):
         time.sleep(1)  # For the rest of the report, and for process 0 to tell the others.
         report = (start + os.read(reports, 1 << 16)).decode(errors="replace")
@@ -113,7 +114,7 @@ def _relay() -> None:
         signal.signal(number, signal.SIG_IGN)
     out = 2
     for line in sys.stdin.buffer:
-        out = 1 if REPORT.search(line) else out
+        out = 1 if LOST_HOST_REPORT.search(line) else out
         with suppress(OSError):
             os.write(out, line)
 

@@ -19,7 +19,7 @@ def _register_key(commands: Commands) -> None:
     stages = parser.add_subparsers(title="stages", metavar="STAGE", required=True)
 
     enroll = stages.add_parser("enroll", help="make a key from photos of one camera")
-    add_enrolment_options(enroll, "KEY")
+    _add_enrolment_options(enroll, "KEY")
     enroll.add_argument(
         "--crop",
         type=positive_int,
@@ -61,7 +61,7 @@ def _register_proof(commands: Commands) -> None:
     setup.set_defaults(run=_setup)
 
     enroll = stages.add_parser("enroll", help="commit to a camera's fingerprint")
-    add_enrolment_options(enroll, "IDENTITY")
+    _add_enrolment_options(enroll, "IDENTITY")
     _add_size(enroll)
     enroll.add_argument(
         "--false-accept-rate",
@@ -107,7 +107,7 @@ def _register_proof(commands: Commands) -> None:
     circuit.set_defaults(run=_circuit)
 
 
-def add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
+def _add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None:
     parser.add_argument("photos", nargs="+", metavar="PHOTO", help="2 to 64 photos, or a folder of them")
     parser.add_argument("--out", required=True, metavar=folder, help="a new folder")
     parser.add_argument(

@@ -25,8 +25,7 @@ COMMANDS = {"cameras()": "gallery list", "calibrate()": "gallery calibrate"} | {
     f"{name}()": name for name in ("evaluate", "export", "extract", "prepare")
 }
 
-
-_library = logging.getLogger("necf_jax")
+_library_logger = logging.getLogger("necf_jax")
 
 
 def with_flags(message: str) -> str:
@@ -64,7 +63,7 @@ class _Handler(logging.Handler):
         print(f"{prefix}{with_flags(record.getMessage())}", file=sys.stderr, flush=True)
 
 
-class _Bars:
+class _ProgressBars:
     """One live display, shared by nested loops and closed with the outermost."""
 
     def __init__(self) -> None:
@@ -94,12 +93,12 @@ class _Bars:
                 self.display.stop()
 
 
-def _lines(items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
+def _progress_lines(items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
     """Progress for a log file: a line now and then."""
     total, last = _length(items, total), time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
-        if time.monotonic() - last > SECONDS_BETWEEN_LINES and _library.isEnabledFor(logging.INFO):
+        if time.monotonic() - last > SECONDS_BETWEEN_LINES and _library_logger.isEnabledFor(logging.INFO):
             last = time.monotonic()
             print(f"{printable(label)}: {done}" + (f"/{total}" if total else ""), file=sys.stderr, flush=True)
 
@@ -111,16 +110,16 @@ def _length(items: Iterable[Any], total: int | None) -> int | None:
 @contextmanager
 def reporting() -> Iterator[None]:
     """Show the library's log and progress while the block runs."""
-    logger, handler = _library, _Handler()
+    logger, handler = _library_logger, _Handler()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that is not UTF-8 cannot show every name.
         sys.stdout.reconfigure(errors="backslashreplace")
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    bars = _Bars() if sys.stderr.isatty() else None
+    bars = _ProgressBars() if sys.stderr.isatty() else None
     try:
-        with tracked_by(bars or _lines):
+        with tracked_by(bars or _progress_lines):
             yield
     finally:
         if bars:
@@ -132,4 +131,4 @@ def reporting() -> Iterator[None]:
 
 def say_only_warnings() -> None:
     """Leave the library's other messages, and lines of progress, out of the rest of `reporting`."""
-    _library.setLevel(logging.WARNING)
+    _library_logger.setLevel(logging.WARNING)

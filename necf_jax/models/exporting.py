@@ -1,4 +1,4 @@
-"""Exporting a model for inference."""
+"""A model as one file for inference: safetensors, StableHLO or ONNX."""
 
 import json
 from collections.abc import Callable
@@ -21,8 +21,8 @@ FORMATS = ("safetensors", "stablehlo", "onnx")
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
 
 _SUFFIXES = {".onnx": "onnx", ".stablehlo": "stablehlo"}
-# What each format holds if it came from here, and no other file is replaced.
-_MARKS = (b'{\\"format\\": \\"necf-model\\"', b"\0necf_model\0", b"\x12\x08necf_jax")
+# Bytes found in each format's exports. A file without any of them is never replaced.
+_SIGNATURES = (b'{\\"format\\": \\"necf-model\\"', b"\0necf_model\0", b"\x12\x08necf_jax")
 
 
 @plain_arguments
@@ -59,12 +59,12 @@ def _check_replaceable(out: Place) -> None:
     if not out.exists():
         return
     content = out.read_bytes() if out.is_file() and out.stat().st_size <= 2 * MAX_MODEL_BYTES else b""
-    if not any(mark in content for mark in _MARKS):
+    if not any(signature in content for signature in _SIGNATURES):
         raise InputError(f"{out}: exists and is not an exported model. Choose another path.")
 
 
 def _traced(model: Model, crop: int | None, trace: Callable[[Any, jax.ShapeDtypeStruct], T]) -> T:
-    """`trace` of the model as a jitted function of images, with each size free that `crop` leaves free."""
+    """Call `trace(function, images)` on the jitted model. Sizes that `crop` does not fix are symbolic."""
     network, variables = model.network, model.variables
     if is_built_in(network) and getattr(network, "batch_norm", False):
         network, variables = network.clone(batch_norm=False), folded(variables)

@@ -66,7 +66,7 @@ class Model:
     def digest(self) -> str:
         """SHA-256 of the network's name, options and weights: the same in any container."""
         options = self.spec
-        if is_built_in(self.network):  # Their defaults never change, and they may gain an option.
+        if is_built_in(self.network):  # Leave out defaults, so that a new option changes no digest.
             defaults = {field.name: field.default for field in dataclasses.fields(self.network)}
             options = {name: value for name, value in options.items() if value != defaults.get(name)}
         shapes = {name: array.shape for name, array in self.arrays.items()}

@@ -74,7 +74,7 @@ def save_model(model: Model, path: StrPath) -> None:
 
 
 def describe(model: Model) -> dict[str, Any]:
-    """What every exported file says about itself."""
+    """The metadata that safetensors and ONNX exports carry."""
     network = Forward.of(model.network)
     return {
         "network": model.spec,
@@ -103,7 +103,7 @@ def _read_safetensors(path: Place, content: bytes) -> Model:
             raise ValueError("its weights do not match their digest")
         if not is_built_in(network):
             _require_same_function(model, record["probe"], path)
-        elif path.parent != SHIPPED and not _fits(model):  # Tracing takes a moment, and tests cover these.
+        elif path.parent != SHIPPED and not _fits_network(model):  # Tracing is slow, and tests cover SHIPPED.
             raise ValueError("its weights do not fit its network")
     except InputError:
         raise
@@ -119,18 +119,18 @@ def _read_safetensors(path: Place, content: bytes) -> Model:
     return model
 
 
-def _fits(model: Model) -> bool:
+def _fits_network(model: Model) -> bool:
     expected = jax.eval_shape(lambda: Forward.of(model.network).init(jax.random.key(0)))
     shapes = {name: array.shape for name, array in flatten_dict(expected, sep="/").items()}
     return shapes == {name: array.shape for name, array in model.arrays.items()}
 
 
 def _probe(model: Model) -> dict[str, Any]:
-    """What the model makes of one fixed image, as 16 random projections.
+    """The model's residual for one fixed image, as 16 random projections.
 
-    A file holds no code, so this is how it knows the function that it was saved from.
+    A file holds no code, so loading compares these to tell whether the class has changed since it was saved.
     """
-    forward, rng = Forward.of(model.network, "float32"), np.random.RandomState(0)  # NumPy never changes it.
+    forward, rng = Forward.of(model.network, "float32"), np.random.RandomState(0)  # Its stream is frozen.
     side = forward.small_side
     image = np.linspace(0.05, 0.95, side)[:, None] + rng.normal(0, 0.02, (1, side, side, forward.channels))
     stored = Model(forward.network, unflatten_dict(model.arrays, sep="/"))
@@ -140,7 +140,7 @@ def _probe(model: Model) -> dict[str, Any]:
 
 
 def _require_same_function(model: Model, saved: dict[str, Any], path: Place) -> None:
-    if _fits(model):
+    if _fits_network(model):
         found = _probe(model)
         distance = np.linalg.norm(np.subtract(found["projections"], saved["projections"]))
         alike = distance <= PROBE_TOLERANCE * np.linalg.norm(saved["projections"])

@@ -1,7 +1,4 @@
-"""What a network must offer, how this package runs one, and the registry by which files and configs name it.
-
-A description names a class, and never makes us import one: it must be built in, or have been registered.
-"""
+"""The `Network` protocol, the wrapper that runs one, and the registry by which files and configs name it."""
 
 import dataclasses
 import inspect
@@ -73,28 +70,28 @@ class Forward:
                 f"{name} is not an instance of a Flax linen module. Give one. It may call an NNX module "
                 "through flax.nnx.bridge.to_linen."
             )
-        precision = precision or (network.precision if has_precision(network) else "float32")
+        precision = precision or (network.precision if _has_precision_field(network) else "float32")
         check_precision(precision)
         options = {field.name: getattr(network, field.name) for field in dataclasses.fields(network)}
         changes: dict[str, Any] = {
             key: hashable(value) for key, value in options.items() if isinstance(value, list)
         }
-        if has_precision(network):
+        if _has_precision_field(network):
             changes["precision"] = precision
         network = network.clone(**changes)
         channels, multiple = plain(getattr(network, "channels", 1)), plain(getattr(network, "multiple", 1))
         halo = plain(getattr(network, "halo", None))
-        for key, value, sound, meaning in (
+        for key, value, valid, meaning in (
             ("channels", channels, channels in (1, 3), "its input's: 1, or 3 for RGB"),
             (
                 "multiple",
                 multiple,
                 type(multiple) is int and multiple > 0,
-                "what sizes are padded to: 1 or more",
+                "what sizes round up to: 1 or more",
             ),
             ("halo", halo, halo is None or (type(halo) is int and halo >= 0), "its reach in pixels, or None"),
         ):
-            if not sound:
+            if not valid:
                 raise InputError(f"{name}.{key} is {value!r}, and must be {meaning}. Change or rename it.")
         return cls(network, precision, channels, multiple, halo, bool(getattr(network, "estimates_k", False)))
 
@@ -110,7 +107,7 @@ class Forward:
 
     def init(self, key: Array) -> dict[str, Any]:
         images = jnp.zeros((1, self.small_side, self.small_side, self.channels))
-        return nn.unbox(self.network.init(key, images, **self._mode(False)))
+        return nn.unbox(self.network.init(key, images, **self._train_argument(False)))
 
     def __call__(self, variables: Any, images: Float[Array, "b h w c"]) -> Float[Array, "b h w"]:
         return self.apply(variables, images, train=False)[0]
@@ -118,12 +115,12 @@ class Forward:
     def apply(
         self, variables: Any, images: Float[Array, "b h w c"], *, train: bool, key: Array | None = None
     ) -> tuple[Float[Array, "b h w"], Any]:
-        """The residuals, and what training makes of the collections other than `params`."""
+        """The residuals and, in training, the updated collections other than `params`."""
         mutable = [name for name in variables if train and name != "params"]
         rngs = None if key is None else {"dropout": key}
         with jax.default_matmul_precision(PASSES[self.precision]):
             result, updated = self.network.apply(
-                variables, images, **self._mode(train), mutable=mutable, rngs=rngs
+                variables, images, **self._train_argument(train), mutable=mutable, rngs=rngs
             )
         wanted, shape = images.shape[:3], getattr(result, "shape", type(result).__name__)
         if shape not in (wanted, (*wanted, 1)):
@@ -133,7 +130,7 @@ class Forward:
             )
         return result.reshape(wanted).astype(jnp.float32), updated
 
-    def _mode(self, train: bool) -> dict[str, Any]:
+    def _train_argument(self, train: bool) -> dict[str, Any]:
         return {"train": train} if "train" in inspect.signature(self.network.__call__).parameters else {}
 
 
@@ -151,7 +148,7 @@ def register(network: NetworkClass) -> NetworkClass:
 def spec_of(network: nn.Module) -> dict[str, Any]:
     """`{"architecture": name, **options}`. Options that only say how it is run are left out."""
     spec: dict[str, Any] = {"architecture": _name(type(network))}
-    ignored = ("parent", "name", "axis_name", "precision" if has_precision(network) else None)
+    ignored = ("parent", "name", "axis_name", "precision" if _has_precision_field(network) else None)
     for field in dataclasses.fields(network):
         value = hashable(getattr(network, field.name))
         if field.name in ignored or not field.init:
@@ -167,7 +164,7 @@ def spec_of(network: nn.Module) -> dict[str, Any]:
 
 
 def build_network(spec: Mapping[str, Any]) -> nn.Module:
-    """The inverse of `spec_of`."""
+    """The inverse of `spec_of`. It never imports a class, which must be built in or already registered."""
     options = {name: hashable(value) for name, value in spec.items()}
     architecture = options.pop("architecture", None)
     if not isinstance(architecture, str) or architecture not in _registered:
@@ -190,12 +187,12 @@ def build_network(spec: Mapping[str, Any]) -> nn.Module:
 
 
 def is_built_in(network: nn.Module) -> bool:
-    """A subclass is not: it may compute anything."""
+    """A subclass of a built-in network does not count, since it may compute anything."""
     return type(network) in BUILT_IN.values()
 
 
-def has_precision(network: nn.Module) -> bool:
-    """Whether it has the protocol's field, and not another of that name."""
+def _has_precision_field(network: nn.Module) -> bool:
+    """Whether `precision` is the field that `Network` describes, and not another of that name."""
     own = getattr(network, "precision", None)
     return isinstance(own, str) and own in PASSES and "precision" in network.__dataclass_fields__
 
@@ -211,8 +208,6 @@ def _name(cls: type[nn.Module]) -> str:
 
 
 def _is_json(value: Any) -> bool:
-    return (
-        all(map(_is_json, value))
-        if type(value) is tuple
-        else type(value) in (int, float, str, bool, type(None))
-    )
+    if type(value) is tuple:
+        return all(map(_is_json, value))
+    return type(value) in (int, float, str, bool, type(None))

@@ -1,4 +1,4 @@
-"""A traced network as an ONNX graph, with the sizes that the trace leaves free.
+"""A traced network as an ONNX graph, in which the trace's symbolic sizes stay dynamic.
 
 Translating the trace, not each architecture, keeps the graph equal to what JAX runs.
 """
@@ -87,7 +87,7 @@ class _Graph:
         return name
 
     def sizes(self, sizes: Iterable[Any]) -> str:
-        """A vector of sizes, each a number or an expression in the input's."""
+        """A vector of sizes, each a number or an expression in the input's symbolic sizes."""
         sizes = list(sizes)
         if all(isinstance(size, int | np.integer) for size in sizes):
             return self.constant(sizes, np.int64)
@@ -128,7 +128,7 @@ class _Graph:
             return self.translate(params.get("jaxpr") or params["call_jaxpr"], inputs)
         for dtype in (variable.aval.dtype.name for variable in (*equation.invars, *equation.outvars)):
             if dtype == "bfloat16" or (dtype.startswith("complex") and name not in _COMPLEX):
-                raise _no_form(f"{name} in {dtype}")
+                raise _unsupported(f"{name} in {dtype}")
         if name in _TRANSPARENT:
             return inputs
         if name in _DIRECT:
@@ -139,11 +139,11 @@ class _Graph:
             places = (self.constant(place, np.int64) for place in range(len(equation.outvars)))
             return [self.node("Gather", *inputs, place, axis=params["axis"]) for place in places]
         if name not in _RULES:
-            raise _no_form(name)
+            raise _unsupported(name)
         return [_RULES[name](self, equation, *inputs)]
 
 
-def _no_form(operation: str) -> InputError:
+def _unsupported(operation: str) -> InputError:
     return InputError(f"this network uses {operation}, which has no ONNX form here. Export it as stablehlo.")
 
 
@@ -151,9 +151,9 @@ def _convolution(graph: _Graph, equation: Equation, x: str, kernel: str) -> str:
     params = equation.params
     before, after = zip(*params["padding"], strict=True)
     if set(params["lhs_dilation"]) != {1} or params["batch_group_count"] != 1:
-        raise _no_form("a transposed convolution")
+        raise _unsupported("a transposed convolution")
     if not all(isinstance(side, int | np.integer) and side >= 0 for side in (*before, *after)):
-        raise _no_form("a convolution whose padding is negative or depends on the size")
+        raise _unsupported("a convolution whose padding is negative or depends on the size")
     images, weights, result = params["dimension_numbers"]
     y = graph.node(
         "Conv",
@@ -167,7 +167,7 @@ def _convolution(graph: _Graph, equation: Equation, x: str, kernel: str) -> str:
     return graph.node("Transpose", y, perm=np.argsort(result).tolist())
 
 
-def _product(graph: _Graph, equation: Equation, a: str, b: str) -> str:
+def _dot_general(graph: _Graph, equation: Equation, a: str, b: str) -> str:
     summed, batch = equation.params["dimension_numbers"]
     left = ascii_lowercase[: equation.invars[0].aval.ndim]
     shared = {j: left[i] for i, j in (*zip(*summed, strict=True), *zip(*batch, strict=True))}
@@ -178,11 +178,11 @@ def _product(graph: _Graph, equation: Equation, a: str, b: str) -> str:
     return graph.node("Einsum", a, b, equation=f"{left},{right}->{''.join(result)}")
 
 
-def _fourier(graph: _Graph, equation: Equation, x: str) -> str:
+def _fft(graph: _Graph, equation: Equation, x: str) -> str:
     """`rfft2` and `irfft2`."""
     kind, lengths = equation.params["fft_type"].name, equation.params["fft_lengths"]
     if kind not in ("RFFT", "IRFFT") or len(lengths) != 2 or not all(isinstance(n, int) for n in lengths):
-        raise _no_form("an FFT other than rfft2 or irfft2 of a fixed size")
+        raise _unsupported("an FFT other than rfft2 or irfft2 of a fixed size")
     last, width = equation.outvars[0].aval.ndim - 1, lengths[1]
     if kind == "RFFT":
         rows = graph.node("DFT", graph.node("Unsqueeze", x, graph.sizes([-1])), axis=last, onesided=1)
@@ -193,16 +193,16 @@ def _fourier(graph: _Graph, equation: Equation, x: str) -> str:
         "Mul", graph.node("DFT", x, axis=last - 1, inverse=1), graph.constant(copies, np.float32)
     )
     whole = graph.node("Pad", half, graph.sizes([0, width - len(copies)]), "", graph.sizes([last]))
-    return _part(0)(graph, equation, graph.node("DFT", whole, axis=last, inverse=1))
+    return _complex_part(0)(graph, equation, graph.node("DFT", whole, axis=last, inverse=1))
 
 
-def _part(index: int) -> Callable[..., str]:
+def _complex_part(index: int) -> Callable[..., str]:
     return lambda graph, _, x: graph.node("Gather", x, graph.constant(index, np.int64), axis=-1)
 
 
 def _select(graph: _Graph, equation: Equation, which: str, *cases: str) -> str:
     if equation.invars[0].aval.dtype != bool:
-        raise _no_form("a choice by an index")
+        raise _unsupported("a choice by an index")
     return graph.node("Where", which, cases[1], cases[0])
 
 
@@ -248,7 +248,7 @@ def _gather(graph: _Graph, equation: Equation, x: str, index: str) -> str:
     """With symbolic sizes, JAX writes plain indexing as a gather of one slice."""
     axes = equation.params["dimension_numbers"].start_index_map
     if equation.invars[1].aval.shape != (len(axes),):
-        raise _no_form("indexing by an array")
+        raise _unsupported("indexing by an array")
     starts = graph.node("Cast", index, to=onnx.TensorProto.INT64)
     ends = graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"][axis] for axis in axes))
     return _reshape(graph, equation, graph.node("Slice", x, starts, ends, graph.sizes(axes)))
@@ -273,7 +273,7 @@ def _reverse(graph: _Graph, equation: Equation, x: str) -> str:
 def _pad(graph: _Graph, equation: Equation, x: str, value: str) -> str:
     before, after, between = zip(*equation.params["padding_config"], strict=True)
     if any(between):
-        raise _no_form("padding between values")
+        raise _unsupported("padding between values")
     return graph.node("Pad", x, graph.sizes([*before, *after]), value)
 
 
@@ -297,14 +297,14 @@ _RULES: dict[str, Callable[..., str]] = {
     "conv_general_dilated": _convolution,
     "convert_element_type": _cast,
     "dim_as_value": _size_as_value,
-    "dot_general": _product,
+    "dot_general": _dot_general,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _update_slice,
     "erfc": lambda graph, eq, x: graph.node("Sub", graph.constant(1, np.float32), graph.node("Erf", x)),
     "expm1": lambda graph, eq, x: graph.node("Sub", graph.node("Exp", x), graph.constant(1, np.float32)),
-    "fft": _fourier,
+    "fft": _fft,
     "gather": _gather,
-    "imag": _part(1),
+    "imag": _complex_part(1),
     "integer_pow": lambda graph, eq, x: graph.node("Pow", x, graph.constant(eq.params["y"], np.float32)),
     "iota": _iota,
     "log1p": lambda graph, eq, x: graph.node("Log", graph.node("Add", x, graph.constant(1, np.float32))),
@@ -313,7 +313,7 @@ _RULES: dict[str, Callable[..., str]] = {
     "reshape": _reshape,
     "rev": _reverse,
     "rsqrt": lambda graph, eq, x: graph.node("Reciprocal", graph.node("Sqrt", x)),
-    "real": _part(0),
+    "real": _complex_part(0),
     "select_n": _select,
     "slice": _slice,
     "square": lambda graph, eq, x: graph.node("Mul", x, x),

@@ -1,7 +1,4 @@
-"""PyTorch weights of the paper's network or of Noiseprint, read without PyTorch or a free-running pickle.
-
-Python's own unpickler would let a few bytes ask for any amount of memory, time or stack.
-"""
+"""PyTorch weights of the paper's network or of Noiseprint, read without PyTorch or `pickle.load`."""
 
 import io
 import math
@@ -20,6 +17,7 @@ from necf_jax.models.model import Model
 from necf_jax.storage import Place
 
 MAX_PICKLE_BYTES = 1 << 20
+MAX_AXES = 8
 
 # A tensor's name gives its layer and its role.
 _NAMES = {
@@ -39,14 +37,11 @@ _SOURCES = {
     DnCNN: "PyTorch state dict",
     Noiseprint: "PyTorch state dict of Noiseprint. GRIP-UNINA's weights are for non-profit use.",
 }
-
-
 _REMEDY = "Use the paper authors' model.pth, or one of Noiseprint's."
 
-STORAGES = {"FloatStorage": "<f4", "HalfStorage": "<f2", "DoubleStorage": "<f8", "LongStorage": "<i8"}
-MAX_AXES = 8
-CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
-LITERALS = ("BININT", "BININT1", "BININT2", "LONG1", "BINFLOAT", "BINUNICODE", "SHORT_BINUNICODE")
+_STORAGES = {"FloatStorage": "<f4", "HalfStorage": "<f2", "DoubleStorage": "<f8", "LongStorage": "<i8"}
+_CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
+_LITERALS = ("BININT", "BININT1", "BININT2", "LONG1", "BINFLOAT", "BINUNICODE", "SHORT_BINUNICODE")
 
 
 def read_pth(path: Place, content: bytes, most_bytes: int) -> Model:
@@ -69,7 +64,7 @@ def _read_tensors(archive: zipfile.ZipFile, most_bytes: int) -> dict[str, np.nda
     if entry.file_size > MAX_PICKLE_BYTES:
         raise InputError("its list of tensors is too long for a network that is read here. Check the path.")
     folder, tensors, storages = entry.filename.removesuffix(".pkl"), {}, {}
-    for name, tensor in read_state_dict(archive.read(entry)).items():
+    for name, tensor in _read_state_dict(archive.read(entry)).items():
         most_bytes -= 4 * math.prod(tensor.shape)
         if most_bytes < 0:
             raise ValueError(f"impossible size of {name}")
@@ -105,7 +100,7 @@ def _to_model(tensors: dict[str, np.ndarray]) -> Model:
     return Model(kind(depth=depth, width=width), unflatten_dict(arrays, sep="/"), {"source": _SOURCES[kind]})
 
 
-class Tensor(NamedTuple):
+class _TensorLayout(NamedTuple):
     """Where a tensor's values lie in the archive."""
 
     key: str
@@ -115,13 +110,17 @@ class Tensor(NamedTuple):
     strides: tuple[int, ...]
 
 
-def read_state_dict(program: bytes) -> dict[str, Tensor]:
-    """Raises `InputError` for a pickle that names other code, and other exceptions for a damaged one."""
+def _read_state_dict(program: bytes) -> dict[str, _TensorLayout]:
+    """Interpret a pickle that builds a dictionary of tensors, and nothing else.
+
+    Python's own unpickler would let a few bytes ask for any amount of memory, time or stack. Raises
+    `InputError` for a pickle that names other code, and other exceptions for a damaged one.
+    """
     stack: list[Any] = []
     marks: list[int] = []
     memo: dict[Any, Any] = {}
 
-    def taken(count: int | None) -> list[Any]:
+    def pop(count: int | None) -> list[Any]:
         """Pop `count` values from the stack, or without a count all those above the last mark."""
         start = marks.pop() if count is None else len(stack) - count
         values, stack[start:] = stack[start:], []
@@ -136,53 +135,54 @@ def read_state_dict(program: bytes) -> dict[str, Tensor]:
             case "EMPTY_DICT":
                 stack.append({})
             case "TUPLE" | "TUPLE1" | "TUPLE2" | "TUPLE3":
-                stack.append(tuple(taken(int(step[-1]) if step != "TUPLE" else None)))
+                stack.append(tuple(pop(int(step[-1]) if step != "TUPLE" else None)))
             case "BINPUT" | "LONG_BINPUT" | "MEMOIZE":
                 memo[len(memo) if argument is None else argument] = stack[-1]
             case "BINGET" | "LONG_BINGET":
                 stack.append(memo[argument])
             case "GLOBAL" | "STACK_GLOBAL":
-                stack.append(_named(*(str(argument).split(" ", 1) if argument else _texts(*taken(2)))))
+                names = str(argument).split(" ", 1) if argument else _strings(*pop(2))
+                stack.append(_allowed_global(*names))
             case "REDUCE":
-                function, arguments = taken(2)
+                function, arguments = pop(2)
                 stack.append(function(*arguments))
             case "BUILD":  # A state dict's record of its modules' versions.
-                taken(1)
+                pop(1)
             case "SETITEM" | "SETITEMS":
-                items = taken(2 if step == "SETITEM" else None)
-                stack[-1].update(zip(_texts(*items[::2]), items[1::2], strict=True))
-            case _ if step in CONSTANTS or step in LITERALS:
-                stack.append(CONSTANTS.get(step, argument))
+                items = pop(2 if step == "SETITEM" else None)
+                stack[-1].update(zip(_strings(*items[::2]), items[1::2], strict=True))
+            case _ if step in _CONSTANTS or step in _LITERALS:
+                stack.append(_CONSTANTS.get(step, argument))
             case _:
                 raise ValueError(f"it has the step {step}")
-    if not all(isinstance(tensor, Tensor) for tensor in stack[-1].values()):
+    if not all(isinstance(tensor, _TensorLayout) for tensor in stack[-1].values()):
         raise ValueError("it holds more than tensors")
     return dict(stack[-1])
 
 
-def _tensor(storage: Any, offset: Any, shape: Any, strides: Any, *_: Any) -> Tensor:
+def _tensor_layout(storage: Any, offset: Any, shape: Any, strides: Any, *_: Any) -> _TensorLayout:
     _, dtype, key, *_rest = storage
     numbers = offset, *shape, *strides
-    if not (isinstance(key, str) and dtype in STORAGES.values() and len(shape) == len(strides) <= MAX_AXES):
+    if not (isinstance(key, str) and dtype in _STORAGES.values() and len(shape) == len(strides) <= MAX_AXES):
         raise ValueError("a tensor is not described as one")
     if not all(type(number) is int and 0 <= number < 2**40 for number in numbers):
         raise ValueError("a tensor has an impossible size")
-    return Tensor(key, dtype, offset, tuple(shape), tuple(strides))
+    return _TensorLayout(key, dtype, offset, tuple(shape), tuple(strides))
 
 
-def _named(module: str, name: str) -> Callable[..., Any] | str:
+def _allowed_global(module: str, name: str) -> Callable[..., Any] | str:
     if (module, name) == ("collections", "OrderedDict"):
         return lambda: {}
     if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
-        return _tensor
-    if module == "torch" and name in STORAGES:
-        return STORAGES[name]
+        return _tensor_layout
+    if module == "torch" and name in _STORAGES:
+        return _STORAGES[name]
     raise InputError(
         f"refused, since loading it would run {module}.{name}. Save a plain state dict of tensors."
     )
 
 
-def _texts(*values: Any) -> tuple[str, ...]:
+def _strings(*values: Any) -> tuple[str, ...]:
     if not all(isinstance(value, str) for value in values):
         raise ValueError("a name is not text")
     return values

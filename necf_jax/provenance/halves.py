@@ -1,4 +1,4 @@
-"""The two halves of a window: the fingerprint of either, and the public one as an image file."""
+"""The private and public halves of a photo's rows: the fingerprint of either, and the public one's file."""
 
 import io
 import os
@@ -25,65 +25,64 @@ if TYPE_CHECKING:
 
 Pixels = Float[np.ndarray, "height width"]
 
-NEIGHBOURHOOD = 9
-FLOOR = 0.05  # Of the usual local power: what lies below this holds no noise to speak of.
+NEIGHBOURHOOD = 9  # The side of the square over which noise power is averaged.
+POWER_FLOOR = 0.05  # A share of the typical local power. Areas below it count as having no noise.
 TINY = 1e-30
-
 LOSSY_SUFFIXES = (".jpg", ".jpeg", ".heic", ".heif", ".webp", ".avif")
 
 
 @dataclass(frozen=True)
-class Observer:
+class HalfExtractor:
     """Extracts fingerprints. Each half is cut out before any filter runs, so the other cannot affect it."""
 
-    extractor: Extractor
+    base: Extractor
     split: str
 
     def evidence(self, window: Photo, half: str) -> Evidence:
         """Eq. 3's terms, weighted by the inverse of the local noise, so that texture counts for little."""
-        ((photo, residual),) = self.extractor.residuals([take_half(window, half, self.split)])
-        terms = self.extractor.evidence(photo, residual)
-        if self.extractor.estimates_k:  # It has weighted each pixel itself.
+        ((photo, residual),) = self.base.residuals([take_half(window, half, self.split)])
+        terms = self.base.evidence(photo, residual)
+        if self.base.estimates_k:  # It has weighted each pixel itself.
             return terms
         luminance = grey(photo)
-        alive = _local_mean(luminance != np.roll(luminance, 2, axis=1)) > 0.1
+        varying = _local_mean(luminance != np.roll(luminance, 2, axis=1)) > 0.1
         noise = _local_mean(np.square(_standardised(terms)))
-        usual = np.median(noise[alive]) if alive.any() else 0
-        weight = alive / np.maximum(noise, FLOOR * usual + 1e-12)
+        median_noise = np.median(noise[varying]) if varying.any() else 0
+        weight = varying / np.maximum(noise, POWER_FLOOR * median_noise + 1e-12)
         return Evidence(terms.numerator * weight, terms.denominator * weight)
 
     def fingerprint(self, photos: Iterable[Evidence], fill: bool = False) -> Pixels:
-        """`fill` puts random bits where the photos show nothing, so that no outsider knows that part."""
-        estimate = self.extractor.finish(_standardised(sum(photos, Evidence())))
+        """At unit local variance. `fill` puts random bits in blank areas, which an outsider could guess."""
+        estimate = self.base.finish(_standardised(sum(photos, Evidence())))
         power = _local_mean(np.square(estimate))
-        scale = np.maximum(power, FLOOR * power.mean() + TINY)
-        levelled = estimate / np.sqrt(scale)
+        scale = np.maximum(power, POWER_FLOOR * power.mean() + TINY)
+        normalised = estimate / np.sqrt(scale)
         if fill:
             bits = np.frombuffer(os.urandom(power.size), np.uint8).reshape(power.shape) & 1
-            levelled += np.where(bits, 1, -1) * np.sqrt(1 - power / scale)
-        return levelled
+            normalised += np.where(bits, 1, -1) * np.sqrt(1 - power / scale)
+        return normalised
 
 
-def new_observer(model: "StrPath | Model", kind: str, split: str) -> Observer:
-    """An observer with the one network that serves photos of this kind, or with the wavelet filter."""
+def new_half_extractor(model: "StrPath | Model", kind: str, split: str) -> HalfExtractor:
+    """Uses the wavelet filter, or the one network that `model` has for photos of this kind."""
     extractor = Extractor(model)
     if extractor.record()["digest"] == WAVELET_DIGEST:
-        return Observer(extractor, split)
+        return HalfExtractor(extractor, split)
     from necf_jax.models.model_file import load_model  # Flax takes a while to import.
 
     name = shipped(model)
     loaded = load_model(name.of_kind(kind).name if name else model)
-    return Observer(Extractor(loaded), split)
+    return HalfExtractor(Extractor(loaded), split)
 
 
-def reopen_observer(record: Mapping[str, Any], folder: Path, split: str) -> Observer:
-    """The one that `folder` was enrolled with, checked against the recorded digest."""
+def open_half_extractor(record: Mapping[str, Any], folder: Path, split: str) -> HalfExtractor:
+    """The extractor that `folder` was enrolled with, checked against the recorded digest."""
     if record.get("digest") == WAVELET_DIGEST:
-        return Observer(Extractor.from_record(record, "wavelet", folder), split)
+        return HalfExtractor(Extractor.from_record(record, "wavelet", folder), split)
     from necf_jax.models.model_file import load_model
 
     loaded = load_model(folder / MODEL_FILE)
-    return Observer(Extractor.from_record(record, loaded, folder), split)
+    return HalfExtractor(Extractor.from_record(record, loaded, folder), split)
 
 
 def _standardised(terms: Evidence) -> Pixels:
@@ -95,7 +94,7 @@ def _local_mean(values: np.ndarray) -> Pixels:
 
 
 def encode_public_half(photo: Photo, split: str, suffix: str) -> tuple[bytes, dict[str, Any]]:
-    """The file's bytes, and a description of its pixels."""
+    """A file that other programs open, and a description of it. Only the public rows are copied into it."""
     half = take_half(photo, "public", split)
     description = {
         "shape": list(half.pixels.shape),
@@ -109,19 +108,19 @@ def encode_public_half(photo: Photo, split: str, suffix: str) -> tuple[bytes, di
     return _encode(half, suffix), description
 
 
-def natural_suffix(photo: Photo) -> str:
+def default_suffix(photo: Photo) -> str:
     if photo.pixels.dtype == np.float32:
         return ".tif"
     return ".dng" if photo.kind == "raw" and photo.pixels.ndim == 2 else ".png"
 
 
 def suffix_for(photo: Photo, out: Path) -> str:
-    """The format that `out` names, or the photo's natural one if it names none."""
-    suffix, natural = out.suffix.lower().replace(".tiff", ".tif"), natural_suffix(photo)
-    unfit = (suffix == ".dng" and natural != ".dng") or (suffix == ".png" and natural == ".tif")
+    """The format that `out` names, or the photo's default one if it names none."""
+    suffix, default = out.suffix.lower().replace(".tiff", ".tif"), default_suffix(photo)
+    unfit = (suffix == ".dng" and default != ".dng") or (suffix == ".png" and default == ".tif")
     if unfit or suffix in LOSSY_SUFFIXES:
-        raise InputError(f"{out}: a {out.suffix} file cannot hold these pixels exactly. Name it *{natural}.")
-    return suffix if suffix in (".dng", ".png", ".tif") else natural
+        raise InputError(f"{out}: a {out.suffix} file cannot hold these pixels exactly. Name it *{default}.")
+    return suffix if suffix in (".dng", ".png", ".tif") else default
 
 
 def _encode(half: Photo, suffix: str) -> bytes:

@@ -1,8 +1,4 @@
-"""The photos of an enrolment: reading them, and checking that they show one sensor and keep to its split.
-
-Keys and identities know nothing of each other, so a note for each camera stays in the user's state folder.
-It holds the signs of the noise in every fourth row. Those rows are public under both splits.
-"""
+"""Reading an enrolment's photos, and checking that they show one sensor, which keeps to one split."""
 
 import os
 import secrets
@@ -29,24 +25,23 @@ from necf_jax.provenance.records import (
     SPLITS,
     Window,
     central_window,
-    from_text,
+    from_b64,
     one_of,
-    sealed_format,
-    to_text,
+    record_format,
+    to_b64,
 )
 
 logger = get_logger(__name__)
 
 T = TypeVar("T")
 MAX_PHOTOS = 64
-# Two photos of one sensor correlate by at least this many standard deviations of chance.
-SAME_SENSOR = 3.0
-BETTER_PHOTOS = "Add bright, unsaturated photos of smooth and different scenes, such as sky or a wall"
+SAME_SENSOR_Z = 3.0  # Two photos of one sensor correlate by at least this many standard deviations of chance.
+ADVICE_ON_PHOTOS = "Add bright, unsaturated photos of smooth and different scenes, such as sky or a wall"
 
-NOTE = sealed_format("split", "", private=True)
-SIDE = 1024
-SAME_CAMERA = 5.0  # Deviations of chance.
-DANGER = (
+SPLIT_NOTE = record_format("split", "", private=True)
+NOTE_SIDE = 1024
+NOTE_MATCH_Z = 5.0  # The same measure, for recognising a camera by its note.
+RISK = (
     "A half that is published under one split shows private rows of the other, and can give away that key. "
     "Use one `split` for all of a camera's keys and identities"
 )
@@ -71,7 +66,7 @@ def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[P
         first_with[photo.digest], shots[number] = entry.path, Shot(str(entry.path), photo.traits)
         windows[number] = central_window(photo, crop, split)
         cuts[number] = windows[number].cut(photo)
-        checks[windows[number]].see(photo)
+        checks[windows[number]].add(photo)
     window, twins = choose(shots, windows, strict=True)
     photos = [cut for number, cut in cuts.items() if number not in twins]
     assert window is not None
@@ -95,15 +90,15 @@ def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[P
     return window, photos, checks[window]
 
 
-def all_but(items: Sequence[T], index: int) -> list[T]:
+def leave_out(items: Sequence[T], index: int) -> list[T]:
     return [*items[:index], *items[index + 1 :]]
 
 
 def require_one_sensor(photos: Sequence[Photo], fingerprints: Sequence[np.ndarray]) -> None:
-    """A stranger among them would be enrolled as well."""
+    """Refuse a photo that does not correlate with the others, since its camera would be enrolled too."""
     pairs = ops.ncc_matrix(np.stack(fingerprints))
     others = ~np.eye(len(photos), dtype=bool)
-    unlike = others & (pairs < SAME_SENSOR / np.sqrt(fingerprints[0].size))
+    unlike = others & (pairs < SAME_SENSOR_Z / np.sqrt(fingerprints[0].size))
     if unlike.any():
         worst = int(unlike.sum(axis=1).argmax())
         raise InputError(
@@ -113,74 +108,76 @@ def require_one_sensor(photos: Sequence[Photo], fingerprints: Sequence[np.ndarra
 
 
 class SplitCheck:
-    """Give it whole photos of one camera, at once or with `see`, and then `settle`."""
+    """Warns when a camera is used with both splits, since one's public half holds private rows of the other.
+
+    Keys and identities are stored apart, so each camera gets a note in the user's state folder. It holds the
+    signs of the noise in every fourth row, which is public under both splits. Give whole photos, not windows.
+    """
 
     def __init__(self, *photos: Photo) -> None:
         self._sum: np.ndarray | float = 0.0
-        self._form = ""
+        self._size = ""
         for photo in photos:
-            self.see(photo)
+            self.add(photo)
 
-    def see(self, photo: Photo) -> None:
-        cut = central_window(photo, SIDE, SPLITS[0]).cut(photo)
+    def add(self, photo: Photo) -> None:
+        cut = central_window(photo, NOTE_SIDE, SPLITS[0]).cut(photo)
         rows = grey(replace(cut, pixels=cut.pixels[::4], black=cut.black[[0, 0]]))
         noise = 2 * rows - np.roll(rows, 2, axis=1) - np.roll(rows, -2, axis=1)  # Within a mosaic's colour.
         self._sum += noise / (ndimage.uniform_filter(np.abs(noise), (3, 9)) + 1e-6)
-        self._form = f"{photo.pixels.shape[1]}x{photo.pixels.shape[0]}"
+        self._size = f"{photo.pixels.shape[1]}x{photo.pixels.shape[0]}"
 
-    def settle(self, split: str, folder: Path) -> None:
+    def warn_and_record(self, split: str, folder: Path) -> None:
         """Warn if this camera has been used with the other split, and note that `folder` uses this one."""
         fingerprint = np.asarray(self._sum)
-        # The cameras of a model share their columns' pattern.
-        fingerprint = fingerprint - fingerprint.mean(0)
+        fingerprint = fingerprint - fingerprint.mean(0)  # The cameras of a model share their column pattern.
         known = [
             note
-            for note in _notes(self._form, fingerprint.shape)
-            if ops.ncc(note.signs, fingerprint) * fingerprint.size**0.5 > SAME_CAMERA
+            for note in _read_notes(self._size, fingerprint.shape)
+            if ops.ncc(note.signs, fingerprint) * fingerprint.size**0.5 > NOTE_MATCH_Z
         ]
         if other := next((note for note in known if note.split != split), None):
             logger.warning(
                 "%s has the split '%s', and this camera also has '%s', in %s. %s, and replace any whose "
                 "private rows are out.",
-                *(folder, split, other.split, other.folder, DANGER),
+                *(folder, split, other.split, other.folder, RISK),
             )
-        elif split != SPLITS[0]:  # The notes know nothing of other machines.
+        elif split != SPLITS[0]:  # Another machine may have used the default, and its notes are not here.
             logger.warning(
-                "%s has the split '%s', and the default is '%s'. %s.", folder, split, SPLITS[0], DANGER
+                "%s has the split '%s', and the default is '%s'. %s.", folder, split, SPLITS[0], RISK
             )
         if all(note.split != split for note in known):
-            _write(self._form, _Note(split, str(folder.absolute()), fingerprint >= 0))
+            _write_note(self._size, _SplitNote(split, str(folder.absolute()), fingerprint >= 0))
 
 
-class _Note(NamedTuple):
+class _SplitNote(NamedTuple):
     split: str
     folder: str
     signs: np.ndarray
 
 
-def _state() -> Path:
+def _notes_folder() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "necf_jax" / "splits"
 
 
-def _notes(form: str, shape: tuple[int, ...]) -> Iterator[_Note]:
-    with suppress(OSError, RuntimeError):  # `_write` tells of a missing home.
-        for path in sorted(_state().glob(f"{form}-*.json")):
+def _read_notes(size: str, shape: tuple[int, ...]) -> Iterator[_SplitNote]:
+    with suppress(OSError, RuntimeError):  # `_write_note` reports a missing home folder.
+        for path in sorted(_notes_folder().glob(f"{size}-*.json")):
             try:
-                with NOTE.reading(path) as fields:
-                    signs = np.unpackbits(
-                        np.frombuffer(from_text(fields["signs"], shape[0] * shape[1] // 8), np.uint8)
-                    )
-                    note = _Note(one_of(fields["split"], SPLITS), str(fields["folder"]), signs.reshape(shape))
+                with SPLIT_NOTE.reading(path) as fields:
+                    packed = from_b64(fields["signs"], shape[0] * shape[1] // 8)
+                    signs = np.unpackbits(np.frombuffer(packed, np.uint8)).reshape(shape)
+                    note = _SplitNote(one_of(fields["split"], SPLITS), str(fields["folder"]), signs)
             except InputError as error:
                 logger.warning("%s", error)
             else:
                 yield note
 
 
-def _write(form: str, note: _Note) -> None:
-    fields = note._asdict() | {"signs": to_text(np.packbits(note.signs).tobytes())}
+def _write_note(size: str, note: _SplitNote) -> None:
+    fields = note._asdict() | {"signs": to_b64(np.packbits(note.signs).tobytes())}
     try:
-        _state().mkdir(mode=0o700, parents=True, exist_ok=True)
-        replace(NOTE, name=f"{form}-{secrets.token_hex(8)}.json").write(_state(), fields)
+        _notes_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        replace(SPLIT_NOTE, name=f"{size}-{secrets.token_hex(8)}.json").write(_notes_folder(), fields)
     except (OSError, RuntimeError) as error:
-        logger.warning("This camera's split could not be noted (%s). Set XDG_STATE_HOME. %s.", error, DANGER)
+        logger.warning("This camera's split could not be noted (%s). Set XDG_STATE_HOME. %s.", error, RISK)

@@ -1,6 +1,6 @@
-"""The records of keys, identities and proofs, and the window of the sensor that they name. This needs no JAX.
+"""What the records of keys, identities and proofs share: a checksum, checked fields and the sensor's window.
 
-Others may have written them, so every field is checked.
+Others may have written a record, so every field is checked. Verifiers import this, so it must not need JAX.
 """
 
 import base64
@@ -15,23 +15,22 @@ from necf_jax.storage.records import json_sha256
 
 MAX_RECORD_BYTES = 1 << 20
 MAX_IMAGE_BYTES = 8 << 30
-
 SPLITS = ("pairs", "rows")
 MIN_SIDE, MAX_SIDE = 64, 2048
-STEP = 8
+STEP = 8  # A window's sides are multiples of this.
 
 
 def fields_digest(fields: Mapping[str, Any]) -> str:
     return json_sha256(fields, compact=True)
 
 
-def sealed_format(kind: str, name: str, *, private: bool = False) -> Format:
+def record_format(kind: str, name: str, *, private: bool = False) -> Format:
     return Format(
         kind, name, checksum=("checksum", fields_digest), private=private, most_bytes=MAX_RECORD_BYTES
     )
 
 
-def whole(value: object, least: int, most: int) -> int:
+def int_in(value: object, least: int, most: int) -> int:
     if type(value) is not int or not least <= value <= most:
         raise ValueError(f"{value!r:.40} is not a whole number from {least} to {most}")
     return value
@@ -43,11 +42,11 @@ def one_of(value: Any, choices: Collection[Any]) -> Any:
     return value
 
 
-def to_text(data: bytes) -> str:
+def to_b64(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
-def from_text(text: str, length: int) -> bytes:
+def from_b64(text: str, length: int) -> bytes:
     data = base64.b64decode(text, validate=True)
     if len(data) != length:
         raise ValueError(f"a field has {len(data)} bytes and not {length}")
@@ -56,7 +55,7 @@ def from_text(text: str, length: int) -> bytes:
 
 @dataclass(frozen=True)
 class Window:
-    """A central rectangle of photos of one size and kind.
+    """The part of a sensor that a key or identity uses: a central rectangle of photos of one size and kind.
 
     It starts at a multiple of four rows, the period of both splits. From any other row, its private half
     would lie in the whole photo's public half, which is published.
@@ -119,12 +118,12 @@ def central_window(photo: Photo, crop: int, split: str) -> Window:
 
 
 def parse_window(fields: dict[str, Any]) -> Window:
-    height, width = (whole(fields[name], MIN_SIDE, MAX_SIDE) for name in ("height", "width"))
+    height, width = (int_in(fields[name], MIN_SIDE, MAX_SIDE) for name in ("height", "width"))
     if height % STEP or width % STEP:
         raise ValueError(f"its window is not a multiple of {STEP} pixels")
     return Window(
-        photo_height=whole(fields["photo_height"], height, MAX_PIXELS),
-        photo_width=whole(fields["photo_width"], width, MAX_PIXELS),
+        photo_height=int_in(fields["photo_height"], height, MAX_PIXELS),
+        photo_width=int_in(fields["photo_width"], width, MAX_PIXELS),
         kind=one_of(fields["kind"], ("raw", "processed")),
         split=one_of(fields["split"], SPLITS),
         height=height,

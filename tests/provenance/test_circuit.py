@@ -8,10 +8,10 @@ from necf_jax.provenance.proof.statement import (
     MAX_PIXEL,
     SCALE,
     Witness,
-    coefficients,
+    circuit_templates,
     consistent_patches,
+    patch_similarity,
     poseidon,
-    templates,
     thresholds_for,
 )
 
@@ -40,7 +40,7 @@ component main {public [expected]} = Probe();
 @pytest.fixture(scope="module")
 def circuit_finds(tmp_path_factory):
     source = tmp_path_factory.mktemp("circuit") / "probe.circom"
-    source.write_text(templates() + PROBE)
+    source.write_text(circuit_templates() + PROBE)
     with compiler_muted():
         proving_key, verifying_key = groth16py.setup_circom(str(source), [groth16py.circomlib_path(2)])
 
@@ -69,14 +69,14 @@ def images(seed, levels, change):
 @example(0, 1, 0, 0, SCALE + 1)
 def test_the_circuit_agrees_with_algorithm_1(circuit_finds, seed, levels, change, above, c2):
     o, d = images(seed, levels, change)
-    both, either, agreeing = (int(each[0, 0]) for each in coefficients(o, d, 8)[:3])
+    both, either, agreeing = (int(each[0, 0]) for each in patch_similarity(o, d, 8)[:3])
     c1 = SCALE * both // max(either, 1) + above  # On either side of the first patch's own C1.
     assert circuit_finds([int(consistent_patches(o, d, 8, c1, c2)), both, either, agreeing], o, d, c1, c2)
 
 
 def test_the_probe_rejects_a_wrong_count(circuit_finds):
     o, d = images(0, 1024, 0.3)
-    first = [int(each[0, 0]) for each in coefficients(o, d, 8)[:3]]
+    first = [int(each[0, 0]) for each in patch_similarity(o, d, 8)[:3]]
     assert not circuit_finds([3, *first], o, d, 0, 0)
 
 
@@ -92,7 +92,7 @@ def test_algorithm_1_follows_the_papers_equations(seed, levels):
         return image > image.mean()
 
     whole = images(seed, levels, 0.3)
-    result = coefficients(*whole, 8)
+    result = patch_similarity(*whole, 8)
     o, d = (image[8:, :8] for image in whole)
     a, b = threshold(sobel(o)), threshold(sobel(d))
     overlap = np.mean(threshold(pool(o)) == threshold(pool(sobel(d))))
@@ -102,7 +102,7 @@ def test_algorithm_1_follows_the_papers_equations(seed, levels):
 
 def test_algorithm_1_on_two_steps_by_hand():
     o, d = (np.tile(100 * (np.arange(8) >= step), (8, 1)) for step in (4, 5))
-    assert [int(each[0, 0]) for each in coefficients(o, d, 8)[:3]] == [8, 24, 4]
+    assert [int(each[0, 0]) for each in patch_similarity(o, d, 8)[:3]] == [8, 24, 4]
     assert [consistent_patches(o, d, 8, c1, SCALE + 1) for c1 in (3333, 3334)] == [1, 0]
 
 

@@ -19,9 +19,9 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import save_model
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.photo import take_half
-from necf_jax.provenance.halves import new_observer
+from necf_jax.provenance.halves import new_half_extractor
 from necf_jax.provenance.key import signing as enroll
-from necf_jax.provenance.key.margin import Prediction, guesses
+from necf_jax.provenance.key.margin import LeakRegression, public_predictors
 from necf_jax.provenance.key.signatures import verify_signature
 from necf_jax.provenance.key.signing import read_key, sign_photo
 from necf_jax.provenance.records import central_window
@@ -126,19 +126,19 @@ def test_texture_in_the_enrolled_photos_does_not_let_their_public_halves_sign(ca
 def test_the_full_coefficients_trade_the_outsiders_leak_for_the_enrolled_halves(camera, coupling):
     """Neighbouring rows correlate by ±0.25."""
     owner = camera(11, shape=(256, 256), coupling=coupling)
-    observer, photos = (
-        new_observer("wavelet", "raw", "pairs"),
+    extractor, photos = (
+        new_half_extractor("wavelet", "raw", "pairs"),
         map(read_photo, owner.photos(6, electrons=1200)),
     )
     private, public = zip(
-        *([observer.evidence(x, half) for half in ("private", "public")] for x in photos), strict=True
+        *([extractor.evidence(x, half) for half in ("private", "public")] for x in photos), strict=True
     )
     prediction, own = (
-        Prediction.of(observer, private, public),
-        guesses(observer.fingerprint(public), "pairs")[0],
+        LeakRegression.of(extractor, private, public),
+        public_predictors(extractor.fingerprint(public), "pairs")[0],
     )
     truth = owner.gain - owner.gain.mean(0)
-    endless = guesses(truth[np.arange(256) % 4 < 2], "pairs")[0]
+    endless = public_predictors(truth[np.arange(256) % 4 < 2], "pairs")[0]
     (before, own_before), (after, own_after) = (
         [
             abs(np.corrcoef(np.hstack(prediction.remainder(share)), np.hstack(guess))[0, 1])

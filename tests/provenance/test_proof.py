@@ -11,7 +11,7 @@ from hypothesis import given, settings, strategies
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.photos.decode import read_photo
 from necf_jax.provenance.proof import setup as keys
-from necf_jax.provenance.proof.backend import accepts
+from necf_jax.provenance.proof.backend import proof_verifies
 from necf_jax.provenance.proof.identity import read_identity, read_secret
 from necf_jax.provenance.proof.proved import verify_proof
 from necf_jax.provenance.proof.proving import enroll_identity, prove_photo, prove_photos
@@ -119,7 +119,7 @@ def circuit_accepts(setup, witness, thresholds, commitment=None, size=16):
     commitment = commit(BITS, 7) if commitment is None else commitment
     statement = Statement(commitment, bytes(32), "", Region(0, 0, size), thresholds)
     proof = keys._proof(setup._proving_key, statement, witness)
-    return accepts(setup._verifying_key, proof, statement.signals())
+    return proof_verifies(setup._verifying_key, proof, statement.signals())
 
 
 @pytest.mark.parametrize(
@@ -156,9 +156,9 @@ def test_the_circuit_needs_its_own_size(setup):
 def test_the_proof_binds_every_public_input(stored):
     key, proof = read_verification_key(stored[2]), json.loads((stored[0] / "proof.json").read_text())
     signals = list(map(int, json.loads((stored[0] / "public.json").read_text())))
-    assert accepts(key, proof, signals)
+    assert proof_verifies(key, proof, signals)
     for place, value in enumerate(signals):
-        assert not accepts(key, proof, [*signals[:place], value + 1, *signals[place + 1 :]])
+        assert not proof_verifies(key, proof, [*signals[:place], value + 1, *signals[place + 1 :]])
 
 
 @pytest.mark.parametrize(

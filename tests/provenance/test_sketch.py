@@ -11,14 +11,14 @@ from necf_jax.provenance.key import polar
 from necf_jax.provenance.key.polar import crc, design_code, transform
 from necf_jax.provenance.key.sketch import (
     BANDS,
-    join,
+    join_bands,
     largest,
     make_sketch,
     mean_magnitude,
     parse_sketch,
     project,
-    threshold,
-    white_bands,
+    recovery_threshold,
+    whitened_bands,
 )
 
 SECRET = bytes(range(16))
@@ -43,7 +43,7 @@ def test_design_obeys_the_partial_order_of_polar_channels(length):
 def test_an_unbounded_list_ranks_codewords_by_their_exact_probability():
     rng, free = np.random.default_rng(0), np.isin(np.arange(16), [6, 7, 11, 13, 14, 15])
     ratios = rng.normal(size=16).astype(np.float32)
-    paths = polar._Paths(64)
+    paths = polar._ListDecoder(64)
     codewords, _ = paths.extend(ratios[None], free)
     inputs = np.zeros((64, 16), bool)
     inputs[:, free] = list(itertools.product([0, 1], repeat=6))
@@ -56,7 +56,7 @@ def test_an_unbounded_list_ranks_codewords_by_their_exact_probability():
 @given(strategies.binary(min_size=16, max_size=16), strategies.sampled_from([0.2, 5, 1e4]))
 def test_a_clean_codeword_decodes_first_at_any_confidence(secret, scale):
     code = design_code(2048)
-    assert polar.decode(code, np.where(code.encode(secret), -scale, scale), 8)[0] == secret
+    assert polar.list_decode(code, np.where(code.encode(secret), -scale, scale), 8)[0] == secret
 
 
 def test_the_list_and_soft_values_both_matter():
@@ -65,7 +65,7 @@ def test_the_list_and_soft_values_both_matter():
     received = amplitude * np.where(code.encode(SECRET), -1, 1) + rng.normal(size=(20, 2048))
 
     def successes(words, list_size):
-        return sum(SECRET in polar.decode(code, 2 * amplitude * word, list_size) for word in words)
+        return sum(SECRET in polar.list_decode(code, 2 * amplitude * word, list_size) for word in words)
 
     assert successes(received, 256) >= 17
     assert successes(received, 1) <= 8
@@ -92,7 +92,7 @@ def test_the_largest_projections_have_their_expected_magnitude():
 def test_recovery_happens_above_the_threshold_only(relative, recovers):
     enrolled, noise = np.random.default_rng(0).normal(size=(2, 20_000))
     sketch = parse_sketch(make_sketch(enrolled, SECRET, 4096).record(), 20_000)
-    share = relative * threshold(4096, 20_000)
+    share = relative * recovery_threshold(4096, 20_000)
     reading = share * enrolled + np.sqrt(1 - share**2) * noise
     assert (SECRET in sketch.candidates(reading)) == recovers
     assert sketch.correlation(reading, SECRET) == pytest.approx(share, abs=0.04)
@@ -101,8 +101,10 @@ def test_recovery_happens_above_the_threshold_only(relative, recovers):
 def test_whitening_removes_colour_and_ignores_row_and_column_patterns():
     rng = np.random.default_rng(0)
     pattern = ndimage.gaussian_filter(rng.normal(size=(128, 256)), 0.6, mode="wrap")
-    bands = white_bands(pattern)
+    bands = whitened_bands(pattern)
     assert sum(map(len, bands)) == 126 * 254
     np.testing.assert_allclose([band.std() for band in bands], 1, atol=0.1)
     striped = pattern + rng.normal(size=256) + rng.normal(size=(128, 1))
-    np.testing.assert_allclose(join(white_bands(striped), range(BANDS)), join(bands, range(BANDS)), atol=1e-2)
+    np.testing.assert_allclose(
+        join_bands(whitened_bands(striped), range(BANDS)), join_bands(bands, range(BANDS)), atol=1e-2
+    )

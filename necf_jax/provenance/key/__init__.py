@@ -1,1 +1,1 @@
-"""A signing key that the sensor's own noise unlocks."""
+"""A signing key that is rebuilt from the sensor's fingerprint for each photo."""

@@ -1,20 +1,11 @@
-"""What to enrol, and how far the recovery threshold lies from the camera's photos and from an outsider.
+"""Choosing a key's frequency bands and code length, and measuring its `Margin` by leave-one-out trials.
 
-Each photo in turn stands for a future one, against an enrolment of the others.
-
-Two things link the halves. A scene's texture spans both, and would let the public halves of the enrolled
-photos recover the key. Least squares on those same photos removes that exactly.
-
-On many sensors neighbouring pixels also share part of their pattern, which any public halves would show.
-Least squares removes too little of this, because noise in the predictor shrinks its coefficients. Products
-between two separate sets of photos have no such noise, and give the full coefficients. But those subtract
-more of the enrolled photos' own public noise, by which these photos would again recover the key. No choice
-removes both leaks, so `Prediction.remainder` goes a chosen share of the way from one to the other.
+An outsider has public halves only. What they predict of the private half is called the leak.
 """
 
 import math
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -25,17 +16,22 @@ from necf_jax.errors import InputError
 from necf_jax.log import track
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, half_rows
-from necf_jax.provenance.halves import Observer, Pixels
-from necf_jax.provenance.key.sketch import BANDS, LENGTHS, Vector, join, threshold, white_bands
-from necf_jax.provenance.photos import all_but, require_one_sensor
+from necf_jax.provenance.halves import HalfExtractor, Pixels
+from necf_jax.provenance.key.sketch import (
+    BANDS,
+    LENGTHS,
+    Vector,
+    join_bands,
+    recovery_threshold,
+    whitened_bands,
+)
+from necf_jax.provenance.photos import leave_out, require_one_sensor
 
-# Recovery is all but certain at this many times the threshold, and rare at as many below it.
-CERTAIN = 1.3
-# The threshold rises to SECRECY times the outsider's correlation, while the camera keeps COMFORT times it.
-SECRECY, COMFORT = 3.0, 1.6
-SHARES = np.linspace(0, 1, 21)
-
-RIDGE = 2.0  # In deviations of a chance correlation. A band without signal then keeps least squares.
+SAFETY_FACTOR = 1.3  # Recovery is nearly certain above threshold × this, and rare below threshold ÷ this.
+# The aim: threshold ≥ OUTSIDER_FACTOR × the outsider's correlation, and camera's ≥ CAMERA_FACTOR × threshold.
+OUTSIDER_FACTOR, CAMERA_FACTOR = 3.0, 1.6
+CORRECTIONS = np.linspace(0, 1, 21)  # The values tried for `LeakRegression.remainder`.
+RIDGE = 2.0  # In standard deviations of a chance correlation. A band without signal then keeps least squares.
 
 
 @dataclass(frozen=True)
@@ -47,11 +43,11 @@ class Margin:
     photos: tuple[float, ...]
     """Of each enrolled photo's private half, with that photo left out of the enrolment."""
     outsider: float
-    """Of the estimate that the public halves of endless photos would give, extrapolated."""
+    """Of the estimate that the public halves of unlimited photos would give, extrapolated."""
     own_halves: float = 0.0
     """Of the best estimate from the public halves of the enrolled photos themselves."""
     all_halves: float = 0.0
-    """Of the estimate from those and endless others together, extrapolated."""
+    """Of the estimate from those and unlimited others together, extrapolated."""
 
     @property
     def typical(self) -> float:
@@ -60,38 +56,39 @@ class Margin:
 
 @dataclass(frozen=True, eq=False)
 class KeyPlan:
-    vector: Vector
+    vector: Vector  # The fingerprint to enrol.
     bands: tuple[int, ...]
-    length: int
+    length: int  # Of the code.
     margin: Margin
 
 
-def plan_key(observer: Observer, photos: Sequence[Photo]) -> KeyPlan:
-    trial = Enrolled(observer, photos)
+def plan_key(extractor: HalfExtractor, photos: Sequence[Photo]) -> KeyPlan:
+    trial = LeaveOneOut(extractor, photos)
     order = _strongest_bands([fold.remainder(0) for fold in trial.folds], trial.singles, photos[0])
     bands = tuple(sorted(order))
-    require_one_sensor(photos, [join(each, bands) for each in trial.singles])
-    (best,) = trial.choices(bands, [0])
-    if best.typical < COMFORT * SECRECY * best.outsider:
+    require_one_sensor(photos, [join_bands(each, bands) for each in trial.singles])
+    (best,) = trial.options(bands, [0])
+    if best.typical < CAMERA_FACTOR * OUTSIDER_FACTOR * best.outsider:
         # The threshold must rise anyway, so fewer bands will do, and the strongest leak least.
         counts = {max(len(order) // part, BANDS // 4) for part in (1, 2, 4)}
         sets = [tuple(sorted(order[:count])) for count in sorted(counts, reverse=True)]
-        fitting = (one for one in sets if _fitting(len(join(trial.singles[0], one))))
-        best = _best_choice([choice for one in fitting for choice in trial.choices(one, SHARES.tolist())])
-    length, kept = _code(best)
+        fitting = (one for one in sets if _code_lengths(len(join_bands(trial.singles[0], one))))
+        best = _best_option([option for one in fitting for option in trial.options(one, CORRECTIONS)])
+    length, retained = _choose_code(best)
     noise = np.random.default_rng(secrets.randbits(128)).standard_normal(best.total, np.float32)
-    vector = kept * join(trial.whole.remainder(best.share), best.bands) + math.sqrt(1 - kept**2) * noise
-    leaks = (kept * leak for leak in (best.outsider, best.own_halves, best.all_halves))
-    margin = Margin(threshold(length, best.total), tuple((kept * best.photos).tolist()), *leaks)
+    fingerprint = join_bands(trial.full_fit.remainder(best.correction), best.bands)
+    vector = retained * fingerprint + math.sqrt(1 - retained**2) * noise
+    leaks = (retained * leak for leak in (best.outsider, best.own_halves, best.all_halves))
+    margin = Margin(recovery_threshold(length, best.total), tuple((retained * best.photos).tolist()), *leaks)
     return KeyPlan(vector, best.bands, length, margin)
 
 
-class _Choice(NamedTuple):
-    """Some bands and a share for `Prediction.remainder`, with the correlations that they lead to."""
+class _KeyOption(NamedTuple):
+    """One choice of bands and of leak correction, with the correlations that `Margin` would have."""
 
     bands: tuple[int, ...]
-    share: float
-    total: int
+    correction: float
+    total: int  # The number of coefficients in those bands.
     photos: np.ndarray
     outsider: float
     own_halves: float
@@ -106,48 +103,54 @@ class _Choice(NamedTuple):
         return max(self.outsider, self.own_halves)
 
     @property
-    def room(self) -> float:
-        """How many times the least safe threshold the camera reaches."""
-        return self.typical / max(CERTAIN * self.leak, threshold(_fitting(self.total)[-1], self.total))
+    def headroom(self) -> float:
+        """The camera's typical correlation / the lowest threshold that is both safe and available."""
+        lowest = recovery_threshold(_code_lengths(self.total)[-1], self.total)
+        return self.typical / max(SAFETY_FACTOR * self.leak, lowest)
 
 
-class Enrolled:
-    """The enrolment photos' fingerprints, in bands."""
+class LeaveOneOut:
+    """Each photo in turn stands for a future one, and is scored against an enrolment of the others."""
 
-    def __init__(self, observer: Observer, photos: Sequence[Photo]) -> None:
-        private = [observer.evidence(photo, "private") for photo in photos]
-        public = [observer.evidence(photo, "public") for photo in photos]
-        self.singles = [white_bands(observer.fingerprint([each])) for each in private]
+    def __init__(self, extractor: HalfExtractor, photos: Sequence[Photo]) -> None:
+        private = [extractor.evidence(photo, "private") for photo in photos]
+        public = [extractor.evidence(photo, "public") for photo in photos]
+        self.singles = [whitened_bands(extractor.fingerprint([each])) for each in private]
         self.folds = [
-            Prediction.of(observer, all_but(private, index), all_but(public, index))
+            LeakRegression.of(extractor, leave_out(private, index), leave_out(public, index))
             for index in track(range(len(photos)), "Measuring the margin")
         ]
-        self.whole = Prediction.of(observer, private, public)
-        self.together, *self.apart = (
-            guesses(observer.fingerprint(some), observer.split)
+        self.full_fit = LeakRegression.of(extractor, private, public)
+        self.pooled, *self.per_photo = (
+            public_predictors(extractor.fingerprint(some), extractor.split)
             for some in (public, *([each] for each in public))
         )
 
-    def choices(self, bands: tuple[int, ...], shares: Sequence[float]) -> Iterator[_Choice]:
-        queries, count = [join(each, bands) for each in self.singles], len(self.singles)
-        together, *apart = ([join(guess, bands) for guess in each] for each in (self.together, *self.apart))
-        between = max(float(ops.ncc_matrix(np.stack(queries))[~np.eye(count, dtype=bool)].mean()), 1e-6)
-        signal = min(count * between / (1 + (count - 1) * between), 0.99)  # Its share of `together`.
-        for share in shares:
-            enrolled = [join(fold.remainder(share), bands) for fold in self.folds]
-            vector = join(self.whole.remainder(share), bands)
-            # A photo's fingerprint correlates with the sensor's pattern by the root of `between`.
-            endless = np.mean(list(map(_correlations, enrolled, apart)), axis=0) / math.sqrt(between)
-            own = np.array([_correlations(vector, each) for each in (together, *apart)])
+    def options(self, bands: tuple[int, ...], corrections: Iterable[float]) -> Iterator[_KeyOption]:
+        queries, count = [join_bands(each, bands) for each in self.singles], len(self.singles)
+        pooled, *per_photo = (
+            [join_bands(predictor, bands) for predictor in each] for each in (self.pooled, *self.per_photo)
+        )
+        pair_ncc = max(float(ops.ncc_matrix(np.stack(queries))[~np.eye(count, dtype=bool)].mean()), 1e-6)
+        signal = min(
+            count * pair_ncc / (1 + (count - 1) * pair_ncc), 0.99
+        )  # The pattern's share of `pooled`.
+        for correction in corrections:
+            enrolled = [join_bands(fold.remainder(correction), bands) for fold in self.folds]
+            vector = join_bands(self.full_fit.remainder(correction), bands)
+            # A photo's fingerprint correlates with the sensor's pattern by the root of `pair_ncc`.
+            by_pattern = np.mean(list(map(_correlations, enrolled, per_photo)), axis=0) / math.sqrt(pair_ncc)
+            own = np.array([_correlations(vector, each) for each in (pooled, *per_photo)])
             # Whoever knows the public pattern can take it out of the enrolled halves, and use their noise.
-            by_noise = (own[0] - math.sqrt(signal) * endless) / math.sqrt(1 - signal)
-            leaks = math.hypot(*endless), np.linalg.norm(own, axis=1).max(), math.hypot(*endless, *by_noise)
+            by_noise = (own[0] - math.sqrt(signal) * by_pattern) / math.sqrt(1 - signal)
+            own_halves = np.linalg.norm(own, axis=1).max()
+            leaks = math.hypot(*by_pattern), own_halves, math.hypot(*by_pattern, *by_noise)
             genuine = np.array(list(map(ops.ncc, enrolled, queries)))
-            yield _Choice(bands, share, len(vector), genuine, *np.minimum(leaks, 1).tolist())
+            yield _KeyOption(bands, correction, len(vector), genuine, *np.minimum(leaks, 1).tolist())
 
 
-def _correlations(vector: Vector, guessed: Sequence[Vector]) -> list[float]:
-    return [float(ops.ncc(vector, guess)) for guess in guessed] or [0.0]
+def _correlations(vector: Vector, predictors: Sequence[Vector]) -> list[float]:
+    return [float(ops.ncc(vector, predictor)) for predictor in predictors] or [0.0]
 
 
 def _strongest_bands(
@@ -160,9 +163,9 @@ def _strongest_bands(
     sizes = np.array([len(singles[0][band]) for band in order])
     totals, sums = np.cumsum(sizes), np.cumsum(sizes * strength[order])
     scores = {
-        count: sums[count - 1] / total / threshold(_fitting(total)[-1], total)
+        count: sums[count - 1] / total / recovery_threshold(_code_lengths(total)[-1], total)
         for count in range(BANDS // 4, BANDS + 1)
-        if _fitting(total := int(totals[count - 1]))
+        if _code_lengths(total := int(totals[count - 1]))
     }
     if not scores:
         raise InputError(
@@ -172,87 +175,91 @@ def _strongest_bands(
     return order[: max(scores, key=scores.__getitem__)].tolist()
 
 
-def _best_choice(choices: Sequence[_Choice]) -> _Choice:
-    """The least for outsiders among those that leave the camera ample room, or else the most room."""
-    ample = [one for one in choices if CERTAIN * one.room >= COMFORT**2]
-    return (
-        min(ample, key=lambda one: one.outsider / one.typical)
-        if ample
-        else max(choices, key=lambda one: one.room)
-    )
+def _best_option(options: Sequence[_KeyOption]) -> _KeyOption:
+    """Of the options with ample headroom, the one that leaks least. If none has, the one with the most."""
+    if ample := [one for one in options if SAFETY_FACTOR * one.headroom >= CAMERA_FACTOR**2]:
+        return min(ample, key=lambda one: one.outsider / one.typical)
+    return max(options, key=lambda one: one.headroom)
 
 
-def _fitting(total: int) -> list[int]:
+def _code_lengths(total: int) -> list[int]:
     return [length for length in LENGTHS if 2 * length <= total]
 
 
-def _code(choice: _Choice) -> tuple[int, float]:
+def _choose_code(option: _KeyOption) -> tuple[int, float]:
     """The longest code that keeps outsiders far below its threshold, as far as the camera can afford.
 
-    Each shorter code raises the threshold by about a quarter. Where that is too much, noise in the enrolled
-    vector does the rest, and the second result is the correlation that the vector keeps.
+    Each shorter code raises the threshold by about a quarter. Where that step is too large, noise is added to
+    the enrolled vector instead. Returns the length, and the noisy vector's correlation with the clean one.
     """
-    *shorter, length = _fitting(total := choice.total)
-    if choice.room < CERTAIN:  # No threshold will do, and the lowest shows why.
+    *shorter, length = _code_lengths(total := option.total)
+    if option.headroom < SAFETY_FACTOR:  # Enrolment will be refused, and report the lowest threshold.
         return length, 1.0
-    midway = math.sqrt(choice.typical * choice.leak)
-    while shorter and threshold(length, total) < max(SECRECY * choice.outsider, COMFORT * choice.own_halves):
-        if threshold(shorter[-1], total) > max(choice.typical / COMFORT, midway):
+    midway = math.sqrt(option.typical * option.leak)
+    wanted = max(OUTSIDER_FACTOR * option.outsider, CAMERA_FACTOR * option.own_halves)
+    while shorter and recovery_threshold(length, total) < wanted:
+        if recovery_threshold(shorter[-1], total) > max(option.typical / CAMERA_FACTOR, midway):
             break
         length = shorter.pop()
-    return length, threshold(length, total) / max(
-        threshold(length, total), min(COMFORT * choice.leak, midway)
-    )
+    threshold = recovery_threshold(length, total)
+    return length, threshold / max(threshold, min(CAMERA_FACTOR * option.leak, midway))
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
-    plain: list[Vector]
-    """Each band of the private fingerprint, less what least squares predicts."""
-    further: list[Vector]
-    """What the full coefficients predict beyond that."""
+class LeakRegression:
+    """Removes from the private half's fingerprint what the public half's predicts of it.
+
+    A scene's texture spans both halves, and would let the public halves of the enrolled photos recover the
+    key. Least squares on those same photos removes that exactly.
+
+    On many sensors neighbouring pixels also share part of their pattern, which any public halves would show.
+    Least squares removes too little of this, because noise in a predictor attenuates its coefficient.
+    Products between two separate sets of photos have no such noise, and give the full coefficients. But those
+    subtract more of the enrolled photos' own public noise, by which these photos would again recover the key.
+    No choice removes both leaks, so `remainder` interpolates between the two fits.
+    """
+
+    least_squares: list[Vector]  # Each band of the private fingerprint, less what least squares predicts.
+    extra: list[Vector]  # What the full coefficients predict beyond that.
 
     @classmethod
-    def of(cls, observer: Observer, private: Sequence[Evidence], public: Sequence[Evidence]) -> Self:
+    def of(cls, extractor: HalfExtractor, private: Sequence[Evidence], public: Sequence[Evidence]) -> Self:
         """Fit the prediction to the two halves of the same photos. One photo gives least squares only."""
-        bands, known = white_bands(observer.fingerprint(private, fill=True)), _predictors(observer, public)
+        bands = whitened_bands(extractor.fingerprint(private, fill=True))
         sets = [
-            (white_bands(observer.fingerprint(private[first::2])), _predictors(observer, public[first::2]))
-            for first in ((0, 1) if len(private) > 1 else ())
+            (whitened_bands(extractor.fingerprint(private[i::2])), _design_matrices(extractor, public[i::2]))
+            for i in ((0, 1) if len(private) > 1 else ())
         ]
-        plain, further = list(bands), [np.zeros_like(band) for band in bands]
-        for index, q in enumerate(known):
-            shrunk = np.linalg.lstsq(q, bands[index])[0]
-            plain[index] = bands[index] - q @ shrunk
+        least_squares, extra = list(bands), [np.zeros_like(band) for band in bands]
+        for index, q in enumerate(_design_matrices(extractor, public)):
+            attenuated = np.linalg.lstsq(q, bands[index])[0]
+            least_squares[index] = bands[index] - q @ attenuated
             if sets and all(predictors for _, predictors in sets):
                 (p_a, q_a), (p_b, q_b) = ((p[index], predictors[index]) for p, predictors in sets)
                 values, vectors = np.linalg.eigh((q_a.T @ q_b + q_b.T @ q_a) / (2 * len(q)))
-                left = (q_a.T @ (p_b - q_b @ shrunk) + q_b.T @ (p_a - q_a @ shrunk)) / (2 * len(q))
+                left = (q_a.T @ (p_b - q_b @ attenuated) + q_b.T @ (p_a - q_a @ attenuated)) / (2 * len(q))
                 step = vectors @ (vectors.T @ left / (np.maximum(values, 0) + RIDGE / len(q) ** 0.5))
-                further[index] = q @ step
-        return cls(plain, further)
+                extra[index] = q @ step
+        return cls(least_squares, extra)
 
-    def remainder(self, share: float) -> list[Vector]:
-        """Each band, with a deviation of 1. A `share` of 0 is least squares, and 1 the full coefficients."""
-        bands = (
-            plain - np.float32(share) * more for plain, more in zip(self.plain, self.further, strict=True)
-        )
+    def remainder(self, correction: float) -> list[Vector]:
+        """Each band at unit variance. A `correction` of 0 is least squares, and 1 the full coefficients."""
+        pairs = zip(self.least_squares, self.extra, strict=True)
+        bands = (band - np.float32(correction) * extra for band, extra in pairs)
         return [band / (band.std() + 1e-30) for band in bands]
 
 
-def guesses(public: Pixels, split: str) -> list[list[Vector]]:
-    """An outsider's guesses at the private fingerprint: the public rows one, two and three rows away."""
+def public_predictors(public: Pixels, split: str) -> list[list[Vector]]:
+    """An outsider's estimates of the private fingerprint: the public rows one, two and three rows away."""
     height = 2 * len(public)
     frame = np.zeros((height, public.shape[1]), np.float32)
     frame[half_rows(height, "public", split)] = public
     rows = half_rows(height, "private", split)
     near = (frame[rows - distance] + frame[(rows + distance) % height] for distance in (1, 2, 3))
-    return [white_bands(guess) for guess in near if guess.any()]
+    return [whitened_bands(predictor) for predictor in near if predictor.any()]
 
 
-def _predictors(observer: Observer, public: Sequence[Evidence]) -> list[np.ndarray]:
-    """For each band, the guesses as columns."""
-    return [
-        np.stack(band, axis=1)
-        for band in zip(*guesses(observer.fingerprint(public), observer.split), strict=True)
-    ]
+def _design_matrices(extractor: HalfExtractor, public: Sequence[Evidence]) -> list[np.ndarray]:
+    """For each band, a matrix with the `public_predictors` as columns."""
+    predictors = public_predictors(extractor.fingerprint(public), extractor.split)
+    return [np.stack(band, axis=1) for band in zip(*predictors, strict=True)]

@@ -10,7 +10,6 @@ SECRET_BYTES = 16
 MESSAGE_BITS = 8 * SECRET_BYTES + 16
 # The signal-to-noise ratio, summed over the whole codeword, for which a new code's positions are chosen.
 DESIGN_SNR = 400.0
-
 LIST_SIZE = 256
 # The signal-to-noise ratio, summed over the whole codeword, at which that list finds half of all secrets.
 THRESHOLD_SNR = 210.0
@@ -43,8 +42,11 @@ def design_code(length: int) -> PolarCode:
     return PolarCode(length, tuple(sorted(np.argsort(means, kind="stable")[-MESSAGE_BITS:].tolist())))
 
 
-def decode(code: PolarCode, ratios: Float[np.ndarray, " length"], list_size: int = LIST_SIZE) -> list[bytes]:
-    """The listed secrets that pass the CRC, likeliest first. `ratios` are ln P(bit is 0) / P(bit is 1)."""
+def list_decode(code: PolarCode, ratios: Float[np.ndarray, " n"], list_size: int = LIST_SIZE) -> list[bytes]:
+    """CRC-aided successive-cancellation list decoding (Tal and Vardy 2015), of all paths at once.
+
+    `ratios` are ln P(bit is 0) / P(bit is 1). Returns the listed secrets that pass the CRC, likeliest first.
+    """
     # While the first half of the inputs is frozen, the codeword is two copies of a shorter one.
     start = 0
     while min(code.positions) - start >= len(ratios) // 2 > 0:
@@ -53,10 +55,10 @@ def decode(code: PolarCode, ratios: Float[np.ndarray, " length"], list_size: int
     free = np.zeros(len(ratios), bool)
     free[np.array(code.positions) - start] = True
 
-    paths = _Paths(list_size)
-    codewords, _ = paths.extend(ratios[None].astype(np.float32), free)
+    decoder = _ListDecoder(list_size)
+    codewords, _ = decoder.extend(ratios[None].astype(np.float32), free)
     messages = np.packbits(transform(codewords)[:, free], axis=1)
-    ranked = (message.tobytes() for message in messages[np.argsort(paths.costs, kind="stable")])
+    ranked = (message.tobytes() for message in messages[np.argsort(decoder.costs, kind="stable")])
     return [each[:SECRET_BYTES] for each in ranked if crc(each[:SECRET_BYTES]) == each[SECRET_BYTES:]]
 
 
@@ -89,8 +91,8 @@ def _mean_after_xor(means: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     return np.select([means < 0.02, means > 40], [means**2 / 2, means - 4 * np.log(2)], inside)
 
 
-class _Paths:
-    """The likeliest decisions so far, each with its cost: minus its log-probability."""
+class _ListDecoder:
+    """Keeps the `limit` likeliest decoding paths. A path's cost is minus its log-probability."""
 
     def __init__(self, limit: int) -> None:
         self.limit = limit
@@ -125,5 +127,5 @@ class _Paths:
 
 
 def _xor(first: Ratios, second: Ratios) -> Ratios:
-    """The exact rule: the usual minimum approximates it badly when single bits are nearly random."""
+    """The exact log-likelihood ratio of an XOR. Min-sum approximates it badly for nearly random bits."""
     return 2 * np.arctanh(np.tanh(first / 2) * np.tanh(second / 2) * ALMOST_ONE)

@@ -1,6 +1,6 @@
-"""ECDSA on P-256 by `cryptography`, and SM2 by `gmalg`. Keys are PEM and signatures DER, as for OpenSSL.
+"""Signing keys and the signed file. Verifying decodes no image, and needs no model, secret or JAX.
 
-Image readers ignore what follows the image. Verifying decodes nothing, and needs no model and no secret.
+ECDSA on P-256 is by `cryptography`, and SM2 by `gmalg`. Keys are PEM and signatures DER, as for OpenSSL.
 """
 
 import base64
@@ -40,9 +40,9 @@ POINT_BYTES = 65
 PREHASHED = ec.ECDSA(utils.Prehashed(hashes.SHA256()))
 
 SIGNED_PHOTO = Format("signed-photo")
-MARK = b"necf-sig"
+MAGIC = b"necf-sig"
 LENGTH_BYTES = 2
-FOOTER_BYTES = LENGTH_BYTES + len(MARK) + SIGNATURE_BYTES
+FOOTER_BYTES = LENGTH_BYTES + len(MAGIC) + SIGNATURE_BYTES
 CHUNK_BYTES = 1 << 20
 
 
@@ -87,7 +87,7 @@ class SigningKey:
         self.public = PublicKey(algorithm, point)
 
     def sign(self, message: Iterable[bytes]) -> bytes:
-        """A quarter of all signatures have `SIGNATURE_BYTES` bytes. Taking one fixes its place in a file."""
+        """Retries until the DER has `SIGNATURE_BYTES` bytes, as one in four has, so its offset is fixed."""
         digest, signature = _digest(self.public.algorithm, message), b""
         while len(signature) != SIGNATURE_BYTES:
             if self.public.algorithm == "sm2":
@@ -98,8 +98,9 @@ class SigningKey:
 
 
 def write_signed(path: Path, image: bytes, description: Mapping[str, Any], key: SigningKey) -> None:
+    """Append a JSON record, its length, `MAGIC` and a signature of all before it. Viewers ignore those."""
     record = json.dumps(SIGNED_PHOTO.record(description)).encode()
-    message = (image, record, len(record).to_bytes(LENGTH_BYTES), MARK)
+    message = (image, record, len(record).to_bytes(LENGTH_BYTES), MAGIC)
     signature = key.sign(message)
     if not key.public.accepts(message, signature):  # A fault while signing can give the key away.
         raise VerificationError(f"{path}: the new signature does not verify, so nothing was written.")
@@ -148,7 +149,7 @@ def require_replaceable(path: Path) -> None:
 def _footer(file: BinaryIO) -> bytes | None:
     file.seek(max(0, file.seek(0, os.SEEK_END) - FOOTER_BYTES))
     footer = file.read()
-    return footer if footer[LENGTH_BYTES:-SIGNATURE_BYTES] == MARK else None
+    return footer if footer[LENGTH_BYTES:-SIGNATURE_BYTES] == MAGIC else None
 
 
 def _chunks(file: BinaryIO, count: int) -> Iterator[bytes]:

@@ -13,8 +13,8 @@ from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos
 from necf_jax.photos.photo import Photo
-from necf_jax.provenance.halves import encode_public_half, new_observer, reopen_observer, suffix_for
-from necf_jax.provenance.key.margin import CERTAIN, Margin, plan_key
+from necf_jax.provenance.halves import encode_public_half, new_half_extractor, open_half_extractor, suffix_for
+from necf_jax.provenance.key.margin import SAFETY_FACTOR, Margin, plan_key
 from necf_jax.provenance.key.polar import SECRET_BYTES
 from necf_jax.provenance.key.signatures import (
     ORDERS,
@@ -30,14 +30,14 @@ from necf_jax.provenance.key.sketch import (
     Sketch,
     Vector,
     band_sizes,
-    join,
+    join_bands,
     make_sketch,
     parse_sketch,
-    threshold,
-    white_bands,
+    recovery_threshold,
+    whitened_bands,
 )
-from necf_jax.provenance.photos import BETTER_PHOTOS, SplitCheck, read_windows
-from necf_jax.provenance.records import Window, fields_digest, one_of, parse_window, sealed_format, whole
+from necf_jax.provenance.photos import ADVICE_ON_PHOTOS, SplitCheck, read_windows
+from necf_jax.provenance.records import Window, fields_digest, int_in, one_of, parse_window, record_format
 from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import new_folder, require_unused
 
@@ -46,10 +46,8 @@ if TYPE_CHECKING:
 
 logger = get_logger(__name__)
 
-# An outsider within this factor of the threshold knows enough of the secret to be warned of.
-CLOSE = 2.0
-
-KEY, PUBLIC_KEY = sealed_format("key", "key.json", private=True), "public.pem"
+WARNING_FACTOR = 2.0  # Warn if an outsider gets within this factor of the threshold, and so learns many bits.
+KEY, PUBLIC_KEY = record_format("key", "key.json", private=True), "public.pem"
 
 
 @plain_arguments
@@ -71,17 +69,17 @@ def enroll_key(
     out = local_path(out, "a key")
     require_unused(out)
     window, cuts, splits = read_windows(photos, crop, split)
-    observer = new_observer(model, window.kind, split)
-    plan = plan_key(observer, cuts)
-    _judge(plan.margin, cuts)
+    extractor = new_half_extractor(model, window.kind, split)
+    plan = plan_key(extractor, cuts)
+    _check_margin(plan.margin, cuts)
     secret = secrets.token_bytes(SECRET_BYTES)
     sketch = make_sketch(plan.vector, secret, plan.length)
     withheld = tuple(cut.digest for cut in cuts) if _must_withhold(plan.margin) else ()
-    helper = Helper(algorithm, observer.extractor.record(), window, plan.bands, sketch, withheld)
+    helper = HelperData(algorithm, extractor.base.record(), window, plan.bands, sketch, withheld)
     with new_folder(out, private=True) as folder:
         write_key(folder, helper, helper.signing_key(secret).public)
-        keep_model(observer.extractor, folder)
-    splits.settle(split, out)
+        keep_model(extractor.base, folder)
+    splits.warn_and_record(split, out)
     return plan.margin
 
 
@@ -96,18 +94,18 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
     require_replaceable(out)
     original = read_photo(photo)
     suffix = suffix_for(original, out)
-    observer = reopen_observer(helper.extractor, key, helper.window.split)
-    fingerprint = observer.fingerprint([observer.evidence(helper.window.cut(original), "private")])
-    recovered = helper.recover(join(white_bands(fingerprint), helper.bands), public)
+    extractor = open_half_extractor(helper.extractor, key, helper.window.split)
+    fingerprint = extractor.fingerprint([extractor.evidence(helper.window.cut(original), "private")])
+    recovered = helper.recover(join_bands(whitened_bands(fingerprint), helper.bands), public)
     if recovered is None:
-        needed = threshold(helper.sketch.code.length, len(helper.sketch.kept))
+        needed = recovery_threshold(helper.sketch.code.length, len(helper.sketch.kept))
         raise VerificationError(
             f"{original.path}: does not recover the key in {key}, which takes a correlation of about "
             f"{needed:.3f}. It is from another camera, or too dark, saturated or textured, or the key was "
             "altered. Nothing was signed."
         )
     signing_key, correlation = recovered
-    SplitCheck(original).settle(helper.window.split, key)
+    SplitCheck(original).warn_and_record(helper.window.split, key)
     if original.digest in helper.withheld:
         logger.warning(
             "%s is one of the photos that %s was enrolled from, whose public halves would help an outsider "
@@ -119,20 +117,20 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
 
 
 def _must_withhold(margin: Margin) -> bool:
-    return CERTAIN * margin.all_halves > margin.threshold
+    return SAFETY_FACTOR * margin.all_halves > margin.threshold
 
 
-def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
+def _check_margin(margin: Margin, photos: Sequence[Photo]) -> None:
     subject = f"{photos[0].path} and {len(photos) - 1} more"
-    if margin.typical < CERTAIN * margin.threshold:
+    if margin.typical < SAFETY_FACTOR * margin.threshold:
         raise InputError(
             f"{subject}: too poor for a dependable key. They correlate by {margin.typical:.3f}, and "
-            f"{CERTAIN * margin.threshold:.3f} is needed. {BETTER_PHOTOS}, or use a larger `crop`."
+            f"{SAFETY_FACTOR * margin.threshold:.3f} is needed. {ADVICE_ON_PHOTOS}, or use a larger `crop`."
         )
-    if CERTAIN * (leak := max(margin.outsider, margin.own_halves)) > margin.threshold:
+    if SAFETY_FACTOR * (leak := max(margin.outsider, margin.own_halves)) > margin.threshold:
         raise InputError(
             f"{subject}: their public rows give the private ones away (correlation {leak:.3f}, and "
-            f"{margin.threshold:.3f} recovers the key). {BETTER_PHOTOS}, in RAW."
+            f"{margin.threshold:.3f} recovers the key). {ADVICE_ON_PHOTOS}, in RAW."
         )
     if _must_withhold(margin):
         logger.warning(
@@ -140,7 +138,7 @@ def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
             "reach a correlation of about %.3f, and %.3f recovers the key.",
             *(subject, margin.all_halves, margin.threshold),
         )
-    if CLOSE * margin.outsider > margin.threshold:
+    if WARNING_FACTOR * margin.outsider > margin.threshold:
         logger.warning(
             "Many published halves would let an outsider reach a correlation of about %.3f, and %.3f "
             "recovers the key. Keep the key folder secret. More photos, bright and smooth, widen the gap.",
@@ -153,14 +151,15 @@ def _judge(margin: Margin, photos: Sequence[Photo]) -> None:
 
 
 @dataclass(frozen=True)
-class Helper:
+class HelperData:
+    """What a key folder stores beside the public key, and from which a photo rebuilds the signing key."""
+
     algorithm: str
     extractor: dict[str, Any]
     window: Window
     bands: tuple[int, ...]
     sketch: Sketch
-    withheld: tuple[str, ...] = ()
-    """The digests of photos that should not be signed. They have no part in the key."""
+    withheld: tuple[str, ...] = ()  # Digests of photos that should not be signed. The key ignores them.
 
     def record(self) -> dict[str, Any]:
         return {
@@ -176,7 +175,7 @@ class Helper:
         return SigningKey(self.algorithm, secret, bytes.fromhex(fields_digest(self.record())))
 
     def recover(self, vector: Vector, public: PublicKey) -> tuple[SigningKey, float] | None:
-        """The key behind `public` and the correlation that unlocked it, if `vector` is near enough."""
+        """The signing key of `public` and `vector`'s correlation, or None if `vector` does not recover it."""
         for secret in self.sketch.candidates(vector):
             key = self.signing_key(secret)
             if key.public == public:
@@ -184,22 +183,22 @@ class Helper:
         return None
 
 
-def write_key(folder: Path, helper: Helper, public: PublicKey) -> None:
+def write_key(folder: Path, helper: HelperData, public: PublicKey) -> None:
     KEY.write(folder, {**helper.record(), "public_key": public.point.hex(), "withheld": helper.withheld})
     with atomic_write(folder / PUBLIC_KEY) as file:
         file.write(public.pem())
 
 
-def read_key(folder: Path) -> tuple[Helper, PublicKey]:
+def read_key(folder: Path) -> tuple[HelperData, PublicKey]:
     with KEY.reading(folder) as fields:
         window = parse_window(fields["window"])
-        bands = tuple(whole(band, 0, BANDS - 1) for band in fields["bands"])
+        bands = tuple(int_in(band, 0, BANDS - 1) for band in fields["bands"])
         if len(set(bands)) != len(bands):
             raise ValueError("it lists a band twice")
         sizes = band_sizes(window.half_shape)
         sketch = parse_sketch(fields["sketch"], sum(sizes[band] for band in bands))
         algorithm, withheld = one_of(fields["algorithm"], ORDERS), tuple(fields.get("withheld", ()))
-        helper = Helper(algorithm, dict(fields["extractor"]), window, bands, sketch, withheld)
+        helper = HelperData(algorithm, dict(fields["extractor"]), window, bands, sketch, withheld)
         public = PublicKey(helper.algorithm, bytes.fromhex(fields["public_key"]))
     if read_public_key(folder / PUBLIC_KEY) != public:
         raise InputError(

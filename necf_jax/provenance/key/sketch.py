@@ -1,7 +1,7 @@
 """The secure sketch: a codeword of the secret, masked by the signs of a fingerprint's largest projections.
 
-A sketch hides its secret only if the signs that it masks are independent, and an extractor leaves its
-output coloured. Bands let enrolment leave out the frequencies where scenes drown the sensor.
+A sketch hides its secret only if those signs are independent. An extractor's output is not white, so it is
+whitened first, in frequency bands. Enrolment can then leave out the bands where scenes outweigh the sensor.
 """
 
 import hashlib
@@ -16,16 +16,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import fft, ndimage, special
 
-from necf_jax.provenance.key.polar import MESSAGE_BITS, THRESHOLD_SNR, PolarCode, decode, design_code
-from necf_jax.provenance.records import from_text, one_of, to_text, whole
+from necf_jax.provenance.key.polar import MESSAGE_BITS, THRESHOLD_SNR, PolarCode, design_code, list_decode
+from necf_jax.provenance.records import from_b64, int_in, one_of, to_b64
 
-LENGTHS = (1024, 2048, 4096, 8192, 16384, 32768)
-
+LENGTHS = (1024, 2048, 4096, 8192, 16384, 32768)  # Of the polar code.
 SEED_BYTES = 32
-
 ROW_BANDS, COLUMN_BANDS = 4, 8
 BANDS = ROW_BANDS * COLUMN_BANDS
-SMOOTHING = 15
+SMOOTHING = 15  # The side of the square of coefficients over which power is averaged.
 
 Vector = Float[np.ndarray, " n"]
 
@@ -33,15 +31,15 @@ Vector = Float[np.ndarray, " n"]
 @dataclass(frozen=True, eq=False)
 class Sketch:
     seed: bytes
-    kept: Bool[np.ndarray, " n"]
+    kept: Bool[np.ndarray, " n"]  # Which projections were the largest.
     code: PolarCode
-    masked: Bool[np.ndarray, " length"]
+    masked: Bool[np.ndarray, " length"]  # The codeword XOR their signs.
 
     def candidates(self, vector: Float[np.ndarray, " n"]) -> list[bytes]:
         """The secrets that another reading of the fingerprint suggests, likeliest first."""
         received = np.where(self.masked, -1, 1) * project(vector, self.seed)[self.kept]
         # The true correlation is unknown. Take the threshold's, since that is where precision matters.
-        return decode(self.code, 2 * math.sqrt(THRESHOLD_SNR / self.code.length) * received)
+        return list_decode(self.code, 2 * math.sqrt(THRESHOLD_SNR / self.code.length) * received)
 
     def correlation(self, vector: Float[np.ndarray, " n"], secret: bytes) -> float:
         """An estimate of the correlation between `vector` and the enrolled fingerprint."""
@@ -51,11 +49,11 @@ class Sketch:
 
     def record(self) -> dict[str, Any]:
         return {
-            "seed": to_text(self.seed),
-            "kept": to_text(np.packbits(self.kept).tobytes()),
+            "seed": to_b64(self.seed),
+            "kept": to_b64(np.packbits(self.kept).tobytes()),
             "length": self.code.length,
             "positions": list(self.code.positions),
-            "masked": to_text(np.packbits(self.masked).tobytes()),
+            "masked": to_b64(np.packbits(self.masked).tobytes()),
         }
 
 
@@ -66,7 +64,7 @@ def make_sketch(vector: Float[np.ndarray, " n"], secret: bytes, length: int) -> 
     return Sketch(seed, kept, code, code.encode(secret) ^ (projections[kept] < 0))
 
 
-def threshold(length: int, total: int) -> float:
+def recovery_threshold(length: int, total: int) -> float:
     """The correlation at which half of all attempts recover the secret, with `length` of `total` kept."""
     ratio = THRESHOLD_SNR / (length * mean_magnitude(length, total) ** 2)
     return math.sqrt(ratio / (1 + ratio))
@@ -75,16 +73,16 @@ def threshold(length: int, total: int) -> float:
 def parse_sketch(fields: dict[str, Any], total: int) -> Sketch:
     """The inverse of `Sketch.record`, for a fingerprint of `total` values."""
     length = one_of(fields["length"], LENGTHS)
-    positions = tuple(whole(position, 0, length - 1) for position in fields["positions"])
+    positions = tuple(int_in(position, 0, length - 1) for position in fields["positions"])
     kept = _bits(fields["kept"], total)
     if len(positions) != MESSAGE_BITS or list(positions) != sorted(set(positions)) or kept.sum() != length:
         raise ValueError("its positions do not fit its code")
-    seed = from_text(fields["seed"], SEED_BYTES)
+    seed = from_b64(fields["seed"], SEED_BYTES)
     return Sketch(seed, kept, PolarCode(length, positions), _bits(fields["masked"], length))
 
 
 def _bits(text: str, count: int) -> Bool[np.ndarray, " count"]:
-    return np.unpackbits(np.frombuffer(from_text(text, -(-count // 8)), np.uint8), count=count).astype(bool)
+    return np.unpackbits(np.frombuffer(from_b64(text, -(-count // 8)), np.uint8), count=count).astype(bool)
 
 
 def project(vector: Float[np.ndarray, " n"], seed: bytes) -> Float[np.ndarray, " n"]:
@@ -99,7 +97,7 @@ def project(vector: Float[np.ndarray, " n"], seed: bytes) -> Float[np.ndarray, "
 
 
 def largest(projections: Float[np.ndarray, " n"], count: int) -> Bool[np.ndarray, " n"]:
-    """The paper's outliers, whose signs noise flips least often."""
+    """The `count` largest in magnitude: the paper's outliers, whose signs noise flips least often."""
     kept = np.zeros(len(projections), bool)
     kept[np.argpartition(np.abs(projections), -count)[-count:]] = True
     return kept
@@ -111,7 +109,7 @@ def mean_magnitude(count: int, total: int) -> float:
     return float(np.sqrt(2 / np.pi) * np.exp(-(special.ndtri(share / 2) ** 2) / 2) / share)
 
 
-def white_bands(fingerprint: Float[np.ndarray, "height width"]) -> list[Vector]:
+def whitened_bands(fingerprint: Float[np.ndarray, "height width"]) -> list[Vector]:
     """The Hartley coefficients of each band, divided by their local deviation."""
     spectrum = fft.fft2(fingerprint.astype(np.float32), norm="ortho")
     coefficients = spectrum.real - spectrum.imag
@@ -124,7 +122,7 @@ def white_bands(fingerprint: Float[np.ndarray, "height width"]) -> list[Vector]:
     return [white[indices] for indices in members]
 
 
-def join(bands: Sequence[Vector], chosen: Sequence[int]) -> Vector:
+def join_bands(bands: Sequence[Vector], chosen: Sequence[int]) -> Vector:
     return np.concatenate([bands[index] for index in chosen])
 
 
@@ -136,7 +134,7 @@ def band_sizes(shape: tuple[int, int]) -> list[int]:
 def _layout(shape: tuple[int, int]) -> tuple[list[Int[np.ndarray, " n"]], Float[np.ndarray, "height width"]]:
     """The flat indices of each band, and around each coefficient the share that is in any band.
 
-    None holds the lines of frequency 0 and ½: the row and column patterns that a camera model shares lie
+    No band holds the lines of frequency 0 and ½: the row and column patterns that a camera model shares lie
     there, and zero-mean filtering empties them.
     """
     rows, columns = _axis_bands(shape[0], ROW_BANDS)[:, None], _axis_bands(shape[1], COLUMN_BANDS)

@@ -1,8 +1,4 @@
-"""What rests on groth16py, which is optional: its failures, its proofs, and the Poseidon commitment.
-
-groth16py returns no signal's value, so the permutation is evaluated here, with circomlib's constants.
-Every proof checks it against circomlib's own.
-"""
+"""The optional groth16py package: importing it, translating its failures, and its proofs as snarkjs JSON."""
 
 import os
 import sys
@@ -19,7 +15,7 @@ WORD_BYTES = 32
 BASE_ORDER = 21888242871839275222246405745257275088696311157297823662689037894645226208583
 
 
-def groth16() -> ModuleType:
+def import_groth16py() -> ModuleType:
     try:
         import groth16py
     except ImportError as error:
@@ -31,8 +27,8 @@ def groth16() -> ModuleType:
 
 
 @contextmanager
-def blamed_on(path: Path, cause: str) -> Iterator[None]:
-    """Turn the library's failures into an `InputError`. Its Rust panics are not even `Exception`s."""
+def as_input_error(path: Path, cause: str) -> Iterator[None]:
+    """Turn the library's failures into an `InputError` about `path`. Its Rust panics are not `Exception`s."""
     try:
         yield
     except (InputError, OSError, KeyboardInterrupt, SystemExit, GeneratorExit):
@@ -68,8 +64,8 @@ def snarkjs_proof(blob: bytes) -> dict[str, Any]:
     }
 
 
-def proof_blob(proof: Any) -> bytes | None:
-    """The inverse of `snarkjs_proof`, or None for anything but such a proof in its one spelling."""
+def _proof_blob(proof: Any) -> bytes | None:
+    """The inverse of `snarkjs_proof`, or None for anything but such a proof in canonical form."""
     try:
         (ax, ay, _), ((bx0, bx1), (by0, by1), _), (cx, cy, _) = (proof[f"pi_{name}"] for name in "abc")
         words = [int(word) for word in (ax, ay, bx1, bx0, by1, by0, cx, cy)]
@@ -79,8 +75,8 @@ def proof_blob(proof: Any) -> bytes | None:
     return blob if max(words) < BASE_ORDER and snarkjs_proof(blob) == proof else None
 
 
-def accepts(verifying_key: Any, proof: Any, signals: Sequence[int]) -> bool:
-    library, blob = groth16(), proof_blob(proof)
+def proof_verifies(verifying_key: Any, proof: Any, signals: Sequence[int]) -> bool:
+    library, blob = import_groth16py(), _proof_blob(proof)
     try:
         return blob is not None and library.Verifier(verifying_key).verify(blob, signals)
     except (library.EncodingError, library.VerificationError):  # A point is not in its group.

@@ -9,16 +9,16 @@ from jaxtyping import Bool
 
 from necf_jax.errors import InputError
 from necf_jax.photos.photo import MAX_PIXELS
-from necf_jax.provenance.proof.statement import ORDER, SCALE, SIZES, Region, Statement, Thresholds, commit
-from necf_jax.provenance.records import Window, from_text, one_of, parse_window, sealed_format, to_text, whole
+from necf_jax.provenance.proof.statement import PRIME, SCALE, SIZES, Region, Statement, Thresholds, commit
+from necf_jax.provenance.records import Window, from_b64, int_in, one_of, parse_window, record_format, to_b64
 
-IDENTITY = sealed_format("proof-identity", "identity.json")
-SECRET = sealed_format("proof-secret", "secret.json", private=True)
+IDENTITY = record_format("proof-identity", "identity.json")
+SECRET = record_format("proof-secret", "secret.json", private=True)
 
 
 @dataclass(frozen=True)
 class Identity:
-    """All that a verifier fixes. Were the thresholds read from a proof, its maker could set them to zero."""
+    """What a verifier must already have. A prover who could supply the thresholds would set them to zero."""
 
     commitment: int
     region: Region
@@ -29,7 +29,9 @@ class Identity:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Secret:
+class IdentitySecret:
+    """What opens the commitment, with the window and extractor that new photos must go through."""
+
     fingerprint: Bool[np.ndarray, "size size"]
     salt: int
     window: Window
@@ -39,19 +41,18 @@ class Secret:
 def central_region(window: Window, size: int) -> tuple[Region, tuple[slice, slice]]:
     """The region's place in the private half of the photo, and in that of the window."""
     top, left = ((side - size) // 4 * 2 for side in window.half_shape)
-    return Region(window.top // 2 + top, window.left + left, size), np.s_[
-        top : top + size, left : left + size
-    ]
+    region = Region(window.top // 2 + top, window.left + left, size)
+    return region, np.s_[top : top + size, left : left + size]
 
 
-def write_identity(folder: Path, identity: Identity, secret: Secret) -> None:
+def write_identity(folder: Path, identity: Identity, secret: IdentitySecret) -> None:
     public = {
         "commitment": str(identity.commitment),
         "region": identity.region._asdict(),
         "thresholds": identity.thresholds._asdict(),
     }
     private = {
-        "fingerprint": to_text(np.packbits(secret.fingerprint).tobytes()),
+        "fingerprint": to_b64(np.packbits(secret.fingerprint).tobytes()),
         "salt": str(secret.salt),
         "window": secret.window.record(),
         "extractor": secret.extractor,
@@ -62,20 +63,20 @@ def write_identity(folder: Path, identity: Identity, secret: Secret) -> None:
 
 def read_identity(path: Path) -> Identity:
     with IDENTITY.reading(path) as fields:
-        corner = (whole(fields["region"][name], 0, MAX_PIXELS) for name in ("top", "left"))
+        corner = (int_in(fields["region"][name], 0, MAX_PIXELS) for name in ("top", "left"))
         region = Region._make([*corner, one_of(fields["region"]["size"], SIZES)])
         thresholds = Thresholds._make(
-            whole(fields["thresholds"][name], 0, SCALE) for name in Thresholds._fields
+            int_in(fields["thresholds"][name], 0, SCALE) for name in Thresholds._fields
         )
         return Identity(_element(fields["commitment"]), region, thresholds)
 
 
-def read_secret(folder: Path, identity: Identity) -> Secret:
+def read_secret(folder: Path, identity: Identity) -> IdentitySecret:
     size = identity.region.size
     with SECRET.reading(folder) as fields:
-        bits = np.unpackbits(np.frombuffer(from_text(fields["fingerprint"], size * size // 8), np.uint8))
+        bits = np.unpackbits(np.frombuffer(from_b64(fields["fingerprint"], size * size // 8), np.uint8))
         fingerprint, window = bits.astype(bool).reshape(size, size), parse_window(fields["window"])
-        secret = Secret(fingerprint, _element(fields["salt"]), window, dict(fields["extractor"]))
+        secret = IdentitySecret(fingerprint, _element(fields["salt"]), window, dict(fields["extractor"]))
     fits = size <= min(window.half_shape) and central_region(window, size)[0] == identity.region
     if not fits or commit(fingerprint, secret.salt) != identity.commitment:
         raise InputError(
@@ -88,4 +89,4 @@ def read_secret(folder: Path, identity: Identity) -> Secret:
 def _element(text: object) -> int:
     if not isinstance(text, str):
         raise TypeError("a field element is not written as text")
-    return whole(int(text), 0, ORDER - 1)
+    return int_in(int(text), 0, PRIME - 1)

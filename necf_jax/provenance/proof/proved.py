@@ -1,4 +1,4 @@
-"""A proved photo's folder: the public half, and the proof with its public inputs in snarkjs's JSON."""
+"""A proved photo's folder: the public half, its proof and the public inputs. Verifying needs no JAX."""
 
 import json
 from dataclasses import replace
@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from necf_jax.errors import VerificationError
-from necf_jax.provenance.proof.backend import accepts
+from necf_jax.provenance.proof.backend import proof_verifies
 from necf_jax.provenance.proof.identity import read_identity
 from necf_jax.provenance.proof.setup import read_verification_key
 from necf_jax.provenance.proof.statement import SIGNAL_COUNT, Statement
-from necf_jax.provenance.records import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, sealed_format
+from necf_jax.provenance.records import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, record_format
 from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest
 
-PROVED = replace(sealed_format("proved-photo", "proved.json"), version=2, checksum_since=2)
+PROVED = replace(record_format("proved-photo", "proved.json"), version=2, checksum_since=2)
 PROOF, SIGNALS = "proof.json", "public.json"
 IMAGES = ("photo.dng", "photo.png", "photo.tif")
-# What it means when each of a proof's public inputs is not the verifier's.
+# For each public input, what the proof is for if that input differs from the verifier's.
 DIFFERENCES = (
     "another version of the statement",
     "another identity",
@@ -55,20 +55,20 @@ def verify_proof(proved: StrPath, identity: StrPath, verification_key: StrPath, 
         check_file(folder / file_name, "part of a proof", limit)
 
     signals = camera.statement(file_digest(folder / name), context).signals()
-    claimed = load_json(folder / SIGNALS)
+    claimed = _load_json(folder / SIGNALS)
     if not isinstance(claimed, list) or len(claimed) != SIGNAL_COUNT:
         raise VerificationError(f"{folder / SIGNALS}: damaged, it does not list the statement's inputs.")
     for ours, theirs, difference in zip(signals, claimed, DIFFERENCES, strict=True):
         if str(ours) != theirs:
             raise VerificationError(f"{folder}: the proof does not verify. It is for {difference}.")
-    if not accepts(key, load_json(folder / PROOF), signals):
+    if not proof_verifies(key, _load_json(folder / PROOF), signals):
         raise VerificationError(
             f"{folder}: the proof does not verify. It is malformed, false, or made under another set-up."
         )
     return folder / name
 
 
-def load_json(path: Path) -> Any:
+def _load_json(path: Path) -> Any:
     """What the file holds, or None if that is not JSON."""
     try:
         return json.loads(path.read_bytes())

@@ -21,18 +21,24 @@ from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo, take_half
 from necf_jax.provenance.halves import (
-    Observer,
+    HalfExtractor,
     Pixels,
+    default_suffix,
     encode_public_half,
-    natural_suffix,
-    new_observer,
-    reopen_observer,
+    new_half_extractor,
+    open_half_extractor,
 )
-from necf_jax.provenance.photos import BETTER_PHOTOS, SplitCheck, all_but, read_windows, require_one_sensor
+from necf_jax.provenance.photos import (
+    ADVICE_ON_PHOTOS,
+    SplitCheck,
+    leave_out,
+    read_windows,
+    require_one_sensor,
+)
 from necf_jax.provenance.proof.identity import (
     IDENTITY,
     Identity,
-    Secret,
+    IdentitySecret,
     central_region,
     read_identity,
     read_secret,
@@ -42,7 +48,7 @@ from necf_jax.provenance.proof.proved import verify_proof, write_proved
 from necf_jax.provenance.proof.setup import VERIFICATION_KEY, ProofSetup
 from necf_jax.provenance.proof.statement import (
     MAX_PIXEL,
-    ORDER,
+    PRIME,
     RESIDUAL_RANGE,
     SCALE,
     Witness,
@@ -58,13 +64,10 @@ if TYPE_CHECKING:
 
 logger = get_logger(__name__)
 
-# The pixels around the region from which the filters learn the photo's noise.
-CONTEXT = 512
-
-# The residual's deviation in levels of O: fine enough to round, and small enough to fit its range.
-DEVIATIONS = (1.5, 10.0)
-# Of the noise. Were all of it removed from a smooth region, O and D would have no edges in common.
-REMOVED = 0.4
+WINDOW_SIDE = 512  # Larger than any region, since the filters estimate the noise from the pixels around it.
+# The residual's standard deviation, in levels of O: large enough to round, and small enough to fit its range.
+RESIDUAL_STD_RANGE = (1.5, 10.0)
+NOISE_REMOVED = 0.4  # With all of the noise removed from a smooth region, O and D would share no edges.
 MEDIAN_MAGNITUDE = 0.6745  # Of a standard normal value.
 
 
@@ -93,29 +96,28 @@ def enroll_identity(
     thresholds = thresholds_for(size, false_accept_rate)
     out = local_path(out, "an identity")
     require_unused(out)
-    window, cuts, splits = read_windows(photos, CONTEXT, split)
+    window, cuts, splits = read_windows(photos, WINDOW_SIDE, split)
     if size > min(window.half_shape):
         raise InputError(
             f"{cuts[0].path}: half of its rows do not hold a region of {size}×{size}. Give a smaller `size`."
         )
-    observer = new_observer(model, window.kind, split)
-    evidence = [observer.evidence(cut, "private") for cut in cuts]
-    singles = [observer.fingerprint([each]) for each in evidence]
+    extractor = new_half_extractor(model, window.kind, split)
+    evidence = [extractor.evidence(cut, "private") for cut in cuts]
+    singles = [extractor.fingerprint([each]) for each in evidence]
     require_one_sensor(cuts, singles)
 
     region, inside = central_region(window, size)
-    scores = [
-        float(ops.ncc(observer.fingerprint(all_but(evidence, index), fill=True)[inside] >= 0, single[inside]))
-        for index, single in enumerate(singles)
-    ]
-    typical = _judge(scores, thresholds.ncc / SCALE, cuts)
+    others = (extractor.fingerprint(leave_out(evidence, index), fill=True) for index in range(len(cuts)))
+    scores = [float(ops.ncc(a[inside] >= 0, b[inside])) for a, b in zip(others, singles, strict=True)]
+    typical = _check_margin(scores, thresholds.ncc / SCALE, cuts)
 
-    fingerprint, salt = observer.fingerprint(evidence, fill=True)[inside] >= 0, secrets.randbelow(ORDER)
-    secret = Secret(fingerprint, salt, window, observer.extractor.record())
+    fingerprint = extractor.fingerprint(evidence, fill=True)[inside] >= 0
+    salt = secrets.randbelow(PRIME)
+    secret = IdentitySecret(fingerprint, salt, window, extractor.base.record())
     with new_folder(out, private=True) as folder:
         write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
-        keep_model(observer.extractor, folder)
-    splits.settle(split, out)
+        keep_model(extractor.base, folder)
+    splits.warn_and_record(split, out)
     return IdentityMargin(typical, thresholds.ncc / SCALE)
 
 
@@ -149,14 +151,14 @@ def prove_photos(
     """
     out, prover = local_path(out, "a proof"), _Prover(identity, setup, context)
     paths = list(dict.fromkeys(entry.path for entry in list_photos(photos, need_cameras=False)))
-    namesakes, proved, faults = Counter(path.stem.casefold() for path in paths), {}, list[Exception]()
+    stem_counts, proved, faults = Counter(path.stem.casefold() for path in paths), {}, list[Exception]()
     for path in track(paths, "Proving"):
         try:
             photo = read_photo(path)
-            name = path.stem if namesakes[path.stem.casefold()] == 1 else f"{path.stem}-{photo.digest[:8]}"
+            name = path.stem if stem_counts[path.stem.casefold()] == 1 else f"{path.stem}-{photo.digest[:8]}"
             proved[out / name] = prover.prove(photo, out / name)
         except (InputError, VerificationError) as error:
-            if prover.is_broken or isinstance(error, BucketError):
+            if prover.setup_failed or isinstance(error, BucketError):
                 raise
             faults.append(error)
     try:
@@ -183,24 +185,23 @@ class _Prover:
                 f"{keys.folder}: is for regions of size {keys.size}, and {self.folder} has "
                 f"{public.region.size}. Use a set-up made with `size={public.region.size}`."
             )
-        self.observer = reopen_observer(secret.extractor, self.folder, secret.window.split)
-        self.is_broken = False
-        """Whether the set-up has failed, as it then would for every photo."""
+        self.extractor = open_half_extractor(secret.extractor, self.folder, secret.window.split)
+        self.setup_failed = False  # It would then fail for every photo.
         self._split_checked = False
 
     def prove(self, original: Photo, out: Path) -> float:
-        witness, split = self._matching(original), self.secret.window.split
+        witness, split = self._checked_witness(original), self.secret.window.split
         if not self._split_checked:
-            SplitCheck(original).settle(split, self.folder)
+            SplitCheck(original).warn_and_record(split, self.folder)
             self._split_checked = True
-        suffix = natural_suffix(original)
+        suffix = default_suffix(original)
         image, _ = encode_public_half(original, split, suffix)
         statement = self.public.statement(hashlib.sha256(image).digest(), self.context)
         if not self._is_proved(out, image):
             with new_folder(out) as folder:
-                self.is_broken = True
+                self.setup_failed = True
                 proof = self.keys._prove(statement, witness)
-                self.is_broken = False
+                self.setup_failed = False
                 write_proved(folder, image, suffix, statement, proof)
         return witness.ncc()
 
@@ -210,8 +211,8 @@ class _Prover:
             return out.is_dir() and verify_proof(out, *keys, context=self.context).read_bytes() == image
         return False
 
-    def _matching(self, photo: Photo) -> Witness:
-        witness, thresholds = _witness(photo, self.secret, self.observer), self.public.thresholds
+    def _checked_witness(self, photo: Photo) -> Witness:
+        witness, thresholds = _witness(photo, self.secret, self.extractor), self.public.thresholds
         if not witness.correlates(thresholds):
             raise VerificationError(
                 f"{photo.path}: correlates with {self.folder} by {witness.ncc():.3f}, and a proof needs "
@@ -226,12 +227,12 @@ class _Prover:
         return witness
 
 
-def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> float:
+def _check_margin(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> float:
     typical = float(np.median(scores))
     if typical <= needed:
         raise InputError(
             f"{photos[0].path} and {len(photos) - 1} more: too poor for a region of this size. They "
-            f"correlate by {typical:.3f}, and a proof needs {needed:.3f}. {BETTER_PHOTOS}, "
+            f"correlate by {typical:.3f}, and a proof needs {needed:.3f}. {ADVICE_ON_PHOTOS}, "
             "or use a larger `size`."
         )
     for photo, score in zip(photos, scores, strict=True):
@@ -240,10 +241,10 @@ def _judge(scores: Sequence[float], needed: float, photos: Sequence[Photo]) -> f
     return typical
 
 
-def _witness(photo: Photo, secret: Secret, observer: Observer) -> Witness:
+def _witness(photo: Photo, secret: IdentitySecret, extractor: HalfExtractor) -> Witness:
     cut = secret.window.cut(photo)
     _, inside = central_region(secret.window, len(secret.fingerprint))
-    fingerprint = observer.fingerprint([observer.evidence(cut, "private")])
+    fingerprint = extractor.fingerprint([extractor.evidence(cut, "private")])
     luminance = grey(take_half(cut, "private", secret.window.split))
     return Witness(*quantise(luminance[inside], fingerprint[inside]), secret.fingerprint, secret.salt)
 
@@ -251,13 +252,12 @@ def _witness(photo: Photo, secret: Secret, observer: Observer) -> Witness:
 def quantise(
     luminance: Pixels, fingerprint: Pixels
 ) -> tuple[Int[np.ndarray, "height width"], Int[np.ndarray, "height width"]]:
-    """The integers O and D. O spans the circuit's range, and D is O less the photo's own fingerprint."""
+    """The circuit's integer images: the original O at full range, and D = O − the photo's fingerprint."""
     scaled = np.maximum(luminance, 0) * (MAX_PIXEL / max(float(luminance.max()), 1e-6))
     original = np.rint(scaled).astype(np.int64)
     # A mixed difference over two pixels compares one colour of a mosaic, and doubles the noise.
     across = scaled[:, 2:] - scaled[:, :-2]
     noise = np.median(np.abs(across[2:] - across[:-2])) / (2 * MEDIAN_MAGNITUDE)
-    residual = np.clip(np.rint(np.clip(REMOVED * noise, *DEVIATIONS) * fingerprint), *RESIDUAL_RANGE).astype(
-        np.int64
-    )
+    deviation = np.clip(NOISE_REMOVED * noise, *RESIDUAL_STD_RANGE)
+    residual = np.clip(np.rint(deviation * fingerprint), *RESIDUAL_RANGE).astype(np.int64)
     return original, np.clip(original - residual, 0, MAX_PIXEL)

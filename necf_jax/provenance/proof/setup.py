@@ -8,7 +8,13 @@ import numpy as np
 
 from necf_jax.errors import InputError, VerificationError, plain_arguments
 from necf_jax.log import get_logger
-from necf_jax.provenance.proof.backend import accepts, blamed_on, compiler_muted, groth16, snarkjs_proof
+from necf_jax.provenance.proof.backend import (
+    as_input_error,
+    compiler_muted,
+    import_groth16py,
+    proof_verifies,
+    snarkjs_proof,
+)
 from necf_jax.provenance.proof.statement import (
     SIGNAL_COUNT,
     SIZES,
@@ -19,16 +25,16 @@ from necf_jax.provenance.proof.statement import (
     circuit_source,
     commit,
 )
-from necf_jax.provenance.records import MAX_RECORD_BYTES, one_of, sealed_format
+from necf_jax.provenance.records import MAX_RECORD_BYTES, one_of, record_format
 from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest, new_folder
 
 logger = get_logger(__name__)
 
-SETUP, CIRCUIT = sealed_format("proof-setup", "setup.json"), "circuit.circom"
+SETUP, CIRCUIT = record_format("proof-setup", "setup.json"), "circuit.circom"
 PROVING_KEY, VERIFICATION_KEY = "proving.key", "verification_key.json"
 MAX_KEY_BYTES = 4 << 30
-ZKEY_MARK = b"zkey"
+ZKEY_MAGIC = b"zkey"
 
 
 class ProofSetup:
@@ -39,7 +45,7 @@ class ProofSetup:
         with SETUP.reading(self.folder) as fields:
             self.size: int = one_of(fields["size"], SIZES)
             self._digests = {name: bytes.fromhex(fields[name]) for name in (PROVING_KEY, VERIFICATION_KEY)}
-        self._verifying_key = read_verification_key(self._intact(VERIFICATION_KEY))
+        self._verifying_key = read_verification_key(self._checked_path(VERIFICATION_KEY))
 
     def __repr__(self) -> str:
         return f"ProofSetup({str(self.folder)!r}, regions of {self.size}×{self.size})"
@@ -60,7 +66,7 @@ class ProofSetup:
                 proving_key, verifying_key = _local_keys(folder / CIRCUIT)
             else:
                 proving_key, verifying_key = _ceremony_keys(folder / CIRCUIT, zkey, size)
-            with blamed_on(out, "the proving key could not be written. Make room on the disk"):
+            with as_input_error(out, "the proving key could not be written. Make room on the disk"):
                 proving_key.save(str(folder / PROVING_KEY))
             with atomic_write(folder / VERIFICATION_KEY) as file:
                 file.write(verifying_key.to_json().encode())
@@ -71,12 +77,12 @@ class ProofSetup:
         return setup
 
     def _prove(self, statement: Statement, witness: Witness) -> dict[str, Any]:
-        """A proof that has been verified: a false witness gives an invalid one, and no error."""
+        """Prove and then verify, since groth16py answers a false witness with an invalid proof."""
         key = self._proving_key
         logger.info("Proving a region of %d×%d pixels.", self.size, self.size)
-        with blamed_on(self.folder / PROVING_KEY, "does not fit this statement. Run the set-up again"):
+        with as_input_error(self.folder / PROVING_KEY, "does not fit this statement. Run the set-up again"):
             proof = _proof(key, statement, witness)
-        if not accepts(self._verifying_key, proof, statement.signals()):
+        if not proof_verifies(self._verifying_key, proof, statement.signals()):
             raise VerificationError(
                 f"{self.folder}: the new proof does not verify, so nothing was written. Run the set-up again."
             )
@@ -84,12 +90,12 @@ class ProofSetup:
 
     @cached_property
     def _proving_key(self) -> Any:
-        path = self._intact(PROVING_KEY)
+        path = self._checked_path(PROVING_KEY)
         logger.info("Loading the proving key (%d MB), which takes longest.", path.stat().st_size // 10**6)
-        with blamed_on(path, "is not a proving key that this groth16py reads. Run the set-up again"):
-            return groth16().ProvingKey.load(str(path))
+        with as_input_error(path, "is not a proving key that this groth16py reads. Run the set-up again"):
+            return import_groth16py().ProvingKey.load(str(path))
 
-    def _intact(self, name: str) -> Path:
+    def _checked_path(self, name: str) -> Path:
         path = self.folder / name
         check_file(path, "key", MAX_KEY_BYTES)
         if file_digest(path) != self._digests[name]:
@@ -113,36 +119,36 @@ def write_circuit(out: StrPath, size: int) -> None:
 
 def read_verification_key(path: Path) -> Any:
     check_file(path, "verification key", MAX_RECORD_BYTES)
-    with blamed_on(path, f"damaged, or not a verification key. Name the set-up's {VERIFICATION_KEY}"):
-        key = groth16().VerifyingKey.from_snarkjs(path.read_text())
+    with as_input_error(path, f"damaged, or not a verification key. Name the set-up's {VERIFICATION_KEY}"):
+        key = import_groth16py().VerifyingKey.from_snarkjs(path.read_text())
         if key.n_public != SIGNAL_COUNT:
             raise InputError(f"{path}: belongs to another circuit. Name the set-up's {VERIFICATION_KEY}.")
     return key
 
 
 def _local_keys(circuit: Path) -> tuple[Any, Any]:
-    library = groth16()
+    library = import_groth16py()
     logger.warning(
         "Whoever runs a local set-up can forge proofs under its keys. It convinces only those who trust this "
         "machine; for others, import a ceremony's keys with `zkey`."
     )
     logger.info("Compiling the circuit and making its keys. Sizes from 64 take minutes.")
-    with compiler_muted(), blamed_on(circuit, "could not be set up. Make room in the temporary folder"):
+    with compiler_muted(), as_input_error(circuit, "could not be set up. Make room in the temporary folder"):
         return library.setup_circom(str(circuit), [library.circomlib_path(2)])
 
 
 def _ceremony_keys(circuit: Path, zkey: Path, size: int) -> tuple[Any, Any]:
     """The keys in `zkey`, once they have proved a true statement of this circuit."""
-    library = groth16()
+    library = import_groth16py()
     check_file(zkey, "ceremony key", MAX_KEY_BYTES)
     with zkey.open("rb") as file:
-        if file.read(len(ZKEY_MARK)) != ZKEY_MARK:
+        if file.read(len(ZKEY_MAGIC)) != ZKEY_MAGIC:
             raise InputError(f"{zkey}: not a .zkey file. Name the final key of a snarkjs Groth16 ceremony.")
     cause = f"damaged, or not for the circuit of size {size}. Hold the ceremony on this release's circuit"
     statement, witness = _true_statement(size)
-    with compiler_muted(), blamed_on(zkey, cause):
+    with compiler_muted(), as_input_error(zkey, cause):
         proving_key, verifying_key = library.import_zkey(str(zkey), str(circuit), [library.circomlib_path(2)])
-        if verifying_key.n_public != SIGNAL_COUNT or not accepts(
+        if verifying_key.n_public != SIGNAL_COUNT or not proof_verifies(
             verifying_key, _proof(proving_key, statement, witness), statement.signals()
         ):
             raise InputError(f"{zkey}: {cause}.")
@@ -151,7 +157,7 @@ def _ceremony_keys(circuit: Path, zkey: Path, size: int) -> tuple[Any, Any]:
 
 def _proof(proving_key: Any, statement: Statement, witness: Witness) -> dict[str, Any]:
     """The witness is computed and used in memory."""
-    return snarkjs_proof(groth16().prove(proving_key, statement.inputs() | witness.inputs()))
+    return snarkjs_proof(import_groth16py().prove(proving_key, statement.inputs() | witness.inputs()))
 
 
 def _true_statement(size: int) -> tuple[Statement, Witness]:

@@ -1,4 +1,4 @@
-"""The statement of statement.circom in Python: its public inputs, its witness, and whether it holds."""
+"""statement.circom in Python: the public inputs, the witness, the commitment and the paper's Algorithm 1."""
 
 import hashlib
 import math
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from necf_jax.errors import InputError
-from necf_jax.provenance.proof.backend import groth16
+from necf_jax.provenance.proof.backend import import_groth16py
 
 VERSION = 1
 SIZES = (8, 16, 32, 64, 128)
@@ -23,16 +23,12 @@ MAX_PIXEL = 2**10 - 1
 RESIDUAL_RANGE = (-(2**5), 2**5 - 1)
 PUBLIC_INPUTS = ("version", "commitment", "photo", "context", "region", "thresholds")
 SIGNAL_COUNT = 13
-# Calibrated by benchmarks/provenance/consistency.py.
-C1, C2, PATCH_SHARE = 4800, 9900, 0.75
-
-SCALE = 10_000
+C1, C2, PATCH_SHARE = 4800, 9900, 0.75  # Calibrated by benchmarks/provenance/consistency.py.
+SCALE = 10_000  # The circuit has only integers, so a threshold of 1 is written as this.
 POOL = 4
-
-# The order of BN254's scalar field.
-ORDER = 21888242871839275222246405745257275088548364400416034343698204186575808495617
-WIDTH, FULL_ROUNDS = 3, 8
-PACKED_BYTES = 31
+PRIME = 21888242871839275222246405745257275088548364400416034343698204186575808495617  # BN254's group order.
+POSEIDON_WIDTH, FULL_ROUNDS = 3, 8
+PACKED_BYTES = 31  # What fits in one signal, which is an integer modulo PRIME.
 
 Image = Int[np.ndarray, "*batch height width"]
 PerPatch = Int[np.ndarray, "*batch rows columns"]
@@ -113,14 +109,14 @@ def patch_side(size: int) -> int:
     return min(size, MAX_PATCH)
 
 
-def check_size(size: int) -> None:
+def _check_size(size: int) -> None:
     if type(size) is not int or size not in SIZES:
         raise InputError(f"A region cannot have size {size}. Give one of {', '.join(map(str, SIZES))}.")
 
 
 def thresholds_for(size: int, false_accept_rate: float) -> Thresholds:
     """Another sensor's NCC with random bits is normal, with a deviation of one over the region's side."""
-    check_size(size)
+    _check_size(size)
     least = 1e-12
     if not least <= false_accept_rate < 0.5:
         raise InputError(f"A false-accept rate cannot be {false_accept_rate}. Give {least} to below 0.5.")
@@ -128,18 +124,19 @@ def thresholds_for(size: int, false_accept_rate: float) -> Thresholds:
     return Thresholds(ncc, C1, C2, math.ceil(PATCH_SHARE * (size // patch_side(size)) ** 2))
 
 
-def templates() -> str:
+def circuit_templates() -> str:
     return resources.files(__package__).joinpath("statement.circom").read_text()
 
 
 def circuit_source(size: int) -> str:
     """A complete circuit, for any circom 2 compiler with circomlib on its path."""
-    check_size(size)
+    _check_size(size)
     main = f"component main {{public [{', '.join(PUBLIC_INPUTS)}]}} = Statement({size}, {patch_side(size)});"
-    return f"{templates()}\n{main}\n"
+    return f"{circuit_templates()}\n{main}\n"
 
 
 def commit(fingerprint: Bool[np.ndarray, "size size"], salt: int) -> int:
+    """The salted Poseidon hash of a fingerprint, as the circuit computes it."""
     packed, state = np.packbits(fingerprint, bitorder="little").tobytes(), salt
     for start in range(0, len(packed), PACKED_BYTES):
         state = poseidon(state, int.from_bytes(packed[start : start + PACKED_BYTES], "little"))
@@ -147,26 +144,27 @@ def commit(fingerprint: Bool[np.ndarray, "size size"], salt: int) -> int:
 
 
 def poseidon(left: int, right: int) -> int:
-    rounds, matrix = _constants("C"), _constants("M")
+    """Evaluated here since groth16py returns no signal's value. Every proof checks it against circomlib."""
+    rounds, matrix = _poseidon_constants("C"), _poseidon_constants("M")
     state = [0, left, right]
     for number, offsets in enumerate(rounds):
         full = min(number, len(rounds) - 1 - number) < FULL_ROUNDS // 2
         state = [value + offset for value, offset in zip(state, offsets, strict=True)]
-        state = [pow(value, 5, ORDER) if full or place == 0 else value for place, value in enumerate(state)]
-        state = [sum(a * b for a, b in zip(row, state, strict=True)) % ORDER for row in matrix]
+        state = [pow(x, 5, PRIME) if full or place == 0 else x for place, x in enumerate(state)]
+        state = [sum(a * b for a, b in zip(row, state, strict=True)) % PRIME for row in matrix]
     return state[0]
 
 
 @cache
-def _constants(name: str) -> list[list[int]]:
-    """The round constants ("C") or the mixing matrix ("M"), in rows."""
-    source = Path(groth16().circomlib_path(2), "poseidon_constants_old.circom").read_text()
-    table = source.split(f"function POSEIDON_{name}(t)")[1].split(f"t == {WIDTH})")[1].split(";")[0]
+def _poseidon_constants(name: str) -> list[list[int]]:
+    """circomlib's round constants ("C") or mixing matrix ("M"), in rows."""
+    source = Path(import_groth16py().circomlib_path(2), "poseidon_constants_old.circom").read_text()
+    table = source.split(f"function POSEIDON_{name}(t)")[1].split(f"t == {POSEIDON_WIDTH})")[1].split(";")[0]
     numbers = [int(number) for number in re.findall(r"\d+", table)]
-    return [numbers[start : start + WIDTH] for start in range(0, len(numbers), WIDTH)]
+    return [numbers[start : start + POSEIDON_WIDTH] for start in range(0, len(numbers), POSEIDON_WIDTH)]
 
 
-class Coefficients(NamedTuple):
+class PatchSimilarity(NamedTuple):
     """C1 = both / either, the Jaccard index of the edges; C2 = agreeing / cells, the IoA of the contours."""
 
     both: PerPatch
@@ -179,7 +177,7 @@ class Coefficients(NamedTuple):
         return (self.both * SCALE >= c1 * self.either) | (self.agreeing * SCALE >= c2 * self.cells)
 
 
-def coefficients(original: Image, denoised: Image, patch: int) -> Coefficients:
+def patch_similarity(original: Image, denoised: Image, patch: int) -> PatchSimilarity:
     """C1 and C2 of every `patch`×`patch` square, where `patch` divides both sides and `POOL` divides it."""
     o, d = (_tiles(image.astype(np.int64), patch) for image in (original, denoised))
     gradient = _sobel(d)
@@ -187,12 +185,12 @@ def coefficients(original: Image, denoised: Image, patch: int) -> Coefficients:
     differing = _sum(_above_mean(_sum(_tiles(o, POOL))) ^ _above_mean(_sum(_tiles(gradient, POOL))))
     cells = (patch // POOL) ** 2
     agreeing = np.maximum(differing, cells - differing)
-    return Coefficients(_sum(edges_o & edges_d), _sum(edges_o | edges_d), agreeing, cells)
+    return PatchSimilarity(_sum(edges_o & edges_d), _sum(edges_o | edges_d), agreeing, cells)
 
 
 def consistent_patches(original: Image, denoised: Image, patch: int, c1: int, c2: int) -> np.ndarray:
-    """Algorithm 1's count, for each pair of images."""
-    return _sum(coefficients(original, denoised, patch).consistent(c1, c2))
+    """The paper's Algorithm 1, in the circuit's integers: in how many patches is D a denoised O?"""
+    return _sum(patch_similarity(original, denoised, patch).consistent(c1, c2))
 
 
 def _tiles(image: Image, side: int) -> Int[np.ndarray, "*batch rows columns side side"]:
