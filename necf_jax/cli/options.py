@@ -15,6 +15,7 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 PREFIX = "--config."
 CONFIG_HELP = "a shipped config such as local or paper, or a Python file with get_config()"
 MODEL_HELP = "default, wavelet, a model file, a run folder, or the .pth of the paper or of Noiseprint"
+SPLIT_HELP = "halve by row pairs, which keeps a Bayer mosaic (the default), or by the paper's single rows"
 
 if TYPE_CHECKING:
     from necf_jax.ops.blocks import BlockFilter
@@ -99,11 +100,7 @@ def add_extraction_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("extraction")
     group.add_argument("--crop", type=positive_int, metavar="N", help="use the central N×N pixels")
     group.add_argument("--half", choices=("private", "public"), help="use one half of the rows alone")
-    group.add_argument(
-        "--split",
-        choices=("pairs", "rows"),
-        help="halve by row pairs, which keeps a Bayer mosaic (the default), or by the paper's single rows",
-    )
+    group.add_argument("--split", choices=("pairs", "rows"), help=SPLIT_HELP)
     group.add_argument(
         "--no-postprocess",
         dest="postprocess",

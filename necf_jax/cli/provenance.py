@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from necf_jax.cli.options import MODEL_HELP, Commands, add_import_option, positive_int
+from necf_jax.cli.options import MODEL_HELP, SPLIT_HELP, Commands, add_import_option, positive_int
 from necf_jax.cli.terminal import say
 
 
@@ -14,7 +14,9 @@ def register(commands: Commands) -> None:
 
 def _register_key(commands: Commands) -> None:
     parser = commands.add_parser(
-        "key", help="sign photos with a key held by the camera's sensor", description=__doc__
+        "key",
+        help="sign photos with a key held by the camera's sensor",
+        description="`necf key`: a signing key that the camera's sensor rebuilds for each photo.",
     )
     stages = parser.add_subparsers(title="stages", metavar="STAGE", required=True)
 
@@ -50,7 +52,8 @@ def _register_proof(commands: Commands) -> None:
     parser = commands.add_parser(
         "proof",
         help="prove in zero knowledge that a photo matches a fingerprint",
-        description=f"{__doc__} Needs the extra zk: groth16py, which is GPL-3.0 and unaudited.",
+        description="`necf proof`: a zero-knowledge proof that a photo matches a camera's enrolled "
+        "fingerprint. Needs the extra zk: groth16py, which is GPL-3.0 and unaudited.",
     )
     stages = parser.add_subparsers(title="stages", metavar="STAGE", required=True)
 
@@ -113,12 +116,7 @@ def _add_enrolment_options(parser: argparse.ArgumentParser, folder: str) -> None
     parser.add_argument(
         "--model", default="default", metavar="M", help=f"{MODEL_HELP}; a copy is kept in the folder"
     )
-    parser.add_argument(
-        "--split",
-        choices=("pairs", "rows"),
-        default="pairs",
-        help="halve by row pairs, which keeps a Bayer mosaic (the default), or by the paper's single rows",
-    )
+    parser.add_argument("--split", choices=("pairs", "rows"), default="pairs", help=SPLIT_HELP)
 
 
 def _add_size(parser: argparse.ArgumentParser) -> None:
