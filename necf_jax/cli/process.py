@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+MAX_CORES_FOR_ONE_ARENA = 8
 
 LOST_HOST_REPORT = re.compile(
     rb"error polling to propagate|Polled an error from coord|JAX distributed service detected"
@@ -35,9 +36,12 @@ def keep_freed_memory() -> None:
     """Have glibc reuse large blocks, which only a command may do to its process, before any thread starts.
 
     XLA and NumPy allocate each photo's arrays anew. By default those go back to the kernel every time, and
-    faulting them in again takes a seventh of an extraction on a CPU.
+    faulting them in again takes a seventh of an extraction on a CPU. That was measured on two cores. A larger
+    host keeps the defaults, since all of its reader threads would share one arena's lock.
     """
-    if platform.libc_ver()[0] == "glibc":
+    from necf_jax.runtime.threads import core_count  # Not at the top: the relay cannot import this package.
+
+    if platform.libc_ver()[0] == "glibc" and core_count() <= MAX_CORES_FOR_ONE_ARENA:
         for option, value in ((M_ARENA_MAX, 1), (M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1)):
             ctypes.CDLL(None).mallopt(option, value)
 
