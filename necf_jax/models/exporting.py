@@ -77,7 +77,8 @@ def _traced(model: Model, crop: int | None, trace: Callable[[Any, jax.ShapeDtype
     shape = jax.export.symbolic_shape(f"batch, {sides}, {forward.channels}", constraints=constraints)
 
     def necf_model(images: Array) -> Array:
-        residuals = forward(variables, images)
+        with jax.named_scope("network"):
+            residuals = forward(variables, images)
         return ops.postprocess(residuals, estimates_k=forward.estimates_k) if crop else residuals
 
     try:

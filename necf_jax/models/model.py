@@ -103,10 +103,11 @@ def _checked(images: Array) -> Array:
 def _run(forward: Forward, finish: bool, images: Array, variables: Any) -> Array:
     def on_each_device(images: Array, variables: Any) -> Array:
         height, width = images.shape[1:3]
-        images = images.astype(jnp.float32) if images.ndim == 4 else images[..., None].astype(jnp.float32)
-        residuals = forward(variables, fit_images(images, forward.channels, forward.multiple))[
-            :, :height, :width
-        ]
+        with jax.named_scope("prepare_images"):
+            images = (images if images.ndim == 4 else images[..., None]).astype(jnp.float32)
+            images = fit_images(images, forward.channels, forward.multiple)
+        with jax.named_scope("network"):
+            residuals = forward(variables, images)[:, :height, :width]
         return postprocess(residuals, estimates_k=forward.estimates_k) if finish else residuals
 
     return over_batch(on_each_device, images, variables)

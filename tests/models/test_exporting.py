@@ -73,6 +73,11 @@ def test_batch_normalisation_is_folded_in(exported):
     assert {"cpu", "cuda", "tpu"} <= set(module.platforms)
 
 
+def test_stablehlo_names_its_stages_and_no_source_file(exported):
+    module = jax.export.deserialize(bytearray((exported[0] / "paper.stablehlo").read_bytes())).mlir_module()
+    assert "network/" in module and ".py" not in module
+
+
 @pytest.mark.parametrize("name", ["model.safetensors", "paper.stablehlo", "paper.onnx"])
 def test_an_earlier_export_is_replaced(exported, tmp_path, name):
     folder, _ = exported

@@ -28,6 +28,12 @@ def test_sharded_images_give_a_sharded_matrix_of_the_extractors_fingerprints():
     assert metrics.auc_eer(np.asarray(matrix), CAMERAS) == (1, 0)
 
 
+def test_the_stages_are_named_for_a_profile():
+    model = small_model(depth=2)
+    text = jax.jit(model.residuals).lower(model.variables, IMAGES[:1]).as_text(debug_info=True)
+    assert "prepare_images/" in text and "network/" in text
+
+
 def test_forward_mode_goes_through_a_shipped_network():
     model, image, direction = (
         load_model("default-raw"),
