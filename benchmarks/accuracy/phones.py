@@ -28,7 +28,7 @@ FAINT = 2.5  # Below this z, a phone's ratio is mostly chance.
 class Middle(NamedTuple):
     shape: tuple[int, ...]  # Of the whole photo.
     original: np.ndarray
-    pipeline: np.ndarray
+    web: np.ndarray
     box: pipeline.Box  # Where `web` lies in `original`.
 
 
