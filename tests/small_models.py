@@ -5,8 +5,7 @@ import zipfile
 import jax
 import numpy as np
 
-from necf_jax.models.dncnn import DnCNN
-from necf_jax.models.model import Model
+from necf_jax import DnCNN, Model
 
 
 def small_model(seed=0, **options):

@@ -7,10 +7,9 @@ import os
 import pytest
 from gallery_photos import capture, save
 
-from necf_jax import Gallery, InputError, extract
+from necf_jax import Extractor, Gallery, InputError, extract
 from necf_jax.cli.main import main
 from necf_jax.errors import UNPRINTABLE, printable
-from necf_jax.photos.decode import read_photo
 
 ODD = ["esc\x1b[2J\x07", "line\nbreak", os.fsdecode(b"caf\xe9"), "c1\x9b", "turned\u202e"]
 
@@ -31,7 +30,7 @@ def test_a_program_gets_warnings_and_errors_with_escapes(tmp_path, caplog):
     odd.touch()
     save(tmp_path / "good.tif", capture(0, 0))
     with pytest.raises(InputError) as caught:
-        read_photo(odd)
+        Extractor("wavelet").read(odd)
     extract(tmp_path, tmp_path / "prints", "wavelet", skip_bad=True)
     for text in (str(caught.value), caplog.text):
         assert r"esc\x1b[2J\x07caf\xe9.png" in text

@@ -17,7 +17,6 @@ import necf_jax
 from necf_jax import BlockFilter, Extractor, Gallery, InputError
 from necf_jax.cli.terminal import FLAGS, with_flags
 from necf_jax.dataset.format import Catalogue
-from necf_jax.photos.decode import read_photo
 
 CAMERAS = {f"s{sensor}": [capture(sensor, shot) for shot in range(2)] for sensor in range(2)}
 
@@ -29,6 +28,7 @@ def tiff_bytes(pixels):
 
 
 def assert_read_alike(path):
+    read_photo = Extractor("wavelet").read
     expected = read_photo(path)
     with path.open("rb") as file:
         found = [read_photo(file), read_photo(path.read_bytes()), read_photo(file)]

@@ -1,19 +1,17 @@
+"""`Compact`, and the quality of the shipped weights."""
+
 import jax
 import numpy as np
 import pytest
 from scipy import fft
 
-from necf_jax.errors import InputError
-from necf_jax.extraction.extractor import Extractor
+from necf_jax import Extractor, InputError, Photo, load_model
 from necf_jax.metrics import roc
 from necf_jax.model_names import GENERATIONS
-from necf_jax.models.compact import Compact
+from necf_jax.models import Compact
 from necf_jax.models.gating import cosine_frame
-from necf_jax.models.model_file import SHIPPED, load_model
-from necf_jax.ops.images import depth_to_space
-from necf_jax.photos.decode import read_photo
-from necf_jax.photos.listing import list_photos
-from necf_jax.photos.photo import Photo
+from necf_jax.models.model_file import SHIPPED
+from necf_jax.ops import depth_to_space
 from necf_jax.simulator.capture import shoot
 from necf_jax.simulator.pipeline import develop, random_pipeline
 from necf_jax.simulator.sensor import random_camera_model, random_sensor
@@ -125,9 +123,9 @@ def test_bfloat16_is_safe(default, kind):
 
 
 def test_real_sensors_are_told_apart_better_than_by_the_wavelet_filter(default, wavelet, real_data):
-    entries = list_photos(real_data / "raw")
-    photos = [read_photo(entry.path, crop=SIZE) for entry in entries]
-    cameras, captures = np.array([[entry.camera, entry.path.stem] for entry in entries]).T
+    paths = sorted((real_data / "raw").glob("*/*"))
+    photos = list(map(Extractor("wavelet", crop=SIZE).read, paths))
+    cameras, captures = np.array([[path.parent.name, path.stem] for path in paths]).T
     genuine, compared = cameras[:, None] == cameras, captures[:, None] != captures
 
     def eer(extractor):

@@ -9,9 +9,9 @@ import onnx
 import pytest
 from small_models import small_model
 
+from necf_jax import load_model, save_model
 from necf_jax.cli.main import main
-from necf_jax.models.model_file import load_model, save_model
-from necf_jax.ops.postprocessing import postprocess
+from necf_jax.ops import postprocess
 
 pytestmark = [pytest.mark.slow, pytest.mark.export]
 

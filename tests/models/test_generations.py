@@ -1,4 +1,4 @@
-"""Stored fingerprints go on with the shipped weights that made them, whichever `default` is now."""
+"""Stored fingerprints keep using the shipped weights that made them, even after `default` changes."""
 
 import shutil
 
@@ -9,8 +9,7 @@ from gallery_photos import shots
 from sensor_photos import load_arrays, save_photos
 
 import necf_jax
-from necf_jax import model_names
-from necf_jax.errors import InputError
+from necf_jax import InputError, model_names
 from necf_jax.extraction import extractor
 from necf_jax.models import Model, load_model, model_file, save_model
 

@@ -1,6 +1,6 @@
+import json
 import pickle
 import zipfile
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,12 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from small_models import small_model, state_dict, write_pth
 
-from necf_jax.errors import InputError
-from necf_jax.extraction.extractor import Extractor
-from necf_jax.models import model_file
-from necf_jax.models.model import Model
-from necf_jax.models.model_file import load_model, save_model
-from necf_jax.models.network import build_network
+from necf_jax import Extractor, InputError, Model, load_model, save_model
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +18,14 @@ def stored(tmp_path_factory):
     save_model(model, folder / "model.safetensors")
     write_pth(folder / "model.pth", state_dict(model))
     return folder, model
+
+
+def with_record(source, out, **changes):
+    """Copy a model file, with other values in its header's record."""
+    with safetensors.safe_open(source, "numpy") as file:
+        record = json.loads(file.metadata()["necf"]) | changes
+    safetensors.numpy.save_file(safetensors.numpy.load_file(source), out, {"necf": json.dumps(record)})
+    return out
 
 
 @pytest.mark.parametrize("name", ["model.safetensors", "model.pth", "."])
@@ -99,14 +102,12 @@ def test_foreign_models_are_named(stored, tmp_path):
         load_model(tmp_path / "e.safetensors")
 
 
-def test_limits_and_newer_versions_are_named(stored, tmp_path, monkeypatch):
+def test_limits_and_newer_versions_are_named(stored, tmp_path):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(model_file.MAX_MODEL_BYTES + 1)
+        file.truncate((512 << 20) + 1)
     with pytest.raises(InputError, match="limit of 512 MB"):
         load_model(tmp_path / "huge")
-    with monkeypatch.context() as patch:
-        patch.setattr(model_file, "MODEL", replace(model_file.MODEL, version=2))
-        save_model(stored[1], tmp_path / "newer")
+    with_record(stored[0] / "model.safetensors", tmp_path / "newer", version=2)
     with pytest.raises(InputError, match="Upgrade"):
         load_model(tmp_path / "newer")
 
@@ -119,9 +120,9 @@ def test_limits_and_newer_versions_are_named(stored, tmp_path, monkeypatch):
         ({"architecture": "dncnn", "depth": 10**9}, "depth"),
     ],
 )
-def test_a_bad_description_is_named(spec, cause):
+def test_a_bad_description_is_named(stored, tmp_path, spec, cause):
     with pytest.raises(InputError, match=cause):
-        build_network(spec)
+        load_model(with_record(stored[0] / "model.safetensors", tmp_path / "m", network=spec))
 
 
 @pytest.mark.parametrize(

@@ -154,9 +154,10 @@ def test_a_subclass_never_loads_as_its_parent(tmp_path, monkeypatch):
         load_model(tmp_path / "m")
 
 
-def test_a_class_that_takes_a_built_in_name_does_not_replace_it():
+def test_a_class_that_takes_a_built_in_name_does_not_replace_it(tmp_path):
+    save_model(small_model(depth=2), tmp_path / "m")
     assert initialised(models.register(scaled(1, architecture="dncnn"))()).spec["architecture"] != "dncnn"
-    assert type(registry.build_network({"architecture": "dncnn"})) is DnCNN
+    assert type(load_model(tmp_path / "m").network) is DnCNN
 
 
 def test_a_file_is_refused_once_its_class_computes_something_else(tmp_path):

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 
@@ -8,7 +9,6 @@ from scipy import ndimage
 
 from necf_jax.cli.main import main
 from necf_jax.photos.dng_writer import write_dng
-from necf_jax.provenance.records import fields_digest
 
 SIDE = 128
 
@@ -73,7 +73,8 @@ def reseal():
         fields = {
             name: value for name, value in record.items() if name not in ("format", "version", "checksum")
         }
-        path.write_text(json.dumps({**record, "checksum": fields_digest(fields)}))
+        text = json.dumps(fields, sort_keys=True, separators=(",", ":"))
+        path.write_text(json.dumps({**record, "checksum": hashlib.sha256(text.encode()).hexdigest()}))
 
     return edit
 

@@ -13,20 +13,25 @@ import tifffile
 from hypothesis import given, settings, strategies
 from PIL import Image
 
-from necf_jax.errors import InputError, VerificationError
-from necf_jax.models.dncnn import DnCNN
-from necf_jax.models.model import Model
-from necf_jax.models.model_file import save_model
-from necf_jax.photos.decode import read_photo
+import necf_jax
+from necf_jax import (
+    DnCNN,
+    Extractor,
+    InputError,
+    Model,
+    VerificationError,
+    save_model,
+    sign_photo,
+    verify_signature,
+)
 from necf_jax.photos.photo import take_half
 from necf_jax.provenance.halves import new_half_extractor
-from necf_jax.provenance.key import signing as enroll
 from necf_jax.provenance.key.margin import LeakRegression, public_predictors
-from necf_jax.provenance.key.signatures import verify_signature
-from necf_jax.provenance.key.signing import read_key, sign_photo
+from necf_jax.provenance.key.signing import read_key
 from necf_jax.provenance.records import central_window
 
-enroll_key = partial(enroll.enroll_key, model="wavelet")
+enroll_key = partial(necf_jax.enroll_key, model="wavelet")
+read_photo = Extractor("wavelet").read
 
 PUBLIC_ROWS = np.arange(128) % 4 < 2
 
@@ -44,7 +49,7 @@ def key(owner, tmp_path_factory):
 
 
 @pytest.mark.parametrize(("algorithm", "split"), [("ecdsa", "pairs"), ("sm2", "rows")])
-def test_the_three_stages(necf, camera, tmp_path, algorithm, split):
+def test_enroll_sign_and_verify_as_commands(necf, camera, tmp_path, algorithm, split):
     if algorithm == "sm2":
         pytest.importorskip("gmalg")
     owner, key, signed = camera(2), tmp_path / "key", tmp_path / "new" / "signed.dng"
@@ -126,32 +131,28 @@ def test_texture_in_the_enrolled_photos_does_not_let_their_public_halves_sign(ca
 def test_the_full_coefficients_trade_the_outsiders_leak_for_the_enrolled_halves(camera, coupling):
     """Neighbouring rows correlate by ±0.25."""
     owner = camera(11, shape=(256, 256), coupling=coupling)
-    extractor, photos = (
-        new_half_extractor("wavelet", "raw", "pairs"),
-        map(read_photo, owner.photos(6, electrons=1200)),
-    )
-    private, public = zip(
-        *([extractor.evidence(x, half) for half in ("private", "public")] for x in photos), strict=True
-    )
-    prediction, own = (
-        LeakRegression.of(extractor, private, public),
-        public_predictors(extractor.fingerprint(public), "pairs")[0],
-    )
+    extractor = new_half_extractor("wavelet", "raw", "pairs")
+    photos = list(map(read_photo, owner.photos(6, electrons=1200)))
+    private, public = ([extractor.evidence(x, half) for x in photos] for half in ("private", "public"))
+    regression = LeakRegression.of(extractor, private, public)
+    own = public_predictors(extractor.fingerprint(public), "pairs")[0]
     truth = owner.gain - owner.gain.mean(0)
-    endless = public_predictors(truth[np.arange(256) % 4 < 2], "pairs")[0]
+    unlimited = public_predictors(truth[np.arange(256) % 4 < 2], "pairs")[0]
     (before, own_before), (after, own_after) = (
         [
-            abs(np.corrcoef(np.hstack(prediction.remainder(share)), np.hstack(guess))[0, 1])
-            for guess in (endless, own)
+            abs(np.corrcoef(np.hstack(regression.remainder(correction)), np.hstack(predictor))[0, 1])
+            for predictor in (unlimited, own)
         ]
-        for share in (0, 1)
+        for correction in (0, 1)
     )
     assert before > 0.07 and after < 0.4 * before
     assert own_before < 1e-4 and own_after > 0.07
 
 
 @pytest.mark.parametrize("coupling", [-0.13, 0.13])
-def test_such_a_sensor_gets_a_key_that_no_public_halves_recover(camera, tmp_path, coupling, caplog):
+def test_a_sensor_with_correlated_neighbours_gets_a_key_that_no_public_halves_recover(
+    camera, tmp_path, coupling, caplog
+):
     owner = camera(11, shape=(256, 256), coupling=coupling)
     enrolled = owner.photos(6, electrons=1200)
     margin = enroll_key(enrolled, tmp_path / "key")
@@ -199,7 +200,7 @@ def test_a_second_split_for_a_camera_is_never_silent(camera, tmp_path, monkeypat
     assert "also has" in said(sign_photo, owner.photo(), first, tmp_path / "signed")
 
 
-def test_a_stored_note_still_knows_its_camera(fixtures, tmp_path, monkeypatch, caplog):
+def test_a_stored_split_note_still_matches_its_camera(fixtures, tmp_path, monkeypatch, caplog):
     shutil.copytree(fixtures / "splits-v1", tmp_path / "necf_jax" / "splits")
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     sign_photo(fixtures / "key-v1" / "photo.dng", fixtures / "key-v1", tmp_path / "signed")
@@ -262,18 +263,18 @@ def test_one_altered_bit_fails_though_the_code_would_correct_it(necf, owner, key
     assert not (tmp_path / "signed").exists()
 
 
-def test_a_swapped_public_key_is_noticed(key, copy, fixtures):
+def test_a_swapped_public_key_is_noticed(key, copy, fixtures, tmp_path):
     altered = copy(key)
     shutil.copy(fixtures / "key-v1" / "public.pem", altered)
     with pytest.raises(InputError, match="belongs to another key"):
-        read_key(altered)
+        sign_photo(fixtures / "key-v1" / "photo.dng", altered, tmp_path / "signed")
 
 
-def test_an_oversized_record_is_refused_unread(tmp_path):
+def test_an_oversized_record_is_refused_unread(fixtures, tmp_path):
     with (tmp_path / "key.json").open("wb") as file:
         file.truncate(1 << 30)
     with pytest.raises(InputError, match="too large"):
-        read_key(tmp_path)
+        sign_photo(fixtures / "key-v1" / "photo.dng", tmp_path, tmp_path / "signed")
 
 
 @settings(max_examples=80)
@@ -322,7 +323,7 @@ def test_a_stored_key_still_signs(fixtures, tmp_path):
 
 def test_the_weakest_real_sensor_signs_and_its_neighbour_does_not(real_data, tmp_path):
     own = sorted((real_data / "raw" / "rigA_band2").iterdir())
-    enroll.enroll_key(own[:6], tmp_path / "key")
+    necf_jax.enroll_key(own[:6], tmp_path / "key")
     assert all(sign_photo(photo, tmp_path / "key", tmp_path / "signed") > 0.08 for photo in own[6:])
     with pytest.raises(VerificationError):
         sign_photo(real_data / "raw" / "rigA_band1" / own[0].name, tmp_path / "key", tmp_path / "other")

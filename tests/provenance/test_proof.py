@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 import sys
@@ -8,20 +9,27 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies
 
-from necf_jax.errors import InputError, VerificationError
-from necf_jax.photos.decode import read_photo
+from necf_jax import (
+    Extractor,
+    InputError,
+    ProofSetup,
+    VerificationError,
+    enroll_identity,
+    prove_photo,
+    prove_photos,
+    verify_proof,
+)
 from necf_jax.provenance.proof import setup as keys
 from necf_jax.provenance.proof.backend import proof_verifies
 from necf_jax.provenance.proof.identity import read_identity, read_secret
-from necf_jax.provenance.proof.proved import verify_proof
-from necf_jax.provenance.proof.proving import enroll_identity, prove_photo, prove_photos
-from necf_jax.provenance.proof.setup import ProofSetup, read_verification_key
+from necf_jax.provenance.proof.setup import read_verification_key
 from necf_jax.provenance.proof.statement import Region, Statement, Thresholds, Witness, commit
-from necf_jax.storage.files import file_digest
 
 pytestmark = pytest.mark.slow
 
 pytest.importorskip("groth16py")
+
+read_photo = Extractor("wavelet").read
 
 
 @pytest.fixture(scope="module")
@@ -44,22 +52,8 @@ def test_the_four_stages_leave_only_their_outputs(necf, camera, tmp_path, monkey
     *enrolled, photo = owner.photos(4, electrons=40_000)
     status, said = necf("proof", "setup", "--size", 8, "--out", "setup")
     assert status == 0 and "can forge" in said
-    assert (
-        necf(
-            "proof",
-            "enroll",
-            *enrolled,
-            "--model",
-            "wavelet",
-            "--size",
-            8,
-            "--false-accept-rate",
-            1e-3,
-            "--out",
-            "id",
-        )[0]
-        == 0
-    )
+    options = ("--model", "wavelet", "--size", 8, "--false-accept-rate", 1e-3)
+    assert necf("proof", "enroll", *enrolled, *options, "--out", "id")[0] == 0
     assert necf("proof", "prove", photo, "--identity", "id", "--setup", "setup", "--out", "proved")[0] == 0
     verify = ("proof", "verify", "proved", "--identity", "id/identity.json")
     verify += ("--verification-key", "setup/verification_key.json")
@@ -177,7 +171,8 @@ def test_a_changed_statement_fails_even_with_matching_public_inputs(stored, copy
         (proved / "photo.dng").write_bytes((proved / "photo.dng").read_bytes()[:-1] + b"\x0f")
     with pytest.raises(VerificationError, match=cause):
         verify_proof(proved, identity, stored[2], context="fixture")
-    signals = read_identity(identity).statement(file_digest(proved / "photo.dng"), "fixture").signals()
+    digest = hashlib.sha256((proved / "photo.dng").read_bytes()).digest()
+    signals = read_identity(identity).statement(digest, "fixture").signals()
     (proved / "public.json").write_text(json.dumps(list(map(str, signals))))
     with pytest.raises(VerificationError, match="malformed, false"):
         verify_proof(proved, identity, stored[2], context="fixture")
@@ -293,9 +288,7 @@ def test_without_the_extra_the_message_says_what_to_install(necf, tmp_path, monk
     assert status == 2 and "[zk]" in said and "GPL-3.0" in said
 
 
-def test_many_photos_load_the_key_once_and_a_second_call_keeps_their_proofs(
-    camera, setup, tmp_path, monkeypatch, caplog
-):
+def test_many_photos_load_the_key_once_and_a_second_call_keeps_their_proofs(camera, setup, tmp_path, caplog):
     caplog.set_level("INFO")
     owner, stranger, out = camera(21), camera(22).photo(), tmp_path / "proved"
     enroll_identity(owner.photos(3), tmp_path / "id", size=16, model="wavelet")
@@ -307,11 +300,12 @@ def test_many_photos_load_the_key_once_and_a_second_call_keeps_their_proofs(
     for photo in photos:
         half = read_photo(verify_proof(out / photo.stem, *keys)).pixels
         assert np.array_equal(half, read_photo(photo).pixels[np.arange(128) % 4 < 2])
-    monkeypatch.delattr(ProofSetup, "_prove")
+    assert caplog.text.count("Proving a region") == 2
     assert list(prove_photos([*photos, stranger], tmp_path / "id", setup, out, skip_bad=True)) == [
         out / "4",
         out / "5",
     ]
+    assert caplog.text.count("Proving a region") == 2
     with pytest.raises(InputError, match="never overwritten"):
         prove_photos(photos, tmp_path / "id", setup, out, context="another")
 

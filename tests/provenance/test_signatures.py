@@ -2,14 +2,12 @@ import json
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 
 import pytest
 from hypothesis import given, strategies
 
-from necf_jax.errors import InputError, VerificationError
-from necf_jax.provenance.key import signatures
-from necf_jax.provenance.key.signatures import SigningKey, read_public_key, verify_signature, write_signed
+from necf_jax import InputError, VerificationError, verify_signature
+from necf_jax.provenance.key.signatures import SigningKey, read_public_key, write_signed
 
 
 @pytest.fixture(scope="module", params=["ecdsa", "sm2"])
@@ -80,11 +78,11 @@ def test_a_damaged_public_key_is_refused_or_unchanged(example, data):
         assert "damaged.pem" in str(error)
 
 
-def test_a_newer_format_is_not_guessed_at(example, tmp_path, monkeypatch):
-    key, _, public = example
-    with monkeypatch.context() as patch:
-        patch.setattr(signatures, "SIGNED_PHOTO", replace(signatures.SIGNED_PHOTO, version=2))
-        write_signed(tmp_path / "newer", b"image", {}, key)
+def test_a_newer_format_is_not_guessed_at(example, tmp_path):
+    key, photo, public = example
+    record = json.dumps(verify_signature(photo, public) | {"version": 2}).encode()
+    message = b"image" + record + len(record).to_bytes(2) + b"necf-sig"
+    (tmp_path / "newer").write_bytes(message + key.sign([message]))
     with pytest.raises(InputError, match="Upgrade"):
         verify_signature(tmp_path / "newer", public)
 
@@ -109,6 +107,7 @@ def test_stored_files_verify_without_jax(fixtures):
     ]
     program = (
         "import sys; sys.modules['jax'] = None; from necf_jax.cli.main import main; "
+        "from necf_jax import verify_proof, verify_signature; "
         f"sys.exit(max(map(main, {json.dumps(commands)})))"
     )
     result = subprocess.run([sys.executable, "-c", program], cwd=fixtures, capture_output=True, text=True)

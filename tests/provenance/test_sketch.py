@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings, strategies
 from scipy import ndimage
 
-from necf_jax.provenance.key import polar
-from necf_jax.provenance.key.polar import crc, design_code, transform
+from necf_jax.provenance.key.polar import _ListDecoder, crc, design_code, list_decode, transform
 from necf_jax.provenance.key.sketch import (
     BANDS,
     join_bands,
@@ -43,20 +42,20 @@ def test_design_obeys_the_partial_order_of_polar_channels(length):
 def test_an_unbounded_list_ranks_codewords_by_their_exact_probability():
     rng, free = np.random.default_rng(0), np.isin(np.arange(16), [6, 7, 11, 13, 14, 15])
     ratios = rng.normal(size=16).astype(np.float32)
-    paths = polar._ListDecoder(64)
-    codewords, _ = paths.extend(ratios[None], free)
+    decoder = _ListDecoder(64)
+    codewords, _ = decoder.extend(ratios[None], free)
     inputs = np.zeros((64, 16), bool)
     inputs[:, free] = list(itertools.product([0, 1], repeat=6))
     assert {word.tobytes() for word in codewords} == {word.tobytes() for word in transform(inputs)}
     exact = np.logaddexp(0, np.where(codewords, ratios, -ratios)).sum(axis=1)
-    np.testing.assert_allclose(paths.costs, exact, rtol=1e-4)
+    np.testing.assert_allclose(decoder.costs, exact, rtol=1e-4)
 
 
 @settings(max_examples=10)
 @given(strategies.binary(min_size=16, max_size=16), strategies.sampled_from([0.2, 5, 1e4]))
 def test_a_clean_codeword_decodes_first_at_any_confidence(secret, scale):
     code = design_code(2048)
-    assert polar.list_decode(code, np.where(code.encode(secret), -scale, scale), 8)[0] == secret
+    assert list_decode(code, np.where(code.encode(secret), -scale, scale), 8)[0] == secret
 
 
 def test_the_list_and_soft_values_both_matter():
@@ -65,7 +64,7 @@ def test_the_list_and_soft_values_both_matter():
     received = amplitude * np.where(code.encode(SECRET), -1, 1) + rng.normal(size=(20, 2048))
 
     def successes(words, list_size):
-        return sum(SECRET in polar.list_decode(code, 2 * amplitude * word, list_size) for word in words)
+        return sum(SECRET in list_decode(code, 2 * amplitude * word, list_size) for word in words)
 
     assert successes(received, 256) >= 17
     assert successes(received, 1) <= 8
