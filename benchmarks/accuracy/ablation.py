@@ -28,7 +28,7 @@ ROWS: dict[str, tuple[str, str | None, dict[str, Any]]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--steps", type=int, default=1000, help="for each row")
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()

@@ -1,6 +1,6 @@
 """What lower precision costs in accuracy: training on simulated cameras, and extraction from real photos.
 
-    python -m benchmarks.accuracy.mixed_precision training [--steps 300] [--seeds 4] [--depth 5]
+    python -m benchmarks.accuracy.mixed_precision training [--steps N] [--seeds N] [--depth N] [--precision P]
     python -m benchmarks.accuracy.mixed_precision extraction [DATA]
 
 As in the paper, each run starts from a denoiser. Several seeds show how much two runs differ anyway. A CPU
@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.accuracy.models import Pairs, open_set, print_row, unit
 from benchmarks.accuracy.scaled_training import SCALED, Study
-from necf_jax.extraction.extractor import Extractor
+from necf_jax import Extractor
 from necf_jax.metrics import roc
 
 PRECISIONS = ("float32", "tf32", "bfloat16")

@@ -15,16 +15,13 @@ from pathlib import Path
 
 import numpy as np
 
+from necf_jax import BlockFilter, Extractor, extract, simulate
 from necf_jax.evaluation.matrix import Similarity
 from necf_jax.evaluation.protocol import Experiment
 from necf_jax.evaluation.sources import Variant
-from necf_jax.extraction.extract import extract
-from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import FingerprintFolder, open_folder
 from necf_jax.metrics import Roc
-from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import list_photos
-from necf_jax.simulator.simulate import simulate
 from necf_jax.storage.tables import write_table
 
 # Extraction's keywords, the block filter's mode, and whether to compare as bits.
@@ -100,21 +97,21 @@ class Bench:
         return f"{100 * figures['auc']:.2f} / {100 * figures['eer']:.2f}"
 
     def leakage(self, photos: PhotoSet, split: str) -> list[str]:
-        """Each camera's photos are cut in two lots, so that the compared halves never show one scene."""
+        """Each camera's photos are split into two sets, so that the compared halves never show one scene."""
         private, public = (
             _by_camera(self.folder(photos, photos.leakage_crop, half=half, split=split))
             for half in ("private", "public")
         )
         first = [own[: len(own) // 2] for own in private]
-        honest, outside = ([own[len(own) // 2 :] for own in half] for half in (private, public))
+        own_private, own_public = ([own[len(own) // 2 :] for own in half] for half in (private, public))
         secrets = _unit(np.stack([own.mean(0) for own in first]))
-        guesses = np.stack([own.mean(0) for own in outside])
+        guesses = np.stack([own.mean(0) for own in own_public])
         by_shift = [secrets @ _unit(np.roll(guesses, shift, 1)).T for shift in ROW_SHIFTS]
         leaked = max(by_shift, key=lambda scores: abs(np.trace(scores)))
-        own_score = np.diag(secrets @ _unit(np.stack([own.mean(0) for own in honest])).T)
+        own_score = np.diag(secrets @ _unit(np.stack([own.mean(0) for own in own_private])).T)
         apart = [
             Roc.from_scores(_unit(a) @ _unit(b).T, _unit(a) @ _unit(c).T).auc
-            for a, b, c in zip(first, honest, outside, strict=True)
+            for a, b, c in zip(first, own_private, own_public, strict=True)
         ]
         others = leaked[~np.eye(len(leaked), dtype=bool)]
         return [

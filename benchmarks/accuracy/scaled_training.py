@@ -5,14 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from necf_jax.dataset.prepare import prepare
-from necf_jax.extraction.extractor import Extractor
+from necf_jax import Extractor, load_config, prepare, simulate, train
 from necf_jax.metrics import Roc
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
-from necf_jax.simulator.simulate import simulate
-from necf_jax.training.config import load_config
-from necf_jax.training.loop import train
 
 SIZE, TILE = 256, 128
 SCALED = {

@@ -1,1 +1,1 @@
-"""Keys and proofs."""
+"""Error rates and costs of keys and proofs."""

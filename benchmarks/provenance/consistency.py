@@ -81,7 +81,7 @@ def whole_regions(halves: list[Pair]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
         "photos", nargs="+", help=f"folders of photos of at least {WINDOW_SIDE} pixels a side"
     )

@@ -14,13 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax.errors import InputError
+from necf_jax import InputError, Photo, enroll_key
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
-from necf_jax.photos.photo import Photo
 from necf_jax.provenance.halves import open_half_extractor
 from necf_jax.provenance.key.margin import public_predictors
-from necf_jax.provenance.key.signing import enroll_key, read_key
+from necf_jax.provenance.key.signing import read_key
 from necf_jax.provenance.key.sketch import Vector, join_bands, whitened_bands
 
 ENROLLED = 6
@@ -28,7 +27,7 @@ Bands = list[Vector]
 
 
 class EnrolledKey:
-    """An enrolled key, and attempts on it."""
+    """A key, and attempts to recover it."""
 
     def __init__(self, photos: Sequence[Path], model: str, crop: int) -> None:
         with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as state:
@@ -47,23 +46,26 @@ class EnrolledKey:
         return whitened_bands(self.extractor.fingerprint([evidence]))
 
     def attempt(self, bands: Bands) -> tuple[bool, float]:
-        """Whether the key came back, and the correlation with the enrolled fingerprint."""
+        """Whether the key was recovered, and the correlation with the enrolled fingerprint."""
         start, vector = time.process_time(), join_bands(bands, self.helper.bands)
         recovered = self.helper.recover(vector, self.public) is not None
         self.seconds.append(time.process_time() - start)
         return recovered, self.helper.sketch.correlation(vector, self.secret)
 
     def public_estimates(self, photos: Sequence[Photo]) -> Iterator[Bands]:
-        """From the enrolled photos, the others and all: as they lie, and from each neighbouring row."""
+        """Estimates from the enrolled photos, the others and all: unshifted, and from neighbouring rows."""
         evidence = [self.extractor.evidence(self.helper.window.cut(photo), "public") for photo in photos]
         for group in (evidence[:ENROLLED], evidence[ENROLLED:], evidence):
             fingerprint = self.extractor.fingerprint(group)
-            for guess in (whitened_bands(fingerprint), *public_predictors(fingerprint, self.extractor.split)):
-                yield guess
-                yield [-band for band in guess]
+            for estimate in (
+                whitened_bands(fingerprint),
+                *public_predictors(fingerprint, self.extractor.split),
+            ):
+                yield estimate
+                yield [-band for band in estimate]
 
     def onset(self, genuine: Bands, rng: np.random.Generator, steps: int = 20) -> tuple[float, float]:
-        """The least correlation that recovered and the most that did not, as noise drowns a true photo."""
+        """The least correlation that recovered and the most that did not, as noise is added to a photo."""
         strength, results = self.attempt(genuine)[1], []
         for target in self.margin.threshold * np.linspace(0.6, 1.4, steps):
             share = min(1, target / strength)
@@ -80,7 +82,7 @@ def summary(results: Sequence[tuple[bool, float]], extreme: str = "highest") -> 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("photos")
     parser.add_argument("--model", default="default")
     parser.add_argument("--crop", type=int, default=1024)
@@ -90,26 +92,26 @@ def main() -> None:
         cameras.setdefault(entry.camera, []).append(read_photo(entry.path))
     print(
         "| Sensor | Threshold | Lowest success, highest failure | Own photos (lowest) "
-        "| Other sensors (highest) | Public halves (highest) | Endless public halves |\n" + "|---" * 7 + "|"
+        "| Other sensors (highest) | Public halves (highest) | Unlimited public halves |\n" + "|---" * 7 + "|"
     )
     readings: dict[Photo, Bands] = {}
     seconds: list[float] = []
     for name, own in ((name, own) for name, own in cameras.items() if len(own) > ENROLLED):
         try:
-            trial = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.crop)
+            key = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.crop)
         except InputError as error:
             print(f"| {name} | refused: {error} |")
             continue
-        readings = readings or {photo: trial.private(photo) for each in cameras.values() for photo in each}
-        genuine = [trial.attempt(readings[photo]) for photo in own[ENROLLED:]]
-        others = [trial.attempt(bands) for photo, bands in readings.items() if photo not in own]
-        public = [trial.attempt(bands) for bands in trial.public_estimates(own)]
-        first, last = trial.onset(readings[own[-1]], np.random.default_rng(0))
-        seconds += trial.seconds
+        readings = readings or {photo: key.private(photo) for each in cameras.values() for photo in each}
+        genuine = [key.attempt(readings[photo]) for photo in own[ENROLLED:]]
+        others = [key.attempt(bands) for photo, bands in readings.items() if photo not in own]
+        public = [key.attempt(bands) for bands in key.public_estimates(own)]
+        first, last = key.onset(readings[own[-1]], np.random.default_rng(0))
+        seconds += key.seconds
         print(
-            f"| {name} | {trial.margin.threshold:.3f} | {first:.3f}, {last:.3f} "
+            f"| {name} | {key.margin.threshold:.3f} | {first:.3f}, {last:.3f} "
             f"| {summary(genuine, 'lowest')} | {summary(others)} | {summary(public)} "
-            f"| {trial.margin.outsider:.3f} |",
+            f"| {key.margin.outsider:.3f} |",
             flush=True,
         )
     if seconds:

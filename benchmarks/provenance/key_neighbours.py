@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.provenance.key import ENROLLED, EnrolledKey, summary
 from benchmarks.provenance.key_simulated import capture
-from necf_jax.errors import InputError
+from necf_jax import InputError
 from necf_jax.provenance.halves import new_half_extractor
 from necf_jax.provenance.key.margin import LeaveOneOut
 from necf_jax.provenance.key.sketch import BANDS
@@ -26,7 +26,7 @@ FURTHER_PHOTOS = 20
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--size", type=int, default=768)
     parser.add_argument("--model", default="default")
     parser.add_argument("--strength", type=float, default=0.0033, help="the deviation of the pattern")
@@ -50,12 +50,12 @@ def main() -> None:
                 f"{x.outsider:.3f}, {x.own_halves:.3f}" for x in enrolled.options(tuple(range(BANDS)), (0, 1))
             ]
             try:
-                trial = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.size)
+                key = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.size)
             except InputError as error:
                 print(f"| {correlation} | {' | '.join(ends)} | refused: {error} |")
                 continue
-        genuine = [trial.attempt(trial.private(photo)) for photo in own[ENROLLED:]]
-        public, margin = [trial.attempt(bands) for bands in trial.public_estimates(own)], trial.margin
+        genuine = [key.attempt(key.private(photo)) for photo in own[ENROLLED:]]
+        public, margin = [key.attempt(bands) for bands in key.public_estimates(own)], key.margin
         print(
             f"| {correlation} | {' | '.join(ends)} | {margin.outsider:.3f}, {margin.own_halves:.3f} "
             f"| {margin.threshold:.3f} | {summary(genuine, 'lowest')} | {summary(public)} |",

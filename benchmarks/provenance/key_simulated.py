@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.provenance.key import ENROLLED, EnrolledKey, summary
+from necf_jax import Photo
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.dng_writer import write_dng
-from necf_jax.photos.photo import Photo
 from necf_jax.simulator.capture import shoot
 from necf_jax.simulator.sensor import Sensor, random_camera_model, random_sensor
 
@@ -31,7 +31,7 @@ def capture(rng: np.random.Generator, sensor: Sensor, path: Path) -> Photo:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--sensors", type=int, default=1000)
     parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--model", default="default")
@@ -40,16 +40,16 @@ def main() -> None:
     sensor = random_sensor(rng, random_camera_model(rng, shape))
     with tempfile.TemporaryDirectory() as folder:
         own = [capture(rng, sensor, Path(folder, f"{n}.dng")) for n in range(OWN_PHOTOS)]
-        trial = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.size)
-        genuine = [trial.attempt(trial.private(photo)) for photo in own[ENROLLED:]]
-        print(f"Threshold {trial.margin.threshold:.3f}. Own photos (lowest): {summary(genuine, 'lowest')}")
-        public = [trial.attempt(bands) for bands in trial.public_estimates(own)]
+        key = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.size)
+        genuine = [key.attempt(key.private(photo)) for photo in own[ENROLLED:]]
+        print(f"Threshold {key.margin.threshold:.3f}. Own photos (lowest): {summary(genuine, 'lowest')}")
+        public = [key.attempt(bands) for bands in key.public_estimates(own)]
         print(f"Public halves (highest): {summary(public)}", flush=True)
         models = [random_camera_model(rng, shape) for _ in range(-(-args.sensors // SENSORS_PER_MODEL))]
         for label, designs in (("Same model", [sensor.model]), ("Other models", models)):
             sensors = (random_sensor(rng, designs[n % len(designs)]) for n in range(args.sensors // 2))
             photos = (capture(rng, other, Path(folder, "other.dng")) for other in sensors)
-            results = [trial.attempt(trial.private(photo)) for photo in photos]
+            results = [key.attempt(key.private(photo)) for photo in photos]
             print(f"{label} (highest): {summary(results)}", flush=True)
 
 

@@ -13,8 +13,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from necf_jax import verify_proof
 from necf_jax.photos.listing import list_photos
-from necf_jax.provenance.proof.proved import verify_proof
 
 ENROLLED = 6
 MEGABYTE = 10**6
@@ -40,7 +40,7 @@ def stage(*arguments: object) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("camera")
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--model", default="default")

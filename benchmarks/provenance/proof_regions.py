@@ -22,7 +22,7 @@ ENROLLED = 6
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("photos")
     parser.add_argument("--model", default="default")
     parser.add_argument("--false-accept-rate", type=float, default=1e-4)
