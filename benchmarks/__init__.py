@@ -1,1 +1,1 @@
-"""Measurements of speed, memory and accuracy. Run each as `python -m benchmarks.NAME` from the checkout."""
+"""Measurements of speed, memory and accuracy. `python -m benchmarks` lists them."""
