@@ -15,11 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax import BlockFilter, Extractor, extract, simulate
-from necf_jax.evaluation.matrix import Similarity
-from necf_jax.evaluation.protocol import Experiment
-from necf_jax.evaluation.sources import Variant
-from necf_jax.extraction.folder import FingerprintFolder, open_folder
+from necf_jax import BlockFilter, Extractor, evaluate, extract, simulate
+from necf_jax.extraction.folder import open_folder
 from necf_jax.metrics import Roc
 from necf_jax.photos.listing import list_photos
 from necf_jax.storage.tables import write_table
@@ -83,17 +80,17 @@ class Bench:
 
     def folder(
         self, photos: PhotoSet, crop: int, bursts: bool = False, storage: str = "float32", **half: str
-    ) -> FingerprintFolder:
+    ) -> Path:
         extractor = Extractor(self.model, crop=crop, half=half.get("half"), split=half.get("split", "pairs"))
         name = [extractor.record()["digest"][:12], photos.name, crop, bursts, storage, *half.values()]
         source, out = photos.in_threes if bursts else photos.photos, self.work / "-".join(map(str, name))
-        return open_folder(extract(source, out, extractor, bursts=bursts, storage=storage))
+        return Path(extract(source, out, extractor, bursts=bursts, storage=storage))
 
     def effect(self, photos: PhotoSet, row: str) -> str:
         keywords, mode, bits = ROWS[row]
         folder = self.folder(photos, photos.crop, **keywords)  # type: ignore[arg-type]
-        comparison = Similarity(bits=bits, blocks=BlockFilter(mode, photos.block) if mode else None)
-        figures = Experiment(Variant(folder), comparison, every_entry=False).single().summary.figures
+        blocks, storage = BlockFilter(mode, photos.block) if mode else None, "bits" if bits else None
+        figures = evaluate(folder, self.work / "report", blocks=blocks, storage=storage, correct_turns=False)
         return f"{100 * figures['auc']:.2f} / {100 * figures['eer']:.2f}"
 
     def leakage(self, photos: PhotoSet, split: str) -> list[str]:
@@ -122,10 +119,11 @@ class Bench:
         ]
 
 
-def _by_camera(folder: FingerprintFolder) -> list[np.ndarray]:
-    cameras = dict.fromkeys(sample.camera for sample in folder.samples)
+def _by_camera(folder: Path) -> list[np.ndarray]:
+    samples = open_folder(folder).index.samples
+    cameras = dict.fromkeys(sample.camera for sample in samples)
     stacks = (
-        np.stack([np.load(folder.path / s.fingerprint) for s in folder.samples if s.camera == camera])
+        np.stack([np.load(folder / s.fingerprint) for s in samples if s.camera == camera])
         for camera in cameras
     )
     return [_unit(stack).reshape(stack.shape) for stack in stacks]

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.speed.peers import normalised
 from benchmarks.speed.timing import Row
 from necf_jax.kernels.products import mirror
-from necf_jax.ops.bits import bit_correlation, pack_signs
-from necf_jax.ops.correlation import ncc_matrix
+from necf_jax.ops.bits import pack_signs
+from necf_jax.ops.correlation import bit_correlation, ncc_matrix
 from necf_jax.runtime.threads import core_count, spans
 
 COUNT, LENGTH, CAMERAS = 1665, 256 * 256, 15

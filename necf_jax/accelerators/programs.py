@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,8 +27,7 @@ from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
-from necf_jax.ops.bits import correlation_by_xla
-from necf_jax.ops.gram import Gram, add_program, finish_program, start_program
+from necf_jax.ops.gram import Gram, add_program, add_uploaded, finish_program, start_program
 from necf_jax.runtime.devices import DATA_AXIS, by_row, data_mesh, placed
 from necf_jax.training.config import check_config
 from necf_jax.training.device_data import Table, gather_program
@@ -127,17 +126,18 @@ class Workload:
 
     def _tiles(self) -> Programs:
         """What `ops.ncc_matrix` and `ops.bit_correlation` run for NumPy arrays, on one host."""
-        host = self._host
-        gram = Gram((-(-self.photos // host.size),), host)
-        band = _like((host.size * gram.rows[0], min(math.prod(self.shape), gram.band_pixels)))
-        sums, band = placed((jax.eval_shape(start_program(gram)), band), host, DATA_AXIS)
-        length = math.prod(self.shape)
-        packed = _like((self.photos, -(-length // (32 * host.size)) * 4 * host.size), np.uint8)
-        packed = placed(packed, host, None, DATA_AXIS)
-        return {
-            "float32 band": (add_program(Gram.add_band, gram).trace(sums, [band]), 1),
-            "Hamming matrix": (correlation_by_xla.trace(packed, packed, length), 1),
-        }
+        host, programs = self._host, {}
+        floats = Gram((-(-self.photos // host.size),), host)
+        bits = replace(floats, centre=False, signs=True, normalise=False)
+        pixels = min(math.prod(self.shape), floats.band_pixels)
+        for name, gram, width, dtype in (
+            ("float32", floats, pixels, "f4"),
+            ("bits", bits, pixels // 8, "u1"),
+        ):
+            band = _like((host.size * gram.rows[0], width), dtype)
+            arguments = placed((jax.eval_shape(start_program(gram)), [band]), host, DATA_AXIS)
+            programs[f"band of {name}"] = add_program(add_uploaded, gram).trace(*arguments), 1
+        return programs
 
     def _gallery(self) -> Programs:
         device, shape = data_mesh(self.mesh.devices[:1].tolist()), self.phone_shape

@@ -73,7 +73,7 @@ _TITLES = {
     "wavelet": f"{_PHOTOS} by the wavelet filter",
     "matrix": "all pairs of their fingerprints, in float32",
     "bits": "all pairs of their fingerprints, as bits",
-    "tiles": "ops.ncc_matrix on one band of NumPy arrays, and ops.bit_correlation",
+    "tiles": "one band of pixels in ops.ncc_matrix and ops.bit_correlation, from NumPy arrays",
     "gallery": f"one JPEG of {PHONE_SHAPE[1]}×{PHONE_SHAPE[0]} against one camera, in {{precision}}",
 }
 

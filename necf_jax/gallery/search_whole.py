@@ -22,8 +22,9 @@ from necf_jax.matching.geometry import (
     resampled,
 )
 from necf_jax.matching.query import Query
-from necf_jax.ops.bits import bit_correlation, pack_signs
+from necf_jax.ops.bits import pack_signs
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.ops.correlation import bit_correlation
 from necf_jax.runtime.threads import prefetch, spans
 
 SHORTLIST = 256

@@ -4,10 +4,10 @@ Each works under `jit`, `vmap` and `pmap` and on sharded arrays, and has a gradi
 filters, `pce` and the convolutions always give JAX arrays. The others give NumPy arrays for NumPy arrays.
 """
 
-from necf_jax.ops.bits import bit_correlation, pack_signs, unpack_signs
+from necf_jax.ops.bits import pack_signs, unpack_signs
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
 from necf_jax.ops.convolution import conv3x3, conv_stack
-from necf_jax.ops.correlation import ncc, ncc_matrix, pce
+from necf_jax.ops.correlation import bit_correlation, ncc, ncc_matrix, pce
 from necf_jax.ops.images import depth_to_space, space_to_depth, to_grey
 from necf_jax.ops.likelihood import Evidence, evidence, mle
 from necf_jax.ops.postprocessing import notch, postprocess, wiener, zero_mean

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Float32, UInt8
 
 from necf_jax.errors import InputError
 from necf_jax.kernels.products import dot_products
-from necf_jax.ops.gram import BLANK_ENERGY, Gram, fits
+from necf_jax.ops.bits import hamming_distances
+from necf_jax.ops.gram import BLANK_ENERGY, gram_matrix
 from necf_jax.ops.sharding import (
     AnyArray,
     all_pairs,
@@ -23,7 +24,6 @@ from necf_jax.ops.sharding import (
     on_host,
     over_batch,
 )
-from necf_jax.runtime.devices import data_mesh
 
 PEAK_RADIUS = 5
 
@@ -118,13 +118,7 @@ def ncc_matrix(
     _require_alike("ncc_matrix", a.shape[1:], arrays[-1].shape[1:])
     if axis_name is not None or not on_host(*arrays):
         return _ncc_matrix_at_once(a, b, centre, axis_name)
-    counts, mesh = [len(x) for x in arrays], data_mesh()
-    if jax.default_backend() != "cpu" and fits(counts, mesh):
-        gram = Gram(tuple(-(-count // mesh.size) for count in counts), mesh, centre)
-    else:
-        gram = Gram(tuple(counts), None, centre)
-    sums = gram.add(gram.start(), [np.asarray(x, np.float32).reshape(len(x), -1) for x in arrays])
-    return namespace(a, b).asarray(gram.finish(sums, [np.arange(count) for count in counts])[0])
+    return namespace(a, b).asarray(gram_matrix([np.asarray(x, np.float32) for x in arrays], centre=centre))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -137,6 +131,44 @@ def _ncc_matrix_at_once(a: Array, b: Array | None, centre: bool, axis_name: str 
         return jnp.clip(all_pairs(dot_products, sides[0], sides[-1]), -1, 1)
     shares = [by_feature(side, axis_name) for side in sides]
     return jnp.clip(lax.psum_scatter(dot_products(shares[0], shares[-1]), axis_name, tiled=True), -1, 1)
+
+
+def bit_correlation(
+    a: UInt8[AnyArray, "m *bytes"], b: UInt8[AnyArray, "n *bytes"] | None = None, *, length: int | None = None
+) -> Float32[AnyArray, "m n"]:
+    """`ncc_matrix` for the results of `pack_signs` (the paper's Eq. 8): 1 − 2 · differing bits / `length`.
+
+    `length` counts the signs of one fingerprint, and is needed if its bytes are not all full.
+
+    >>> packed = pack_signs(jnp.array([[1.0, 1.0, 1.0, 1.0], [1.0, 1.0, 1.0, -1.0]]))
+    >>> bit_correlation(packed, length=4).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
+    """
+    xp, other = namespace(a, b), a if b is None else b
+    if a.dtype != np.uint8 or (a.dtype, a.shape[1:]) != (other.dtype, other.shape[1:]):
+        raise InputError(
+            f"bit_correlation got {a.dtype} {a.shape} and {other.dtype} {other.shape}. "
+            "Give the results of pack_signs, for fingerprints of one size."
+        )
+    length = length or 8 * math.prod(a.shape[1:])
+    if not on_host(a, other):
+        return _bit_correlation_at_once(a, other, length)
+    sides = [np.asarray(x) for x in ([a] if b is None else [a, b])]
+    products = gram_matrix(sides, centre=False, signs=True, normalise=False)
+    if padding := 8 * math.prod(a.shape[1:]) - length:  # Those bits are alike in all.
+        products -= padding
+    return xp.asarray(np.divide(products, length, out=products))
+
+
+@partial(jax.jit, static_argnums=2)
+@on_any_mesh
+@jax.named_scope("bit_correlation")
+def _bit_correlation_at_once(a: Array, b: Array, length: int) -> Array:
+    def words(x: Array) -> Array:
+        x = x.reshape(len(x), -1)
+        return jnp.pad(x, ((0, 0), (0, -x.shape[1] % 4))).view(jnp.uint32)
+
+    return 1 - all_pairs(hamming_distances, words(a), words(b)) * (2 / length)
 
 
 @on_any_mesh

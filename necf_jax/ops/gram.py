@@ -1,4 +1,4 @@
-"""The accumulator of the correlation matrix, which `ops.ncc_matrix` and `evaluate` both use.
+"""The accumulator of the correlation matrix, behind `ncc_matrix`, `bit_correlation` and `evaluate`.
 
 The matrix is the Gram matrix of the centred fingerprints, divided by their norms. Both are sums over pixels,
 so they are added up a band of pixels at a time, and the fingerprints need not fit in memory.
@@ -20,14 +20,14 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from jaxtyping import Bool, Float, Float32, UInt8
+from jaxtyping import Bool, Float, Float32, Shaped, UInt8
 
 from necf_jax.errors import InputError
 from necf_jax.kernels import hamming, products
 from necf_jax.kernels.dispatch import kernels_enabled, with_host_kernel
-from necf_jax.ops.bits import add_sign_products
+from necf_jax.ops.bits import add_sign_products, unpack_signs
 from necf_jax.ops.sharding import AnyArray, by_feature, namespace
-from necf_jax.runtime.devices import DATA_AXIS, by_row, free_memory
+from necf_jax.runtime.devices import DATA_AXIS, by_row, data_mesh, free_memory
 from necf_jax.runtime.threads import spans
 
 BLANK_ENERGY = (
@@ -86,16 +86,17 @@ class Gram:
     def start(self) -> GramSums:
         return self._zeros(np, 1) if self.mesh is None else start_program(self)()
 
-    def add(self, sums: GramSums, sides: Sequence[Float32[np.ndarray, "_rows pixels"]]) -> GramSums:
-        """Add the same pixels of every fingerprint, from the host's memory. It uses up `sums`."""
-        for pixels in spans(sides[0].shape[1], self.band_pixels):
-            bands = [side[:, pixels] for side in sides]
+    def add(self, sums: GramSums, sides: Sequence[Shaped[np.ndarray, "_rows columns"]]) -> GramSums:
+        """Add the same pixels of every fingerprint, as float32 or as packed signs. It uses up `sums`."""
+        packed = sides[0].dtype == np.uint8
+        if packed and self.mesh is None:
+            return self.add_packed(sums, sides, 8 * sides[0].shape[1])
+        for columns in spans(sides[0].shape[1], max(1, self.band_pixels // 8**packed)):
+            bands = [side[:, columns] for side in sides]
             if mesh := self.mesh:
-                whole = (
-                    np.pad(x, ((0, mesh.size * rows - len(x)), (0, 0)))
-                    for x, rows in zip(bands, self.rows, strict=True)
-                )
-                sums = add_program(Gram.add_band, self)(sums, jax.device_put(list(whole), by_row(mesh)))
+                spare = (mesh.size * rows - len(x) for rows, x in zip(self.rows, bands, strict=True))
+                bands = [np.pad(x, ((0, rows), (0, 0))) for rows, x in zip(spare, bands, strict=True)]
+                sums = add_program(add_uploaded, self)(sums, jax.device_put(bands, by_row(mesh)))
             else:
                 sums = self.add_band(sums, bands)
         return sums
@@ -116,11 +117,13 @@ class Gram:
     def add_packed(
         self, sums: GramSums, sides: Sequence[UInt8[np.ndarray, "_rows bytes"]], pixels: int
     ) -> GramSums:
-        """`add` for that many signs from `pack_signs`, by counting bits. Only without a mesh."""
+        """Add rows of that many packed signs and any zero padding, by counting bits. Only without a mesh."""
         add_sign_products(sums.products, sides[0], sides[-1], pixels)
+        # The totals only tell which rows to leave out of the normalisation.
+        totals = (2 * hamming.set_bits(side) - pixels if self.normalise else 0 for side in sides)
         moments = [
-            Moments(old.offset, old.total + 2 * hamming.set_bits(side) - pixels, old.energy + pixels)
-            for old, side in zip(sums.sides, sides, strict=True)
+            Moments(old.offset, old.total + total, old.energy + pixels)
+            for old, total in zip(sums.sides, totals, strict=True)
         ]
         return GramSums(sums.products, sums.pixels + pixels, moments)
 
@@ -189,6 +192,25 @@ class Gram:
             return total
         left, right = lax.all_gather((left.T / self.mesh.size, right.T), DATA_AXIS, axis=1, tiled=True)
         return total + sum(map(jnp.outer, left, right))
+
+
+def gram_matrix(sides: Sequence[np.ndarray], **options: bool) -> Float32[np.ndarray, "m n"]:
+    """The matrix of one or two arrays of fingerprints in the host's memory. `options` are those of `Gram`.
+
+    This host's accelerators compute it if there are any, and it fits them. Against a few rows of packed signs
+    the host is faster than the upload.
+    """
+    counts, few = [len(x) for x in sides], hamming.FEW_ROWS if sides[0].dtype == np.uint8 else 0
+    gram = Gram(tuple(counts), None, **options)
+    if jax.default_backend() != "cpu" and min(counts) > few and fits(counts, mesh := data_mesh()):
+        gram = Gram(tuple(-(-count // mesh.size) for count in counts), mesh, **options)
+    sums = gram.add(gram.start(), [x.reshape(len(x), -1) for x in sides])
+    return gram.finish(sums, [np.arange(count) for count in counts])[0]
+
+
+def add_uploaded(gram: Gram, sums: GramSums, bands: Sequence[jax.Array]) -> GramSums:
+    """What `Gram.add` runs on each device."""
+    return gram.add_band(sums, [unpack_signs(x, 8 * x.shape[1]) if x.dtype == np.uint8 else x for x in bands])
 
 
 def _centred(seen: AnyArray, band: AnyArray, old: Moments) -> tuple[AnyArray, Moments, AnyArray]:

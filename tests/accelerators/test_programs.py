@@ -49,7 +49,7 @@ def test_every_program_lowers_for_accelerators_without_the_cpus_barriers(paper_p
     assert "stablehlo.all_to_all" in texts["train", "train step"]
     assert "stablehlo.fft" in texts["default", "post-processing"]
     assert "stablehlo.dot_general" in texts["matrix", "products"]
-    assert "stablehlo.popcnt" in texts["tiles", "Hamming matrix"]
+    assert "xbf16>" in texts["tiles", "band of bits"]
     assert "stablehlo.fft" in texts["gallery", "crop search"]
     # Float32 products name their precision, or a TPU would round them. The others are bfloat16 throughout.
     for line in (line for text in texts.values() for line in text.splitlines() if "DEFAULT" in line):
