@@ -31,7 +31,7 @@ def get_config() -> ConfigDict:
     config.simulation.evenness = 1.0
     # How far, from 0 to 1, each target is scaled to a typical strength, so that weak cameras teach too.
     config.simulation.levelling = 0.0
-    # Each batch is trained on in this many of its 8 turns and mirror images, which saves simulating.
+    # Each batch is trained on in this many of its 8 rotations and flips, which saves simulating.
     config.simulation.uses = 1
 
     # For another network replace this whole, as in config.model = {"architecture": "MyNetwork", "width": 8}.

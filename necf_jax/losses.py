@@ -1,6 +1,6 @@
 """The paper's two losses and its mining, and one for fine-tuning.
 
-All are pure, per example, and at home in `jit`, `pmap` and `shard_map`.
+All are pure and per example, and work under `jit`, `pmap` and `shard_map`.
 """
 
 from typing import NamedTuple
@@ -123,7 +123,7 @@ def separation_loss(
 
 
 def _products(a: Array, b: Array) -> Array:
-    """One product, and not the several of `dot_products`: a loss does without the last digits."""
+    """A single matrix product. `dot_products` uses several for accuracy that a loss does not need."""
     return jnp.einsum("if,jf->ij", a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -84,8 +84,8 @@ def roc(
         x.ravel() for x in xp.broadcast_arrays(*map(xp.asarray, (scores, genuine, where)))
     )
     kinds = xp.logical_and(where, genuine), xp.logical_and(where, xp.logical_not(genuine))
-    sound = kinds[0].any() & kinds[1].any() & ~xp.logical_and(where, xp.isnan(scores)).any()
-    if not isinstance(sound, jax.core.Tracer) and not sound:
+    valid = kinds[0].any() & kinds[1].any() & ~xp.logical_and(where, xp.isnan(scores)).any()
+    if not isinstance(valid, jax.core.Tracer) and not valid:
         raise InputError(
             "An ROC curve needs both same-camera and different-camera scores, and none may be NaN."
         )
@@ -94,7 +94,7 @@ def roc(
     curve = Roc.from_counts(*(kind[order] for kind in kinds))
     # No threshold falls between equal scores, so each takes the point that the last of them reaches.
     points = xp.pad((len(scores) - xp.searchsorted(ascending, ascending))[::-1], (1, 0))
-    return Roc(*(xp.where(sound, rates[points], np.nan) for rates in (curve.far, curve.tar)))
+    return Roc(*(xp.where(valid, rates[points], np.nan) for rates in (curve.far, curve.tar)))
 
 
 @on_any_mesh

@@ -75,7 +75,7 @@ def write_random_dataset(folder, crop, grid=2, channels=1, photos=(5, 3, 4)):
         write_shard(path, layout, examples, folder)
         flat, burst = [photo == 1 for photo in range(count)], list(range(count))
         cameras.append(Shard(str(shard), shard, path.stat().st_size, "", "", flat, burst, {}, {}, {}))
-    catalogue = Catalogue(layout, cameras, complete=True)
-    write_info(folder, catalogue)
-    catalogue.write(folder)
+    metadata = Catalogue(layout, cameras, complete=True)
+    write_info(folder, metadata)
+    metadata.write(folder)
     return folder

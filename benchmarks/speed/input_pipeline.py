@@ -29,7 +29,7 @@ from necf_jax.photos.dng_writer import write_dng
 from necf_jax.runtime.devices import global_mesh
 from necf_jax.simulator.simulate import simulate
 from necf_jax.training.config import load_config
-from necf_jax.training.inputs import Feed, open_feed
+from necf_jax.training.inputs import InputPipeline, open_feed
 from necf_jax.training.sources import open_source
 
 CAMERAS, PHOTOS, GRID, CROP = 4, 16, 4, 256
@@ -54,7 +54,7 @@ def make_dataset(folder: Path) -> Path:
     return folder / "training-data"
 
 
-def feed_of(data: Path, on_device: str, steps: int) -> closing[Feed]:
+def feed_of(data: Path, on_device: str, steps: int) -> closing[InputPipeline]:
     keys = {"batch_size": BATCH, "validation.share": 0.0, "input.on_device": on_device}
     config = load_config("paper", keys)
     return closing(open_feed(open_source(config, data, 1), config, range(steps), global_mesh()))

@@ -63,21 +63,23 @@ class CropGrid:
 class Shard:
     """One camera's file of examples: all positions of the first photo, then of the second, and so on."""
 
-    name: str
-    shard: int
+    name: str  # The camera's.
+    shard: int  # The number in the file's name.
     size: int  # Of the shard, in bytes.
     sources: str  # A digest of the files' paths, sizes and times, which tells when to read them again.
     content: str  # A digest of the examples.
-    flat: list[bool]  # For each photo.
+    flat: list[bool]  # Whether each photo is a flat field.
     burst: list[int]  # For each photo. Photos of one burst have the same number.
     # The files that were left out, each with its message.
     repeats: dict[str, str]
     unreadable: dict[str, str]
-    misfits: dict[str, str]
+    misfits: dict[str, str]  # Of another size or kind than most of the camera's photos.
 
 
 @dataclass
 class Catalogue:
+    """The content of necf-dataset.json. `complete` is false until `prepare` has finished."""
+
     layout: CropGrid
     cameras: list[Shard] = field(default_factory=list)
     complete: bool = False

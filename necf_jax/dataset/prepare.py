@@ -11,8 +11,14 @@ import jax
 import numpy as np
 
 from necf_jax.dataset.format import DATASET, CropGrid, Shard, is_intact, shard_path
-from necf_jax.dataset.regions import RegionCache, cache_folder, file_stamp, select
-from necf_jax.dataset.writer import Ledger, examples_of, read_with_notes, write_note, write_shard
+from necf_jax.dataset.regions import RegionCache, cache_folder, file_stamp, select_photos
+from necf_jax.dataset.writer import (
+    MetadataWriter,
+    photo_examples,
+    read_finished_cameras,
+    write_note,
+    write_shard,
+)
 from necf_jax.errors import InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.runner import EvidenceSums, fetched
@@ -32,9 +38,9 @@ logger = get_logger(__name__)
 
 PAPER_CROP, LEAST_CROP = 256, 16
 SKIPPED = "skipped.csv"
-
 HALF_MAX = float(np.finfo(np.float16).max)
-MOSAIC_CONTRAST = 0.02  # Between the four phases' means, of their mean. A monochrome sensor has far less.
+# The range of the four Bayer phases' means, over their mean. A monochrome sensor has far less than this.
+MOSAIC_CONTRAST = 0.02
 
 
 @plain_arguments
@@ -76,56 +82,56 @@ def prepare(
         hosts.require_agreement((listed, str(out), crop, grid, colour, skip_bad), "photos or settings")
         hosts.warn_of_idle_gpus()
 
-        def open_ledger() -> Ledger:
-            old = read_with_notes(out) if lock.enter_context(DATASET.claimed(out)) else None
+        def open_writer() -> MetadataWriter:
+            old = read_finished_cameras(out) if lock.enter_context(DATASET.claimed(out)) else None
             side = crop or (old.layout.crop if old else _default_crop(cameras, grid))
-            return Ledger(out, CropGrid(side, grid, 3 if colour else 1), old)
+            return MetadataWriter(out, CropGrid(side, grid, 3 if colour else 1), old)
 
-        ledger = hosts.on_first_host(open_ledger)
+        writer = hosts.on_first_host(open_writer)
         with hosts.together():
-            plan = ledger and (asdict(ledger.catalogue.layout), _plan(ledger, cameras))
+            plan = writer and (asdict(writer.metadata.layout), _plan(writer, cameras))
         layout, tasks = hosts.gather(plan)[0]
 
         with hosts.together():
-            maker = _Maker(out, CropGrid(**layout), skip_bad)
+            maker = _ShardMaker(out, CropGrid(**layout), skip_bad)
             owners = hosts.assign_hosts([len(cameras[name]) for name, _, _ in tasks])
             own = [task for task, host in zip(tasks, owners, strict=True) if host == hosts.host_index()]
             made = [maker.make(cameras[task[0]], *task) for task in track(own, "Cameras")]
         everyone = hosts.gather([[asdict(camera) for camera in made if camera], maker.dropped])
 
         with hosts.together():
-            if ledger:
-                ledger.add([Shard(**camera) for shards, _ in everyone for camera in shards])
+            if writer:
+                writer.add([Shard(**camera) for shards, _ in everyone for camera in shards])
                 dropped = {name: why for _, some in everyone for name, why in some.items()}
                 for name in sorted(dropped):
                     faults |= dropped[name]
-                _finish(ledger, name_of(photos), faults, repeats, skip_bad)
+                _finish(writer, name_of(photos), faults, repeats, skip_bad)
         RegionCache(maker.cache, 0).clear()
 
 
-def _plan(ledger: Ledger, cameras: Mapping[str, Sequence[Entry]]) -> list[tuple[str, int, str]]:
-    """Keep the cameras that are up to date. Each other one gets its name, shard number and `sources`.
+def _plan(writer: MetadataWriter, cameras: Mapping[str, Sequence[Entry]]) -> list[tuple[str, int, str]]:
+    """Keep the cameras that are up to date. Return the name, shard number and `sources` of each other one.
 
     The numbers are fixed here, so the data set does not depend on which host makes a camera, or when.
     """
     sources = {name: _sources(entries) for name, entries in cameras.items()}
 
     def is_current(camera: Shard) -> bool:
-        if camera.sources != sources.get(camera.name) or not is_intact(ledger.out, camera):
+        if camera.sources != sources.get(camera.name) or not is_intact(writer.out, camera):
             return False
         # A file can become readable without changing, as when the codec it needs is installed.
-        return not any(_shape(as_place(path), ledger.catalogue.layout.side) for path in camera.unreadable)
+        return not any(_shape(as_place(path), writer.metadata.layout.side) for path in camera.unreadable)
 
-    kept = [camera for camera in ledger.catalogue.cameras if is_current(camera)]
+    kept = [camera for camera in writer.metadata.cameras if is_current(camera)]
     if kept:
         logger.info(f"{len(kept)} of {len(cameras)} cameras are up to date.")
     missing = sorted(cameras.keys() - {camera.name for camera in kept})
-    if missing or len(kept) < len(ledger.catalogue.cameras):
-        ledger.reopen(kept)
-    return [(name, shard, sources[name]) for name, shard in zip(missing, ledger.free_shards(), strict=False)]
+    if missing or len(kept) < len(writer.metadata.cameras):
+        writer.reopen(kept)
+    return [(name, shard, sources[name]) for name, shard in zip(missing, writer.free_shards(), strict=False)]
 
 
-class _Maker:
+class _ShardMaker:
     """Makes cameras' shards on one host."""
 
     def __init__(self, out: Place, layout: CropGrid, skip_bad: bool) -> None:
@@ -137,7 +143,7 @@ class _Maker:
 
     def make(self, entries: Sequence[Entry], name: str, shard: int, sources: str) -> Shard | None:
         cache = RegionCache(self.cache / hashlib.sha256(ascii(name).encode()).hexdigest(), self.layout.side)
-        chosen = select(entries, cache, f"Reading {name}")
+        chosen = select_photos(entries, cache, f"Reading {name}")
         faults = chosen.unreadable | chosen.misfits
         if len(chosen.usable) < 2:
             self.dropped[name] = faults | {name: _too_few(name, chosen.usable)}
@@ -156,12 +162,12 @@ class _Maker:
 
     def _write(self, name: str, shard: int, entries: Sequence[Entry], cache: RegionCache) -> str:
         """Write the shard, and return the digest of its crops."""
-        references = (cache.read(entry.path) for entry in reference_photos(entries))
-        target, content = pseudo_ground_truth(self.wavelet, references), hashlib.sha256()
+        references = (cache.read(entry.path) for entry in _reference_photos(entries))
+        target, content = _pseudo_ground_truth(self.wavelet, references), hashlib.sha256()
 
         def examples() -> Iterator[dict[str, Any]]:
             for entry in entries:
-                for example in examples_of(cache.read(entry.path), target, name, self.layout):
+                for example in photo_examples(cache.read(entry.path), target, name, self.layout):
                     content.update(example["image"].tobytes())
                     yield example
 
@@ -170,9 +176,9 @@ class _Maker:
 
 
 def _finish(
-    ledger: Ledger, source: str, faults: dict[str, str], repeats: dict[str, str], skip_bad: bool
+    writer: MetadataWriter, source: str, faults: dict[str, str], repeats: dict[str, str], skip_bad: bool
 ) -> None:
-    cameras, layout = ledger.catalogue.cameras, ledger.catalogue.layout
+    cameras, layout = writer.metadata.cameras, writer.metadata.layout
     for camera in cameras:
         faults, repeats = faults | camera.unreadable | camera.misfits, repeats | camera.repeats
     settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad)
@@ -180,11 +186,11 @@ def _finish(
         logger.warning(f"left out {message}")
     if not cameras:
         raise InputError(f"{source}: no camera has two usable photos. Add photos, or mend those above.")
-    write_table(ledger.out / SKIPPED, ("path", "reason"), list((faults | repeats).items()))
-    ledger.complete()
+    write_table(writer.out / SKIPPED, ("path", "reason"), list((faults | repeats).items()))
+    writer.complete()
     count = sum(len(camera.flat) for camera in cameras)
     logger.info(
-        f"{ledger.out}: {count * layout.positions} crops of {layout.crop}×{layout.crop} from {count} photos "
+        f"{writer.out}: {count * layout.positions} crops of {layout.crop}×{layout.crop} from {count} photos "
         f"of {len(cameras)} cameras, {sum(any(camera.flat) for camera in cameras)} of them with flat fields."
     )
 
@@ -228,14 +234,15 @@ def _too_few(camera: str, entries: Sequence[Entry]) -> str:
     return f"camera {camera}: has {has}, and a positive pair takes two. Add photos, or leave the camera out."
 
 
-def reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
+def _reference_photos(entries: Sequence[Entry]) -> Sequence[Entry]:
     """The photos that the pseudo ground truth is made from: the flat fields, or all if there are none."""
     return [entry for entry in entries if entry.flat] or entries
 
 
-def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarray:
-    """The paper's Eq. 3 over the photos' wavelet residuals, then zero-mean and Wiener filtering.
+def _pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarray:
+    """A classical estimate of a camera's pattern, for a network to learn from.
 
+    It is the paper's Eq. 3 over the photos' wavelet residuals, then zero-mean and Wiener filtering.
     A mosaic is filtered colour by colour. Whole, its pattern fills the finest wavelet bands, the filter takes
     those for the scene, and three quarters of K are lost.
     """
@@ -255,7 +262,7 @@ def pseudo_ground_truth(wavelet: Extractor, photos: Iterable[Photo]) -> np.ndarr
 
 
 def _is_mosaic(photo: Photo) -> bool:
-    """A plain TIFF or array does not say."""
+    """A plain TIFF or array names no colour filter, so there the means of the Bayer phases decide."""
     if photo.kind != "raw" or photo.pixels.ndim != 2:
         return False
     if photo.cfa is not None:

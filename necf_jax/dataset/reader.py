@@ -151,10 +151,10 @@ class Dataset:
     """Random access by camera, photo and position. Threads may share one, and processes may be sent one."""
 
     def __init__(self, folder: Place) -> None:
-        self.folder, self.catalogue = folder, Catalogue.read(folder)
-        if not self.catalogue.complete:
+        self.folder, self.metadata = folder, Catalogue.read(folder)
+        if not self.metadata.complete:
             raise InputError(f"{folder}: empty or half made, its preparation did not finish. {REMEDY}")
-        self.cameras = {camera.shard: camera for camera in self.catalogue.cameras}
+        self.cameras = {camera.shard: camera for camera in self.metadata.cameras}
         for camera in self.cameras.values():
             if not is_intact(folder, camera):
                 raise InputError(f"{shard_path(folder, camera.shard)}: missing or cut short. {REMEDY}")
@@ -169,7 +169,7 @@ class Dataset:
 
     def crops(self, feature: str, windows: Windows, size: int) -> np.ndarray:
         """Squares of `size` from each example's "image", as codes with channels, or from its "target"."""
-        side, channels = self.catalogue.layout.crop, self.catalogue.layout.channels
+        side, channels = self.metadata.layout.crop, self.metadata.layout.channels
         depth, dtype = ((channels,), np.uint16) if feature == "image" else ((), np.float16)
         out = self._recycled((len(windows.shard), size, size, *depth))
         whole = np.empty((side, side, *depth), np.uint16)
@@ -212,7 +212,7 @@ class Dataset:
         return reader
 
     def _length(self, camera: Shard) -> int:
-        return len(camera.flat) * self.catalogue.layout.positions
+        return len(camera.flat) * self.metadata.layout.positions
 
     def _check_description(self) -> None:
         """The files by which TFDS knows the shards. They are read as JSON, since TFDS is slow to import."""
@@ -228,7 +228,7 @@ class Dataset:
             raise InputError(f"{self.folder}: its TFDS files do not match its record. {REMEDY}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: self.__dict__[name] for name in ("folder", "catalogue", "cameras")}
+        return {name: self.__dict__[name] for name in ("folder", "metadata", "cameras")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

@@ -78,7 +78,7 @@ class Selection:
     misfits: dict[str, str]  # By path, why it does not align with the others.
 
 
-def select(entries: Sequence[Entry], cache: RegionCache, label: str) -> Selection:
+def select_photos(entries: Sequence[Entry], cache: RegionCache, label: str) -> Selection:
     """Decode one camera's photos into the cache, and keep those that align with most of the others."""
 
     def inspect(entry: Entry) -> tuple[str, str, Traits | None] | str:

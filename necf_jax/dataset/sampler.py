@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Rows(NamedTuple):
-    """For each row of a batch: whose photo, which of theirs, and where in it."""
+    """For each row of a batch: the camera, which of its photos, and the crop position."""
 
     camera: np.ndarray
     photo: np.ndarray
@@ -30,7 +30,7 @@ class IdentitySampler:
     photos_per_identity: int
     seed: int
     # Each identity's latest shuffle, which lasts many rounds and costs as much as it has photos.
-    _decks: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict, compare=False, repr=False)
+    _shuffles: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict, compare=False, repr=False)
 
     def rows(self, step: int, start: int, stop: int) -> Rows:
         """Rows `start` to `stop` of the global batch of `step`."""
@@ -51,12 +51,15 @@ class IdentitySampler:
         return rng.permuted(rng.permutation(identities), axis=1).ravel()
 
     def _photos(self, identity: int, round_: int) -> np.ndarray:
-        """An identity's photos are shuffled, dealt K a round, and shuffled again when fewer are left."""
+        """Each round takes an identity's next K photos. They are shuffled again when fewer are left."""
         position, camera = divmod(identity, len(self.photo_counts))
         count, per_visit = self.photo_counts[camera], self.photos_per_identity
-        shuffle, hand = divmod(round_, max(count // per_visit, 1))
-        held = self._decks.get(identity)
-        if held is None or held[0] != shuffle:
-            deck = np.random.default_rng((self.seed, 1, camera, position, shuffle)).permutation(count)
-            held = self._decks[identity] = shuffle, deck if count >= per_visit else np.resize(deck, per_visit)
-        return held[1][hand * per_visit : (hand + 1) * per_visit]
+        shuffle, turn = divmod(round_, max(count // per_visit, 1))
+        cached = self._shuffles.get(identity)
+        if cached is None or cached[0] != shuffle:
+            order = np.random.default_rng((self.seed, 1, camera, position, shuffle)).permutation(count)
+            cached = self._shuffles[identity] = (
+                shuffle,
+                order if count >= per_visit else np.resize(order, per_visit),
+            )
+        return cached[1][turn * per_visit : (turn + 1) * per_visit]

@@ -1,7 +1,8 @@
 """Writing a TFDS data set a shard at a time, so that one camera can be redone without the others.
 
-One host writes the record, which never lists a shard that is not whole. Any host that finishes a camera
-leaves a note beside the shard. The record takes the notes over at the end, or at the start of the next run.
+A kill at any moment loses no finished camera. One host writes the metadata, which never lists an unfinished
+shard. Any host that finishes a camera leaves a note, `.camera-N.json`, beside the shard. The notes are merged
+into the metadata at the end, or at the start of the next run.
 """
 
 import errno
@@ -35,9 +36,8 @@ from necf_jax.dataset.format import (
 from necf_jax.extraction.methods import grey
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.hosts import not_shared
-from necf_jax.storage import Format, Place, atomic_write, require_same
+from necf_jax.storage import Format, Place, atomic_write, is_remote, require_same
 from necf_jax.storage.files import PARTIAL_SUFFIX
-from necf_jax.storage.gcs import BucketPath
 from necf_jax.storage.records import json_sha256
 
 INFO = "dataset_info.json"
@@ -55,7 +55,7 @@ NOTE = Format(
 NOTE_NAME = ".camera-{}.json"
 
 
-def features(layout: CropGrid) -> tfds.features.FeaturesDict:
+def _features(layout: CropGrid) -> tfds.features.FeaturesDict:
     def array(shape: tuple[int, ...], dtype: type, doc: str) -> tfds.features.Tensor:
         return tfds.features.Tensor(shape=shape, dtype=dtype, encoding="bytes", doc=doc)
 
@@ -71,9 +71,9 @@ def features(layout: CropGrid) -> tfds.features.FeaturesDict:
     })  # fmt: skip
 
 
-def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, Any]], staging: Path) -> None:
-    """Atomically, and in the order given. It is made in `staging`, which is on the disk of a local `path`."""
-    partial, encoder = staging / f".shard{PARTIAL_SUFFIX}", features(layout)
+def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, Any]], scratch: Path) -> None:
+    """Write the examples in order, atomically. For a local `path`, `scratch` must be on the same disk."""
+    partial, encoder = scratch / f".shard{PARTIAL_SUFFIX}", _features(layout)
     serialiser = ExampleSerializer(encoder.get_serialized_info())
     try:
         writer = ArrayRecordWriter(os.fsencode(partial), WRITER_OPTIONS)
@@ -82,7 +82,7 @@ def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, A
             # By default each process would put the features in an order of its own.
             _checked(path, writer.write, record.SerializeToString(deterministic=True))
         _checked(path, writer.close)
-        if isinstance(path, BucketPath):
+        if is_remote(path):
             path.upload(partial)
         else:
             with partial.open("rb") as file:
@@ -92,7 +92,7 @@ def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, A
         partial.unlink(missing_ok=True)
 
 
-def write_info(folder: Place, catalogue: Catalogue) -> None:
+def write_info(folder: Place, metadata: Catalogue) -> None:
     """The files by which TFDS knows the shards. No builder is made, since one would ask Google's bucket."""
     identity = tfds.core.DatasetIdentity(
         TFDS_NAME, tfds.core.Version(f"{DATASET.version}.0.0"), str(folder), __name__
@@ -100,23 +100,23 @@ def write_info(folder: Place, catalogue: Catalogue) -> None:
     info = tfds.core.DatasetInfo(
         builder=identity,
         description="Aligned crops of photos, each with its camera's pseudo ground truth. A shard a camera.",
-        features=features(catalogue.layout),
+        features=_features(metadata.layout),
     )
     info.set_file_format("array_record")
-    cameras = sorted(catalogue.cameras, key=lambda camera: camera.shard)
+    cameras = sorted(metadata.cameras, key=lambda camera: camera.shard)
     names = tfds.core.ShardedFileTemplate(
         data_dir=str(folder), template=SHARD_NAMES, dataset_name=TFDS_NAME, filetype_suffix="array_record"
     )
     split = tfds.core.SplitInfo(
         SPLIT,
-        shard_lengths=[len(camera.flat) * catalogue.layout.positions for camera in cameras],
+        shard_lengths=[len(camera.flat) * metadata.layout.positions for camera in cameras],
         num_bytes=sum(camera.size for camera in cameras),
         filename_template=names,
     )
     info.set_splits(tfds.core.SplitDict([split]))
-    with TemporaryDirectory() as staging:
-        info.write_to_directory(staging)
-        for staged in sorted(Path(staging).iterdir(), key=lambda path: path.name == INFO):
+    with TemporaryDirectory() as scratch:
+        info.write_to_directory(scratch)
+        for staged in sorted(Path(scratch).iterdir(), key=lambda path: path.name == INFO):
             with atomic_write(folder / staged.name) as file:
                 file.write(staged.read_bytes())
 
@@ -129,7 +129,9 @@ def _checked(path: Place, write: Any, *arguments: Any) -> None:
         raise OSError(errno.EIO, str(error).partition(";")[0], str(path)) from error
 
 
-def examples_of(photo: Photo, target: np.ndarray, camera: str, layout: CropGrid) -> Iterator[dict[str, Any]]:
+def photo_examples(
+    photo: Photo, target: np.ndarray, camera: str, layout: CropGrid
+) -> Iterator[dict[str, Any]]:
     """The photo's crops, row by row."""
     pixels = grey(photo) if layout.channels == 1 else photo.normalised()
     codes = to_codes(np.broadcast_to(np.atleast_3d(pixels), (*target.shape, layout.channels)))
@@ -144,61 +146,61 @@ def write_note(out: Place, camera: Shard) -> None:
     replace(NOTE, name=NOTE_NAME.format(camera.shard)).write(out, asdict(camera))
 
 
-def read_with_notes(out: Place) -> Catalogue | None:
-    """The record with the cameras that a stopped run has noted, or None if no camera is done."""
-    catalogue = Catalogue.read(out)
+def read_finished_cameras(out: Place) -> Catalogue | None:
+    """The metadata, with the cameras in a stopped run's notes added, or None if no camera is done."""
+    metadata = Catalogue.read(out)
     for note in out.glob(NOTE_NAME.format("*")):
         with NOTE.reading(note) as fields:
             camera = Shard(**fields)
-        if all(camera.name != known.name and camera.shard != known.shard for known in catalogue.cameras):
-            catalogue.cameras.append(camera)
-    return catalogue if catalogue.cameras else None
+        if all(camera.name != known.name and camera.shard != known.shard for known in metadata.cameras):
+            metadata.cameras.append(camera)
+    return metadata if metadata.cameras else None
 
 
-class Ledger:
-    """The record, in the hands of the host that holds the folder's lock."""
+class MetadataWriter:
+    """Keeps the stored list of finished cameras up to date. Only the host that locked the folder has one."""
 
     def __init__(self, out: Place, layout: CropGrid, old: Catalogue | None) -> None:
         if old:
             require_same(out, asdict(old.layout), asdict(layout))
-        self.out, self.catalogue = out, old or Catalogue(layout)
+        self.out, self.metadata = out, old or Catalogue(layout)
 
     def reopen(self, kept: list[Shard]) -> None:
-        """Forget all other cameras, before their shards are overwritten."""
-        self.catalogue = Catalogue(self.catalogue.layout, kept)
+        """Mark the data set as unfinished, with `kept` alone, before the other shards are overwritten."""
+        self.metadata = Catalogue(self.metadata.layout, kept)
         self._save()
         (self.out / INFO).unlink(missing_ok=True)
 
     def free_shards(self) -> Iterator[int]:
-        taken = {camera.shard for camera in self.catalogue.cameras}
+        taken = {camera.shard for camera in self.metadata.cameras}
         return (shard for shard in itertools.count() if shard not in taken)
 
     def add(self, cameras: Sequence[Shard]) -> None:
         if not all(is_intact(self.out, camera) for camera in cameras):
             raise not_shared(self.out)
-        self.catalogue.cameras += cameras
-        self.catalogue.cameras.sort(key=lambda camera: camera.name)
+        self.metadata.cameras += cameras
+        self.metadata.cameras.sort(key=lambda camera: camera.name)
         self._save()
 
     def complete(self) -> None:
         self._close_gaps()
-        write_info(self.out, self.catalogue)
-        self.catalogue.complete = True
-        self.catalogue.write(self.out)
+        write_info(self.out, self.metadata)
+        self.metadata.complete = True
+        self.metadata.write(self.out)
 
     def _save(self) -> None:
-        self.catalogue.write(self.out)
+        self.metadata.write(self.out)
         for note in [*self.out.glob(NOTE_NAME.format("*"))]:
             note.unlink()
 
     def _close_gaps(self) -> None:
         """TFDS numbers shards from 0 without gaps, so the last ones move into those of removed cameras."""
-        cameras = self.catalogue.cameras
+        cameras = self.metadata.cameras
         for index, camera in enumerate(cameras):
             if camera.shard >= len(cameras):
                 cameras[index] = replace(camera, shard=next(self.free_shards()))
                 shard_path(self.out, camera.shard).replace(shard_path(self.out, cameras[index].shard))
-                self.catalogue.write(self.out)
+                self.metadata.write(self.out)
         current = {shard_path(self.out, camera.shard) for camera in cameras}
         for stale in {*self.out.glob(shard_path(self.out, 0).name[:-5] + "[0-9]" * 5)} - current:
             stale.unlink()

@@ -1,7 +1,7 @@
 """Asynchronous Orbax checkpoints of the state and of where the run stood, and choosing the best one.
 
 A checkpoint is written in place, and counts once its commit file is there. No folder is renamed, since a
-bucket, mounted or not, cannot do that at one stroke.
+bucket, mounted or not, cannot do that atomically.
 
 Every host holds the whole state, so the first one writes it alone, and each reads it for itself. Orbax then
 waits for no other host, which it would do for ten minutes after a write had failed on one.
@@ -33,7 +33,7 @@ PROGRESS = Format(
 )
 COMMIT_FILE = "commit_success.txt"
 # Release 0.1.0 wrote under this suffix, added the commit file, and then renamed the folder.
-RENAMED_LATER = ".orbax-checkpoint-tmp"
+OLD_TEMPORARY_SUFFIX = ".orbax-checkpoint-tmp"
 
 Scores = Mapping[str, float]
 
@@ -49,14 +49,14 @@ class Progress:
     best_step: int | None = None
     best_score: list[float] | None = None  # Compared in order; lower is better.
     start_scores: dict[str, float] | None = None  # The validation of the weights that are fine-tuned.
-    behind: bool = False  # Whether this step's weights have failed to beat those.
+    behind: bool = False  # Whether this step's weights validate no better than `start_scores`.
     arrays: int | None = None  # The state's checksum. Orbax keeps none of its values.
     origin: dict[str, Any] | None = None  # The shipped config that the run began with: its name and values.
 
 
 def latest_progress(folder: Place) -> Progress | None:
-    """What the newest whole checkpoint says, if there is one. This changes nothing on disk."""
-    steps = [int(path.name) for path in _step_folders(folder) if _is_whole(path)]
+    """The progress of the newest committed checkpoint, if there is one. This changes nothing on disk."""
+    steps = [int(path.name) for path in _step_folders(folder) if _is_committed(path)]
     if not steps:
         return None
     newest = folder / str(max(steps))
@@ -73,18 +73,18 @@ def latest_progress(folder: Place) -> Progress | None:
 
 
 def remove_unfinished(folder: Place) -> None:
-    """What a kill left half written. Orbax's own cleaning would take any other folder that is there too."""
+    """Remove uncommitted checkpoints. Orbax's own clean-up would also remove unrelated folders."""
     for path in _step_folders(folder):
-        if not _is_whole(path):
+        if not _is_committed(path):
             remove_tree(path)
 
 
 def _step_folders(folder: Place) -> list[Place]:
     inside: list[Place] = list(folder.iterdir()) if folder.is_dir() else []
-    return [path for path in inside if path.name.partition(RENAMED_LATER)[0].isdecimal()]
+    return [path for path in inside if path.name.partition(OLD_TEMPORARY_SUFFIX)[0].isdecimal()]
 
 
-def _is_whole(checkpoint: Place) -> bool:
+def _is_committed(checkpoint: Place) -> bool:
     return checkpoint.name.isdecimal() and (checkpoint / COMMIT_FILE).is_file()
 
 
@@ -95,7 +95,7 @@ class Checkpoints:
         self.folder, self.keep = folder, keep
         self.best_step: int | None = None
         if os.environ.get("STORAGE_EMULATOR_HOST"):
-            _keep_to_emulator()
+            _disable_storage_control()
         in_place = ocp.options.AtomicityOptions(ocp.options.AtomicityMode.COMMIT_FILE)
         alone = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()})
         options = ocp.CheckpointManagerOptions(
@@ -145,7 +145,7 @@ class Checkpoints:
             ) from error
 
 
-def _keep_to_emulator() -> None:
+def _disable_storage_control() -> None:
     """Orbax would ask Google's storage control service about the bucket, with the user's credentials.
 
     It has no setting for that. Without a client for the service, it asks the emulator instead.
@@ -169,25 +169,32 @@ def _damaged(checkpoint: Place, cause: str) -> InputError:
     )
 
 
-def note_start(progress: Progress, scores: Scores) -> None:
+def record_start(progress: Progress, scores: Scores) -> None:
     """The weights that are to be fine-tuned are the best until a checkpoint beats them."""
     progress.start_scores, progress.behind = dict(scores), False
     progress.best_step, progress.best_score = 0, _rank(scores)
 
 
-def note_checkpoint(progress: Progress, scores: Scores) -> None:
-    """Record a checkpoint's verdict. Without scores, as when a run is stopped, the last one stands."""
+def record_validation(progress: Progress, scores: Scores) -> None:
+    """Update `best_step`, `best_score` and `behind` with a checkpoint's validation.
+
+    A stopped run's checkpoint has no scores. It is then behind if the last validated weights were, or if
+    nothing has beaten the start yet.
+    """
     if not scores:
         progress.behind = progress.behind or (progress.start_scores is not None and progress.best_step == 0)
         return
     progress.behind = progress.start_scores is not None and not beats(scores, progress.start_scores)
-    unrivalled = progress.best_score is None or progress.best_step == 0
-    if not progress.behind and (unrivalled or _rank(scores) < (progress.best_score or [])):
+    is_first = progress.best_score is None or progress.best_step == 0
+    if not progress.behind and (is_first or _rank(scores) < (progress.best_score or [])):
         progress.best_step, progress.best_score = progress.step, _rank(scores)
 
 
 def beats(scores: Scores, start: Scores) -> bool:
-    """The EER of a few crops is coarse, and often 0, so the separation has to rise too."""
+    """Whether fine-tuning has improved on its start.
+
+    The EER of a few crops is coarse, and often 0, so the separation has to rise too.
+    """
     if "validation_eer" not in start:
         return scores["validation_loss"] < start["validation_loss"]
     return (

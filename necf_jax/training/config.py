@@ -23,9 +23,8 @@ ADDED_KEYS = (
     "simulation.web_share", "simulation.evenness", "simulation.levelling", "simulation.uses",
 )  # fmt: skip
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
-
 LOSSES = ("triplet", "separation", "frequency", "denoising", "simulated")
-OPEN_SECTIONS = ("model.", "simulation.")  # Their keys belong to the network and to the simulator.
+UNCHECKED_SECTIONS = ("model.", "simulation.")  # Their keys belong to the network and to the simulator.
 CHOICES = {
     "source": ("dataset", "simulator"),
     "precision": ("float32", "tf32", "bfloat16"),
@@ -33,7 +32,7 @@ CHOICES = {
     "optimizer.schedule": ("constant", "cosine", "linear"),
     "input.on_device": ("auto", "always", "never"),
 }
-LEAST = {  # Any other number must not be negative.
+MINIMUMS = {  # Any other number must not be negative.
     "batch_size": 1,
     "photos_per_identity": 1,
     "crop_size": 8,
@@ -78,6 +77,27 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
     return config
 
 
+def check_config(config: ConfigDict, device_count: int) -> None:
+    """Refuse a config that cannot train, with an `InputError` that names the first wrong key."""
+    _check_values(_checked_values(config))
+    _check_losses(config)
+    if config.batch_size % device_count:
+        nearest = max(1, round(config.batch_size / device_count)) * device_count
+        raise InputError(
+            f"config: batch_size {config.batch_size} does not divide over {device_count} devices. "
+            f"Use a multiple of {device_count}, such as `config.batch_size={nearest}`."
+        )
+    if config.input.on_device == "always" and (config.source != "dataset" or config.loss.denoising):
+        raise InputError(
+            "config: input.on_device is 'always', but the simulator's pixels and the denoising loss's noise "
+            "are drawn on the host for each step. Give `config.input.on_device='auto'`."
+        )
+    if config.source == "dataset":
+        _check_sampling(config)
+    elif not config.num_steps:
+        raise InputError("config: the simulator never repeats itself, so it has no epochs. Set num_steps.")
+
+
 def copied(config: ConfigDict) -> ConfigDict:
     """A deep copy that still knows its `origin`, from `configs.shipped`, and which keys were `overridden`."""
     result = copy.deepcopy(config)
@@ -119,7 +139,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def unknown_key(key: str, known: Sequence[str]) -> InputError:
+def _unknown_key(key: str, known: Sequence[str]) -> InputError:
     close = difflib.get_close_matches(key, known, n=1) or [k for k in known if k.endswith(f".{key}")]
     remedy = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(sorted(known))}."
     return InputError(f"config: unknown key {key}. {remedy}")
@@ -140,7 +160,7 @@ def _locate(name: str) -> tuple[Path, str]:
 def _override(config: ConfigDict, key: str, value: Any) -> None:
     current = flatten(config.to_dict())
     if key not in current:
-        raise unknown_key(key, list(current))
+        raise _unknown_key(key, list(current))
     try:
         config.update_from_flattened_dict({key: _convert(plain(value), current[key])})
     except (TypeError, ValueError, KeyError, SyntaxError) as error:
@@ -163,42 +183,21 @@ def _json_number(value: Any) -> Any:
     return plain(value)
 
 
-def check_config(config: ConfigDict, device_count: int) -> None:
-    """Raise an `InputError` that names the first key that is wrong."""
-    _check_values(_closed_keys(config))
-    _check_losses(config)
-    if config.batch_size % device_count:
-        nearest = max(1, round(config.batch_size / device_count)) * device_count
-        raise InputError(
-            f"config: batch_size {config.batch_size} does not divide over {device_count} devices. "
-            f"Use a multiple of {device_count}, such as `config.batch_size={nearest}`."
-        )
-    if config.input.on_device == "always" and (config.source != "dataset" or config.loss.denoising):
-        raise InputError(
-            "config: input.on_device is 'always', but the simulator's pixels and the denoising loss's noise "
-            "are drawn on the host for each step. Give `config.input.on_device='auto'`."
-        )
-    if config.source == "dataset":
-        _check_sampling(config)
-    elif not config.num_steps:
-        raise InputError("config: the simulator never repeats itself, so it has no epochs. Set num_steps.")
-
-
-def _closed_keys(config: ConfigDict) -> dict[str, Any]:
-    return {k: v for k, v in flatten(as_json(config)).items() if not k.startswith(OPEN_SECTIONS)}
+def _checked_values(config: ConfigDict) -> dict[str, Any]:
+    return {k: v for k, v in flatten(as_json(config)).items() if not k.startswith(UNCHECKED_SECTIONS)}
 
 
 def _check_values(values: dict[str, Any]) -> None:
-    known = _closed_keys(default.get_config())
+    known = _checked_values(default.get_config())
     if missing := sorted(known.keys() - values.keys()):
         raise InputError(f"config: no key {missing[0]}. Start from necf_jax.configs.default.get_config().")
     for key, value in values.items():
         if key not in known:
-            raise unknown_key(key, list(known))
+            raise _unknown_key(key, list(known))
         if key in CHOICES and value not in CHOICES[key]:
             raise InputError(f"config: {key} cannot be {value!r}. Choose from {', '.join(CHOICES[key])}.")
-        if type(known[key]) in (int, float) and (value is None or value < LEAST.get(key, 0)):
-            raise InputError(f"config: {key} cannot be {value}. Give {LEAST.get(key, 0)} or more.")
+        if type(known[key]) in (int, float) and (value is None or value < MINIMUMS.get(key, 0)):
+            raise InputError(f"config: {key} cannot be {value}. Give {MINIMUMS.get(key, 0)} or more.")
     if values["validation.share"] >= 1:
         raise InputError("config: validation.share leaves no camera to train on. Give a share below 1.")
     if values["optimizer.decay_share"] > 1:

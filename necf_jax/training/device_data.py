@@ -1,8 +1,8 @@
 """A data set kept in the devices' memory, from which they gather each batch themselves.
 
 Every device holds the same share of the pixels of every crop. So it takes its part of a whole batch from its
-own memory, whichever crops are drawn, and one all-to-all trades those parts for whole crops. A device then
-sends, receives and holds no more than its own share of the batch. Loading makes the same trade backwards, so
+own memory, whichever crops are drawn, and one all-to-all exchanges those parts for whole crops. A device then
+sends, receives and holds no more than its own share of the batch. Loading is the same exchange in reverse, so
 each host reads only its share of the crops.
 """
 
@@ -42,23 +42,27 @@ def host_rows(count: int, mesh: Mesh) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Table:
-    """`count` crops as rows of 16-bit words, with padding so that rows and words divide over the devices."""
+    """The layout of `count` crops as rows of 16-bit words, whose columns are sharded over the devices.
+
+    A slot is a row's number. The table is filled in `load_count` uploads of `rows_a_load` rows. Rows and
+    columns are padded to divide over the devices.
+    """
 
     count: int
     crop: tuple[int, ...]
     mesh: Mesh
 
     @property
-    def loads(self) -> int:
+    def load_count(self) -> int:
         return -(-self.count // (self.mesh.size * max(1, LOAD_BYTES // (2 * math.prod(self.crop)))))
 
     @property
     def rows_a_load(self) -> int:
-        return -(-self.count // (self.loads * self.mesh.size)) * self.mesh.size
+        return -(-self.count // (self.load_count * self.mesh.size)) * self.mesh.size
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.loads * self.rows_a_load, -(-math.prod(self.crop) // self.mesh.size) * self.mesh.size
+        return self.load_count * self.rows_a_load, -(-math.prod(self.crop) // self.mesh.size) * self.mesh.size
 
     def device_bytes(self, rows: int) -> int:
         return 2 * rows * self.shape[1] // self.mesh.size
@@ -83,7 +87,7 @@ class Table:
     def load(
         self, read: Callable[[np.ndarray], np.ndarray], label: str, after: Callable[[int], None]
     ) -> Array:
-        """`read` gives the crops with those numbers. `after` is told how many are done, as that grows."""
+        """Fill a table. `read(slots)` gives those crops, and `after(rows done)` follows each upload."""
         starts, own = range(0, self.shape[0], self.rows_a_load), host_rows(self.rows_a_load, self.mesh)
 
         def read_own(start: int) -> np.ndarray:
@@ -107,12 +111,12 @@ class Table:
         return table
 
 
-def gather_program(images: Table, targets: Table, sharing: int) -> jax.stages.Wrapped:
+def gather_program(images: Table, targets: Table, rows_per_target: int) -> jax.stages.Wrapped:
     """`(images, targets, indices) -> batch`. A row of indices is its image's slot, identity and number."""
 
     def gather(own_images: Array, own_targets: Array, indices: Array) -> Batch:
         slots, identities, _ = lax.all_gather(indices, DATA_AXIS, tiled=True).T
-        target = targets.take(own_targets, identities[::sharing]).repeat(sharing, axis=0)
+        target = targets.take(own_targets, identities[::rows_per_target]).repeat(rows_per_target, axis=0)
         return {
             "image": images.take(own_images, slots),
             "target": lax.bitcast_convert_type(target, np.float16),
@@ -129,30 +133,31 @@ class DeviceData:
 
     def __init__(self, source: DatasetSource, mesh: Mesh) -> None:
         self.source, self.mesh, size = source, mesh, source.config.crop_size
-        self.firsts = np.cumsum([0, *source.sampler.photo_counts]) * source.positions  # Each camera's slot.
-        self.images = Table(int(self.firsts[-1]), (size, size, source.channels), mesh)
+        # The slot of each camera's first crop, and then the number of crops.
+        self.first_slots = np.cumsum([0, *source.sampler.photo_counts]) * source.positions
+        self.images = Table(int(self.first_slots[-1]), (size, size, source.channels), mesh)
         self.targets = Table(len(source.cameras) * source.positions, (size, size), mesh)
 
     @property
     def table_bytes(self) -> int:
-        """The bytes that the table takes on each device."""
+        """The bytes that both tables take on each device."""
         return sum(table.device_bytes(table.shape[0]) for table in (self.images, self.targets))
 
     @property
     def working_bytes(self) -> int:
-        """Beside those: copies of a batch or of a load, while it is drawn, is traded and waits its turn."""
+        """Temporary bytes on each device: copies of a batch or load that is gathered, exchanged or queued."""
         rows = self.source.config.batch_size
         return 4 * sum(t.device_bytes(max(rows, t.rows_a_load)) for t in (self.images, self.targets))
 
     def indices(self, step: int, start: int, stop: int) -> HostBatch:
         """All that the host gives for those rows of the batch of `step`."""
         rows = self.source.sampler.rows(step, start, stop)
-        slots = self.firsts[rows.camera] + rows.photo * self.source.positions + rows.position
+        slots = self.first_slots[rows.camera] + rows.photo * self.source.positions + rows.position
         numbers = step * self.source.config.batch_size + np.arange(start, stop)
         return {"indices": np.stack([slots, self.source.identities(rows), numbers], 1).astype(np.uint32)}
 
-    def load(self, sharing: int, between: Callable[[], None]) -> Callable[[Batch], Batch]:
-        """Fill the devices' memory, calling `between` now and then. Gives `indices -> batch`."""
+    def load(self, rows_per_target: int, check_signals: Callable[[], None]) -> Callable[[Batch], Batch]:
+        """Fill the devices' memory, calling `check_signals` now and then. Gives `indices -> batch`."""
         source, cameras = self.source, self.source.cameras
 
         def read_targets(identities: np.ndarray) -> np.ndarray:
@@ -160,16 +165,16 @@ class DeviceData:
             return source.targets(cameras, Rows(camera, np.zeros_like(camera), position))
 
         def read_images(slots: np.ndarray) -> np.ndarray:
-            camera = np.searchsorted(self.firsts, slots, side="right") - 1
+            camera = np.searchsorted(self.first_slots, slots, side="right") - 1
             return source.images(
-                cameras, Rows(camera, *np.divmod(slots - self.firsts[camera], source.positions))
+                cameras, Rows(camera, *np.divmod(slots - self.first_slots[camera], source.positions))
             )
 
         def after_images(done: int) -> None:
-            source.dataset.release(cameras[: np.searchsorted(self.firsts[1:], done, side="right")])
-            between()
+            source.dataset.release(cameras[: np.searchsorted(self.first_slots[1:], done, side="right")])
+            check_signals()
 
-        targets = self.targets.load(read_targets, "Loading targets", lambda _: between())
+        targets = self.targets.load(read_targets, "Loading targets", lambda _: check_signals())
         images = self.images.load(read_images, "Loading crops", after_images)
-        gather = gather_program(self.images, self.targets, sharing)
+        gather = gather_program(self.images, self.targets, rows_per_target)
         return lambda batch: gather(images, targets, batch["indices"])

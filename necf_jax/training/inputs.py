@@ -28,7 +28,7 @@ USABLE_SHARE = 0.9  # Of a device's free memory. The rest is for gaps between ar
 
 
 @dataclass(frozen=True)
-class Feed:
+class InputPipeline:
     """Only `parts` can fail on one host alone, and only `put` involves the others."""
 
     parts: Generator[HostBatch, None, None]  # This host's, for each step.
@@ -60,43 +60,48 @@ def open_feed(
     steps: range,
     mesh: Mesh,
     reserved: int = 0,
-    between: Callable[[], None] = lambda: None,
-) -> Feed:
+    check_signals: Callable[[], None] = lambda: None,
+) -> InputPipeline:
     """Keep the data set on the devices if that leaves each `reserved` bytes, and else read every batch.
 
-    `between` is called now and then while the data set is loaded.
+    `check_signals` is called now and then while the data set is loaded.
     """
-    rows, sharing = host_rows(config.batch_size, mesh), 1
+    rows, rows_per_target = host_rows(config.batch_size, mesh), 1
     if isinstance(source, DatasetSource) and not config.loss.denoising:
-        sharing = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
-        if _stays_on_devices(resident := DeviceData(source, mesh), config.input.on_device, reserved):
-            indices = _ahead(partial(resident.indices, start=rows[0], stop=rows[1]), steps, 1, 0)
-            return Feed(indices, resident.load(sharing, between), mesh)
+        rows_per_target = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
+        if _stays_on_devices(data := DeviceData(source, mesh), config.input.on_device, reserved):
+            indices = _prefetched(partial(data.indices, start=rows[0], stop=rows[1]), steps, 1, 0)
+            return InputPipeline(indices, data.load(rows_per_target, check_signals), mesh)
 
-    spread = jax.jit(
-        lambda targets: targets.repeat(sharing, axis=0), out_shardings=NamedSharding(mesh, P(DATA_AXIS))
+    repeat_targets = jax.jit(
+        lambda targets: targets.repeat(rows_per_target, axis=0),
+        out_shardings=NamedSharding(mesh, P(DATA_AXIS)),
     )
 
     def complete(batch: Batch) -> Batch:
-        return batch | {"target": spread(batch["target"])} if sharing > 1 else batch
+        return batch | {"target": repeat_targets(batch["target"])} if rows_per_target > 1 else batch
 
-    return Feed(host_batches(source, config, steps, rows, sharing), complete, mesh)
+    return InputPipeline(host_batches(source, config, steps, rows, rows_per_target), complete, mesh)
 
 
 def host_batches(
-    source: BatchSource, config: ConfigDict, steps: range, rows: tuple[int, int], sharing: int = 1
+    source: BatchSource, config: ConfigDict, steps: range, rows: tuple[int, int], rows_per_target: int = 1
 ) -> Generator[HostBatch, None, None]:
-    """Yield those rows of each step's batch. A data set gives one target for each `sharing` rows."""
-    batch = partial(source.batch, sharing=sharing) if isinstance(source, DatasetSource) else source.batch
+    """Yield those rows of each step's batch. A data set gives one target for each `rows_per_target` rows."""
+    batch = (
+        partial(source.batch, rows_per_target=rows_per_target)
+        if isinstance(source, DatasetSource)
+        else source.batch
+    )
     make = partial(_numbered, batch, config.batch_size, start=rows[0], stop=rows[1])
-    return _ahead(make, steps, config.input.threads, config.input.processes)
+    return _prefetched(make, steps, config.input.threads, config.input.processes)
 
 
 def _numbered(batch: Callable[..., HostBatch], size: int, step: int, start: int, stop: int) -> HostBatch:
     return batch(step, start, stop) | {"number": (step * size + np.arange(start, stop)).astype(np.uint32)}
 
 
-def _ahead(
+def _prefetched(
     make: Callable[[int], HostBatch], steps: range, threads: int, processes: int
 ) -> Generator[HostBatch, None, None]:
     options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads + 1)
@@ -112,12 +117,12 @@ def _ahead(
         yield from batches
 
 
-def _stays_on_devices(resident: DeviceData, wish: str, reserved: int) -> bool:
-    if wish == "never":
+def _stays_on_devices(data: DeviceData, on_device: str, reserved: int) -> bool:
+    if on_device == "never":
         return False
-    free = min(gather(min(map(free_memory, resident.mesh.local_devices))))
-    room = max(0, USABLE_SHARE * free - reserved - resident.working_bytes)
-    stays, size = wish == "always" or resident.table_bytes <= room, f"{resident.table_bytes / GIB:.2f} GiB"
+    free = min(gather(min(map(free_memory, data.mesh.local_devices))))
+    room = max(0, USABLE_SHARE * free - reserved - data.working_bytes)
+    stays, size = on_device == "always" or data.table_bytes <= room, f"{data.table_bytes / GIB:.2f} GiB"
     if stays:
         logger.info(f"Keeping the data set on the devices, {size} on each.")
     else:

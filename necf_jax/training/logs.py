@@ -22,9 +22,10 @@ logger = get_logger(__name__)
 
 Callback = Callable[[int, dict[str, float]], object]
 
-METRICS, BOARD = "metrics.jsonl", "tensorboard"
+METRICS, TENSORBOARD = "metrics.jsonl", "tensorboard"
+UPLOAD_SECONDS = 30.0
 COLLAPSED_DISTANCE = 0.1  # Unrelated residuals are √2 apart. At this distance their NCC is 0.995.
-SHOWN = {
+TERMINAL_FORMATS = {
     "loss": "loss {:.4f}",
     "triplet_loss": "triplet {:.4f}",
     "separation_loss": "separation loss {:.4f}",
@@ -45,8 +46,6 @@ SHOWN = {
     "validation_eer": "EER {:.2%}",
     "validation_separation": "separation {:.2f}",
 }
-
-UPLOAD_SECONDS = 30.0
 
 
 @dataclass
@@ -86,13 +85,13 @@ class MetricsLog:
         self.num_steps, self.callback, self.collapsed = num_steps, callback, False
         stored = folder / METRICS
         lines = stored.read_bytes().splitlines(keepends=True) if stored.exists() else []
-        self.staging = Staging(folder)
-        self.path = self.staging.folder / METRICS
+        self.local = UploadedFolder(folder)
+        self.path = self.local.folder / METRICS
         with atomic_write(self.path) as file:
             file.writelines(line for line in lines if resumed_step and _step_of(line) <= resumed_step)
         # TensorBoard reads event files in the order of their names, whose time stamps count whole seconds.
         self.board = SummaryWriter(
-            str(self.staging.folder.absolute() / BOARD),
+            str(self.local.folder.absolute() / TENSORBOARD),
             purge_step=resumed_step and resumed_step + 1,
             filename_suffix=f".{time.time_ns()}",
             flush_secs=10,
@@ -104,7 +103,9 @@ class MetricsLog:
             file.write(json.dumps({"step": step, **finite}) + "\n")
         for key, value in finite.items():
             self.board.add_scalar(key, value, step)
-        shown = "  ".join(form.format(metrics[key]) for key, form in SHOWN.items() if key in metrics)
+        shown = "  ".join(
+            form.format(metrics[key]) for key, form in TERMINAL_FORMATS.items() if key in metrics
+        )
         logger.info(f"step {step}/{self.num_steps}  {shown}")
         self._watch_collapse(metrics.get("negative_distance", math.inf))
         if self.callback:
@@ -112,11 +113,11 @@ class MetricsLog:
 
     def flush(self) -> None:
         self.board.flush()
-        self.staging.upload()
+        self.local.upload()
 
     def close(self) -> None:
         self.board.close()
-        self.staging.close()
+        self.local.close()
 
     def _watch_collapse(self, distance: float) -> None:
         was, self.collapsed = self.collapsed, distance < COLLAPSED_DISTANCE
@@ -136,10 +137,11 @@ def _step_of(line: bytes) -> float:
         return math.inf
 
 
-class Staging:
-    """A local `folder` whose files reach `place`. On a disk the two are the same.
+class UploadedFolder:
+    """A local `folder` for files that grow, such as logs, which belong in `place`.
 
-    For a bucket it is a temporary one, whose changed files are uploaded now and then in the background.
+    On a disk the two are the same. In a bucket an object can only be written whole, so `folder` is then a
+    temporary one, whose changed files are uploaded every `UPLOAD_SECONDS` in the background.
     """
 
     def __init__(self, place: Place) -> None:
@@ -148,7 +150,7 @@ class Staging:
         self.sent: dict[Path, int] = {}  # Each file's size at its last upload.
         self.lock, self.closed = threading.Lock(), threading.Event()
         if self.temporary:
-            threading.Thread(target=self._keep_uploading, name="necf-staging", daemon=True).start()
+            threading.Thread(target=self._keep_uploading, name="necf-upload", daemon=True).start()
 
     def upload(self) -> None:
         if not is_remote(self.place):

@@ -21,8 +21,8 @@ from necf_jax.runtime.hosts import require_agreement, together, warn_of_idle_gpu
 from necf_jax.runtime.signals import Stop, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.training.config import load_config, with_added_keys
-from necf_jax.training.inputs import Feed, batch_shapes, open_feed
-from necf_jax.training.logs import BOARD, Callback, RecentSteps, Staging
+from necf_jax.training.inputs import InputPipeline, batch_shapes, open_feed
+from necf_jax.training.logs import TENSORBOARD, Callback, RecentSteps, UploadedFolder
 from necf_jax.training.plan import make_plan, with_network
 from necf_jax.training.run_folder import Run, open_run
 from necf_jax.training.sources import HostBatch
@@ -34,14 +34,14 @@ from necf_jax.training.step import (
     initial_state,
     make_train_step,
     micro_batch_size,
-    quietened,
+    scale_output,
 )
 from necf_jax.training.validation import make_validation, validation_bytes
 
 logger = get_logger(__name__)
 
 PROFILED_STEPS = 3
-# Random weights give residuals far larger than the noise, and the rush to shrink them can kill every ReLU.
+# Random weights give residuals far larger than the noise, and the first large updates can kill every ReLU.
 DENOISER_GAIN = 0.01
 LESS_MEMORY = (
     "Lower `config.micro_batch_size` or pass `config.input.on_device='never'`, with which a run also "
@@ -105,7 +105,7 @@ def train_on(
                 state = run.checkpoints.restore(plan.progress, state)
             logger.info(f"Resuming at step {steps.start} of {steps.stop}.")
         elif config.loss.denoising and plan.variables is None:
-            state = quietened(state, DENOISER_GAIN)
+            state = scale_output(state, DENOISER_GAIN)
         if not steps:
             run.write_files(state)
             return run.result(state)
@@ -140,7 +140,7 @@ class _Loop:
         self.memory = step_bytes + (validation_bytes(crops) if crops else 0)
         _require_room(step_bytes, mesh)
         work = flops(traced.jaxpr.jaxpr)
-        self.window = RecentSteps(config.batch_size, work, config.precision, mesh.local_devices)
+        self.recent = RecentSteps(config.batch_size, work, config.precision, mesh.local_devices)
         self.unread: list[tuple[int, Metrics]] = []
         self.part: HostBatch = {}
 
@@ -153,20 +153,20 @@ class _Loop:
                 "with `evaluate()`."
             )
 
-    def advance(self, steps: range, feed: Feed, profile: bool) -> None:
+    def advance(self, steps: range, feed: InputPipeline, profile: bool) -> None:
         first_traced = min(steps.start + 2, steps.stop)  # The first step also compiles the gathering.
         with together():
             self.part = next(feed.parts)
-        self.window.restart()
+        self.recent.restart()
         with ExitStack() as tracing:
             for step in track(range(steps.start + 1, steps.stop + 1), "Training"):
                 if profile and step == first_traced:
-                    self._read(leave=0)
+                    self._read_metrics(leave=0)
                     tracing.enter_context(_tracing(self.run.folder))
                 self._dispatch(step, feed, fetch=step > steps.start + 1)
-                self._read(leave=1)
+                self._read_metrics(leave=1)
                 if profile and step == first_traced + PROFILED_STEPS - 1:
-                    self._read(leave=0)
+                    self._read_metrics(leave=0)
                     with self.stop.deferring_failure():
                         tracing.close()
                 due = step % self.config.checkpoint_every == 0 or step == steps.stop
@@ -177,7 +177,7 @@ class _Loop:
                     logger.info(f"Stopping at step {step}. The same command resumes from there.")
                     return
 
-    def _dispatch(self, step: int, feed: Feed, fetch: bool) -> None:
+    def _dispatch(self, step: int, feed: InputPipeline, fetch: bool) -> None:
         with jax.profiler.StepTraceAnnotation("train", step_num=step):
             started = time.perf_counter()
             if fetch:
@@ -187,28 +187,29 @@ class _Loop:
             self.state, metrics = self.train_step(self.state, feed.put(self.part))
         self.unread.append((step, metrics | {"input_wait_seconds": waited}))
 
-    def _read(self, leave: int) -> None:
+    def _read_metrics(self, leave: int) -> None:
+        """Wait for all dispatched steps but the last `leave`, and check and log their metrics."""
         while len(self.unread) > leave:
             step, on_device = self.unread.pop(0)
             metrics = {key: float(value) for key, value in jax.device_get(on_device).items()}
             self._require_finite(step, metrics)
-            self.window.steps.append(metrics)
+            self.recent.steps.append(metrics)
             if step % self.config.log_every == 0:
                 self._report(step)
 
     def _report(self, step: int) -> None:
-        means = self.window.means()
-        self.window.restart()
+        means = self.recent.means()
+        self.recent.restart()
         with self.stop.deferring_failure():
             self.run.report(step, means)
 
     def _checkpoint(self, step: int, validate: bool) -> None:
-        self._read(leave=0)
-        if self.window.steps:
+        self._read_metrics(leave=0)
+        if self.recent.steps:
             self._report(step)
         self.stop.raise_failure()
         self.run.save(step, self.state, self._validated(step) if validate else {})
-        self.window.restart()
+        self.recent.restart()
 
     def _validated(self, step: int) -> dict[str, float]:
         scores = self.validate(self.state.variables) if self.validate else {}
@@ -239,7 +240,7 @@ def _bytes_needed(program: jax.stages.Compiled) -> int:
 
 
 def _require_room(each: int, mesh: Mesh) -> None:
-    """A CPU is promised any memory, and the system kills the process without a word once it uses too much."""
+    """On a CPU no allocation fails: the system overcommits, and then kills the process with no message."""
     needed = each * len(mesh.local_devices)
     with together():
         if mesh.devices[0].platform == "cpu" and needed > (free := host_memory() + psutil.swap_memory().free):
@@ -251,5 +252,5 @@ def _require_room(each: int, mesh: Mesh) -> None:
 
 @contextmanager
 def _tracing(folder: Place) -> Iterator[None]:
-    with closing(Staging(folder)) as staging, jax.profiler.trace(staging.folder / BOARD):
+    with closing(UploadedFolder(folder)) as local, jax.profiler.trace(local.folder / TENSORBOARD):
         yield

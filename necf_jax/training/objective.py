@@ -9,12 +9,12 @@ from necf_jax.losses import focal_frequency_loss, separation_loss, triplet_loss
 from necf_jax.ops.correlation import unit_length
 from necf_jax.ops.postprocessing import zero_mean
 
-FAINTEST = 0.03  # Estimates weaker than this, against K's deviation of 1, get no further emphasis.
+STRENGTH_FLOOR = 0.03  # Estimates weaker than this, against K's deviation of 1, get no further emphasis.
 Batch = dict[str, Array]
 Losses = dict[str, Array]  # Each metric for each example. "loss" is the weighted total.
 
 
-def separate_losses(
+def per_crop_losses(
     residuals: Float[Array, "batch height width"], batch: Batch, config: ConfigDict
 ) -> Losses:
     """The losses that need no other crop."""
@@ -92,7 +92,10 @@ def simulated_loss(
 
 
 def impostor_loss(
-    residuals: Float[Array, "local height width"], identities: Array, designs: Array, axis_name: str | None
+    residuals: Float[Array, "local height width"],
+    identities: Array,
+    camera_models: Array,
+    axis_name: str | None,
 ) -> Float[Array, " local"]:
     """The squared correlation with the example before, if that is another sensor of the same design.
 
@@ -108,8 +111,8 @@ def impostor_loss(
 
     unit = residuals / _strength(residuals)[:, None, None]
     match = jnp.mean(unit * before(unit), axis=(1, 2))
-    return ((designs == before(designs)) & (identities != before(identities))) * match**2
+    return ((camera_models == before(camera_models)) & (identities != before(identities))) * match**2
 
 
 def _strength(residuals: Float[Array, "n height width"]) -> Float[Array, " n"]:
-    return jnp.sqrt(jnp.mean(residuals**2, axis=(1, 2)) + FAINTEST**2)
+    return jnp.sqrt(jnp.mean(residuals**2, axis=(1, 2)) + STRENGTH_FLOOR**2)

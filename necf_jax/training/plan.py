@@ -1,4 +1,8 @@
-"""What a run will do, settled and checked before anything is written or compiled."""
+"""Planning a run and checking it, before anything is written or compiled.
+
+A resumed run may change only `FREE_KEYS`. If a release has changed its shipped config since, the run keeps
+the values that it began with.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -57,7 +61,7 @@ class TrainingPlan:
 
     @property
     def shared(self) -> object:
-        """What all hosts' plans must say alike. Each may have its own copy of a file, and its own workers."""
+        """What all hosts must agree on. Each may have its own copy of a file, and its own workers."""
         own = ("init", "simulation.scenes", "input.threads", "input.processes")
         config = {key: value for key, value in flatten(self.progress.config).items() if key not in own}
         return dataclasses.replace(self.progress, config=config)
@@ -75,11 +79,11 @@ def make_plan(
     saved = saved_progress(workdir)
     asked, config = config, as_begun(config, saved)
     check_config(config, device_count)
-    origin = origin_of(config, saved)
+    origin = _origin_of(config, saved)
     if saved:
         if origin and as_json(config) != as_json(asked):
             logger.info(f"The config {origin['name']} has changed since. This run goes on as it began.")
-        check_same_config(saved, config, workdir)
+        _check_same_config(saved, config, workdir)
         model = Model(build_network(saved.network), {})
         if not is_built_in(model.network) and (workdir / MODEL_FILE).exists():
             load_model(workdir)  # It refuses a class whose code has changed since.
@@ -93,7 +97,7 @@ def make_plan(
         )
     source = open_source(config, data, forward.channels)
     if saved:
-        check_continues(saved, source, workdir)
+        _check_continues(saved, source, workdir)
         progress = dataclasses.replace(saved, config=as_json(config), origin=origin)
     else:
         progress = Progress(as_json(config), model.spec, source.digest, origin=origin)
@@ -141,7 +145,7 @@ def _one_network(config: ConfigDict, data: StrPath | None) -> str:
     return pair.of_kind("raw").name
 
 
-def origin_of(config: ConfigDict, saved: Progress | None = None) -> dict[str, Any] | None:
+def _origin_of(config: ConfigDict, saved: Progress | None = None) -> dict[str, Any] | None:
     """The name of the shipped config that `config` was made from, and its values when the run began."""
     origin = vars(config).get("origin")
     if saved and saved.origin and (not origin or origin["name"] == saved.origin["name"]):
@@ -157,8 +161,11 @@ def origin_of(config: ConfigDict, saved: Progress | None = None) -> dict[str, An
 
 
 def as_begun(config: ConfigDict, saved: Progress | None) -> ConfigDict:
-    """`config`, with what the user left to its shipped config set as that was when the run began."""
-    today, begun = origin_of(config), origin_of(config, saved)
+    """The config with which to resume `saved`, although a release has changed the shipped one since.
+
+    Each changed key that the user has not set goes back to the value that it had when the run began.
+    """
+    today, begun = _origin_of(config), _origin_of(config, saved)
     if not (saved and today and begun) or today == begun:
         return config
     new, old, stored = flatten(today["values"]), _with_added(begun["values"]), _with_added(saved.config)
@@ -181,7 +188,7 @@ def _with_added(config: dict[str, Any]) -> dict[str, Any]:
     return {key: defaults[key] for key in ADDED_KEYS} | flatten(config)
 
 
-def check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:
+def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:
     stored, asked = _with_added(saved.config), flatten(as_json(config))
     # The micro-batch is what batch normalisation takes its statistics over.
     free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
@@ -197,7 +204,7 @@ def check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> No
         logger.info(f"The run had {change}.")
 
 
-def check_continues(saved: Progress, source: BatchSource, workdir: Place) -> None:
+def _check_continues(saved: Progress, source: BatchSource, workdir: Place) -> None:
     if saved.data != source.digest:
         raise InputError(
             f"{workdir}: was trained on other data than `data` now holds. Give the same data set, or "

@@ -14,7 +14,7 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model, save_model
 from necf_jax.runtime.hosts import on_first_host, together
 from necf_jax.storage import Place
-from necf_jax.training.checkpoints import Checkpoints, note_checkpoint, note_start, remove_unfinished
+from necf_jax.training.checkpoints import Checkpoints, record_start, record_validation, remove_unfinished
 from necf_jax.training.logs import Callback, MetricsLog
 from necf_jax.training.plan import CHECKPOINTS, RUN, TrainingPlan
 from necf_jax.training.step import TrainState
@@ -39,14 +39,14 @@ class Run:
 
     def start_from(self, state: TrainState, validation: Mapping[str, float]) -> None:
         """Keep the weights that are to be fine-tuned, as the model to beat."""
-        note_start(self.plan.progress, validation)
+        record_start(self.plan.progress, validation)
         self.write_files(state)
 
     def save(self, step: int, state: TrainState, validation: Mapping[str, float]) -> None:
-        """The logs and the model files come first, so that a whole checkpoint implies them."""
+        """The logs and the model files come first, so that a committed checkpoint implies them."""
         progress = self.plan.progress
         progress.step = step
-        note_checkpoint(progress, validation)
+        record_validation(progress, validation)
         self.write_files(state)
         on_first_host(self.checkpoints.save, state, progress)
 
@@ -59,7 +59,7 @@ class Run:
                     save_model(self.model(state), self.folder / BEST_MODEL)
                 if progress.start_scores is not None:
                     save_model(self.model(state), self.folder / LAST_MODEL)
-                save_model(self._handed_on(state), self.folder / MODEL_FILE)
+                save_model(self._chosen_model(state), self.folder / MODEL_FILE)
 
     def result(self, state: TrainState) -> Model:
         """The run's model, and a warning if that is not its last."""
@@ -72,9 +72,10 @@ class Run:
                 "optimizer.learning_rate or more photos."
             )
         with together():
-            return self._handed_on(state)
+            return self._chosen_model(state)
 
-    def _handed_on(self, state: TrainState) -> Model:
+    def _chosen_model(self, state: TrainState) -> Model:
+        """The latest weights, or the best if fine-tuning has left the latest no better than its start."""
         return load_model(self.folder / BEST_MODEL) if self.plan.progress.behind else self.model(state)
 
     def model(self, state: TrainState) -> Model:

@@ -56,7 +56,7 @@ class SimulatorSource:
         self._drawn: dict[int, tuple[tuple[int, int, int], HostBatch]] = {}  # By place in the round.
 
     def batch(self, step: int, start: int, stop: int) -> HostBatch:
-        """A round of batches is drawn, and then comes again in other turns."""
+        """Each `ROUND` batches are drawn once, and used `simulation.uses` times in other orientations."""
         simulation, seed = self.config.simulation, self.config.seed
         if simulation.uses == 1:
             return simulated_batch(simulation, seed, step, start, stop)
@@ -65,7 +65,7 @@ class SimulatorSource:
         key, held = (round_ * ROUND + place, start, stop), self._drawn.get(place)
         if held is None or held[0] != key:
             held = self._drawn[place] = key, simulated_batch(simulation, seed, *key)
-        return {name: _turned(array, use) for name, array in held[1].items()}
+        return {name: _oriented(array, use) for name, array in held[1].items()}
 
     def validation(self) -> HostBatch | None:
         if not self.config.validation.share:
@@ -75,24 +75,26 @@ class SimulatorSource:
         return batch | {"position": np.zeros(count, np.int32), "burst": np.arange(count, dtype=np.int32)}
 
 
-def _turned(array: np.ndarray, way: int) -> np.ndarray:
+def _oriented(array: np.ndarray, orientation: int) -> np.ndarray:
     """A batch of images in one of their eight orientations. Labels stay as they are."""
     if array.ndim < 3:
         return array
-    return np.ascontiguousarray(np.rot90(array.swapaxes(1, 2) if way % 2 else array, way // 2, (1, 2)))
+    return np.ascontiguousarray(
+        np.rot90(array.swapaxes(1, 2) if orientation % 2 else array, orientation // 2, (1, 2))
+    )
 
 
 class DatasetSource:
     def __init__(self, config: ConfigDict, folder: Place, channels: int) -> None:
         self.config, self.channels = config, channels
         self.dataset = Dataset(folder)
-        self.digest = self.dataset.catalogue.digest
+        self.digest = self.dataset.metadata.digest
         self._check()
-        layout = self.dataset.catalogue.layout
+        layout = self.dataset.metadata.layout
         self.tiles = layout.crop // config.crop_size  # Along each side of a stored crop.
         self.positions = layout.positions * self.tiles**2
-        self.cameras, self.held_out = hold_out(self.dataset.catalogue.cameras, config.validation.share)
-        self.photos = {camera.name: _usable_photos(camera) for camera in self.dataset.catalogue.cameras}
+        self.cameras, self.held_out = _hold_out(self.dataset.metadata.cameras, config.validation.share)
+        self.photos = {camera.name: _usable_photos(camera) for camera in self.dataset.metadata.cameras}
         counts = tuple(len(self.photos[camera.name]) for camera in self.cameras)
         self.sampler = IdentitySampler(
             counts, self.positions, config.batch_size, config.photos_per_identity, config.seed
@@ -106,9 +108,9 @@ class DatasetSource:
         elif config.validation.share:
             logger.warning("no validation: it takes four cameras, two of them to hold out.")
 
-    def batch(self, step: int, start: int, stop: int, sharing: int = 1) -> HostBatch:
-        """Rows of a step's batch. Each `sharing` adjacent rows have one target, which comes only once."""
-        batch = self._read(self.cameras, self.sampler.rows(step, start, stop), sharing)
+    def batch(self, step: int, start: int, stop: int, rows_per_target: int = 1) -> HostBatch:
+        """Each `rows_per_target` adjacent rows have one target, which comes only once."""
+        batch = self._read(self.cameras, self.sampler.rows(step, start, stop), rows_per_target)
         return self._add_noise(batch, self.config.seed, step, start)
 
     def validation(self) -> HostBatch | None:
@@ -145,26 +147,28 @@ class DatasetSource:
         return (rows.camera * self.positions + rows.position).astype(np.int32)
 
     def _check(self) -> None:
-        folder, catalogue = self.dataset.folder, self.dataset.catalogue
-        if self.config.crop_size > catalogue.layout.crop:
+        folder, metadata = self.dataset.folder, self.dataset.metadata
+        if self.config.crop_size > metadata.layout.crop:
             raise InputError(
-                f"{folder}: its crops are {catalogue.layout.crop} pixels a side, less than crop_size "
-                f"{self.config.crop_size}. Give `config.crop_size={catalogue.layout.crop}`, or prepare a "
+                f"{folder}: its crops are {metadata.layout.crop} pixels a side, less than crop_size "
+                f"{self.config.crop_size}. Give `config.crop_size={metadata.layout.crop}`, or prepare a "
                 "data set with a larger `crop`."
             )
-        if self.channels > catalogue.layout.channels:
+        if self.channels > metadata.layout.channels:
             raise InputError(f"{folder}: is grey, and this network takes colour. Prepare with `colour=True`.")
-        if (self.config.loss.triplet or self.config.loss.separation) and len(catalogue.cameras) < 2:
+        if (self.config.loss.triplet or self.config.loss.separation) and len(metadata.cameras) < 2:
             raise InputError(f"{folder}: has one camera, and a triplet takes two. Add another's photos.")
 
-    def _read(self, cameras: list[Shard], rows: Rows, sharing: int = 1) -> HostBatch:
+    def _read(self, cameras: list[Shard], rows: Rows, rows_per_target: int = 1) -> HostBatch:
         batch = {"image": self.images(cameras, rows), "identity": self.identities(rows)}
         if self.config.loss.denoising:
             return batch
-        return batch | {"target": self.targets(cameras, Rows(*(column[::sharing] for column in rows)))}
+        return batch | {
+            "target": self.targets(cameras, Rows(*(column[::rows_per_target] for column in rows)))
+        }
 
     def _crops(self, feature: str, cameras: list[Shard], rows: Rows) -> np.ndarray:
-        size, layout = self.config.crop_size, self.dataset.catalogue.layout
+        size, layout = self.config.crop_size, self.dataset.metadata.layout
         margin = (layout.crop - self.tiles * size) // 4 * 2  # Even, which keeps the Bayer phase.
         stored, tile = np.divmod(rows.position, self.tiles**2)
         top, left = (margin + size * index for index in np.divmod(tile, self.tiles))
@@ -183,7 +187,7 @@ class DatasetSource:
         return batch | {"image": from_codes(batch["image"]) + noise[..., None] / 255, "target": noise}
 
 
-def hold_out(cameras: list[Shard], share: float) -> tuple[list[Shard], list[Shard]]:
+def _hold_out(cameras: list[Shard], share: float) -> tuple[list[Shard], list[Shard]]:
     """The cameras to train on and to validate on. Their names alone decide, so that runs can be compared."""
     shuffled = sorted(cameras, key=lambda camera: hashlib.sha256(ascii(camera.name).encode()).digest())
     count = min(max(2, round(share * len(cameras))), len(cameras) - 2) if share and len(cameras) >= 4 else 0

@@ -1,10 +1,4 @@
-"""The train state, the optimiser, and one data-parallel step as a plain jitted function.
-
-Losses that compare crops need every residual of the global batch at once, but none of the activations
-behind them. So a batch that does not fit is passed twice. The first pass keeps residuals alone, and gives
-those losses' gradient with respect to them. The second takes each micro-batch forward and backward, with that
-gradient added to those of its own losses. With no such loss, or one micro-batch, there is no first pass.
-"""
+"""The train state, the optimiser, and one data-parallel step as a plain jitted function."""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,14 +19,12 @@ from necf_jax.dataset.format import from_codes
 from necf_jax.errors import InputError
 from necf_jax.models.network import Forward
 from necf_jax.runtime.devices import DATA_AXIS, compiler_options
-from necf_jax.training.objective import Batch, compares_crops, joint_losses, separate_losses
-
-Metrics = dict[str, Array]
+from necf_jax.training.objective import Batch, compares_crops, joint_losses, per_crop_losses
 
 MUON_RMS = 0.2  # The size of Adam's updates, so that one learning rate suits both.
 
 Tree = Any
-Sums = dict[str, Array]
+Metrics = dict[str, Array]
 
 
 class TrainState(struct.PyTreeNode):
@@ -72,7 +64,7 @@ def initial_state(
     return build(jax.device_get(variables), seed)
 
 
-def quietened(state: TrainState, gain: float) -> TrainState:
+def scale_output(state: TrainState, gain: float) -> TrainState:
     """A fresh network with its output times `gain`, shared evenly among its kernels. Biases must be 0."""
     factor = gain ** (1 / max(1, sum(weights.ndim == 4 for weights in jax.tree.leaves(state.params))))
     return state.replace(params=jax.tree.map(lambda w: w * factor if w.ndim == 4 else w, state.params))
@@ -85,7 +77,7 @@ def make_gradients(
     axis_name = DATA_AXIS if mesh.size > 1 else None
 
     def on_each_device(params: Tree, stats: Tree, batch: Batch) -> tuple[Tree, Tree, Metrics]:
-        sums = local_gradients(network, config, params, stats, batch, axis_name)
+        sums = _local_gradients(network, config, params, stats, batch, axis_name)
         count = len(batch["image"]) * mesh.size
         return jax.tree.map(lambda total: total / count, lax.psum(sums, axis_name) if axis_name else sums)
 
@@ -162,30 +154,39 @@ def micro_batch_size(local_size: int, limit: int) -> int:
     return max(size for size in range(1, min(local_size, limit) + 1) if local_size % size == 0)
 
 
-def local_gradients(
+def _local_gradients(
     network: nn.Module, config: ConfigDict, params: Tree, stats: Tree, batch: Batch, axis_name: str | None
-) -> tuple[Tree, Tree, Sums]:
-    """Gradients, new batch statistics and metrics, each summed over this device's examples."""
-    runnable, local_size = Forward.of(network, config.precision), len(batch["image"])
+) -> tuple[Tree, Tree, Metrics]:
+    """Exact gradients, new batch statistics and metrics, each summed over this device's examples.
+
+    Only one micro-batch's activations are held at a time. Losses that compare crops need every residual of
+    the global batch at once, but none of the activations behind them. So a batch that does not fit is passed
+    twice. The first pass keeps residuals alone, and gives those losses' gradient with respect to them. The
+    second takes each micro-batch forward and backward, with that gradient added to those of its own losses.
+    With no such loss, or one micro-batch, there is no first pass.
+    """
+    network_forward, local_size = Forward.of(network, config.precision), len(batch["image"])
     size = micro_batch_size(local_size, config.micro_batch_size)
 
     def forward(params: Tree, part: Batch) -> tuple[Float[Array, "batch height width"], Tree]:
         # From the micro-batch's place in the run, so that both passes and a resumed run draw the same.
         key = jax.random.fold_in(jax.random.key(config.seed), part["number"][0]) if "number" in part else None
-        return runnable.apply({"params": params, **stats}, from_codes(part["image"]), train=True, key=key)
+        return network_forward.apply(
+            {"params": params, **stats}, from_codes(part["image"]), train=True, key=key
+        )
 
-    def compare(residuals: Array) -> tuple[Array, Sums]:
+    def compare(residuals: Array) -> tuple[Array, Metrics]:
         sums = jax.tree.map(jnp.sum, joint_losses(residuals, batch, config, axis_name))
         return sums["loss"], sums
 
-    def backward(part: Batch) -> tuple[Tree, Tree, Sums]:
-        def loss(params: Tree) -> tuple[Array, tuple[Tree, Sums]]:
+    def backward(part: Batch) -> tuple[Tree, Tree, Metrics]:
+        def loss(params: Tree) -> tuple[Array, tuple[Tree, Metrics]]:
             residuals, new_stats = forward(params, part)
-            sums = jax.tree.map(jnp.sum, separate_losses(residuals, part, config))
+            sums = jax.tree.map(jnp.sum, per_crop_losses(residuals, part, config))
             if compares_crops(config) and size == local_size:
                 sums = _merge(sums, compare(residuals)[1])
-            pull = (residuals * part["joint_gradient"]).sum() if "joint_gradient" in part else 0
-            return sums["loss"] + pull, (new_stats, sums)
+            joint_term = (residuals * part["joint_gradient"]).sum() if "joint_gradient" in part else 0
+            return sums["loss"] + joint_term, (new_stats, sums)
 
         gradients, (new_stats, sums) = jax.grad(loss, has_aux=True)(params)
         return gradients, jax.tree.map(lambda value: value * size, new_stats), sums
@@ -202,7 +203,7 @@ def local_gradients(
     return gradients, new_stats, _merge(sums, joint)
 
 
-def _merge(first: Sums, second: Sums) -> Sums:
+def _merge(first: Metrics, second: Metrics) -> Metrics:
     return first | second | {"loss": first["loss"] + second["loss"]}
 
 

@@ -16,18 +16,18 @@ from necf_jax.dataset.format import from_codes
 from necf_jax.metrics import Roc
 from necf_jax.models.network import Forward
 from necf_jax.runtime.devices import DATA_AXIS, compiler_options
-from necf_jax.training.objective import Batch, separate_losses
+from necf_jax.training.objective import Batch, per_crop_losses
 from necf_jax.training.sources import HostBatch
 from necf_jax.training.step import Tree
 
 
 def validation_program(network: nn.Module, config: ConfigDict, mesh: Mesh) -> jax.stages.Wrapped:
-    """`(variables, batch) -> (fingerprints, losses)`, whole on every device."""
+    """`(variables, batch) -> (fingerprints, losses)`, replicated on every device."""
     forward = Forward.of(network, config.precision)
 
     def fingerprints_of(variables: Tree, part: Batch) -> tuple[Array, Array]:
         residuals = forward(variables, from_codes(part["image"]))
-        losses = separate_losses(residuals, part, config)["loss"]
+        losses = per_crop_losses(residuals, part, config)["loss"]
         if config.validation.postprocess:
             residuals = ops.postprocess(residuals, estimates_k=forward.estimates_k)
         return residuals, losses
@@ -72,7 +72,7 @@ def make_validation(
 
 
 def separation(genuine: np.ndarray, impostor: np.ndarray) -> float:
-    """How many of the impostors' deviations the genuine scores lie above them, on average."""
+    """(genuine mean − impostor mean) / impostor standard deviation."""
     return float((genuine.mean() - impostor.mean()) / max(impostor.std(), 1e-6))
 
 

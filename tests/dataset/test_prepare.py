@@ -268,7 +268,7 @@ def test_damage_is_detected(fixtures, out, name, damage, message):
 
 def test_version_1_opens(fixtures):
     dataset = Dataset(fixtures / "dataset-v1")
-    second_photo = Windows(*np.array([[dataset.catalogue.cameras[1].shard], [1], [0], [0]]))
+    second_photo = Windows(*np.array([[dataset.metadata.cameras[1].shard], [1], [0], [0]]))
     (image,), (target,) = (dataset.crops(name, second_photo, 16) for name in ("image", "target"))
     assert image.shape == (16, 16, 1)
     assert correlation(target, pattern(1, 16)) > 0.6

@@ -90,7 +90,7 @@ def test_the_devices_hold_each_crop_and_each_target_once(dataset):
     assert tables.table_bytes * 8 == 2 * pixels * cameras * (photos + 1)
 
 
-def test_a_device_trades_only_its_share_of_a_batch():
+def test_a_device_exchanges_only_its_share_of_a_batch():
     """The paper's data set and batch, compiled from shapes alone."""
     mesh, share = data_mesh(), 2048 * 256 * 256 * 2 // 8
     tables = Table(150_000, (256, 256, 1), mesh), Table(15, (256, 256), mesh)

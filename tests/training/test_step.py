@@ -18,7 +18,7 @@ from necf_jax.training.step import (
     learning_rate,
     make_gradients,
     make_train_step,
-    quietened,
+    scale_output,
 )
 
 pytestmark = pytest.mark.numerical
@@ -163,10 +163,10 @@ def test_batch_statistics_are_over_each_micro_batch_on_any_device_count(devices)
     assert_close(new_stats, expected[1])
 
 
-def test_quietening_shares_the_gain_among_the_kernels():
+def test_scaling_the_output_shares_the_gain_among_the_kernels():
     params = {"first": np.ones((3, 3, 1, 2)), "last": np.ones((3, 3, 2, 1)), "gain": np.ones(2)}
-    quiet = quietened(TrainState(params, {}, ()), 0.01).params
-    assert {name: weights.mean() for name, weights in quiet.items()} == pytest.approx(
+    scaled = scale_output(TrainState(params, {}, ()), 0.01).params
+    assert {name: weights.mean() for name, weights in scaled.items()} == pytest.approx(
         {"first": 0.1, "last": 0.1, "gain": 1}
     )
 
