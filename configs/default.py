@@ -9,6 +9,8 @@ from necf_jax.configs import shipped
 
 @shipped
 def get_config() -> ConfigDict:
+    from necf_jax.training.objective import default_weights  # Here, so that this file loads without JAX.
+
     config = ConfigDict()
     config.seed = 0
 
@@ -55,13 +57,8 @@ def get_config() -> ConfigDict:
     config.num_steps = 0  # 0 leaves it to num_epochs.
     config.num_epochs = 100  # An epoch is as many crops as there are training photos.
 
-    # The weight of each loss. A weight of 0 costs nothing.
-    config.loss = ConfigDict()
-    config.loss.triplet = 1.0
-    config.loss.separation = 0.0
-    config.loss.frequency = 1.0
-    config.loss.denoising = 0.0
-    config.loss.simulated = 0.0
+    # The weight of each term in LOSS_TERMS, such as loss.triplet. A weight of 0 costs nothing.
+    config.loss = ConfigDict(default_weights())
     config.loss.margin = 0.2  # Of the triplet loss.
     config.loss.alpha = 1.0  # The frequency loss's focal exponent. With 0 it is the spatial squared error.
     config.loss.noise = 5.0  # The deviation of the noise that the denoising loss adds, on a 0-255 scale.

@@ -1,4 +1,7 @@
-"""Finding a training config, overriding its keys, and refusing one that cannot train."""
+"""Finding a training config, overriding its keys, and refusing one that cannot train.
+
+This loads without JAX, so `objective` is imported inside the functions that use it.
+"""
 
 import copy
 import difflib
@@ -18,12 +21,13 @@ from necf_jax.errors import InputError, plain
 from necf_jax.storage import StrPath
 
 SHIPPED = Path(default.__file__).parent
-ADDED_KEYS = (
-    "input.on_device", "loss.separation", "simulation.phone_share", "simulation.hevc_share",
-    "simulation.web_share", "simulation.evenness", "simulation.levelling", "simulation.uses",
+# The keys that release 0.1.0 did not have are these, and the weights of all losses but its own.
+ADDED_SETTINGS = (
+    "input.on_device", "simulation.phone_share", "simulation.hevc_share", "simulation.web_share",
+    "simulation.evenness", "simulation.levelling", "simulation.uses",
 )  # fmt: skip
+FIRST_RELEASE_LOSSES = ("triplet", "frequency", "denoising", "simulated")
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
-LOSSES = ("triplet", "separation", "frequency", "denoising", "simulated")
 UNCHECKED_SECTIONS = ("model.", "simulation.")  # Their keys belong to the network and to the simulator.
 CHOICES = {
     "source": ("dataset", "simulator"),
@@ -79,6 +83,8 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
 
 def check_config(config: ConfigDict, device_count: int) -> None:
     """Refuse a config that cannot train, with an `InputError` that names the first wrong key."""
+    from necf_jax.training.objective import losses_needing
+
     _check_values(_checked_values(config))
     _check_losses(config)
     if config.batch_size % device_count:
@@ -87,13 +93,14 @@ def check_config(config: ConfigDict, device_count: int) -> None:
             f"config: batch_size {config.batch_size} does not divide over {device_count} devices. "
             f"Use a multiple of {device_count}, such as `config.batch_size={nearest}`."
         )
-    if config.input.on_device == "always" and (config.source != "dataset" or config.loss.denoising):
+    drawn_on_host = config.source != "dataset" or losses_needing(config, "noise")
+    if config.input.on_device == "always" and drawn_on_host:
         raise InputError(
             "config: input.on_device is 'always', but the simulator's pixels and the denoising loss's noise "
             "are drawn on the host for each step. Give `config.input.on_device='auto'`."
         )
     if config.source == "dataset":
-        _check_sampling(config)
+        _check_sampling(config, needs_pairs=bool(losses_needing(config, "pairs")))
     elif not config.num_steps:
         raise InputError("config: the simulator never repeats itself, so it has no epochs. Set num_steps.")
 
@@ -105,14 +112,25 @@ def copied(config: ConfigDict) -> ConfigDict:
     return result
 
 
+def added_keys() -> dict[str, Any]:
+    """Each key that release 0.1.0 did not have, with the value that stands for its absence.
+
+    That is a setting's default. For a loss it is 0, whatever the default, since the run never had that loss.
+    """
+    from necf_jax.training.objective import default_weights
+
+    defaults, losses = default.get_config(), default_weights().keys() - set(FIRST_RELEASE_LOSSES)
+    return {key: defaults[key] for key in ADDED_SETTINGS} | {f"loss.{name}": 0.0 for name in sorted(losses)}
+
+
 def with_added_keys(config: ConfigDict) -> ConfigDict:
-    """The config, with the default for any key that release 0.1.0 did not have."""
-    defaults = default.get_config()
-    for section, _, key in (name.partition(".") for name in ADDED_KEYS):
+    """The config, with any of the `added_keys` that it lacks."""
+    for name, value in added_keys().items():
+        section, _, key = name.partition(".")
         if section in config and key not in config[section]:
             config = copied(config)
             with config[section].unlocked():
-                config[section][key] = defaults[section][key]
+                config[section][key] = value
     return config
 
 
@@ -207,25 +225,29 @@ def _check_values(values: dict[str, Any]) -> None:
 
 
 def _check_losses(config: ConfigDict) -> None:
-    weighted = [name for name in LOSSES if config.loss[name]]
-    if not weighted:
-        raise InputError(f"config: every loss has weight 0. Set one of loss.{', loss.'.join(LOSSES)}.")
-    if config.loss.simulated and config.source != "simulator":
-        raise InputError("config: loss.simulated needs a sensor's true pattern. Set source to 'simulator'.")
-    if config.loss.denoising and (len(weighted) > 1 or config.source != "dataset"):
+    from necf_jax.training.objective import default_weights, loss_weights, losses_needing
+
+    if not (weights := loss_weights(config)):
+        names = ", ".join(f"loss.{name}" for name in default_weights())
+        raise InputError(f"config: every loss has weight 0. Set one of {names}.")
+    if (true := losses_needing(config, "true pattern")) and config.source != "simulator":
+        raise InputError(f"config: loss.{true[0]} needs a sensor's true pattern. Set source to 'simulator'.")
+    if (noisy := losses_needing(config, "noise")) and (
+        len(weights) > len(noisy) or config.source != "dataset"
+    ):
         raise InputError(
-            "config: loss.denoising puts its own noise in place of a data set's fingerprints, so it works "
+            f"config: loss.{noisy[0]} puts its own noise in place of a data set's fingerprints, so it works "
             "alone. Set the other weights to 0, then fine-tune that run with `config.init`."
         )
 
 
-def _check_sampling(config: ConfigDict) -> None:
+def _check_sampling(config: ConfigDict, needs_pairs: bool) -> None:
     batch, photos = config.batch_size, config.photos_per_identity
     if batch % photos:
         raise InputError(
             f"config: batch_size {batch} is not a multiple of photos_per_identity {photos}. Change either."
         )
-    if (config.loss.triplet or config.loss.separation) and min(photos, batch // photos) < 2:
+    if needs_pairs and min(photos, batch // photos) < 2:
         raise InputError(
             f"config: batch_size {batch} with photos_per_identity {photos} holds no triplet. "
             "A batch needs at least two identities with two photos each."

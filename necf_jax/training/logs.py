@@ -17,6 +17,7 @@ from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.runtime.flops import GIB, peak_flops
 from necf_jax.storage import Place, atomic_write, is_remote
+from necf_jax.training.objective import LOSS_TERMS
 
 logger = get_logger(__name__)
 
@@ -25,14 +26,7 @@ Callback = Callable[[int, dict[str, float]], object]
 METRICS, TENSORBOARD = "metrics.jsonl", "tensorboard"
 UPLOAD_SECONDS = 30.0
 COLLAPSED_DISTANCE = 0.1  # Unrelated residuals are √2 apart. At this distance their NCC is 0.995.
-TERMINAL_FORMATS = {
-    "loss": "loss {:.4f}",
-    "triplet_loss": "triplet {:.4f}",
-    "separation_loss": "separation loss {:.4f}",
-    "frequency_loss": "frequency {:.4f}",
-    "denoising_loss": "denoising {:.4f}",
-    "simulated_loss": "simulated {:.4f}",
-    "impostor_loss": "impostor {:.5f}",
+TERMINAL_FORMATS = {  # Of the metrics that are printed after the losses.
     "positive_distance": "d+ {:.3f}",
     "negative_distance": "d- {:.3f}",
     "active_triplets": "active {:.0%}",
@@ -103,10 +97,7 @@ class MetricsLog:
             file.write(json.dumps({"step": step, **finite}) + "\n")
         for key, value in finite.items():
             self.board.add_scalar(key, value, step)
-        shown = "  ".join(
-            form.format(metrics[key]) for key, form in TERMINAL_FORMATS.items() if key in metrics
-        )
-        logger.info(f"step {step}/{self.num_steps}  {shown}")
+        logger.info(f"step {step}/{self.num_steps}  {_terminal_line(metrics)}")
         self._watch_collapse(metrics.get("negative_distance", math.inf))
         if self.callback:
             self.callback(step, finite)
@@ -127,6 +118,15 @@ class MetricsLog:
                 "cameras get the same residual. If that lasts, lower optimizer.learning_rate or "
                 "loss.triplet, or start from a trained model with `config.init`."
             )
+
+
+def _terminal_line(metrics: Mapping[str, float]) -> str:
+    parts = [f"loss {metrics['loss']:.4f}"] if "loss" in metrics else []
+    for name, term in LOSS_TERMS.items():
+        if (key := f"{name}_loss") in metrics:
+            parts.append(term.terminal_format.format(name=name, value=metrics[key]))
+    parts += [form.format(metrics[key]) for key, form in TERMINAL_FORMATS.items() if key in metrics]
+    return "  ".join(parts)
 
 
 def _step_of(line: bytes) -> float:

@@ -23,6 +23,7 @@ from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.training.config import load_config, with_added_keys
 from necf_jax.training.inputs import InputPipeline, batch_shapes, open_feed
 from necf_jax.training.logs import TENSORBOARD, Callback, RecentSteps, UploadedFolder
+from necf_jax.training.objective import losses_needing
 from necf_jax.training.plan import make_plan, with_network
 from necf_jax.training.run_folder import Run, open_run
 from necf_jax.training.sources import HostBatch
@@ -104,7 +105,7 @@ def train_on(
             with together():
                 state = run.checkpoints.restore(plan.progress, state)
             logger.info(f"Resuming at step {steps.start} of {steps.stop}.")
-        elif config.loss.denoising and plan.variables is None:
+        elif losses_needing(config, "noise") and plan.variables is None:
             state = scale_output(state, DENOISER_GAIN)
         if not steps:
             run.write_files(state)

@@ -12,7 +12,6 @@ from typing import Any
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from necf_jax.configs import default
 from necf_jax.dataset.format import Catalogue
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
@@ -24,7 +23,7 @@ from necf_jax.models.network import Forward, build_network, is_built_in, registe
 from necf_jax.storage import Format, Place, StrPath, as_place, require_same
 from necf_jax.storage.records import differences
 from necf_jax.training.checkpoints import Progress, latest_progress
-from necf_jax.training.config import ADDED_KEYS, as_json, check_config, copied, flatten, load_config
+from necf_jax.training.config import added_keys, as_json, check_config, copied, flatten, load_config
 from necf_jax.training.sources import BatchSource, open_source
 from necf_jax.training.step import Tree
 
@@ -154,7 +153,7 @@ def _origin_of(config: ConfigDict, saved: Progress | None = None) -> dict[str, A
         return None
     values = ConfigDict(origin["values"])
     if saved and not saved.origin:
-        release = "0.2.0" if ADDED_KEYS[0] in flatten(saved.config) else "0.1.0"
+        release = "0.2.0" if "input.on_device" in flatten(saved.config) else "0.1.0"
         if earlier := EARLIER_CONFIGS[release].get(origin["name"]):
             values = load_config(*earlier)
     return {"name": origin["name"], "values": as_json(values)}
@@ -183,9 +182,8 @@ def as_begun(config: ConfigDict, saved: Progress | None) -> ConfigDict:
 
 
 def _with_added(config: dict[str, Any]) -> dict[str, Any]:
-    """A stored config, flat. A key that a later release added counts as having had its default."""
-    defaults = default.get_config()
-    return {key: defaults[key] for key in ADDED_KEYS} | flatten(config)
+    """A stored config, flat, with the keys that later releases added."""
+    return added_keys() | flatten(config)
 
 
 def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:

@@ -14,6 +14,7 @@ from necf_jax.log import get_logger
 from necf_jax.ops.images import to_grey
 from necf_jax.simulator.batches import check_simulation, simulated_batch
 from necf_jax.storage import Place, StrPath, as_place
+from necf_jax.training.objective import losses_needing
 
 logger = get_logger(__name__)
 
@@ -87,6 +88,7 @@ def _oriented(array: np.ndarray, orientation: int) -> np.ndarray:
 class DatasetSource:
     def __init__(self, config: ConfigDict, folder: Place, channels: int) -> None:
         self.config, self.channels = config, channels
+        self.adds_noise = bool(losses_needing(config, "noise"))
         self.dataset = Dataset(folder)
         self.digest = self.dataset.metadata.digest
         self._check()
@@ -156,12 +158,12 @@ class DatasetSource:
             )
         if self.channels > metadata.layout.channels:
             raise InputError(f"{folder}: is grey, and this network takes colour. Prepare with `colour=True`.")
-        if (self.config.loss.triplet or self.config.loss.separation) and len(metadata.cameras) < 2:
+        if losses_needing(self.config, "pairs") and len(metadata.cameras) < 2:
             raise InputError(f"{folder}: has one camera, and a triplet takes two. Add another's photos.")
 
     def _read(self, cameras: list[Shard], rows: Rows, rows_per_target: int = 1) -> HostBatch:
         batch = {"image": self.images(cameras, rows), "identity": self.identities(rows)}
-        if self.config.loss.denoising:
+        if self.adds_noise:
             return batch
         return batch | {
             "target": self.targets(cameras, Rows(*(column[::rows_per_target] for column in rows)))
@@ -179,7 +181,7 @@ class DatasetSource:
 
     def _add_noise(self, batch: HostBatch, seed: int, step: int, start: int) -> HostBatch:
         """For the denoising loss: white noise on each image, which becomes its target on a 0-255 scale."""
-        if not self.config.loss.denoising:
+        if not self.adds_noise:
             return batch
         count, *shape, _ = batch["image"].shape
         rngs = (np.random.default_rng((seed, 2, step, start + row)) for row in range(count))

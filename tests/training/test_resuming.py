@@ -28,7 +28,7 @@ def test_a_run_of_any_released_config_goes_on_with_its_values(fixtures, release)
     """If this fails, a shipped config has changed. Give the new settings a new name."""
     for name, values in json.loads((fixtures / f"release-{release}" / "configs.json").read_text()).items():
         found = flatten(as_json(as_begun(load_config(name), Progress(values, {}, ""))))
-        added = configs.ADDED_KEYS - flatten(values).keys()
+        added = configs.added_keys().keys() - flatten(values).keys()
         assert {key: value for key, value in found.items() if key not in added} == flatten(values), name
 
 
