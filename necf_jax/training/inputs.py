@@ -20,7 +20,7 @@ from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.signals import end_with_parent, sheltering_workers
 from necf_jax.training.device_data import DeviceData, host_rows
 from necf_jax.training.objective import Batch
-from necf_jax.training.sources import BatchSource, DatasetSource, HostBatch
+from necf_jax.training.sources import BatchSource, HostBatch
 
 logger = get_logger(__name__)
 
@@ -29,14 +29,17 @@ USABLE_SHARE = 0.9  # Of a device's free memory. The rest is for gaps between ar
 
 @dataclass(frozen=True)
 class InputPipeline:
-    """Only `parts` can fail on one host alone, and only `put` involves the others."""
+    """Each step's batch, in two stages: `put(next(parts))`.
 
-    parts: Generator[HostBatch, None, None]  # This host's, for each step.
-    complete: Callable[[Batch], Batch]
+    `parts` is this host's own work, and may fail on one host alone. All hosts must call `put` together.
+    """
+
+    parts: Generator[HostBatch, None, None]  # This host's rows of each batch, or their indices.
+    complete: Callable[[Batch], Batch]  # On the devices: gathers the crops, or repeats the targets.
     mesh: Mesh
 
     def put(self, part: HostBatch) -> Batch:
-        """The global batch."""
+        """Upload this host's part, and return the global batch."""
         rows = NamedSharding(self.mesh, P(DATA_AXIS))
         return self.complete(jax.make_array_from_process_local_data(rows, part))
 
@@ -66,17 +69,16 @@ def open_feed(
 
     `check_signals` is called now and then while the data set is loaded.
     """
-    rows, rows_per_target = host_rows(config.batch_size, mesh), 1
-    if isinstance(source, DatasetSource) and not config.loss.denoising:
-        rows_per_target = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
-        if _stays_on_devices(data := DeviceData(source, mesh), config.input.on_device, reserved):
-            indices = _prefetched(partial(data.indices, start=rows[0], stop=rows[1]), steps, 1, 0)
-            return InputPipeline(indices, data.load(rows_per_target, check_signals), mesh)
+    rows = host_rows(config.batch_size, mesh)
+    rows_per_target = math.gcd(source.photos_per_target, config.batch_size // mesh.size)
+    crops = source.fixed_crops()
+    if crops and _stays_on_devices(data := DeviceData(crops, mesh), config.input.on_device, reserved):
+        indices = _prefetched(partial(data.indices, start=rows[0], stop=rows[1]), steps, 1, 0)
+        return InputPipeline(indices, data.load(rows_per_target, check_signals), mesh)
 
-    repeat_targets = jax.jit(
-        lambda targets: targets.repeat(rows_per_target, axis=0),
-        out_shardings=NamedSharding(mesh, P(DATA_AXIS)),
-    )
+    @partial(jax.jit, out_shardings=NamedSharding(mesh, P(DATA_AXIS)))
+    def repeat_targets(targets: jax.Array) -> jax.Array:
+        return targets.repeat(rows_per_target, axis=0)
 
     def complete(batch: Batch) -> Batch:
         return batch | {"target": repeat_targets(batch["target"])} if rows_per_target > 1 else batch
@@ -87,12 +89,8 @@ def open_feed(
 def host_batches(
     source: BatchSource, config: ConfigDict, steps: range, rows: tuple[int, int], rows_per_target: int = 1
 ) -> Generator[HostBatch, None, None]:
-    """Yield those rows of each step's batch. A data set gives one target for each `rows_per_target` rows."""
-    batch = (
-        partial(source.batch, rows_per_target=rows_per_target)
-        if isinstance(source, DatasetSource)
-        else source.batch
-    )
+    """Yield those rows of each step's batch, with one target for each `rows_per_target` rows."""
+    batch = partial(source.batch, rows_per_target=rows_per_target)
     make = partial(_numbered, batch, config.batch_size, start=rows[0], stop=rows[1])
     return _prefetched(make, steps, config.input.threads, config.input.processes)
 

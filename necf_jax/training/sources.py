@@ -28,9 +28,16 @@ VALIDATION_SEED = 2**31  # Above every training seed.
 class BatchSource(Protocol):
     digest: str  # Identifies the data, so that a run resumes only on the same.
     num_steps: int
+    photos_per_target: int  # The global batch comes in runs of this many rows that have the same target.
 
-    def batch(self, step: int, start: int, stop: int) -> HostBatch:
-        """Rows `start` to `stop` of the global batch of `step`. A pure function."""
+    def batch(self, step: int, start: int, stop: int, rows_per_target: int = 1) -> HostBatch:
+        """Rows `start` to `stop` of the global batch of `step`. A pure function.
+
+        The target comes once for each `rows_per_target` rows. That number divides `photos_per_target`.
+        """
+
+    def fixed_crops(self) -> "DatasetSource | None":
+        """The crops that all batches are drawn from, for the devices to keep. None if steps draw new pixels."""
 
     def validation(self) -> HostBatch | None:
         """Crops of cameras that are never trained on. Beside a batch's keys it has `position` and `burst`."""
@@ -48,7 +55,7 @@ def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> Batc
 
 
 class SimulatorSource:
-    digest = "simulator"
+    digest, photos_per_target = "simulator", 1
 
     def __init__(self, config: ConfigDict, channels: int) -> None:
         check_simulation(config.simulation, channels)
@@ -56,7 +63,7 @@ class SimulatorSource:
         self.num_steps = config.num_steps
         self._drawn: dict[int, tuple[tuple[int, int, int], HostBatch]] = {}  # By place in the round.
 
-    def batch(self, step: int, start: int, stop: int) -> HostBatch:
+    def batch(self, step: int, start: int, stop: int, rows_per_target: int = 1) -> HostBatch:
         """Each `ROUND` batches are drawn once, and used `simulation.uses` times in other orientations."""
         simulation, seed = self.config.simulation, self.config.seed
         if simulation.uses == 1:
@@ -67,6 +74,9 @@ class SimulatorSource:
         if held is None or held[0] != key:
             held = self._drawn[place] = key, simulated_batch(simulation, seed, *key)
         return {name: _oriented(array, use) for name, array in held[1].items()}
+
+    def fixed_crops(self) -> None:
+        return None
 
     def validation(self) -> HostBatch | None:
         if not self.config.validation.share:
@@ -89,6 +99,7 @@ class DatasetSource:
     def __init__(self, config: ConfigDict, folder: Place, channels: int) -> None:
         self.config, self.channels = config, channels
         self.adds_noise = bool(losses_needing(config, "noise"))
+        self.photos_per_target = 1 if self.adds_noise else config.photos_per_identity
         self.dataset = Dataset(folder)
         self.digest = self.dataset.metadata.digest
         self._check()
@@ -111,9 +122,11 @@ class DatasetSource:
             logger.warning("no validation: it takes four cameras, two of them to hold out.")
 
     def batch(self, step: int, start: int, stop: int, rows_per_target: int = 1) -> HostBatch:
-        """Each `rows_per_target` adjacent rows have one target, which comes only once."""
         batch = self._read(self.cameras, self.sampler.rows(step, start, stop), rows_per_target)
         return self._add_noise(batch, self.config.seed, step, start)
+
+    def fixed_crops(self) -> "DatasetSource | None":
+        return None if self.adds_noise else self
 
     def validation(self) -> HostBatch | None:
         if not self.held_out:
