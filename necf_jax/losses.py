@@ -5,6 +5,7 @@ All are pure and per example, and work under `jit`, `pmap` and `shard_map`.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -76,11 +77,13 @@ def triplet_loss(
     rows = unit_length(residuals)
     if axis_name is not None:
         rows, identities = by_feature(rows, axis_name), lax.all_gather(identities, axis_name, tiled=True)
-    gram = sharding.all_pairs(_products, *[lax.stop_gradient(rows)] * 2)
-    if axis_name is not None:
-        gram = lax.psum(gram, axis_name)
-    lengths = jnp.diagonal(gram)
-    positives, negatives, complete = batch_hard(lengths[:, None] + lengths[None, :] - 2 * gram, identities)
+    with jax.named_scope("mining"):
+        gram = sharding.all_pairs(_products, *[lax.stop_gradient(rows)] * 2)
+        if axis_name is not None:
+            gram = lax.psum(gram, axis_name)
+        lengths = jnp.diagonal(gram)
+        squared_distances = lengths[:, None] + lengths[None, :] - 2 * gram
+        positives, negatives, complete = batch_hard(squared_distances, identities)
     if axis_name is not None:
         complete = complete.reshape(-1, len(residuals))[lax.axis_index(axis_name)]
     positive, negative = (_distances(rows, partners, axis_name) for partners in (positives, negatives))

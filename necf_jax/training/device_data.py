@@ -76,6 +76,7 @@ class Table:
     def store_program(self) -> jax.stages.Wrapped:
         """`(table, crops, start) -> table`, in place."""
 
+        @jax.named_scope("store_crops")
         def store(part: Array, crops: Array, start: Array) -> Array:
             words = jnp.pad(crops, ((0, 0), (0, self.shape[1] - crops.shape[1])))
             own = lax.all_to_all(words, DATA_AXIS, 1, 0, tiled=True)
@@ -114,6 +115,7 @@ class Table:
 def gather_program(images: Table, targets: Table, rows_per_target: int) -> jax.stages.Wrapped:
     """`(images, targets, indices) -> batch`. A row of indices is its image's slot, identity and number."""
 
+    @jax.named_scope("gather_batch")
     def gather(own_images: Array, own_targets: Array, indices: Array) -> Batch:
         slots, identities, _ = lax.all_gather(indices, DATA_AXIS, tiled=True).T
         target = targets.take(own_targets, identities[::rows_per_target]).repeat(rows_per_target, axis=0)

@@ -77,6 +77,7 @@ def open_feed(
         return InputPipeline(indices, data.load(rows_per_target, check_signals), mesh)
 
     @partial(jax.jit, out_shardings=NamedSharding(mesh, P(DATA_AXIS)))
+    @jax.named_scope("repeat_targets")
     def repeat_targets(targets: jax.Array) -> jax.Array:
         return targets.repeat(rows_per_target, axis=0)
 

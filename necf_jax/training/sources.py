@@ -37,7 +37,7 @@ class BatchSource(Protocol):
         """
 
     def fixed_crops(self) -> "DatasetSource | None":
-        """The crops that all batches are drawn from, for the devices to keep. None if steps draw new pixels."""
+        """The crops that all batches come from, for the devices to keep. None if steps draw new pixels."""
 
     def validation(self) -> HostBatch | None:
         """Crops of cameras that are never trained on. Beside a batch's keys it has `position` and `burst`."""

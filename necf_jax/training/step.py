@@ -39,6 +39,7 @@ class TrainState(struct.PyTreeNode):
         return {"params": self.params, **self.stats}
 
 
+@jax.named_scope("initialise")
 def new_state(
     network: nn.Module, optimizer: optax.GradientTransformation, variables: Tree | None = None, seed: int = 0
 ) -> TrainState:
@@ -79,7 +80,8 @@ def make_gradients(
     def on_each_device(params: Tree, stats: Tree, batch: Batch) -> tuple[Tree, Tree, Metrics]:
         sums = _local_gradients(network, config, params, stats, batch, axis_name)
         count = len(batch["image"]) * mesh.size
-        return jax.tree.map(lambda total: total / count, lax.psum(sums, axis_name) if axis_name else sums)
+        with jax.named_scope("sum_gradients"):
+            return jax.tree.map(lambda total: total / count, lax.psum(sums, axis_name) if axis_name else sums)
 
     # Without check_vma, gradients stay on their device until the one psum above, outside every loop.
     return jax.shard_map(
@@ -99,9 +101,11 @@ def make_train_step(
 
     def train_step(state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
         gradients, stats, metrics = gradients_of(state.params, state.stats, batch)
-        updates, opt_state = optimizer.update(gradients, state.opt_state, state.params)
-        params = optax.apply_updates(state.params, updates)
-        norms = {"gradient_norm": optax.tree.norm(gradients), "weight_norm": optax.tree.norm(params)}
+        with jax.named_scope("optimizer"):
+            updates, opt_state = optimizer.update(gradients, state.opt_state, state.params)
+            params = optax.apply_updates(state.params, updates)
+        with jax.named_scope("norms"):
+            norms = {"gradient_norm": optax.tree.norm(gradients), "weight_norm": optax.tree.norm(params)}
         return TrainState(params, stats, opt_state), metrics | norms
 
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
@@ -171,15 +175,16 @@ def _local_gradients(
     def forward(params: Tree, part: Batch) -> tuple[Float[Array, "batch height width"], Tree]:
         # From the micro-batch's place in the run, so that both passes and a resumed run draw the same.
         key = jax.random.fold_in(jax.random.key(config.seed), part["number"][0]) if "number" in part else None
-        return network_forward.apply(
-            {"params": params, **stats}, from_codes(part["image"]), train=True, key=key
-        )
+        with jax.named_scope("decode_batch"):
+            images = from_codes(part["image"])
+        with jax.named_scope("forward"):
+            return network_forward.apply({"params": params, **stats}, images, train=True, key=key)
 
     def compare(residuals: Array) -> tuple[Array, Metrics]:
         sums = jax.tree.map(jnp.sum, joint_losses(residuals, batch, config, axis_name))
         return sums["loss"], sums
 
-    def backward(part: Batch) -> tuple[Tree, Tree, Metrics]:
+    def differentiate(part: Batch) -> tuple[Tree, Tree, Metrics]:
         def loss(params: Tree) -> tuple[Array, tuple[Tree, Metrics]]:
             residuals, new_stats = forward(params, part)
             sums = jax.tree.map(jnp.sum, per_crop_losses(residuals, part, config))
@@ -188,19 +193,26 @@ def _local_gradients(
             joint_term = (residuals * part["joint_gradient"]).sum() if "joint_gradient" in part else 0
             return sums["loss"] + joint_term, (new_stats, sums)
 
-        gradients, (new_stats, sums) = jax.grad(loss, has_aux=True)(params)
+        gradients, (new_stats, sums) = _gradient(loss, params)
         return gradients, jax.tree.map(lambda value: value * size, new_stats), sums
 
     if size == local_size:
-        return backward(batch)
+        return differentiate(batch)
     parts = jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
     if not compares_crops(config):
-        return _accumulate(backward, parts)
+        return _accumulate(differentiate, parts)
     residuals = lax.map(lambda part: forward(params, part)[0], parts)
-    gradient, joint = jax.grad(compare, has_aux=True)(residuals.reshape(local_size, *residuals.shape[2:]))
+    gradient, joint = _gradient(compare, residuals.reshape(local_size, *residuals.shape[2:]))
     parts["joint_gradient"] = gradient.reshape(residuals.shape)
-    gradients, new_stats, sums = _accumulate(backward, parts)
+    gradients, new_stats, sums = _accumulate(differentiate, parts)
     return gradients, new_stats, _merge(sums, joint)
+
+
+def _gradient(function: Callable[[Tree], tuple[Array, Tree]], at: Tree) -> tuple[Tree, Tree]:
+    """`jax.grad(function, has_aux=True)(at)`, with a named scope around the backward pass alone."""
+    value, backward, auxiliary = jax.vjp(function, at, has_aux=True)
+    with jax.named_scope("backward"):
+        return backward(jnp.ones_like(value))[0], auxiliary
 
 
 def _merge(first: Metrics, second: Metrics) -> Metrics:

@@ -25,8 +25,12 @@ def validation_program(network: nn.Module, config: ConfigDict, mesh: Mesh) -> ja
     """`(variables, batch) -> (fingerprints, losses)`, replicated on every device."""
     forward = Forward.of(network, config.precision)
 
+    @jax.named_scope("validation")
     def fingerprints_of(variables: Tree, part: Batch) -> tuple[Array, Array]:
-        residuals = forward(variables, from_codes(part["image"]))
+        with jax.named_scope("decode_batch"):
+            images = from_codes(part["image"])
+        with jax.named_scope("forward"):
+            residuals = forward(variables, images)
         losses = per_crop_losses(residuals, part, config)["loss"]
         if config.validation.postprocess:
             residuals = ops.postprocess(residuals, estimates_k=forward.estimates_k)

@@ -102,6 +102,7 @@ def test_a_device_exchanges_only_its_share_of_a_batch():
     assert sorted(results) == [
         ("all_gather", "2048x3xui32"), ("all_to_all", "256x65536xui16"), ("all_to_all", "64x65536xui16"),
     ]  # fmt: skip
+    assert "gather_batch/" in lowered.as_text(debug_info=True)
     memory = lowered.compile().memory_analysis()
     assert memory.argument_size_in_bytes < 2.5e9
     assert memory.temp_size_in_bytes < 4 * share

@@ -1,3 +1,4 @@
+import re
 from functools import cache
 
 import flax.linen as nn
@@ -20,6 +21,7 @@ from necf_jax.training.step import (
     make_train_step,
     scale_output,
 )
+from necf_jax.training.validation import validation_program
 
 pytestmark = pytest.mark.numerical
 
@@ -169,6 +171,29 @@ def test_scaling_the_output_shares_the_gain_among_the_kernels():
     assert {name: weights.mean() for name, weights in scaled.items()} == pytest.approx(
         {"first": 0.1, "last": 0.1, "gain": 1}
     )
+
+
+def scopes(lowered):
+    """The words in the operations' names, such as jit(train_step)/backward/transpose(jvp(forward))/mul."""
+    names = re.findall(r'loc\("([^"]*)/\w+"\(', lowered.as_text(debug_info=True))
+    return set(re.findall(r"\w+", " ".join(names)))
+
+
+@pytest.mark.parametrize("micro_batch", [12, 4])
+def test_a_profile_can_name_each_stage(micro_batch):
+    network, optimizer, mesh = Small(), optax.adam(0.02), mesh_of(2)
+    config = tiny_config(micro_batch_size=micro_batch)
+    config.loss.update(separation=1.0, denoising=1.0, simulated=1.0)
+    params = plain_result(network, 0.7)[0]
+    state = TrainState(params, {}, jax.eval_shape(optimizer.init, params))
+    batch = BATCH | {"image": BATCH["image"].astype(np.uint16), "camera_model": BATCH["identity"]}
+    assert scopes(make_train_step(network, optimizer, config, mesh).lower(state, batch)) >= {
+        "decode_batch", "forward", "triplet_loss", "mining", "separation_loss", "frequency_loss",
+        "denoising_loss", "simulated_loss", "impostor_loss", "backward", "sum_gradients", "optimizer",
+        "norms",
+    }  # fmt: skip
+    validation = validation_program(network, config, mesh).lower(state.variables, batch)
+    assert scopes(validation) >= {"validation", "decode_batch", "forward", "frequency_loss"}
 
 
 def test_the_step_descends_and_is_traced_once():
