@@ -12,5 +12,5 @@ def get_config() -> ConfigDict:
     config = paper.get_config()
     config.precision = "bfloat16"
     config.micro_batch_size = 64
-    config.input.threads = 4
+    config.input.threads = 16  # See "Input threads" in docs/reference/configs.md.
     return config

@@ -13,5 +13,5 @@ def get_config() -> ConfigDict:
     config = paper.get_config()
     config.precision = "bfloat16"
     config.micro_batch_size = 32
-    config.input.threads = 4
+    config.input.threads = 8  # See "Input threads" in docs/reference/configs.md.
     return config

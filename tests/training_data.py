@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from necf_jax.dataset.format import Catalogue, CropGrid, Shard, shard_path
+from necf_jax.dataset.format import Catalogue, CropGrid, Shard
 from necf_jax.dataset.writer import write_info, write_shard
 from necf_jax.training.config import load_config
 
@@ -60,12 +60,16 @@ def logged(workdir):
     return [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
 
 
+def shard_file(folder, shard):
+    return folder / f"necf_crops-train.array_record-{shard:05d}"
+
+
 def write_random_dataset(folder, crop, grid=2, channels=1, photos=(5, 3, 4)):
     """A data set of random words, which no arithmetic of `prepare` can change. Photo 1 is a flat field."""
     folder.mkdir()
     layout, cameras = CropGrid(crop, grid, channels), []
     for shard, count in enumerate(photos):
-        rng, path = np.random.default_rng(shard), shard_path(folder, shard)
+        rng, path = np.random.default_rng(shard), shard_file(folder, shard)
         targets = (rng.integers(-999, 999, (grid**2, crop, crop)) / 256).astype(np.float16)
         images = rng.integers(0, 2**16, (count, grid**2, crop, crop, channels), np.uint16)
         examples = [

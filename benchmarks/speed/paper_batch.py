@@ -24,11 +24,8 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.dataset.prepare import prepare
+from necf_jax import load_config, prepare, simulate, train
 from necf_jax.runtime.devices import DATA_AXIS, global_mesh, use_cpu_cores
-from necf_jax.simulator.simulate import simulate
-from necf_jax.training.config import load_config
-from necf_jax.training.loop import train
 from necf_jax.training.step import make_gradients
 
 BATCH = 2048

@@ -67,6 +67,11 @@ class Table:
     def device_bytes(self, rows: int) -> int:
         return 2 * rows * self.shape[1] // self.mesh.size
 
+    def host_slots(self) -> np.ndarray:
+        """The crops that this host reads, with a row for each load. Padding repeats the last crop."""
+        starts = self.rows_a_load * np.arange(self.load_count)[:, None]
+        return np.minimum(starts + np.arange(*host_rows(self.rows_a_load, self.mesh)), self.count - 1)
+
     def take(self, part: Array, slots: Array) -> Array:
         """On each device: its share of the crops `slots`, given its `part` of the table."""
         drawn = part.at[slots].get(mode="promise_in_bounds")
@@ -89,11 +94,10 @@ class Table:
         self, read: Callable[[np.ndarray], np.ndarray], label: str, after: Callable[[int], None]
     ) -> Array:
         """Fill a table. `read(slots)` gives those crops, and `after(rows done)` follows each upload."""
-        starts, own = range(0, self.shape[0], self.rows_a_load), host_rows(self.rows_a_load, self.mesh)
+        starts = range(0, self.shape[0], self.rows_a_load)
 
-        def read_own(start: int) -> np.ndarray:
-            crops = read(np.minimum(start + np.arange(*own), self.count - 1))
-            return crops.view(np.uint16).reshape(len(crops), -1)
+        def read_own(slots: np.ndarray) -> np.ndarray:
+            return read(slots).view(np.uint16).reshape(len(slots), -1)
 
         put = partial(jax.make_array_from_process_local_data, NamedSharding(self.mesh, BY_ROWS))
         zeros = partial(jnp.zeros, self.shape, np.uint16)
@@ -101,7 +105,7 @@ class Table:
             jax.jit(zeros, out_shardings=NamedSharding(self.mesh, BY_PIXELS))(),
             self.store_program(),
         )
-        reads: Any = prefetch(read_own, starts, workers=LOAD_THREADS)
+        reads: Any = prefetch(read_own, self.host_slots(), workers=LOAD_THREADS)
         with closing(reads):
             for start in track(starts, label):
                 with together():
@@ -159,24 +163,36 @@ class DeviceData:
         return {"indices": np.stack([slots, self.source.identities(rows), numbers], 1).astype(np.uint32)}
 
     def load(self, rows_per_target: int, check_signals: Callable[[], None]) -> Callable[[Batch], Batch]:
-        """Fill the devices' memory, calling `check_signals` now and then. Gives `indices -> batch`."""
-        source, cameras = self.source, self.source.cameras
+        """Fill the devices' memory, calling `check_signals` now and then. Gives `indices -> batch`.
 
-        def read_targets(identities: np.ndarray) -> np.ndarray:
-            camera, position = np.divmod(identities, source.positions)
-            return source.targets(cameras, Rows(camera, np.zeros_like(camera), position))
+        A camera's targets are read as soon as its images are loaded, and wait in the host's memory. So a
+        shard from a bucket is downloaded once, and deleted before most others are.
+        """
+        source, cameras = self.source, self.source.cameras
+        own_targets, waiting, released = np.unique(self.targets.host_slots()), dict[int, np.ndarray](), 0
 
         def read_images(slots: np.ndarray) -> np.ndarray:
             camera = np.searchsorted(self.first_slots, slots, side="right") - 1
-            return source.images(
-                cameras, Rows(camera, *np.divmod(slots - self.first_slots[camera], source.positions))
-            )
+            photo, position = np.divmod(slots - self.first_slots[camera], source.positions)
+            return source.images(cameras, Rows(camera, photo, position))
 
         def after_images(done: int) -> None:
-            source.dataset.release(cameras[: np.searchsorted(self.first_slots[1:], done, side="right")])
+            nonlocal released
+            loaded = int(np.searchsorted(self.first_slots[1:], done, side="right"))
+            if loaded > released:
+                first, last = np.searchsorted(own_targets, np.array([released, loaded]) * source.positions)
+                camera, position = np.divmod(own_targets[first:last], source.positions)
+                with together():
+                    found = source.targets(cameras, Rows(camera, np.zeros_like(camera), position))
+                    source.dataset.release(cameras[released:loaded])
+                waiting.update(zip(own_targets[first:last].tolist(), found, strict=True))
+                released = loaded
             check_signals()
 
-        targets = self.targets.load(read_targets, "Loading targets", lambda _: check_signals())
+        def read_targets(identities: np.ndarray) -> np.ndarray:
+            return np.stack([waiting[identity] for identity in identities.tolist()])
+
         images = self.images.load(read_images, "Loading crops", after_images)
+        targets = self.targets.load(read_targets, "Loading targets", lambda _: check_signals())
         gather = gather_program(self.images, self.targets, rows_per_target)
         return lambda batch: gather(images, targets, batch["indices"])

@@ -93,6 +93,7 @@ def train_on(
         stop = stack.enter_context(deferred_stop(mesh))
         with together():
             plan = make_plan(config, workdir, data, mesh.size, variables)
+        stack.callback(plan.source.close)
         config = plan.config
         require_agreement(plan.shared, "settings, data or checkpoints")
         warn_of_idle_gpus()

@@ -45,7 +45,7 @@ EARLIER_CONFIGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
         "paper_gpu": ("paper_gpu", {"precision": "tf32", "input.threads": 1, "input.processes": 2}),
         "paper_tpu": ("paper_tpu", {"precision": "tf32", "input.threads": 1, "input.processes": 8}),
     },
-    "0.2.0": {},
+    "0.2.0": {name: (name, {"input.threads": 4}) for name in ("paper_gpu", "paper_tpu")},
 }
 _ELSEWHERE = "choose a new `workdir`; `config.init='{}'` starts that from these weights."
 

@@ -42,6 +42,9 @@ class BatchSource(Protocol):
     def validation(self) -> HostBatch | None:
         """Crops of cameras that are never trained on. Beside a batch's keys it has `position` and `burst`."""
 
+    def close(self) -> None:
+        """Free its files and memory."""
+
 
 def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> BatchSource:
     """The source that `config` names, for a network with that many input channels."""
@@ -84,6 +87,9 @@ class SimulatorSource:
         count = self.config.validation.crops
         batch = simulated_batch(self.config.simulation, VALIDATION_SEED, 0, 0, count)
         return batch | {"position": np.zeros(count, np.int32), "burst": np.arange(count, dtype=np.int32)}
+
+    def close(self) -> None:
+        self._drawn.clear()
 
 
 def _oriented(array: np.ndarray, orientation: int) -> np.ndarray:
@@ -141,7 +147,11 @@ class DatasetSource:
         rows = Rows(*np.array(cells).T)
         bursts = [cameras[c].burst[self.photos[cameras[c].name][photo]] for c, photo, _ in cells]
         batch = self._add_noise(self._read(cameras, rows), VALIDATION_SEED, 0, 0)
+        self.dataset.release(cameras)
         return batch | {"position": rows.position.astype(np.int32), "burst": np.array(bursts, np.int32)}
+
+    def close(self) -> None:
+        self.dataset.close()
 
     def images(self, cameras: list[Shard], rows: Rows) -> np.ndarray:
         """The crops as stored integers, with the channels that the network takes."""

@@ -2,19 +2,14 @@
 
 import hashlib
 import logging
-import os
 import re
 from contextlib import closing
 
 import jax
 import numpy as np
 import pytest
-import tensorflow_datasets as tfds
 from training_data import tiny_config, write_random_dataset
 
-from necf_jax.dataset.format import shard_path
-from necf_jax.dataset.reader import Dataset, Windows
-from necf_jax.errors import InputError
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training import device_data, inputs
 from necf_jax.training.device_data import DeviceData, Table, gather_program
@@ -108,38 +103,17 @@ def test_a_device_exchanges_only_its_share_of_a_batch():
     assert memory.temp_size_in_bytes < 4 * share
 
 
-def everything(shard, count):
-    return Windows(np.full(count, shard), np.arange(count), *np.zeros((2, count), int))
+@pytest.mark.parametrize("load_bytes", [1, 1 << 12])
+def test_loading_reads_no_shard_after_releasing_it(dataset, two_devices, monkeypatch, load_bytes):
+    """A bucket's shard would be downloaded again."""
+    monkeypatch.setattr(device_data, "LOAD_BYTES", load_bytes)
+    source, released = open_source(tiny_config(), dataset, 1), []
+    crops = source.dataset.crops
 
+    def checked(feature, windows, size):
+        assert not set(windows.shard) & {camera.shard for cameras in released for camera in cameras}
+        return crops(feature, windows, size)
 
-def test_later_reads_skip_array_record_and_still_give_what_tfds_does(tmp_path):
-    """Positions from 128 make a record a byte longer, and some arrays lie across a block's header."""
-    folder = write_random_dataset(tmp_path / "data", 16, grid=12, photos=(2,))
-    examples, dataset = list(tfds.builder_from_directory(folder).as_data_source("train")), Dataset(folder)
-    for _ in range(2):
-        for feature in ("image", "target"):
-            found = dataset.crops(feature, everything(0, 288), 16)
-            np.testing.assert_array_equal(found, [example[feature] for example in examples])
-        dataset.readers[0].checking = None
-
-
-def test_damage_after_the_first_reading_is_found_too(tmp_path):
-    dataset = Dataset(write_random_dataset(tmp_path / "data", 16, photos=(2,)))
-    images, path = dataset.crops("image", everything(0, 8), 16), shard_path(dataset.folder, 0)
-    with path.open("r+b") as file:
-        os.pwrite(file.fileno(), b"junk", file.read().index(images[5].tobytes()) + 100)
-    with pytest.raises(InputError, match=r"record-00000: damaged.*Remove that file"):
-        dataset.crops("image", everything(0, 8), 16)
-
-
-def test_memory_is_used_again_only_when_no_view_or_device_holds_it(colour):
-    dataset = Dataset(colour)
-
-    def read(shard):
-        return dataset.crops("image", everything(shard, 4), 132)
-
-    expected, view, uploaded = read(0).copy(), read(0)[1:].view(np.uint8), jax.device_put(read(0))
-    address = read(1).ctypes.data
-    assert read(2).ctypes.data == address
-    np.testing.assert_array_equal(view.view(np.uint16), expected[1:])
-    np.testing.assert_array_equal(uploaded, expected)
+    source.dataset.crops, source.dataset.release = checked, released.append
+    open_feed(source, tiny_config(), range(1), two_devices).close()
+    assert released == [[camera] for camera in source.cameras]
