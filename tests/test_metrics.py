@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import sklearn_figures
 
-from necf_jax.errors import InputError
+from necf_jax import InputError
 from necf_jax.metrics import Roc, auc_eer
 
 tied_scores = st.lists(st.integers(-4, 4) | st.floats(-4, 4, width=32), min_size=1, max_size=40)

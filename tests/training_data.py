@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 
+from necf_jax import load_config
 from necf_jax.dataset.format import Catalogue, CropGrid, Shard
 from necf_jax.dataset.writer import write_info, write_shard
-from necf_jax.training.config import load_config
 
 TINY = {
     "model.depth": 2,
@@ -58,6 +58,11 @@ def write_photos(folder, cameras, photos, size=32):
 
 def logged(workdir):
     return [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
+
+
+def committed_steps(workdir):
+    """The steps of a run's checkpoints that count, in order."""
+    return sorted(int(path.parent.name) for path in workdir.glob("checkpoints/*/commit_success.txt"))
 
 
 def shard_file(folder, shard):

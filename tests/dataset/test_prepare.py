@@ -1,3 +1,4 @@
+import csv
 import errno
 import os
 import shutil
@@ -8,18 +9,14 @@ import pytest
 import tensorflow_datasets as tfds
 from PIL import Image
 from prepare_hosts import files_in, prepare_on_two_hosts
-from training_data import pattern, tiny_config, write_photo, write_photos
+from training_data import pattern, shard_file, tiny_config, write_photo, write_photos
 
+from necf_jax import InputError, prepare, train
 from necf_jax.cli.main import main
 from necf_jax.dataset import prepare as prepare_module
 from necf_jax.dataset import regions
-from necf_jax.dataset.format import DATASET, Catalogue, CropGrid, from_codes, shard_path
-from necf_jax.dataset.prepare import prepare
-from necf_jax.dataset.reader import Dataset, Windows
-from necf_jax.errors import InputError
+from necf_jax.dataset.format import Catalogue, CropGrid, from_codes
 from necf_jax.photos.dng_writer import write_dng
-from necf_jax.storage.tables import read_table
-from necf_jax.training.inputs import host_batches
 from necf_jax.training.sources import open_source
 
 
@@ -145,7 +142,7 @@ def test_after_a_full_disk_no_photo_is_decoded_again(photos, out, decoded, monke
     write_shard = prepare_module.write_shard
 
     def filling(path, *arguments):
-        if path == shard_path(out, 1):
+        if path == shard_file(out, 1):
             raise OSError(errno.ENOSPC, "No space left on device", str(path))
         write_shard(path, *arguments)
 
@@ -154,7 +151,7 @@ def test_after_a_full_disk_no_photo_is_decoded_again(photos, out, decoded, monke
         assert main(["prepare", str(photos), "--out", str(out)]) == 2
     assert "No space left" in capsys.readouterr().err
     with pytest.raises(InputError, match="did not finish"):
-        Dataset(out)
+        train(tiny_config(), out.with_name("run"), out)
     prepare(photos, out)
     assert len(decoded) == len(set(decoded)) == len(examples(out)) == 9
 
@@ -163,7 +160,7 @@ def test_an_interrupted_run_keeps_its_finished_cameras_and_their_settings(photos
     write_shard = prepare_module.write_shard
 
     def interrupted(path, *arguments):
-        if path == shard_path(out, 2):
+        if path == shard_file(out, 2):
             raise KeyboardInterrupt
         write_shard(path, *arguments)
 
@@ -172,7 +169,7 @@ def test_an_interrupted_run_keeps_its_finished_cameras_and_their_settings(photos
         prepare(photos, out, crop=16)
     with pytest.raises(InputError, match="crop 16, not 32"):
         prepare(photos, out, crop=32)
-    shutil.rmtree(out / regions.CACHE)
+    shutil.rmtree(out / ".decoded")
     decoded.clear()
     prepare(photos, out)
     assert {name.split("/")[0] for name in decoded} == {"camera_2"}
@@ -187,10 +184,10 @@ def test_a_bad_photo_ends_both_hosts_and_their_shards_are_those_of_one(photos, o
     write_photo(photos, 0, "scene_3", 3)  # So that the second host gets the camera with the bad photo.
     statuses, said = prepare_on_two_hosts(photos, "--out", out)
     assert statuses == [2, 2] and all(f"{bad}: the file is empty" in text for text in said), said
-    made = [shard_path(out, shard).stat().st_ino for shard in range(3)]
+    made = [shard_file(out, shard).stat().st_ino for shard in range(3)]
     for folder in (out, tmp_path / "one"):
         prepare(photos, folder, skip_bad=True)
-    assert made == [shard_path(out, shard).stat().st_ino for shard in range(3)]
+    assert made == [shard_file(out, shard).stat().st_ino for shard in range(3)]
     assert files_in(out) == files_in(tmp_path / "one")
 
 
@@ -199,7 +196,7 @@ def test_a_bad_photo_ends_both_hosts_and_their_shards_are_those_of_one(photos, o
 def test_a_failure_on_the_second_host_ends_both(photos, out):
     out.mkdir()
     Catalogue(CropGrid(32, 1, 1)).write(out)
-    shard_path(out, 1).mkdir()
+    shard_file(out, 1).mkdir()
     statuses, said = prepare_on_two_hosts(photos, "--out", out)
     assert statuses == [2, 2] and "on host 1" in said[0], said
     assert all("Is a directory" in text and "Traceback" not in text for text in said)
@@ -222,7 +219,9 @@ def test_skip_bad_lists_all_that_it_leaves_out(photos, out):
     shutil.copy(photos / "camera_2" / "scene_0.npy", photos / "camera_2" / "scene_0_copy.npy")
     write_photo(photos, 3, "alone", 0)
     assert main(["prepare", str(photos), "--out", str(out), "--skip-bad", "--crop", "32"]) == 0
-    reasons = " ".join(row["reason"] for row in read_table(out / "skipped.csv", required=("path", "reason")))
+    rows = list(csv.DictReader((out / "skipped.csv").read_text("utf-8-sig").splitlines()))
+    assert rows[0].keys() == {"path", "reason"}
+    reasons = " ".join(row["reason"] for row in rows)
     for cause in ("is empty", "would not align", "repeats", "only one photo"):
         assert cause in reasons
     assert len(examples(out)) == 9
@@ -246,14 +245,14 @@ def test_photos_that_are_all_bad_give_no_data_set(tmp_path, out):
     with pytest.raises(InputError, match="no camera has two usable photos"):
         prepare(tmp_path / "bad", out, skip_bad=True)
     with pytest.raises(InputError, match="empty"):
-        Dataset(out)
+        train(tiny_config(), out.with_name("run"), out)
 
 
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        (DATASET.name, lambda data: data.replace(b'"shard": 1', b'"shard": 0'), "checksum"),
-        (DATASET.name, lambda data: data.replace(b'"version": 1', b'"version": 2'), "newer"),
+        ("necf-dataset.json", lambda data: data.replace(b'"shard": 1', b'"shard": 0'), "checksum"),
+        ("necf-dataset.json", lambda data: data.replace(b'"version": 1', b'"version": 2'), "newer"),
         ("dataset_info.json", lambda data: data[:50], "TFDS cannot open"),
         ("necf_crops-train.array_record-00000", lambda data: data[:-9], "cut short"),
         ("necf_crops-train.array_record-00000", lambda data: data[:900] + b"junk" + data[904:], "damaged"),
@@ -263,12 +262,4 @@ def test_damage_is_detected(fixtures, out, name, damage, message):
     shutil.copytree(fixtures / "dataset-v1", out)
     (out / name).write_bytes(damage((out / name).read_bytes()))
     with pytest.raises(InputError, match=message):
-        next(host_batches(open_source(tiny_config(), out, 1), tiny_config(), range(1), (0, 16)))
-
-
-def test_version_1_opens(fixtures):
-    dataset = Dataset(fixtures / "dataset-v1")
-    second_photo = Windows(*np.array([[dataset.metadata.cameras[1].shard], [1], [0], [0]]))
-    (image,), (target,) = (dataset.crops(name, second_photo, 16) for name in ("image", "target"))
-    assert image.shape == (16, 16, 1)
-    assert correlation(target, pattern(1, 16)) > 0.6
+        open_source(tiny_config(), out, 1).batch(0, 0, 16)

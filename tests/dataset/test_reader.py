@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 import tensorflow_datasets as tfds
-from training_data import shard_file, write_random_dataset
+from training_data import pattern, shard_file, write_random_dataset
 
 from necf_jax import InputError
 from necf_jax.dataset import reader
@@ -113,3 +113,11 @@ def test_the_downloads_of_a_killed_process_are_removed_by_the_next(data, scratch
     (left / "shard").touch()
     reader.Dataset(data)
     assert list(scratch.iterdir()) == [own]
+
+
+def test_version_1_opens(fixtures):
+    dataset = reader.Dataset(fixtures / "dataset-v1")
+    second_photo = reader.Windows(*np.array([[dataset.metadata.cameras[1].shard], [1], [0], [0]]))
+    (image,), (target,) = (dataset.crops(name, second_photo, 16) for name in ("image", "target"))
+    assert image.shape == (16, 16, 1)
+    assert np.corrcoef(target.ravel(), pattern(1, 16).ravel())[0, 1] > 0.6

@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from necf_jax.configs.ablation import ROWS
 from training_data import tiny_arguments
 
+from necf_jax import InputError, load_config
 from necf_jax.cli.main import main
 from necf_jax.cli.options import parse_overrides
-from necf_jax.errors import InputError
 from necf_jax.storage.records import differences
 from necf_jax.training import loop
-from necf_jax.training.config import as_json, check_config, flatten, load_config
+from necf_jax.training.config import as_json, check_config, flatten
 from necf_jax.training.plan import starting_model
 
 KEYS = sorted(flatten(as_json(load_config("default"))))

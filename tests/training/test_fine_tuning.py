@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from training_data import logged, tiny_config, write_random_dataset
 
-from necf_jax.models.model_file import load_model
+from necf_jax import load_config, load_model
 from necf_jax.training import loop
 from necf_jax.training.checkpoints import beats
-from necf_jax.training.config import load_config
 from necf_jax.training.loop import train_on
 from necf_jax.training.plan import starting_model, with_network
 from necf_jax.training.validation import separation

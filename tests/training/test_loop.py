@@ -14,19 +14,15 @@ import pytest
 from ml_collections import ConfigDict
 from training_data import logged, tiny_arguments, tiny_config, write_photos
 
+from necf_jax import InputError, load_model, prepare, train
 from necf_jax.cli.main import main
-from necf_jax.dataset.prepare import prepare
-from necf_jax.errors import InputError
 from necf_jax.metrics import Roc
-from necf_jax.models.model_file import load_model
-from necf_jax.models.network import build_network
 from necf_jax.storage import sole_writer
 from necf_jax.training import logs
 from necf_jax.training.checkpoints import Checkpoints, latest_progress
 from necf_jax.training.logs import MetricsLog, RecentSteps
-from necf_jax.training.loop import train, train_on
+from necf_jax.training.loop import train_on
 from necf_jax.training.plan import make_plan
-from necf_jax.training.run_folder import Run
 from necf_jax.training.sources import DatasetSource
 from necf_jax.training.step import build_optimizer, initial_state
 
@@ -112,18 +108,16 @@ def test_the_best_checkpoint_outlives_newer_ones(dataset, two_devices, tmp_path,
 
 
 def test_sigterm_saves_and_the_resumed_run_equals_an_unbroken_one(
-    dataset, two_devices, unbroken_run, tmp_path, monkeypatch
+    dataset, two_devices, unbroken_run, tmp_path
 ):
-    report, handler = Run.report, signal.getsignal(signal.SIGTERM)
+    handler = signal.getsignal(signal.SIGTERM)
 
-    def terminating(run, step, metrics):
-        report(run, step, metrics)
+    def terminating(step, metrics):
         if step == 6:
             signal.raise_signal(signal.SIGTERM)
 
-    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
-        patch.setattr(Run, "report", terminating)
-        train_on(two_devices, tiny_config(), tmp_path, dataset)
+    with pytest.raises(SystemExit, match="143"):
+        train_on(two_devices, tiny_config(), tmp_path, dataset, callback=terminating)
     assert kept_steps(tmp_path) == [4, 7]
     assert signal.getsignal(signal.SIGTERM) == handler
     assert train_on(two_devices, tiny_config(), tmp_path, dataset).digest == load_model(unbroken_run).digest
@@ -276,7 +270,7 @@ def test_collapse_is_warned_of_once_and_a_torn_line_is_dropped(tmp_path, caplog)
 def test_no_flipped_bit_in_a_checkpoint_changes_the_state_unnoticed(fixtures, two_devices, tmp_path):
     folder = shutil.copytree(fixtures / "run-v2" / "checkpoints", tmp_path / "checkpoints")
     progress, optimizer = latest_progress(folder), build_optimizer(tiny_config().optimizer, 2)
-    like, refused = initial_state(build_network(progress.network), optimizer, two_devices), 0
+    like, refused = initial_state(load_model(fixtures / "run-v2").network, optimizer, two_devices), 0
 
     def restored():
         with closing(Checkpoints(folder, 1)) as checkpoints:

@@ -13,10 +13,9 @@ import numpy as np
 import psutil
 import pytest
 from host_processes import RENUMBERED
-from training_data import logged, tiny_arguments, tiny_config
+from training_data import committed_steps, logged, tiny_arguments, tiny_config
 
-from necf_jax.models.model_file import load_model
-from necf_jax.training.checkpoints import latest_progress
+from necf_jax import load_model
 from necf_jax.training.loop import train_on
 
 pytestmark = [pytest.mark.slow, pytest.mark.processes]
@@ -95,7 +94,7 @@ def test_two_hosts_train_as_one_does_and_both_stop_at_a_sigterm_to_either(datase
         said = [process.communicate(timeout=PATIENCE)[1] for process in (first, second)]
         assert [first.returncode, second.returncode] == [143, 143], said
 
-    stopped = latest_progress(tmp_path / "two" / "checkpoints").step
+    stopped = committed_steps(tmp_path / "two")[-1]
     assert stopped > 6
     config = tiny_config(num_steps=stopped + 2)
     two, one = (train_on(two_devices, config, tmp_path / name, dataset).arrays for name in ("two", "one"))
@@ -117,7 +116,7 @@ def test_a_signal_to_the_whole_group_saves_the_step_reached(dataset, tmp_path, h
         said = [process.communicate(timeout=PATIENCE)[1] for process in processes]
         assert [process.returncode for process in processes] == [128 + number] * hosts, said
     assert "Traceback" not in "".join(said)
-    assert latest_progress(tmp_path / "checkpoints").step == max(losses(tmp_path)) > 6
+    assert committed_steps(tmp_path)[-1] == max(losses(tmp_path)) > 6
 
 
 @pytest.mark.parametrize("process", [0, 1])
@@ -135,7 +134,7 @@ def test_when_a_host_is_killed_the_other_ends_with_one_plain_message(dataset, tm
         ]
     else:
         assert all(line.startswith(("step ", "warning: the residuals")) for line in others), said
-    assert latest_progress(tmp_path / "checkpoints").step >= 4
+    assert committed_steps(tmp_path)[-1] >= 4
 
 
 def test_what_goes_wrong_on_one_host_ends_both(dataset, unbroken_run, tmp_path):
@@ -154,8 +153,6 @@ def test_what_goes_wrong_on_one_host_ends_both(dataset, unbroken_run, tmp_path):
         assert "a shard is damaged" in endings["unreadable"]
         assert "a checkpoint could not be written" in endings["full"]
         assert endings["starting"] == "KeyboardInterrupt: "
-    assert (
-        latest_progress(tmp_path / "unreadable" / "checkpoints").step == 4
-    )  # Step 8 was due, and is unsound.
-    assert latest_progress(tmp_path / "starting" / "checkpoints") is None
+    assert committed_steps(tmp_path / "unreadable")[-1] == 4  # Step 8 was due, and is unsound.
+    assert not committed_steps(tmp_path / "starting")
     assert losses(tmp_path / "callback") == pytest.approx(losses(unbroken_run), rel=1e-4)

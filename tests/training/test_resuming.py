@@ -7,11 +7,11 @@ import pytest
 from necf_jax.configs import shipped_raw
 from training_data import TINY, logged
 
-from necf_jax import InputError, load_model
+from necf_jax import InputError, load_config, load_model
 from necf_jax.cli.main import main
 from necf_jax.training import config as configs
 from necf_jax.training.checkpoints import Progress
-from necf_jax.training.config import as_json, flatten, load_config
+from necf_jax.training.config import as_json, flatten
 from necf_jax.training.loop import train_on
 from necf_jax.training.plan import as_begun, make_plan
 

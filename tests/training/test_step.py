@@ -9,7 +9,7 @@ import optax
 import pytest
 from training_data import tiny_config
 
-from necf_jax.models.dncnn import DnCNN
+from necf_jax import DnCNN
 from necf_jax.ops import zero_mean
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training.step import (
