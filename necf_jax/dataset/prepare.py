@@ -12,13 +12,7 @@ import numpy as np
 
 from necf_jax.dataset.format import DATASET, CropGrid, Shard, is_intact, shard_path
 from necf_jax.dataset.regions import RegionCache, cache_folder, file_stamp, select_photos
-from necf_jax.dataset.writer import (
-    MetadataWriter,
-    photo_examples,
-    read_finished_cameras,
-    write_note,
-    write_shard,
-)
+from necf_jax.dataset.writer import MetadataWriter, examples_of, read_finished, write_note, write_shard
 from necf_jax.errors import InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.runner import EvidenceSums, fetched
@@ -83,7 +77,7 @@ def prepare(
         hosts.warn_of_idle_gpus()
 
         def open_writer() -> MetadataWriter:
-            old = read_finished_cameras(out) if lock.enter_context(DATASET.claimed(out)) else None
+            old = read_finished(out) if lock.enter_context(DATASET.claimed(out)) else None
             side = crop or (old.layout.crop if old else _default_crop(cameras, grid))
             return MetadataWriter(out, CropGrid(side, grid, 3 if colour else 1), old)
 
@@ -167,7 +161,7 @@ class _ShardMaker:
 
         def examples() -> Iterator[dict[str, Any]]:
             for entry in entries:
-                for example in photo_examples(cache.read(entry.path), target, name, self.layout):
+                for example in examples_of(cache.read(entry.path), target, name, self.layout):
                     content.update(example["image"].tobytes())
                     yield example
 

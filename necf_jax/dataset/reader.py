@@ -77,12 +77,12 @@ class Dataset:
         self._open.cache_clear()
         if self._downloads:
             for camera in cameras:
-                self._downloads.remove(shard_path(self.folder, camera.shard))
+                shard_path(self._downloads.folder, camera.shard).unlink(missing_ok=True)
 
     def close(self) -> None:
         self._open.cache_clear()
         if self._downloads:
-            self._downloads.clear()
+            shutil.rmtree(self._downloads.folder, ignore_errors=True)
 
     def _read(self, camera: Shard, feature: str, records: list[int]) -> Iterator[tuple[int, bytes]]:
         """Each record's number, and the bytes of that feature."""
@@ -177,9 +177,3 @@ class _Downloads:
                 "to a disk with room for the data set, or mount the bucket and give that path as `data`."
             ) from error
         return copy
-
-    def remove(self, source: Place) -> None:
-        (self.folder / source.name).unlink(missing_ok=True)
-
-    def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)

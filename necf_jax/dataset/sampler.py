@@ -58,8 +58,5 @@ class IdentitySampler:
         cached = self._shuffles.get(identity)
         if cached is None or cached[0] != shuffle:
             order = np.random.default_rng((self.seed, 1, camera, position, shuffle)).permutation(count)
-            cached = self._shuffles[identity] = (
-                shuffle,
-                order if count >= per_visit else np.resize(order, per_visit),
-            )
+            cached = self._shuffles[identity] = shuffle, np.resize(order, max(count, per_visit))
         return cached[1][turn * per_visit : (turn + 1) * per_visit]

@@ -129,9 +129,7 @@ def _checked(path: Place, write: Any, *arguments: Any) -> None:
         raise OSError(errno.EIO, str(error).partition(";")[0], str(path)) from error
 
 
-def photo_examples(
-    photo: Photo, target: np.ndarray, camera: str, layout: CropGrid
-) -> Iterator[dict[str, Any]]:
+def examples_of(photo: Photo, target: np.ndarray, camera: str, layout: CropGrid) -> Iterator[dict[str, Any]]:
     """The photo's crops, row by row."""
     pixels = grey(photo) if layout.channels == 1 else photo.normalised()
     codes = to_codes(np.broadcast_to(np.atleast_3d(pixels), (*target.shape, layout.channels)))
@@ -146,7 +144,7 @@ def write_note(out: Place, camera: Shard) -> None:
     replace(NOTE, name=NOTE_NAME.format(camera.shard)).write(out, asdict(camera))
 
 
-def read_finished_cameras(out: Place) -> Catalogue | None:
+def read_finished(out: Place) -> Catalogue | None:
     """The metadata, with the cameras in a stopped run's notes added, or None if no camera is done."""
     metadata = Catalogue.read(out)
     for note in out.glob(NOTE_NAME.format("*")):

@@ -85,7 +85,7 @@ def check_config(config: ConfigDict, device_count: int) -> None:
     """Refuse a config that cannot train, with an `InputError` that names the first wrong key."""
     from necf_jax.training.objective import losses_needing
 
-    _check_values(_checked_values(config))
+    _check_values(config)
     _check_losses(config)
     if config.batch_size % device_count:
         nearest = max(1, round(config.batch_size / device_count)) * device_count
@@ -201,12 +201,11 @@ def _json_number(value: Any) -> Any:
     return plain(value)
 
 
-def _checked_values(config: ConfigDict) -> dict[str, Any]:
-    return {k: v for k, v in flatten(as_json(config)).items() if not k.startswith(UNCHECKED_SECTIONS)}
-
-
-def _check_values(values: dict[str, Any]) -> None:
-    known = _checked_values(default.get_config())
+def _check_values(config: ConfigDict) -> None:
+    values, known = (
+        {key: value for key, value in flatten(as_json(one)).items() if not key.startswith(UNCHECKED_SECTIONS)}
+        for one in (config, default.get_config())
+    )
     if missing := sorted(known.keys() - values.keys()):
         raise InputError(f"config: no key {missing[0]}. Start from necf_jax.configs.default.get_config().")
     for key, value in values.items():

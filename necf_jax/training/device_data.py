@@ -94,20 +94,17 @@ class Table:
         self, read: Callable[[np.ndarray], np.ndarray], label: str, after: Callable[[int], None]
     ) -> Array:
         """Fill a table. `read(slots)` gives those crops, and `after(rows done)` follows each upload."""
-        starts = range(0, self.shape[0], self.rows_a_load)
 
         def read_own(slots: np.ndarray) -> np.ndarray:
             return read(slots).view(np.uint16).reshape(len(slots), -1)
 
         put = partial(jax.make_array_from_process_local_data, NamedSharding(self.mesh, BY_ROWS))
         zeros = partial(jnp.zeros, self.shape, np.uint16)
-        table, store = (
-            jax.jit(zeros, out_shardings=NamedSharding(self.mesh, BY_PIXELS))(),
-            self.store_program(),
-        )
+        table = jax.jit(zeros, out_shardings=NamedSharding(self.mesh, BY_PIXELS))()
+        store = self.store_program()
         reads: Any = prefetch(read_own, self.host_slots(), workers=LOAD_THREADS)
         with closing(reads):
-            for start in track(starts, label):
+            for start in track(range(0, self.shape[0], self.rows_a_load), label):
                 with together():
                     crops = next(reads)
                 table.block_until_ready()  # Else the uploads could pile up on the devices.
@@ -181,9 +178,8 @@ class DeviceData:
             loaded = int(np.searchsorted(self.first_slots[1:], done, side="right"))
             if loaded > released:
                 first, last = np.searchsorted(own_targets, np.array([released, loaded]) * source.positions)
-                camera, position = np.divmod(own_targets[first:last], source.positions)
                 with together():
-                    found = source.targets(cameras, Rows(camera, np.zeros_like(camera), position))
+                    found = source.targets(cameras, *np.divmod(own_targets[first:last], source.positions))
                     source.dataset.release(cameras[released:loaded])
                 waiting.update(zip(own_targets[first:last].tolist(), found, strict=True))
                 released = loaded

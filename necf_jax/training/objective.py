@@ -158,12 +158,9 @@ def simulated_loss(
 
 
 def impostor_loss(
-    residuals: Float[Array, "local height width"],
-    identities: Array,
-    camera_models: Array,
-    axis_name: str | None,
+    residuals: Float[Array, "local height width"], identities: Array, models: Array, axis_name: str | None
 ) -> Float[Array, " local"]:
-    """The squared correlation with the example before, if that is another sensor of the same design.
+    """The squared correlation with the example before, if that is another sensor of the same camera model.
 
     Before a device's first example comes the last of the device before, and the global batch wraps round.
     """
@@ -177,7 +174,7 @@ def impostor_loss(
 
     unit = residuals / _strength(residuals)[:, None, None]
     match = jnp.mean(unit * before(unit), axis=(1, 2))
-    return ((camera_models == before(camera_models)) & (identities != before(identities))) * match**2
+    return ((models == before(models)) & (identities != before(identities))) * match**2
 
 
 def _strength(residuals: Float[Array, "n height width"]) -> Float[Array, " n"]:

@@ -167,7 +167,8 @@ def as_begun(config: ConfigDict, saved: Progress | None) -> ConfigDict:
     today, begun = _origin_of(config), _origin_of(config, saved)
     if not (saved and today and begun) or today == begun:
         return config
-    new, old, stored = flatten(today["values"]), _with_added(begun["values"]), _with_added(saved.config)
+    new = flatten(today["values"])
+    old, stored = (added_keys() | flatten(values) for values in (begun["values"], saved.config))
     asked, result = flatten(as_json(config)), copied(config)
     with result.unlocked(), result.ignore_type():
         for key in differences(old, new).keys() - vars(config).get("overridden", set()):
@@ -181,13 +182,8 @@ def as_begun(config: ConfigDict, saved: Progress | None) -> ConfigDict:
     return result
 
 
-def _with_added(config: dict[str, Any]) -> dict[str, Any]:
-    """A stored config, flat, with the keys that later releases added."""
-    return added_keys() | flatten(config)
-
-
 def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> None:
-    stored, asked = _with_added(saved.config), flatten(as_json(config))
+    stored, asked = added_keys() | flatten(saved.config), flatten(as_json(config))
     # The micro-batch is what batch normalisation takes its statistics over.
     free = set(FREE_KEYS) - ({"micro_batch_size"} if saved.network.get("batch_norm") else set())
     # A run that has moved to another machine finds these in other folders.

@@ -96,9 +96,8 @@ def _oriented(array: np.ndarray, orientation: int) -> np.ndarray:
     """A batch of images in one of their eight orientations. Labels stay as they are."""
     if array.ndim < 3:
         return array
-    return np.ascontiguousarray(
-        np.rot90(array.swapaxes(1, 2) if orientation % 2 else array, orientation // 2, (1, 2))
-    )
+    flipped = array.swapaxes(1, 2) if orientation % 2 else array
+    return np.ascontiguousarray(np.rot90(flipped, orientation // 2, (1, 2)))
 
 
 class DatasetSource:
@@ -164,9 +163,9 @@ class DatasetSource:
             return np.stack([to_codes(to_grey(from_codes(image))) for image in images])[..., None]
         return images
 
-    def targets(self, cameras: list[Shard], rows: Rows) -> np.ndarray:
+    def targets(self, cameras: list[Shard], camera: np.ndarray, position: np.ndarray) -> np.ndarray:
         """Every photo of a camera has the same, so all are read from its first."""
-        return self._crops("target", cameras, rows._replace(photo=np.zeros_like(rows.photo)))
+        return self._crops("target", cameras, Rows(camera, np.zeros_like(camera), position))
 
     def identities(self, rows: Rows) -> np.ndarray:
         return (rows.camera * self.positions + rows.position).astype(np.int32)
@@ -186,11 +185,8 @@ class DatasetSource:
 
     def _read(self, cameras: list[Shard], rows: Rows, rows_per_target: int = 1) -> HostBatch:
         batch = {"image": self.images(cameras, rows), "identity": self.identities(rows)}
-        if self.adds_noise:
-            return batch
-        return batch | {
-            "target": self.targets(cameras, Rows(*(column[::rows_per_target] for column in rows)))
-        }
+        camera, position = rows.camera[::rows_per_target], rows.position[::rows_per_target]
+        return batch if self.adds_noise else batch | {"target": self.targets(cameras, camera, position)}
 
     def _crops(self, feature: str, cameras: list[Shard], rows: Rows) -> np.ndarray:
         size, layout = self.config.crop_size, self.dataset.metadata.layout
