@@ -16,7 +16,7 @@ from sensor_photos import load_arrays, read_index
 import necf_jax
 from necf_jax import BlockFilter, Extractor, Gallery, InputError
 from necf_jax.cli.terminal import FLAGS, with_flags
-from necf_jax.dataset.format import Catalogue
+from necf_jax.dataset.format import DatasetMetadata
 
 CAMERAS = {f"s{sensor}": [capture(sensor, shot) for shot in range(2)] for sensor in range(2)}
 
@@ -98,7 +98,7 @@ def test_a_dict_of_arrays_is_extracted_evaluated_and_prepared_as_its_files_are(t
         necf_jax.prepare(photos, tmp_path / f"{name}-data", crop=np.int32(32))
         labels = (
             [row["camera"] for row in read_index(prints)],
-            Catalogue.read(tmp_path / f"{name}-data").digest,
+            DatasetMetadata.read(tmp_path / f"{name}-data").digest,
         )
         found[name] = labels, load_arrays(prints), np.load(tmp_path / name / "ncc.npy")
     np.testing.assert_equal(found["arrays"], found["files"])

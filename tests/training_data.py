@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from necf_jax import load_config
-from necf_jax.dataset.format import Catalogue, CropGrid, Shard
+from necf_jax.dataset.format import CropGrid, DatasetMetadata, Shard
 from necf_jax.dataset.writer import write_info, write_shard
 
 TINY = {
@@ -84,7 +84,7 @@ def write_random_dataset(folder, crop, grid=2, channels=1, photos=(5, 3, 4)):
         write_shard(path, layout, examples, folder)
         flat, burst = [photo == 1 for photo in range(count)], list(range(count))
         cameras.append(Shard(str(shard), shard, path.stat().st_size, "", "", flat, burst, {}, {}, {}))
-    metadata = Catalogue(layout, cameras, complete=True)
+    metadata = DatasetMetadata(layout, cameras, complete=True)
     write_info(folder, metadata)
     metadata.write(folder)
     return folder

@@ -36,7 +36,7 @@ def middle_of(path: Path) -> Middle:
     pixels = np.rint(255 * read_photo(path).normalised()).astype(np.uint8)
     small = Image.fromarray(pixels)
     small.thumbnail((WEB_SIDE, WEB_SIDE), Image.Resampling.LANCZOS, reducing_gap=None)
-    copy = pipeline.decode(pipeline.encode_jpeg(np.asarray(small), WEB_QUALITY, "4:2:0"))
+    copy = pipeline.decode_image(pipeline.encode_jpeg(np.asarray(small), WEB_QUALITY, "4:2:0"))
     corner, step = (np.array(pixels.shape[:2]) - CROP) // 32 * 16, np.divide(pixels.shape[:2], copy.shape[:2])
     start, side = (corner / step).astype(int) + 2, int(CROP / step.max() - 10) // 8 * 8
     (top, left), (bottom, right) = (np.array([start, start + side]) * step - corner).tolist()

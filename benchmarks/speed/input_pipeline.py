@@ -29,7 +29,7 @@ from necf_jax import load_config, prepare, simulate
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.runtime.devices import global_mesh
-from necf_jax.training.inputs import InputPipeline, open_feed
+from necf_jax.training.inputs import InputPipeline, open_inputs
 from necf_jax.training.sources import open_source
 
 CAMERAS, PHOTOS, GRID, CROP = 4, 16, 4, 256
@@ -61,7 +61,7 @@ def feed_of(
 ) -> closing[InputPipeline]:
     keys = {"batch_size": BATCH, "validation.share": 0.0, "input.on_device": on_device}
     config = load_config("paper", keys | {"input.threads": threads, "input.processes": processes})
-    return closing(open_feed(open_source(config, data, 1), config, range(steps), global_mesh()))
+    return closing(open_inputs(open_source(config, data, 1), config, range(steps), global_mesh()))
 
 
 def drain(items: Iterator[object], count: int | None = None) -> None:

@@ -34,7 +34,7 @@ from necf_jax.extraction.runner import estimate_of, fetched
 from necf_jax.extraction.stores import STORAGES, Panel, encode
 from necf_jax.gallery.cache import spectrum_on
 from necf_jax.gallery.search_crops import best_shifts
-from necf_jax.gallery.search_whole import flipped_z_scores, projections
+from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
 from necf_jax.matching.peak import measure_peak
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model_file import load_model
@@ -45,7 +45,7 @@ from necf_jax.runtime.devices import by_row, data_mesh, enable_compilation_cache
 from necf_jax.runtime.flops import flops_by_precision, peak_flops
 from necf_jax.runtime.hosts import distributed_mode, gather, warn_of_idle_gpus
 from necf_jax.training.config import load_config
-from necf_jax.training.device_data import Table, gather_program
+from necf_jax.training.device_data import CropTable, gather_program
 from necf_jax.training.step import build_optimizer, initial_state, make_train_step
 
 _ROW = "{:<28}{:>9}{:>9}  {:<10}{:>22}{:>9}"
@@ -223,7 +223,7 @@ def batch_gather(sizes: Sizes) -> Iterator[Outcome]:
     """Try gathering a batch from a data set that the devices of all hosts hold."""
     mesh, rng = global_mesh(), np.random.default_rng(0)
     crops = rng.normal(size=(21, sizes.crop, sizes.crop)).astype(np.float16)
-    table, count = Table(len(crops), crops.shape[1:], mesh), 2 * sizes.micro_batch * mesh.size
+    table, count = CropTable(len(crops), crops.shape[1:], mesh), 2 * sizes.micro_batch * mesh.size
     held = table.load(lambda numbers: crops[numbers], "Loading crops", lambda _: None)
     indices = rng.integers(len(crops), size=(count, 3), dtype=np.uint32)
     run = partial(gather_program(table, table, 1), held, held, _sharded(indices, np.arange(count), mesh))
@@ -365,7 +365,7 @@ def gallery(sizes: Sizes) -> Iterator[Outcome]:
 
     products = np.float64(photos) * enrolled
     expected = products.sum((1, 2)) / np.linalg.norm(np.float64(enrolled))
-    yield outcome("aligned search", partial(projections, asked, camera), expected)
+    yield outcome("aligned search", partial(aligned_projections, asked, camera), expected)
 
     down, across = ((-1) ** np.outer((0, 1), range(side)) for side in shape)
     flipped = photos[0] * np.outer(down[1], 1 + across[1] / 2).astype("f4")

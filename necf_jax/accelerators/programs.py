@@ -19,10 +19,10 @@ from necf_jax.extraction.programs import Finishing, Levels, Tiling, Tree, progra
 from necf_jax.extraction.runner import Residual, with_photo
 from necf_jax.extraction.stores import Panel, encode
 from necf_jax.gallery.cache import spectrum_program
-from necf_jax.gallery.search_crops import MOST_IN_BATCH, batch_size, best_shifts
-from necf_jax.gallery.search_whole import flipped_z_scores, projections
+from necf_jax.gallery.search_crops import MOST_IN_BATCH, best_shifts, template_batch_size
+from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
 from necf_jax.matching.geometry import band_shape
-from necf_jax.matching.peak import SHOULDER_WEIGHT, pces
+from necf_jax.matching.peak import SHOULDER_WEIGHT, plain_and_sharp_pce
 from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
@@ -30,7 +30,7 @@ from necf_jax.models.network import Forward
 from necf_jax.ops.gram import Gram, add_program, add_uploaded, finish_program, start_program
 from necf_jax.runtime.devices import DATA_AXIS, by_row, data_mesh, placed
 from necf_jax.training.config import check_config
-from necf_jax.training.device_data import Table, gather_program
+from necf_jax.training.device_data import CropTable, gather_program
 from necf_jax.training.inputs import as_batch
 from necf_jax.training.plan import starting_model
 from necf_jax.training.sources import HostBatch, SimulatorSource
@@ -104,10 +104,13 @@ class Workload:
             programs["validation"] = validation_program(network, config, mesh).trace(state.variables, part), 0
         if config.source == "simulator" or config.loss.denoising or config.input.on_device == "never":
             return programs
-        images = Table(PAPER_CROPS, batch["image"].shape[1:], mesh)
-        targets = Table(PAPER_CROPS // config.photos_per_identity, batch["target"].shape[1:], mesh)
+        images = CropTable(PAPER_CROPS, batch["image"].shape[1:], mesh)
+        targets = CropTable(PAPER_CROPS // config.photos_per_identity, batch["target"].shape[1:], mesh)
         tables = placed([_like(table.shape, np.uint16) for table in (images, targets)], mesh, None, DATA_AXIS)
-        crops = _like((images.rows_a_load, math.prod(images.crop)), np.uint16), _like((mesh.size,), np.int32)
+        crops = (
+            _like((images.rows_per_load, math.prod(images.crop)), np.uint16),
+            _like((mesh.size,), np.int32),
+        )
         indices = placed(_like((config.batch_size, 3), np.uint32), mesh, DATA_AXIS)
         rows_per_target = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
         return {
@@ -155,13 +158,13 @@ class Workload:
         photo = Residual(_like((1, *shape)), _like((1, *shape, 3), np.uint8), levels, None)
         sums = with_photo.eval_shape(method.estimates_k, None, photo)
         step("enrolment", with_photo, method.estimates_k, sums, photo, times=0)
-        step("aligned search", projections, [_like(shape)] * 2, _like(shape))
+        step("aligned search", aligned_projections, [_like(shape)] * 2, _like(shape))
         step("resized search", flipped_z_scores, *[_like(band_shape(shape))] * 2)
-        count = batch_size(MOST_IN_BATCH, shape, device.devices[0])
+        count = template_batch_size(MOST_IN_BATCH, shape, device.devices[0])
         spectra = step("spectra", spectrum_program, _like((count, *shape)))
         enrolled = _like(spectra.shape[1:], spectra.dtype)
         step("crop search", best_shifts, enrolled, spectra, *(_like((count, side)) for side in shape))
-        step("PCE", pces, _like(shape), _like(shape), SHOULDER_WEIGHT, border_of(shape))
+        step("PCE", plain_and_sharp_pce, _like(shape), _like(shape), SHOULDER_WEIGHT, border_of(shape))
         return programs
 
 

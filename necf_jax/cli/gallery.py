@@ -158,7 +158,7 @@ def _enroll(args: argparse.Namespace) -> None:
 def _identify(args: argparse.Namespace) -> None:
     keep_freed_memory()
     from necf_jax.gallery.page import page_for
-    from necf_jax.photos.decode import photo_or_fault, settle_faults
+    from necf_jax.photos.decode import photo_or_fault, raise_or_skip
     from necf_jax.photos.listing import list_photos
     from necf_jax.runtime.threads import prefetch
 
@@ -181,7 +181,7 @@ def _identify(args: argparse.Namespace) -> None:
                 say(*_answer_lines(answer))
     if args.json:
         say(*_json(objects))
-    settle_faults(failures, "Any other photos were answered.", skip_bad=args.skip_bad)
+    raise_or_skip(failures, "Any other photos were answered.", skip_bad=args.skip_bad)
 
 
 def _compare(args: argparse.Namespace) -> None:

@@ -87,11 +87,11 @@ def _train(args: argparse.Namespace) -> None:
     from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
     from necf_jax.training.config import load_config
     from necf_jax.training.loop import train
-    from necf_jax.training.plan import as_begun, saved_progress
+    from necf_jax.training.plan import resumed_config, saved_progress
 
     config = load_config(args.config, parse_overrides(args.overrides))
     if not join_hosts(args):
-        use_cpu_cores(as_begun(config, saved_progress(as_place(args.workdir))).batch_size)
+        use_cpu_cores(resumed_config(config, saved_progress(as_place(args.workdir))).batch_size)
     enable_compilation_cache()
     train(config, args.workdir, args.data, profile=args.profile)
     if hosts.is_primary():

@@ -77,7 +77,7 @@ class Shard:
 
 
 @dataclass
-class Catalogue:
+class DatasetMetadata:
     """The content of necf-dataset.json. `complete` is false until `prepare` has finished."""
 
     layout: CropGrid

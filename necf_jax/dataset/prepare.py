@@ -18,7 +18,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.runner import EvidenceSums, fetched
 from necf_jax.kernels.tpu_layout import PHASES
 from necf_jax.log import get_logger, track
-from necf_jax.photos.decode import WORK_KEPT, read_photo, settle_faults
+from necf_jax.photos.decode import WORK_KEPT, raise_or_skip, read_photo
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.photos.photo import Photo, take_phase
@@ -70,7 +70,7 @@ def prepare(
             cameras, repeats = _by_camera(list_photos(photos))
             faults = {name: _too_few(name, own) for name, own in cameras.items() if len(own) < 2}
             if not skip_bad:  # Before any work. Skipped ones are reported with the others, at the end.
-                settle_faults(faults.values(), "Nothing was prepared.", skip_bad=False)
+                raise_or_skip(faults.values(), "Nothing was prepared.", skip_bad=False)
             cameras = {name: entries for name, entries in cameras.items() if name not in faults}
         listed = [(name, [(str(e.path), e.flat, e.burst) for e in own]) for name, own in cameras.items()]
         hosts.require_agreement((listed, str(out), crop, grid, colour, skip_bad), "photos or settings")
@@ -175,7 +175,7 @@ def _finish(
     cameras, layout = writer.metadata.cameras, writer.metadata.layout
     for camera in cameras:
         faults, repeats = faults | camera.unreadable | camera.misfits, repeats | camera.repeats
-    settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad)
+    raise_or_skip(faults.values(), WORK_KEPT, skip_bad=skip_bad)
     for message in repeats.values():
         logger.warning(f"left out {message}")
     if not cameras:

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-from necf_jax.dataset.format import Catalogue, Shard, is_intact, shard_path
+from necf_jax.dataset.format import DatasetMetadata, Shard, is_intact, shard_path
 from necf_jax.errors import InputError
 from necf_jax.runtime.threads import prefetch, spans
 from necf_jax.storage import Place, atomic_write, is_remote, read_range
@@ -45,7 +45,7 @@ class Dataset:
     """Random access by camera, photo and position. Threads may share one, and processes may be sent one."""
 
     def __init__(self, folder: Place) -> None:
-        self.folder, self.metadata = folder, Catalogue.read(folder)
+        self.folder, self.metadata = folder, DatasetMetadata.read(folder)
         if not self.metadata.complete:
             raise InputError(f"{folder}: empty or half made, its preparation did not finish. {REMEDY}")
         self.cameras = {camera.shard: camera for camera in self.metadata.cameras}

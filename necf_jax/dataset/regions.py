@@ -15,10 +15,10 @@ import numpy as np
 
 from necf_jax.log import track
 from necf_jax.photos.decode import photo_or_fault, read_photo
-from necf_jax.photos.entries import Entry, Origin, state_of
+from necf_jax.photos.entries import Entry, Origin, photo_version
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import Shot, choose
+from necf_jax.photos.twins import PhotoFile, choose_among_twins
 from necf_jax.runtime.devices import user_cache
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Place, atomic_write
@@ -38,7 +38,7 @@ def cache_folder(out: Place) -> Path:
 
 def file_stamp(path: Origin) -> str:
     """Changes when the file is moved or changed."""
-    return hashlib.sha256(os.fsencode(str(path.absolute())) + repr(state_of(path)).encode()).hexdigest()
+    return hashlib.sha256(os.fsencode(str(path.absolute())) + repr(photo_version(path)).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,16 @@ def select_photos(entries: Sequence[Entry], cache: RegionCache, label: str) -> S
     unreadable, repeats, forms, shots, first_with = {}, {}, {}, {}, dict[str, Origin]()
     for found, entry in zip(track(prefetch(inspect, entries), label, len(entries)), entries, strict=True):
         if isinstance(found, str):
-            unreadable[entry], shots[entry] = found, Shot.of(entry, None)
+            unreadable[entry], shots[entry] = found, PhotoFile.of(entry, None)
         elif found[0] in first_with:
             repeats[str(entry.path)] = f"{entry.path}: has the same pixels as {first_with[found[0]]}."
         else:
-            first_with[found[0]], forms[entry], shots[entry] = entry.path, found[1], Shot.of(entry, found[2])
-    usual, twins = choose(shots, forms)
+            first_with[found[0]], forms[entry], shots[entry] = (
+                entry.path,
+                found[1],
+                PhotoFile.of(entry, found[2]),
+            )
+    usual, twins = choose_among_twins(shots, forms)
     repeats |= {str(entry.path): f"{entry.path}: repeats {kept.path}." for entry, kept in twins.items()}
     misfits = {
         str(entry.path): f"{entry.path}: is {form} where most of its camera's photos are {usual}, so its "

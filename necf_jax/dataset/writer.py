@@ -26,8 +26,8 @@ from necf_jax.dataset.format import (
     RANGE,
     SPLIT,
     TFDS_NAME,
-    Catalogue,
     CropGrid,
+    DatasetMetadata,
     Shard,
     is_intact,
     shard_path,
@@ -92,7 +92,7 @@ def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, A
         partial.unlink(missing_ok=True)
 
 
-def write_info(folder: Place, metadata: Catalogue) -> None:
+def write_info(folder: Place, metadata: DatasetMetadata) -> None:
     """The files by which TFDS knows the shards. No builder is made, since one would ask Google's bucket."""
     identity = tfds.core.DatasetIdentity(
         TFDS_NAME, tfds.core.Version(f"{DATASET.version}.0.0"), str(folder), __name__
@@ -144,9 +144,9 @@ def write_note(out: Place, camera: Shard) -> None:
     replace(NOTE, name=NOTE_NAME.format(camera.shard)).write(out, asdict(camera))
 
 
-def read_finished(out: Place) -> Catalogue | None:
+def read_finished(out: Place) -> DatasetMetadata | None:
     """The metadata, with the cameras in a stopped run's notes added, or None if no camera is done."""
-    metadata = Catalogue.read(out)
+    metadata = DatasetMetadata.read(out)
     for note in out.glob(NOTE_NAME.format("*")):
         with NOTE.reading(note) as fields:
             camera = Shard(**fields)
@@ -158,14 +158,14 @@ def read_finished(out: Place) -> Catalogue | None:
 class MetadataWriter:
     """Keeps the stored list of finished cameras up to date. Only the host that locked the folder has one."""
 
-    def __init__(self, out: Place, layout: CropGrid, old: Catalogue | None) -> None:
+    def __init__(self, out: Place, layout: CropGrid, old: DatasetMetadata | None) -> None:
         if old:
             require_same(out, asdict(old.layout), asdict(layout))
-        self.out, self.metadata = out, old or Catalogue(layout)
+        self.out, self.metadata = out, old or DatasetMetadata(layout)
 
     def reopen(self, kept: list[Shard]) -> None:
         """Mark the data set as unfinished, with `kept` alone, before the other shards are overwritten."""
-        self.metadata = Catalogue(self.metadata.layout, kept)
+        self.metadata = DatasetMetadata(self.metadata.layout, kept)
         self._save()
         (self.out / INFO).unlink(missing_ok=True)
 

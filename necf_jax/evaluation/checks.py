@@ -10,7 +10,7 @@ from necf_jax.evaluation.protocol import ENTRIES_AT_ONCE, Experiment, Pairs
 from necf_jax.extraction.folder import INDEX
 from necf_jax.extraction.stores import Shape, repeat_warnings
 from necf_jax.matching.geometry import Fingerprint
-from necf_jax.matching.grouping import SIGNIFICANT
+from necf_jax.matching.grouping import SIGNIFICANT_Z_SCORE
 from necf_jax.matching.peak import OVERLAY_CELL, cells_of, overlay_cells, variance_inflation, without_cells
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import spans
@@ -62,7 +62,9 @@ def overlay_notes(experiment: Experiment) -> list[str]:
     pixels = math.prod(shape)
     most = int(np.clip(PIXELS // pixels, LEAST_PAIRS, MOST_PAIRS))
     notes, explained = [], set[str]()
-    for genuine, chosen in enumerate(gather(_highest(pairs, SIGNIFICANT / math.sqrt(pixels), most))[0]):
+    for genuine, chosen in enumerate(
+        gather(_highest(pairs, SIGNIFICANT_Z_SCORE / math.sqrt(pixels), most))[0]
+    ):
         found = []
         for row, column in chosen:
             one, other = references[row], queries[column]
@@ -110,7 +112,7 @@ def _marked_places(a: Fingerprint, b: Fingerprint) -> str:
     cells = cells_of(a, b)
     marked, total = overlay_cells(cells), float(cells.product.sum())
     deviation = math.sqrt(variance_inflation(cells) * np.square(cells.scale).sum()) / OVERLAY_CELL
-    if not marked.any() or total < SIGNIFICANT * deviation:
+    if not marked.any() or total < SIGNIFICANT_Z_SCORE * deviation:
         return ""
     if np.vdot(without_cells(a, marked), without_cells(b, marked)) > total / 2:
         return ""

@@ -21,7 +21,7 @@ from necf_jax.extraction.folder_writer import Layout, PhotoGroup
 from necf_jax.extraction.stores import FingerprintStore, Index, Sample
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.gram import device_bytes
-from necf_jax.photos.decode import WORK_KEPT, settle_faults
+from necf_jax.photos.decode import WORK_KEPT, raise_or_skip
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.runtime.devices import free_memory
@@ -166,7 +166,7 @@ class Sources:
                 DeviceWriter.keep_all_or_none(own.values())
             made = [{role: writer.close(faults) for role, writer in own.items()} for own in writers]
         any_good = all(store.index.samples for store in made[0].values())
-        settle_faults(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
+        raise_or_skip(faults.values(), WORK_KEPT, skip_bad=self.request.skip_bad, any_good=any_good)
         groups = self.photos.get("registered", ())
         return [
             Variant(**self.folders, **stores, extractor=extractor, registered_from=groups)

@@ -22,10 +22,10 @@ from necf_jax.extraction.methods import grey
 from necf_jax.extraction.stores import Content, FingerprintStore, Sample
 from necf_jax.matching.geometry import Alignment, Fingerprint, centre
 from necf_jax.matching.grouping import (
-    SIGNIFICANT,
+    SIGNIFICANT_Z_SCORE,
     MatchedGroup,
     best_alignment,
-    split_groups,
+    split_by_matrix,
 )
 from necf_jax.matching.peak import OVERLAY_CELL, robust_deviation
 from necf_jax.ops.blocks import cell_luminance
@@ -77,7 +77,7 @@ def find_turns(experiment: Experiment, applied: Turns) -> tuple[Turns, list[str]
     search = _TurnSearch(experiment, applied.keys())
     found, unsure = search.run()
     further = {
-        place: one._replace(quarters=(one.quarters + (place in applied)) % 4) for place, one in found.items()
+        place: one._replace(turns=(one.turns + (place in applied)) % 4) for place, one in found.items()
     }
     return applied | further, search.notes((applied.keys() | found.keys()) - unsure, unsure)
 
@@ -145,7 +145,7 @@ class _TurnSearch:
                 break
             if (turn := self._fit(camera, group)) is not None:
                 camera.fitting.update(group.members)
-                if turn.quarters:
+                if turn.turns:
                     turns |= dict.fromkeys(group.members, turn)
             if group.members[0] in turns or not self.sideways.isdisjoint(group.members):
                 self.reads = 0
@@ -171,7 +171,11 @@ class _TurnSearch:
                 f"{self._some(unsure)} Turn them back, or leave them out."
             )
         others = (group for one in self.cameras for group in one.others if self.halved)
-        apart = (group for group in others if group.strength > SIGNIFICANT and group.leaning <= WEAK_MATCH)
+        apart = (
+            group
+            for group in others
+            if group.median_z_score > SIGNIFICANT_Z_SCORE and group.outside_z_score <= WEAK_MATCH
+        )
         if strays := {place for group in apart for place in group.members} - set(unsure):
             notes.append(
                 f"Photos that match one another but not their camera's others {self._some(strays)} If "
@@ -213,7 +217,7 @@ class _TurnSearch:
         def rank(candidate: tuple[_Camera, MatchedGroup]) -> tuple[bool, bool, bool, float]:
             camera, group = candidate
             upright, alone = self.sideways.isdisjoint(group.members), len(group.members) == 1
-            return upright, group.leaning > WEAK_MATCH, alone, -camera.main.strength
+            return upright, group.outside_z_score > WEAK_MATCH, alone, -camera.main.median_z_score
 
         candidates = [(camera, group) for camera in self.cameras for group in camera.others]
         return sorted(candidates, key=rank)
@@ -269,11 +273,11 @@ def camera_groups(
             places = np.concatenate([places, first_query + columns.position])
             scores = np.pad(scores, ((0, len(columns)), (len(rows), 0)))
             scores = scores + scores.T
-        yield list(split_groups(scores, places, deviation))
+        yield list(split_by_matrix(scores, places, deviation))
 
 
 def _turned(turn: Alignment, old: Content) -> Content:
-    cells = None if old.cells is None else np.rot90(old.cells, turn.quarters, (1, 2))
+    cells = None if old.cells is None else np.rot90(old.cells, turn.turns, (1, 2))
     return Content(turn.apply(old.values), cells, old.digests)
 
 
@@ -281,7 +285,7 @@ def _registrations(
     variant: Variant, registered: FingerprintStore, turns: Mapping[Sample, Alignment]
 ) -> dict[Sample, Callable[[Content], Content]]:
     assert variant.extractor is not None
-    quarters = {digest: turn.quarters for sample, turn in turns.items() for digest in sample.digests.split()}
+    quarters = {digest: turn.turns for sample, turn in turns.items() for digest in sample.digests.split()}
     paths = {sample.path for sample in turns}
     groups = {group[0].camera: group for group in variant.registered_from}
     return {

@@ -17,7 +17,7 @@ from necf_jax.extraction.runner import EvidenceSums, Residual, estimate_of
 from necf_jax.extraction.stores import FingerprintStore, repeat_warnings
 from necf_jax.log import get_logger, track
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.photos.decode import WORK_KEPT, photo_or_fault, settle_faults
+from necf_jax.photos.decode import WORK_KEPT, photo_or_fault, raise_or_skip
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.photos.photo import Photo
@@ -73,7 +73,7 @@ def extract(
             faults = fill_folders(writer.extractor, [writer])
             store = writer.close(faults)
         hosts.on_first_host(_describe, store)
-    settle_faults(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(store.index.samples))
+    raise_or_skip(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(store.index.samples))
     return place
 
 

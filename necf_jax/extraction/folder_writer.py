@@ -31,7 +31,7 @@ from necf_jax.extraction.stored_arrays import checksum, read_checked
 from necf_jax.extraction.stores import STORAGES, FingerprintStore, Index, Sample
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.photos.entries import Entry, Origin, state_of
+from necf_jax.photos.entries import Entry, Origin, photo_version
 from necf_jax.photos.tags import read_tags
 from necf_jax.runtime.hosts import gather, is_primary, not_shared, on_first_host, together
 from necf_jax.storage import Place, require_same
@@ -101,7 +101,7 @@ class FolderWriter:
             self.extractor = extractor.continuing(record.get("extractor", {}))
             self.extractor.require_same(record.get("extractor", {}), folder)
             require_same(folder, {name: record.get(name) for name in asked}, asked)
-        self._states = {file_name(group): [state_of(entry.path) for entry in group] for group in groups}
+        self._states = {file_name(group): [photo_version(entry.path) for entry in group] for group in groups}
         self._reused: dict[str, Line] = {}
         self._written: dict[str, Line] = {}
 

@@ -18,7 +18,7 @@ from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.photo import crop_start
 from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import TWINS, Pair, Shot, exposures
+from necf_jax.photos.twins import TWINS, Pair, PhotoFile, exposures
 from necf_jax.storage import Place
 
 STORAGES = ("float32", "float16", "bits")
@@ -165,15 +165,16 @@ def _with_common_key(keys: Sequence[Sequence[Hashable]]) -> Iterator[Pair]:
             yield earlier, position
 
 
-def duplicates(samples: Sequence[Sample]) -> list[Pair]:
+def _sample_duplicates(samples: Sequence[Sample]) -> list[Pair]:
     """Samples that have a photo in common, by its content."""
     return list(_with_common_key([sample.digests.split() for sample in samples]))
 
 
-def twins(samples: Sequence[Sample]) -> list[Pair]:
+def _sample_twins(samples: Sequence[Sample]) -> list[Pair]:
     """Samples that show one exposure in two files."""
     shots = [
-        Shot(one.path, Traits.parse(one.traits), one.camera or None, one.burst or None) for one in samples
+        PhotoFile(one.path, Traits.parse(one.traits), one.camera or None, one.burst or None)
+        for one in samples
     ]
     return [(first, position) for position, first in enumerate(exposures(shots)) if first != position]
 
@@ -193,21 +194,21 @@ def shot_ids(*sets: Sequence[Sample]) -> np.ndarray:
             position = parent[position]
         return position
 
-    for a, b in (*_with_common_key(bursts), *duplicates(samples), *twins(samples)):
+    for a, b in (*_with_common_key(bursts), *_sample_duplicates(samples), *_sample_twins(samples)):
         parent[root(b)] = root(a)
     return np.array([root(position) for position in range(len(samples))], np.int32)
 
 
 def repeat_warnings(samples: Sequence[Sample]) -> list[str]:
     """A sentence on each kind of repeat among the samples, with examples."""
-    copies = duplicates(samples)
+    copies = _sample_duplicates(samples)
     conflicts = [(a, b) for a, b in copies if samples[a].camera != samples[b].camera]
     kinds = {
         "Duplicate photos": sorted(set(copies) - set(conflicts)),
         "Duplicate photos filed under two cameras, so a label is wrong": conflicts,
         TWINS: [
             (a, b)
-            for a, b in twins(samples)
+            for a, b in _sample_twins(samples)
             if samples[a].digests != samples[b].digests or not samples[a].digests
         ],
     }

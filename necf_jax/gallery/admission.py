@@ -29,7 +29,7 @@ from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Kind, Photo, is_blank
 from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import TWINS, Shot, choose, find_duplicates, warn_of
+from necf_jax.photos.twins import TWINS, PhotoFile, choose_among_twins, find_duplicates, warn_of_repeats
 from necf_jax.runtime.threads import prefetch
 
 logger = get_logger(__name__)
@@ -111,36 +111,36 @@ def admit(
     """`enrolled` has the traits of the camera's photos, and `owners` the camera of each digest."""
     result, free_bytes, seen = Admission(camera), MOST_DECODED_BYTES, dict[Origin, _PhotoSummary]()
     digests = set(camera.photos if camera else ())
-    shots: dict[Origin | str, Shot] = {
-        digest: Shot("", one, name, is_stored=True) for digest, one in enrolled.items()
+    shots: dict[Origin | str, PhotoFile] = {
+        digest: PhotoFile("", one, name, is_stored=True) for digest, one in enrolled.items()
     }
     photos = prefetch(photo_or_fault, [entry.path for entry in entries])
     for entry, photo in zip(entries, track(photos, f"Reading {name}", len(entries)), strict=True):
         path, entry = entry.path, replace(entry, camera=name)
         if isinstance(photo, str):
-            result.faults[path], shots[path] = photo, Shot.of(entry, None)
+            result.faults[path], shots[path] = photo, PhotoFile.of(entry, None)
         elif photo.digest in digests:
             result.repeated[path] = photo.digest
             if camera and photo.digest in camera.photos:  # Its name may tell of a twin.
-                shots[photo.digest] = replace(Shot.of(entry, photo.traits), is_stored=True)
+                shots[photo.digest] = replace(PhotoFile.of(entry, photo.traits), is_stored=True)
         elif fault := _fault(photo, owners, settings):
             result.faults[path] = fault
         else:
             digests.add(photo.digest)
             seen[path] = _PhotoSummary(path, photo.full_shape, photo.kind, photo.digest)
-            shots[path] = Shot.of(entry, photo.traits)
+            shots[path] = PhotoFile.of(entry, photo.traits)
             if (free_bytes := free_bytes - photo.pixels.nbytes) >= 0:
                 result._decoded[path] = photo
     stored = _form(camera.sensor, camera.kind) if camera else None
     forms: dict[Origin | str, _Form] = {key: stored for key in shots if stored and isinstance(key, str)}
     forms |= {path: _form(one.shape, one.kind) for path, one in seen.items()}
-    form, twins = choose(shots, forms, stored)
+    form, twins = choose_among_twins(shots, forms, stored)
     for path in (path for path in twins if not isinstance(path, str)):
         result.repeated.setdefault(path, "")
         for others in (seen, result.faults, result._decoded):
             others.pop(path, None)
     new = [path for path, digest in result.repeated.items() if not digest]
-    warn_of(TWINS, [(path, shots[twins[path]].path or "an enrolled photo") for path in new])
+    warn_of_repeats(TWINS, [(path, shots[twins[path]].path or "an enrolled photo") for path in new])
     _keep_same_form(result, name, list(seen.values()), form)
     return result
 

@@ -15,7 +15,7 @@ from necf_jax.gallery.thresholds import STRICT, Comparison, SharedCorrelation, c
 from necf_jax.log import track
 from necf_jax.matching.geometry import Orientation, Placement, fitting_turns
 from necf_jax.matching.query import Query
-from necf_jax.photos.decode import photo_or_fault, settle_faults
+from necf_jax.photos.decode import photo_or_fault, raise_or_skip
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.photo import Photo, is_blank
 from necf_jax.photos.tags import read_tags
@@ -63,7 +63,7 @@ def impostor_scores(
     photos = prefetch(photo_or_fault, [entry.path for entry in entries])
     for entry, photo in zip(entries, track(photos, "Calibrating", len(entries)), strict=True):
         if isinstance(photo, str):
-            settle_faults([photo], "The gallery was not changed.", skip_bad=skip_bad)
+            raise_or_skip([photo], "The gallery was not changed.", skip_bad=skip_bad)
             continue
         if photo.digest in seen or is_blank(photo):
             continue

@@ -22,7 +22,7 @@ from necf_jax.matching.geometry import BAND, OnSensor, Orientation, band_shape, 
 from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
 from necf_jax.ops.likelihood import Evidence
-from necf_jax.photos.decode import read_photo, settle_faults
+from necf_jax.photos.decode import raise_or_skip, read_photo
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.tags import Tags, read_tags
@@ -147,7 +147,7 @@ class Enroller:
         result.repeated += admission.repeated
         outcome = outcome or f"Nothing was added to {result.camera!r}."
         if camera is None or not skip_bad:
-            settle_faults(self._faults.values(), outcome, skip_bad=skip_bad, any_good=camera is not None)
+            raise_or_skip(self._faults.values(), outcome, skip_bad=skip_bad, any_good=camera is not None)
         assert camera is not None
         stored = self._store.sums(earlier) if earlier else None
         sums = _CameraSums(self._extractor, stored, blocks=bool(self._blocks))
@@ -167,7 +167,7 @@ class Enroller:
         if result.added or result.repeated:
             camera = replace(camera, model=label or self._model)
 
-        settle_faults(self._faults.values(), outcome, skip_bad=skip_bad)
+        raise_or_skip(self._faults.values(), outcome, skip_bad=skip_bad)
         for reason in result.skipped.values():
             logger.warning("left out %s", reason)
         result.skipped |= self._faults

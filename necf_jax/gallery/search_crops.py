@@ -128,7 +128,7 @@ class CropSearch:
 
     def candidates(self, query: Query, cache: FingerprintCache) -> list[Candidate]:
         """Each camera's best template and offset."""
-        size = batch_size(len(self.templates), self.canvas, cache.devices[0])
+        size = template_batch_size(len(self.templates), self.canvas, cache.devices[0])
         batches = [self.templates[start : start + size] for start in range(0, len(self.templates), size)]
         photo = query.reduced(2 * max(self.templates[-1].shape) / max(self.photo))
         if (shrink := max(self.templates[-1].shape) / max(photo.shape)) < 0.5:
@@ -177,7 +177,7 @@ class CropSearch:
         return Candidate(float(z_scores[best]), camera, placement)
 
 
-def batch_size(templates: int, canvas: Shape, device: jax.Device) -> int:
+def template_batch_size(templates: int, canvas: Shape, device: jax.Device) -> int:
     """How many of that many templates go through the FFT together."""
     most = (CPU_BATCH_PIXELS if device.platform == "cpu" else ACCELERATOR_BATCH_PIXELS) // math.prod(canvas)
     return max(min(most, MOST_IN_BATCH, 1 << (templates - 1).bit_length()), 1)

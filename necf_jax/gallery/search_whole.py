@@ -65,7 +65,7 @@ class AlignedSearch:
             )
             if enrolled is None:
                 return None
-            estimates = np.asarray(projections(copies[cache.device(camera)], enrolled)) / deviations
+            estimates = np.asarray(aligned_projections(copies[cache.device(camera)], enrolled)) / deviations
             return Candidate(float(estimates.max()), camera, placements[estimates.argmax()])
 
         return list(filter(None, track(prefetch(estimate, cameras), "Comparing", len(cameras))))
@@ -98,7 +98,9 @@ class AlignedSearch:
 
 @jax.jit
 @jax.named_scope("aligned_search")
-def projections(photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]) -> Float[Array, " n"]:
+def aligned_projections(
+    photos: Sequence[Float[Array, "h w"]], enrolled: Float[Array, "h w"]
+) -> Float[Array, " n"]:
     """Each photo's projection on the enrolled fingerprint."""
     products = jnp.stack([(photo * enrolled).sum(1).sum() for photo in photos])
     return products * jax.lax.rsqrt((enrolled * enrolled).sum(1).sum() + 1e-30)

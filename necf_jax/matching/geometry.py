@@ -74,13 +74,13 @@ ORIENTATIONS = [Orientation(turns, mirror) for mirror in (False, True) for turns
 class Alignment(NamedTuple):
     """Quarter turns anticlockwise, then the shift of a few pixels that a turned central crop needs."""
 
-    quarters: int = 0
+    turns: int = 0
     down: int = 0
     across: int = 0
 
     def apply(self, x: Fingerprint) -> Fingerprint:
         """The shift wraps round. A constant filling would make all turned fingerprints of bits agree."""
-        return np.roll(Orientation(self.quarters).apply(x), (self.down, self.across), (0, 1))
+        return np.roll(Orientation(self.turns).apply(x), (self.down, self.across), (0, 1))
 
 
 def fitting_turns(shape: Shape, sensor: Shape) -> list[int]:

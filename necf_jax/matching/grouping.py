@@ -1,7 +1,7 @@
 """Which of a camera's photos match one another, and at which turn. There are two rules.
 
 `join_by_fingerprints` is for enrolment: it holds a few photos' fingerprints, and tries turns as it joins
-them. `split_groups` is for evaluation: it reads only a finished matrix of scores, and `best_alignment` then
+them. `split_by_matrix` is for evaluation: it reads only a finished matrix of scores, and `best_alignment` then
 searches for the turn of each group that does not match the camera's main one.
 """
 
@@ -23,17 +23,17 @@ from necf_jax.matching.query import Query, border_of
 # `join_by_fingerprints`, as z-scores. Chance passes LINKED about once in 30,000 tries.
 LINKED, DECISIVE = 4.0, 12.0
 
-LEAST_MATCH = 4.0  # `split_groups`: the z-score against a group that a photo needs to join it.
+LEAST_MATCH = 4.0  # `split_by_matrix`: the z-score against a group that a photo needs to join it.
 LEAST_SHARE = 0.2  # Of the median member's z-score. Less may be only what the cameras of a model share.
 ROUNDS = 4
 
-SIGNIFICANT = 5.0  # `best_alignment`: the z-score of a match in one trial.
+SIGNIFICANT_Z_SCORE = 5.0  # `best_alignment`: the z-score of a match in one trial.
 # A central crop starts on an even pixel, so its far margin is up to 3 wider than its near one. The crop of
 # a turned photo is off by that much along each axis that the turn reverses.
 SHIFTS = range(4)
 REVERSED = {1: (True, False), 2: (True, True), 3: (False, True)}
-# With up to 24 trials, chance passes this less often than it passes SIGNIFICANT in one.
-SIGNIFICANT_TURN = SIGNIFICANT + 0.6
+# With up to 24 trials, chance passes this less often than it passes SIGNIFICANT_Z_SCORE in one.
+SIGNIFICANT_TURN = SIGNIFICANT_Z_SCORE + 0.6
 PERIOD = 16  # Mosaics and JPEG blocks repeat after this many pixels, and a sensor's pattern does not.
 
 
@@ -90,13 +90,13 @@ def join_by_fingerprints(
 class MatchedGroup(NamedTuple):
     members: list[int]
     """The best matched first."""
-    strength: float
+    median_z_score: float
     """The median member's z-score against the others; 0 for a photo alone."""
-    leaning: float
+    outside_z_score: float
     """The highest z-score of its seed against an earlier group, which was too low to join that."""
 
 
-def split_groups(
+def split_by_matrix(
     scores: Float[np.ndarray, "n n"], places: np.ndarray, deviation: float
 ) -> Iterator[MatchedGroup]:
     """Grow a group from the best-matching photo, then the next from those left. `places` labels the rows.
@@ -105,7 +105,7 @@ def split_groups(
     group's mean, so that weak matches add up and one chance match joins nothing.
     """
     remaining, energy = np.ones(len(scores), bool), np.square(scores.clip(0)).sum(1)
-    leaning = np.zeros(len(scores))
+    outside_z_score = np.zeros(len(scores))
     for seed in np.argsort(-energy, kind="stable"):
         if not remaining[seed]:
             continue
@@ -121,8 +121,10 @@ def split_groups(
             group = np.flatnonzero(linked)
         remaining[group] = False
         members = places[group[np.argsort(-match[group], kind="stable")]].tolist()
-        yield MatchedGroup(members, float(np.median(match[group])) * (len(group) > 1), float(leaning[seed]))
-        leaning = np.maximum(leaning, match)
+        yield MatchedGroup(
+            members, float(np.median(match[group])) * (len(group) > 1), float(outside_z_score[seed])
+        )
+        outside_z_score = np.maximum(outside_z_score, match)
 
 
 def best_alignment(
@@ -146,7 +148,7 @@ def best_alignment(
         periodic = _cell_z_score(np.roll(turned, (PERIOD, PERIOD), (0, 1)), reference)
         if found > 2 * periodic:
             return best
-    return Alignment() if as_stored > SIGNIFICANT else None
+    return Alignment() if as_stored > SIGNIFICANT_Z_SCORE else None
 
 
 def _cell_z_score(a: Fingerprint, b: Fingerprint) -> float:

@@ -87,7 +87,9 @@ def _plain_and_sharp(
     if any_size:
         padding = [(0, _canvas_length(length) - length) for length in a.shape]
         a, b = np.pad(a, padding), np.pad(b, padding)
-    both = np.asarray(pces(a, b, RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT, border), float)
+    both = np.asarray(
+        plain_and_sharp_pce(a, b, RAW_SHOULDER_WEIGHT if raw else SHOULDER_WEIGHT, border), float
+    )
     plain, sharp = (both * size / a.size).tolist()  # Padding spreads the same energy over more shifts.
     return plain, sharp
 
@@ -99,7 +101,9 @@ def _canvas_length(length: int) -> int:
 
 
 @partial(jax.jit, static_argnums=3, compiler_options=FFT_OPTIONS)
-def pces(a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border: int) -> Float[Array, " 2"]:
+def plain_and_sharp_pce(
+    a: Float[Array, "h w"], b: Float[Array, "h w"], shoulder: float, border: int
+) -> Float[Array, " 2"]:
     """`ops.pce` of a and b, and the sharp PCE, for which a loses `shoulder` × its four neighbours' mean.
 
     It takes two transforms in place of six. The energy of all shifts is that of the spectrum (Parseval), so

@@ -80,7 +80,7 @@ def photo_or_fault(source: T, read: Callable[[T], Photo] = read_photo) -> Photo 
         return str(error)
 
 
-def settle_faults(faults: Iterable[str], outcome: str, *, skip_bad: bool, any_good: bool = True) -> None:
+def raise_or_skip(faults: Iterable[str], outcome: str, *, skip_bad: bool, any_good: bool = True) -> None:
     """Raise the collected messages as one error with `outcome`. With `skip_bad` and a good photo, warn."""
     faults = list(faults)
     if skip_bad and any_good:

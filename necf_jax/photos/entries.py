@@ -142,7 +142,7 @@ def _whole_file(file: Any) -> bytes:
         raise InputError(f"{file!r:.80}: cannot be read ({error}). Open it with mode 'rb'.") from error
 
 
-def state_of(origin: Origin) -> list[int]:
+def photo_version(origin: Origin) -> list[int]:
     """The file's `version_of`. Empty if it is unreadable or in memory, where a name follows the content."""
     with suppress(OSError):
         return [] if isinstance(origin, PhotoInMemory) else version_of(origin)

@@ -18,7 +18,7 @@ from necf_jax.photos.entries import PHOTO_SUFFIXES, RAW_SUFFIXES, Entry, Origin,
 from necf_jax.photos.traits import Traits, TwinDetector
 from necf_jax.storage import Place
 from necf_jax.storage.files import file_digest
-from necf_jax.storage.paths import quick_hasher, size_of
+from necf_jax.storage.paths import file_size, quick_hasher
 
 logger = get_logger(__name__)
 
@@ -40,7 +40,7 @@ NAMED_IN_WARNING = 3
 
 
 @dataclass(frozen=True)
-class Shot:
+class PhotoFile:
     """One photo file, with what is known of it."""
 
     path: str
@@ -67,7 +67,7 @@ class Shot:
         return form, len(path.stem) - len(_name(self)), -math.prod(self.traits.shape) if self.traits else 0
 
 
-def exposures(shots: Sequence[Shot], *, strict: bool = False) -> list[int]:
+def exposures(shots: Sequence[PhotoFile], *, strict: bool = False) -> list[int]:
     """For each file, the index of the first file of its exposure. Only one camera's files are compared.
 
     `strict` is as for `TwinDetector`. Two stored files are taken to be separate.
@@ -85,8 +85,12 @@ def exposures(shots: Sequence[Shot], *, strict: bool = False) -> list[int]:
     return [groups[place][0] for place in range(len(shots))]
 
 
-def choose(
-    shots: Mapping[Key, Shot], forms: Mapping[Key, Form], usual: Form | None = None, *, strict: bool = False
+def choose_among_twins(
+    shots: Mapping[Key, PhotoFile],
+    forms: Mapping[Key, Form],
+    usual: Form | None = None,
+    *,
+    strict: bool = False,
 ) -> tuple[Form | None, dict[Key, Key]]:
     """The form that most of a camera's exposures come in, and a map from each twin to the file to keep.
 
@@ -111,8 +115,8 @@ def choose(
 
 def is_among(traits: Iterable[Traits | None], others: Iterable[Traits]) -> bool:
     """Whether one of these photos shows the exposure of one of the others."""
-    known = [Shot("", one, is_stored=True) for one in others]
-    numbers = exposures([*known, *(Shot("", one) for one in traits)])
+    known = [PhotoFile("", one, is_stored=True) for one in others]
+    numbers = exposures([*known, *(PhotoFile("", one) for one in traits)])
     return any(number < len(known) for number in numbers[len(known) :])
 
 
@@ -121,16 +125,16 @@ def find_duplicates(entries: Sequence[Entry]) -> dict[Origin, Origin]:
     cameras = {entry.path: entry.camera for entry in entries}
     paths = [path for path in cameras if not isinstance(path, PhotoInMemory)]
     groups = [paths]
-    for key in (size_of, quick_hasher(paths), file_digest):  # Each costs more, and sees fewer files.
+    for key in (file_size, quick_hasher(paths), file_digest):  # Each costs more, and sees fewer files.
         groups = [subgroup for group in groups for subgroup in _groups(group, key)]
     found: dict[Origin, Origin] = {copy: original for original, *copies in groups for copy in copies}
-    warn_of("Duplicate files", list(found.items()))
+    warn_of_repeats("Duplicate files", list(found.items()))
     mislabelled = [(copy, original) for copy, original in found.items() if cameras[copy] != cameras[original]]
-    warn_of("Filed under two cameras, so one label is wrong", mislabelled)
+    warn_of_repeats("Filed under two cameras, so one label is wrong", mislabelled)
     return found
 
 
-def warn_of(title: str, pairs: Sequence[tuple[object, object]]) -> None:
+def warn_of_repeats(title: str, pairs: Sequence[tuple[object, object]]) -> None:
     """Each pair is a file and the one that it repeats."""
     if pairs:
         named = "; ".join(f"{path} repeats {original}" for path, original in pairs[:NAMED_IN_WARNING])
@@ -138,22 +142,22 @@ def warn_of(title: str, pairs: Sequence[tuple[object, object]]) -> None:
         logger.warning("%s: %s%s.", title, named, more)
 
 
-def _path(shot: Shot) -> PurePosixPath:
+def _path(shot: PhotoFile) -> PurePosixPath:
     return PurePosixPath(shot.path.replace("\\", "/"))
 
 
-def _name(shot: Shot) -> str:
+def _name(shot: PhotoFile) -> str:
     name = _path(shot).stem.casefold()
     while (shorter := EDIT_MARKS.sub("", name)) not in (name, ""):
         name = shorter
     return name
 
 
-def _form(shot: Shot) -> tuple[object, ...]:
+def _form(shot: PhotoFile) -> tuple[object, ...]:
     return (*sorted(shot.traits.shape), shot.traits.is_raw) if shot.traits else ()
 
 
-def _named_alike(shots: Sequence[Shot]) -> Iterator[Pair]:
+def _named_alike(shots: Sequence[PhotoFile]) -> Iterator[Pair]:
     names = defaultdict(list)
     for place, shot in enumerate(shots):
         if _path(shot).suffix.lower() in PHOTO_SUFFIXES:
@@ -173,7 +177,7 @@ def _named_alike(shots: Sequence[Shot]) -> Iterator[Pair]:
             yield places[0], places[1]
 
 
-def _links(shots: Sequence[Shot], strict: bool) -> list[tuple[int, int, bool]]:
+def _links(shots: Sequence[PhotoFile], strict: bool) -> list[tuple[int, int, bool]]:
     """Pairs of one camera's files that match each other, with whether strongly. Strong pairs come first."""
     traits = {place: shot.traits for place, shot in enumerate(shots) if shot.traits}
     places = list(traits)

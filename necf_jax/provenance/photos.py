@@ -20,7 +20,7 @@ from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
-from necf_jax.photos.twins import TWINS, Shot, choose, warn_of
+from necf_jax.photos.twins import TWINS, PhotoFile, choose_among_twins, warn_of_repeats
 from necf_jax.provenance.records import (
     SPLITS,
     Window,
@@ -54,7 +54,7 @@ def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[P
         raise InputError(
             f"{len(entries)} photos are over the limit of {MAX_PHOTOS}. Give the brightest ones."
         )
-    cuts, shots, windows = dict[int, Photo](), dict[int, Shot](), dict[int, Window]()
+    cuts, shots, windows = dict[int, Photo](), dict[int, PhotoFile](), dict[int, Window]()
     checks, first_with = defaultdict[Window, SplitCheck](SplitCheck), dict[str, Origin]()
     for number, entry in enumerate(track(entries, "Reading photos")):
         photo = read_photo(entry.path)
@@ -63,11 +63,11 @@ def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[P
                 "%s is the same photo as %s, and counts once.", entry.path, first_with[photo.digest]
             )
             continue
-        first_with[photo.digest], shots[number] = entry.path, Shot(str(entry.path), photo.traits)
+        first_with[photo.digest], shots[number] = entry.path, PhotoFile(str(entry.path), photo.traits)
         windows[number] = central_window(photo, crop, split)
         cuts[number] = windows[number].cut(photo)
         checks[windows[number]].add(photo)
-    window, twins = choose(shots, windows, strict=True)
+    window, twins = choose_among_twins(shots, windows, strict=True)
     photos = [cut for number, cut in cuts.items() if number not in twins]
     assert window is not None
     for cut in photos:
@@ -79,7 +79,7 @@ def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[P
             f"{photos[0].path}: {copies}the margin is measured between photos, so one is too few. "
             "Give at least two different photos, and better six."
         )
-    warn_of(
+    warn_of_repeats(
         f"{TWINS}, which count once", [(shots[twin].path, shots[kept].path) for twin, kept in twins.items()]
     )
     if window.kind == "processed":

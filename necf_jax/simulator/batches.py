@@ -20,7 +20,7 @@ from necf_jax.simulator.pipeline import (
     SMALLEST_SCALE,
     Pipeline,
     WebSite,
-    decode,
+    decode_image,
     develop,
     encode_heic,
     encode_jpeg,
@@ -233,13 +233,13 @@ def _processed_example(rng: Rng, sensor: Sensor, processing: _Processing, size: 
         image = resized(image, side, box, Image.Resampling.LANCZOS)
         patterns = [resized_pattern(pattern, side, box) for pattern in patterns]
     if processing.phone and processing.hevc:
-        image = decode(encode_heic(image, processing.phone.hevc_quality))
+        image = decode_image(encode_heic(image, processing.phone.hevc_quality))
     else:
-        image = decode(encode_jpeg(image, pipeline.quality, pipeline.subsampling))
+        image = decode_image(encode_jpeg(image, pipeline.quality, pipeline.subsampling))
     if processing.site:
         small = size + 2 * MARGIN
         end = min(small / processing.site.scale, side)
-        image = decode(web_copy(image, processing.site, small, (0, 0, end, end)))
+        image = decode_image(web_copy(image, processing.site, small, (0, 0, end, end)))
         patterns = [resized_pattern(pattern, small, (0, 0, end, end)) for pattern in patterns]
     if rng.random() < 0.04:
         image = np.asarray(Image.fromarray(image).convert("L").convert("RGB"))

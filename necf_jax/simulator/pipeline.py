@@ -184,7 +184,7 @@ def encode_heic(image: np.ndarray, quality: int) -> bytes:
     return file.getvalue()
 
 
-def decode(content: bytes) -> np.ndarray:
+def decode_image(content: bytes) -> np.ndarray:
     """The 8-bit RGB pixels of what one of the encoders gave."""
     if content.startswith(b"\xff\xd8"):
         return np.asarray(Image.open(io.BytesIO(content)))

@@ -18,7 +18,7 @@ from necf_jax.simulator.capture import views
 from necf_jax.simulator.phone import Phone, phone_camera_model, photograph, random_phone
 from necf_jax.simulator.pipeline import (
     Pipeline,
-    decode,
+    decode_image,
     develop,
     encode_heic,
     encode_jpeg,
@@ -264,4 +264,4 @@ def _photo_file(rng: Rng, camera: _Camera, light: Plane, gain: float, settings: 
     if settings.web_size is None:
         return content
     site = random_web_site(np.random.default_rng([settings.seed, SITE_STREAM]))
-    return web_copy(decode(content), site, settings.web_size, (0, 0, settings.size, settings.size))
+    return web_copy(decode_image(content), site, settings.web_size, (0, 0, settings.size, settings.size))

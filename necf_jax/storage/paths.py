@@ -87,7 +87,7 @@ def without_cached_status(place: Place) -> Place:
     return replace(place, listed=None) if isinstance(place, BucketPath) else place
 
 
-def size_of(place: Place) -> int:
+def file_size(place: Place) -> int:
     return _status(place).st_size
 
 
@@ -106,7 +106,7 @@ def quick_hasher(places: Iterable[Place]) -> Callable[[Place], str]:
 
 def _hash_middle(place: Place) -> str:
     with place.open("rb") as file:
-        file.seek(size_of(place) // 2)
+        file.seek(file_size(place) // 2)
         return hashlib.sha256(file.read(SAMPLE_BYTES)).hexdigest()
 
 

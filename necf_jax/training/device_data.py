@@ -41,10 +41,10 @@ def host_rows(count: int, mesh: Mesh) -> tuple[int, int]:
 
 
 @dataclass(frozen=True)
-class Table:
+class CropTable:
     """The layout of `count` crops as rows of 16-bit words, whose columns are sharded over the devices.
 
-    A slot is a row's number. The table is filled in `load_count` uploads of `rows_a_load` rows. Rows and
+    A slot is a row's number. The table is filled in `load_count` uploads of `rows_per_load` rows. Rows and
     columns are padded to divide over the devices.
     """
 
@@ -57,20 +57,22 @@ class Table:
         return -(-self.count // (self.mesh.size * max(1, LOAD_BYTES // (2 * math.prod(self.crop)))))
 
     @property
-    def rows_a_load(self) -> int:
+    def rows_per_load(self) -> int:
         return -(-self.count // (self.load_count * self.mesh.size)) * self.mesh.size
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.load_count * self.rows_a_load, -(-math.prod(self.crop) // self.mesh.size) * self.mesh.size
+        return self.load_count * self.rows_per_load, -(
+            -math.prod(self.crop) // self.mesh.size
+        ) * self.mesh.size
 
     def device_bytes(self, rows: int) -> int:
         return 2 * rows * self.shape[1] // self.mesh.size
 
     def host_slots(self) -> np.ndarray:
         """The crops that this host reads, with a row for each load. Padding repeats the last crop."""
-        starts = self.rows_a_load * np.arange(self.load_count)[:, None]
-        return np.minimum(starts + np.arange(*host_rows(self.rows_a_load, self.mesh)), self.count - 1)
+        starts = self.rows_per_load * np.arange(self.load_count)[:, None]
+        return np.minimum(starts + np.arange(*host_rows(self.rows_per_load, self.mesh)), self.count - 1)
 
     def take(self, part: Array, slots: Array) -> Array:
         """On each device: its share of the crops `slots`, given its `part` of the table."""
@@ -104,16 +106,16 @@ class Table:
         store = self.store_program()
         reads: Any = prefetch(read_own, self.host_slots(), workers=LOAD_THREADS)
         with closing(reads):
-            for start in track(range(0, self.shape[0], self.rows_a_load), label):
+            for start in track(range(0, self.shape[0], self.rows_per_load), label):
                 with together():
                     crops = next(reads)
                 table.block_until_ready()  # Else the uploads could pile up on the devices.
                 table = store(table, put(crops), put(np.full(len(self.mesh.local_devices), start, np.int32)))
-                after(start + self.rows_a_load)
+                after(start + self.rows_per_load)
         return table
 
 
-def gather_program(images: Table, targets: Table, rows_per_target: int) -> jax.stages.Wrapped:
+def gather_program(images: CropTable, targets: CropTable, rows_per_target: int) -> jax.stages.Wrapped:
     """`(images, targets, indices) -> batch`. A row of indices is its image's slot, identity and number."""
 
     @jax.named_scope("gather_batch")
@@ -138,8 +140,8 @@ class DeviceData:
         self.source, self.mesh, size = source, mesh, source.config.crop_size
         # The slot of each camera's first crop, and then the number of crops.
         self.first_slots = np.cumsum([0, *source.sampler.photo_counts]) * source.positions
-        self.images = Table(int(self.first_slots[-1]), (size, size, source.channels), mesh)
-        self.targets = Table(len(source.cameras) * source.positions, (size, size), mesh)
+        self.images = CropTable(int(self.first_slots[-1]), (size, size, source.channels), mesh)
+        self.targets = CropTable(len(source.cameras) * source.positions, (size, size), mesh)
 
     @property
     def table_bytes(self) -> int:
@@ -150,7 +152,7 @@ class DeviceData:
     def working_bytes(self) -> int:
         """Temporary bytes on each device: copies of a batch or load that is gathered, exchanged or queued."""
         rows = self.source.config.batch_size
-        return 4 * sum(t.device_bytes(max(rows, t.rows_a_load)) for t in (self.images, self.targets))
+        return 4 * sum(t.device_bytes(max(rows, t.rows_per_load)) for t in (self.images, self.targets))
 
     def indices(self, step: int, start: int, stop: int) -> HostBatch:
         """All that the host gives for those rows of the batch of `step`."""

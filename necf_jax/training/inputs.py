@@ -57,7 +57,7 @@ def as_batch(sample: HostBatch, size: int, mesh: Mesh) -> dict[str, jax.ShapeDty
     return placed(shapes, mesh, DATA_AXIS)
 
 
-def open_feed(
+def open_inputs(
     source: BatchSource,
     config: ConfigDict,
     steps: range,

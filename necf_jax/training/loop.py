@@ -21,7 +21,7 @@ from necf_jax.runtime.hosts import require_agreement, together, warn_of_idle_gpu
 from necf_jax.runtime.signals import Stop, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.training.config import load_config, with_added_keys
-from necf_jax.training.inputs import InputPipeline, batch_shapes, open_feed
+from necf_jax.training.inputs import InputPipeline, batch_shapes, open_inputs
 from necf_jax.training.logs import TENSORBOARD, Callback, RecentSteps, UploadedFolder
 from necf_jax.training.objective import losses_needing
 from necf_jax.training.plan import make_plan, with_network
@@ -120,7 +120,7 @@ def train_on(
         if plan.variables is not None:
             loop.validate_start()
         stop.raise_signal()
-        with closing(open_feed(plan.source, config, steps, mesh, loop.memory, stop.raise_signal)) as feed:
+        with closing(open_inputs(plan.source, config, steps, mesh, loop.memory, stop.raise_signal)) as feed:
             loop.advance(steps, feed, profile)
         return run.result(loop.state)
 

@@ -12,7 +12,7 @@ from typing import Any
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from necf_jax.dataset.format import Catalogue
+from necf_jax.dataset.format import DatasetMetadata
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.model_names import MODEL_FILE, shipped
@@ -76,7 +76,7 @@ def make_plan(
 ) -> TrainingPlan:
     """`variables` are weights to start from, for the config's network."""
     saved = saved_progress(workdir)
-    asked, config = config, as_begun(config, saved)
+    asked, config = config, resumed_config(config, saved)
     check_config(config, device_count)
     origin = _origin_of(config, saved)
     if saved:
@@ -138,7 +138,7 @@ def _one_network(config: ConfigDict, data: StrPath | None) -> str:
         return str(config.init)
     if config.source == "simulator":
         return pair.of_kind("processed" if config.simulation.kind == "processed" else "raw").name
-    if data is not None and Catalogue.read(as_place(data)).layout.channels == 3:
+    if data is not None and DatasetMetadata.read(as_place(data)).layout.channels == 3:
         return pair.of_kind("processed").name
     logger.info("A grey data set is taken for raw. Prepare JPEG or HEIC photos with `colour=True`.")
     return pair.of_kind("raw").name
@@ -159,7 +159,7 @@ def _origin_of(config: ConfigDict, saved: Progress | None = None) -> dict[str, A
     return {"name": origin["name"], "values": as_json(values)}
 
 
-def as_begun(config: ConfigDict, saved: Progress | None) -> ConfigDict:
+def resumed_config(config: ConfigDict, saved: Progress | None) -> ConfigDict:
     """The config with which to resume `saved`, although a release has changed the shipped one since.
 
     Each changed key that the user has not set goes back to the value that it had when the run began.

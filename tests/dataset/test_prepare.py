@@ -15,7 +15,7 @@ from necf_jax import InputError, prepare, train
 from necf_jax.cli.main import main
 from necf_jax.dataset import prepare as prepare_module
 from necf_jax.dataset import regions
-from necf_jax.dataset.format import Catalogue, CropGrid, from_codes
+from necf_jax.dataset.format import CropGrid, DatasetMetadata, from_codes
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.training.sources import open_source
 
@@ -127,7 +127,7 @@ def test_only_a_changed_camera_is_redone_and_the_result_is_a_fresh_ones(photos, 
     assert {name.split("/")[0] for name in decoded} == {"camera_1"}
     prepare(photos, tmp_path / "fresh")
     assert contents(out) == contents(tmp_path / "fresh")
-    assert Catalogue.read(out).digest == Catalogue.read(tmp_path / "fresh").digest
+    assert DatasetMetadata.read(out).digest == DatasetMetadata.read(tmp_path / "fresh").digest
     assert names_in(out) == names_in(tmp_path / "fresh")
 
 
@@ -195,7 +195,7 @@ def test_a_bad_photo_ends_both_hosts_and_their_shards_are_those_of_one(photos, o
 @pytest.mark.processes
 def test_a_failure_on_the_second_host_ends_both(photos, out):
     out.mkdir()
-    Catalogue(CropGrid(32, 1, 1)).write(out)
+    DatasetMetadata(CropGrid(32, 1, 1)).write(out)
     shard_file(out, 1).mkdir()
     statuses, said = prepare_on_two_hosts(photos, "--out", out)
     assert statuses == [2, 2] and "on host 1" in said[0], said

@@ -5,7 +5,7 @@ import pytest
 
 from necf_jax.gallery.cache import spectrum_program
 from necf_jax.gallery.search_crops import best_shifts
-from necf_jax.gallery.search_whole import flipped_z_scores, projections
+from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
 
 IMAGE, SPECTRUM, WEIGHTS = np.ones((8, 8), "f4"), np.ones((8, 5), "c8"), np.ones((1, 8), "f4")
 
@@ -13,7 +13,7 @@ IMAGE, SPECTRUM, WEIGHTS = np.ones((8, 8), "f4"), np.ones((8, 5), "c8"), np.ones
 @pytest.mark.parametrize(
     ("program", "arguments", "stages"),
     [
-        (projections, ([IMAGE], IMAGE), {"aligned_search"}),
+        (aligned_projections, ([IMAGE], IMAGE), {"aligned_search"}),
         (flipped_z_scores, (IMAGE, IMAGE), {"resized_search"}),
         (spectrum_program, (IMAGE,), {"spectrum"}),
         (best_shifts, (SPECTRUM, SPECTRUM[None], WEIGHTS, WEIGHTS), {"cross_correlation", "best_shift"}),

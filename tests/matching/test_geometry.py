@@ -41,7 +41,7 @@ def test_an_alignment_turns_and_then_shifts_round_and_is_three_numbers_in_json()
     alignment = Alignment(*json.loads("[1, 1, 0]"))
     assert alignment.apply(IMAGE).tolist() == [[1, 4], [3, 6], [2, 5]]
     assert Alignment(0, 0, 1).apply(IMAGE).tolist() == [[3, 1, 2], [6, 4, 5]]
-    assert json.dumps(Alignment(quarters=3, down=2, across=1)) == "[3, 2, 1]"
+    assert json.dumps(Alignment(turns=3, down=2, across=1)) == "[3, 2, 1]"
 
 
 def test_a_centre_is_the_extractors_crop_and_begins_on_an_even_pixel():

@@ -3,7 +3,7 @@ import pytest
 from gallery_photos import capture, pattern
 
 from necf_jax import Extractor
-from necf_jax.matching.grouping import QueryGroup, best_alignment, join_by_fingerprints, split_groups
+from necf_jax.matching.grouping import QueryGroup, best_alignment, join_by_fingerprints, split_by_matrix
 from necf_jax.matching.query import Query
 
 
@@ -14,19 +14,19 @@ def noise(seed, shape=(64, 64)):
 def test_a_block_matrix_splits_into_its_blocks():
     labels = np.array([0, 1, 0, 2, 1, 0])
     scores = 0.1 * (labels[:, None] == labels) * (1 - np.eye(6))
-    three, two, one = split_groups(scores, np.arange(10, 16), deviation=0.01)
+    three, two, one = split_by_matrix(scores, np.arange(10, 16), deviation=0.01)
     assert [group.members for group in (three, two, one)] == [[10, 12, 15], [11, 14], [13]]
     # A member's scores, over the deviation times the norm of the group's sum.
-    assert three.strength == pytest.approx(0.2 / (0.01 * np.sqrt(3 + 0.6)))
-    assert two.strength == pytest.approx(0.1 / (0.01 * np.sqrt(2 + 0.2)))
-    assert (one.strength, one.leaning) == (0, 0)
+    assert three.median_z_score == pytest.approx(0.2 / (0.01 * np.sqrt(3 + 0.6)))
+    assert two.median_z_score == pytest.approx(0.1 / (0.01 * np.sqrt(2 + 0.2)))
+    assert (one.median_z_score, one.outside_z_score) == (0, 0)
 
 
 def test_a_weak_match_with_a_group_is_noted_and_does_not_join_it():
     scores = np.array([[0, 0.25, 0.015], [0.25, 0, 0.015], [0.015, 0.015, 0]])
-    pair, alone = split_groups(scores, np.arange(3), deviation=0.01)
+    pair, alone = split_by_matrix(scores, np.arange(3), deviation=0.01)
     assert (pair.members, alone.members) == ([0, 1], [2])
-    assert alone.leaning == pytest.approx(0.03 / (0.01 * np.sqrt(2 + 0.5)))
+    assert alone.outside_z_score == pytest.approx(0.03 / (0.01 * np.sqrt(2 + 0.5)))
 
 
 @pytest.mark.parametrize("turns", range(4))

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 from necf_jax import Gallery, ops
-from necf_jax.matching.peak import measure_peak, overlay_of, pces
+from necf_jax.matching.peak import measure_peak, overlay_of, plain_and_sharp_pce
 
 pytestmark = pytest.mark.numerical
 
@@ -23,7 +23,7 @@ def test_the_pce_is_that_of_the_full_correlation(seed, shape, share):
 
 
 def test_a_profile_names_each_stage():
-    text = pces.lower(noise(0, (32, 32)), noise(1, (32, 32)), 1.0, 4).as_text(debug_info=True)
+    text = plain_and_sharp_pce.lower(noise(0, (32, 32)), noise(1, (32, 32)), 1.0, 4).as_text(debug_info=True)
     for stage in ("cross_spectrum", "correlation_energy", "peak_to_energy"):
         assert f"/{stage}/" in text
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import necf_jax
 from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import Shot, choose, exposures
+from necf_jax.photos.twins import PhotoFile, choose_among_twins, exposures
 
 SIDE = 128
 
@@ -36,7 +36,7 @@ def developed(values, gain=1.0, taken=None, edit=lambda image: image, **options)
 
 def groups(files, **options):
     return exposures(
-        [Shot(name, read_photo(content).traits, "camera") for name, content in files.items()], **options
+        [PhotoFile(name, read_photo(content).traits, "camera") for name, content in files.items()], **options
     )
 
 
@@ -87,7 +87,7 @@ def test_separate_shots_of_one_scene_stay_separate(scene):
 def test_a_name_suffices_for_a_cropped_copy_and_without_pixels(names):
     files = developed(frame(1)), developed(frame(1)[:70, 30:])
     assert groups(dict(zip(names, files, strict=True))) == [0, 0]
-    assert exposures([Shot(name, None, "camera") for name in names]) == [0, 0]
+    assert exposures([PhotoFile(name, None, "camera") for name in names]) == [0, 0]
 
 
 def test_content_and_time_overrule_a_name():
@@ -110,11 +110,11 @@ def test_a_key_takes_nothing_but_copies_for_one_photo():
 
 def test_each_exposure_keeps_its_best_file_of_the_usual_form():
     shots = {
-        name: Shot(name, None) for name in ("1-edited.jpg", "1.jpg", "1.dng", "2.jpg", "3.jpg", "3.heic")
+        name: PhotoFile(name, None) for name in ("1-edited.jpg", "1.jpg", "1.dng", "2.jpg", "3.jpg", "3.heic")
     }
     forms = {name: name.endswith("dng") for name in shots if name != "3.heic"}
-    assert choose(shots, forms) == (False, {"1-edited.jpg": "1.jpg", "1.dng": "1.jpg"})
-    assert choose(shots, forms, True)[1] == {"1-edited.jpg": "1.dng", "1.jpg": "1.dng"}
+    assert choose_among_twins(shots, forms) == (False, {"1-edited.jpg": "1.jpg", "1.dng": "1.jpg"})
+    assert choose_among_twins(shots, forms, True)[1] == {"1-edited.jpg": "1.dng", "1.jpg": "1.dng"}
 
 
 @pytest.mark.parametrize("shape", [(40, 57), (301, 200)])

@@ -17,7 +17,7 @@ from necf_jax.simulator.capture import blurred, shoot
 from necf_jax.simulator.pipeline import (
     DEMOSAICERS,
     colour_masks,
-    decode,
+    decode_image,
     develop,
     encode_jpeg,
     random_pipeline,
@@ -114,7 +114,7 @@ def test_the_pipeline_balances_grey_and_applies_its_gamma(seed):
     rng = np.random.default_rng(seed)
     model, pipeline = random_camera_model(rng, (32, 32)), replace(random_pipeline(rng), gamma=2, contrast=0)
     raw = expose(rng, random_sensor(rng, model), apply_filters(model, np.full((3, 32, 32), 0.25, np.float32)))
-    decoded = decode(encode_jpeg(develop(raw, model, pipeline), pipeline.quality, pipeline.subsampling))
+    decoded = decode_image(encode_jpeg(develop(raw, model, pipeline), pipeline.quality, pipeline.subsampling))
     np.testing.assert_allclose(decoded.mean((0, 1)), 119, atol=2.5)  # 255 (√.255 − √.005) / (√1.005 − √.005)
 
 

@@ -12,8 +12,8 @@ from training_data import tiny_config, write_random_dataset
 
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training import device_data, inputs
-from necf_jax.training.device_data import DeviceData, Table, gather_program
-from necf_jax.training.inputs import open_feed
+from necf_jax.training.device_data import CropTable, DeviceData, gather_program
+from necf_jax.training.inputs import open_inputs
 from necf_jax.training.sources import open_source
 
 DENOISING = {"loss__denoising": 1.0, "loss__triplet": 0.0, "loss__frequency": 0.0}
@@ -28,7 +28,7 @@ def colour(tmp_path_factory):
 def digest(folder, channels, devices, **keys):
     config, found = tiny_config(batch_size=24, seed=5, **keys), hashlib.sha256()
     mesh = data_mesh(jax.devices()[:devices])
-    with closing(open_feed(open_source(config, folder, channels), config, range(7, 10), mesh)) as feed:
+    with closing(open_inputs(open_source(config, folder, channels), config, range(7, 10), mesh)) as feed:
         for part in feed.parts:
             for key, value in sorted(jax.device_get(feed.put(part)).items()):
                 found.update(f"{key} {value.dtype} {value.shape}".encode() + value.tobytes())
@@ -71,7 +71,9 @@ def test_a_data_set_stays_on_the_devices_if_that_leaves_room_for_the_step(
     monkeypatch.setattr(inputs, "free_memory", lambda _: 1_000_000)
     caplog.set_level(logging.INFO)
     config = tiny_config(input__on_device=on_device)
-    with closing(open_feed(open_source(config, dataset, 1), config, range(1), two_devices, reserved)) as feed:
+    with closing(
+        open_inputs(open_source(config, dataset, 1), config, range(1), two_devices, reserved)
+    ) as feed:
         part = next(feed.parts)
     assert part.keys() == keys
     assert ("Keeping the data set" in caplog.text) == ("indices" in keys)
@@ -88,7 +90,7 @@ def test_the_devices_hold_each_crop_and_each_target_once(dataset):
 def test_a_device_exchanges_only_its_share_of_a_batch():
     """The paper's data set and batch, compiled from shapes alone."""
     mesh, share = data_mesh(), 2048 * 256 * 256 * 2 // 8
-    tables = Table(150_000, (256, 256, 1), mesh), Table(15, (256, 256), mesh)
+    tables = CropTable(150_000, (256, 256, 1), mesh), CropTable(15, (256, 256), mesh)
     shapes = [jax.ShapeDtypeStruct(table.shape, np.uint16) for table in tables]
     lowered = gather_program(*tables, 4).lower(*shapes, jax.ShapeDtypeStruct((2048, 3), np.uint32))
     results = re.findall(
@@ -115,5 +117,5 @@ def test_loading_reads_no_shard_after_releasing_it(dataset, two_devices, monkeyp
         return crops(feature, windows, size)
 
     source.dataset.crops, source.dataset.release = checked, released.append
-    open_feed(source, tiny_config(), range(1), two_devices).close()
+    open_inputs(source, tiny_config(), range(1), two_devices).close()
     assert released == [[camera] for camera in source.cameras]

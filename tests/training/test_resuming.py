@@ -13,7 +13,7 @@ from necf_jax.training import config as configs
 from necf_jax.training.checkpoints import Progress
 from necf_jax.training.config import as_json, flatten
 from necf_jax.training.loop import train_on
-from necf_jax.training.plan import as_begun, make_plan
+from necf_jax.training.plan import make_plan, resumed_config
 
 RELEASES = ["0.1.0", "0.2.0"]
 SMALL = {"model.depth": 2, "model.width": 4, "simulation.size": 32}  # The fixtures' runs began with these.
@@ -27,7 +27,7 @@ def released_run(fixtures, release, tmp_path):
 def test_a_run_of_any_released_config_goes_on_with_its_values(fixtures, release):
     """If this fails, a shipped config has changed. Give the new settings a new name."""
     for name, values in json.loads((fixtures / f"release-{release}" / "configs.json").read_text()).items():
-        found = flatten(as_json(as_begun(load_config(name), Progress(values, {}, ""))))
+        found = flatten(as_json(resumed_config(load_config(name), Progress(values, {}, ""))))
         added = configs.added_keys().keys() - flatten(values).keys()
         assert {key: value for key, value in found.items() if key not in added} == flatten(values), name
 

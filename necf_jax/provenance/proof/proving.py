@@ -16,7 +16,7 @@ from necf_jax.errors import InputError, VerificationError, plain_arguments
 from necf_jax.extraction.extractor import keep_model
 from necf_jax.extraction.methods import grey
 from necf_jax.log import get_logger, track
-from necf_jax.photos.decode import read_photo, settle_faults
+from necf_jax.photos.decode import raise_or_skip, read_photo
 from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo, take_half
@@ -162,7 +162,7 @@ def prove_photos(
                 raise
             faults.append(error)
     try:
-        settle_faults(
+        raise_or_skip(
             map(str, faults), f"Proved into {out}: {len(proved)}.", skip_bad=skip_bad, any_good=bool(proved)
         )
     except InputError as error:

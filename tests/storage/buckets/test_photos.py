@@ -12,7 +12,7 @@ from training_data import write_photos
 from necf_jax import Gallery, InputError, export, load_model, simulate
 from necf_jax.cli.main import main
 from necf_jax.photos.decode import photo_or_fault
-from necf_jax.photos.entries import state_of
+from necf_jax.photos.entries import photo_version
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.tags import read_tags
 from necf_jax.photos.twins import find_duplicates
@@ -44,7 +44,7 @@ def test_a_folder_is_listed_as_on_disk_and_no_request_is_about_a_photo(photos, b
     upload(photos, bucket)
     requests.clear()
     entries = list_photos(str(bucket))
-    assert not find_duplicates(entries) and all(state_of(entry.path) for entry in entries)
+    assert not find_duplicates(entries) and all(photo_version(entry.path) for entry in entries)
     assert labels(entries, bucket) == labels(list_photos(photos), photos) and len(entries) == 10
     assert len(requests) <= 4 and not any(".npy" in request or ".jpg" in request for request in requests)
 
@@ -83,7 +83,7 @@ def test_manifests_find_photos_by_name_or_address(photos, bucket, upload, tmp_pa
         requests.clear()
         entries = list_photos(str(manifest))
         assert [entry.path for entry in entries] == [bucket / "photos" / name for name in names]
-        assert all(state_of(entry.path) for entry in entries)
+        assert all(photo_version(entry.path) for entry in entries)
         assert not any(".npy?" in request or request.endswith(".npy") for request in requests)
 
 
@@ -96,7 +96,7 @@ def test_copies_are_found_within_a_bucket_and_between_it_and_a_disk(photos, buck
 
 def test_a_photos_state_changes_with_its_content_alone(bucket):
     def state():
-        return state_of(list_photos(bucket, need_cameras=False)[0].path)
+        return photo_version(list_photos(bucket, need_cameras=False)[0].path)
 
     (bucket / "a.png").write_bytes(b"1")
     first, again = state(), state()

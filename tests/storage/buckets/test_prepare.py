@@ -9,7 +9,7 @@ from prepare_hosts import files_in, prepare_on_two_hosts
 from training_data import write_photos
 
 from necf_jax import InputError, prepare
-from necf_jax.dataset.format import DATASET, Catalogue
+from necf_jax.dataset.format import DATASET, DatasetMetadata
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def photos(tmp_path, bucket, upload):
 
 def assert_same(remote, local):
     """The record alone may differ, since it says where the photos were."""
-    assert Catalogue.read(remote).digest == Catalogue.read(local).digest
+    assert DatasetMetadata.read(remote).digest == DatasetMetadata.read(local).digest
     assert files_in(remote) | {DATASET.name: b""} == files_in(local) | {DATASET.name: b""}
 
 
@@ -50,7 +50,7 @@ def test_only_a_changed_camera_is_redone(photos, bucket, tmp_path, requests):
     prepare(photos, bucket / "data")
     assert fetched(requests) == {"camera_1/scene_1.npy": 1, "camera_1/scene_2.npy": 1}
     prepare(photos, tmp_path / "fresh")
-    assert Catalogue.read(bucket / "data").digest == Catalogue.read(tmp_path / "fresh").digest
+    assert DatasetMetadata.read(bucket / "data").digest == DatasetMetadata.read(tmp_path / "fresh").digest
     assert files_in(bucket / "data").keys() == files_in(tmp_path / "fresh").keys()
 
 

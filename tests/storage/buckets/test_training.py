@@ -21,7 +21,7 @@ from necf_jax import InputError, load_model, train
 from necf_jax.dataset import reader
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.training import logs
-from necf_jax.training.inputs import open_feed
+from necf_jax.training.inputs import open_inputs
 from necf_jax.training.logs import MetricsLog
 from necf_jax.training.loop import train_on
 from necf_jax.training.sources import open_source
@@ -39,7 +39,7 @@ def large(tmp_path_factory, new_bucket, upload):
 def batches(data, on_device):
     config = tiny_config(crop_size=90, input__on_device=on_device)
     mesh = data_mesh(jax.devices()[:2])
-    with closing(open_feed(open_source(config, str(data), 1), config, range(30), mesh)) as feed:
+    with closing(open_inputs(open_source(config, str(data), 1), config, range(30), mesh)) as feed:
         return [jax.device_get(feed.put(part)) for part in feed.parts]
 
 
