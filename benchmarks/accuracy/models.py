@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from necf_jax import Extractor, Photo, simulate
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.kernels.tpu_layout import PHASES
 from necf_jax.metrics import roc
 from necf_jax.photos.decode import read_photo

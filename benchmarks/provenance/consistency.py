@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.photo import take_half

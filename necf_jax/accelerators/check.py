@@ -28,8 +28,7 @@ from necf_jax.evaluation.matrix import Similarity, add_on_device
 from necf_jax.extraction.extract import extract
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import open_folder
-from necf_jax.extraction.methods import network_method
-from necf_jax.extraction.programs import Finishing, rows_of
+from necf_jax.extraction.programs import Finishing, network_method, rows_of
 from necf_jax.extraction.runner import estimate_of, fetched
 from necf_jax.extraction.stores import STORAGES, Panel, encode
 from necf_jax.gallery.cache import spectrum_on

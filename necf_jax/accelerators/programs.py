@@ -14,8 +14,17 @@ from ml_collections import ConfigDict
 from necf_jax.evaluation.matrix import Similarity, add_on_device
 from necf_jax.extraction import programs as steps
 from necf_jax.extraction.device_store import buffer_update_program
-from necf_jax.extraction.methods import WAVELET, Method, network_method
-from necf_jax.extraction.programs import Finishing, Levels, Tiling, Tree, program, residual_program
+from necf_jax.extraction.programs import (
+    WAVELET,
+    Finishing,
+    Levels,
+    Method,
+    Tiling,
+    Tree,
+    network_method,
+    program,
+    residual_program,
+)
 from necf_jax.extraction.runner import Residual, with_photo
 from necf_jax.extraction.stores import Panel, encode
 from necf_jax.gallery.cache import spectrum_program
@@ -32,6 +41,7 @@ from necf_jax.runtime.devices import DATA_AXIS, by_row, data_mesh, placed
 from necf_jax.training.config import check_config
 from necf_jax.training.device_data import CropTable, gather_program
 from necf_jax.training.inputs import as_batch
+from necf_jax.training.objective import losses_needing
 from necf_jax.training.plan import starting_model
 from necf_jax.training.sources import HostBatch, SimulatorSource
 from necf_jax.training.step import build_optimizer, make_train_step, new_state
@@ -102,7 +112,11 @@ class Workload:
         if config.validation.share:
             part = as_batch(sample, validation_batch_size(config, config.validation.crops, mesh), mesh)
             programs["validation"] = validation_program(network, config, mesh).trace(state.variables, part), 0
-        if config.source == "simulator" or config.loss.denoising or config.input.on_device == "never":
+        if (
+            config.source == "simulator"
+            or losses_needing(config, "noise")
+            or config.input.on_device == "never"
+        ):
             return programs
         images = CropTable(PAPER_CROPS, batch["image"].shape[1:], mesh)
         targets = CropTable(PAPER_CROPS // config.photos_per_identity, batch["target"].shape[1:], mesh)
@@ -222,7 +236,7 @@ def _sample(config: ConfigDict, channels: int) -> HostBatch:
     if config.source == "simulator":
         sample = SimulatorSource(config, channels).batch(0, 0, 1)
     else:
-        size, noisy = (1, config.crop_size, config.crop_size), config.loss.denoising
+        size, noisy = (1, config.crop_size, config.crop_size), losses_needing(config, "noise")
         sample = {
             "image": np.empty((*size, channels), np.float32 if noisy else np.uint16),
             "target": np.empty(size, np.float32 if noisy else np.float16),

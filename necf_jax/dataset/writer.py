@@ -33,7 +33,7 @@ from necf_jax.dataset.format import (
     shard_path,
     to_codes,
 )
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.hosts import not_shared
 from necf_jax.storage import Format, Place, atomic_write, is_remote, require_same

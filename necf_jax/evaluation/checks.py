@@ -8,7 +8,8 @@ from scipy import ndimage
 from necf_jax.evaluation.matrix import Stored
 from necf_jax.evaluation.protocol import ENTRIES_AT_ONCE, Experiment, Pairs
 from necf_jax.extraction.folder import INDEX
-from necf_jax.extraction.stores import Shape, repeat_warnings
+from necf_jax.extraction.repeats import repeat_warnings
+from necf_jax.extraction.stores import Shape
 from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.grouping import SIGNIFICANT_Z_SCORE
 from necf_jax.matching.peak import OVERLAY_CELL, cells_of, overlay_cells, variance_inflation, without_cells

@@ -110,17 +110,12 @@ def add_on_device(
 ) -> GramSums:
     """For `add_program`: add `shape` pixels from the corner of a panel, which has a part for each store."""
     height, width = shape
-    unit = (
-        blocks.block if blocks else 8 if gram.band_pixels >= 8 * width else 1
-    )  # A TPU keeps rows in eights.
-    band = min(height, max(1, gram.band_pixels // (width * unit)) * unit)
-    pieces = 1
+    # A band is whole blocks high. Without blocks it is a multiple of eight rows, as a TPU stores them.
+    unit = blocks.block if blocks else 8 if gram.band_pixels >= 8 * width else 1
+    band, pieces = min(height, max(1, gram.band_pixels // (width * unit)) * unit), 1
     if blocks:  # If even one row of blocks is too large, it is cut into equal pieces.
-        across = width // unit
-        fitting = (
-            n for n in range(1, across) if across % n == 0 and band * width <= n * gram.most_band_pixels
-        )
-        pieces = next(fitting, across)
+        across, fewest = width // unit, math.ceil(band * width / gram.most_band_pixels)
+        pieces = next((n for n in range(fewest, across) if across % n == 0), across)
     span = width // pieces
 
     def add(sums: GramSums, top: Any, rows: int, left: Any = 0) -> GramSums:

@@ -18,7 +18,7 @@ from necf_jax.evaluation.protocol import Experiment, Pairs
 from necf_jax.evaluation.sources import Variant
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder_writer import PhotoGroup
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.extraction.stores import Content, FingerprintStore, Sample
 from necf_jax.matching.geometry import Alignment, Fingerprint, centre
 from necf_jax.matching.grouping import (

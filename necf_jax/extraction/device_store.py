@@ -33,13 +33,13 @@ from necf_jax.extraction.stores import (
     Panels,
     Sample,
     Shape,
-    central_window,
     encode,
 )
 from necf_jax.log import get_logger
 from necf_jax.ops.bits import unpack_signs
 from necf_jax.ops.blocks import LUMINANCE_CELL
 from necf_jax.photos.entries import Origin
+from necf_jax.photos.photo import central_window
 from necf_jax.runtime.devices import DATA_AXIS, by_row, global_mesh
 from necf_jax.runtime.hosts import gather, together
 from necf_jax.storage import Place

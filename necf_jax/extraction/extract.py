@@ -13,8 +13,9 @@ from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arg
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import is_fingerprint_folder
 from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Label, Layout, PhotoGroup, file_name
+from necf_jax.extraction.repeats import repeat_warnings
 from necf_jax.extraction.runner import EvidenceSums, Residual, estimate_of
-from necf_jax.extraction.stores import FingerprintStore, repeat_warnings
+from necf_jax.extraction.stores import FingerprintStore
 from necf_jax.log import get_logger, track
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import WORK_KEPT, photo_or_fault, raise_or_skip

@@ -16,8 +16,7 @@ import numpy as np
 
 from necf_jax import ops
 from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
-from necf_jax.extraction.methods import WAVELET, Method, grey, network_method
-from necf_jax.extraction.programs import Finishing, rows_of
+from necf_jax.extraction.programs import WAVELET, Finishing, Method, grey, network_method, rows_of
 from necf_jax.extraction.runner import EvidenceSums, Runner, estimate_of, fetched
 from necf_jax.log import get_logger
 from necf_jax.model_names import GENERATIONS, KINDS, MODEL_FILE, Shipped, shipped

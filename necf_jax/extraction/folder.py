@@ -28,12 +28,12 @@ from necf_jax.extraction.stores import (
     Sample,
     Shape,
     Window,
-    central_window,
     encode,
 )
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter
 from necf_jax.photos.entries import is_path
+from necf_jax.photos.photo import central_window
 from necf_jax.runtime.devices import by_row
 from necf_jax.runtime.hosts import gather, host_count, host_index, together
 from necf_jax.runtime.threads import prefetch, reader_count

@@ -13,11 +13,11 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.extraction import programs
-from necf_jax.extraction.methods import Method
 from necf_jax.extraction.programs import (
     Finished,
     Finishing,
     Levels,
+    Method,
     Tiling,
     Tree,
     batch_of,

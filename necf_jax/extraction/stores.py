@@ -4,7 +4,7 @@
 makes the same calls to a store, and gets the same results.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -16,9 +16,6 @@ from necf_jax.errors import InputError
 from necf_jax.ops.bits import pack_signs
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.sharding import AnyArray
-from necf_jax.photos.photo import crop_start
-from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import TWINS, Pair, PhotoFile, exposures
 from necf_jax.storage import Place
 
 STORAGES = ("float32", "float16", "bits")
@@ -148,74 +145,3 @@ def encode(fingerprint: Float32[AnyArray, "h w"], storage: str) -> AnyArray:
         peak = abs(fingerprint).max()
         return (fingerprint / (peak + (peak == 0)) * 1024).astype(np.float16)
     return fingerprint
-
-
-def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> Window:
-    rows, columns = (
-        slice(at, at + size) for at, size in zip(map(crop_start, whole, part), part, strict=True)
-    )
-    return rows, columns
-
-
-def _with_common_key(keys: Sequence[Sequence[Hashable]]) -> Iterator[Pair]:
-    """Pair each position with the first one that has one of its keys."""
-    first: dict[Hashable, int] = {}
-    for position, own in enumerate(keys):
-        for earlier in {first.setdefault(key, position) for key in own} - {position}:
-            yield earlier, position
-
-
-def _sample_duplicates(samples: Sequence[Sample]) -> list[Pair]:
-    """Samples that have a photo in common, by its content."""
-    return list(_with_common_key([sample.digests.split() for sample in samples]))
-
-
-def _sample_twins(samples: Sequence[Sample]) -> list[Pair]:
-    """Samples that show one exposure in two files."""
-    shots = [
-        PhotoFile(one.path, Traits.parse(one.traits), one.camera or None, one.burst or None)
-        for one in samples
-    ]
-    return [(first, position) for position, first in enumerate(exposures(shots)) if first != position]
-
-
-def shot_ids(*sets: Sequence[Sample]) -> np.ndarray:
-    """A number for each sample of the sets in turn, equal for those of one moment.
-
-    A burst's name holds within its own set.
-    """
-    samples = [sample for members in sets for sample in members]
-    bursts = [[(n, s.camera, s.burst)] if s.burst else [] for n, members in enumerate(sets) for s in members]
-    parent = list(range(len(samples)))
-
-    def root(position: int) -> int:
-        while parent[position] != position:
-            parent[position] = parent[parent[position]]
-            position = parent[position]
-        return position
-
-    for a, b in (*_with_common_key(bursts), *_sample_duplicates(samples), *_sample_twins(samples)):
-        parent[root(b)] = root(a)
-    return np.array([root(position) for position in range(len(samples))], np.int32)
-
-
-def repeat_warnings(samples: Sequence[Sample]) -> list[str]:
-    """A sentence on each kind of repeat among the samples, with examples."""
-    copies = _sample_duplicates(samples)
-    conflicts = [(a, b) for a, b in copies if samples[a].camera != samples[b].camera]
-    kinds = {
-        "Duplicate photos": sorted(set(copies) - set(conflicts)),
-        "Duplicate photos filed under two cameras, so a label is wrong": conflicts,
-        TWINS: [
-            (a, b)
-            for a, b in _sample_twins(samples)
-            if samples[a].digests != samples[b].digests or not samples[a].digests
-        ],
-    }
-    return [
-        f"{kind} ({len(pairs)}): "
-        + "; ".join(f"{samples[a].path} and {samples[b].path}" for a, b in pairs[:3])
-        + ("; …" if len(pairs) > 3 else ".")
-        for kind, pairs in kinds.items()
-        if pairs
-    ]

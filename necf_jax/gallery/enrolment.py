@@ -12,7 +12,7 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.extraction.runner import EvidenceSums, Residual, fetched
 from necf_jax.gallery.admission import CameraMembership, admit, already_owned, check_membership
 from necf_jax.gallery.store import Camera, CameraReference, StoredSums

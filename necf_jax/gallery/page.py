@@ -17,7 +17,7 @@ from scipy import fft
 
 from necf_jax import __version__
 from necf_jax.errors import InputError
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.gallery.answer import Answer, Identification, Score, position_of
 from necf_jax.gallery.candidates import pair_for
 from necf_jax.gallery.thresholds import Basis, Comparison

@@ -14,7 +14,7 @@ from PIL import Image
 from scipy import fft
 
 from necf_jax.extraction.extractor import Settings
-from necf_jax.photos.photo import Photo, crop_start, half_rows, mirrored, turned
+from necf_jax.photos.photo import Photo, central_window, half_rows, mirrored, turned
 from necf_jax.runtime.threads import core_count
 
 Shape = tuple[int, int]
@@ -90,12 +90,6 @@ def fitting_turns(shape: Shape, sensor: Shape) -> list[int]:
 
 def centre(x: Fingerprint, shape: tuple[int, ...]) -> Fingerprint:
     return x[central_window(x.shape, shape)]
-
-
-def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
-    """The slices that `photos.photo.central_crop` would take, for a `part` of any shape."""
-    starts = map(crop_start, whole, part)
-    return tuple(slice(start, start + length) for start, length in zip(starts, part, strict=True))
 
 
 class Box(NamedTuple):

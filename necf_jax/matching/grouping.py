@@ -1,8 +1,8 @@
 """Which of a camera's photos match one another, and at which turn. There are two rules.
 
 `join_by_fingerprints` is for enrolment: it holds a few photos' fingerprints, and tries turns as it joins
-them. `split_by_matrix` is for evaluation: it reads only a finished matrix of scores, and `best_alignment` then
-searches for the turn of each group that does not match the camera's main one.
+them. `split_by_matrix` is for evaluation: it reads only a finished matrix of scores, and `best_alignment`
+then searches for the turn of each group that does not match the camera's main one.
 """
 
 import math

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from necf_jax.extraction.extractor import Extractor, Settings
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.matching.geometry import (
     AS_STORED,
     BAND,

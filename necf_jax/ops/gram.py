@@ -160,13 +160,13 @@ class Gram:
     def band_pixels(self) -> int:
         if self.mesh is None:
             return HOST_BAND_PIXELS
-        return max(1, min(products.TERMS_PER_SUM * max(self.mesh.size, 8), self.most_band_pixels))
+        return min(products.TERMS_PER_SUM * max(self.mesh.size, 8), self.most_band_pixels)
 
     @property
     def most_band_pixels(self) -> int:
         """The widest band that a device of the mesh has memory for."""
         assert self.mesh is not None
-        return _band_bytes(self.mesh.devices[0]) // (4 * sum(self.rows))
+        return max(1, _band_bytes(self.mesh.devices[0]) // (4 * sum(self.rows)))
 
     def _zeros(self, xp: Any, devices: int) -> GramSums:
         products = xp.zeros((devices * self.rows[0], devices * self.rows[-1]), np.float32)

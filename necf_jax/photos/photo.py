@@ -94,11 +94,16 @@ def crop_start(length: int, crop: int) -> int:
     return (length - crop) // 4 * 2
 
 
+def central_window(whole: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, slice]:
+    """The rows and columns of a central crop of the shape `part`."""
+    top, left = map(crop_start, whole[:2], part[:2])
+    return slice(top, top + part[0]), slice(left, left + part[1])
+
+
 def central_crop(photo: Photo, crop: int) -> Photo:
     """The central `crop`×`crop` pixels, copied so that the whole frame can be freed."""
     check_crop(photo.path, photo.pixels.shape, crop)
-    top, left = (crop_start(length, crop) for length in photo.pixels.shape[:2])
-    return replace(photo, pixels=photo.pixels[top : top + crop, left : left + crop].copy())
+    return replace(photo, pixels=photo.pixels[central_window(photo.pixels.shape, (crop, crop))].copy())
 
 
 def turned(photo: Photo, turns: int) -> Photo:

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import WAVELET_DIGEST, Extractor
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.dng_writer import write_dng

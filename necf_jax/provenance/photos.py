@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from necf_jax import ops
 from necf_jax.errors import InputError
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.log import get_logger, track
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Origin

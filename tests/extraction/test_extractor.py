@@ -11,7 +11,7 @@ from small_models import small_model
 from benchmarks.speed.counting import counting
 from necf_jax import Extractor, InputError, Model, Photo, ops, save_model
 from necf_jax.extraction import programs
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.photos.photo import take_half
 
 

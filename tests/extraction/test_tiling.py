@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from necf_jax.extraction.methods import windows
+from necf_jax.extraction.programs import windows
 
 
 @settings(max_examples=300)

@@ -14,7 +14,7 @@ from jaxtyping import Int
 from necf_jax import ops
 from necf_jax.errors import InputError, VerificationError, plain_arguments
 from necf_jax.extraction.extractor import keep_model
-from necf_jax.extraction.methods import grey
+from necf_jax.extraction.programs import grey
 from necf_jax.log import get_logger, track
 from necf_jax.photos.decode import raise_or_skip, read_photo
 from necf_jax.photos.entries import PhotoLike

@@ -64,10 +64,10 @@ def test_damage_in_the_bucket_is_named(large, bucket, upload):
 
 
 def test_a_full_temporary_disk_is_named(large, monkeypatch):
-    def full(*_):
+    def full(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(os, "pwrite", full)
+    monkeypatch.setattr(reader, "atomic_write", full)
     with pytest.raises(InputError, match=r"No space left.*TMPDIR"):
         batches(large[1], "never")
 
