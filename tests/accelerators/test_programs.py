@@ -56,6 +56,26 @@ def test_every_program_lowers_for_accelerators_without_the_cpus_barriers(paper_p
         assert "xf32>" not in (line if "convolution" in line else line.partition("->")[0])
 
 
+@pytest.mark.parametrize(
+    ("job", "name", "scopes"),
+    [
+        ("default", "residual", "residual normalise detail unet linear_filters band_gains"),
+        ("network", "residual", "residual normalise conv_stack"),
+        ("wavelet", "residual", "wavelet_residual"),
+        ("default", "luminance", "luminance"),
+        ("default", "post-processing", "finish zero_mean notch encode"),
+        ("wavelet", "post-processing", "wiener"),
+        ("default", "keeping", "keep_fingerprints"),
+        ("matrix", "products", "decode_band correlation_matrix centring exchange products"),
+        ("matrix", "gathering", "gather_matrix"),
+        ("gallery", "enrolment", "evidence"),
+    ],
+)
+def test_each_stage_has_a_name_for_profiles(paper_programs, job, name, scopes):
+    text = paper_programs[job, name][0].lower(lowering_platforms=("tpu",)).as_text(debug_info=True)
+    assert [scope for scope in scopes.split() if not re.search(rf'["/]{scope}/', text)] == []
+
+
 def test_the_cpu_keeps_its_barriers(paper_programs):
     assert "optimization_barrier" in lowered(paper_programs["default", "post-processing"][0], "cpu")
 

@@ -1,12 +1,10 @@
 import os
-import threading
 
 import pytest
 
 from necf_jax import InputError
 from necf_jax.photos.listing import list_photos
 from necf_jax.photos.twins import find_duplicates
-from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Format
 
 
@@ -96,25 +94,3 @@ def test_no_picture_vanishes(tmp_path, caplog):
     make(tmp_path, "a/1.fit", "a/2.jxl", "a/3.xisf", "a/4.jpg_large", "a/5", "a/notes.txt")
     assert listed(tmp_path) == [("a", "a/1.fit"), ("a", "a/2.jxl")]
     assert all(name in caplog.text for name in ("Left out 3", "3.xisf", "4.jpg_large", "a/5"))
-
-
-def test_prefetch_is_ordered_bounded_and_concurrent():
-    started, together = [], threading.Barrier(2, timeout=60)
-
-    def work(item):
-        started.append(item)
-        if item < 2:
-            together.wait()
-        return item * item
-
-    results = prefetch(work, range(100), workers=2)
-    assert next(results) == 0
-    assert len(started) <= 3
-    assert list(results) == [item * item for item in range(1, 100)]
-
-
-def test_prefetch_raises_at_the_failing_items_turn():
-    results = prefetch(lambda item: 6 // item, [3, 2, 0, 1], workers=4)
-    assert [next(results), next(results)] == [2, 3]
-    with pytest.raises(ZeroDivisionError):
-        next(results)

@@ -12,7 +12,7 @@ from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_finger
 
 from necf_jax import Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
-from necf_jax.extraction.folder_writer import FolderWriter
+from necf_jax.extraction import folder_writer
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
 
@@ -50,7 +50,7 @@ def test_from_photos_to_a_report_without_a_local_file(photos, bucket, tmp_path, 
 
 
 def test_a_broken_off_extraction_resumes(photos, bucket, tmp_path, monkeypatch):
-    (source, expected), save, room = photos, FolderWriter._save, iter(range(7))
+    (source, expected), save, room = photos, folder_writer.save_array, iter(range(7))
 
     def save_some(*arguments):
         if next(room, None) is None:
@@ -58,7 +58,7 @@ def test_a_broken_off_extraction_resumes(photos, bucket, tmp_path, monkeypatch):
         save(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(FolderWriter, "_save", save_some)
+        patch.setattr(folder_writer, "save_array", save_some)
         extract(source, bucket, "wavelet")
     with pytest.raises(InputError, match="has not finished"):
         evaluate(bucket, tmp_path / "report")
@@ -78,8 +78,8 @@ def test_the_matrix_reads_megabytes_at_a_time(bucket, upload, requests, tmp_path
     evaluate(bucket, tmp_path / "report", **{"crop": crop} if crop else {})
     ranges = [re.search(r"\.npy.* bytes=(\d+)-(\d+)", request) for request in requests]
     sizes = sorted(int(found[2]) - int(found[1]) for found in ranges if found)
-    # Each is read for the matrix, and once more in the search for overlays: both times after a header.
-    assert len(sizes) == (16 if crop else 20) and sizes[8] > 4e6
+    # Each has its header read once. It is read for the matrix, and once more in the search for overlays.
+    assert len(sizes) == (12 if crop else 16) and sizes[4] > 4e6
     compared = x[:, 540:1560, 2:1022] if crop else x
     np.testing.assert_allclose(np.load(tmp_path / "report/ncc.npy"), corrcoef(compared), atol=1e-6)
 
