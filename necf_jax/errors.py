@@ -19,7 +19,7 @@ Returned = TypeVar("Returned")
 
 class _Printable(Exception):
     def __str__(self) -> str:
-        """A traceback shows this, with whatever names it holds."""
+        """The message with control characters escaped, since a traceback prints the file names in it."""
         return "\n".join(map(printable, super().__str__().split("\n")))
 
 
@@ -42,7 +42,7 @@ def printable(text: str) -> str:
 
 
 class OutOfMemoryError(InputError, MemoryError):
-    """A caller may catch it as either."""
+    """Memory ran out. A caller may catch it as an `InputError` or as a `MemoryError`."""
 
 
 @contextmanager

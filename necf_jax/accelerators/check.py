@@ -1,7 +1,8 @@
-"""Running every program on the devices found, and comparing its result with the CPU's.
+"""`necf check`: running every program on the devices found, and comparing its result with the CPU's.
 
-No image is square and no two neighbouring devices get the same one, so that a result which is transposed or
-on the wrong device is far off.
+Each trial runs the product's own code on made-up input whose answer `references` knows. No image is square
+and no two neighbouring devices get the same one, so that a result which is transposed or on the wrong device
+is far off.
 """
 
 import logging

@@ -1,4 +1,7 @@
-"""Compiling for a Cloud TPU slice or for GPUs, without them. Nothing is run."""
+"""Compiling for a Cloud TPU slice or for GPUs without them, and what each program would cost one chip.
+
+Nothing is run. A program's least time is a bound, from the chip's published peaks.
+"""
 
 import importlib.util
 import os

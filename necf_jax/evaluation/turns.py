@@ -38,9 +38,7 @@ MOST_IN_A_MEAN = 8
 # The search ends when it has read this many pixels, within these numbers of fingerprints, and found no turn.
 MOST_PIXELS_READ, FEWEST_READS, MOST_READS = 1 << 26, 24, 128
 WEAK_MATCH = 2.5  # Deviations. A photo that matches its camera this well is more likely weak than turned.
-
-NULL_SAMPLES = 256
-
+NULL_SAMPLES = 256  # The references, and the queries, from which the impostors' level is estimated.
 
 Turns = dict[int, Alignment]
 """How to turn fingerprints, by their index in `Variant.stored`."""
@@ -125,7 +123,7 @@ class _TurnSearch:
         self.any_shape = experiment.similarity.crop is not None
         self.halved, self.reads, self.untried = _is_halved(experiment.variant), 0, 0
         self.sideways = set(guessed) or self._sideways(experiment)
-        found = camera_groups(
+        found = _camera_groups(
             experiment.pairs, experiment.first_query, experiment.matrix.blank, math.prod(self.shape)
         )
         self.cameras = []
@@ -143,10 +141,10 @@ class _TurnSearch:
             if self.reads >= np.clip(MOST_PIXELS_READ // pixels, FEWEST_READS, MOST_READS):
                 self.untried = sum(len(rest.members) for _, rest in candidates[number:])
                 break
-            if (turn := self._fit(camera, group)) is not None:
+            if (alignment := self._fit(camera, group)) is not None:
                 camera.fitting.update(group.members)
-                if turn.turns:
-                    turns |= dict.fromkeys(group.members, turn)
+                if alignment.turns:  # Else it fits as it is stored.
+                    turns |= dict.fromkeys(group.members, alignment)
             if group.members[0] in turns or not self.sideways.isdisjoint(group.members):
                 self.reads = 0
         apart = {p for one in self.cameras for g in one.others for p in g.members if p not in one.fitting}
@@ -232,11 +230,11 @@ class _TurnSearch:
         quarters = (1, 2, 3) if self.any_shape or x.shape[0] == x.shape[1] else (2,)
         cropped = not index.extractor or bool(index.setting("crop") or index.blocks)
         chosen = gather(best_alignment(x, camera.reference, quarters, cropped=cropped))[0]
-        turn = None if chosen is None else Alignment(*chosen)
-        if turn is not None and camera.count < MOST_IN_A_MEAN:
-            camera.reference += centre(turn.apply(x), self.shape)
+        alignment = None if chosen is None else Alignment(*chosen)
+        if alignment is not None and camera.count < MOST_IN_A_MEAN:
+            camera.reference += centre(alignment.apply(x), self.shape)
             camera.count += count
-        return turn
+        return alignment
 
     def _sum(self, places: Sequence[int]) -> tuple[Fingerprint, int]:
         """The sum of the first few fingerprints, if they have one size, and how many those are."""
@@ -249,7 +247,7 @@ class _TurnSearch:
         return total, count
 
 
-def impostor_level(pairs: Pairs, pixels: int) -> tuple[float, float]:
+def _impostor_level(pairs: Pairs, pixels: int) -> tuple[float, float]:
     """The median and the deviation of unrelated photos' scores, from a sample of them."""
     sides = (side[:: -(-len(side) // NULL_SAMPLES)] for side in (pairs.references, pairs.queries))
     scores = np.concatenate([found.impostor for found in pairs.between(*sides)])
@@ -257,11 +255,11 @@ def impostor_level(pairs: Pairs, pixels: int) -> tuple[float, float]:
     return median, max(spread, 1 / math.sqrt(pixels))
 
 
-def camera_groups(
+def _camera_groups(
     pairs: Pairs, first_query: int, blank: np.ndarray, pixels: int
 ) -> Iterator[list[MatchedGroup]]:
     """The groups of each camera that has genuine pairs. Their members are indices in `Variant.stored`."""
-    median, deviation = impostor_level(pairs, pixels)
+    median, deviation = _impostor_level(pairs, pixels)
     references = pairs.references[~blank[pairs.references.position]]
     queries = pairs.queries[~blank[first_query + pairs.queries.position]]
     for camera in np.intersect1d(references.camera, queries.camera):
@@ -276,16 +274,18 @@ def camera_groups(
         yield list(split_by_matrix(scores, places, deviation))
 
 
-def _turned(turn: Alignment, old: Content) -> Content:
-    cells = None if old.cells is None else np.rot90(old.cells, turn.turns, (1, 2))
-    return Content(turn.apply(old.values), cells, old.digests)
+def _turned(alignment: Alignment, old: Content) -> Content:
+    cells = None if old.cells is None else np.rot90(old.cells, alignment.turns, (1, 2))
+    return Content(alignment.apply(old.values), cells, old.digests)
 
 
 def _registrations(
     variant: Variant, registered: FingerprintStore, turns: Mapping[Sample, Alignment]
 ) -> dict[Sample, Callable[[Content], Content]]:
     assert variant.extractor is not None
-    quarters = {digest: turn.turns for sample, turn in turns.items() for digest in sample.digests.split()}
+    quarters = {
+        digest: alignment.turns for sample, alignment in turns.items() for digest in sample.digests.split()
+    }
     paths = {sample.path for sample in turns}
     groups = {group[0].camera: group for group in variant.registered_from}
     return {

@@ -150,7 +150,7 @@ class DeviceBuffer:
         return jax.device_get(_row_everywhere(mesh, values, place)).astype(values.dtype, copy=False)
 
     def rewrite(self, row: int, change: Callable[[Finished], Finished]) -> None:
-        """Change a row of `of_all_hosts`, if this host holds it. A resumed run makes that one anew."""
+        """Change a row of `of_all_hosts`, if this host holds it. Should it spill, no later run reuses it."""
         device, slot = global_mesh().devices[row // self.slots], row % self.slots
         if device not in (devices := list(self.mesh.devices)):
             return
@@ -234,16 +234,16 @@ class DeviceWriter(FolderWriter):
         super().__init__(folder, extractor, layout, groups)
         self._budget, self._lock, self._started = budget, threading.RLock(), time.monotonic()
         self._buffer: DeviceBuffer | None = None
-        self._slots, self._spilt = 0, False
+        self._slots, self._spilled = 0, False
 
     def expect(self, count: int) -> None:
         self._slots = max(gather(-(-count // self.extractor.runner.mesh.size)))
-        self._spilt = bool(self._reused)
+        self._spilled = bool(self._reused)
 
     def spill(self) -> None:
         """Write what this host holds to the folder, and from then on every new fingerprint too."""
         with self._lock:
-            buffer, self._buffer, self._spilt = self._buffer, None, True
+            buffer, self._buffer, self._spilled = self._buffer, None, True
         for labels, batch in buffer.batches() if buffer else ():
             super()._keep(labels, batch)
 
@@ -274,13 +274,13 @@ class DeviceWriter(FolderWriter):
             if early and (buffer := self._buffer_for(labels[0].shape)):
                 buffer.add(labels, batch)
                 return
-            self._spilt = True
+            self._spilled = True
         self.spill()
         super()._keep(labels, batch)
 
     def _buffer_for(self, shape: tuple[int, ...]) -> DeviceBuffer | None:
         """The buffer for fingerprints of this shape, made at the first call. None if they must spill."""
-        if self._spilt:
+        if self._spilled:
             return None
         if self._buffer is None:
             size = sum(like.size * like.dtype.itemsize for like in _row(self.finishing, shape) if like)

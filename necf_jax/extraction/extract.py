@@ -112,7 +112,7 @@ def _describe(store: FingerprintStore) -> None:
 
 @dataclass
 class _Job:
-    """A fingerprint in the making, and the folders that want it."""
+    """One fingerprint to make from a group of photos, and the writers that are to store it."""
 
     group: PhotoGroup
     writers: list[FolderWriter]
@@ -121,7 +121,7 @@ class _Job:
     held: Residual | EvidenceSums | None = None
     form: tuple[str, tuple[int, ...]] | None = None
     digests: list[str] = field(default_factory=list)
-    portrait: bool = False
+    is_tall: bool = False
     traits: str = ""
 
     def add(self, extractor: Extractor, photo: Photo, residual: Residual) -> None:
@@ -133,18 +133,18 @@ class _Job:
             logger.warning("%s: %s the photos it is to be joined with, and is left out.", photo.path, cause)
             return
         self.digests.append(photo.digest)
-        self.portrait = photo.full_shape[0] > photo.full_shape[1]
+        self.is_tall = photo.full_shape[0] > photo.full_shape[1]
         self.traits = self.traits or (photo.traits.text() if photo.traits else "")
         assert not isinstance(self.held, Residual)
         self.held = residual if len(self.group) == 1 else extractor.runner.add(self.held, residual)
 
     def take_estimate(self) -> Estimate | None:
-        """The result, once; the job lets go of its arrays."""
+        """The result, or None if no photo was usable or it was taken before. The job frees its arrays."""
         held, self.held = self.held, None
         if held is None or self.form is None:
             return None
         label = Label(
-            self.group, *self.form, tuple(self.digests), not self.waiting, self.portrait, self.traits
+            self.group, *self.form, tuple(self.digests), not self.waiting, self.is_tall, self.traits
         )
         if isinstance(held, Residual):
             return Estimate(label, held.values, held.cells)
@@ -152,6 +152,8 @@ class _Job:
 
 
 class _Pass:
+    """One host's pass over the photos of its jobs."""
+
     def __init__(self, extractor: Extractor, jobs: Iterable[_Job]) -> None:
         self.extractor = extractor
         self.faults: dict[Origin, str] = {}

@@ -65,7 +65,7 @@ class Label(NamedTuple):
     digests: tuple[str, ...]
     complete: bool
     """False if a photo could not be read, which the next run tries again."""
-    portrait: bool = False
+    is_tall: bool = False
     traits: str = ""
 
 
@@ -193,7 +193,7 @@ class FolderWriter:
             "method": label.method,
             "width": self.finishing.shape(label.shape)[1],
             "digests": " ".join(label.digests),
-            "portrait": int(label.portrait),
+            "portrait": int(label.is_tall),
             "traits": label.traits,
         }
 

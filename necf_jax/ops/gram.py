@@ -30,9 +30,8 @@ from necf_jax.ops.sharding import AnyArray, by_feature, namespace
 from necf_jax.runtime.devices import DATA_AXIS, by_row, data_mesh, free_memory
 from necf_jax.runtime.threads import spans
 
-BLANK_ENERGY = (
-    1e-12  # A fingerprint with less energy than this share of its mean's holds only rounding error.
-)
+# A fingerprint with less energy than this share of its mean's holds only rounding error.
+BLANK_ENERGY = 1e-12
 HOST_BAND_PIXELS = 65536
 # A band's size on each device. CPU devices share a little memory. Thinner bands of bits cost a TPU far more.
 BAND_BYTES, CPU_BAND_BYTES = 64 << 20, 32 << 20
@@ -169,8 +168,9 @@ class Gram:
         return max(1, _band_bytes(self.mesh.devices[0]) // (4 * sum(self.rows)))
 
     def _zeros(self, xp: Any, devices: int) -> GramSums:
-        products = xp.zeros((devices * self.rows[0], devices * self.rows[-1]), np.float32)
-        return GramSums(products, xp.zeros(1), [Moments(*xp.zeros((3, rows))) for rows in self.rows])
+        zeros = partial(xp.zeros, dtype=np.float64 if xp is np else np.float32)
+        total = zeros((devices * self.rows[0], devices * self.rows[-1]), dtype=np.float32)
+        return GramSums(total, zeros(1), [Moments(*zeros((3, rows))) for rows in self.rows])
 
     def _with_products(self, total: AnyArray, bands: Sequence[AnyArray]) -> AnyArray:
         if self.mesh is None:
@@ -198,7 +198,7 @@ def gram_matrix(sides: Sequence[np.ndarray], **options: bool) -> Float32[np.ndar
     """The matrix of one or two arrays of fingerprints in the host's memory. `options` are those of `Gram`.
 
     This host's accelerators compute it if there are any, and it fits them. Against a few rows of packed signs
-    the host is faster than the upload.
+    the host counts them itself, and spares the upload.
     """
     counts, few = [len(x) for x in sides], hamming.FEW_ROWS if sides[0].dtype == np.uint8 else 0
     gram = Gram(tuple(counts), None, **options)

@@ -21,8 +21,8 @@ from necf_jax.runtime.hosts import gather, together
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
-class Stop:
-    """Every host must make the same calls, in the same order."""
+class StopRequest:
+    """Whether a signal or a failure asks the hosts to stop. All must make the same calls, in one order."""
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
@@ -37,10 +37,10 @@ class Stop:
         Hosts vote through their devices, behind that step, and read the vote of the step before. So nobody
         waits for the running step, and they stop one step later than a lone host does.
         """
-        wish = bool(self.signal or self.failure)
+        asked = bool(self.signal or self.failure)
         if jax.process_count() == 1:
-            return wish
-        own = np.full(len(self.mesh.local_devices), wish, np.int32)
+            return asked
+        own = np.full(len(self.mesh.local_devices), asked, np.int32)
         votes = jax.make_array_from_process_local_data(NamedSharding(self.mesh, P(DATA_AXIS)), own)
         earlier, self.vote = self.vote, self.count_votes(votes)
         return earlier is not None and bool(jax.device_get(earlier))
@@ -75,9 +75,9 @@ class Stop:
 
 
 @contextmanager
-def deferred_stop(mesh: Mesh) -> Iterator[Stop]:
+def deferred_stop(mesh: Mesh) -> Iterator[StopRequest]:
     """A SIGTERM or Ctrl-C takes effect when the block asks, or after it. A second Ctrl-C acts at once."""
-    stop, previous = Stop(mesh), {}
+    stop, previous = StopRequest(mesh), {}
     if threading.current_thread() is threading.main_thread():
         previous = {number: signal.signal(number, stop.note) for number in SIGNALS}
     try:
@@ -103,7 +103,7 @@ def unwinding_at_sigterm() -> Iterator[None]:
 
 
 @contextmanager
-def sheltering_workers() -> Iterator[None]:
+def blocking_signals() -> Iterator[None]:
     """Threads that the block starts, and processes that it or they start, never get these signals.
 
     A signal to the process group would else end a worker that the last steps wait for, even as it starts.

@@ -1,9 +1,4 @@
-"""What is settled before JAX starts: the GPUs that a process was given, and XLA's flags. This needs no JAX.
-
-There an FFT hands its parts to XLA's thread pool and waits for them, even from a thread of that pool. Once
-every thread is in an FFT, none is left to do the parts. Two devices, or two callers, do that on two cores.
-The way out is to have each FFT run on one thread, as other versions do inside a program.
-"""
+"""What is settled before JAX starts: the GPUs that a process was given, and XLA's flags. It needs no JAX."""
 
 import os
 import re
@@ -11,15 +6,14 @@ import sys
 import warnings
 from pathlib import Path
 
-DEVICE_FILES = Path("/dev")
-
 try:
     from jaxlib.version import __version__ as jaxlib_version
 except ImportError:  # Signatures and proofs are verified without it.
     jaxlib_version = ""
 
-OPTION = "xla_cpu_multi_thread_eigen"
-FFT_OPTIONS = {OPTION: False} if jaxlib_version in ("0.11.1", "0.11.2") else {}
+DEVICE_FILES = Path("/dev")
+EIGEN_THREADS = "xla_cpu_multi_thread_eigen"
+FFT_OPTIONS = {EIGEN_THREADS: False} if jaxlib_version in ("0.11.1", "0.11.2") else {}
 """For the `jax.jit` of a job's program with an FFT, in case XLA had already read its flags."""
 
 
@@ -45,11 +39,16 @@ def own_gpus() -> list[int] | None:
 
 
 def avoid_fft_deadlock() -> None:
-    """Set the option for every program of this process, the user's own too, unless the user has set it."""
+    """In JAX 0.11.1 and 0.11.2, have each FFT of this process run on one thread, unless the user has chosen.
+
+    There a CPU's FFT hands its parts to XLA's thread pool and waits for them, even from a thread of that
+    pool. Once every thread is in an FFT, none is left to do the parts. Two devices, or two callers, do that
+    on two cores. Other versions use one thread for an FFT inside a program anyway.
+    """
     flags = os.environ.get("XLA_FLAGS", "")
-    if not FFT_OPTIONS or OPTION in flags:
+    if not FFT_OPTIONS or EIGEN_THREADS in flags:
         return
-    os.environ["XLA_FLAGS"] = f"{flags} --{OPTION}=false".strip()
+    os.environ["XLA_FLAGS"] = f"{flags} --{EIGEN_THREADS}=false".strip()
     bridge = sys.modules.get("jax._src.xla_bridge")  # Private, but these two versions will not change.
     if bridge and bridge.backends_are_initialized() and bridge.default_backend() == "cpu":
         warnings.warn(

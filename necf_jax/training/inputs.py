@@ -17,7 +17,7 @@ from necf_jax.log import get_logger
 from necf_jax.runtime.devices import DATA_AXIS, free_memory, placed
 from necf_jax.runtime.flops import GIB
 from necf_jax.runtime.hosts import gather
-from necf_jax.runtime.signals import end_with_parent, sheltering_workers
+from necf_jax.runtime.signals import blocking_signals, end_with_parent
 from necf_jax.training.device_data import DeviceData, host_rows
 from necf_jax.training.objective import Batch
 from necf_jax.training.sources import BatchSource, HostBatch
@@ -109,7 +109,7 @@ def _prefetched(
         workers = grain.MultiprocessingOptions(num_workers=processes)
         made = made.mp_prefetch(workers, worker_init_fn=end_with_parent)
     with ExitStack() as stack:
-        with sheltering_workers() if processes else nullcontext():
+        with blocking_signals() if processes else nullcontext():
             batches = stack.enter_context(closing(iter(made)))
             first = [next(batches)]  # This starts every worker.
         yield first.pop()

@@ -18,7 +18,7 @@ from necf_jax.models.model import Model
 from necf_jax.runtime.devices import global_mesh, host_memory
 from necf_jax.runtime.flops import GIB, flops
 from necf_jax.runtime.hosts import require_agreement, together, warn_of_idle_gpus
-from necf_jax.runtime.signals import Stop, deferred_stop
+from necf_jax.runtime.signals import StopRequest, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.training.config import load_config, with_added_keys
 from necf_jax.training.inputs import InputPipeline, batch_shapes, open_inputs
@@ -129,7 +129,12 @@ class _Loop:
     """Stays a step ahead of the devices: one step's metrics are read while the next one runs."""
 
     def __init__(
-        self, run: Run, state: TrainState, optimizer: optax.GradientTransformation, mesh: Mesh, stop: Stop
+        self,
+        run: Run,
+        state: TrainState,
+        optimizer: optax.GradientTransformation,
+        mesh: Mesh,
+        stop: StopRequest,
     ) -> None:
         self.run, self.state, self.stop, self.config = run, state, stop, run.plan.config
         network, source, config = run.plan.network, run.plan.source, run.plan.config

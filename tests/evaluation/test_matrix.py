@@ -79,6 +79,14 @@ def test_evaluate_and_ncc_matrix_share_the_accumulator(tmp_path, monkeypatch):
         np.testing.assert_allclose(found, corrcoef(x) / 2, atol=1e-6)
 
 
+@pytest.mark.usefixtures("device_count")
+def test_jaxs_64_bit_mode_changes_nothing(tmp_path):
+    x = noisy_fingerprints(CAMERAS)
+    with jax.enable_x64():
+        found = matrix_of(save_fingerprints(tmp_path / "f", x, CAMERAS)).scores
+    np.testing.assert_allclose(found, corrcoef(x), atol=1e-6)
+
+
 @every_way
 def test_several_stores_make_one_side(tmp_path):
     x = noisy_fingerprints(CAMERAS)
