@@ -151,15 +151,18 @@ class FolderStore:
         return self.array(sample).not_finite()
 
     def array(self, sample: Sample) -> StoredArray:
-        """A reader of the sample's file. Its header is read once, since that takes a request in a bucket."""
-        if sample not in self._headers:
-            bit_width = (sample.width or 0) if self.index.storage == "bits" else None
-            path = self._file(sample, sample.fingerprint)
-            self._headers[sample] = StoredArray.open(path, bit_width, sample.checksum)
-        return replace(self._headers[sample])
+        return self.arrays([sample])[0]
 
     def arrays(self, samples: Sequence[Sample]) -> list[StoredArray]:
-        return list(prefetch(self.array, samples, workers=self._readers))
+        """A new reader of each sample's file. Headers are read once and side by side, for a bucket's sake."""
+
+        def header(sample: Sample) -> StoredArray:
+            bit_width = (sample.width or 0) if self.index.storage == "bits" else None
+            return StoredArray.open(self._file(sample, sample.fingerprint), bit_width, sample.checksum)
+
+        if unread := [sample for sample in samples if sample not in self._headers]:
+            self._headers.update(zip(unread, prefetch(header, unread, workers=self._readers), strict=True))
+        return [replace(self._headers[sample]) for sample in samples]
 
     def luminance(self, sample: Sample) -> np.ndarray:
         """The `cell_luminance` under the sample's fingerprint."""

@@ -27,13 +27,16 @@ def dot_products(a: Float32[Array, "m k"], b: Float32[Array, "n k"]) -> Float32[
 
 
 def add_products(
-    total: Float32[np.ndarray, "m n"], a: Float32[np.ndarray, "m k"], b: Float32[np.ndarray, "n k"]
+    total: Float32[np.ndarray, "m n"],
+    a: Float32[np.ndarray, "m k"],
+    b: Float32[np.ndarray, "n k"],
+    square: bool,
 ) -> None:
-    """Add `a @ b.T` to `total` by BLAS. If `a is b` only the upper triangle is sure to be added."""
+    """Add `a @ b.T` to `total` by BLAS. If `square`, only the upper triangle is sure to be added."""
     tiles = [
         (rows, columns)
         for rows, columns in product(spans(len(a), BLAS_TILE), spans(len(b), BLAS_TILE))
-        if a is not b or rows.start <= columns.start
+        if not square or rows.start <= columns.start
     ]
     cores, lock = core_count(), threading.Lock()
     shares = 1 if len(tiles) >= 8 * cores else cores

@@ -138,20 +138,22 @@ class Gram:
             rows = jax.device_put([np.int32(side) for side in order], NamedSharding(self.mesh, P()))
             sums = jax.tree.map(np.array, jax.device_get(finish_program(self)(sums, rows)))
         _require_finite(sums.sides)
-        matrix, pixels, square = sums.products, sums.pixels, len(self.rows) == 1
+        matrix, pixels = sums.products, sums.pixels
         offset, total, energy = np.hstack(sums.sides, dtype=np.float64)
         if self.signs:  # Two fingerprints of one sign would match perfectly.
             blank = np.abs(total) == pixels
         else:
             blank = energy <= self.centre * BLANK_ENERGY * pixels * (offset + total / pixels) ** 2
         if self.normalise:
-            scale = np.where(blank, np.inf, energy) ** -0.5
-            matrix *= scale[: len(matrix), None]
-            matrix *= scale[len(scale) - matrix.shape[1] :]
-            np.clip(matrix, -1, 1, out=matrix)
-            if square:
+            scale = (np.where(blank, np.inf, energy) ** -0.5).astype(np.float32)
+            for span in spans(len(matrix), 64):  # A few rows at a time stay in the cache.
+                part = matrix[span, span.start * self._square :]
+                part *= scale[span, None]
+                part *= scale[len(scale) - part.shape[1] :]
+                np.clip(part, -1, 1, out=part)
+            if self._square:
                 np.fill_diagonal(matrix, ~blank)
-        if square:
+        if self._square:
             products.mirror(matrix)
         return matrix, blank
 
@@ -167,6 +169,10 @@ class Gram:
         assert self.mesh is not None
         return max(1, _band_bytes(self.mesh.devices[0]) // (4 * sum(self.rows)))
 
+    @property
+    def _square(self) -> bool:
+        return len(self.rows) == 1
+
     def _zeros(self, xp: Any, devices: int) -> GramSums:
         zeros = partial(xp.zeros, dtype=np.float64 if xp is np else np.float32)
         total = zeros((devices * self.rows[0], devices * self.rows[-1]), dtype=np.float32)
@@ -174,7 +180,7 @@ class Gram:
 
     def _with_products(self, total: AnyArray, bands: Sequence[AnyArray]) -> AnyArray:
         if self.mesh is None:
-            _add_products(total, bands[0], bands[-1])
+            _add_products(total, bands[0], bands[-1], self._square)
             return total
         with jax.named_scope("exchange"):
             shares = [by_feature(x.astype(jnp.bfloat16) if self.signs else x, DATA_AXIS) for x in bands]
@@ -188,7 +194,7 @@ class Gram:
     ) -> AnyArray:
         """`total + left @ right.T`. On a mesh each device adds an equal part, since their sums are added."""
         if self.mesh is None:
-            _add_products(total, left.astype(np.float32), right.astype(np.float32))
+            _add_products(total, left.astype(np.float32), right.astype(np.float32), self._square)
             return total
         left, right = lax.all_gather((left.T / self.mesh.size, right.T), DATA_AXIS, axis=1, tiled=True)
         return total + sum(map(jnp.outer, left, right))
@@ -249,8 +255,12 @@ def _row_sums(x: Float32[AnyArray, "n k"]) -> tuple[AnyArray, AnyArray]:
 
 @with_host_kernel(products.add_products)
 def _add_products(
-    total: Float32[np.ndarray, "m n"], a: Float32[np.ndarray, "m k"], b: Float32[np.ndarray, "n k"]
+    total: Float32[np.ndarray, "m n"],
+    a: Float32[np.ndarray, "m k"],
+    b: Float32[np.ndarray, "n k"],
+    square: bool,
 ) -> None:
+    """If the matrix is `square`, only its upper triangle is needed."""
     total += a @ b.T
 
 

@@ -67,7 +67,7 @@ def test_any_offset_scale_and_cut(count, length, offset, exponent, bands):
 def test_blas_computes_only_one_triangle_of_tiles(monkeypatch):
     monkeypatch.setattr(products, "BLAS_TILE", 8)
     x, total = rows(32, 16), np.zeros((32, 32), np.float32)
-    products.add_products(total, x, x)
+    products.add_products(total, x, x, square=True)
     np.testing.assert_allclose(total, x @ x.T * np.kron(np.triu(np.ones((4, 4))), np.ones((8, 8))), atol=1e-5)
 
 
