@@ -230,7 +230,9 @@ def _centred(seen: AnyArray, band: AnyArray, old: Moments) -> tuple[AnyArray, Mo
     total, energy = _row_sums(band)
     shift = xp.zeros_like(total)
     if xp is not np or (total**2 / size > energy / 4).any():
-        shift = (total / size).astype(np.float32)
+        # Without explicit rounding XLA may fuse this division into only one of the two subtractions below.
+        shift = total / size
+        shift = shift.astype(np.float32) if xp is np else lax.reduce_precision(shift, 8, 22)
         band = band - shift[:, None]
         total, energy = _row_sums(band)
     offset = xp.where(seen > 0, old.offset, shift)
