@@ -22,14 +22,13 @@ from jax.sharding import Mesh
 
 from necf_jax import ops
 from necf_jax.accelerators import references
-from necf_jax.accelerators.programs import trace_extraction, trace_matrix
 from necf_jax.dataset.format import from_codes
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.evaluation.matrix import Similarity, add_on_device
+from necf_jax.evaluation.matrix import Similarity, add_on_device, trace_matrix
 from necf_jax.extraction.extract import extract
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import open_folder
-from necf_jax.extraction.programs import Finishing, network_method, rows_of
+from necf_jax.extraction.programs import Finishing, network_method, rows_of, trace_extraction
 from necf_jax.extraction.runner import estimate_of, fetched
 from necf_jax.extraction.stores import STORAGES, Panel, encode
 from necf_jax.gallery.cache import spectrum_on

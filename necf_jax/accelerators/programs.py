@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,22 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
-from necf_jax.evaluation.matrix import Similarity, add_on_device
-from necf_jax.extraction import programs as steps
+from necf_jax.evaluation.matrix import Similarity, trace_matrix
 from necf_jax.extraction.device_store import buffer_update_program
 from necf_jax.extraction.programs import (
     WAVELET,
-    Finishing,
     Levels,
     Method,
-    Tiling,
-    Tree,
     network_method,
-    program,
-    residual_program,
+    trace_extraction,
 )
 from necf_jax.extraction.runner import Residual, with_photo
-from necf_jax.extraction.stores import Panel, encode
 from necf_jax.gallery.cache import spectrum_program
 from necf_jax.gallery.search_crops import MOST_IN_BATCH, best_shifts, template_batch_size
 from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
@@ -36,8 +30,8 @@ from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
-from necf_jax.ops.gram import Gram, add_program, add_uploaded, finish_program, start_program
-from necf_jax.runtime.devices import DATA_AXIS, by_row, data_mesh, placed
+from necf_jax.ops.gram import Gram, add_program, add_uploaded, start_program
+from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
 from necf_jax.training.config import check_config
 from necf_jax.training.device_data import CropTable, gather_program
 from necf_jax.training.inputs import as_batch
@@ -180,50 +174,6 @@ class Workload:
         step("crop search", best_shifts, enrolled, spectra, *(_like((count, side)) for side in shape))
         step("PCE", plain_and_sharp_pce, _like(shape), _like(shape), SHOULDER_WEIGHT, border_of(shape))
         return programs
-
-
-def trace_extraction(
-    method: Method, mesh: Mesh, shape: tuple[int, ...], dtype: Any = np.uint16, storage: str = "float32"
-) -> Programs:
-    """The programs that store a batch of photos of this shape, each with how often it runs for the batch."""
-    traced: Programs = {}
-
-    def batch(size: tuple[int, ...], kind: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((mesh.size, *size), kind, sharding=by_row(mesh))
-
-    def step(name: str, jitted: Any, *batches: Tree, times: int = 1, **shared: Tree) -> Tree:
-        traced[name] = jitted.trace(batch((), bool), *batches, **shared), times
-        return placed(traced[name][0].out_info, mesh, DATA_AXIS)
-
-    pixels = batch(shape, dtype)
-    levels = Levels(batch((2, 2), np.float32), batch((), np.float32), batch((), bool))
-    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, mesh)
-    count = len(tiling.windows)
-    tile = step("cutting", program(mesh, steps.cut, tiling), pixels)[0] if count > 1 else pixels
-    found = step("residual", residual_program(method, mesh), tile, levels, times=count, variables=variables)
-    if count > 1:
-        found = step("stitching", program(mesh, steps.stitch, tiling), [found] * count)
-    cells = step("luminance", program(mesh, steps.luminance), pixels, levels)
-    step(
-        "post-processing",
-        program(mesh, steps.finish, Finishing(True, method.estimates_k, storage)),
-        found,
-        cells,
-    )
-    return traced
-
-
-def trace_matrix(mesh: Mesh, count: int, shape: tuple[int, int], similarity: Similarity) -> Programs:
-    """The programs that compare `count` fingerprints in the devices' memory."""
-    gram, blocks = similarity.gram([-(-count // mesh.size)], mesh), similarity.blocks
-    one = jax.eval_shape(partial(encode, storage="bits" if similarity.bits else "float32"), _like(shape))
-    rows = mesh.size * gram.rows[0]
-    panel = Panel(_like((rows, *one.shape), one.dtype), blocks and _like((rows, *blocks.grid(shape))))
-    sums, panel = placed((jax.eval_shape(start_program(gram)), panel), mesh, DATA_AXIS)
-    return {
-        "products": (add_program(add_on_device, gram, blocks, shape).trace(sums, [[panel]]), 1),
-        "gathering": (finish_program(gram).trace(sums, [placed(_like((count,), np.int32), mesh)]), 1),
-    }
 
 
 def _like(shape: tuple[int, ...], dtype: Any = np.float32) -> Any:

@@ -11,6 +11,7 @@ import socket
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, groupby, product
 from typing import Any
 
@@ -23,13 +24,22 @@ from jaxtyping import Bool, Float32
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.stored_arrays import size_of
-from necf_jax.extraction.stores import FingerprintStore, Panel, PanelPlan, Panels, Sample, Shape, Window
+from necf_jax.extraction.stores import (
+    FingerprintStore,
+    Panel,
+    PanelPlan,
+    Panels,
+    Sample,
+    Shape,
+    Window,
+    encode,
+)
 from necf_jax.log import track
 from necf_jax.ops.bits import unpack_signs
 from necf_jax.ops.blocks import BlockFilter, normalised_sums, whole_blocks
-from necf_jax.ops.gram import Gram, GramSums, NotFiniteError, add_program, fits
+from necf_jax.ops.gram import Gram, GramSums, NotFiniteError, add_program, finish_program, fits, start_program
 from necf_jax.ops.sharding import AnyArray
-from necf_jax.runtime.devices import free_memory, global_mesh, host_memory
+from necf_jax.runtime.devices import DATA_AXIS, free_memory, global_mesh, host_memory, placed
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import core_count, prefetch, spans
 
@@ -248,3 +258,22 @@ def _common_shape(shapes: Sequence[Shape], samples: Sequence[Sample], similarity
     else:
         height = width = similarity.crop
     return whole_blocks((height, width), similarity.blocks)
+
+
+def trace_matrix(
+    mesh: Mesh, count: int, shape: tuple[int, int], similarity: Similarity
+) -> dict[str, tuple[jax.stages.Traced, int]]:
+    """The programs that compare `count` fingerprints in the devices' memory, each with how often it runs."""
+    gram, blocks = similarity.gram([-(-count // mesh.size)], mesh), similarity.blocks
+    like = partial(jax.ShapeDtypeStruct, dtype=np.float32)
+    one = jax.eval_shape(partial(encode, storage="bits" if similarity.bits else "float32"), like(shape))
+    rows = mesh.size * gram.rows[0]
+    panel = Panel(one.update(shape=(rows, *one.shape)), blocks and like((rows, *blocks.grid(shape))))
+    sums, panel = placed((jax.eval_shape(start_program(gram)), panel), mesh, DATA_AXIS)
+    return {
+        "products": (add_program(add_on_device, gram, blocks, shape).trace(sums, [[panel]]), 1),
+        "gathering": (
+            finish_program(gram).trace(sums, [placed(jax.ShapeDtypeStruct((count,), np.int32), mesh)]),
+            1,
+        ),
+    }

@@ -30,7 +30,7 @@ from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, whole_blocks
 from necf_jax.ops.images import fit_images, to_grey
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo, is_blank
-from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options
+from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options, placed
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
@@ -303,3 +303,34 @@ def program(mesh: Mesh, function: Callable[..., Tree], *fixed: Hashable) -> "jax
 
     run.__name__ = function.__name__  # For profiles.
     return jax.jit(run, compiler_options=compiler_options(mesh))
+
+
+def trace_extraction(
+    method: Method, mesh: Mesh, shape: tuple[int, ...], dtype: Any = np.uint16, storage: str = "float32"
+) -> dict[str, tuple[jax.stages.Traced, int]]:
+    """The programs that store a batch of photos of this shape, each with how often it runs for the batch."""
+    traced: dict[str, tuple[jax.stages.Traced, int]] = {}
+
+    def batch(size: tuple[int, ...], kind: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((mesh.size, *size), kind, sharding=by_row(mesh))
+
+    def step(name: str, jitted: Any, *batches: Tree, times: int = 1, **shared: Tree) -> Tree:
+        traced[name] = jitted.trace(batch((), bool), *batches, **shared), times
+        return placed(traced[name][0].out_info, mesh, DATA_AXIS)
+
+    pixels = batch(shape, dtype)
+    levels = Levels(batch((2, 2), np.float32), batch((), np.float32), batch((), bool))
+    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, mesh)
+    count = len(tiling.windows)
+    tile = step("cutting", program(mesh, cut, tiling), pixels)[0] if count > 1 else pixels
+    found = step("residual", residual_program(method, mesh), tile, levels, times=count, variables=variables)
+    if count > 1:
+        found = step("stitching", program(mesh, stitch, tiling), [found] * count)
+    cells = step("luminance", program(mesh, luminance), pixels, levels)
+    step(
+        "post-processing",
+        program(mesh, finish, Finishing(True, method.estimates_k, storage)),
+        found,
+        cells,
+    )
+    return traced
