@@ -56,6 +56,7 @@ GRADIENT_TOLERANCE = {"float32": 5e-3, "bfloat16": 5e-2}
 FILTER_TOLERANCE = 1e-3
 STORAGE_TOLERANCE = {"float32": 1e-3, "float16": 2e-3, "bits": 5e-2}  # A value near 0 may take either sign.
 MATRIX_TOLERANCE = 1e-4
+COUNT_TOLERANCE = 2e-7  # Bits are counted exactly, and only the division rounds.
 WHITE = 65535
 
 
@@ -334,13 +335,19 @@ def host_matrices(sizes: Sizes) -> Iterator[Outcome]:
     x = np.random.default_rng(0).normal(size=(81, sizes.stored[0] * sizes.stored[1])).astype("f4")
     x += x[0]
     signs = np.sign(x, dtype=np.float64)
-    for name, function, rows, exact in (
-        ("ncc_matrix", ops.ncc_matrix, x, np.asarray(np.corrcoef(x))),
-        ("bit_correlation", ops.bit_correlation, ops.pack_signs(x), signs @ signs.T / x.shape[1]),
+    for name, function, rows, exact, tolerance in (
+        ("ncc_matrix", ops.ncc_matrix, x, np.asarray(np.corrcoef(x)), MATRIX_TOLERANCE),
+        (
+            "bit_correlation",
+            ops.bit_correlation,
+            ops.pack_signs(x),
+            signs @ signs.T / x.shape[1],
+            COUNT_TOLERANCE,
+        ),
     ):
         run = partial(function, rows[:40], rows[40:])
         error, speed = _error(run(), exact[:40, 40:]), _rate(40 * 41 / 1e3, "k pairs", _seconds(run, sizes))
-        yield Outcome(f"ops.{name}", error, MATRIX_TOLERANCE, speed)
+        yield Outcome(f"ops.{name}", error, tolerance, speed)
 
 
 def gallery(sizes: Sizes) -> Iterator[Outcome]:

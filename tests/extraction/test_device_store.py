@@ -144,4 +144,4 @@ def test_a_panel_from_disk_goes_up_as_stored_in_one_dispatch(photos, tmp_path, m
         )
     assert counts.dispatches == panels + 2  # And one to start, and one to end.
     assert counts.up == pytest.approx(load_arrays(tmp_path).nbytes * 16 / 12, rel=0.01)
-    assert counts.down < found.scores.nbytes + 12 * 16
+    assert counts.down == found.scores.nbytes + 12 * 12 + 4  # Three moments each, and the pixel count.
