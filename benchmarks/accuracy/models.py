@@ -19,12 +19,11 @@ import numpy as np
 
 from necf_jax import Extractor, Photo, simulate
 from necf_jax.extraction.programs import grey
-from necf_jax.kernels.tpu_layout import PHASES
 from necf_jax.metrics import roc
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import list_photos
-from necf_jax.photos.photo import take_phase
+from necf_jax.photos.photo import PHASES, take_phase
 
 SETS = ("raw", "jpeg", "simulated-bayer", "simulated-jpeg", "implant")
 BAYER_FILES = ("bayer_12bit_lossless_gbrg.dng", "bayer_14bit_masked_margins.dng")

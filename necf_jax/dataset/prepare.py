@@ -16,12 +16,11 @@ from necf_jax.dataset.writer import MetadataWriter, examples_of, read_finished, 
 from necf_jax.errors import InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.runner import EvidenceSums, fetched
-from necf_jax.kernels.tpu_layout import PHASES
 from necf_jax.log import get_logger, track
 from necf_jax.photos.decode import WORK_KEPT, raise_or_skip, read_photo
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.photos.photo import Photo, take_phase
+from necf_jax.photos.photo import PHASES, Photo, take_phase
 from necf_jax.photos.twins import find_duplicates
 from necf_jax.runtime import hosts
 from necf_jax.storage import Place, StrPath, as_place

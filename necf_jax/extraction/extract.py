@@ -97,7 +97,7 @@ def _describe(store: FingerprintStore) -> None:
     samples = store.index.samples
     for warning in repeat_warnings(samples):
         logger.warning("%s", warning)
-    with distributed_mode(False):
+    with distributed_mode(False):  # Only the first host is here, so the store must not wait for others.
         sizes = {shape: s.path for shape, s in zip(store.shapes(samples[::-1]), samples[::-1], strict=True)}
     if len(sizes) > 1:
         examples = "; ".join(f"{w}×{h}: {path}" for (h, w), path in list(sizes.items())[:4])

@@ -34,7 +34,7 @@ from necf_jax.log import get_logger
 from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter
 from necf_jax.photos.entries import is_path
 from necf_jax.photos.photo import central_window
-from necf_jax.runtime.devices import by_row
+from necf_jax.runtime.devices import by_row, host_rows
 from necf_jax.runtime.hosts import gather, host_count, host_index, together
 from necf_jax.runtime.threads import prefetch, reader_count
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write, is_remote, remove_tree
@@ -101,22 +101,19 @@ class FolderStore:
         with together():
             regions = [(array, _region(array.shape, plan)) for array in self.arrays(samples)]
             weights = None if blocks is None else self._weights(samples, regions, blocks)
-        rows = host_rows = len(samples)
-        own = slice(None)
-        if mesh:
-            rows = -(-len(samples) // mesh.size)
-            host_rows = rows * len(mesh.local_devices)
-            first = rows * list(mesh.devices).index(mesh.local_devices[0])
-            own = slice(first, first + host_rows)
+        rows = -(-len(samples) // mesh.size) if mesh else len(samples)
+        start, stop = host_rows(rows * mesh.size, mesh) if mesh else (0, rows)
 
         def panel(window: Window, values: np.ndarray) -> Panel:
             found = Panel(values)
             if blocks and weights is not None:
-                part = weights[own, *in_units(window, blocks.block)]
-                found = Panel(values, np.pad(part, ((0, host_rows - len(part)), (0, 0), (0, 0))))
+                part = weights[start:stop, *in_units(window, blocks.block)]
+                found = Panel(values, np.pad(part, ((0, stop - start - len(part)), (0, 0), (0, 0))))
             return jax.make_array_from_process_local_data(by_row(mesh), found) if mesh else found
 
-        panels = map(panel, plan.windows, read_panels(regions[own], host_rows, plan.windows, plan.dtype))
+        panels = map(
+            panel, plan.windows, read_panels(regions[start:stop], stop - start, plan.windows, plan.dtype)
+        )
         return Panels(rows, np.arange(len(samples)), weights, panels)
 
     def replace(
@@ -195,9 +192,8 @@ class FolderStore:
     ) -> np.ndarray:
         def weights(n: int) -> np.ndarray:
             cells, region = self.luminance(samples[n]), regions[n][1]
-            if (
-                self.index.blocks
-            ):  # Its blocks were chosen from the whole fingerprint, and the others are gone.
+            # A filtered folder's blocks were chosen from the whole fingerprint, and the others are gone.
+            if self.index.blocks:
                 return blocks.weights(cells)[in_units(region, blocks.block)]
             return blocks.weights(cells[:, *in_units(region, LUMINANCE_CELL)])
 

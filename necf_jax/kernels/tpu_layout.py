@@ -16,8 +16,6 @@ from jaxtyping import Array, Float
 
 LANES = 128
 
-PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))  # The row and column of each pixel of a 2×2 cell.
-
 
 def _columns(width: int, channels: int) -> int:
     return max(n for n in (1, 2, 4) if n == 1 or (n * channels <= LANES and width % n == 0))
@@ -84,13 +82,15 @@ def merged(fine: Float[Array, "b h w c"], coarse: Float[Array, "b h//2 w//2 c"])
 
 
 def to_cells_by_slices(plane: Array) -> Array:
-    return jnp.stack([lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in PHASES], -1)
+    return jnp.stack(
+        [lax.slice(plane, (0, *phase), plane.shape, (1, 2, 2)) for phase in np.ndindex(2, 2)], -1
+    )
 
 
 def from_cells_by_padding(cells: Array) -> Array:
     first, *others = (
         lax.pad(cells[..., k], jnp.zeros((), cells.dtype), [(0, 0, 0), *((at, 1 - at, 1) for at in phase)])
-        for k, phase in enumerate(PHASES)
+        for k, phase in enumerate(np.ndindex(2, 2))
     )
     return sum(others, first)
 

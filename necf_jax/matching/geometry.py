@@ -14,10 +14,10 @@ from PIL import Image
 from scipy import fft
 
 from necf_jax.extraction.extractor import Settings
+from necf_jax.extraction.stores import Shape
 from necf_jax.photos.photo import Photo, central_window, half_rows, mirrored, turned
 from necf_jax.runtime.threads import core_count
 
-Shape = tuple[int, int]
 Fingerprint = Float32[np.ndarray, "h w"]
 
 LEAST_OVERLAP = 32  # Pixels a side.

@@ -16,6 +16,8 @@ MIN_SIDE = 8
 PHOTONECF_CROP = 2048
 LUMA = np.array([0.299, 0.587, 0.114])
 
+PHASES = ((0, 0), (0, 1), (1, 0), (1, 1))  # The row and column of each pixel of a 2×2 cell.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Photo:

@@ -109,3 +109,10 @@ def disable_compilation_cache() -> None:
 
 def by_row(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, P(DATA_AXIS))
+
+
+def host_rows(count: int, mesh: Mesh) -> tuple[int, int]:
+    """The start and stop of the rows that this process's devices hold. They are adjacent in the mesh."""
+    places = [place for place, device in enumerate(mesh.devices) if device in mesh.local_devices]
+    each = count // mesh.size
+    return places[0] * each, (places[-1] + 1) * each

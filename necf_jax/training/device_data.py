@@ -22,7 +22,7 @@ from jax.sharding import PartitionSpec as P
 
 from necf_jax.dataset.sampler import Rows
 from necf_jax.log import track
-from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.devices import DATA_AXIS, host_rows
 from necf_jax.runtime.hosts import together
 from necf_jax.runtime.threads import prefetch
 from necf_jax.training.objective import Batch
@@ -31,13 +31,6 @@ from necf_jax.training.sources import DatasetSource, HostBatch
 LOAD_BYTES = 32 << 20  # To each device at a time.
 LOAD_THREADS = 4
 BY_ROWS, BY_PIXELS = P(DATA_AXIS), P(None, DATA_AXIS)
-
-
-def host_rows(count: int, mesh: Mesh) -> tuple[int, int]:
-    """The start and stop of the rows that this process's devices hold. They are adjacent in the mesh."""
-    places = [place for place, device in enumerate(mesh.devices) if device in mesh.local_devices]
-    each = count // mesh.size
-    return places[0] * each, (places[-1] + 1) * each
 
 
 @dataclass(frozen=True)

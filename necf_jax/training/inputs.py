@@ -14,11 +14,11 @@ from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
 
 from necf_jax.log import get_logger
-from necf_jax.runtime.devices import DATA_AXIS, free_memory, placed
+from necf_jax.runtime.devices import DATA_AXIS, free_memory, host_rows, placed
 from necf_jax.runtime.flops import GIB
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.signals import blocking_signals, end_with_parent
-from necf_jax.training.device_data import DeviceData, host_rows
+from necf_jax.training.device_data import DeviceData
 from necf_jax.training.objective import Batch
 from necf_jax.training.sources import BatchSource, HostBatch
 
