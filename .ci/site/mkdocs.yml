@@ -83,6 +83,7 @@ nav:
           - reference/paper.md
           - reference/protocol.md
           - reference/thresholds.md
+          - reference/imitations.md
           - reference/execution.md
       - Figures:
           - reference/model-card.md

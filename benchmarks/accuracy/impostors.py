@@ -12,7 +12,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -93,11 +93,11 @@ def main() -> None:
         photo, model = read_photo(entry.path), entry.camera_model or read_tags(entry.path).model
         others = [camera for camera in gallery.cameras() if camera.name != entry.camera]
         # Without the photo's own camera, as for a stranger: it would be evidence on the others.
-        correlation_for = cache(
-            partial(gallery._shared_patterns.correlation_for, cameras=others, calibration=None)
-        )
+        correlation_for = partial(gallery._shared_patterns.correlation_for, cameras=others, calibration=None)
         rule = DecisionRule(
-            DEFAULT_FALSE_ACCEPT_RATE, 1, lambda camera, of=correlation_for: of(camera).shared
+            DEFAULT_FALSE_ACCEPT_RATE,
+            1,
+            lambda one, of=correlation_for: of(one.camera, repeats=one.repeats).shared,
         )
         for kind, one in in_place(gallery, photo, [x for x in others if x.sensor == photo.full_shape]):
             is_unit, pair = same_model(model, one.camera.model), (str(entry.camera), one.camera.name)

@@ -394,9 +394,7 @@ def gallery(sizes: Sizes) -> Iterator[Outcome]:
     yield Outcome("gallery, crop search", error, FILTER_TOLERANCE, speed)
 
     faint = photos[1] - np.float32(0.7) * enrolled
-    yield outcome(
-        "PCE", lambda: measure_peak(faint, enrolled, raw=False).pce, references.pce(faint, enrolled)
-    )
+    yield outcome("PCE", lambda: measure_peak(faint, enrolled).pce, references.pce(faint, enrolled))
 
 
 TRIALS: tuple[Trial, ...] = (

@@ -10,9 +10,10 @@ from necf_jax.evaluation.protocol import ENTRIES_AT_ONCE, Experiment, Pairs
 from necf_jax.extraction.folder import INDEX
 from necf_jax.extraction.repeats import repeat_warnings
 from necf_jax.extraction.stores import Shape
+from necf_jax.matching.cells import OVERLAY_CELL, cells_of, variance_inflation, without_cells
 from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.grouping import SIGNIFICANT_Z_SCORE
-from necf_jax.matching.peak import OVERLAY_CELL, cells_of, overlay_cells, variance_inflation, without_cells
+from necf_jax.matching.imitation import CAUSES, LEAST_SIDE, imitation_in
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import spans
 
@@ -52,13 +53,13 @@ def sample_notes(experiment: Experiment, register: int | None) -> list[str]:
 
 
 def overlay_notes(experiment: Experiment) -> list[str]:
-    """Warn of a logo, watermark or caption, which makes photos match whatever their sensors.
+    """Warn of an overlay or other shared content, which makes photos match whatever their sensors.
 
     Overlays that two cameras share get one note, and those of one camera another. Every host makes this call.
     """
     pairs, shape = experiment.pairs, experiment.matrix.shape
     references, queries = experiment.stored, experiment.stored[experiment.first_query :]
-    if min(shape) < 2 * OVERLAY_CELL:
+    if min(shape) < LEAST_SIDE:
         return []
     pixels = math.prod(shape)
     most = int(np.clip(PIXELS // pixels, LEAST_PAIRS, MOST_PAIRS))
@@ -71,7 +72,7 @@ def overlay_notes(experiment: Experiment) -> list[str]:
             one, other = references[row], queries[column]
             if genuine and one[1].camera in explained:
                 continue
-            if where := gather(_marked_places(standardised(one, shape), standardised(other, shape)))[0]:
+            if where := gather(_imitated(standardised(one, shape), standardised(other, shape)))[0]:
                 found.append(f"{one[1].path} and {other[1].path} ({where})")
                 explained |= {one[1].camera, other[1].camera}
         if found:
@@ -81,8 +82,8 @@ def overlay_notes(experiment: Experiment) -> list[str]:
                 else ("different cameras", "raises the impostor scores")
             )
             notes.append(
-                f"{OVERLAY}, such as a logo, watermark or caption, seems to make photos of {whose} match, "
-                f"which {effect}: {'; '.join(found[:3])}. "
+                f"{OVERLAY}, such as a logo, watermark or caption, or other shared content seems to make "
+                f"photos of {whose} match, which {effect}: {'; '.join(found[:3])}. "
                 "Use photos without it, or a crop that leaves it out."
             )
     return notes
@@ -108,19 +109,19 @@ def _highest(pairs: Pairs, least: float, most: int) -> list[list[tuple[int, int]
     return chosen
 
 
-def _marked_places(a: Fingerprint, b: Fingerprint) -> str:
-    """Where the cells are that carry most of a significant correlation; empty if there are none."""
+def _imitated(a: Fingerprint, b: Fingerprint) -> str:
+    """What other than a sensor gives most of a significant correlation, and where. Empty if nothing does."""
     cells = cells_of(a, b)
-    marked, total = overlay_cells(cells), float(cells.product.sum())
     deviation = math.sqrt(variance_inflation(cells) * np.square(cells.scale).sum()) / OVERLAY_CELL
-    if not marked.any() or total < SIGNIFICANT_Z_SCORE * deviation:
+    z_score = float(cells.product.sum()) / (deviation or 1)
+    found = imitation_in(a, b) if z_score >= SIGNIFICANT_Z_SCORE else None
+    if found is None or found.z_score > z_score / 2:
         return ""
-    if np.vdot(without_cells(a, marked), without_cells(b, marked)) > total / 2:
-        return ""
-    thirds = [np.arange(length) * 3 // length for length in marked.shape]
-    shares = np.array(
-        ndimage.sum_labels(cells.product * marked, 3 * thirds[0][:, None] + thirds[1], range(9))
-    )
+    if found.cause != "overlay" or not found.left_out.any():
+        return f"their agreement {CAUSES[found.cause]}"
+    thirds = [np.arange(length) * 3 // length for length in found.left_out.shape]
+    ninths = 3 * thirds[0][:, None] + thirds[1]
+    shares = np.array(ndimage.sum_labels(cells.product * found.left_out, ninths, range(9)))
     names = np.ravel(PLACES)[shares >= shares.max() / 4].tolist()
     return "all over the frame" if len(names) > 4 else f"at the {' and '.join(names)}"
 

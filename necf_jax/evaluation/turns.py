@@ -20,6 +20,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder_writer import PhotoGroup
 from necf_jax.extraction.programs import grey
 from necf_jax.extraction.stores import Content, FingerprintStore, Sample
+from necf_jax.matching.cells import OVERLAY_CELL, robust_deviation
 from necf_jax.matching.geometry import Alignment, Fingerprint, centre
 from necf_jax.matching.grouping import (
     SIGNIFICANT_Z_SCORE,
@@ -27,7 +28,6 @@ from necf_jax.matching.grouping import (
     best_alignment,
     split_by_matrix,
 )
-from necf_jax.matching.peak import OVERLAY_CELL, robust_deviation
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.photos.decode import photo_or_fault, read_photo
 from necf_jax.photos.photo import Photo, central_crop, turned

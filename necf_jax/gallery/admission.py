@@ -10,6 +10,7 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -17,19 +18,27 @@ import numpy as np
 from necf_jax import ops
 from necf_jax.errors import InputError, printable
 from necf_jax.extraction.extractor import Settings
-from necf_jax.gallery.store import Camera
+from necf_jax.gallery.owners import Owners
+from necf_jax.gallery.store import Camera, Likeness
 from necf_jax.gallery.thresholds import STRICT, likeness_from, typical_z_score
 from necf_jax.log import get_logger, track
 from necf_jax.matching.geometry import Orientation, Shape, fitting_turns
 from necf_jax.matching.grouping import DECISIVE, LINKED, QueryGroup, join_by_fingerprints
-from necf_jax.matching.peak import measure_peak
+from necf_jax.matching.imitation import Imitation
+from necf_jax.matching.peak import Peak, measure_peak
 from necf_jax.matching.query import Query, border_of, used_part
 from necf_jax.photos.decode import photo_or_fault, read_photo
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Kind, Photo, is_blank
 from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import TWINS, PhotoFile, choose_among_twins, find_duplicates, warn_of_repeats
+from necf_jax.photos.twins import (
+    TWINS,
+    PhotoFile,
+    choose_among_twins,
+    find_duplicates,
+    warn_of_repeats,
+)
 from necf_jax.runtime.threads import prefetch
 
 logger = get_logger(__name__)
@@ -105,10 +114,10 @@ def admit(
     entries: Sequence[Entry],
     camera: Camera | None,
     enrolled: Mapping[str, Traits],
-    owners: Mapping[str, str],
+    owners: Owners | None,
     settings: Settings,
 ) -> Admission:
-    """`enrolled` has the traits of the camera's photos, and `owners` the camera of each digest."""
+    """`enrolled` has the traits of the camera's photos."""
     result, free_bytes, seen = Admission(camera), MOST_DECODED_BYTES, dict[Origin, _PhotoSummary]()
     digests = set(camera.photos if camera else ())
     shots: dict[Origin | str, PhotoFile] = {
@@ -123,7 +132,7 @@ def admit(
             result.repeated[path] = photo.digest
             if camera and photo.digest in camera.photos:  # Its name may tell of a twin.
                 shots[photo.digest] = replace(PhotoFile.of(entry, photo.traits), is_stored=True)
-        elif fault := _fault(photo, owners, settings):
+        elif fault := _fault(photo, name, owners, settings):
             result.faults[path] = fault
         else:
             digests.add(photo.digest)
@@ -146,7 +155,7 @@ def admit(
 
 
 def already_owned(path: Origin, owner: str) -> str:
-    return f"{path}: is already enrolled for {owner!r}, and a photo has one camera."
+    return f"{path}: is already enrolled for {owner!r}, itself or as a copy, and a photo has one camera."
 
 
 def _form(shape: Shape, kind: Kind) -> _Form:
@@ -168,13 +177,13 @@ def _keep_same_form(result: Admission, name: str, seen: Sequence[_PhotoSummary],
             result.usable.append(one.path)
 
 
-def _fault(photo: Photo, owners: Mapping[str, str], settings: Settings) -> str | None:
+def _fault(photo: Photo, name: str, owners: Owners | None, settings: Settings) -> str | None:
     try:
         part = used_part(photo, settings)
     except InputError as error:
         return str(error)
-    if photo.digest in owners:
-        return already_owned(photo.path, owners[photo.digest])
+    if owners and (owner := owners.of(photo, name)):
+        return already_owned(photo.path, owner)
     if is_blank(part):
         return f"{photo.path}: is one flat colour, so it holds no fingerprint. Leave it out."
     return None
@@ -205,8 +214,12 @@ class CameraMembership:
     """Those of `turns` that match the others."""
     separate: list[Query] = field(default_factory=list)
     """Those of `turns` that clearly match each other, but not the photos enrolled before."""
-    likeness: tuple[float, float] | None = None
+    likeness: Likeness | None = None
     """`Camera.likeness`, as the photos of `turns` show it."""
+    own_likeness: dict[Query, Likeness] = field(default_factory=dict)
+    """For each of `turns`: what that would be if all were like this one."""
+    imitation: Imitation | None = None
+    """What gives most of their agreement, if that is not the sensor."""
 
 
 def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray | None) -> CameraMembership:
@@ -218,10 +231,10 @@ def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray |
         enrolled = enrolled * np.float32(scale)
         groups.insert(0, QueryGroup({}, enrolled))
     extra_turns = fitting_turns(camera.sensor, camera.sensor)
-    groups = join_by_fingerprints(groups, extra_turns, raw=camera.kind == "raw")
+    groups = join_by_fingerprints(groups, extra_turns)
     upright = (group for group in groups if any(one.photo.full_shape == camera.sensor for one in group.turns))
     main = groups[0] if enrolled is not None else max(upright, key=lambda x: len(x.turns), default=groups[0])
-    z_scores, likeness = _agreement(main, camera)
+    z_scores, likenesses, peak = _agreement(main, camera)
     typical = max(float(np.median(list(z_scores.values()) or [0])), typical_z_score(camera))
     is_majority = 2 * (len(main.turns) + len(camera.photos)) > len(photos) + len(camera.photos)
     # A pattern that another camera shares can link its photo, but only weakly.
@@ -242,20 +255,39 @@ def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray |
             result.separate += turns if group is not main and group.best_link >= DECISIVE else ()
     result.confirmed = set(z_scores).intersection(result.turns)
     if result.turns.keys() != main.turns.keys():
-        likeness = _agreement(QueryGroup(result.turns, enrolled), camera)[1]
-    result.likeness = likeness
+        _, likenesses, peak = _agreement(QueryGroup(result.turns, enrolled), camera)
+    if likenesses:
+        result.likeness = median_low(likenesses.values())
+        result.own_likeness = _own_likenesses(likenesses, camera)
+    result.imitation = peak.imitation if peak.is_mostly_imitated else None
     return result
 
 
-def _agreement(group: QueryGroup, camera: Camera) -> tuple[dict[Query, float], tuple[float, float] | None]:
-    """Each photo's approximate z-score against the rest of its group, and the median one's `likeness`."""
+class _Agreement(NamedTuple):
+    """Each photo's z-score against the rest of its group, and its likeness to one of them."""
+
+    z_scores: dict[Query, float]
+    likenesses: dict[Query, Likeness]
+    peak: Peak
+    """The median photo's, which alone is measured. The other z-scores are in proportion to their NCC."""
+
+
+def _agreement(group: QueryGroup, camera: Camera) -> _Agreement:
     others = len(group.turns) - 1 + len(camera.photos)
     if not group.turns or not others:
-        return {}, None
+        return _Agreement({}, {}, Peak(0))
     total, own = group.total(), {one: one.aligned(Orientation(turns)) for one, turns in group.turns.items()}
     nccs = {one: float(ops.ncc(x, total - x)) for one, x in own.items()}
     median = sorted(nccs, key=nccs.__getitem__)[(len(nccs) - 1) // 2]
     x = own[median]
-    z_score = measure_peak(x, total - x, raw=camera.kind == "raw", border=border_of(x.shape)).z_score
-    ratio = max(z_score, 0) / nccs[median] if nccs[median] > 0 else 0
-    return {one: ratio * ncc for one, ncc in nccs.items()}, likeness_from(nccs[median], z_score, others)
+    peak = measure_peak(x, total - x, border=border_of(x.shape), frame=math.prod(camera.sensor))
+    ratio = max(peak.z_score, 0) / nccs[median] if nccs[median] > 0 else 0
+    z_scores = {one: ratio * ncc for one, ncc in nccs.items()}
+    return _Agreement(z_scores, {one: likeness_from(nccs[one], z_scores[one], others) for one in nccs}, peak)
+
+
+def _own_likenesses(likenesses: Mapping[Query, Likeness], camera: Camera) -> dict[Query, Likeness]:
+    """A photo's likeness to the others is the geometric mean of its own and theirs."""
+    earlier = [camera.likeness] * len(camera.photos) if camera.likeness else []
+    theirs = np.maximum(np.mean([*likenesses.values(), *earlier], axis=0), 1e-9).tolist()
+    return {one: (min(ncc**2 / theirs[0], 1), pce**2 / theirs[1]) for one, (ncc, pce) in likenesses.items()}

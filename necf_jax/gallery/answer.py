@@ -1,14 +1,25 @@
 """One photo against some cameras: the answer, its scores and its warnings."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal
 
 from necf_jax.gallery.search import GallerySearch, SearchOptions, SearchPlan, SearchResult
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import CLEAN, Basis, Comparison, DecisionRule, SharedCorrelation, is_faint
+from necf_jax.gallery.thresholds import (
+    CLEAN,
+    Basis,
+    Comparison,
+    DecisionRule,
+    SharedCorrelation,
+    exceeds_any_sensor,
+    is_faint,
+)
 from necf_jax.matching.geometry import Orientation, fitting_turns, in_proportion
+from necf_jax.matching.imitation import CAUSES
 from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
 from necf_jax.photos.photo import is_blank
 from necf_jax.photos.twins import is_among
@@ -37,7 +48,7 @@ class Score:
     camera: str
     ncc: float
     pce: float
-    """Signed peak-to-correlation energy, without any overlay."""
+    """Signed peak-to-correlation energy, without the part that is not a sensor's."""
     threshold: float
     """The PCE that a match with this camera must exceed."""
     false_accept: float
@@ -83,8 +94,12 @@ class Answer:
 
 
 class Identification:
-    """Runs the search for one photo's camera when it is made, and puts the result into words."""
+    """Runs the search for one photo's camera when it is made, and puts the result into words.
 
+    `correlation_for` is `SharedPatterns.correlation_for`, given all but `camera` and `repeats`.
+    """
+
+    _photos = 1  # That the query's fingerprint is made from.
     ASK_OTHER_UNITS = (
         "To find out, enrol another unit of that model, or give photos from other units to `calibrate()`"
     )
@@ -95,13 +110,13 @@ class Identification:
         cameras: Sequence[Camera],
         search: GallerySearch,
         options: SearchOptions,
-        correlation_for: Callable[[Camera], SharedCorrelation],
+        correlation_for: Callable[..., SharedCorrelation],
     ) -> None:
         self.query, self.cameras, self.search = query, cameras, search
-        self.options, self._correlation_for = options, correlation_for
+        self.options, self._correlation_for = options, cache(correlation_for)
         self.plan = plan = SearchPlan(query, cameras, options.aligned_only)
         rate = options.false_accept_rate
-        self.rule = rule = DecisionRule(rate, len(plan.reachable), lambda c: correlation_for(c).shared)
+        self.rule = rule = DecisionRule(rate, len(plan.reachable), lambda x: self._correlation(x).shared)
         self._part = query.photo
         if plan.aligned:
             turns = fitting_turns(plan.shape, plan.aligned[0].sensor)[0]
@@ -112,9 +127,9 @@ class Identification:
 
     def answer(self, *, calibrated: bool, damaged: Sequence[str] = ()) -> Answer:
         """`damaged` has a message for each camera whose file could not be read."""
-        reasons = []  # Any of these makes a failure to match inconclusive.
+        reasons = list(self._imitations())  # Any of these makes a failure to match inconclusive.
         if not self.matches:
-            reasons = [*quality_problems(self._part), *self._near_misses(), *self._why_inconclusive()]
+            reasons += [*quality_problems(self._part), *self._near_misses(), *self._why_inconclusive()]
         reasons += [f"one camera could not be compared. {damage}" for damage in damaged]
         return Answer(
             path=str(self.query.photo.path),
@@ -124,17 +139,17 @@ class Identification:
             calibrated=calibrated,
             cameras=self.rule.cameras,
             scores=tuple(self._score(n, one) for n, one in enumerate(self.found[: self.options.top], 1)),
-            warnings=(*reasons, *self._caveats(), *self._overlays()),
+            warnings=(*reasons, *self._caveats()),
         )
 
-    def has_overlay(self, one: Comparison) -> bool:
-        """Whether an overlay would have changed the verdict, or gives most of the score."""
-        threshold, peak = self.rule.threshold(one), one.peak
-        return (
-            peak.spread_pce is not None
-            and peak.pce > threshold
-            and (peak.is_overlaid or peak.spread_pce <= threshold)
-        )
+    def is_set_aside(self, one: Comparison) -> bool:
+        """Whether an imitation would have changed the verdict, or gives most of a passing score."""
+        peak = one.peak
+        passes = peak.imitation is not None and peak.pce > self.rule.threshold(one)
+        return passes and (peak.is_mostly_imitated or one not in self.matches)
+
+    def _correlation(self, one: Comparison) -> SharedCorrelation:
+        return self._correlation_for(one.camera, repeats=one.repeats)
 
     def _score(self, rank: int, one: Comparison) -> Score:
         orientation, box, _ = one.placement
@@ -143,7 +158,7 @@ class Identification:
             rank=rank,
             camera=one.camera.name,
             ncc=one.ncc,
-            pce=one.peak.spread_pce or 0.0 if self.has_overlay(one) else one.peak.pce,
+            pce=one.peak.sensor_pce,
             threshold=self.rule.threshold(one),
             false_accept=math.exp(min(self.rule.log_false_accept(one), 0)),
             pixels=one.pixels,
@@ -151,32 +166,40 @@ class Identification:
             offset=(round(box.top), round(box.left)) if box and is_part else None,
             scale=one.scale if box and (one.scale != 1 or not is_part) else None,
             mirrored=orientation.mirrored,
-            basis=self._correlation_for(one.camera).basis,
+            basis=self._correlation(one).basis,
         )
 
     def _near_misses(self) -> Iterator[str]:
         mild = replace(self.rule, shared=lambda _: CLEAN)
-        for one in self.found:
-            name, peak, threshold = one.camera.name, one.peak, self.rule.threshold(one)
-            if peak.sharp_pce is not None and peak.pce > threshold and not peak.is_overlaid:
-                yield (
-                    f"its PCE of {peak.pce:.0f} with {name!r} is a broad peak, which a scene shared with an "
-                    f"enrolled photo gives. Only the sharp part counts, and that is {peak.sharp_pce:.0f}"
-                )
-            elif mild.accepts(one):
-                basis = self._correlation_for(one.camera).basis
-                yield (
-                    f"it would match {name!r} under the mildest threshold, {mild.threshold(one):.0f}, with "
-                    f"its PCE of {peak.z_score**2:.0f}. It needs {threshold:.0f}, since {WHY_STRICT[basis]}. "
-                    f"{HOW_TO_FIND_OUT.get(basis, self.ASK_OTHER_UNITS)}"
-                )
-
-    def _overlays(self) -> Iterator[str]:
-        for one in filter(self.has_overlay, self.found):
+        for one in filter(mild.accepts, self.found):
+            basis = self._correlation(one).basis
             yield (
-                f"its PCE of {one.peak.pce:.0f} with {one.camera.name!r} comes from small parts of the "
-                "frame, as from an overlay such as a logo, watermark or caption. Only the rest counts"
+                f"it would match {one.camera.name!r} under the mildest threshold, {mild.threshold(one):.0f}, "
+                f"with its PCE of {one.peak.sensor_pce:.0f}. It needs {self.rule.threshold(one):.0f}, since "
+                f"{WHY_STRICT[basis]}. {HOW_TO_FIND_OUT.get(basis, self.ASK_OTHER_UNITS)}"
             )
+
+    def _imitations(self) -> Iterator[str]:
+        """One warning for each cause, about the best-ranked camera that has it."""
+        by_cause = defaultdict(list)
+        for one in self.found:
+            if one.peak.imitation and self.is_set_aside(one):
+                by_cause[one.peak.imitation.cause].append(one)
+        for cause, (one, *others) in by_cause.items():
+            yield (
+                f"its PCE of {one.peak.pce:.0f} with {one.camera.name!r} {CAUSES[cause]}. Only "
+                f"{one.peak.sensor_pce:.0f} of it counts as a sensor's"
+                + f". The same holds for {_listed([x.camera for x in others])}"
+                * bool(others)
+            )
+
+    def _too_strong(self) -> Iterator[str]:
+        for one in self.matches[:1]:
+            if not one.peak.is_mostly_imitated and exceeds_any_sensor(one, self._photos):
+                yield (
+                    f"its NCC of {one.ncc:.2f} with {one.camera.name!r} is more than a sensor gives. The "
+                    "photos may share an editor's film grain or be copies, so do not rely on this match"
+                )
 
     def _why_inconclusive(self) -> Iterator[str]:
         """Why the photo may be from an enrolled camera although it matches none."""
@@ -216,20 +239,27 @@ class Identification:
                 yield f"it is one of the photos enrolled for {camera.name!r}, so that score is not evidence"
             elif matches and camera == matches[0].camera and self._is_copy(camera):
                 yield f"it is a copy of a photo enrolled for {camera.name!r}, so that score is not evidence"
+            elif matches and camera == matches[0].camera:
+                yield from self._too_strong()
         if len(matches) > 1:
             yield (
                 f"it also matches {', '.join(repr(one.camera.name) for one in matches[1:])}: one camera is "
                 "enrolled twice, or these share a pattern and the gallery needs calibrating"
             )
-        if not matches and (faint := [camera.name for camera in plan.reachable if is_faint(camera)]):
-            names = ", ".join(map(repr, faint[:3])) + (f" and {len(faint) - 3} more" if faint[3:] else "")
-            yield f"the fingerprint of {names} is too faint to rule out that it took the photo"
+        if not matches and (faint := list(filter(is_faint, plan.reachable))):
+            yield f"the fingerprint of {_listed(faint)} is too faint to rule out that it took the photo"
         sizes = {camera.sensor for camera in self.cameras} - {camera.sensor for camera in plan.aligned}
         if plan.aligned and not matches and any(in_proportion(plan.shape, size) for size in sizes):
             yield (
                 "it has the proportions of an enrolled camera of another size, and a resized copy can be "
                 f"missed{self._suggestion()}"
             )
+
+
+def _listed(cameras: Sequence[Camera]) -> str:
+    return ", ".join(repr(x.name) for x in cameras[:3]) + (
+        f" and {len(cameras) - 3} more" if cameras[3:] else ""
+    )
 
 
 def headline(answer: Answer) -> str:

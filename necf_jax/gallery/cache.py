@@ -11,13 +11,12 @@ import numpy as np
 
 from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery.store import Camera, CameraReference
-from necf_jax.matching.geometry import OnSensor, Shape, band_shape, cosines, extent_of, from_cosines
+from necf_jax.matching.geometry import OnSensor, Shape, band_shape, clipped, cosines, extent_of, from_cosines
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.devices import free_memory, host_memory
 from necf_jax.runtime.startup import FFT_OPTIONS
 
 MOST_HOST_BYTES = 4 << 30
-CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cross would give the best one.
 
 spectrum_program = jax.jit(jax.named_scope("spectrum")(jnp.fft.rfft2), compiler_options=FFT_OPTIONS)
 
@@ -122,11 +121,6 @@ class FingerprintCache:
                 self._entries[key] = self._photo_number, array
                 self._free_bytes -= array.nbytes
         return array
-
-
-def clipped(x: np.ndarray) -> np.ndarray:
-    """Scale `x` to a deviation of about 1, and clip the values that lie far above that."""
-    return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
 
 
 def spectrum_on(x: np.ndarray, canvas: Shape, device: jax.Device) -> jax.Array:

@@ -11,7 +11,14 @@ from scipy.special import ndtri
 from necf_jax.errors import InputError
 from necf_jax.gallery.search import GallerySearch
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import STRICT, Comparison, SharedCorrelation, correlation_bound, same_model
+from necf_jax.gallery.thresholds import (
+    STRICT,
+    Comparison,
+    SharedCorrelation,
+    calibrated_photos,
+    correlation_bound,
+    same_model,
+)
 from necf_jax.log import track
 from necf_jax.matching.geometry import Orientation, Placement, fitting_turns
 from necf_jax.matching.query import Query
@@ -82,7 +89,7 @@ def impostor_scores(
             turns = fitting_turns(photo.full_shape, camera.sensor)
             placements = [Placement(Orientation(n), None, 1) for n in ([0] if 0 in turns else turns)]
             found = filter(None, (search.compare(query, camera, one) for one in placements))
-            if best := max(found, key=lambda one: one.peak.z_score, default=None):
+            if best := max(found, key=lambda one: one.peak.shared_z_score, default=None):
                 yield Impostor(str(entry.path), model, best)
 
 
@@ -93,7 +100,7 @@ def fit(scores: Sequence[Impostor]) -> Calibration:
             f"The photos give {len(scores)} comparisons with other cameras of their size, and calibration "
             f"needs {LEAST_COMPARISONS}. Add photos, above all from cameras of the enrolled models."
         )
-    z_scores, pixels = np.array([(one.peak.z_score, one.pixels) for *_, one in scores]).T
+    z_scores, pixels = np.array([(one.peak.shared_z_score, one.pixels) for *_, one in scores]).T
     ranks = np.arange(1, int(len(scores) * TAIL_SHARE) + 1)
     expected = -ndtri(ranks / (len(scores) + 1))
     low, high = 0.0, 1.0
@@ -101,29 +108,30 @@ def fit(scores: Sequence[Impostor]) -> Calibration:
         shared = (low + high) / 2
         highest = np.sort(z_scores / np.sqrt(1 + pixels * shared**2))[-ranks]
         low, high = (low, shared) if np.all(highest <= expected) else (shared, high)
-    path, _, worst = max(scores, key=lambda score: score.comparison.peak.z_score)
+    path, _, worst = max(scores, key=lambda score: score.comparison.peak.shared_z_score)
     return Calibration(round(high, 9), len(scores), worst.peak.pce, (path, worst.camera.name))
 
 
-def record(scores: Sequence[Impostor], overall: Calibration) -> dict[str, Any]:
+def record(scores: Sequence[Impostor], overall: Calibration, cameras: Sequence[Camera]) -> dict[str, Any]:
     """The content of calibration.json: τ for the whole gallery, and for each camera with evidence on it."""
     by_camera: dict[Camera, list[Impostor]] = defaultdict(list)
     for score in scores:
         by_camera[score.comparison.camera].append(score)
     return asdict(overall) | {
+        "photos": calibrated_photos(cameras),
         "cameras": {
             camera.name: {"model": camera.model, **correlation._asdict()}
             for camera, own in by_camera.items()
             if (correlation := _own_correlation(camera, own, overall.shared_correlation))
-        }
+        },
     }
 
 
 def _own_correlation(camera: Camera, scores: Sequence[Impostor], overall: float) -> SharedCorrelation | None:
     """Photos from other models can show that a camera shares a pattern, but not that it shares none."""
     pixels = scores[0].comparison.pixels
-    units = [one.comparison.peak.z_score for one in scores if same_model(one.model, camera.model)]
-    every = [one.comparison.peak.z_score for one in scores]
+    units = [one.comparison.peak.shared_z_score for one in scores if same_model(one.model, camera.model)]
+    every = [one.comparison.peak.shared_z_score for one in scores]
     is_known = camera.model and any(one.model for one in scores)
     bounds = [correlation_bound(z_scores, pixels) for z_scores in (units, every) if z_scores]
     if shared := [bound.shared for bound in bounds if bound.basis == "shared pattern"]:

@@ -9,12 +9,12 @@ from necf_jax import ops
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import Comparison
+from necf_jax.matching.cells import without_cells
 from necf_jax.matching.geometry import LEAST_OVERLAP, Placement, overlap
-from necf_jax.matching.peak import measure_peak
+from necf_jax.matching.peak import LEAST_PCE_TO_CHECK, measure_peak
 from necf_jax.matching.query import Query, border_of
+from necf_jax.matching.spectra import shares_repeats
 from necf_jax.ops.blocks import BlockFilter
-
-HARDLY_RESIZED = 0.1
 
 
 class Candidate(NamedTuple):
@@ -58,15 +58,23 @@ def pair_for(
 
 
 def comparison_for(
-    query: Query, cache: FingerprintCache, camera: Camera, placement: Placement, blocks: BlockFilter | None
+    query: Query,
+    cache: FingerprintCache,
+    camera: Camera,
+    placement: Placement,
+    blocks: BlockFilter | None,
+    least: float = LEAST_PCE_TO_CHECK,
 ) -> Comparison | None:
-    """The exact scores of what `pair_for` gives."""
+    """The exact scores of what `pair_for` gives. `least` is the lowest PCE that could matter."""
     if (pair := pair_for(query, cache, camera, placement, blocks)) is None:
         return None
     a, b, box = pair.photo, pair.camera, placement.box
     scale = math.sqrt(math.prod(query.photo.full_shape) / (box.height * box.width)) if box else 1.0
-    # Resampling widens a peak as demosaicing does.
-    raw = query.photo.kind == camera.kind == "raw" and abs(scale - 1) < HARDLY_RESIZED
-    peak = measure_peak(a, b, raw=raw, border=0 if box else border_of(a.shape), any_size=box is not None)
+    border, frame = 0 if box else border_of(a.shape), math.prod(camera.sensor) * min(scale, 1) ** 2
+    peak = measure_peak(a, b, border=border, frame=frame, any_size=box is not None, least=least)
     pixels = a.size // 2 if box and query.settings.half else a.size
-    return Comparison(camera, placement, float(ops.ncc(a, b)), peak, pixels, scale)
+    repeats, found = False, peak.imitation
+    # A tiled watermark repeats too, but where its edges agree they are left out.
+    if camera.repetition and peak.sensor_pce >= least and not (found and found.has_edges):
+        repeats = shares_repeats(*(without_cells(x, found.left_out) if found else x for x in pair))
+    return Comparison(camera, placement, float(ops.ncc(a, b)), peak, pixels, scale, repeats)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
+from statistics import median_low
 from typing import Protocol
 
 import jax
@@ -15,11 +16,14 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.programs import grey
 from necf_jax.extraction.runner import EvidenceSums, Residual, fetched
 from necf_jax.gallery.admission import CameraMembership, admit, already_owned, check_membership
-from necf_jax.gallery.store import Camera, CameraReference, StoredSums
-from necf_jax.gallery.thresholds import Strength, repetition_in, same_model, strength_of
+from necf_jax.gallery.owners import Owners
+from necf_jax.gallery.store import Camera, CameraReference, Likeness, StoredSums
+from necf_jax.gallery.thresholds import Strength, same_model, strength_of
 from necf_jax.log import get_logger, track
 from necf_jax.matching.geometry import BAND, OnSensor, Orientation, band_shape, cosines, fitting_turns
+from necf_jax.matching.imitation import CAUSES
 from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
+from necf_jax.matching.spectra import repetition_in
 from necf_jax.ops.blocks import BlockFilter, cell_luminance
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import raise_or_skip, read_photo
@@ -62,6 +66,8 @@ class EnrolmentStore(Protocol):
     def sums(self, camera: Camera) -> StoredSums: ...
 
     def traits(self, camera: Camera) -> dict[str, Traits]: ...
+
+    def likenesses(self, camera: Camera) -> dict[str, Likeness]: ...
 
     def save(self, reference: CameraReference, sums: StoredSums | None) -> None: ...
 
@@ -115,7 +121,7 @@ class _CameraSums:
 class Enroller:
     """Adds or removes one camera's photos, in a single commit. Use it inside `store.writing`.
 
-    `owners` has the camera of each digest in the gallery, and is kept up to date.
+    `owners` is kept up to date.
     """
 
     def __init__(
@@ -124,13 +130,14 @@ class Enroller:
         store: EnrolmentStore,
         extractor: Extractor,
         blocks: BlockFilter | None,
-        owners: dict[str, str],
+        owners: Owners | None = None,
     ) -> None:
         self._store, self._extractor, self._blocks, self._owners = store, extractor, blocks, owners
         self._result = Enrolment(name, 0)
         self._faults: dict[Origin, str] = {}
         self._tags: dict[Origin, Tags] = {}
         self._traits: dict[str, Traits] = {}
+        self._likenesses: dict[str, Likeness] = {}
         self._model = ""
 
     def add(
@@ -141,7 +148,10 @@ class Enroller:
         A photo that does not match the others is only left out.
         """
         result, self._traits = self._result, self._store.traits(earlier) if earlier else {}
-        settings = self._extractor.settings
+        settings, self._likenesses = (
+            self._extractor.settings,
+            self._store.likenesses(earlier) if earlier else {},
+        )
         admission = admit(result.camera, entries, earlier, self._traits, self._owners, settings)
         camera, self._faults = admission.camera, admission.faults
         result.repeated += admission.repeated
@@ -194,7 +204,10 @@ class Enroller:
         sums.subtract(list(parts.values()))
         photos = tuple(digest for digest in camera.photos if digest not in parts)
         portraits = tuple(digest for digest in camera.portraits if digest not in parts)
-        self._commit(replace(camera, photos=photos, portraits=portraits), sums)
+        self._likenesses = self._store.likenesses(camera)
+        left = [self._likenesses[digest] for digest in photos if digest in self._likenesses]
+        likeness = median_low(left) if left and len(photos) > 1 else None
+        self._commit(replace(camera, photos=photos, portraits=portraits, likeness=likeness), sums)
 
     def _with_batch(self, camera: Camera, photos: list[Photo], sums: _CameraSums) -> Camera:
         extractor, result = self._extractor, self._result
@@ -227,12 +240,19 @@ class Enroller:
             added.append((part, residual))
             if query.photo.traits:
                 self._traits[digests[query]] = query.photo.traits
+            if query in membership.own_likeness:
+                self._likenesses[digests[query]] = membership.own_likeness[query]
         sums.add(added)
         if membership.separate:
             logger.warning(
                 "%s and %d more match each other, but not the photos enrolled for %r before. Check that all "
                 "are from one camera.",
                 *(membership.separate[0].photo.path, len(membership.separate) - 1, camera.name),
+            )
+        if membership.imitation:
+            logger.warning(
+                "The match between the photos of %r %s. That does not count, and unedited ones serve better.",
+                *(camera.name, CAUSES[membership.imitation.cause]),
             )
         if not (added and membership.likeness):
             return camera
@@ -253,8 +273,8 @@ class Enroller:
             digest = digest_of(query.photo, Orientation(membership.turns.get(query, 0)))
             if digest in camera.photos or digest in digests.values():
                 self._result.repeated.append(path)
-            elif digest in self._owners:
-                self._faults[path] = already_owned(path, self._owners[digest])
+            elif self._owners and (owner := self._owners.by_digest.get(digest)):
+                self._faults[path] = already_owned(path, owner)
             else:
                 digests[query] = digest
         if len(digests) < len(queries):
@@ -297,8 +317,11 @@ class Enroller:
 
     def _commit(self, camera: Camera, sums: _CameraSums) -> None:
         traits = {digest: self._traits[digest] for digest in camera.photos if digest in self._traits}
-        self._store.save(replace(sums.reference(camera), traits=traits), (sums.evidence, sums.luminance))
-        self._owners.update(dict.fromkeys(camera.photos, camera.name))
+        likenesses = {digest: x for digest, x in self._likenesses.items() if digest in camera.photos}
+        reference = replace(sums.reference(camera), traits=traits, likenesses=likenesses)
+        self._store.save(reference, (sums.evidence, sums.luminance))
+        if self._owners:
+            self._owners.add(camera)
 
 
 def _batch_size(camera: Camera) -> int:

@@ -1,7 +1,8 @@
 """A folder of enrolled cameras that answers "which of them took this photo?"."""
 
+from contextlib import suppress
 from dataclasses import asdict, replace
-from functools import cache, cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from necf_jax.errors import InputError, memory_advice, plain_arguments
@@ -12,10 +13,11 @@ from necf_jax.gallery.answer import Answer, Identification, headline
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.calibration import Calibration
 from necf_jax.gallery.enrolment import Enroller, Enrolment
+from necf_jax.gallery.owners import Owners
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.search import GallerySearch, SearchOptions
 from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, GalleryStore, read_recipe, writing
-from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns
+from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns, calibrated_photos
 from necf_jax.log import get_logger
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
@@ -90,8 +92,8 @@ class Gallery:
         with writing(self.folder):
             if recipe := read_recipe(self.folder):  # Another writer may have just created it.
                 self._require_same(recipe)
-            known = {one.name: one for one in self._store.cameras()}
-            owners = {digest: one.name for one in known.values() for digest in one.photos}
+            known = self._before_change()
+            owners = Owners(known.values(), self._search, self._query)
             is_kept = False
             for name, entries in given.items():
                 enroller = Enroller(name, self._store, extractor, self._blocks, owners)
@@ -102,6 +104,11 @@ class Gallery:
                 except InputError as error:
                     failures.append(str(error))
                 is_kept = is_kept or self._keep_model()
+        if CALIBRATION.is_in(self.folder) and any(result.added for result in results):
+            logger.warning(
+                "The calibration has not seen these photos, so their cameras' thresholds rise to allow for "
+                "them. Calibrate again to lower those."
+            )
         if failures:
             done = f"\nThe other {len(results)} cameras were enrolled." if results else ""
             raise InputError("\n".join(failures) + done)
@@ -138,12 +145,14 @@ class Gallery:
             if photo.pixels.shape[:2] != photo.full_shape:
                 raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
             patterns, portrait_mode = self._shared_patterns, read_tags(photo.path).portrait_mode
-            tau = cache(lambda x: patterns.correlation_for(x, cameras, record, portrait_mode=portrait_mode))
+            tau = partial(
+                patterns.correlation_for, cameras=cameras, calibration=record, portrait_mode=portrait_mode
+            )
             identification = Identification(self._query(photo), cameras, self._search, options, tau)
             damaged = list(self._store.damaged.values())
             answer = identification.answer(calibrated=record is not None, damaged=damaged)
             if page:
-                page.add(identification, answer, f"{answer.path}: {headline(answer)}")
+                page.add(identification, answer, f"{answer.path}: {headline(answer)}", [answer.path])
         return answer
 
     def cameras(self) -> list[Camera]:
@@ -159,11 +168,12 @@ class Gallery:
         self._require_gallery()
         name = camera_name(camera)
         with writing(self.folder):
+            found = self._before_change().get(name)
             if photos is None:
                 self._store.remove(name)
-            elif found := next((one for one in self._store.cameras() if one.name == name), None):
+            elif found:
                 paths = [entry.path for entry in list_photos(photos, need_cameras=False)]
-                Enroller(name, self._store, self._extractor, self._blocks, {}).remove(paths, found)
+                Enroller(name, self._store, self._extractor, self._blocks).remove(paths, found)
             else:
                 self._store.require_undamaged(name)
                 raise self._store.unknown(name)
@@ -179,7 +189,7 @@ class Gallery:
         scores = list(calibration.impostor_scores(entries, cameras, self._search, self._query, skip_bad))
         result = calibration.fit(scores)
         with writing(self.folder):
-            CALIBRATION.write(self.folder, calibration.record(scores, result))
+            CALIBRATION.write(self.folder, calibration.record(scores, result, cameras))
             self._keep_model()
         return result
 
@@ -222,6 +232,15 @@ class Gallery:
     def _cameras(self) -> list[Camera]:
         self._require_gallery()
         return self._store.cameras()
+
+    def _before_change(self) -> dict[str, Camera]:
+        """The cameras by name, once what a killed writer or an earlier release left has been put in order."""
+        cameras = self._store.cameras()
+        self._store.drop_stale_sums(cameras)
+        with suppress(InputError):  # `identify` reports a damaged one.
+            if CALIBRATION.is_in(self.folder) and "photos" not in (record := CALIBRATION.read(self.folder)):
+                CALIBRATION.write(self.folder, {**record, "photos": calibrated_photos(cameras)})
+        return {camera.name: camera for camera in cameras}
 
     def _keep_model(self) -> bool:
         """False until a camera has made the folder a gallery."""

@@ -5,15 +5,17 @@ since it would slow every command's start.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from html import escape
 from importlib.resources import files
+from pathlib import PurePath
 from string import Template
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from necf_jax import __version__
 from necf_jax.errors import InputError
@@ -22,8 +24,8 @@ from necf_jax.gallery.answer import Answer, Identification, Score, position_of
 from necf_jax.gallery.candidates import pair_for
 from necf_jax.gallery.thresholds import Basis, Comparison
 from necf_jax.log import get_logger
+from necf_jax.matching.cells import OVERLAY_CELL, cells_of, local_log_odds, without_cells
 from necf_jax.matching.geometry import overlap, resampled, scaled
-from necf_jax.matching.peak import OVERLAY_CELL, local_log_odds, overlay_of, without_cells
 from necf_jax.matching.query import border_of, used_part
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.runtime.threads import core_count, prefetch
@@ -61,11 +63,13 @@ class Page:
         if self.path.exists() and not self._is_replaceable():
             raise InputError(f"{self.path}: is not a page of evidence, and is kept. Choose another `out`.")
 
-    def add(self, identification: Identification, answer: Answer, title: str) -> None:
+    def add(self, identification: Identification, answer: Answer, title: str, paths: Sequence[str]) -> None:
+        """The title gives the `paths` in full. Below it they go by their names."""
+        answer = _with_names(answer, paths)
         notes = "".join(f"<li>{escape(self._reword(x[:1].upper() + x[1:]))}.</li>" for x in answer.warnings)
         self._sections.append(
             f'<section class="{answer.verdict.replace(" ", "-")}"><h2>{escape(title)}</h2>'
-            + (_cards(answer) if answer.scores else "")
+            + (_cards(identification, answer) if answer.scores else "")
             + (f'<ul class="notes">{notes}</ul>' if notes else "")
             + (_figures(identification, answer) + _table(answer) if answer.scores else "")
             + "</section>"
@@ -102,6 +106,19 @@ def page_for(out: StrPath | Page | None, reword: Callable[[str], str] = str) -> 
         page.write()
 
 
+def _with_names(answer: Answer, paths: Sequence[str]) -> Answer:
+    """Each of the paths shortened to the last parts that tell it from the others."""
+    parts, count = {path: PurePath(path).parts for path in paths}, 1
+    while len({one[-count:] for one in parts.values()}) < len(set(parts.values())):
+        count += 1
+    names = {path: str(PurePath(*one[-count:])) for path, one in parts.items()}
+    warnings = answer.warnings
+    for path, name in names.items():
+        warnings = tuple(text.replace(repr(path), repr(name)) for text in warnings)
+    scores = tuple(replace(score, camera=names.get(score.camera, score.camera)) for score in answer.scores)
+    return replace(answer, path=names.get(answer.path, answer.path), scores=scores, warnings=warnings)
+
+
 def _template(name: str) -> Template:
     return Template((files("necf_jax.gallery") / name).read_text("utf-8"))
 
@@ -110,10 +127,11 @@ def _false_accept_text(score: Score) -> str:
     return "under 1e-30" if score.false_accept < 1e-30 else f"{score.false_accept:.2g}"
 
 
-def _cards(answer: Answer) -> str:
-    best = answer.scores[0]
+def _cards(identification: Identification, answer: Answer) -> str:
+    best, one = answer.scores[0], identification.found[0]
+    set_aside = f", of {one.peak.pce:,.0f} in all" if identification.is_set_aside(one) else ""
     cards = (
-        ("PCE", f"{best.pce:,.1f}", f"against {best.camera}"),
+        ("PCE", f"{best.pce:,.1f}", f"against {best.camera}{set_aside}"),
         ("Needed", f"{best.threshold:,.1f}", BASES[best.basis]),
         ("False-accept rate", _false_accept_text(best), f"{answer.false_accept_rate:g} was allowed"),
         ("Pixels compared", f"{best.pixels:,}", position_of(best) or "the same frame, pixel for pixel"),
@@ -132,8 +150,8 @@ def _figures(identification: Identification, answer: Answer) -> str:
         if answer.camera
         else "Without a match there is nothing to map."
     )
-    if identification.has_overlay(identification.found[0]):
-        legend += ' <i class="overlay"></i>An overlay, which is left out.'
+    if (found := identification.found[0].peak.imitation) and found.left_out.any():
+        legend += ' <i class="overlay"></i>Left out, as an overlay or as edges that may be one.'
     return _template("figures.html").substitute(
         pictures, legend=legend, photo=escape(answer.path), camera=escape(answer.scores[0].camera)
     )
@@ -169,8 +187,9 @@ def _pictures_of(identification: Identification, one: Comparison) -> dict[str, s
         upright = orientation.apply_to_photo(query.photo)
         light = overlap(np.ascontiguousarray(grey(upright)), box, on_sensor)[0]
     marked = np.zeros([length // OVERLAY_CELL for length in a.shape], bool)
-    if identification.has_overlay(one):
-        marked = overlay_of(a, b)
+    if found := one.peak.imitation:
+        rows, columns = found.left_out.shape  # Of whole blocks, in a gallery that weighs them.
+        marked[:rows, :columns] = found.left_out
         a, b = without_cells(a, marked), without_cells(b, marked)
     light = np.ascontiguousarray(light, np.float32)
     odds = local_log_odds(a, b, light, marked) * (one in identification.matches)
@@ -178,10 +197,11 @@ def _pictures_of(identification: Identification, one: Comparison) -> dict[str, s
     stretch = 2 if query.settings.half and box is None else 1
     z_scores = _shifted_z_scores(a, b)
     scores = _impostors(identification, one), one.peak.z_score, identification.rule.threshold(one)
+    patch = _clearest_patch(a, b)
     with rc_context(STYLE):
         return {
-            "photo_patch": image_address(_patch(a)),
-            "camera_patch": image_address(_patch(b)),
+            "photo_patch": image_address(_shaded(a[patch])),
+            "camera_patch": image_address(_shaded(b[patch])),
             "peak": chart_address(_peak_chart(new_axes(5.2, 3.6, projection="3d"), z_scores)),
             "scores": chart_address(_score_chart(new_axes(5.2, 3.6), z_scores, *scores)),
             "map": image_address(orientation.undo(_map(shown, odds, marked, stretch)), "jpeg"),
@@ -214,8 +234,15 @@ def _impostors(identification: Identification, one: Comparison) -> list[float]:
     return [other.peak.z_score for other in (*scored.values(), *found) if other and other is not one]
 
 
-def _patch(fingerprint: np.ndarray) -> np.ndarray:
-    patch = fingerprint[_central_square(fingerprint.shape, PATCH // 2)]
+def _clearest_patch(a: np.ndarray, b: np.ndarray) -> tuple[slice, ...]:
+    """The square whose faintest cell holds the most of both fingerprints, so none that is saturated."""
+    side = PATCH // OVERLAY_CELL
+    faintest = ndimage.minimum_filter(cells_of(a, b).scale, side, mode="constant", origin=-(side // 2))
+    corner = np.unravel_index(faintest.argmax(), faintest.shape) if faintest.size else (0, 0)
+    return tuple(slice(OVERLAY_CELL * start, OVERLAY_CELL * start + PATCH) for start in corner)
+
+
+def _shaded(patch: np.ndarray) -> np.ndarray:
     return 0.5 + patch / (5 * patch.std() + 1e-30)
 
 

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.enrolment import Enroller
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.search import GallerySearch, SearchOptions
-from necf_jax.gallery.store import Camera, CameraReference, StoredSums
+from necf_jax.gallery.store import Camera, CameraReference, Likeness, StoredSums
 from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns, is_faint
 from necf_jax.matching.geometry import AS_STORED, Orientation
 from necf_jax.matching.query import Query, quality_problems
@@ -89,7 +90,9 @@ def compare(
         answer = replace(answer, path=queried.camera.name)
         if page:
             title = " and ".join(name for name, _ in listed)
-            page.add(identification, answer, f"{title}: {HEADLINES[answer.verdict]}")
+            page.add(
+                identification, answer, f"{title}: {HEADLINES[answer.verdict]}", [name for name, _ in listed]
+            )
     return PairAnswer(
         a=sides[0].camera.name,
         b=sides[1].camera.name,
@@ -120,7 +123,7 @@ class _Side:
     _saved: CameraReference
 
     def __init__(self, name: str, entries: Sequence[Entry], extractor: Extractor, skip_bad: bool) -> None:
-        enroller = Enroller(name, self, extractor, None, {})
+        enroller = Enroller(name, self, extractor, None)
         result = enroller.add(entries, None, skip_bad=skip_bad, outcome="Nothing was compared.")
         first = result.added[0]
         self.photo = Orientation(result.turned.get(first, 0) // 90).apply_to_photo(read_photo(first))
@@ -149,6 +152,9 @@ class _Side:
     def traits(self, camera: Camera) -> dict[str, Traits]:
         return dict(self._saved.traits)
 
+    def likenesses(self, camera: Camera) -> dict[str, Likeness]:
+        return {}
+
     def signs(self, name: str) -> None:
         """One camera needs no shortlist."""
 
@@ -161,10 +167,15 @@ class _PairIdentification(Identification):
     def __init__(self, enrolled: _Side, queried: _Side, options: SearchOptions) -> None:
         self._enrolled, self._queried, camera = enrolled, queried, enrolled.camera
         cache = FingerprintCache(enrolled, enrolled.extractor.settings)
-        tau = SharedPatterns(cache).correlation_for(
-            camera, [], None, portrait_mode=bool(queried.camera.portraits), photos=len(queried.camera.photos)
+        self._photos, portrait_mode = len(queried.camera.photos), bool(queried.camera.portraits)
+        tau = partial(
+            SharedPatterns(cache).correlation_for,
+            cameras=[],
+            calibration=None,
+            portrait_mode=portrait_mode,
+            photos=self._photos,
         )
-        super().__init__(queried.query(), [camera], GallerySearch(cache, None), options, lambda _: tau)
+        super().__init__(queried.query(), [camera], GallerySearch(cache, None), options, tau)
 
     def _why_inconclusive(self) -> Iterator[str]:
         enrolled, queried = self._enrolled.camera, self._queried.camera
@@ -187,3 +198,5 @@ class _PairIdentification(Identification):
         digests = self._digests().union(self._queried.camera.photos)
         if digests.intersection(enrolled.photos) or is_among(ours, theirs):
             yield f"it shares a photo with {enrolled.name!r}, so the score is not evidence"
+        else:
+            yield from self._too_strong()

@@ -16,6 +16,7 @@ from necf_jax.gallery.search_whole import AlignedSearch, resized_candidates
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import Comparison, DecisionRule
 from necf_jax.matching.geometry import Placement, PlacementSet, Shape, in_proportion
+from necf_jax.matching.peak import LEAST_PCE_TO_CHECK
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.runtime.threads import prefetch
@@ -95,7 +96,7 @@ class GallerySearch:
             wanted = max(options.top, FIRST_SCORED) if not result.best else LATER_SCORED
             if result.best:
                 candidates = [candidate for candidate in candidates if candidate.estimate > least]
-            for one in self._scored(query, candidates, wanted, refine):
+            for one in self._scored(query, candidates, wanted, refine, rule):
                 earlier = result.best.setdefault(one.camera, one)
                 rate_to_beat = min(rule.log_false_accept(earlier), math.log(NOTABLE_RATE))
                 passes = one.peak.pce > rule.threshold(one) and earlier.peak.pce < rule.threshold(earlier)
@@ -105,8 +106,10 @@ class GallerySearch:
                 break
         return result
 
-    def compare(self, query: Query, camera: Camera, placement: Placement) -> Comparison | None:
-        return comparison_for(query, self.cache, camera, placement, self.blocks)
+    def compare(
+        self, query: Query, camera: Camera, placement: Placement, least: float = LEAST_PCE_TO_CHECK
+    ) -> Comparison | None:
+        return comparison_for(query, self.cache, camera, placement, self.blocks, least)
 
     def _steps(
         self, query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
@@ -133,15 +136,19 @@ class GallerySearch:
             yield candidates, least, partial(self._refined, query, {x.cameras[0].sensor: x for x in searches})
 
     def _scored(
-        self, query: Query, candidates: list[Candidate], wanted: int, refine: _Refine
+        self, query: Query, candidates: list[Candidate], wanted: int, refine: _Refine, rule: DecisionRule
     ) -> Iterator[Comparison]:
-        """Score the first `wanted`, and one more for each that an overlay or a shared scene ranked high."""
+        """Score the first `wanted`, and one more for each that an imitation ranked high."""
+
+        def score(candidate: Candidate) -> Comparison | None:
+            placement = refine(candidate)
+            return self.compare(query, candidate.camera, placement, rule.least_threshold(placement))
 
         candidates = candidates[: max(wanted, MOST_SCORED)]
         while candidates and wanted:
             batch, candidates, wanted = candidates[:wanted], candidates[wanted:], 0
-            for one in prefetch(lambda x: self.compare(query, x.camera, refine(x)), batch):
-                wanted += one is None or one.peak.is_imitated
+            for one in prefetch(score, batch):
+                wanted += one is None or one.peak.is_mostly_imitated
                 yield from filter(None, [one])
 
     def _refined(self, query: Query, searches: dict[Shape, CropSearch], candidate: Candidate) -> Placement:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 from scipy import fft
 
 from necf_jax.extraction.extractor import Settings
-from necf_jax.gallery.cache import FingerprintCache, clipped, spectrum_on
+from necf_jax.gallery.cache import FingerprintCache, spectrum_on
 from necf_jax.gallery.candidates import Candidate
 from necf_jax.gallery.store import Camera
 from necf_jax.log import track
@@ -25,6 +25,7 @@ from necf_jax.matching.geometry import (
     Orientation,
     Placement,
     Shape,
+    clipped,
     crop_offsets,
     extent_of,
     least_scale,

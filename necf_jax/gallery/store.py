@@ -14,7 +14,7 @@ import hashlib
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
@@ -36,6 +36,7 @@ from necf_jax.storage.files import PARTIAL_SUFFIX
 from necf_jax.storage.records import COUNT, Maybe, NewerFormatError, Number, json_crc32
 
 _SIDE, _SHARE = range(1, 2**20), Number(0, 1)
+_LIKENESS = (_SHARE, Number(0, math.inf))
 _BLOCKS = {"mode": str, "block": COUNT, "keep": Number(0, 100), "threshold": _SHARE}
 GALLERY = Format(
     "gallery",
@@ -52,6 +53,7 @@ CALIBRATION = replace(
     schema={
         "shared_correlation": _SHARE,
         "cameras?": {"*": {"model": str, "shared": _SHARE, "basis": {"calibration", "shared pattern"}}},
+        "photos?": {"*": [str]},
     },
     remedy="Restore it from a copy, or calibrate again.",
 )
@@ -61,6 +63,7 @@ SUMS = Format(
         "photos": int,
         "recipe": int,
         "traits?": {"*": str},
+        "likeness?": {"*": _LIKENESS},
         "arrays": {"numerator": list, "denominator": list},
     },
     private=True,
@@ -69,11 +72,12 @@ SUMS = Format(
 _CAMERA = {
     "name": str, "sensor": (_SIDE, _SIDE), "kind": {"raw", "processed"}, "photos": [str], "recipe": int,
     "shape": (_SIDE, _SIDE), "arrays": {"signs": list}, "model?": str, "portraits?": [str],
-    "repetition?": Maybe(Number(-1, 1)), "likeness?": Maybe((_SHARE, Number(0, math.inf))),
+    "repetition?": Maybe(Number(-1, 1)), "likeness?": Maybe(_LIKENESS),
 }  # fmt: skip
 CAMERA = replace(SUMS, kind="gallery-camera", version=2, schema=_CAMERA)
 CAMERA_FILE = re.compile(r"[\w-]*-[0-9a-f]{16}\.safetensors")
 
+Likeness = tuple[float, float]  # The NCC and the PCE between two photos.
 StoredSums = tuple[Evidence, np.ndarray | None]  # The sums of Eq. 3, and of the photos' `cell_luminance`.
 
 
@@ -113,10 +117,12 @@ class CameraReference:
     """To store with a large fingerprint, whose transform would otherwise delay every first search."""
     traits: Mapping[str, Traits] = field(default_factory=dict)
     """Of its photos, by digest, to store with the sums. By these a later copy of one is recognised."""
+    likenesses: Mapping[str, Likeness] = field(default_factory=dict)
+    """The same for each photo's own likeness. From these the camera's is found when others are removed."""
 
 
 class GalleryStore:
-    """The cameras in a folder. `sums`, `save` and `remove` must be called inside `writing`."""
+    """The cameras in a folder. Whatever changes it must be called inside `writing`."""
 
     def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
         self.folder, self.recipe, self._checksum = folder, recipe, _recipe_checksum(recipe)
@@ -162,9 +168,19 @@ class GalleryStore:
 
     def traits(self, camera: Camera) -> dict[str, Traits]:
         """The stored traits of the camera's photos. Damage to their file is left for `sums` to report."""
-        with suppress(OSError, InputError):
-            return parse_traits(read_tensors(self._sums_path(camera), SUMS, ())[0].get("traits", {}))
-        return {}
+        return parse_traits(self._of_photos(camera, "traits"))
+
+    def likenesses(self, camera: Camera) -> dict[str, Likeness]:
+        """`CameraReference.likenesses`. Releases up to 0.2.0 stored none."""
+        return {digest: tuple(pair) for digest, pair in self._of_photos(camera, "likeness").items()}
+
+    def drop_stale_sums(self, cameras: Iterable[Camera]) -> None:
+        """Delete the sums that a killed writer left beside a camera's own. They may hold a removed photo."""
+        paths, own = set(self.folder.glob("sums/*.safetensors")), set(map(self._sums_path, cameras))
+        complete = {path.name.rpartition("-")[0] for path in paths & own}
+        for path in paths - own:
+            if path.name.rpartition("-")[0] in complete:
+                path.unlink()
 
     def require_undamaged(self, name: str) -> None:
         """Raise if `cameras` found this camera's file damaged, so that it is not mistaken for a new one."""
@@ -184,7 +200,6 @@ class GalleryStore:
             raise InputError(
                 f"{path}: belongs to other photos than {camera.name!r} has. Restore the right one."
             )
-        self._drop_sums(camera.name, keep=path)  # Any that a killed writer left.
         numerator = arrays["numerator"]
         denominator = np.broadcast_to(arrays["denominator"], numerator.shape)
         return Evidence(numerator, denominator), arrays.get("luminance")
@@ -217,6 +232,11 @@ class GalleryStore:
 
     def unknown(self, name: str) -> InputError:
         return InputError(f"{self.folder}: has no camera {name!r}. See the names with `cameras()`.")
+
+    def _of_photos(self, camera: Camera, name: str) -> dict[str, Any]:
+        with suppress(OSError, InputError):
+            return dict(read_tensors(self._sums_path(camera), SUMS, ())[0].get(name, {}))
+        return {}
 
     def _create(self) -> None:
         if not GALLERY.is_in(self.folder):
@@ -251,6 +271,7 @@ class GalleryStore:
             arrays["luminance"] = luminance
         traits = {digest: one.text() for digest, one in reference.traits.items()}
         fields = {"photos": json_crc32(camera.photos), "recipe": self._checksum, "traits": traits}
+        fields["likeness"] = dict(reference.likenesses)
         write_tensors(self._sums_path(camera), SUMS, fields, arrays)
         _sync(self.folder / "sums")
 

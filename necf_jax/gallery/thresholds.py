@@ -7,16 +7,14 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy import fft
 from scipy.special import log_ndtr, ndtri
 
-from necf_jax.gallery.cache import FingerprintCache, clipped
-from necf_jax.gallery.store import Camera
+from necf_jax.gallery.cache import FingerprintCache
+from necf_jax.gallery.store import Camera, Likeness
 from necf_jax.matching.geometry import AS_STORED, Orientation, Placement, fitting_turns
 from necf_jax.matching.peak import Peak, measure_peak
 from necf_jax.matching.query import border_of
 from necf_jax.ops import ncc
-from necf_jax.runtime.threads import core_count
 
 DEFAULT_FALSE_ACCEPT_RATE = 1e-4
 
@@ -31,8 +29,10 @@ CLEAN_FAMILIES = {
 """Models that share no pattern, by the size of their processed photos. See docs/reference/thresholds.md."""
 
 BEYOND_CHANCE = 4.5  # A z-score.
+DIGEST_PREFIX = 12  # Characters that tell a camera's photos apart.
 MOST_UNITS = 6  # Other cameras of its model that a camera is compared with.
-NEAREST_REPEAT, REPEAT_DEVIATIONS, LEAST_REPETITION = 24, 10.0, 0.02
+# The NCC of two photos that no sensor is known to reach. Real JPEGs of flat fields give up to 0.08.
+MOST_LIKENESS = {"processed": 0.15, "raw": 0.8}
 
 Basis = Literal[
     "family", "other units", "calibration", "none", "shared pattern", "portrait mode", "repeating pattern"
@@ -55,20 +55,22 @@ class Comparison:
     pixels: int
     scale: float = 1.0
     """The photo's size over the sensor's."""
+    repeats: bool = False
+    """The camera's fingerprint repeats itself, and the photo shares what is repeated."""
 
 
 @dataclass(frozen=True)
 class DecisionRule:
     """The threshold of a match. For unrelated sensors the z-score is normal, with variance 1 + pixels · τ².
 
-    τ, which `shared` gives for each camera, is the correlation that a common pattern gives cameras of one
+    τ, which `shared` gives for each comparison, is the correlation that a common pattern gives cameras of one
     model. Unlike noise it does not average out in a larger photo. The rate is divided among the cameras and
     their placements (Bonferroni), so it holds however they depend on each other.
     """
 
     false_accept_rate: float
     cameras: int
-    shared: Callable[[Camera], float]
+    shared: Callable[[Comparison], float]
 
     def log_false_accept(self, comparison: Comparison) -> float:
         """The log of the lowest false-accept rate at which this would be a match. It may be above 0."""
@@ -80,11 +82,14 @@ class DecisionRule:
 
     def threshold(self, comparison: Comparison) -> float:
         """The PCE that this comparison must exceed."""
-        z_score = -ndtri(self.false_accept_rate / (self.cameras * comparison.placement.trials))
-        return float(max(z_score, 0) * self.deviation(comparison)) ** 2
+        return self.least_threshold(comparison.placement) * self.deviation(comparison) ** 2
+
+    def least_threshold(self, placement: Placement) -> float:
+        """The same, if cameras shared nothing."""
+        return float(max(-ndtri(self.false_accept_rate / (self.cameras * placement.trials)), 0)) ** 2
 
     def deviation(self, comparison: Comparison) -> float:
-        return math.sqrt(1 + comparison.pixels * self.shared(comparison.camera) ** 2)
+        return math.sqrt(1 + comparison.pixels * self.shared(comparison) ** 2)
 
 
 class SharedCorrelation(NamedTuple):
@@ -109,21 +114,24 @@ class SharedPatterns:
         *,
         portrait_mode: bool = False,
         photos: int = 1,
+        repeats: bool = True,
     ) -> SharedCorrelation:
-        """Evidence of a shared pattern outweighs any against it. The last two arguments are the query's."""
-        found = [*self._from_units(camera, cameras), *_from_calibration(camera, calibration)]
+        """Evidence of a shared pattern outweighs any against it. The last three arguments are the query's."""
+        gain = _gain_since(calibration, camera) if calibration else 1
+        found = [one._replace(shared=gain * one.shared) for one in _from_calibration(camera, calibration)]
+        found += self._from_units(camera, cameras)
         if _is_clean_family(camera):
             # More photos bring out a faint shared pattern, as they do the sensor's own.
             growth = math.sqrt(max(len(camera.photos) * photos / PHOTOS_MEASURED, 1))
             found.append(SharedCorrelation(min(CLEAN * growth, STRICT), "family"))
-        strict = max(STRICT, calibration["shared_correlation"] if calibration else 0)
+        strict = max(STRICT, gain * calibration["shared_correlation"] if calibration else 0)
         clean = [one for one in found if one.basis not in ("shared pattern", "none")]
         suspect = [one for one in found if one.basis == "shared pattern"]
         if camera.portraits or portrait_mode:
             suspect.append(SharedCorrelation(strict, "portrait mode"))
-        if camera.repetition:
+        if camera.repetition and repeats:
             in_a_photo = camera.repetition / math.sqrt(max(len(camera.photos) / photos, 1))
-            suspect.append(SharedCorrelation(max(strict, in_a_photo / 2), "repeating pattern"))
+            suspect.append(SharedCorrelation(max(strict, in_a_photo), "repeating pattern"))
         return max(suspect) if suspect else min(clean, default=SharedCorrelation(strict, "none"))
 
     def _from_units(self, camera: Camera, cameras: Sequence[Camera]) -> list[SharedCorrelation]:
@@ -161,8 +169,8 @@ class SharedPatterns:
             scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}
             best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
             a = np.ascontiguousarray(best.apply(a))
-            peak = measure_peak(a, b, raw=camera.kind == "raw", border=border_of(a.shape))
-            self._pair_scores[key] = peak.z_score, a.size
+            peak = measure_peak(a, b, border=border_of(a.shape))
+            self._pair_scores[key] = peak.shared_z_score, a.size
         return self._pair_scores[key]
 
 
@@ -178,6 +186,26 @@ def _from_calibration(camera: Camera, calibration: Mapping[str, Any] | None) -> 
     return [SharedCorrelation(calibration["shared_correlation"], "calibration")]
 
 
+def calibrated_photos(cameras: Sequence[Camera]) -> dict[str, list[str]]:
+    """What a calibration records of the cameras as it found them."""
+    return {camera.name: [digest[:DIGEST_PREFIX] for digest in camera.photos] for camera in cameras}
+
+
+def _gain_since(calibration: Mapping[str, Any], camera: Camera) -> float:
+    """How much more clearly a shared pattern may show in the camera than in what was calibrated.
+
+    A camera that came later is held against the calibrated one with the fewest photos.
+    """
+    if not (photos := calibration.get("photos")):
+        return 1
+    if camera.name in photos:
+        then = len({digest[:DIGEST_PREFIX] for digest in camera.photos}.intersection(photos[camera.name]))
+    else:
+        then = min(map(len, photos.values()))
+    ncc = camera.likeness[0] if camera.likeness else 0
+    return max(_averaging_gain(ncc, len(camera.photos)) / _averaging_gain(ncc, max(then, 1)), 1)
+
+
 def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrelation:
     """An upper bound on τ from impostors' z-scores. Its basis says whether they show a shared pattern.
 
@@ -191,18 +219,6 @@ def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrela
     if max(highest, mean * math.sqrt(count)) > BEYOND_CHANCE:
         return SharedCorrelation(shared, "shared pattern")
     return SharedCorrelation(shared, "other units") if shared < STRICT else SharedCorrelation(STRICT, "none")
-
-
-def repetition_in(fingerprint: np.ndarray) -> float:
-    """The highest autocorrelation away from zero, or 0 if chance explains it. Sensors never repeat."""
-    power = np.square(np.abs(fft.rfft2(clipped(fingerprint), workers=core_count())))
-    shifted = fft.irfft2(power, fingerprint.shape, workers=core_count())
-    shifted /= shifted[0, 0]
-    # Filters and compression leave a trace near the peak, and along its row and column.
-    reach = min(NEAREST_REPEAT, min(shifted.shape) // 4)
-    shifted[np.ix_(*[range(-reach, reach + 1)] * 2)] = 0
-    highest = float(shifted.max())
-    return highest if highest > max(REPEAT_DEVIATIONS * float(shifted.std()), LEAST_REPETITION) else 0.0
 
 
 def same_model(one: str, other: str) -> bool:
@@ -242,6 +258,13 @@ def strength_of(camera: Camera) -> Strength | None:
     )
 
 
+def exceeds_any_sensor(comparison: Comparison, photos: int) -> bool:
+    """Whether the mean of that many photos agrees with the camera better than a sensor's could."""
+    most = MOST_LIKENESS[comparison.camera.kind]
+    gains = (_averaging_gain(most, count) for count in (photos, len(comparison.camera.photos) or 1))
+    return comparison.ncc > most * math.prod(gains)
+
+
 def is_faint(camera: Camera) -> bool:
     return camera.likeness is not None and typical_z_score(camera) < FAINT_BELOW
 
@@ -252,7 +275,7 @@ def typical_z_score(camera: Camera, photos: int | None = None) -> float:
     return math.sqrt(pce) * _averaging_gain(ncc, photos or max(len(camera.photos), 1))
 
 
-def likeness_from(ncc: float, z_score: float, others: int) -> tuple[float, float]:
+def likeness_from(ncc: float, z_score: float, others: int) -> Likeness:
     """`Camera.likeness`, from one photo's scores against the mean of `others`, by inverting the gain."""
     ncc, z_score = max(ncc, 0), max(z_score, 0)
     linear = ncc**2 * (others - 1)

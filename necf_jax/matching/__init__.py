@@ -1,5 +1,6 @@
 """Comparing two fingerprints that may be turned, cropped or marked. It is private, and shared by the jobs.
 
 `geometry` lines two fingerprints up, `query` extracts a photo's in each orientation, `peak` scores an aligned
-pair, and `grouping` finds which photos belong together.
+pair, and `grouping` finds which photos belong together. `imitation` tests whether a pair's agreement is a
+sensor's, from where it lies in the frame (`cells`) and among the frequencies (`spectra`).
 """

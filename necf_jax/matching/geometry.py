@@ -34,6 +34,8 @@ ROUNDING = 4  # Pixels of the photo that a resizer may have cut from one edge.
 WHOLE, CENTRED, CROPPED, RARE = 24.0, 4.0, 2.0, 1.0
 TURN_WEIGHTS, MIRRORED_WEIGHT = (8.0, 4.0, 1.5, 4.0), 0.25
 
+CLIP = 4.0  # Deviations. In a search over many shifts, two strong edges that cross would give the best one.
+
 BAND = 2048
 """How many of a fingerprint's lowest frequencies, along its longer side, a coarse search may use."""
 
@@ -291,6 +293,11 @@ def resampled(x: np.ndarray, shape: Shape, box: Box | None = None) -> np.ndarray
         x, top, left = np.pad(x, padding), top + padding[0][0], left + padding[1][0]
     edges = left, top, min(left + width, x.shape[1]), min(top + height, x.shape[0])
     return np.asarray(Image.fromarray(x).resize(shape[::-1], Image.Resampling.LANCZOS, edges))
+
+
+def clipped(x: np.ndarray) -> np.ndarray:
+    """Scale `x` to a deviation of about 1, and clip the values that lie far above that."""
+    return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
 
 
 def scaled(shape: tuple[float, ...], factor: float) -> Shape:

@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Float
 
 from necf_jax import ops
+from necf_jax.matching.cells import cells_of
 from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation, centre
-from necf_jax.matching.peak import cells_of, measure_peak
+from necf_jax.matching.peak import measure_peak
 from necf_jax.matching.query import Query, border_of
 
 # `join_by_fingerprints`, as z-scores. Chance passes LINKED about once in 30,000 tries.
@@ -59,9 +60,7 @@ class QueryGroup:
         return {one: (turns + extra) % 4 for one, turns in self.turns.items()}
 
 
-def join_by_fingerprints(
-    groups: list[QueryGroup], extra_turns: Sequence[int], *, raw: bool
-) -> list[QueryGroup]:
+def join_by_fingerprints(groups: list[QueryGroup], extra_turns: Sequence[int]) -> list[QueryGroup]:
     """Merge groups, the best-matching two first, so that weak photos are judged by the strongest sum.
 
     The groups keep their order. `extra_turns` starts with 0; the others are costly, and are tried last.
@@ -76,7 +75,7 @@ def join_by_fingerprints(
 
     while key := best([0]) or best(extra_turns[1:]):
         a, b, extra = key
-        link = measure_peak(a.total(), b.total(extra), raw=raw, border=border_of(a.total().shape)).z_score
+        link = measure_peak(a.total(), b.total(extra), border=border_of(a.total().shape)).z_score
         estimates[key] = 0
         if link > LINKED:
             link, sums = max(link, a.best_link, b.best_link), {0: a.total() + b.total(extra)}

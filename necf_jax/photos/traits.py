@@ -46,6 +46,12 @@ class Traits:
         shape = pixels.shape[0], pixels.shape[1]
         return cls(shape, is_raw, taken, contrast, thumbnail, _noise(pixels))
 
+    def sketches(self) -> np.ndarray:
+        """The central patches of `noise` as unit rows, in all eight orientations, for a quick search."""
+        centre = self.noise[PATCH:-PATCH, PATCH:-PATCH].astype(np.float32)
+        rows = np.array([np.rot90(x, turns).ravel() for x in (centre, centre[:, ::-1]) for turns in range(4)])
+        return np.asarray(rows / (np.linalg.norm(centre) + 1e-9))
+
     def text(self) -> str:
         header = HEADER.pack(*self.shape, self.is_raw, self.taken, self.contrast)
         return base64.b64encode(header + self.thumbnail.tobytes() + self.noise.tobytes()).decode()

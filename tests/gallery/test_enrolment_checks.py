@@ -64,3 +64,40 @@ def test_removing_a_photo_equals_never_enrolling_it(tmp_path, clean):
     with pytest.raises(InputError, match=r"x\.tif: is not enrolled"):
         gallery.remove("a", [photos[0], extra])
     assert len(gallery.cameras()[0].photos) == 3
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+def test_a_copy_of_another_cameras_photo_is_refused(tmp_path, turns):
+    photos = [capture(0, shot) for shot in range(3)]
+    copy, gallery = np.uint16(0.9 * np.rot90(photos[1], turns)), Gallery(tmp_path, "wavelet")
+    with pytest.raises(InputError, match="already enrolled for 'alice', itself or as a copy"):
+        gallery.enroll({"alice": photos, "bob": [copy]})
+    (bob,) = Gallery(tmp_path).enroll([copy, capture(1, 1)], "bob", skip_bad=True)
+    assert (len(bob.added), len(bob.skipped)) == (1, 1)
+
+
+@pytest.mark.parametrize("kept", [slice(0, 3), slice(3, 6), slice(0, 1)], ids=["strong", "weak", "one"])
+def test_the_strength_follows_the_photos_that_are_left(tmp_path, kept):
+    photos = [capture(0, shot, level=0.5 if shot < 3 else 0.15) for shot in range(6)]
+    reduced, direct = (Gallery(tmp_path / name, "wavelet") for name in "ab")
+    reduced.enroll(photos, "s0")
+    reduced.remove("s0", photos[: kept.start] + photos[kept.stop :])
+    direct.enroll(photos[kept], "s0")
+    left, expected = (gallery.cameras()[0].likeness for gallery in (reduced, direct))
+    assert left == (expected and pytest.approx(expected, rel=0.5))
+
+
+def test_any_change_deletes_the_sums_that_a_killed_removal_left(tmp_path):
+    photos, gallery = [capture(0, shot) for shot in range(3)], Gallery(tmp_path / "g", "wavelet")
+    gallery.enroll(photos, "s0")
+    (path,) = (tmp_path / "g/sums").iterdir()
+    with_photo = path.read_bytes()
+    gallery.remove("s0", photos[2:])
+    path.write_bytes(with_photo)
+    with pytest.raises(InputError, match="is not enrolled"):
+        gallery.remove("s0", photos[2:])
+    assert not path.exists()
+    path.write_bytes(with_photo)
+    gallery.enroll(capture(1, 0), "s1")
+    assert not path.exists()
+    assert gallery.enroll(photos[2:], "s0")[0].total == 3

@@ -108,7 +108,7 @@ def test_a_shared_scene_is_not_taken_for_the_sensor(tmp_path):
     gallery = Gallery(tmp_path / "g", "wavelet")
     gallery.enroll([photo(0, 0), photo(0, 1)], "s0")
     stranger = gallery.identify(photo(7, 0))
-    assert stranger.scores[0].pce > 10 * stranger.scores[0].threshold
+    assert stranger.scores[0].pce < stranger.scores[0].threshold
     assert (stranger.camera, stranger.verdict) == (None, "inconclusive")
     assert "broad peak" in stranger.warnings[0]
     assert gallery.identify(photo(0, 2)).camera == "s0"
@@ -212,5 +212,5 @@ def test_a_crop_of_the_same_scene_by_a_neighbouring_sensor_is_not_matched(real_d
     pixels = Extractor("wavelet").read(real_data / "raw" / "rigA_band4" / "capture_0001.tif").pixels
     answer = gallery.identify(save(tmp_path / "q.tif", pixels[153:537, 256:640]))
     assert answer.camera is None
-    monkeypatch.setattr(peak, "LEAST_PCE_TO_CHECK", np.inf)
+    monkeypatch.setattr(peak, "imitation_in", lambda *_, **__: None)
     assert gallery.identify(tmp_path / "q.tif").camera == "5"

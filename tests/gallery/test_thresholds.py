@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 from necf_jax import Camera, Gallery
 from necf_jax.gallery import thresholds
+from necf_jax.gallery.store import CALIBRATION
 from necf_jax.gallery.thresholds import (
     CLEAN,
     STRICT,
@@ -15,7 +16,6 @@ from necf_jax.gallery.thresholds import (
     DecisionRule,
     SharedPatterns,
     correlation_bound,
-    repetition_in,
 )
 from necf_jax.matching.geometry import AS_STORED, Placement
 from necf_jax.matching.peak import Peak
@@ -84,13 +84,6 @@ def test_a_sign_of_a_shared_pattern_outweighs_the_family():
     assert correlation("iPhone 13", photos=4 * FIVE) == (2 * CLEAN, "family")
 
 
-def test_a_tiled_pattern_repeats_and_a_sensors_does_not():
-    sensor = pattern(0, (256, 256)).astype(np.float32)
-    tiled = np.tile(pattern(1, (64, 64)), (4, 4)).astype(np.float32)
-    assert repetition_in(sensor) == 0
-    assert repetition_in(sensor + 0.5 * tiled) == pytest.approx(0.25 / 1.25, abs=0.02)
-
-
 def test_more_clean_impostors_lower_the_bound_and_one_high_score_raises_it():
     assert correlation_bound([0.0], 4e6) == (pytest.approx(1 / 2000), "other units")
     assert correlation_bound([0.0] * 4, 4e6) == (pytest.approx(0.5 / 2000), "other units")
@@ -150,3 +143,28 @@ def test_a_version_2_gallery_keeps_its_evidence_and_grows(fixtures, tmp_path):
         ["shared pattern", "portrait mode"],
     )
     assert gallery.enroll(photo, "s0")[0].total == 3
+
+
+@pytest.mark.parametrize("stored_by", ["this release", "0.2.0"])
+def test_a_calibration_allows_for_the_photos_that_came_after_it(tmp_path, caplog, stored_by):
+    def photo(sensor, shot):
+        gain = 1 + 0.004 * pattern(sensor) + 0.005 * pattern(999)
+        return np.float32(0.5 * gain + np.random.default_rng([sensor, shot]).normal(0, 0.015, gain.shape))
+
+    def threshold():
+        return gallery.identify(photo(0, 99), aligned_only=True).scores[0].threshold
+
+    gallery = Gallery(tmp_path, "wavelet")
+    gallery.enroll(photo(0, 0), "s0")
+    gallery.calibrate([photo(sensor, 0) for sensor in range(10, 40)])
+    if stored_by == "0.2.0":
+        record = CALIBRATION.read(tmp_path)
+        CALIBRATION.write(tmp_path, {key: record[key] for key in record.keys() - {"photos"}})
+    before, later = threshold(), [photo(0, shot) for shot in range(1, 32)]
+    gallery.enroll(later, "s0")
+    assert "Calibrate again" in caplog.text
+    strangers = [gallery.identify(photo(sensor, 0), aligned_only=True) for sensor in range(40, 50)]
+    assert any(one.scores[0].pce > before for one in strangers)
+    assert not any(one.camera for one in strangers)
+    gallery.remove("s0", later)
+    assert threshold() == before

@@ -53,5 +53,5 @@ def test_fingerprints_join_by_sensor_at_the_turn_that_fits():
     extractor = Extractor("wavelet")
     photos = capture(0, 0), capture(1, 0), np.rot90(capture(0, 1)), capture(0, 2)
     a, stranger, turned, b = queries = [Query(extractor.read(pixels), extractor) for pixels in photos]
-    groups = join_by_fingerprints([QueryGroup({query: 0}) for query in queries], range(4), raw=True)
+    groups = join_by_fingerprints([QueryGroup({query: 0}) for query in queries], range(4))
     assert [group.turns for group in groups] == [{a: 0, b: 0, turned: 3}, {stranger: 0}]
