@@ -48,14 +48,17 @@ LEAST_REST = 0.05  # The share of the frame that can show what is typical withou
 # How much better than in proportion a sensor's parts may agree. Real cameras stay below each of these.
 TOLERANCE, PEAK_TOLERANCE, NEIGHBOUR_TOLERANCE = 1.2, 1.1, 2.0
 # The same, as ratios of z-scores: the finest 2 % of the variance to the rest, its lower 40 % to its upper
-# half, and the outlying pixels to the others. Phones remove much of their pattern's finest detail.
-FINEST_RATIO, LOW_RATIO, OUTLIER_RATIO = 0.6, 1.5, 0.9
-FAINT_NCC = 0.004  # So little at the lower frequencies needs nothing to show for it at the upper ones.
+# quarter, and the outlying pixels to the others.
+FINEST_RATIO, LOW_RATIO, OUTLIER_RATIO = 0.6, 1.7, 0.7
+# So little at the lower frequencies needs nothing to show for it at the upper ones. Above a megapixel it
+# grows with the frame's side, since phones remove much of their pattern's finest detail.
+FAINT_NCC = 0.004
 OUTLIER = 4  # Deviations of a product of two pixels.
 MOST_PEAK_SHARE = 0.25  # The mean suspicion of the frequencies. Noise gives 0.18.
 PLAIN_PEAKINESS, PLAIN_RANK, PLAIN_CELLS = 1.1, 0.95, 0.5
-# What the plain part may still hold of an imitation: a share of its z-score, or of a sign.
-LEAK, LEAK_OF_PEAKS = 0.1, 0.5
+# What the plain part may still hold of an imitation: a share of its z-score, which grows with its NCC; with
+# content, a share of the whole z-score; and a share of the sign itself.
+LEAK, LEAK_OF_NCC, LEAK_OF_CONTENT, LEAK_OF_PEAKS = 0.1, 0.6, 0.4, 0.5
 LEAK_OF_SIGN: dict[Cause, float] = {"overlay": 0.5, "content": 2.5}
 
 
@@ -140,8 +143,8 @@ class _Pair:
             return self.spectra.band_z_score(low, high) / math.sqrt(self.overlap)
 
         finest = _contrast(band(0.98, 1), band(0, 0.98), FINEST_RATIO)
-        low = band(0, 0.4) - FAINT_NCC * math.sqrt(self.a.size)
-        low = _contrast(low, band(0.5, 1), LOW_RATIO)
+        low = band(0, 0.4) - FAINT_NCC * math.sqrt(self.a.size * max(self.spectra.frame / 1e6, 1))
+        low = _contrast(low, band(0.75, 1), LOW_RATIO)
         on_edges = (max(self._on_cells(fine), self._evenly((fine + step) ** 2)) for fine, step in self.edges)
         return {
             "overlay": self._on_cells(self.neighbours, NEIGHBOUR_TOLERANCE),
@@ -175,7 +178,10 @@ class _Pair:
         scatter = product - scale * product.sum() / (scale.sum() + TINY)
         z_score = product.sum() / math.sqrt(np.vdot(scatter, scatter) + TINY)
         share = spectra.share(kept) * self._variances[used].sum() / self._variance
-        return z_score - max(LEAK * (self.z_score - z_score / math.sqrt(share + TINY)), *margins), used
+        imitated = max(self.z_score - z_score / math.sqrt(share + TINY), 0)
+        margins.append((LEAK + LEAK_OF_NCC * imitated / math.sqrt(self.a.size)) * imitated)
+        margins.append(LEAK_OF_CONTENT * self.z_score * ("content" in signs))
+        return z_score - max(margins), used
 
     @cached_property
     def finest(self) -> tuple[Fingerprint, Fingerprint]:

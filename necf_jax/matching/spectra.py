@@ -38,7 +38,7 @@ class Spectra:
 
     def __init__(self, a: Fingerprint, b: Fingerprint, frame: float = 0) -> None:
         height, width = (16 * fft.next_fast_len(-(-length // 16), True) for length in a.shape)
-        self._shape, self._canvas, self._frame = a.shape, (height, width), max(frame, a.size)
+        self._shape, self._canvas, self.frame = a.shape, (height, width), max(frame, a.size)
 
         def transformed(x: Fingerprint) -> tuple[np.ndarray, np.ndarray]:
             spectrum = fft.rfft2(x, self._canvas, norm="ortho", workers=-(-core_count() // 2))[:, :-1]
@@ -93,7 +93,7 @@ class Spectra:
 
     @cached_property
     def coarse(self) -> CoarseAgreement:
-        first = math.ceil(math.log2(math.sqrt(self._frame) / CONTENT_SIDE)) + 1
+        first = math.ceil(math.log2(math.sqrt(self.frame) / CONTENT_SIDE)) + 1
         first = max(first, FINEST_CONTENT_OCTAVE)
         octaves = list(prefetch(self._octave, (first - 2, first, first + 1)))
         (fine, fine_error), *coarse = map(_ncc_and_error, octaves)
