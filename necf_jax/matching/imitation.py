@@ -219,10 +219,10 @@ class _Pair:
         return _excess(z_scores, np.ones_like(z_scores), suspicion[self.lit], TOLERANCE)
 
     def _on_peaks(self, tolerance: float) -> float:
-        spectra = self.spectra
-        peaks = np.square(((self._uncut or self).spectra.peakiness - 1).clip(0, 1))
+        spectra, whole = self.spectra, self._uncut or self
+        peaks = np.square((whole.spectra.peakiness - 1).clip(0, 1))
         ncc = float(self.cells.product.sum() / (self.cells.scale.sum() + TINY))
-        most = MOST_PEAK_SHARE * (self.overlap + ncc**2)  # Either makes the two spectra peak together.
+        most = MOST_PEAK_SHARE * (whole.overlap + ncc**2)  # Either makes the two spectra peak together.
         excess = _excess(spectra.products, spectra.variances, peaks, tolerance, most)
         return excess / math.sqrt(self.overlap)
 
