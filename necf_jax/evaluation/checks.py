@@ -14,6 +14,7 @@ from necf_jax.matching.cells import OVERLAY_CELL, cells_of, variance_inflation, 
 from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.grouping import SIGNIFICANT_Z_SCORE
 from necf_jax.matching.imitation import CAUSES, LEAST_SIDE, imitation_in
+from necf_jax.photos.traits import Traits
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import spans
 
@@ -72,7 +73,9 @@ def overlay_notes(experiment: Experiment) -> list[str]:
             one, other = references[row], queries[column]
             if genuine and one[1].camera in explained:
                 continue
-            if where := gather(_imitated(standardised(one, shape), standardised(other, shape)))[0]:
+            traits = Traits.parse(one[1].traits)
+            frame = math.prod(traits.shape) if traits else 0
+            if where := gather(_imitated(standardised(one, shape), standardised(other, shape), frame))[0]:
                 found.append(f"{one[1].path} and {other[1].path} ({where})")
                 explained |= {one[1].camera, other[1].camera}
         if found:
@@ -109,12 +112,12 @@ def _highest(pairs: Pairs, least: float, most: int) -> list[list[tuple[int, int]
     return chosen
 
 
-def _imitated(a: Fingerprint, b: Fingerprint) -> str:
+def _imitated(a: Fingerprint, b: Fingerprint, frame: int) -> str:
     """What other than a sensor gives most of a significant correlation, and where. Empty if nothing does."""
     cells = cells_of(a, b)
     deviation = math.sqrt(variance_inflation(cells) * np.square(cells.scale).sum()) / OVERLAY_CELL
     z_score = float(cells.product.sum()) / (deviation or 1)
-    found = imitation_in(a, b) if z_score >= SIGNIFICANT_Z_SCORE else None
+    found = imitation_in(a, b, frame=frame) if z_score >= SIGNIFICANT_Z_SCORE else None
     if found is None or found.z_score > z_score / 2:
         return ""
     if found.cause != "overlay" or not found.left_out.any():

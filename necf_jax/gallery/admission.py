@@ -32,13 +32,7 @@ from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Kind, Photo, is_blank
 from necf_jax.photos.traits import Traits
-from necf_jax.photos.twins import (
-    TWINS,
-    PhotoFile,
-    choose_among_twins,
-    find_duplicates,
-    warn_of_repeats,
-)
+from necf_jax.photos.twins import TWINS, PhotoFile, choose_among_twins, find_duplicates, warn_of_repeats
 from necf_jax.runtime.threads import prefetch
 
 logger = get_logger(__name__)

@@ -143,10 +143,8 @@ class Identification:
         )
 
     def is_set_aside(self, one: Comparison) -> bool:
-        """Whether an imitation would have changed the verdict, or gives most of a passing score."""
-        peak = one.peak
-        passes = peak.imitation is not None and peak.pce > self.rule.threshold(one)
-        return passes and (peak.is_mostly_imitated or one not in self.matches)
+        """Whether an imitation was found in a score that is no match, or gives most of one that is."""
+        return one.peak.is_mostly_imitated or (one.peak.imitation is not None and one not in self.matches)
 
     def _correlation(self, one: Comparison) -> SharedCorrelation:
         return self._correlation_for(one.camera, repeats=one.repeats)

@@ -148,10 +148,8 @@ class Enroller:
         A photo that does not match the others is only left out.
         """
         result, self._traits = self._result, self._store.traits(earlier) if earlier else {}
-        settings, self._likenesses = (
-            self._extractor.settings,
-            self._store.likenesses(earlier) if earlier else {},
-        )
+        self._likenesses = self._store.likenesses(earlier) if earlier else {}
+        settings = self._extractor.settings
         admission = admit(result.camera, entries, earlier, self._traits, self._owners, settings)
         camera, self._faults = admission.camera, admission.faults
         result.repeated += admission.repeated

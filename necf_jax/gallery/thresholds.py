@@ -169,7 +169,7 @@ class SharedPatterns:
             scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}
             best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
             a = np.ascontiguousarray(best.apply(a))
-            peak = measure_peak(a, b, border=border_of(a.shape))
+            peak = measure_peak(a, b, border=border_of(a.shape), frame=math.prod(camera.sensor))
             self._pair_scores[key] = peak.shared_z_score, a.size
         return self._pair_scores[key]
 

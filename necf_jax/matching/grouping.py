@@ -75,7 +75,8 @@ def join_by_fingerprints(groups: list[QueryGroup], extra_turns: Sequence[int]) -
 
     while key := best([0]) or best(extra_turns[1:]):
         a, b, extra = key
-        link = measure_peak(a.total(), b.total(extra), border=border_of(a.total().shape)).z_score
+        border, frame = border_of(a.total().shape), math.prod(next(iter(b.turns)).photo.full_shape)
+        link = measure_peak(a.total(), b.total(extra), border=border, frame=frame).z_score
         estimates[key] = 0
         if link > LINKED:
             link, sums = max(link, a.best_link, b.best_link), {0: a.total() + b.total(extra)}

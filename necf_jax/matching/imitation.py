@@ -8,7 +8,7 @@ by magnitudes alone, so leaving them out does not bias the rest. docs/reference/
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -70,6 +70,7 @@ class Imitation:
     z_score: float
     """What is left to count, from 0."""
     left_out: CellMask = field(compare=False)
+    """An overlay's cells or, where none carry most of the agreement, all that were not counted."""
     has_edges: bool = False
     """The edges of a mark agree, and were left out."""
 
@@ -107,11 +108,13 @@ def imitation_in(a: Fingerprint, b: Fingerprint, *, border: int = 0, frame: floa
     }
     if not signs:
         is_found = marked.any() or whole.overlap >= MOST_OVERLAP
-        return Imitation("overlay", max(rest.z_score, 0), marked) if is_found else None
+        return Imitation("overlay", max(rest.z_score, 0.0), marked) if is_found else None
     z_score, used = rest.plain_part(signs)
+    found = Imitation(
+        max(signs, key=signs.__getitem__), max(z_score, 0.0), whole.lit & ~used, "edges" in signs
+    )
     is_local = product[marked].sum() > product.sum() / 2
-    cause = "overlay" if is_local else max(signs, key=signs.__getitem__)
-    return Imitation(cause, max(z_score, 0), whole.lit & ~used, "edges" in signs)
+    return replace(found, cause="overlay", left_out=marked) if is_local else found
 
 
 class _Pair:
@@ -181,7 +184,7 @@ class _Pair:
         imitated = max(self.z_score - z_score / math.sqrt(share + TINY), 0)
         margins.append((LEAK + LEAK_OF_NCC * imitated / math.sqrt(self.a.size)) * imitated)
         margins.append(LEAK_OF_CONTENT * self.z_score * ("content" in signs))
-        return z_score - max(margins), used
+        return float(z_score - max(margins)), used
 
     @cached_property
     def finest(self) -> tuple[Fingerprint, Fingerprint]:

@@ -35,6 +35,13 @@ def test_a_mark_on_one_cameras_photos(tmp_path):
     assert sum(f"photo{n}.dng" in note for n in (3, 4, 5)) == 2
 
 
+def test_a_watermark_of_lines_all_over_the_frame(tmp_path):
+    x = noisy_fingerprints(CAMERAS, (128, 128), 0.1)
+    x[:6] += 0.6 * np.sin(1.3 * np.hypot(*np.indices((128, 128))))
+    (note,) = notes_of(x, tmp_path)
+    assert "different cameras" in note and "rests on a regular pattern" in note
+
+
 def test_a_mark_that_carries_little_and_a_pattern_all_over_are_not_named(tmp_path):
     x = noisy_fingerprints(CAMERAS, (128, 128), 1) + 0.5 * np.random.default_rng(6).normal(size=(128, 128))
     x[3:6, 8:20, 100:120] += 4 * MARK
