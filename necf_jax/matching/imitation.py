@@ -49,7 +49,7 @@ LEAST_REST = 0.05  # The share of the frame that can show what is typical withou
 TOLERANCE, PEAK_TOLERANCE, NEIGHBOUR_TOLERANCE = 1.2, 1.1, 2.0
 # The same, as ratios of z-scores: the finest 2 % of the variance to the rest, its lower 40 % to its upper
 # quarter, and the outlying pixels to the others.
-FINEST_RATIO, LOW_RATIO, OUTLIER_RATIO = 0.6, 1.7, 0.7
+FINEST_RATIO, LOW_RATIO, OUTLIER_RATIO = 0.6, 1.7, 0.8
 # So little at the lower frequencies needs nothing to show for it at the upper ones. Above a megapixel it
 # grows with the frame's side, since phones remove much of their pattern's finest detail.
 FAINT_NCC = 0.004
@@ -165,10 +165,10 @@ class _Pair:
         whole, margins = self._uncut or self, [LEAK_OF_SIGN.get(cause, 0) * x for cause, x in signs.items()]
         if is_fine and (on_peaks := self._on_peaks(1)) > FURTHER_SIGN:
             margins.append(LEAK_OF_PEAKS * on_peaks)
-            kept &= whole.spectra.peakiness < PLAIN_PEAKINESS
+            kept &= self._with_peaks.spectra.peakiness < PLAIN_PEAKINESS
         if not kept.all():
             a = spectra.filtered(kept)
-        if "pixels" in signs:
+        if signs.get("pixels", 0) > signs.get("edges", 0):  # Else they go with the edges' cells.
             a = a * ~ndimage.maximum_filter(self._outliers(self.a * self.b), 3)
         suspicions = [self.neighbours] if "overlay" in signs else []
         edges = [fine + step for fine, step in whole.edges]
@@ -221,8 +221,13 @@ class _Pair:
         z_scores = self.cells.product[self.lit] / np.sqrt(self._variances[self.lit] + TINY)
         return _excess(z_scores, np.ones_like(z_scores), suspicion[self.lit], TOLERANCE)
 
+    @property
+    def _with_peaks(self) -> "_Pair":
+        """An overlay without peaks of its own would make those of the rest seem to agree."""
+        return self._uncut if self._uncut and self._uncut.signs["lattice"] > FIRST_SIGN else self
+
     def _on_peaks(self, tolerance: float) -> float:
-        spectra, whole = self.spectra, self._uncut or self
+        spectra, whole = self.spectra, self._with_peaks
         peaks = np.square((whole.spectra.peakiness - 1).clip(0, 1))
         ncc = float(self.cells.product.sum() / (self.cells.scale.sum() + TINY))
         most = MOST_PEAK_SHARE * (whole.overlap + ncc**2)  # Either makes the two spectra peak together.

@@ -56,6 +56,14 @@ def test_a_sensor_still_counts_under_an_imitation(name):
     assert measure_peak(*pair(IMITATIONS[name][1], sensor=0.35)).z_score > 12
 
 
+def test_an_opaque_overlay_costs_only_what_it_hides():
+    a, b = pair(0, sensor=0.25)
+    for x in (a, b):
+        x[: SIDE // 4] = noise(5)[: SIDE // 4]
+    visible = np.s_[SIDE // 4 :]
+    assert measure_peak(a, b).z_score == pytest.approx(measure_peak(a[visible], b[visible]).z_score, rel=0.12)
+
+
 def test_a_sensor_counts_where_a_third_of_the_frame_was_pasted_in():
     a, b = pair(0, sensor=0.8)
     a[:, : SIDE // 3] = noise(20)[:, : SIDE // 3]
