@@ -171,7 +171,7 @@ def rows(args: argparse.Namespace, work: Path) -> Iterator[Counter[str]]:
     cameras = phones(args.phones) if args.phones else jpeg_cameras(args.data)
     pictures = [Image.open(args.data / f"scenes/aerial_{number}.jpg") for number in (3, 5, 1)]
     trial = Trial(cameras, edits.saved, args.model, work, copies=args.copies)
-    sizes = {shots.asked[0].shape[:2] for shots in cameras.values()}
+    sizes = {x.shape[:2] for shots in cameras.values() for x in (*shots.enrolled, *shots.asked)}
     for name, (layer_of, strengths) in edits.edits(pictures).items():
         for strength in (strengths[1:2] if args.phones or args.copies else strengths) if wanted(name) else ():
             layers = {size: layer_of(size, strength) for size in sizes}
