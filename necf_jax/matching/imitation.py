@@ -50,9 +50,7 @@ TOLERANCE, PEAK_TOLERANCE, NEIGHBOUR_TOLERANCE = 1.2, 1.1, 2.0
 # The same, as ratios of z-scores: the finest 2 % of the variance to the rest, its lower 40 % to its upper
 # quarter, and the outlying pixels to the others.
 FINEST_RATIO, LOW_RATIO, OUTLIER_RATIO = 0.6, 1.7, 0.8
-# So little at the lower frequencies needs nothing to show for it at the upper ones. Above a megapixel it
-# grows with the frame's side, since phones remove much of their pattern's finest detail.
-FAINT_NCC = 0.004
+FAINT_NCC = 0.004  # So little at the lower frequencies needs nothing to show for it at the upper ones.
 OUTLIER = 4  # Deviations of a product of two pixels.
 MOST_PEAK_SHARE = 0.25  # The mean suspicion of the frequencies. Noise gives 0.18.
 PLAIN_PEAKINESS, PLAIN_RANK, PLAIN_CELLS = 1.1, 0.95, 0.5
@@ -146,8 +144,9 @@ class _Pair:
             return self.spectra.band_z_score(low, high) / math.sqrt(self.overlap)
 
         finest = _contrast(band(0.98, 1), band(0, 0.98), FINEST_RATIO)
-        low = band(0, 0.4) - FAINT_NCC * math.sqrt(self.a.size * max(self.spectra.frame / 1e6, 1))
-        low = _contrast(low, band(0.75, 1), LOW_RATIO)
+        # A phone's large frame has lost much of its pattern's finest detail.
+        ratio = LOW_RATIO * max(self.spectra.frame / 2**20, 1) ** 0.25
+        low = _contrast(band(0, 0.4) - FAINT_NCC * math.sqrt(self.a.size), band(0.75, 1), ratio)
         on_edges = (max(self._on_cells(fine), self._evenly((fine + step) ** 2)) for fine, step in self.edges)
         return {
             "overlay": self._on_cells(self.neighbours, NEIGHBOUR_TOLERANCE),

@@ -89,6 +89,12 @@ def test_a_phones_smooth_pattern_counts_in_a_crop_of_its_large_frame():
     assert measure_peak(a, b, frame=12e6).imitation is None
 
 
+def test_an_enlarged_texture_does_not_count_in_a_large_frame():
+    peak = measure_peak(*pair(0.2 * noise(5, 1.2)), frame=12e6)
+    assert peak.pce > 150
+    assert (peak.imitation.cause, peak.z_score) == ("content", 0)
+
+
 def test_what_is_left_of_unrelated_photos_is_no_more_than_standard_normal():
     shared = IMITATIONS["logo"][1] + IMITATIONS["grid"][1]
     z_scores = np.array([imitation_in(*pair(shared, seed=10 * n)).z_score for n in range(1, 25)])
