@@ -240,9 +240,10 @@ def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray |
         unturned = {n: list(group.turned(n).values()).count(0) for n in extra_turns}
         extra = 0 if group.reference is not None else max(unturned, key=unturned.__getitem__)
         turns = {one: n for one, n in group.turned(extra).items() if one not in result.mismatched}
+        is_other = group is not main and not group.shares_scene and typical >= DECISIVE
         if group is not main and 0 not in turns.values():
             result.sideways += turns
-        elif group is not main and typical >= DECISIVE and (is_majority or group.best_link >= DECISIVE):
+        elif is_other and (is_majority or group.best_link >= DECISIVE):
             result.mismatched += turns
         else:
             result.turns |= turns

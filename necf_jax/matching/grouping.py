@@ -48,6 +48,8 @@ class QueryGroup:
     best_link: float = 0.0
     """The highest z-score that joined two of its parts."""
     sums: dict[int, np.ndarray] = field(default_factory=dict)
+    shares_scene: bool = False
+    """Its match with another group was set aside as content, so that says nothing against it either."""
 
     def total(self, extra: int = 0) -> np.ndarray:
         """The sum of its fingerprints, after `extra` more quarter turns."""
@@ -76,8 +78,10 @@ def join_by_fingerprints(groups: list[QueryGroup], extra_turns: Sequence[int]) -
     while key := best([0]) or best(extra_turns[1:]):
         a, b, extra = key
         border, frame = border_of(a.total().shape), math.prod(next(iter(b.turns)).photo.full_shape)
-        link = measure_peak(a.total(), b.total(extra), border=border, frame=frame).z_score
-        estimates[key] = 0
+        peak = measure_peak(a.total(), b.total(extra), border=border, frame=frame)
+        link, estimates[key] = peak.z_score, 0
+        if peak.imitation and peak.imitation.cause == "content":
+            a.shares_scene = b.shares_scene = True
         if link > LINKED:
             link, sums = max(link, a.best_link, b.best_link), {0: a.total() + b.total(extra)}
             joined = QueryGroup(a.turns | b.turned(extra), a.reference, link, sums)
