@@ -3,6 +3,7 @@
 All are pure and per example, and work under `jit`, `pmap` and `shard_map`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -62,13 +63,14 @@ def triplet_loss(
     identities: Int[Array, " local"],
     *,
     margin: float = 0.2,
+    miner: Callable[[Array, Array], Mined] | None = None,
     axis_name: str | None = None,
 ) -> Triplets:
     """The paper's Eq. 5, max(0, d(anchor, positive) − d(anchor, negative) + margin), mined by `batch_hard`.
 
     d is the Euclidean distance of centred residuals of unit length. An anchor without a positive or a
     negative has loss 0. With the `axis_name` of a surrounding `pmap` or `shard_map`, each device passes its
-    own rows and gets their losses, mined over the rows of all.
+    own rows and gets their losses, mined over the rows of all. A `miner` takes the place of `batch_hard`.
 
     >>> residuals = jnp.array([[1.0, -1.0], [-1.0, 1.0], [2.0, -2.0]])
     >>> print(jax.jit(triplet_loss)(residuals, jnp.array([0, 0, 1])).loss.round(3))
@@ -83,7 +85,11 @@ def triplet_loss(
             gram = lax.psum(gram, axis_name)
         lengths = jnp.diagonal(gram)
         squared_distances = lengths[:, None] + lengths[None, :] - 2 * gram
-        positives, negatives, complete = batch_hard(squared_distances, identities)
+        positives, negatives, complete = (
+            miner(jnp.sqrt(jnp.maximum(squared_distances, 0)), identities)
+            if miner
+            else batch_hard(squared_distances, identities)
+        )
     if axis_name is not None:
         complete = complete.reshape(-1, len(residuals))[lax.axis_index(axis_name)]
     positive, negative = (_distances(rows, partners, axis_name) for partners in (positives, negatives))
