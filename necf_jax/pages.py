@@ -11,6 +11,7 @@ from PIL import Image
 
 STYLE: Any = {"font.size": 10, "svg.hashsalt": "necf", "axes.spines.top": False, "axes.spines.right": False}
 BLUE, RED, AMBER, GREY = "#0072b2", "#d55e00", "#e69f00", "#999999"
+LINE_COLOURS = (BLUE, RED, "#009e73", "#cc79a7", AMBER, "#56b4e9", "#000000", "#7f7f7f")
 
 
 def _address(kind: str, content: io.BytesIO) -> str:

@@ -16,13 +16,12 @@ from matplotlib.colors import to_hex
 from necf_jax import __version__
 from necf_jax.evaluation.summary import FALSE_ACCEPT_RATES, Result, Summary
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.pages import AMBER, BLUE, GREY, RED, STYLE, chart_address, image_address, new_axes
+from necf_jax.pages import BLUE, GREY, LINE_COLOURS, RED, STYLE, chart_address, image_address, new_axes
 
 MOST_NAMED_CAMERAS = 40
 
 Figures = Mapping[str, Any]
 
-LINE_COLOURS = (BLUE, RED, "#009e73", "#cc79a7", AMBER, "#56b4e9", "#000000", "#7f7f7f")
 HEAT = colormaps["Blues"].with_extremes(bad="#eeeeee")
 
 
