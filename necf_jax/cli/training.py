@@ -1,7 +1,8 @@
-"""`necf prepare`, `train`, `export`, `check` and `compile`."""
+"""`necf prepare`, `train`, `runs`, `export`, `check` and `compile`."""
 
 import argparse
 
+from necf_jax.cli.gallery import _json, _table
 from necf_jax.cli.options import (
     CONFIG_HELP,
     Commands,
@@ -18,6 +19,7 @@ from necf_jax.storage import as_place
 def register(commands: Commands) -> None:
     _register_prepare(commands)
     _register_train(commands)
+    _register_runs(commands)
     _register_export(commands)
     _register_check(commands)
     _register_compile(commands)
@@ -96,6 +98,23 @@ def _train(args: argparse.Namespace) -> None:
     train(config, args.workdir, args.data, profile=args.profile)
     if hosts.is_primary():
         say(f"Trained. Use it as --model {args.workdir}, or write one file with necf export.")
+
+
+def _register_runs(commands: Commands) -> None:
+    summary = "set training runs side by side: how their configs differ, their best scores and their curves"
+    parser = commands.add_parser("runs", help=summary, description=summary)
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a run's folder or gs:// address")
+    parser.add_argument("--out", metavar="PAGE.html", help="also write a page with a chart of each metric")
+    parser.add_argument("--json", action="store_true", help="print an object, with the whole curves")
+    parser.set_defaults(run=_runs)
+
+
+def _runs(args: argparse.Namespace) -> None:
+    from necf_jax.training.comparison import compare_runs, tables
+
+    comparison = compare_runs(args.runs, args.out)
+    lines = [line for rows in tables(comparison) for line in ("", *_table(rows, "<" * len(rows[0])))]
+    say(*(_json(comparison) if args.json else lines[1:]))
 
 
 def _register_export(commands: Commands) -> None:
