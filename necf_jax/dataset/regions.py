@@ -59,8 +59,9 @@ class RegionCache:
             photo = read_photo(path, crop=self.side)
         facts = {name: getattr(photo, name) for name in ("kind", "cfa", "full_shape", "digest")}
         facts |= {"white": float(photo.white), "traits": photo.traits and photo.traits.text()}
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with atomic_write(cached, durable=False) as file:
+        for folder in (self.folder.parent, self.folder):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with atomic_write(cached, private=True, durable=False) as file:
             np.savez(file, pixels=photo.pixels, black=photo.black, facts=json.dumps(facts))
         return photo
 

@@ -76,6 +76,8 @@ def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, A
     partial, encoder = scratch / f".shard{PARTIAL_SUFFIX}", _features(layout)
     serialiser = ExampleSerializer(encoder.get_serialized_info())
     try:
+        partial.unlink(missing_ok=True)
+        partial.touch(0o600)  # ArrayRecord would make it readable by all.
         writer = ArrayRecordWriter(os.fsencode(partial), WRITER_OPTIONS)
         for example in examples:
             record = serialiser.get_tf_example(encoder.encode_example(example))

@@ -122,6 +122,18 @@ def new_folder(folder: Path, private: bool = False) -> Iterator[Path]:
         shutil.rmtree(partial, ignore_errors=True)
 
 
+def make_private(folder: Place) -> None:
+    """Close an existing folder to all but its owner. Who may read a bucket is the bucket's setting."""
+    if isinstance(folder, Path) and (mode := stat.S_IMODE(folder.stat().st_mode)) & 0o077:
+        try:
+            folder.chmod(mode & ~0o077)
+        except OSError as error:  # It is another user's, or its file system has no modes.
+            logger.warning(
+                "%s: will hold fingerprints, and cannot be closed to other users (%s).",
+                folder, error.strerror,
+            )  # fmt: skip
+
+
 def private_opener(name: str, flags: int) -> int:
     """An opener for `open`, whose new files are readable by their owner alone from the first byte."""
     return os.open(name, flags, 0o600)

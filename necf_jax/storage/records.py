@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from necf_jax.errors import InputError
-from necf_jax.storage.files import atomic_write, check_file, sole_writer
+from necf_jax.storage.files import atomic_write, check_file, make_private, sole_writer
 from necf_jax.storage.paths import Place, StrPath
 
 COUNT = range(2**63)
@@ -128,15 +128,16 @@ class Format:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: is a file, and a folder is needed. Choose another path.")
         folder.mkdir(mode=0o700 if self.private else 0o777, parents=True, exist_ok=True)
-        if self.is_in(folder):
+        if resumed := self.is_in(folder):
             self.read(folder)
-            return True
-        if foreign := sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith(".")):
+        elif foreign := sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith(".")):
             raise InputError(
                 f"{folder}: holds files that are not a necf {self.kind} (such as {foreign[0]}). "
                 "Choose a new or empty folder."
             )
-        return False
+        if self.private:
+            make_private(folder)
+        return resumed
 
     @contextmanager
     def claimed(self, folder: Place) -> Iterator[bool]:
