@@ -51,7 +51,8 @@ def prepare(
     """Write a TFDS data set of aligned crops to `out`, or bring the one there up to date.
 
     Args:
-        photos: a folder with one sub-folder a camera, a CSV manifest, or a dict of each camera's photos.
+        photos: a folder with one sub-folder a camera, a CSV manifest, a dict of each camera's photos, or rows
+            of image and label, such as a Hugging Face data set.
         out: the data set's folder, on a disk or in a bucket.
         crop: the side of each crop. By default 256, or less if the photos are too small for that.
         grid: cut `grid`×`grid` adjacent crops around each photo's centre.

@@ -39,10 +39,12 @@ def read_photo(source: PhotoLike, *, crop: int | None = None, preset: str | None
         raise InputError(f"There is no preset {preset!r}. Use 'photonecf', or none.")
     file = path = origin_of(source)
     try:
-        if isinstance(path, PhotoInMemory) and isinstance(pixels := path.content, np.ndarray):
+        if isinstance(path, PhotoInMemory):  # A data set's row is fetched once, and not kept with the photo.
+            file = PhotoInMemory(path.name, path.content, path.suffix)
+        if isinstance(file, PhotoInMemory) and isinstance(pixels := file.content, np.ndarray):
             frame = _decode_array(path, pixels.shape, lambda: pixels)
         else:
-            file, start = _open_photo(path)
+            file, start = _open_photo(file)
             frame = _decode(file, start)
         check_size(path, *frame.pixels.shape[:2])
         photo = to_photo(path, frame)

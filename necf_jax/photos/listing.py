@@ -1,12 +1,13 @@
-"""Listing the photos of a folder, a manifest, a list or a dict, with their labels."""
+"""Listing the photos of a folder, a manifest, a list, a dict or a data set's rows, with their labels."""
 
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any, TypeAlias
 
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, plain
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import (
     PHOTO_SUFFIXES,
@@ -19,13 +20,15 @@ from necf_jax.photos.entries import (
     origin_of,
 )
 from necf_jax.photos.manifest import is_named_flat, read_manifest
+from necf_jax.photos.rows import Rows, require_cameras
 from necf_jax.storage import Format, Place, StrPath, as_place
 from necf_jax.storage.paths import Children, folder_lister, without_cached_status
 
 logger = get_logger(__name__)
 
 Photos: TypeAlias = PhotoLike | Iterable[PhotoLike] | Mapping[str, PhotoLike | Iterable[PhotoLike]]
-"""A folder, a CSV manifest or one photo; a list of those; or a dict from each camera's name to its photos."""
+"""A folder, a CSV manifest or one photo; a list of those; a dict from each camera's name to its photos; or
+rows of image and label."""
 SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"})
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
@@ -57,13 +60,20 @@ def list_photos(photos: Photos, *, need_cameras: bool = True, position: int | No
 
     `position` is the place of `photos` in an enclosing list, which names a photo in memory.
     """
+    if not is_several(photos):
+        return _list_source(origin_of(photos, position), need_cameras)
     if isinstance(photos, Mapping):
+        require_cameras(photos)
         return _joined([_of_camera(str(camera), own) for camera, own in photos.items()])
-    if is_several(photos):
-        return _joined(
-            [list_photos(one, need_cameras=need_cameras, position=n) for n, one in enumerate(photos)]
-        )
-    return _list_source(origin_of(photos, position), need_cameras)
+    rows, labelled, parts = Rows(photos, need_cameras), [], []
+    for number, one in enumerate(rows):
+        if isinstance(one, Entry):
+            labelled.append(one)
+        elif rows.is_row(one) or _is_pair(one):
+            labelled.append(rows.entry(number, one))
+        else:
+            parts.append(list_photos(one, need_cameras=need_cameras, position=number))
+    return _joined([labelled, *parts] if labelled else parts)
 
 
 def is_one_photo(source: StrPath) -> bool:
@@ -75,6 +85,17 @@ def is_one_photo(source: StrPath) -> bool:
 def name_of(photos: Photos) -> str:
     """What messages and reports call these photos."""
     return str(photos) if is_path(photos) else "the photos given"
+
+
+def _is_pair(item: object) -> bool:
+    """Whether it is (image, label), and not two photos, folders or manifests."""
+    if not isinstance(item, tuple) or len(item) != 2:
+        return False
+    image, label = item[0], plain(item[1])
+    if not isinstance(label, str):
+        return isinstance(label, int | float | None)
+    names_a_file = PurePath(label).suffix.lower() in PHOTO_SUFFIXES | MANIFEST_SUFFIXES
+    return not names_a_file and (is_one_photo(image) if is_path(image) else not is_several(image))
 
 
 def _of_camera(camera: str, photos: Photos) -> list[Entry]:
@@ -94,7 +115,7 @@ def _list_source(source: Origin, need_cameras: bool) -> list[Entry]:
     if need_cameras:
         raise InputError(
             f"{source}: is one file, with no camera. Give a folder of camera folders, a CSV manifest, or in "
-            "Python a dict of each camera's photos."
+            "Python a dict of each camera's photos or rows of image and label."
         )
     return [Entry(source, None, flat=is_named_flat(source.name))]
 
