@@ -40,7 +40,7 @@ from necf_jax.storage import Format, Place, atomic_write, is_remote, require_sam
 from necf_jax.storage.files import PARTIAL_SUFFIX
 from necf_jax.storage.records import json_sha256
 
-INFO = "dataset_info.json"
+INFO, VERSION = "dataset_info.json", tfds.core.Version(f"{DATASET.version}.0.0")
 SHARD_NAMES = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_INDEX}"
 # Sensor noise hardly compresses, and reading must keep up with accelerators.
 WRITER_OPTIONS = "group_size:1,uncompressed"
@@ -55,14 +55,30 @@ NOTE = Format(
 NOTE_NAME = ".camera-{}.json"
 
 
-def _features(layout: CropGrid) -> tfds.features.FeaturesDict:
-    def array(shape: tuple[int, ...], dtype: type, doc: str) -> tfds.features.Tensor:
+class _LocalInfo(tfds.core.DatasetInfo):
+    def initialize_from_bucket(self) -> None:
+        """Nothing. TFDS would ask Google's bucket about a data set that is not prepared yet."""
+
+
+def new_info(identity: tfds.core.DatasetIdentity, crop: int | None, channels: int) -> tfds.core.DatasetInfo:
+    """What TFDS knows before there are shards. `crop` is None until the photos have decided it."""
+    info = _LocalInfo(
+        builder=identity,
+        description="Aligned crops of photos, each with its camera's pseudo ground truth. A shard a camera.",
+        features=_features(crop, channels),
+    )
+    info.set_file_format("array_record")
+    return info
+
+
+def _features(crop: int | None, channels: int) -> tfds.features.FeaturesDict:
+    def array(shape: tuple[int | None, ...], dtype: type, doc: str) -> tfds.features.Tensor:
         return tfds.features.Tensor(shape=shape, dtype=dtype, encoding="bytes", doc=doc)
 
-    size = (layout.crop, layout.crop)
+    size = (crop, crop)
     return tfds.features.FeaturesDict({
         "image": array(
-            (*size, layout.channels), np.uint16,
+            (*size, channels), np.uint16,
             f"The crop, with black at {BLACK} and saturation at {BLACK + RANGE}.",
         ),
         "target": array(size, np.float16, "The camera's wavelet fingerprint at the same place."),
@@ -73,7 +89,7 @@ def _features(layout: CropGrid) -> tfds.features.FeaturesDict:
 
 def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, Any]], scratch: Path) -> None:
     """Write the examples in order, atomically. For a local `path`, `scratch` must be on the same disk."""
-    partial, encoder = scratch / f".shard{PARTIAL_SUFFIX}", _features(layout)
+    partial, encoder = scratch / f".shard{PARTIAL_SUFFIX}", _features(layout.crop, layout.channels)
     serialiser = ExampleSerializer(encoder.get_serialized_info())
     try:
         partial.unlink(missing_ok=True)
@@ -95,16 +111,9 @@ def write_shard(path: Place, layout: CropGrid, examples: Iterable[Mapping[str, A
 
 
 def write_info(folder: Place, metadata: DatasetMetadata) -> None:
-    """The files by which TFDS knows the shards. No builder is made, since one would ask Google's bucket."""
-    identity = tfds.core.DatasetIdentity(
-        TFDS_NAME, tfds.core.Version(f"{DATASET.version}.0.0"), str(folder), __name__
-    )
-    info = tfds.core.DatasetInfo(
-        builder=identity,
-        description="Aligned crops of photos, each with its camera's pseudo ground truth. A shard a camera.",
-        features=_features(metadata.layout),
-    )
-    info.set_file_format("array_record")
+    """The files by which TFDS knows the shards."""
+    identity = tfds.core.DatasetIdentity(TFDS_NAME, VERSION, str(folder), __name__)
+    info = new_info(identity, metadata.layout.crop, metadata.layout.channels)
     cameras = sorted(metadata.cameras, key=lambda camera: camera.shard)
     names = tfds.core.ShardedFileTemplate(
         data_dir=str(folder), template=SHARD_NAMES, dataset_name=TFDS_NAME, filetype_suffix="array_record"
