@@ -4,7 +4,7 @@ All are pure and per example, and work under `jit`, `pmap` and `shard_map`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from necf_jax.errors import InputError
 from necf_jax.ops import sharding
+from necf_jax.ops.checks import require, require_grey, require_paired
 from necf_jax.ops.correlation import unit_length
-from necf_jax.ops.sharding import by_feature, image_filter, on_any_mesh
+from necf_jax.ops.sharding import by_feature, floating, image_filter, on_any_mesh
 
 __all__ = ["Mined", "Triplets", "batch_hard", "focal_frequency_loss", "separation_loss", "triplet_loss"]
 
@@ -48,6 +50,8 @@ def batch_hard(distances: Float[Array, "batch batch"], identities: Int[Array, " 
     >>> print(mined.positive[:3], mined.negative, mined.complete)
     [2 2 0] [3 3 3 1] [ True  True  True False]
     """
+    square = np.ndim(identities) == 1 and np.shape(distances) == 2 * np.shape(identities)
+    require(square, "batch_hard", "[batch, batch] and [batch]", distances=distances, identities=identities)
     same = identities[:, None] == identities[None, :]
     positive = same & ~jnp.eye(len(identities), dtype=bool)
     return Mined(
@@ -70,12 +74,14 @@ def triplet_loss(
 
     d is the Euclidean distance of centred residuals of unit length. An anchor without a positive or a
     negative has loss 0. With the `axis_name` of a surrounding `pmap` or `shard_map`, each device passes its
-    own rows and gets their losses, mined over the rows of all. A `miner` takes the place of `batch_hard`.
+    own rows and gets their losses, mined over the rows of all. A `miner` takes the place of `batch_hard`: it
+    gets the distances and identities of all rows, and returns the three arrays of a `Mined`.
 
     >>> residuals = jnp.array([[1.0, -1.0], [-1.0, 1.0], [2.0, -2.0]])
     >>> print(jax.jit(triplet_loss)(residuals, jnp.array([0, 0, 1])).loss.round(3))
     [2.2 0.2 0. ]
     """
+    _require_labelled("triplet_loss", residuals, identities)
     rows = unit_length(residuals)
     if axis_name is not None:
         rows, identities = by_feature(rows, axis_name), lax.all_gather(identities, axis_name, tiled=True)
@@ -86,7 +92,7 @@ def triplet_loss(
         lengths = jnp.diagonal(gram)
         squared_distances = lengths[:, None] + lengths[None, :] - 2 * gram
         positives, negatives, complete = (
-            miner(jnp.sqrt(jnp.maximum(squared_distances, 0)), identities)
+            _checked(miner(jnp.sqrt(jnp.maximum(squared_distances, 0)), identities), len(rows))
             if miner
             else batch_hard(squared_distances, identities)
         )
@@ -114,6 +120,7 @@ def separation_loss(
     >>> print(separation_loss(residuals, jnp.array([0, 0, 1]), margin=2.0).round(2))  # z is 1 / 0.5.
     [0.69 0.69 0.  ]
     """
+    _require_labelled("separation_loss", residuals, identities)
     rows, anchors = unit_length(residuals), jnp.arange(len(residuals))
     if axis_name is None:
         ncc, others = sharding.all_pairs(_products, rows, rows), identities
@@ -129,6 +136,23 @@ def separation_loss(
 
     chance = jnp.sqrt(mean(ncc**2, negative) + _ROUNDING**2)
     return mean(jnp.logaddexp(0, margin - ncc / chance[:, None]), positive)
+
+
+def _require_labelled(name: str, residuals: Array, identities: Array) -> None:
+    labelled = np.ndim(residuals) > 1 and np.shape(identities) == np.shape(residuals)[:1]
+    require(labelled, name, "[batch, height, width] and [batch]", residuals=residuals, identities=identities)
+
+
+def _checked(mined: Any, batch: int) -> Mined:
+    """What a user's miner returned."""
+    wanted = f"a `miner` that returns three arrays [{batch}]: two of integer indices, and one of booleans"
+    if not isinstance(mined, tuple | list) or len(mined) != 3:
+        raise InputError(f"triplet_loss got a {type(mined).__name__} from its miner. Give {wanted}.")
+    mined = Mined(*map(jnp.asarray, mined))
+    kinds = zip(mined, ("iu", "iu", "b"), strict=True)
+    usable = all(x.shape == (batch,) and x.dtype.kind in kind for x, kind in kinds)
+    require(usable, "triplet_loss", wanted, **mined._asdict())
+    return mined
 
 
 def _products(a: Array, b: Array) -> Array:
@@ -165,8 +189,10 @@ def focal_frequency_loss(
     >>> print(focal_frequency_loss(jnp.full((1, 2, 2), 3.0), jnp.zeros((1, 2, 2))))
     [9.]
     """
+    require_grey("focal_frequency_loss", predictions=predictions)
+    require_paired("focal_frequency_loss", predictions=predictions, targets=targets)
     height, width = predictions.shape[-2:]
-    power = _power((predictions - targets).astype(jnp.float32))
+    power = _power((floating(predictions) - targets).astype(jnp.float32))
     weights = lax.stop_gradient(power / jnp.maximum(power.max(axis=(-2, -1), keepdims=True), 1e-30))
     columns = np.arange(width // 2 + 1)
     copies = np.where(2 * columns % width == 0, 1, 2).astype(np.float32)  # The mirrored half is not computed.

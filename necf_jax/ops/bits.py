@@ -7,6 +7,7 @@ from jaxtyping import Array, Float32, Real, UInt8, UInt32
 
 from necf_jax.kernels import hamming
 from necf_jax.kernels.dispatch import with_host_kernel, with_kernels
+from necf_jax.ops.checks import require, require_grey
 from necf_jax.ops.sharding import AnyArray, namespace, on_any_mesh
 
 
@@ -17,6 +18,8 @@ def pack_signs(x: Real[AnyArray, "*batch n"]) -> UInt8[AnyArray, "*batch bytes"]
     >>> print(bin(pack_signs(jnp.array([0.5, -1.0, 0.0]))[0]))
     0b10100000
     """
+    require_grey("pack_signs", 1, x=x)
+    require(x.dtype != bool, "pack_signs", "the values themselves, since False too is at least 0", x=x)
     return namespace(x).packbits(x >= 0, axis=-1)
 
 
@@ -27,6 +30,8 @@ def unpack_signs(packed: UInt8[AnyArray, "*batch bytes"], length: int) -> Float3
     >>> print(unpack_signs(jnp.uint8([0b10100000]), 3))
     [ 1. -1.  1.]
     """
+    enough = packed.dtype == np.uint8 and packed.ndim > 0 and (length or 0) <= 8 * packed.shape[-1]
+    require(enough, "unpack_signs", f"the result of pack_signs for {length} values", packed=packed)
     bits = namespace(packed).unpackbits(packed, axis=-1, count=length)
     return (bits.view(np.int8) * 2 - 1).astype(np.float32)
 

@@ -8,11 +8,13 @@ plain NCC, however few blocks the two photos have in common, so one threshold su
 import math
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Float16, Float32
 
 from necf_jax.errors import InputError, plain
 from necf_jax.kernels.products import dot_products
+from necf_jax.ops.checks import expands, require, require_grey
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.sharding import AnyArray, all_pairs, namespace, on_any_mesh
 
@@ -39,6 +41,8 @@ def cell_luminance(grey: Float[AnyArray, "*batch h w"]) -> Float16[AnyArray, "*b
     >>> cell_luminance(jnp.full((16, 32), 0.5)).tolist()
     [[[0.5, 0.5]], [[0.0, 0.0]]]
     """
+    require_grey("cell_luminance", grey=grey)
+    require(not jnp.issubdtype(grey.dtype, np.integer), "cell_luminance", "floats from 0 to 1", grey=grey)
     means, saturated = (
         _block_means(grey, LUMINANCE_CELL).clip(0, 1),
         _block_means(grey >= SATURATED, LUMINANCE_CELL),
@@ -98,6 +102,8 @@ class BlockFilter:
         self, luminance: Float[AnyArray, "*batch 2 rows columns"]
     ) -> Float32[AnyArray, "*batch down across"]:
         """Each photo's weight for each of its blocks, from its `cell_luminance`."""
+        cells = luminance.shape[-3:-2] == (2,)
+        require(cells, "BlockFilter.weights", "the result of cell_luminance", luminance=luminance)
         xp, means = namespace(luminance), _block_means(luminance, self.block // LUMINANCE_CELL)
         level, usable = means[..., 0, :, :], means[..., 1, :, :] <= MOST_SATURATED_SHARE
         if self.mode == "float":
@@ -116,7 +122,11 @@ class BlockFilter:
 
         The dot product of two such arrays is Σ w·ρ.
         """
+        require_grey("BlockFilter.apply", x=x)
         (down, across), size, batch = self.grid(x.shape), self.block, x.shape[:-2]
+        shape, grid = np.shape(weights), (*batch, down, across)
+        fit = shape[-2:] in ((), (down, across)) and len(shape) <= len(grid) and expands(shape, grid)
+        require(fit, "BlockFilter.apply", f"weights {grid}, one for each block", x=x, weights=weights)
         xp = namespace(x, weights)
         bands = xp.asarray(x[..., : down * size, : across * size], np.float32)
         bands = bands.reshape(*batch, down, size, across * size)
@@ -143,7 +153,15 @@ class BlockFilter:
         b_weights: Float[AnyArray, "n down across"],
     ) -> Float32[AnyArray, "m n"]:
         """The similarity of each fingerprint of `a` to each of `b`."""
-        left, right = (self.apply(x, w).reshape(len(x), -1) for x, w in ((a, a_weights), (b, b_weights)))
+        sides = (a, a_weights), (b, b_weights)
+        stacks = all(x.ndim == w.ndim > 2 and set(x.shape[1:-2]) <= {1} for x, w in sides)
+        require(
+            stacks and self.grid(a.shape) == self.grid(b.shape),
+            "BlockFilter.correlation",
+            "fingerprints [count, height, width] of one size, and weights [count, down, across]",
+            a=a, a_weights=a_weights, b=b, b_weights=b_weights,
+        )  # fmt: skip
+        left, right = (self.apply(x, w).reshape(len(x), -1) for x, w in sides)
         return normalised_sums(_products(left, right), a_weights, b_weights)
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from necf_jax.errors import InputError
 from necf_jax.kernels import strips, tpu_layout
 from necf_jax.kernels.dispatch import takes_kernels, with_kernels
+from necf_jax.ops.checks import squeezed
 from necf_jax.ops.sharding import on_any_mesh, on_tpu, over_batch, vary_like
 
 PASSES = {"float32": "highest", "tf32": "high", "bfloat16": "default"}  # JAX's name for each precision.
@@ -76,7 +77,14 @@ def conv_stack(
             f"conv_stack got images of shape {x.shape} and kernels {[kernel.shape for kernel in kernels]}. "
             "Give [batch, height, width, inputs], and [3, 3, inputs, outputs] for each layer."
         )
-    x, kernels, biases = jax.tree.map(lambda a: a.astype(jnp.float32), (x, list(kernels), list(biases)))
+    outputs = inputs[1:]
+    if [squeezed(bias) or (1,) for bias in biases] != [(size,) for size in outputs]:
+        raise InputError(
+            f"conv_stack got `biases` {[bias.shape for bias in biases]} for layers of {outputs} outputs. "
+            "Give [outputs] for each layer."
+        )
+    biases = [bias.ravel() for bias in biases]
+    x, kernels, biases = jax.tree.map(lambda a: a.astype(jnp.float32), (x, list(kernels), biases))
     if not takes_kernels(x):
         return conv_stack_xla(x, kernels, biases, precision=precision)
 

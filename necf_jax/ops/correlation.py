@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Float32, UInt8
 from necf_jax.errors import InputError
 from necf_jax.kernels.products import dot_products
 from necf_jax.ops.bits import hamming_distances
+from necf_jax.ops.checks import broadcast, require, require_grey
 from necf_jax.ops.gram import BLANK_ENERGY, gram_matrix
 from necf_jax.ops.sharding import (
     AnyArray,
@@ -71,6 +72,18 @@ def _require_alike(name: str, a: tuple[int, ...], b: tuple[int, ...]) -> None:
         raise InputError(f"{name} got fingerprints of shapes {a} and {b}. Give two of one height and width.")
 
 
+def _require_aligned(name: str, axes: int, a: AnyArray, b: AnyArray) -> None:
+    require_grey(name, axes, a=a, b=b)
+    _require_alike(name, np.shape(a)[-2:], np.shape(b)[-2:])
+    require(broadcast(np.shape(a), np.shape(b)) is not None, name, "batch axes that broadcast", a=a, b=b)
+
+
+def _require_rows(name: str, a: AnyArray, alone: bool) -> None:
+    """If `a` is compared with itself `alone`, a leading axis of 1 would make one fingerprint of them all."""
+    wrapped = alone and a.ndim > 3 and len(a) == 1
+    require(a.ndim > 1 and not wrapped, name, "fingerprints along the first axis", a=a)
+
+
 @on_any_mesh
 def ncc(a: Float[AnyArray, "*#batch h w"], b: Float[AnyArray, "*#batch h w"]) -> Float[AnyArray, " *batch"]:
     """The normalised cross-correlation of aligned fingerprints, from -1 to 1: the paper's Eq. 4.
@@ -82,7 +95,7 @@ def ncc(a: Float[AnyArray, "*#batch h w"], b: Float[AnyArray, "*#batch h w"]) ->
     >>> print(ncc(a, jnp.stack([a, 7 - 2 * a, a.T])).round(3))
     [ 1.  -1.   0.8]
     """
-    _require_alike("ncc", np.shape(a)[-2:], np.shape(b)[-2:])
+    _require_aligned("ncc", 1, a, b)
     xp = namespace(a, b)
     (a, a_mean, a_scale), (b, b_mean, b_scale) = (_measured(xp.atleast_2d(x)) for x in (a, b))
     covariance = _dot(a, b) - math.prod(a.shape[-2:]) * a_mean * b_mean
@@ -115,6 +128,7 @@ def ncc_matrix(
     arrays = [a] if b is None else [a, b]
     if not all(x.size for x in arrays):
         raise InputError("ncc_matrix got no fingerprints. Give one or more.")
+    _require_rows("ncc_matrix", a, b is None and axis_name is None and a.shape[-1:] not in ((1,), (3,)))
     _require_alike("ncc_matrix", a.shape[1:], arrays[-1].shape[1:])
     if axis_name is not None or not on_host(*arrays):
         return _ncc_matrix_at_once(a, b, centre, axis_name)
@@ -150,12 +164,15 @@ def bit_correlation(
             f"bit_correlation got {a.dtype} {a.shape} and {other.dtype} {other.shape}. "
             "Give the results of pack_signs, for fingerprints of one size."
         )
-    length = length or 8 * math.prod(a.shape[1:])
+    _require_rows("bit_correlation", a, b is None)
+    bits = 8 * math.prod(a.shape[1:])
+    length = length or bits
+    require(0 < length <= bits, "bit_correlation", f"a `length` from 1 to {bits}, not {length}", a=a)
     if not on_host(a, other):
         return _bit_correlation_at_once(a, other, length)
     sides = [np.asarray(x) for x in ([a] if b is None else [a, b])]
     products = gram_matrix(sides, centre=False, signs=True, normalise=False)
-    if padding := 8 * math.prod(a.shape[1:]) - length:  # Those bits are alike in all.
+    if padding := bits - length:  # Those bits are alike in all.
         products -= padding
     return xp.asarray(np.divide(products, length, out=products))
 
@@ -186,7 +203,7 @@ def pce(
     >>> print(pce(a, a + b) > 100, abs(pce(a, b)) < 10)
     True True
     """
-    _require_alike("pce", a.shape[-2:], b.shape[-2:])
+    _require_aligned("pce", 2, a, b)
     return _pce_on_devices(_standardised(a), _standardised(b))
 
 

@@ -8,6 +8,7 @@ from necf_jax.kernels.tpu_layout import (
     to_cells_by_slices,
     to_large_cells_by_product,
 )
+from necf_jax.ops.checks import require
 from necf_jax.ops.sharding import AnyArray, namespace, on_any_mesh, on_tpu
 
 GREY_WEIGHTS = (0.29893602, 0.58704307, 0.11402090)
@@ -19,6 +20,7 @@ def to_grey(rgb: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, " *batch"]:
     >>> print(to_grey(100 * jnp.eye(3)).round())
     [30. 59. 11.]
     """
+    require(rgb.shape[-1:] in ((3,), (4,)), "to_grey", "RGB or RGBA along the last axis", rgb=rgb)
     red, green, blue = GREY_WEIGHTS
     return red * rgb[..., 0] + green * rgb[..., 1] + blue * rgb[..., 2]
 
@@ -47,6 +49,8 @@ def space_to_depth(x: Float[Array, "b h w c"]) -> Float[Array, "b h//2 w//2 4*c"
     >>> print(space_to_depth(jnp.arange(4).reshape(1, 2, 2, 1)))
     [[[[0 1 2 3]]]]
     """
+    even = x.ndim == 4 and not (x.shape[1] % 2 or x.shape[2] % 2)
+    require(even, "space_to_depth", "[batch, height, width, channels], of even height and width", x=x)
     return _folded(x, 2)
 
 
@@ -57,6 +61,7 @@ def depth_to_space(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c//4"]
     >>> depth_to_space(jnp.arange(4).reshape(1, 1, 1, 4))[0, :, :, 0].tolist()
     [[0, 1], [2, 3]]
     """
+    require(x.ndim == 4 and not x.shape[3] % 4, "depth_to_space", "[batch, height, width, 4 × channels]", x=x)
     return _unfolded(x, 2)
 
 

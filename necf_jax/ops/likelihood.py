@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
+from necf_jax.ops.checks import require, require_grey, require_paired
 from necf_jax.ops.sharding import AnyArray, floating, namespace
 
 SATURATED = 0.98  # Of the white level.
@@ -28,11 +30,20 @@ class Evidence:
     denominator: Any = 0.0
 
     def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(self.numerator + other.numerator, self.denominator + other.denominator)
+        mine, others = self._sums(), other._sums()
+        for left, right in zip(mine, others, strict=True):
+            require_paired("Evidence's +", left=left, right=right)
+        return Evidence(mine[0] + others[0], mine[1] + others[1])
 
     def estimate(self) -> Float[AnyArray, "*batch h w"]:
         """The first sum over the second, which `postprocess` turns into a fingerprint."""
-        return self.numerator / (self.denominator + _PRIOR)
+        numerator, denominator = self._sums()
+        return numerator / (denominator + _PRIOR)
+
+    def _sums(self) -> list[Any]:
+        """Both, in a type that cannot overflow. A Python number stays one, and so widens no array."""
+        require_paired("Evidence", numerator=self.numerator, denominator=self.denominator)
+        return [x if isinstance(x, int | float) else floating(x) for x in (self.numerator, self.denominator)]
 
 
 def evidence(
@@ -48,6 +59,7 @@ def evidence(
     >>> print(one.numerator, one.denominator)
     [[20.  0.]] [[100.   0.]]
     """
+    require_paired("evidence", residual=residual, luminance=luminance)
     xp, residual, luminance = namespace(residual, luminance), floating(residual), floating(luminance)
     usable = luminance < SATURATED * white
     if estimates_k:
@@ -77,5 +89,9 @@ def mle(
     >>> print(mle(0.02 * levels, levels).round(4))
     [[0.02]]
     """
+    require_grey("mle", 3, residuals=residuals)
+    require_paired("mle", residuals=residuals, luminances=luminances)
     each = evidence(residuals, luminances, white=white, estimates_k=estimates_k)
+    matched = np.shape(residuals)[-3:] == each.numerator.shape[-3:] == each.denominator.shape[-3:]
+    require(matched, "mle", "one of each for every photo", residuals=residuals, luminances=luminances)
     return Evidence(each.numerator.sum(-3), each.denominator.sum(-3)).estimate()

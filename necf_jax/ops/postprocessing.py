@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.kernels.dispatch import cpu_barrier
+from necf_jax.ops.checks import require_grey
 from necf_jax.ops.sharding import AnyArray, image_filter
 from necf_jax.ops.wavelet import noise_share
 
@@ -22,6 +23,7 @@ def postprocess(x: Float[AnyArray, "*b h w"], *, estimates_k: bool = False) -> F
     >>> print(jnp.abs(postprocess(stripes)).max())
     0.0
     """
+    require_grey("postprocess", x=x)
     return _postprocess_estimate(x) if estimates_k else _postprocess_residual(x)
 
 

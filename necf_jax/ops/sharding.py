@@ -12,8 +12,9 @@ from jax.sharding import AbstractMesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Shaped
 
-from necf_jax.errors import Arguments, InputError, Returned
+from necf_jax.errors import Arguments, Returned
 from necf_jax.kernels.dispatch import with_kernels
+from necf_jax.ops.checks import require_grey
 
 AnyArray: TypeAlias = Any  # NumPy's or JAX's. A result is of its argument's kind, which a union would lose.
 
@@ -113,8 +114,7 @@ def image_filter(function: Callable[[Array], Array]) -> Callable[[AnyArray], Arr
 
     @wraps(function)
     def wrapped(x: Array) -> Array:
-        if x.ndim < 2:
-            raise InputError(f"{function.__name__} takes images [..., height, width], not shape {x.shape}.")
+        require_grey(function.__name__, x=x)
         with jax.named_scope(function.__name__.lstrip("_")):
             return over_batch(function, floating(x)) if x.ndim > 2 else function(floating(x))
 
