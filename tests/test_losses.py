@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.sharding import PartitionSpec as P
 from scipy.spatial.distance import cdist
 
-from necf_jax.losses import batch_hard, focal_frequency_loss, triplet_loss
+from necf_jax import InputError
+from necf_jax.losses import Mined, batch_hard, focal_frequency_loss, triplet_loss
 
 pytestmark = pytest.mark.numerical
 
@@ -36,6 +38,52 @@ def test_triplet_loss_is_the_worst_of_all_triplets(identities, seed):
         if a != p and identities[a] == identities[p] != identities[n]:
             expected[a] = max(expected[a], distance[a, p] - distance[a, n] + 0.2)
     np.testing.assert_allclose(jitted_triplet_loss(residuals, np.array(identities)).loss, expected, atol=1e-5)
+
+
+def easiest(distances, identities):
+    """Each row's nearest of its identity, and farthest of any other."""
+    same = identities[:, None] == identities
+    positive = same & ~jnp.eye(len(same), dtype=bool)
+    return Mined(
+        jnp.where(positive, distances, 9).argmin(1), jnp.where(same, 0, distances).argmax(1), positive.any(1)
+    )
+
+
+@pytest.mark.parametrize("miner", [easiest, lambda *arrays: tuple(easiest(*arrays))], ids=["Mined", "tuple"])
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_miner_chooses_the_triplets(miner, devices):
+    # Waves that are 60°, 90°, 120° and 180° out of phase lie 1, √2, √3 and 2 apart.
+    residuals = np.cos(np.radians([[0], [60], [180], [270]]) + np.arange(4) * np.pi / 2).astype("f4")
+    loss = partial(triplet_loss, margin=0.5, miner=miner)
+    if devices > 1:
+        mesh = jax.sharding.Mesh(jax.devices()[:devices], ("data",))
+        loss = jax.shard_map(
+            partial(loss, axis_name="data"), mesh=mesh, in_specs=P("data"), out_specs=P("data")
+        )
+    found = jax.jit(loss)(residuals, np.array([0, 0, 0, 1]))
+    far = 2 * np.sin(np.radians(75))
+    np.testing.assert_allclose(found.positive[:3], [1, 1, 3**0.5], atol=1e-6)
+    np.testing.assert_allclose(found.negative, [2**0.5, far, 2**0.5, far], atol=1e-6)
+    np.testing.assert_allclose(found.loss, [1.5 - 2**0.5, 0, 3**0.5 + 0.5 - 2**0.5, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda mined: None,
+        lambda mined: mined[:2],
+        lambda mined: mined._replace(positive=mined.positive[:1]),
+        lambda mined: mined._replace(negative=mined.negative[:, None]),
+        lambda mined: mined._replace(negative=mined.negative * 1.0),
+        lambda mined: mined._replace(positive=mined.complete),
+        lambda mined: mined._replace(complete=2 * mined.complete - 1),
+        lambda mined: mined._replace(complete=True),
+    ],
+)
+def test_what_a_miner_returns_is_checked(spoil):
+    loss = partial(triplet_loss, miner=lambda *arrays: spoil(easiest(*arrays)))
+    with pytest.raises(InputError, match=r"`miner` that returns three arrays \[4\]"):
+        jax.eval_shape(loss, noise(0, 4, 15), np.arange(4) // 2)
 
 
 @pytest.mark.parametrize("residual", [np.zeros(15), np.arange(15)])
