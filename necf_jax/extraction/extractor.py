@@ -30,6 +30,8 @@ from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Place, StrPath, as_place, require_same
 
 if TYPE_CHECKING:
+    from flax import nnx
+
     from necf_jax.models.model import Model
 
 logger = get_logger(__name__)
@@ -99,7 +101,7 @@ class Extractor:
     @plain_arguments
     def __init__(
         self,
-        model: "StrPath | Model" = "default",
+        model: "StrPath | Model | nnx.Module" = "default",
         *,
         crop: int | None = None,
         half: str | None = None,
@@ -263,16 +265,16 @@ class Extractor:
                 )
 
 
-def _open(model: "StrPath | Model", precision: str) -> tuple[str, str, dict[str, Method], "Model | None"]:
+def _open(model: Any, precision: str) -> tuple[str, str, dict[str, Method], "Model | None"]:
     """The name to record, the digest, the method for each kind of photo, and the model if not ours."""
     if model == "wavelet":
         return "wavelet", WAVELET_DIGEST, dict.fromkeys(KINDS, WAVELET), None
     if known := shipped(model):
         return known.name, *_open_shipped(known, precision), None
-    from necf_jax.models import Model, load_model  # Flax takes a while to import.
+    from necf_jax.models import load_model  # Flax takes a while to import.
 
     loaded = load_model(model)
-    name = "(in memory)" if isinstance(model, Model) else str(as_place(model).absolute())
+    name = str(as_place(model).absolute()) if is_path(model) else "(in memory)"
     return (
         name,
         loaded.digest,

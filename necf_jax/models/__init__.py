@@ -2,7 +2,7 @@
 
 from necf_jax.models.compact import Compact
 from necf_jax.models.dncnn import DnCNN, Noiseprint
-from necf_jax.models.model import Model
+from necf_jax.models.model import Model, to_nnx
 from necf_jax.models.model_file import load_model, save_model
 from necf_jax.models.network import Network, register
 from necf_jax.models.strided import Strided
@@ -17,4 +17,5 @@ __all__ = [
     "load_model",
     "register",
     "save_model",
+    "to_nnx",
 ]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,9 @@ from necf_jax.models.model_file import MAX_MODEL_BYTES, describe, load_model, sa
 from necf_jax.models.network import Forward, is_built_in
 from necf_jax.storage import Place, StrPath, as_place, atomic_write
 
+if TYPE_CHECKING:
+    from flax import nnx
+
 T = TypeVar("T")
 FORMATS = ("safetensors", "stablehlo", "onnx")
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
@@ -27,7 +30,7 @@ _SIGNATURES = (b'{\\"format\\": \\"necf-model\\"', b"\0necf_model\0", b"\x12\x08
 
 @plain_arguments
 def export(
-    model: StrPath | Model, out: StrPath, *, format: str | None = None, crop: int | None = None
+    model: "StrPath | Model | nnx.Module", out: StrPath, *, format: str | None = None, crop: int | None = None
 ) -> Place:
     """Write a model as one file, and return its path.
 

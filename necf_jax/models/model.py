@@ -16,7 +16,7 @@ from flax.traverse_util import flatten_dict
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError
-from necf_jax.models.network import Forward, is_built_in, spec_of
+from necf_jax.models.network import Forward, as_linen, is_built_in, spec_of, without_sown
 from necf_jax.ops.images import fit_images
 from necf_jax.ops.postprocessing import postprocess
 from necf_jax.ops.sharding import AnyArray, on_any_mesh, over_batch
@@ -25,6 +25,8 @@ from necf_jax.ops.sharding import AnyArray, on_any_mesh, over_batch
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """A `Network` with its Flax `variables`. `notes` says where the weights came from.
+
+    Values that the network sowed are dropped from the variables.
 
     `residuals` and `fingerprints` are pure. They take the variables as an argument, so that `jax.grad`
     reaches them and `jax.jit` does not copy them into the program. Sharded images give a sharded computation.
@@ -37,6 +39,9 @@ class Model:
     network: nn.Module
     variables: Mapping[str, Any]
     notes: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        vars(self).update(network=as_linen(self.network), variables=without_sown(self.variables))
 
     def residuals(self, variables: Any, images: Float[AnyArray, "b h w *c"]) -> Float[Array, "b h w"]:
         """The DN(I) of the paper's Eq. 5, for grey or RGB images of any size, with values from 0 to 1."""
@@ -79,9 +84,20 @@ class Model:
         fields = [
             field.name for field in dataclasses.fields(self.network) if field.name not in ("parent", "name")
         ]
-        options = ", ".join(f"{name}={getattr(self.network, name)!r}" for name in fields)
+        pairs = getattr(self.network, "nnx_options", [(name, getattr(self.network, name)) for name in fields])
+        options = ", ".join(f"{name}={value!r}" for name, value in pairs)
         weights = sum(np.size(array) for array in jax.tree.leaves(self.variables))
         return f"Model({type(self.network).__name__}({options}), {weights:,} weights)"
+
+
+def to_nnx(model: Model) -> Any:
+    """A new instance of your NNX class with the model's weights, in evaluation mode."""
+    if not hasattr(model, "network") or not hasattr(model.network, "nnx_options"):
+        raise InputError(
+            f"{model!r:.60} is not a Model of an NNX module. `load_model` reads one from a file or a run. "
+            "For a linen network, use flax.nnx.bridge.ToNNX."
+        )
+    return model.network.instance(model.variables)
 
 
 def _checked(images: Array) -> Array:

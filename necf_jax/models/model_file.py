@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,9 +14,12 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from necf_jax.errors import InputError
 from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.models.model import Model
-from necf_jax.models.network import Forward, build_network, hashable, is_built_in, register
+from necf_jax.models.network import Forward, build_network, hashable, is_built_in, is_nnx, register
 from necf_jax.models.pth import read_pth
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write
+
+if TYPE_CHECKING:
+    from flax import nnx
 
 MODEL = Format("model", remedy="Export or copy it again.")
 MAX_MODEL_BYTES = 512 << 20
@@ -24,14 +27,18 @@ SHIPPED = Path(__file__).parent / "shipped"
 PROBE_TOLERANCE = 0.01  # It leaves room for other hardware's rounding, and is an NCC of 0.99995.
 
 
-def load_model(source: StrPath | Model) -> Model:
+def load_model(source: "StrPath | Model | nnx.Module") -> Model:
     """Load a shipped model, a model file, a run folder, or the paper's or Noiseprint's `.pth`.
 
     `default-raw` and `default-processed` are the newest shipped weights. With `-v1` they are the first.
     A file of your own network needs its class to be registered, and to compute what it did when it was saved.
+    An NNX module gives a model with a copy of its weights.
     """
     if isinstance(source, Model):
         return source
+    if is_nnx(source):
+        forward = Forward.of(source)  # type: ignore[arg-type]
+        return Model(forward.network, forward.init(jax.random.key(0)))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{source!r:.60} is not a model. Give a name, a path or Model(network, variables).")
     name, path = shipped(source), as_place(source)
@@ -63,8 +70,9 @@ def load_model(source: StrPath | Model) -> Model:
     return model
 
 
-def save_model(model: Model, path: StrPath) -> None:
+def save_model(model: "Model | nnx.Module", path: StrPath) -> None:
     """Write `model` to one safetensors file, atomically. Your own network's class is registered by this."""
+    model = model if isinstance(model, Model) else load_model(model)
     fields = describe(model)
     if not is_built_in(model.network):
         register(type(model.network))
@@ -99,6 +107,7 @@ def _read_safetensors(path: Place, content: bytes) -> Model:
         model = Model(network, unflatten_dict(arrays, sep="/"), dict(record["notes"]))
         if not is_built_in(network):  # The digest stays the file's after the class has gained an option.
             vars(model)["spec"] = {name: hashable(value) for name, value in record["network"].items()}
+            vars(model)["arrays"] = arrays  # So it does if the file holds sown values.
         if model.digest != record["digest"]:
             raise ValueError("its weights do not match their digest")
         if not is_built_in(network):
@@ -122,7 +131,7 @@ def _read_safetensors(path: Place, content: bytes) -> Model:
 def _fits_network(model: Model) -> bool:
     expected = jax.eval_shape(lambda: Forward.of(model.network).init(jax.random.key(0)))
     shapes = {name: array.shape for name, array in flatten_dict(expected, sep="/").items()}
-    return shapes == {name: array.shape for name, array in model.arrays.items()}
+    return shapes == {name: array.shape for name, array in flatten_dict(model.variables, sep="/").items()}
 
 
 def _probe(model: Model) -> dict[str, Any]:

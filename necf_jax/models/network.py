@@ -2,36 +2,47 @@
 
 import dataclasses
 import inspect
+import sys
 from collections.abc import Mapping
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Float
 
 from necf_jax.errors import InputError, plain
+from necf_jax.log import get_logger
 from necf_jax.models.compact import Compact
 from necf_jax.models.dncnn import DnCNN, Noiseprint
 from necf_jax.models.strided import Strided
 from necf_jax.ops.convolution import PASSES, check_precision
 
-NetworkClass = TypeVar("NetworkClass", bound=type[nn.Module])
+if TYPE_CHECKING:
+    from flax import nnx
+
+logger = get_logger(__name__)
+
+Registered = TypeVar("Registered")
 
 BUILT_IN: Mapping[str, type[nn.Module]] = {
     cls.architecture: cls for cls in (DnCNN, Compact, Strided, Noiseprint)
 }
 LIMITS = {"depth": (2, 256), "width": (1, 4096), "coarse_width": (1, 4096)}  # Of the built-in networks.
+LOSSES = ("losses", "Loss", "Losses")  # The collections, or in NNX the Variable classes, of sown losses.
+INSTANCE = " instance "  # In the name of an NNX module that its constructor cannot make again.
 
 _registered = dict(BUILT_IN)
 
 
 class Network(Protocol):
-    """A Flax linen module that maps images of any size, from 0 (black) to 1 (saturation), to noise residuals.
+    """A Flax module that maps images of any size, from 0 (black) to 1 (saturation), to noise residuals.
 
-    There is nothing to inherit, and only the call is required. It may leave out `train`, and its result may
-    have a last axis of 1. Training moves the `params`, lets the module update its other collections, and
-    gives it a `dropout` key. Every variable is a floating-point array.
+    It may be linen or NNX. There is nothing to inherit, and only the call is required. It may leave out
+    `train`, and its result may have a last axis of 1. Training moves the `params`, lets the module update its
+    other collections, seeds its random streams, and adds what it sows in `losses` to the loss. Every variable
+    of a linen module is a floating-point array.
 
     These attributes are optional. Each may be a field, a class variable or a property.
 
@@ -43,8 +54,8 @@ class Network(Protocol):
             overlap by so much. With None (the default) a photo goes through whole.
         estimates_k: the result is the pattern K, weighted by confidence, and not the residual I·K of the
             paper's Eq. 2. See `ops.mle` and `ops.postprocess`. By default False.
-        precision: a field of `"float32"`, `"tf32"` or `"bfloat16"`, to pass on to `ops.conv_stack`. It is set
-            to the precision that was asked for. Flax's own layers follow that without it.
+        precision: a field of `"float32"`, `"tf32"` or `"bfloat16"`, to pass on to `ops.conv_stack`. In linen
+            it is set to the precision that was asked for. Flax's own layers follow that without it.
     """
 
     def __call__(self, images: Float[Array, "b h w c"], train: bool = False) -> Float[Array, "b h w"]: ...
@@ -62,14 +73,15 @@ class Forward:
     estimates_k: bool
 
     @classmethod
-    def of(cls, network: nn.Module, precision: str | None = None) -> "Forward":
-        """Wrap a network. Without a `precision`, it keeps its own, or else gets float32."""
+    def of(cls, network: "nn.Module | nnx.Module", precision: str | None = None) -> "Forward":
+        """Wrap a network. Without a `precision`, it keeps its own, or else gets float32.
+
+        An NNX module becomes a linen adapter around a copy of it, whose `init` gives the copy's weights.
+        """
+        network = as_linen(network)
         name = f"the class {network.__name__}" if isinstance(network, type) else type(network).__name__
         if not isinstance(network, nn.Module):
-            raise InputError(
-                f"{name} is not an instance of a Flax linen module. Give one. It may call an NNX module "
-                "through flax.nnx.bridge.to_linen."
-            )
+            raise InputError(f"{name} is not an instance of a Flax linen or NNX module. Give one.")
         precision = precision or (network.precision if _has_precision_field(network) else "float32")
         check_precision(precision)
         options = {field.name: getattr(network, field.name) for field in dataclasses.fields(network)}
@@ -107,7 +119,8 @@ class Forward:
 
     def init(self, key: Array) -> dict[str, Any]:
         images = jnp.zeros((1, self.small_side, self.small_side, self.channels))
-        return nn.unbox(self.network.init(key, images, **self._train_argument(False)))
+        rngs = self._streams("params", key)
+        return without_sown(nn.unbox(self.network.init(rngs, images, **self._train_argument(False))))
 
     def __call__(self, variables: Any, images: Float[Array, "b h w c"]) -> Float[Array, "b h w"]:
         return self.apply(variables, images, train=False)[0]
@@ -115,9 +128,13 @@ class Forward:
     def apply(
         self, variables: Any, images: Float[Array, "b h w c"], *, train: bool, key: Array | None = None
     ) -> tuple[Float[Array, "b h w"], Any]:
-        """The residuals and, in training, the updated collections other than `params`."""
-        mutable = [name for name in variables if train and name != "params"]
-        rngs = None if key is None else {"dropout": key}
+        """The residuals and, in training, the updated collections other than `params`.
+
+        Beside those is `"losses"`, if the network sowed any: by name, the sum of the sown values' means.
+        """
+        variables = without_sown(variables)
+        mutable = [name for name in (*variables, *LOSSES) if train and name != "params"]
+        rngs = None if key is None else self._streams("dropout", key)
         with jax.default_matmul_precision(PASSES[self.precision]):
             result, updated = self.network.apply(
                 variables, images, **self._train_argument(train), mutable=mutable, rngs=rngs
@@ -128,32 +145,90 @@ class Forward:
                 f"{type(self.network).__name__} gave {shape} for images of shape {images.shape}. "
                 f"A network must give one residual a pixel: {wanted}."
             )
+        losses: dict[str, Array] = {}
+        for path, sown in flatten_dict({name: updated.get(name, {}) for name in LOSSES}).items():
+            for value in jax.tree.leaves(sown):
+                losses[path[-1]] = losses.get(path[-1], 0) + jnp.mean(value, dtype=jnp.float32)
+        updated = {**without_sown(nn.unbox(updated)), **({"losses": losses} if losses else {})}
         return result.reshape(wanted).astype(jnp.float32), updated
+
+    def _streams(self, name: str, key: Array) -> dict[str, Array]:
+        """A stream that has no key draws from `params` in linen, and from `default` in NNX's bridge."""
+        others = () if is_built_in(self.network) else ("params", "default")
+        return {other: jax.random.fold_in(key, place) for place, other in enumerate(others)} | {name: key}
 
     def _train_argument(self, train: bool) -> dict[str, Any]:
         return {"train": train} if "train" in inspect.signature(self.network.__call__).parameters else {}
 
 
-def register(network: NetworkClass) -> NetworkClass:
+def is_nnx(value: Any) -> bool:
+    """Whether it is an NNX module or class. There is none before `flax.nnx`, a slow import, is loaded."""
+    cls = value if isinstance(value, type) else type(value)
+    return "flax.nnx" in sys.modules and issubclass(cls, sys.modules["flax.nnx"].Module)
+
+
+def as_linen(network: Any) -> Any:
+    """An NNX module's adapter, and anything else as it is."""
+    if isinstance(network, type) or not is_nnx(network):
+        return network
+    from necf_jax.models.nnx_adapter import adapt
+
+    return adapt(network)
+
+
+def without_sown(variables: Any) -> Any:
+    """Leave out the collections that are for sown values, and in others the tuples that `sow` makes."""
+    flat, collections = flatten_dict(dict(variables)), (*LOSSES, "intermediates", "perturbations")
+    kept = {
+        path: value
+        for path, value in flat.items()
+        if path[0] == "params" or not (path[0] in collections or isinstance(value, tuple))
+    }
+    return variables if len(kept) == len(flat) else unflatten_dict(kept)
+
+
+def register(network: Registered) -> Registered:
     """A class decorator that lets configs and model files name your own `Network`.
 
-    Its name there is the class's, or its class variable `architecture` if it has its own.
+    Its name there is the class's, or its class variable `architecture` if it has its own. An NNX class's
+    options are its constructor's arguments. If those do not describe a module, because it was edited or was
+    given layers or functions, register the instance.
     """
-    if not (isinstance(network, type) and issubclass(network, nn.Module)):
-        raise InputError(f"{network!r:.60} is not a Flax linen class. Put @register above the class.")
-    _registered[_name(network)] = network
+    given: Any = network
+    if is_nnx(given):
+        from necf_jax.models import nnx_adapter
+
+        if isinstance(given, type):
+            nnx_adapter.note_options(given)
+            classes = [nnx_adapter.class_adapter(given)]
+        else:  # Under either name that a file of it may have.
+            classes = [nnx_adapter.instance_adapter(nnx_adapter.Snapshot(given)), type(as_linen(given))]
+    elif isinstance(given, type) and issubclass(given, nn.Module):
+        classes = [given]
+        if INSTANCE in _name(given) and _name(given) not in _registered:
+            logger.warning(
+                f"this {given.__name__} cannot be made again from its constructor's arguments, as far as "
+                "they are known. To load its model file, another program must first call "
+                "models.register(<an instance built the same way>). Unless it was edited or was given layers "
+                "or functions, putting @models.register above its class avoids that."
+            )
+    else:
+        raise InputError(f"{given!r:.60} is not a Flax linen or NNX class. Put @register above the class.")
+    _registered.update({_name(cls): cls for cls in classes})
     return network
 
 
 def spec_of(network: nn.Module) -> dict[str, Any]:
     """`{"architecture": name, **options}`. Options that only say how it is run are left out."""
     spec: dict[str, Any] = {"architecture": _name(type(network))}
+    if hasattr(network, "nnx_options"):
+        return spec | dict(network.nnx_options)
     ignored = ("parent", "name", "axis_name", "precision" if _has_precision_field(network) else None)
     for field in dataclasses.fields(network):
         value = hashable(getattr(network, field.name))
         if field.name in ignored or not field.init:
             continue
-        if _is_json(value) and field.name not in spec:
+        if is_json(value) and field.name not in spec:
             spec[field.name] = value
         elif value is not field.default or field.name in spec:
             raise InputError(
@@ -167,6 +242,11 @@ def build_network(spec: Mapping[str, Any]) -> nn.Module:
     """The inverse of `spec_of`. It never imports a class, which must be built in or already registered."""
     options = {name: hashable(value) for name, value in spec.items()}
     architecture = options.pop("architecture", None)
+    if isinstance(architecture, str) and INSTANCE in architecture and architecture not in _registered:
+        raise InputError(
+            f"architecture {architecture!r} is an NNX module that its class alone cannot make. Call "
+            "necf_jax.models.register(<an instance built the same way>) in a file, and `import` that first."
+        )
     if not isinstance(architecture, str) or architecture not in _registered:
         raise InputError(
             f"architecture {architecture!r} is not one of {', '.join(_registered)}. If it is your own, put "
@@ -174,6 +254,8 @@ def build_network(spec: Mapping[str, Any]) -> nn.Module:
             "damaged or from a newer release."
         )
     network = _registered[architecture]
+    if hasattr(network, "nnx_options"):
+        return network.from_options(options)  # type: ignore[attr-defined]
     known = sorted({field.name for field in dataclasses.fields(network)} - {"parent", "name"})
     if unknown := sorted(options.keys() - set(known)):
         raise InputError(f"{architecture} has no option {unknown[0]!r}. It has {', '.join(known) or 'none'}.")
@@ -207,7 +289,7 @@ def _name(cls: type[nn.Module]) -> str:
     return name if BUILT_IN.get(name, cls) is cls else f"{name}:{cls.__name__}"
 
 
-def _is_json(value: Any) -> bool:
+def is_json(value: Any) -> bool:
     if type(value) is tuple:
-        return all(map(_is_json, value))
+        return all(map(is_json, value))
     return type(value) in (int, float, str, bool, type(None))
