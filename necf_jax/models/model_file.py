@@ -107,7 +107,7 @@ def _read_safetensors(path: Place, content: bytes) -> Model:
         model = Model(network, unflatten_dict(arrays, sep="/"), dict(record["notes"]))
         if not is_built_in(network):  # The digest stays the file's after the class has gained an option.
             vars(model)["spec"] = {name: hashable(value) for name, value in record["network"].items()}
-            vars(model)["arrays"] = arrays  # So it does if the file holds sown values.
+            vars(model)["arrays"] = arrays | model.arrays  # Sown values in the file count for it too.
         if model.digest != record["digest"]:
             raise ValueError("its weights do not match their digest")
         if not is_built_in(network):

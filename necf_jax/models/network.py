@@ -195,6 +195,7 @@ def register(network: Registered) -> Registered:
     given layers or functions, register the instance.
     """
     given: Any = network
+    classes: list[type[nn.Module]]
     if is_nnx(given):
         from necf_jax.models import nnx_adapter
 

@@ -36,10 +36,7 @@ class Snapshot:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Snapshot) and (self.digest, self.structure) == (
-            other.digest,
-            other.structure,
-        )
+        return type(other) is Snapshot and self.digest == other.digest and self.structure == other.structure
 
 
 class Adapter(nn.Module):
@@ -89,7 +86,7 @@ class Adapter(nn.Module):
         named = nnx.variable_type_from_name("losses", allow_register=True)  # What `sow("losses", ...)` uses.
         result, *sown = nnx.capture(_call, *dict.fromkeys([named, *_loss_types()]))(module, images, arguments)
         for path, loss in (item for state in sown for item in nnx.to_flat_state(state)):
-            self.sow("losses", path[-1], loss.get_value())
+            self.sow("losses", str(path[-1]), loss.get_value())
         for collection, tree in _variables(module).items():
             for name in tree if self.is_mutable_collection(collection) else ():
                 self.put_variable(collection, name, tree[name])
@@ -181,10 +178,11 @@ def _built(cls: type, options: Options) -> nnx.Module:
         return _copy(_construct(cls, options, 0))
 
 
-def _copy(module: nnx.Module) -> nnx.Module:
+def _copy(module: Any) -> nnx.Module:
     """A copy that shares no array and no mutable attribute. Its random streams start from fixed seeds."""
     with jax.ensure_compile_time_eval():
-        structure, keys, counts, rest = nnx.split(module, nnx.RngKey, nnx.RngCount, ...)
+        structure, *states = nnx.split(module, nnx.RngKey, nnx.RngCount, ...)
+        keys, counts, rest = states
         seeds = itertools.count(1)
         keys = jax.tree.map(lambda key: jax.random.split(jax.random.key(next(seeds)), key.shape), keys)
         counts, rest = jax.tree.map(jnp.zeros_like, counts), jax.tree.map(copy.copy, rest)
@@ -224,7 +222,7 @@ def _fill(module: nnx.Module, variables: Mapping[str, Any]) -> nnx.Module:
     return module
 
 
-def _loss_types(base: type = nnx.Variable) -> list[type[nnx.Variable]]:
+def _loss_types(base: Any = nnx.Variable) -> list[type[nnx.Variable]]:
     below = [kind for child in base.__subclasses__() for kind in _loss_types(child)]
     return [base, *below] if base.__name__ in LOSSES else below
 
