@@ -13,7 +13,7 @@ from necf_jax.extraction.stores import Shape
 from necf_jax.matching.cells import OVERLAY_CELL, cells_of, variance_inflation, without_cells
 from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.grouping import SIGNIFICANT_Z_SCORE
-from necf_jax.matching.imitation import CAUSES, LEAST_SIDE, imitation_in
+from necf_jax.matching.imitation import CAUSES, FIRST_SIGN, LEAST_SIDE, imitation_in
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import spans
@@ -21,6 +21,7 @@ from necf_jax.runtime.threads import spans
 OVERLAY = "An overlay"
 # PIXELS // (a photo's pixels) impostor pairs are examined, within these limits, and as many genuine ones.
 PIXELS, LEAST_PAIRS, MOST_PAIRS = 1 << 24, 3, 12
+GENUINE_SIGN = 4.0  # Many such pairs are examined, and each would give a weaker sign by chance now and then.
 PLACES = (
     ("top left", "top", "top right"),
     ("left", "centre", "right"),
@@ -68,14 +69,16 @@ def overlay_notes(experiment: Experiment) -> list[str]:
     for genuine, chosen in enumerate(
         gather(_highest(pairs, SIGNIFICANT_Z_SCORE / math.sqrt(pixels), most))[0]
     ):
-        found = []
+        found, sign = [], GENUINE_SIGN if genuine else FIRST_SIGN
         for row, column in chosen:
             one, other = references[row], queries[column]
             if genuine and one[1].camera in explained:
                 continue
             traits = Traits.parse(one[1].traits)
             frame = math.prod(traits.shape) if traits else 0
-            if where := gather(_imitated(standardised(one, shape), standardised(other, shape), frame))[0]:
+            if where := gather(_imitated(standardised(one, shape), standardised(other, shape), frame, sign))[
+                0
+            ]:
                 found.append(f"{one[1].path} and {other[1].path} ({where})")
                 explained |= {one[1].camera, other[1].camera}
         if found:
@@ -112,12 +115,12 @@ def _highest(pairs: Pairs, least: float, most: int) -> list[list[tuple[int, int]
     return chosen
 
 
-def _imitated(a: Fingerprint, b: Fingerprint, frame: int) -> str:
+def _imitated(a: Fingerprint, b: Fingerprint, frame: int, least_sign: float) -> str:
     """What other than a sensor gives most of a significant correlation, and where. Empty if nothing does."""
     cells = cells_of(a, b)
     deviation = math.sqrt(variance_inflation(cells) * np.square(cells.scale).sum()) / OVERLAY_CELL
     z_score = float(cells.product.sum()) / (deviation or 1)
-    found = imitation_in(a, b, frame=frame) if z_score >= SIGNIFICANT_Z_SCORE else None
+    found = imitation_in(a, b, frame=frame, least_sign=least_sign) if z_score >= SIGNIFICANT_Z_SCORE else None
     if found is None or found.z_score > z_score / 2:
         return ""
     if found.cause != "overlay" or not found.left_out.any():

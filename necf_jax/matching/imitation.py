@@ -73,7 +73,9 @@ class Imitation:
     """The edges of a mark agree, and were left out."""
 
 
-def imitation_in(a: Fingerprint, b: Fingerprint, *, border: int = 0, frame: float = 0) -> Imitation | None:
+def imitation_in(
+    a: Fingerprint, b: Fingerprint, *, border: int = 0, frame: float = 0, least_sign: float = FIRST_SIGN
+) -> Imitation | None:
     """None if two fingerprints that agree do so as a sensor's would. It needs neither photo.
 
     If they are a part of a frame, `frame` has the pixels of the whole.
@@ -87,7 +89,7 @@ def imitation_in(a: Fingerprint, b: Fingerprint, *, border: int = 0, frame: floa
     product = whole.cells.product
     if (
         product[overlay_cells(whole.cells, 0.5)].sum() <= MOST_OVERLAY_SHARE * product.sum()
-        and max(whole.signs.values()) < FIRST_SIGN
+        and max(whole.signs.values()) < least_sign
         and whole.spectra.coarse.upper_quartile < MOST_COARSE_NCC
         and whole.overlap < MOST_OVERLAP
     ):

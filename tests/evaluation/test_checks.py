@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from sensor_photos import noisy_fingerprints, save_fingerprints, save_photos
 
-from necf_jax import evaluate
+from necf_jax import evaluate, simulate
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
 
@@ -46,3 +46,9 @@ def test_a_mark_that_carries_little_and_a_pattern_all_over_are_not_named(tmp_pat
     x = noisy_fingerprints(CAMERAS, (128, 128), 1) + 0.5 * np.random.default_rng(6).normal(size=(128, 128))
     x[3:6, 8:20, 100:120] += 4 * MARK
     assert not notes_of(x, tmp_path)
+
+
+@pytest.mark.slow
+def test_the_demos_unmarked_photos_get_no_warning(tmp_path):
+    photos = simulate(tmp_path / "photos", cameras=10, photos=24, size=96)
+    assert not evaluate(photos, tmp_path / "report", models="wavelet", postprocess=True)["notes"]

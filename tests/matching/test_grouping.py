@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from gallery_photos import capture, pattern
+from scipy.ndimage import gaussian_filter
 
 from necf_jax import Extractor
 from necf_jax.matching.grouping import QueryGroup, best_alignment, join_by_fingerprints, split_by_matrix
@@ -55,3 +56,14 @@ def test_fingerprints_join_by_sensor_at_the_turn_that_fits():
     a, stranger, turned, b = queries = [Query(extractor.read(pixels), extractor) for pixels in photos]
     groups = join_by_fingerprints([QueryGroup({query: 0}) for query in queries], range(4))
     assert [group.turns for group in groups] == [{a: 0, b: 0, turned: 3}, {stranger: 0}]
+
+
+def test_photos_of_one_scene_are_not_joined_and_are_marked_so():
+    """Enrolment then does not take either for another camera's."""
+    scene, shape = gaussian_filter(noise(5, (384, 384)), 2.5), (384, 384)
+    photo = Extractor("wavelet").read(capture(0, 0))
+    groups = [
+        QueryGroup({Query(photo, Extractor("wavelet")): 0}, sums={0: noise(seed, shape) + share * scene})
+        for seed, share in enumerate(np.float32([0.3, 0.3, 0]) / scene.std())
+    ]
+    assert [group.shares_scene for group in join_by_fingerprints(groups, [0])] == [True, True, False]

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
+from necf_jax.matching.cells import cells_of, overlay_cells
 from necf_jax.matching.imitation import imitation_in
 from necf_jax.matching.peak import measure_peak
 from necf_jax.matching.spectra import Spectra, repetition_in, shares_repeats
@@ -54,6 +55,11 @@ def test_an_imitation_is_named_and_does_not_count(name):
 @pytest.mark.parametrize("name", [name for name in IMITATIONS if name != "texture"])
 def test_a_sensor_still_counts_under_an_imitation(name):
     assert measure_peak(*pair(IMITATIONS[name][1], sensor=0.35)).z_score > 12
+
+
+def test_chance_makes_no_overlay_in_a_phones_frame():
+    cells = cells_of(noise(0, shape=(3024, 4032)), noise(1, shape=(3024, 4032)))
+    assert not overlay_cells(cells, 0.5).any()
 
 
 def test_an_opaque_overlay_costs_only_what_it_hides():
