@@ -6,6 +6,8 @@ necf train --config default --data dataset --workdir run
 from ml_collections import ConfigDict
 from necf_jax.configs import shipped
 
+from necf_jax.training.parts import REGISTERED
+
 
 @shipped
 def get_config() -> ConfigDict:
@@ -57,25 +59,42 @@ def get_config() -> ConfigDict:
     config.num_steps = 0  # 0 leaves it to num_epochs.
     config.num_epochs = 100  # An epoch is as many crops as there are training photos.
 
-    # The weight of each term in LOSS_TERMS, such as loss.triplet. A weight of 0 costs nothing.
-    config.loss = ConfigDict(default_weights())
+    # The weight of each built-in or registered loss, such as loss.triplet. A weight of 0 costs nothing.
+    config.loss = ConfigDict(default_weights() | dict.fromkeys(REGISTERED.names("loss", "batch_loss"), 0.0))
     config.loss.margin = 0.2  # Of the triplet loss.
+    config.loss.miner = "batch_hard"  # Or a registered one. It picks that loss's triplets.
     config.loss.alpha = 1.0  # The frequency loss's focal exponent. With 0 it is the spatial squared error.
     config.loss.noise = 5.0  # The deviation of the noise that the denoising loss adds, on a 0-255 scale.
 
     config.optimizer = ConfigDict()
-    # "adam" adds the weight decay to the gradient. "adamw" and "muon" add it to the update.
+    # Any of optax's, such as "adamw", "sgd", "lion" or "muon", or a registered one. One that takes a
+    # weight_decay gets ours. For the others, such as "adam" and "sgd", it is added to the gradient.
     config.optimizer.name = "adam"
     config.optimizer.learning_rate = 1e-3
     config.optimizer.weight_decay = 0.0
-    # The rate rises over warmup_steps, holds, and falls to 0 over the last decay_share of the other steps.
-    config.optimizer.schedule = "cosine"  # How it falls: "cosine", "linear", or "constant" for not at all.
+    # Its usual options, where None leaves optax's default, and then any others by name.
+    config.optimizer.update(b1=None, b2=None, eps=None, momentum=None, nesterov=None)
+    config.optimizer.options = ConfigDict()
+    # The rate rises over warmup_steps, and holds. Over the last decay_share of the other steps it falls to
+    # end_share of itself: as a "cosine", "linear" or "exponential". "rsqrt" falls from the warm-up on, as
+    # 1 / √step, and "constant" does not fall. A registered schedule replaces all of this.
+    config.optimizer.schedule = "cosine"
     config.optimizer.warmup_steps = 0
     config.optimizer.decay_share = 1.0
+    config.optimizer.end_share = 0.0
     config.optimizer.clip_norm = 0.0  # The largest global norm of a gradient. 0 does not clip.
+    # Above 0, as with 0.999, the run's model is a moving average of the weights, and that is validated.
+    config.ema_decay = 0.0
+
+    # Changes to each training batch, made on the devices. A registered one is turned on by its name.
+    config.augment = ConfigDict(dict.fromkeys(REGISTERED.names("augmentation"), False))
+    config.augment.gain = 0.0  # Each crop gets up to this many stops darker or brighter.
+    config.augment.noise = 0.0  # Each gets white noise with up to this deviation, on a 0-255 scale.
+    config.augment.turns = False  # An identity's crops and target share one of the 8 rotations and flips.
 
     config.validation = ConfigDict()
     config.validation.share = 0.2  # Of the cameras, held out. At least two are; 0 turns validation off.
+    config.validation.cameras = ()  # The names of those to hold out, in place of that share.
     config.validation.crops = 512  # The most crops scored.
     config.validation.postprocess = True  # Zero-mean and Wiener filtering, as in extraction.
 

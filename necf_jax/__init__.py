@@ -34,8 +34,13 @@ _HOMES = {
     "Settings": "extraction.extractor",
     "extract": "extraction.extract",
     "prepare": "dataset.prepare",
+    "NecfCrops": "dataset.necf_crops",
     "load_config": "training.config",
     "train": "training.loop",
+    "compare_runs": "training.comparison",
+    "register_part": "training.parts",
+    "Trainer": "training.trainer",
+    "TrainState": "training.step",
     "evaluate": "evaluation.evaluate",
     "Gallery": "gallery.gallery",
     "Camera": "gallery.store",
@@ -61,6 +66,7 @@ __all__ = sorted([*_MODULES, *_HOMES])
 
 if TYPE_CHECKING:
     from necf_jax import losses, metrics, models, ops  # noqa: F401
+    from necf_jax.dataset.necf_crops import NecfCrops as NecfCrops
     from necf_jax.dataset.prepare import prepare as prepare
     from necf_jax.errors import InputError as InputError
     from necf_jax.errors import VerificationError as VerificationError
@@ -99,8 +105,12 @@ if TYPE_CHECKING:
     from necf_jax.provenance.proof.proving import prove_photos as prove_photos
     from necf_jax.provenance.proof.setup import ProofSetup as ProofSetup
     from necf_jax.simulator.simulate import simulate as simulate
+    from necf_jax.training.comparison import compare_runs as compare_runs
     from necf_jax.training.config import load_config as load_config
     from necf_jax.training.loop import train as train
+    from necf_jax.training.parts import register_part as register_part
+    from necf_jax.training.step import TrainState as TrainState
+    from necf_jax.training.trainer import Trainer as Trainer
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from necf_jax.cli.main import build_parser, main
 from necf_jax.models import network
-from necf_jax.training import loop
+from necf_jax.training import parts, trainer
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -62,13 +62,13 @@ def shrunk(words):
     return words
 
 
-def train_briefly(mesh, config, *arguments, train_on=loop.train_on):
+def plan_briefly(config, *arguments, make_plan=trainer.make_plan):
     config.update_from_flattened_dict(BRIEF | {"optimizer.warmup_steps": 0, "simulation.uses": 1})
     if config.model.architecture == "dncnn":
         config.model.update(depth=3, width=4)
     elif config.model.architecture == "strided":
         config.model.update(depth=2, width=4, coarse_width=4)
-    return train_on(mesh, config, *arguments)
+    return make_plan(config, *arguments)
 
 
 def launch(line):
@@ -113,7 +113,8 @@ def run_page(page, samples, folder, monkeypatch):
     monkeypatch.syspath_prepend(folder)
     monkeypatch.setenv("XDG_STATE_HOME", str(folder / "state"))
     monkeypatch.setattr(network, "_registered", dict(network.BUILT_IN))
-    monkeypatch.setattr(loop, "train_on", train_briefly)
+    monkeypatch.setattr(parts, "_registered", {})
+    monkeypatch.setattr(trainer, "make_plan", plan_briefly)
     names = {}
     for block in blocks(page):
         with redirect_stdout(StringIO()) as printed:

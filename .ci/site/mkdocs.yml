@@ -62,6 +62,7 @@ nav:
       - guides/export.md
       - guides/library.md
       - guides/networks.md
+      - guides/customising.md
       - guides/identification.md
       - guides/simulator.md
       - guides/provenance.md

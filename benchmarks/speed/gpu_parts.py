@@ -23,7 +23,8 @@ from necf_jax.models.model import Model
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import by_row, data_mesh
 from necf_jax.training.config import load_config
-from necf_jax.training.step import build_optimizer, initial_state, make_train_step
+from necf_jax.training.optimizer import build_optimizer
+from necf_jax.training.step import initial_state, make_train_step
 
 Record = dict[str, Any]
 Run = Callable[[], Any]
@@ -94,7 +95,7 @@ SMALL, FULL = Inputs(8, 32, 2, 128, 60, 64), Inputs(128, 256, 16, 2048, 1665, 10
 def our_train_step(inputs: Inputs, precision: str) -> Run:
     keys = {"batch_size": inputs.crops, "micro_batch_size": inputs.crops, "precision": precision}
     config, mesh = load_config("paper", keys | {"optimizer.weight_decay": 0.0}), data_mesh()
-    network, optimizer = inputs.model.network, build_optimizer(config.optimizer, 1)
+    network, optimizer = inputs.model.network, build_optimizer(config, 1)
     state = initial_state(network, optimizer, mesh, variables=inputs.model.variables)
     step, batch = (
         make_train_step(network, optimizer, config, mesh),

@@ -25,7 +25,8 @@ from necf_jax.runtime.devices import data_mesh, use_cpu_cores
 from necf_jax.simulator.simulate import simulate
 from necf_jax.storage.tables import read_table
 from necf_jax.training.config import load_config
-from necf_jax.training.step import build_optimizer, initial_state, make_train_step
+from necf_jax.training.optimizer import build_optimizer
+from necf_jax.training.step import initial_state, make_train_step
 
 PHOTOS = 8
 TRAIN_BATCH, TRAIN_CROP = 32, 128
@@ -173,7 +174,7 @@ def training_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     use_cpu_cores(TRAIN_BATCH)
     mesh, crop, rng = data_mesh(), min(TRAIN_CROP, size), np.random.default_rng(0)
     config = load_config("default", {"batch_size": TRAIN_BATCH, "optimizer.learning_rate": 1e-5})
-    network, optimizer = build_network(config.model.to_dict()), build_optimizer(config.optimizer, 10**6)
+    network, optimizer = build_network(config.model.to_dict()), build_optimizer(config, 10**6)
     state, step = initial_state(network, optimizer, mesh), make_train_step(network, optimizer, config, mesh)
     model = Model(network, jax.tree.map(np.array, state.variables))
     batch = {

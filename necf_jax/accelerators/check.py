@@ -45,7 +45,8 @@ from necf_jax.runtime.flops import flops_by_precision, peak_flops
 from necf_jax.runtime.hosts import distributed_mode, gather, warn_of_idle_gpus
 from necf_jax.training.config import load_config
 from necf_jax.training.device_data import CropTable, gather_program
-from necf_jax.training.step import build_optimizer, initial_state, make_train_step
+from necf_jax.training.optimizer import build_optimizer
+from necf_jax.training.step import initial_state, make_train_step
 
 _ROW = "{:<28}{:>9}{:>9}  {:<10}{:>22}{:>9}"
 
@@ -199,7 +200,7 @@ def train_step(sizes: Sizes) -> Iterator[Outcome]:
     for precision, tolerance in GRADIENT_TOLERANCE.items():
         keys = {"precision": precision, "model.depth": sizes.depth, "micro_batch_size": sizes.micro_batch}
         config = load_config("paper", keys | {"optimizer.weight_decay": 0.0})
-        network, optimizer = DnCNN(sizes.depth, skip=True), build_optimizer(config.optimizer, 1)
+        network, optimizer = DnCNN(sizes.depth, skip=True), build_optimizer(config, 1)
         states = [initial_state(network, optimizer, mesh)]
         if expected is None:
             plain = crops | {"image": from_codes(crops["image"]), "target": crops["target"].astype("f4")}
@@ -225,7 +226,7 @@ def batch_gather(sizes: Sizes) -> Iterator[Outcome]:
     crops = rng.normal(size=(21, sizes.crop, sizes.crop)).astype(np.float16)
     table, count = CropTable(len(crops), crops.shape[1:], mesh), 2 * sizes.micro_batch * mesh.size
     held = table.load(lambda numbers: crops[numbers], "Loading crops", lambda _: None)
-    indices = rng.integers(len(crops), size=(count, 3), dtype=np.uint32)
+    indices = rng.integers(len(crops), size=(count, 2), dtype=np.uint32)
     run = partial(gather_program(table, table, 1), held, held, _sharded(indices, np.arange(count), mesh))
     batch, errors = run(), []
     for column, (key, values) in enumerate({"image": crops.view(np.uint16), "target": crops}.items()):

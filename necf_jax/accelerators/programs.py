@@ -36,9 +36,10 @@ from necf_jax.training.config import check_config
 from necf_jax.training.device_data import CropTable, gather_program
 from necf_jax.training.inputs import as_batch
 from necf_jax.training.objective import losses_needing
+from necf_jax.training.optimizer import build_optimizer
 from necf_jax.training.plan import starting_model
 from necf_jax.training.sources import HostBatch, SimulatorSource
-from necf_jax.training.step import build_optimizer, make_train_step, new_state
+from necf_jax.training.step import make_train_step, new_state
 from necf_jax.training.validation import validation_batch_size, validation_program
 
 ANY_LENGTH = 1000  # Steps. The schedule's length is one constant in the program.
@@ -98,8 +99,10 @@ class Workload:
     def _training(self) -> Programs:
         config, mesh, network = self.config, self.mesh, self._forward.network
         check_config(config, mesh.size)
-        optimizer = build_optimizer(config.optimizer, config.num_steps or ANY_LENGTH)
-        state = placed(jax.eval_shape(lambda: new_state(network, optimizer)), mesh)
+        optimizer = build_optimizer(config, config.num_steps or ANY_LENGTH)
+        state = placed(
+            jax.eval_shape(lambda: new_state(network, optimizer, ema=bool(config.ema_decay))), mesh
+        )
         sample = _sample(config, self._forward.channels)
         batch = as_batch(sample, config.batch_size, mesh)
         programs = {"train step": (make_train_step(network, optimizer, config, mesh).trace(state, batch), 1)}
@@ -119,7 +122,7 @@ class Workload:
             _like((images.rows_per_load, math.prod(images.crop)), np.uint16),
             _like((mesh.size,), np.int32),
         )
-        indices = placed(_like((config.batch_size, 3), np.uint32), mesh, DATA_AXIS)
+        indices = placed(_like((config.batch_size, 2), np.uint32), mesh, DATA_AXIS)
         rows_per_target = math.gcd(config.photos_per_identity, config.batch_size // mesh.size)
         return {
             "loading": (images.store_program().trace(tables[0], *placed(crops, mesh, DATA_AXIS)), 0),
@@ -184,12 +187,10 @@ def _like(shape: tuple[int, ...], dtype: Any = np.float32) -> Any:
 def _sample(config: ConfigDict, channels: int) -> HostBatch:
     """One row of a batch, without a data set to read it from."""
     if config.source == "simulator":
-        sample = SimulatorSource(config, channels).batch(0, 0, 1)
-    else:
-        size, noisy = (1, config.crop_size, config.crop_size), losses_needing(config, "noise")
-        sample = {
-            "image": np.empty((*size, channels), np.float32 if noisy else np.uint16),
-            "target": np.empty(size, np.float32 if noisy else np.float16),
-            "identity": np.empty(1, np.int32),
-        }
-    return sample | {"number": np.empty(1, np.uint32)}
+        return SimulatorSource(config, channels).batch(0, 0, 1)
+    size, noisy = (1, config.crop_size, config.crop_size), losses_needing(config, "noise")
+    return {
+        "image": np.empty((*size, channels), np.float32 if noisy else np.uint16),
+        "target": np.empty(size, np.float32 if noisy else np.float16),
+        "identity": np.empty(1, np.int32),
+    }

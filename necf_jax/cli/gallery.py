@@ -1,7 +1,6 @@
 """`necf enroll`, `necf identify`, `necf compare` and `necf gallery`, and the lines that they print."""
 
 import argparse
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from necf_jax.cli.options import (
     positive_int,
 )
 from necf_jax.cli.process import keep_freed_memory
-from necf_jax.cli.terminal import say, with_flags
+from necf_jax.cli.terminal import json_lines, say, table_lines, with_flags
 from necf_jax.log import get_logger, track
 
 if TYPE_CHECKING:
@@ -180,7 +179,7 @@ def _identify(args: argparse.Namespace) -> None:
             if not args.json:
                 say(*_answer_lines(answer))
     if args.json:
-        say(*_json(objects))
+        say(*json_lines(objects))
     raise_or_skip(failures, "Any other photos were answered.", skip_bad=args.skip_bad)
 
 
@@ -193,11 +192,7 @@ def _compare(args: argparse.Namespace) -> None:
         answer = compare(args.a, args.b, out=page, **_given(args, "model", "skip_bad"))
         for warning in answer.warnings:
             logger.warning("%s", warning)
-        say(*(_json(_as_object(answer)) if args.json else _pair_lines(answer)))
-
-
-def _json(value: object) -> list[str]:
-    return json.dumps(value, indent=2, allow_nan=False).split("\n")
+        say(*(json_lines(_as_object(answer)) if args.json else _pair_lines(answer)))
 
 
 def _as_object(answer: "Answer | PairAnswer") -> dict[str, Any]:
@@ -221,7 +216,7 @@ def _list(args: argparse.Namespace) -> None:
         for one in _open(args).cameras()
         for strength in [strength_of(one)]
     ]
-    say(*(_json(rows) if args.json else _cameras_lines(rows)))
+    say(*(json_lines(rows) if args.json else _cameras_lines(rows)))
 
 
 def _remove(args: argparse.Namespace) -> None:
@@ -237,12 +232,6 @@ def _calibrate(args: argparse.Namespace) -> None:
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _table(rows: Sequence[Sequence[object]], alignments: str, indent: str = "") -> list[str]:
-    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    formats = [f"{alignment}{width}" for alignment, width in zip(alignments, widths, strict=True)]
-    return [indent + "  ".join(map(format, map(str, row), formats)).rstrip() for row in rows]
 
 
 def _enrolment_lines(result: "Enrolment") -> list[str]:
@@ -277,7 +266,9 @@ def _answer_lines(result: "Answer") -> list[str]:
     basis = f"{_count(result.cameras, 'camera')}, false-accept rate {result.false_accept_rate:g}"
     line = f"{result.path}: {headline(result)} ({basis}{', calibrated' if result.calibrated else ''})"
     rows = [(one.rank, one.camera, *_score_cells(one, "as enrolled")) for one in result.scores]
-    return [line, *_table([("rank", "camera", *SCORE_COLUMNS), *rows], "><>>><<", "  ")] if rows else [line]
+    return (
+        [line, *table_lines([("rank", "camera", *SCORE_COLUMNS), *rows], "><>>><<", "  ")] if rows else [line]
+    )
 
 
 def _pair_lines(result: "PairAnswer") -> list[str]:
@@ -289,7 +280,7 @@ def _pair_lines(result: "PairAnswer") -> list[str]:
     )
     if result.score is None:
         return [line]
-    return [line, *_table([SCORE_COLUMNS, _score_cells(result.score, "alike")], ">>><<", "  ")]
+    return [line, *table_lines([SCORE_COLUMNS, _score_cells(result.score, "alike")], ">>><<", "  ")]
 
 
 def _score_cells(score: "Score", unchanged: str) -> tuple[str, ...]:
@@ -301,7 +292,7 @@ def _score_cells(score: "Score", unchanged: str) -> tuple[str, ...]:
 
 def _cameras_lines(rows: Sequence[Mapping[str, object]]) -> list[str]:
     cells = [["-" if value is None else value for value in row.values()] for row in rows]
-    return _table([list(rows[0]), *cells], "<>>><<<>") if rows else ["no cameras"]
+    return table_lines([list(rows[0]), *cells], "<>>><<<>") if rows else ["no cameras"]
 
 
 def _calibration_lines(result: "Calibration") -> list[str]:

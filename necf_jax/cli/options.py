@@ -34,7 +34,7 @@ def add_import_option(parser: argparse.ArgumentParser) -> None:
         dest="imports",
         action="append",
         metavar="FILE|MODULE",
-        help="run this Python file, or import this module, so that it registers your own network",
+        help="run this Python file, or import this module, which registers your own network, loss and so on",
     )
 
 

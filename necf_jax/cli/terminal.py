@@ -1,11 +1,12 @@
 """What reaches the terminal: results, and on standard error progress bars and the library's messages."""
 
 import io
+import json
 import logging
 import re
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from typing import Any
 
@@ -132,3 +133,13 @@ def reporting() -> Iterator[None]:
 def say_only_warnings() -> None:
     """Leave the library's other messages, and lines of progress, out of the rest of `reporting`."""
     _library_logger.setLevel(logging.WARNING)
+
+
+def json_lines(value: object) -> list[str]:
+    return json.dumps(value, indent=2, allow_nan=False).split("\n")
+
+
+def table_lines(rows: Sequence[Sequence[object]], alignments: str, indent: str = "") -> list[str]:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    formats = [f"{alignment}{width}" for alignment, width in zip(alignments, widths, strict=True)]
+    return [indent + "  ".join(map(format, map(str, row), formats)).rstrip() for row in rows]

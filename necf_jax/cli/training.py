@@ -2,7 +2,6 @@
 
 import argparse
 
-from necf_jax.cli.gallery import _json, _table
 from necf_jax.cli.options import (
     CONFIG_HELP,
     Commands,
@@ -12,7 +11,7 @@ from necf_jax.cli.options import (
     parse_overrides,
     positive_int,
 )
-from necf_jax.cli.terminal import say
+from necf_jax.cli.terminal import json_lines, say, table_lines
 from necf_jax.storage import as_place
 
 
@@ -113,8 +112,8 @@ def _runs(args: argparse.Namespace) -> None:
     from necf_jax.training.comparison import compare_runs, tables
 
     comparison = compare_runs(args.runs, args.out)
-    lines = [line for rows in tables(comparison) for line in ("", *_table(rows, "<" * len(rows[0])))]
-    say(*(_json(comparison) if args.json else lines[1:]))
+    lines = [line for rows in tables(comparison) for line in ("", *table_lines(rows, "<" * len(rows[0])))]
+    say(*(json_lines(comparison) if args.json else lines[1:]))
 
 
 def _register_export(commands: Commands) -> None:
@@ -123,7 +122,7 @@ def _register_export(commands: Commands) -> None:
     parser.add_argument(
         "model",
         metavar="RUN|MODEL",
-        help="a run folder, a model file, a .pth, default-raw or default-processed",
+        help="a run folder or one of its checkpoints, a model file, a .pth, default-raw or default-processed",
     )
     parser.add_argument("--out", required=True, metavar="FILE", help="the file to write")
     parser.add_argument(

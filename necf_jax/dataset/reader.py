@@ -15,7 +15,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import psutil
@@ -41,15 +41,40 @@ class Windows(NamedTuple):
     left: np.ndarray
 
 
-class Dataset:
+class Crops(Protocol):
     """Random access by camera, photo and position. Threads may share one, and processes may be sent one."""
+
+    name: str  # For messages.
+    digest: str  # Tells data sets apart by what training reads.
+    cameras: list[Shard]
+    side: int
+    channels: int
+    positions: int
+    has_targets: bool
+
+    def crops(self, feature: str, windows: Windows, size: int) -> np.ndarray:
+        """Squares of `size` from each example's "image", as codes with channels, or from its "target"."""
+
+    def release(self, cameras: Sequence[Shard]) -> None:
+        """Free what is held for these cameras. It comes again if they are read again."""
+
+    def close(self) -> None: ...
+
+
+class Dataset:
+    """The `Crops` of a folder from `prepare`."""
+
+    has_targets = True
 
     def __init__(self, folder: Place) -> None:
         self.folder, self.metadata = folder, DatasetMetadata.read(folder)
         if not self.metadata.complete:
             raise InputError(f"{folder}: empty or half made, its preparation did not finish. {REMEDY}")
-        self.cameras = {camera.shard: camera for camera in self.metadata.cameras}
-        for camera in self.cameras.values():
+        layout, self.cameras = self.metadata.layout, self.metadata.cameras
+        self.name, self.digest = str(folder), self.metadata.digest
+        self.side, self.channels, self.positions = layout.crop, layout.channels, layout.positions
+        self._shards = {camera.shard: camera for camera in self.cameras}
+        for camera in self.cameras:
             if not is_intact(folder, camera):
                 raise InputError(f"{shard_path(folder, camera.shard)}: missing or cut short. {REMEDY}")
         self._check_description()
@@ -57,23 +82,21 @@ class Dataset:
         self._open = lru_cache(MAX_OPEN_SHARDS)(_open_shard)
 
     def crops(self, feature: str, windows: Windows, size: int) -> np.ndarray:
-        """Squares of `size` from each example's "image", as codes with channels, or from its "target"."""
-        side, channels = self.metadata.layout.crop, self.metadata.layout.channels
-        depth, dtype = ((channels,), np.uint16) if feature == "image" else ((), np.float16)
+        depth, dtype = ((self.channels,), np.uint16) if feature == "image" else ((), np.float16)
         out = np.empty((len(windows.shard), size, size, *depth), dtype)
         for shard in np.unique(windows.shard).tolist():
             rows_of: dict[int, list[int]] = {}  # Several crops may be tiles of one record.
             for row in np.flatnonzero(windows.shard == shard).tolist():
                 rows_of.setdefault(int(windows.record[row]), []).append(row)
-            for record, content in self._read(self.cameras[shard], feature, sorted(rows_of)):
-                whole = np.frombuffer(content, dtype).reshape(side, side, *depth)
+            for record, content in self._read(self._shards[shard], feature, sorted(rows_of)):
+                whole = np.frombuffer(content, dtype).reshape(self.side, self.side, *depth)
                 for row in rows_of[record]:
                     top, left = windows.top[row], windows.left[row]
                     out[row] = whole[top : top + size, left : left + size]
         return out
 
     def release(self, cameras: Sequence[Shard]) -> None:
-        """Close all shards, and delete the downloads of these. They come again if they are read again."""
+        """Close all shards, and delete the downloads of these."""
         self._open.cache_clear()
         if self._downloads:
             for camera in cameras:
@@ -102,7 +125,7 @@ class Dataset:
             raise InputError(f"{path}: damaged ({str(error)[:120]}). Remove that file. {REMEDY}") from error
 
     def _length(self, camera: Shard) -> int:
-        return len(camera.flat) * self.metadata.layout.positions
+        return len(camera.flat) * self.positions
 
     def _check_description(self) -> None:
         """The files by which TFDS knows the shards. They are read as JSON, since TFDS is slow to import."""
@@ -114,7 +137,7 @@ class Dataset:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self.folder}: TFDS cannot open it ({str(error)[:120]}). {REMEDY}") from error
-        if lengths != [self._length(self.cameras[shard]) for shard in sorted(self.cameras)]:
+        if lengths != [self._length(self._shards[shard]) for shard in sorted(self._shards)]:
             raise InputError(f"{self.folder}: its TFDS files do not match its record. {REMEDY}")
 
     def __getstate__(self) -> dict[str, Any]:

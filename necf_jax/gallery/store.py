@@ -32,7 +32,7 @@ from necf_jax.photos.photo import Kind, half_rows
 from necf_jax.photos.traits import Traits, parse_traits
 from necf_jax.storage import Format, sole_writer
 from necf_jax.storage.arrays import read_tensors, write_tensors
-from necf_jax.storage.files import PARTIAL_SUFFIX
+from necf_jax.storage.files import PARTIAL_SUFFIX, make_private
 from necf_jax.storage.records import COUNT, Maybe, NewerFormatError, Number, json_crc32
 
 _SIDE, _SHARE = range(1, 2**20), Number(0, 1)
@@ -240,7 +240,7 @@ class GalleryStore:
 
     def _create(self) -> None:
         if not GALLERY.is_in(self.folder):
-            self.folder.chmod(0o700)
+            make_private(self.folder)
             GALLERY.write(self.folder, self.recipe)
             _sync(self.folder)
         for name in ("cameras", "sums"):

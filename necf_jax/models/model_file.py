@@ -13,6 +13,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from necf_jax.errors import InputError
 from necf_jax.model_names import MODEL_FILE, shipped
+from necf_jax.models.checkpoint_file import read_checkpoint
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, build_network, hashable, is_built_in, is_nnx, register
 from necf_jax.models.pth import read_pth
@@ -28,7 +29,7 @@ PROBE_TOLERANCE = 0.01  # It leaves room for other hardware's rounding, and is a
 
 
 def load_model(source: "StrPath | Model | nnx.Module") -> Model:
-    """Load a shipped model, a model file, a run folder, or the paper's or Noiseprint's `.pth`.
+    """Load a shipped model, a model file, a run or its checkpoint, or the paper's or Noiseprint's `.pth`.
 
     `default-raw` and `default-processed` are the newest shipped weights. With `-v1` they are the first.
     A file of your own network needs its class to be registered, and to compute what it did when it was saved.
@@ -47,9 +48,11 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
     if name and name.kind:
         path = SHIPPED / f"{name.kind}-{name.of_kind(name.kind).generation}.safetensors"
     if path.is_dir():
-        path /= MODEL_FILE
-        if not path.exists():
+        if not (path / MODEL_FILE).exists() and (path / "state").is_dir():
+            return _read_checkpoint(path)
+        if not (path / MODEL_FILE).exists():
             raise InputError(f"{source}: holds no {MODEL_FILE}. Name a run that has reached a checkpoint.")
+        path /= MODEL_FILE
     if not path.is_file():
         raise InputError(
             f"{path}: no such model. Use default, wavelet, an exported model, a run folder or a .pth file."
@@ -100,10 +103,7 @@ def _read_safetensors(path: Place, content: bytes) -> Model:
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
         record = MODEL.fields(json.loads((header.get("__metadata__") or {}).get("necf", "null")), path)
         arrays = dict(sorted(safetensors.numpy.load(content).items()))
-        try:
-            network = build_network(record["network"])
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
+        network = _network_of(record["network"], path)
         model = Model(network, unflatten_dict(arrays, sep="/"), dict(record["notes"]))
         if not is_built_in(network):  # The digest stays the file's after the class has gained an option.
             vars(model)["spec"] = {name: hashable(value) for name, value in record["network"].items()}
@@ -126,6 +126,25 @@ def _read_safetensors(path: Place, content: bytes) -> Model:
     ) as error:
         raise MODEL.damaged(path, error) from error
     return model
+
+
+def _read_checkpoint(folder: Place) -> Model:
+    spec, variables, notes = read_checkpoint(folder)
+    model, run = Model(_network_of(spec, folder), variables, notes), folder.parent.parent
+    if not is_built_in(model.network) and (run / MODEL_FILE).exists():
+        vars(model)["spec"] = load_model(run).spec  # That refuses a class whose code has changed since.
+    if not _fits_network(model):
+        raise InputError(
+            f"{folder}: its weights do not fit {spec}. Register the code that it was trained with."
+        )
+    return model
+
+
+def _network_of(spec: dict[str, Any], path: Place) -> Any:
+    try:
+        return build_network(spec)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
 def _fits_network(model: Model) -> bool:

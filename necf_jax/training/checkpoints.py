@@ -7,8 +7,6 @@ Every host holds the whole state, so the first one writes it alone, and each rea
 waits for no other host, which it would do for ten minutes after a write had failed on one.
 """
 
-import os
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
@@ -19,19 +17,11 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from necf_jax.errors import InputError
-from necf_jax.storage import Format, Place, remove_tree
-from necf_jax.storage.records import COUNT, Maybe, NewerFormatError, json_crc32
+from necf_jax.models.checkpoint_file import PROGRESS, STORED, checksum, is_committed, orbax_options, summary
+from necf_jax.storage import Place, remove_tree
+from necf_jax.storage.records import NewerFormatError
 from necf_jax.training.step import TrainState
 
-_PROGRESS = {
-    "config": {"init": str, "simulation": {"scenes": str}}, "network": dict, "data": str, "step": COUNT,
-    "best_step": Maybe(COUNT), "best_score": Maybe([float]), "start_scores?": Maybe({"*": float}),
-    "behind?": bool, "arrays?": COUNT, "origin?": Maybe({"name": str, "values": dict}),
-}  # fmt: skip
-PROGRESS = Format(
-    "checkpoint", "metadata", version=2, checksum=("crc32", json_crc32), checksum_since=2, schema=_PROGRESS
-)
-COMMIT_FILE = "commit_success.txt"
 # Release 0.1.0 wrote under this suffix, added the commit file, and then renamed the folder.
 OLD_TEMPORARY_SUFFIX = ".orbax-checkpoint-tmp"
 
@@ -52,6 +42,7 @@ class Progress:
     behind: bool = False  # Whether this step's weights validate no better than `start_scores`.
     arrays: int | None = None  # The state's checksum. Orbax keeps none of its values.
     origin: dict[str, Any] | None = None  # The shipped config that the run began with: its name and values.
+    optimizer: str | None = None  # Of the user's own optimiser: the classes of its state.
 
 
 def latest_progress(folder: Place) -> Progress | None:
@@ -85,7 +76,7 @@ def _step_folders(folder: Place) -> list[Place]:
 
 
 def _is_committed(checkpoint: Place) -> bool:
-    return checkpoint.name.isdecimal() and (checkpoint / COMMIT_FILE).is_file()
+    return checkpoint.name.isdecimal() and is_committed(checkpoint)
 
 
 class Checkpoints:
@@ -94,12 +85,12 @@ class Checkpoints:
     def __init__(self, folder: Place, keep: int) -> None:
         self.folder, self.keep = folder, keep
         self.best_step: int | None = None
-        if os.environ.get("STORAGE_EMULATOR_HOST"):
-            _disable_storage_control()
         in_place = ocp.options.AtomicityOptions(ocp.options.AtomicityMode.COMMIT_FILE)
-        alone = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()})
         options = ocp.CheckpointManagerOptions(
-            preservation_policy=self, atomicity_options=in_place, multiprocessing_options=alone, create=False
+            preservation_policy=self,
+            atomicity_options=in_place,
+            multiprocessing_options=orbax_options(),
+            create=False,
         )
         self.manager = ocp.CheckpointManager(str(folder.absolute()), options=options)
 
@@ -111,7 +102,7 @@ class Checkpoints:
     def save(self, state: TrainState, progress: Progress) -> None:
         """Returns once the arrays are copied; they are written while training goes on."""
         self.best_step = progress.best_step
-        arrays = jax.device_get(state)
+        arrays = _arrays(state)
         record = PROGRESS.record(asdict(progress) | {"arrays": _checksum(arrays)})
         items = ocp.args.Composite(state=ocp.args.StandardSave(arrays), progress=ocp.args.JsonSave(record))
         with self._writing():
@@ -119,14 +110,21 @@ class Checkpoints:
 
     def restore(self, progress: Progress, like: TrainState) -> TrainState:
         """The state, laid out as `like` is, whichever devices saved it."""
-        step, target = progress.step, ocp.args.StandardRestore(jax.device_get(like))
+        step, target = progress.step, ocp.args.StandardRestore(_arrays(like))
         try:
             saved = self.manager.restore(step, args=ocp.args.Composite(state=target))["state"]
         except Exception as error:  # Orbax and TensorStore raise plain Exceptions for unreadable files.
-            raise _damaged(self.folder / str(step), _summary(error)) from error
+            raise _damaged(self.folder / str(step), summary(error)) from error
         if progress.arrays not in (None, _checksum(saved)):
             raise _damaged(self.folder / str(step), "its arrays fail their checksum")
-        return jax.tree.map(lambda a, b: jax.make_array_from_process_local_data(b.sharding, a), saved, like)
+
+        def on_devices(array: np.ndarray, leaf: jax.Array) -> jax.Array:
+            placed = jax.make_array_from_process_local_data(leaf.sharding, array)
+            return (
+                jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else placed
+            )
+
+        return jax.tree.map(on_devices, TrainState(**saved, step=np.array(step, np.int32)), like)
 
     def close(self) -> None:
         """Wait for the last save."""
@@ -140,27 +138,23 @@ class Checkpoints:
             yield
         except Exception as error:
             raise InputError(
-                f"{self.folder}: a checkpoint could not be written ({_summary(error)}). The earlier ones are "
+                f"{self.folder}: a checkpoint could not be written ({summary(error)}). The earlier ones are "
                 "kept. Free some space, or mend the cause, and run the same command again."
             ) from error
 
 
-def _disable_storage_control() -> None:
-    """Orbax would ask Google's storage control service about the bucket, with the user's credentials.
-
-    It has no setting for that. Without a client for the service, it asks the emulator instead.
-    """
-    from orbax.checkpoint._src.path import gcs_utils
-
-    gcs_utils._get_storage_control_client = lambda: None
+def _arrays(state: TrainState) -> dict[str, Any]:
+    """What is stored of a state. The step is in its progress, and an optimiser's random keys become words."""
+    trees = {name: tree for name in STORED if (tree := getattr(state, name)) is not None}
+    return jax.device_get(jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else a, trees))
 
 
-def _checksum(state: TrainState) -> int:
-    return json_crc32([zlib.crc32(np.asarray(leaf).tobytes()) for leaf in jax.tree.leaves(state)])
+def _is_key(array: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _summary(error: Exception) -> str:
-    return " ".join(str(error).partition(" [")[0].split())[:300]
+def _checksum(trees: Mapping[str, Any]) -> int:
+    return checksum(jax.tree.leaves([trees.get(name) for name in STORED]))
 
 
 def _damaged(checkpoint: Place, cause: str) -> InputError:

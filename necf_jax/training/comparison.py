@@ -12,7 +12,7 @@ from necf_jax.errors import InputError, printable
 from necf_jax.storage import Place, StrPath, as_place, atomic_write, is_remote
 from necf_jax.training.checkpoints import Progress, record_start, record_validation
 from necf_jax.training.config import added_keys, flatten
-from necf_jax.training.logs import METRICS, _step_of
+from necf_jax.training.logs import METRICS, step_of
 from necf_jax.training.plan import RUN, saved_progress
 
 Fields = dict[str, Any]
@@ -71,7 +71,7 @@ def _read(folder: Place) -> Fields:
     lines = log.read_bytes().splitlines(keepends=True) if log.exists() else []
     # Replaying the validations finds the run's own best checkpoint, by the rule for fine-tuning too.
     replay, best, curves = Progress(config, {}, ""), {}, dict[str, list[list[float]]]()
-    for metrics in (json.loads(line) for line in lines if _step_of(line) < float("inf")):
+    for metrics in (json.loads(line) for line in lines if step_of(line) < float("inf")):
         replay.step = metrics.pop("step")
         for key, value in metrics.items():
             curves.setdefault(key, []).append([replay.step, value])

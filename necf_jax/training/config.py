@@ -1,6 +1,6 @@
 """Finding a training config, overriding its keys, and refusing one that cannot train.
 
-This loads without JAX, so `objective` is imported inside the functions that use it.
+This loads without JAX, so what needs it is imported inside the functions that use it.
 """
 
 import copy
@@ -19,21 +19,24 @@ from ml_collections import ConfigDict
 from necf_jax.configs import default
 from necf_jax.errors import InputError, plain
 from necf_jax.storage import StrPath
+from necf_jax.training.parts import REGISTERED, UNREGISTERED, Parts
 
 SHIPPED = Path(default.__file__).parent
 # The keys that release 0.1.0 did not have are these, and the weights of all losses but its own.
 ADDED_SETTINGS = (
     "input.on_device", "simulation.phone_share", "simulation.hevc_share", "simulation.web_share",
-    "simulation.evenness", "simulation.levelling", "simulation.uses",
+    "simulation.evenness", "simulation.levelling", "simulation.uses", "loss.miner", "optimizer.b1",
+    "optimizer.b2", "optimizer.eps", "optimizer.momentum", "optimizer.nesterov", "optimizer.end_share",
+    "ema_decay", "augment.gain", "augment.noise", "augment.turns", "validation.cameras",
 )  # fmt: skip
 FIRST_RELEASE_LOSSES = ("triplet", "frequency", "denoising", "simulated")
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
-UNCHECKED_SECTIONS = ("model.", "simulation.")  # Their keys belong to the network and to the simulator.
+OPTIONS = "optimizer.options."  # An override may add a key here.
+UNCHECKED_SECTIONS = ("model.", "simulation.", OPTIONS)  # The network, simulator and optimiser check these.
+LIKENESS = 0.75  # A key of the user's own that is this like one of ours is taken for a misspelling.
 CHOICES = {
     "source": ("dataset", "simulator"),
     "precision": ("float32", "tf32", "bfloat16"),
-    "optimizer.name": ("adam", "adamw", "muon"),
-    "optimizer.schedule": ("constant", "cosine", "linear"),
     "input.on_device": ("auto", "always", "never"),
 }
 MINIMUMS = {  # Any other number must not be negative.
@@ -81,12 +84,12 @@ def load_config(name: StrPath, overrides: Mapping[str, Any] | None = None) -> Co
     return config
 
 
-def check_config(config: ConfigDict, device_count: int) -> None:
+def check_config(config: ConfigDict, device_count: int, parts: Parts = REGISTERED) -> None:
     """Refuse a config that cannot train, with an `InputError` that names the first wrong key."""
     from necf_jax.training.objective import losses_needing
 
-    _check_values(config)
-    _check_losses(config)
+    _check_values(config, parts)
+    _check_losses(config, parts)
     if config.batch_size % device_count:
         nearest = max(1, round(config.batch_size / device_count)) * device_count
         raise InputError(
@@ -119,18 +122,23 @@ def added_keys() -> dict[str, Any]:
     """
     from necf_jax.training.objective import default_weights
 
-    defaults, losses = default.get_config(), default_weights().keys() - set(FIRST_RELEASE_LOSSES)
+    defaults = flatten(as_json(default.get_config()))
+    losses = default_weights().keys() - set(FIRST_RELEASE_LOSSES)
     return {key: defaults[key] for key in ADDED_SETTINGS} | {f"loss.{name}": 0.0 for name in sorted(losses)}
 
 
 def with_added_keys(config: ConfigDict) -> ConfigDict:
     """The config, with any of the `added_keys` that it lacks."""
-    for name, value in added_keys().items():
-        section, _, key = name.partition(".")
-        if section in config and key not in config[section]:
-            config = copied(config)
-            with config[section].unlocked():
-                config[section][key] = value
+    present = flatten(config.to_dict())
+    missing = {key: value for key, value in added_keys().items() if key not in present}
+    return with_keys(config, missing) if missing else config
+
+
+def with_keys(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
+    """A copy of the config with these dotted keys, new or not."""
+    config = copied(config)
+    for key, value in values.items():
+        _set(config, key, value)
     return config
 
 
@@ -142,9 +150,14 @@ def run_file(path: Path) -> dict[str, Any]:
 
 
 def as_json(config: ConfigDict) -> dict[str, Any]:
-    """The config as it reads back from a JSON file."""
+    """The config as it reads back from a JSON file. Registered parts that it does not use are left out."""
+    values = config.to_dict()
+    for key in _part_keys(REGISTERED):
+        section, name = key.split(".")
+        if not values.get(section, {}).get(name, True):
+            del values[section][name]
     try:
-        return json.loads(json.dumps(config.to_dict(), allow_nan=False, default=_json_number))
+        return json.loads(json.dumps(values, allow_nan=False, default=_json_number))
     except (TypeError, ValueError) as error:
         raise InputError(f"config: {error}. Use finite numbers, strings, booleans and tuples.") from error
 
@@ -160,7 +173,33 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def _unknown_key(key: str, known: Sequence[str]) -> InputError:
     close = difflib.get_close_matches(key, known, n=1) or [k for k in known if k.endswith(f".{key}")]
     remedy = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(sorted(known))}."
+    if key.startswith(("loss.", "augment.")):
+        remedy += f" {UNREGISTERED}"
     return InputError(f"config: unknown key {key}. {remedy}")
+
+
+def _is_own_key(key: str, known: Sequence[str]) -> bool:
+    """Whether an unknown key is outside our sections, and is not one of ours misspelt or misplaced."""
+    sections = {"model", "simulation", *(one.partition(".")[0] for one in known)}
+    is_misplaced = "_" in key and any(one.endswith(f".{key}") for one in known)
+    is_misspelt = difflib.get_close_matches(key, known, cutoff=LIKENESS)
+    return not (key.partition(".")[0] in sections or is_misplaced or is_misspelt)
+
+
+def _part_keys(parts: Parts) -> list[str]:
+    """The keys that turn on the user's losses and augmentations."""
+    losses, augmentations = parts.names("loss", "batch_loss"), parts.names("augmentation")
+    return [f"loss.{name}" for name in losses] + [f"augment.{name}" for name in augmentations]
+
+
+def _set(config: ConfigDict, key: str, value: Any) -> None:
+    """Set a dotted key, whatever it held, and make its section if need be."""
+    name, _, rest = key.partition(".")
+    with config.unlocked(), config.ignore_type():
+        if not rest or name not in config:
+            config[name] = ConfigDict() if rest else value
+    if rest:
+        _set(config[name], rest, value)
 
 
 def _locate(name: str) -> tuple[Path, str]:
@@ -177,22 +216,35 @@ def _locate(name: str) -> tuple[Path, str]:
 
 def _override(config: ConfigDict, key: str, value: Any) -> None:
     current = flatten(config.to_dict())
-    if key not in current:
+    if key not in current and not key.startswith(OPTIONS):
         raise _unknown_key(key, list(current))
     try:
+        if key not in current:
+            return _set(config, key, _convert(plain(value), None))
         config.update_from_flattened_dict({key: _convert(plain(value), current[key])})
     except (TypeError, ValueError, KeyError, SyntaxError) as error:
         raise InputError(
-            f"config: {key} cannot be {value!r}. Give a value of the same type as {current[key]!r}."
+            f"config: {key} cannot be {value!r}. Give a value of the same type as {current.get(key)!r}."
         ) from error
 
 
 def _convert(value: Any, like: Any) -> Any:
+    if isinstance(like, tuple | list) and isinstance(value, tuple | list):
+        return type(like)(value)
     if not isinstance(value, str) or isinstance(like, str):
         return value
     if isinstance(like, bool):
         return BOOLEANS[value.lower()]
-    return type(like)(value) if isinstance(like, int | float) else literal_eval(value)
+    if isinstance(like, int | float):
+        return type(like)(value)
+    if isinstance(like, tuple | list) and all(isinstance(one, str) for one in like) and value[:1] not in "([":
+        return type(like)(value.split(","))
+    try:
+        return _convert(found, like) if isinstance(found := literal_eval(value), tuple | list) else found
+    except (ValueError, SyntaxError):
+        if like is not None:
+            raise
+        return {"true": True, "false": False}.get(value.lower(), value)
 
 
 def _json_number(value: Any) -> Any:
@@ -201,15 +253,18 @@ def _json_number(value: Any) -> Any:
     return plain(value)
 
 
-def _check_values(config: ConfigDict) -> None:
+def _check_values(config: ConfigDict, parts: Parts) -> None:
     values, known = (
         {key: value for key, value in flatten(as_json(one)).items() if not key.startswith(UNCHECKED_SECTIONS)}
         for one in (config, default.get_config())
     )
     if missing := sorted(known.keys() - values.keys()):
         raise InputError(f"config: no key {missing[0]}. Start from necf_jax.configs.default.get_config().")
+    known |= {key: 0.0 if key.startswith("loss.") else False for key in _part_keys(parts)}
     for key, value in values.items():
         if key not in known:
+            if _is_own_key(key, list(known)):
+                continue
             raise _unknown_key(key, list(known))
         if key in CHOICES and value not in CHOICES[key]:
             raise InputError(f"config: {key} cannot be {value!r}. Choose from {', '.join(CHOICES[key])}.")
@@ -217,16 +272,23 @@ def _check_values(config: ConfigDict) -> None:
             raise InputError(f"config: {key} cannot be {value}. Give {MINIMUMS.get(key, 0)} or more.")
     if values["validation.share"] >= 1:
         raise InputError("config: validation.share leaves no camera to train on. Give a share below 1.")
+    if values["ema_decay"] >= 1:
+        raise InputError("config: with that ema_decay the average never moves. Give less than 1.")
     if values["optimizer.decay_share"] > 1:
         raise InputError("config: optimizer.decay_share is a share of the steps. Give 0 to 1.")
     if values["seed"] >= 2**31:
         raise InputError(f"config: seed cannot be {values['seed']}. Give less than 2**31.")
 
 
-def _check_losses(config: ConfigDict) -> None:
-    from necf_jax.training.objective import default_weights, loss_weights, losses_needing
+def _check_losses(config: ConfigDict, parts: Parts) -> None:
+    from necf_jax.training.objective import MINER, Objective, default_weights, loss_weights, losses_needing
 
-    if not (weights := loss_weights(config)):
+    weights, miner = loss_weights(config), config.loss.miner
+    if miner not in (MINER, *parts.names("miner")):
+        raise InputError(f"config: loss.miner cannot be {miner!r}. Ours is {MINER}. {UNREGISTERED}")
+    if miner != MINER and "triplet" not in weights:
+        raise InputError(f"config: the miner {miner} serves the triplet loss. Set loss.triplet above 0.")
+    if not Objective(config, parts).terms:
         names = ", ".join(f"loss.{name}" for name in default_weights())
         raise InputError(f"config: every loss has weight 0. Set one of {names}.")
     if (true := losses_needing(config, "true pattern")) and config.source != "simulator":
@@ -237,6 +299,11 @@ def _check_losses(config: ConfigDict) -> None:
         raise InputError(
             f"config: loss.{noisy[0]} puts its own noise in place of a data set's fingerprints, so it works "
             "alone. Set the other weights to 0, then fine-tune that run with `config.init`."
+        )
+    if noisy and (config.augment.gain or config.augment.noise):
+        raise InputError(
+            f"config: augment.gain and augment.noise change the noise that loss.{noisy[0]} has to find. "
+            "Set them to 0."
         )
 
 

@@ -108,51 +108,50 @@ class CropTable:
         return table
 
 
-def gather_program(images: CropTable, targets: CropTable, rows_per_target: int) -> jax.stages.Wrapped:
-    """`(images, targets, indices) -> batch`. A row of indices is its image's slot, identity and number."""
+def gather_program(images: CropTable, targets: CropTable | None, rows_per_target: int) -> jax.stages.Wrapped:
+    """`(images, targets, indices) -> batch`. A row of indices is its image's slot and its identity."""
 
     @jax.named_scope("gather_batch")
     def gather(own_images: Array, own_targets: Array, indices: Array) -> Batch:
-        slots, identities, _ = lax.all_gather(indices, DATA_AXIS, tiled=True).T
-        target = targets.take(own_targets, identities[::rows_per_target]).repeat(rows_per_target, axis=0)
-        return {
-            "image": images.take(own_images, slots),
-            "target": lax.bitcast_convert_type(target, np.float16),
-            "identity": indices[:, 1].astype(np.int32),
-            "number": indices[:, 2],
-        }
+        slots, identities = lax.all_gather(indices, DATA_AXIS, tiled=True).T
+        batch = {"image": images.take(own_images, slots), "identity": indices[:, 1].astype(np.int32)}
+        if targets:
+            target = targets.take(own_targets, identities[::rows_per_target]).repeat(rows_per_target, axis=0)
+            batch["target"] = lax.bitcast_convert_type(target, np.float16)
+        return batch
 
     specs: dict[str, Any] = {"in_specs": (BY_PIXELS, BY_PIXELS, BY_ROWS), "out_specs": BY_ROWS}
     return jax.jit(jax.shard_map(gather, mesh=images.mesh, check_vma=False, **specs))
 
 
 class DeviceData:
-    """The training cameras' images, by camera, photo and position, and one target for each identity."""
+    """The training cameras' images, by camera, photo and position, and any target of each identity."""
 
     def __init__(self, source: DatasetSource, mesh: Mesh) -> None:
         self.source, self.mesh, size = source, mesh, source.config.crop_size
         # The slot of each camera's first crop, and then the number of crops.
         self.first_slots = np.cumsum([0, *source.sampler.photo_counts]) * source.positions
         self.images = CropTable(int(self.first_slots[-1]), (size, size, source.channels), mesh)
-        self.targets = CropTable(len(source.cameras) * source.positions, (size, size), mesh)
+        identities = len(source.cameras) * source.positions
+        self.targets = CropTable(identities, (size, size), mesh) if source.dataset.has_targets else None
+        self._tables = [table for table in (self.images, self.targets) if table]
 
     @property
     def table_bytes(self) -> int:
-        """The bytes that both tables take on each device."""
-        return sum(table.device_bytes(table.shape[0]) for table in (self.images, self.targets))
+        """The bytes that the tables take on each device."""
+        return sum(table.device_bytes(table.shape[0]) for table in self._tables)
 
     @property
     def working_bytes(self) -> int:
         """Temporary bytes on each device: copies of a batch or load that is gathered, exchanged or queued."""
         rows = self.source.config.batch_size
-        return 4 * sum(t.device_bytes(max(rows, t.rows_per_load)) for t in (self.images, self.targets))
+        return 4 * sum(table.device_bytes(max(rows, table.rows_per_load)) for table in self._tables)
 
     def indices(self, step: int, start: int, stop: int) -> HostBatch:
         """All that the host gives for those rows of the batch of `step`."""
         rows = self.source.sampler.rows(step, start, stop)
         slots = self.first_slots[rows.camera] + rows.photo * self.source.positions + rows.position
-        numbers = step * self.source.config.batch_size + np.arange(start, stop)
-        return {"indices": np.stack([slots, self.source.identities(rows), numbers], 1).astype(np.uint32)}
+        return {"indices": np.stack([slots, self.source.identities(rows)], 1).astype(np.uint32)}
 
     def load(self, rows_per_target: int, check_signals: Callable[[], None]) -> Callable[[Batch], Batch]:
         """Fill the devices' memory, calling `check_signals` now and then. Gives `indices -> batch`.
@@ -161,7 +160,8 @@ class DeviceData:
         shard from a bucket is downloaded once, and deleted before most others are.
         """
         source, cameras = self.source, self.source.cameras
-        own_targets, waiting, released = np.unique(self.targets.host_slots()), dict[int, np.ndarray](), 0
+        own_targets = np.unique(self.targets.host_slots()) if self.targets else np.empty(0, int)
+        waiting, released = dict[int, np.ndarray](), 0
 
         def read_images(slots: np.ndarray) -> np.ndarray:
             camera = np.searchsorted(self.first_slots, slots, side="right") - 1
@@ -184,6 +184,8 @@ class DeviceData:
             return np.stack([waiting[identity] for identity in identities.tolist()])
 
         images = self.images.load(read_images, "Loading crops", after_images)
-        targets = self.targets.load(read_targets, "Loading targets", lambda _: check_signals())
+        targets = self.targets and self.targets.load(
+            read_targets, "Loading targets", lambda _: check_signals()
+        )
         gather = gather_program(self.images, self.targets, rows_per_target)
         return lambda batch: gather(images, targets, batch["indices"])

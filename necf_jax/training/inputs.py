@@ -8,7 +8,6 @@ from functools import partial
 
 import grain
 import jax
-import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from ml_collections import ConfigDict
@@ -47,10 +46,6 @@ class InputPipeline:
         self.parts.close()
 
 
-def batch_shapes(source: BatchSource, config: ConfigDict, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
-    return as_batch(_numbered(source.batch, config.batch_size, 0, 0, 1), config.batch_size, mesh)
-
-
 def as_batch(sample: HostBatch, size: int, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
     """The shapes of a batch of `size` rows like these, sharded over `mesh`."""
     shapes = {key: jax.ShapeDtypeStruct((size, *row.shape[1:]), row.dtype) for key, row in sample.items()}
@@ -82,7 +77,8 @@ def open_inputs(
         return targets.repeat(rows_per_target, axis=0)
 
     def complete(batch: Batch) -> Batch:
-        return batch | {"target": repeat_targets(batch["target"])} if rows_per_target > 1 else batch
+        is_shared = rows_per_target > 1 and "target" in batch
+        return batch | {"target": repeat_targets(batch["target"])} if is_shared else batch
 
     return InputPipeline(host_batches(source, config, steps, rows, rows_per_target), complete, mesh)
 
@@ -91,13 +87,8 @@ def host_batches(
     source: BatchSource, config: ConfigDict, steps: range, rows: tuple[int, int], rows_per_target: int = 1
 ) -> Generator[HostBatch, None, None]:
     """Yield those rows of each step's batch, with one target for each `rows_per_target` rows."""
-    batch = partial(source.batch, rows_per_target=rows_per_target)
-    make = partial(_numbered, batch, config.batch_size, start=rows[0], stop=rows[1])
+    make = partial(source.batch, start=rows[0], stop=rows[1], rows_per_target=rows_per_target)
     return _prefetched(make, steps, config.input.threads, config.input.processes)
-
-
-def _numbered(batch: Callable[..., HostBatch], size: int, step: int, start: int, stop: int) -> HostBatch:
-    return batch(step, start, stop) | {"number": (step * size + np.arange(start, stop)).astype(np.uint32)}
 
 
 def _prefetched(

@@ -9,14 +9,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import jax
+import numpy as np
 from tensorboardX import SummaryWriter
+from tensorboardX.summary import hparams
 
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.runtime.flops import GIB, peak_flops
 from necf_jax.storage import Place, atomic_write, is_remote
+from necf_jax.training.config import flatten
 from necf_jax.training.objective import LOSS_TERMS
 
 logger = get_logger(__name__)
@@ -30,6 +34,7 @@ TERMINAL_FORMATS = {  # Of the metrics that are printed after the losses.
     "positive_distance": "d+ {:.3f}",
     "negative_distance": "d- {:.3f}",
     "active_triplets": "active {:.0%}",
+    "learning_rate": "rate {:.2g}",
     "photos_per_second": "{:.1f} photos/s",
     "step_seconds": "{:.3f} s a step",
     "utilisation": "{:.1%} of peak",
@@ -44,7 +49,7 @@ TERMINAL_FORMATS = {  # Of the metrics that are printed after the losses.
 
 @dataclass
 class RecentSteps:
-    """Means over the steps since the last report."""
+    """Means over the steps since the last report, and the last step's learning rate."""
 
     batch_size: int
     flops: int  # Of a step, on each device.
@@ -61,6 +66,7 @@ class RecentSteps:
     def means(self) -> dict[str, float]:
         count = len(self.steps)
         means = {key: math.fsum(step[key] for step in self.steps) / count for key in self.steps[0]}
+        means |= {key: value for key, value in self.steps[-1].items() if key == "learning_rate"}
         seconds = (time.perf_counter() - self.started) / count
         means |= {"photos_per_second": self.batch_size / seconds, "step_seconds": seconds}
         if peak := peak_flops(self.devices[0], self.precision):
@@ -82,7 +88,7 @@ class MetricsLog:
         self.local = UploadedFolder(folder)
         self.path = self.local.folder / METRICS
         with atomic_write(self.path) as file:
-            file.writelines(line for line in lines if resumed_step and _step_of(line) <= resumed_step)
+            file.writelines(line for line in lines if resumed_step and step_of(line) <= resumed_step)
         # TensorBoard reads event files in the order of their names, whose time stamps count whole seconds.
         self.board = SummaryWriter(
             str(self.local.folder.absolute() / TENSORBOARD),
@@ -101,6 +107,23 @@ class MetricsLog:
         self._watch_collapse(metrics.get("negative_distance", math.inf))
         if self.callback:
             self.callback(step, finite)
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        """As hyperparameters, in the run's own event file, where TensorBoard finds its metrics too."""
+        values = {
+            key: value if isinstance(value, int | float | str) else json.dumps(value)
+            for key, value in flatten(config).items()
+        }
+        _, start, _ = hparams(values, {})
+        self.board.file_writer.add_summary(start)
+
+    def write_picture(self, step: int, fingerprint: np.ndarray) -> None:
+        """A fingerprint to ±3 deviations, and its power to ±20 dB with frequency 0 in the centre."""
+        standard = (fingerprint - fingerprint.mean()) / (fingerprint.std() + 1e-30)
+        power = np.abs(np.fft.fftshift(np.fft.fft2(standard, norm="ortho"))) ** 2
+        for name, values in {"fingerprint": standard / 6, "spectrum": np.log10(power + 1e-9) / 4}.items():
+            grey = np.rint(255 * np.nan_to_num(values + 0.5).clip(0, 1)).astype(np.uint8)
+            self.board.add_image(name, grey, step, dataformats="HW")
 
     def flush(self) -> None:
         self.board.flush()
@@ -125,11 +148,15 @@ def _terminal_line(metrics: Mapping[str, float]) -> str:
     for name, term in LOSS_TERMS.items():
         if (key := f"{name}_loss") in metrics:
             parts.append(term.terminal_format.format(name=name, value=metrics[key]))
+    others = [key.removesuffix("_loss") for key in metrics if key.endswith("_loss")]  # The user's own.
+    parts += [
+        f"{name} {metrics[f'{name}_loss']:.4f}" for name in others if name not in (*LOSS_TERMS, "validation")
+    ]
     parts += [form.format(metrics[key]) for key, form in TERMINAL_FORMATS.items() if key in metrics]
     return "  ".join(parts)
 
 
-def _step_of(line: bytes) -> float:
+def step_of(line: bytes) -> float:
     """The step that a line reports. A line cut short by a kill counts as later than all."""
     try:
         return float(json.loads(line)["step"]) if line.endswith(b"\n") else math.inf

@@ -2,12 +2,11 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from typing import Any
 
-import flax.linen as nn
 import jax
-import optax
 import psutil
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
@@ -17,33 +16,22 @@ from necf_jax.log import get_logger, track
 from necf_jax.models.model import Model
 from necf_jax.runtime.devices import global_mesh, host_memory
 from necf_jax.runtime.flops import GIB, flops
-from necf_jax.runtime.hosts import require_agreement, together, warn_of_idle_gpus
+from necf_jax.runtime.hosts import together
 from necf_jax.runtime.signals import StopRequest, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
-from necf_jax.training.config import load_config, with_added_keys
-from necf_jax.training.inputs import InputPipeline, batch_shapes, open_inputs
+from necf_jax.training.augmentation import Augmentation
+from necf_jax.training.inputs import InputPipeline, as_batch, open_inputs
 from necf_jax.training.logs import TENSORBOARD, Callback, RecentSteps, UploadedFolder
-from necf_jax.training.objective import losses_needing
-from necf_jax.training.plan import make_plan, with_network
+from necf_jax.training.objective import Loss
+from necf_jax.training.parts import REGISTERED, Parts
 from necf_jax.training.run_folder import Run, open_run
-from necf_jax.training.sources import HostBatch
-from necf_jax.training.step import (
-    Metrics,
-    TrainState,
-    Tree,
-    build_optimizer,
-    initial_state,
-    make_train_step,
-    micro_batch_size,
-    scale_output,
-)
-from necf_jax.training.validation import make_validation, validation_bytes
+from necf_jax.training.sources import Data, HostBatch
+from necf_jax.training.step import Metrics, Tree, micro_batch_size
+from necf_jax.training.trainer import Trainer, bytes_needed, configured
 
 logger = get_logger(__name__)
 
 PROFILED_STEPS = 3
-# Random weights give residuals far larger than the noise, and the first large updates can kill every ReLU.
-DENOISER_GAIN = 0.01
 LESS_MEMORY = (
     "Lower `config.micro_batch_size` or pass `config.input.on_device='never'`, with which a run also "
     "resumes. If that is not enough, lower `config.batch_size` or `config.crop_size`"
@@ -53,9 +41,15 @@ LESS_MEMORY = (
 def train(
     config: ConfigDict | StrPath,
     workdir: StrPath,
-    data: StrPath | None = None,
+    data: Data = None,
     *,
-    model: nn.Module | Model | None = None,
+    model: Any = None,
+    losses: Mapping[str, Loss | tuple[float, Loss]] | None = None,
+    batch_losses: Mapping[str, Loss | tuple[float, Loss]] | None = None,
+    miner: Callable[..., Any] | None = None,
+    optimizer: Any = None,
+    schedule: Callable[..., Any] | None = None,
+    augment: Augmentation | None = None,
     profile: bool = False,
     callback: Callback | None = None,
 ) -> Model:
@@ -67,16 +61,24 @@ def train(
     Args:
         config: a config, or a name or file for `load_config`.
         workdir: the run's folder. Like `data`, it may be a `gs://` address.
-        data: a folder from `prepare`, and None if the config draws from the simulator.
-        model: a `Network` to train from scratch, or a `Model` to fine-tune, in place of `config.model`.
+        data: a folder from `prepare`, or any sequence of examples, such as a TFDS or grain source. None if
+            the config draws from the simulator.
+        model: a `Network` or an NNX module to train, or a `Model` to fine-tune, in place of `config.model`.
+        losses: by name, functions `(residuals, batch)` that give one value for each crop, or pairs of a
+            weight and such a function. They add to the config's losses, and are logged as `NAME_loss`.
+        batch_losses: the same, for losses that compare crops. They get the whole global batch.
+        miner: `(distances, identities) -> losses.Mined`, in place of `batch_hard` in the triplet loss.
+        optimizer: an optax optimiser, in place of all of `config.optimizer`. Or a function that makes one
+            from a learning rate, in place of `config.optimizer.name` alone.
+        schedule: an optax schedule, in place of the config's learning rate.
+        augment: `(key, batch) -> batch`, run on the devices after the config's augmentations.
         profile: trace a few steps for TensorBoard.
         callback: called as `callback(step, metrics)` with each line of the log, on the first host alone.
     """
-    config = with_added_keys(config) if isinstance(config, ConfigDict) else load_config(config)
-    if model is not None:
-        config = with_network(config, model.network if isinstance(model, Model) else model)
-    variables = nn.unbox(model.variables) if isinstance(model, Model) else None
-    return train_on(global_mesh(), config, as_place(workdir), data, profile, variables, callback)
+    config, variables, parts = configured(
+        config, model, losses, batch_losses, miner, optimizer, schedule, augment
+    )
+    return train_on(global_mesh(), config, as_place(workdir), data, profile, variables, callback, parts)
 
 
 @memory_advice(LESS_MEMORY)
@@ -84,72 +86,54 @@ def train_on(
     mesh: Mesh,
     config: ConfigDict,
     workdir: Place,
-    data: StrPath | None,
+    data: Data,
     profile: bool = False,
     variables: Tree | None = None,
     callback: Callback | None = None,
+    parts: Parts = REGISTERED,
 ) -> Model:
-    with ExitStack() as stack:
-        stop = stack.enter_context(deferred_stop(mesh))
-        with together():
-            plan = make_plan(config, workdir, data, mesh.size, variables)
-        stack.callback(plan.source.close)
-        config = plan.config
-        require_agreement(plan.shared, "settings, data or checkpoints")
-        warn_of_idle_gpus()
+    with deferred_stop(mesh) as stop, _Loop(stop, mesh, workdir, data, config, variables, parts) as loop:
         stop.raise_signal()
-        steps = range(plan.progress.step, plan.source.num_steps)
-        optimizer = build_optimizer(config.optimizer, steps.stop)
-        run = stack.enter_context(open_run(workdir, plan, callback))
-        state = initial_state(plan.network, optimizer, mesh, seed=config.seed, variables=plan.variables)
+        with open_run(workdir, loop._plan, callback) as run:
+            return loop.train(run, profile)
+
+
+class _Loop(Trainer):
+    """Stays a step ahead of the devices: one step's metrics are read while the next one runs."""
+
+    def __init__(self, stop: StopRequest, *arguments: Any) -> None:
+        self._set_up(*arguments)
+        self.stop, self.unread, self.part = stop, list[tuple[int, Metrics]](), HostBatch()
+
+    def train(self, run: Run, profile: bool) -> Model:
+        plan, config, mesh = self._plan, self.config, self.mesh
+        self.run, self.state, steps = run, self.init(), range(plan.progress.step, self.num_steps)
         if steps.start:
             with together():
-                state = run.checkpoints.restore(plan.progress, state)
+                self.state = run.checkpoints.restore(plan.progress, self.state)
             logger.info(f"Resuming at step {steps.start} of {steps.stop}.")
-        elif losses_needing(config, "noise") and plan.variables is None:
-            state = scale_output(state, DENOISER_GAIN)
         if not steps:
-            run.write_files(state)
-            return run.result(state)
+            run.write_files(self.state)
+            return run.result(self.state)
         each, kind = config.batch_size // mesh.size, mesh.devices[0].device_kind
         logger.info(
             f"{steps.stop} steps of {config.batch_size} crops on {mesh.size} × {kind}, "
             f"{micro_batch_size(each, config.micro_batch_size)} at a time on each."
         )
-        loop = _Loop(run, state, optimizer, mesh, stop)
-        if plan.variables is not None:
-            loop.validate_start()
-        stop.raise_signal()
-        with closing(open_inputs(plan.source, config, steps, mesh, loop.memory, stop.raise_signal)) as feed:
-            loop.advance(steps, feed, profile)
-        return run.result(loop.state)
-
-
-class _Loop:
-    """Stays a step ahead of the devices: one step's metrics are read while the next one runs."""
-
-    def __init__(
-        self,
-        run: Run,
-        state: TrainState,
-        optimizer: optax.GradientTransformation,
-        mesh: Mesh,
-        stop: StopRequest,
-    ) -> None:
-        self.run, self.state, self.stop, self.config = run, state, stop, run.plan.config
-        network, source, config = run.plan.network, run.plan.source, run.plan.config
-        with together():
-            crops, shapes = source.validation(), batch_shapes(source, config, mesh)
-        self.validate = make_validation(network, config, crops, mesh) if crops else None
-        traced = make_train_step(network, optimizer, config, mesh).trace(state, shapes)
+        reserved = self._validation_bytes
+        traced = self._step.trace(self.state, as_batch(self._sample, config.batch_size, mesh))
         self.train_step = traced.lower().compile()
-        step_bytes = _bytes_needed(self.train_step)
-        self.memory = step_bytes + (validation_bytes(crops) if crops else 0)
-        _require_room(step_bytes, mesh)
-        work = flops(traced.jaxpr.jaxpr)
-        self.recent = RecentSteps(config.batch_size, work, config.precision, mesh.local_devices)
-        self.unread: list[tuple[int, Metrics]] = []
-        self.part: HostBatch = {}
+        _require_room(step_bytes := bytes_needed(self.train_step), mesh)
+        self.recent = RecentSteps(
+            config.batch_size, flops(traced.jaxpr.jaxpr), config.precision, mesh.local_devices
+        )
+        if plan.variables is not None:
+            self.validate_start()
+        self.stop.raise_signal()
+        feed = open_inputs(plan.source, config, steps, mesh, reserved + step_bytes, self.stop.raise_signal)
+        with closing(feed):
+            self.advance(steps, feed, profile)
+        return run.result(self.state)
 
     def validate_start(self) -> None:
         if scores := self._validated(0):
@@ -219,11 +203,11 @@ class _Loop:
         self.recent.restart()
 
     def _validated(self, step: int) -> dict[str, float]:
-        scores = self.validate(self.state.variables) if self.validate else {}
-        if scores:
+        if scores := self.validate(self.state):
             self._require_finite(step, scores)
             with together():
                 self.run.report(step, scores)
+        self.run.show(self.state, (self._held_out or self._sample)["image"][0])
         return scores
 
     def _require_finite(self, step: int, metrics: dict[str, float]) -> None:
@@ -237,13 +221,6 @@ class _Loop:
             f"({metrics[key]}). {kept}. Lower optimizer.learning_rate or set optimizer.clip_norm"
             + (f", in a new `workdir` with `config.init='{self.run.folder}'`." if good else ".")
         )
-
-
-def _bytes_needed(program: jax.stages.Compiled) -> int:
-    """The memory that a program needs on each device, by the compiler's count."""
-    if not (use := program.memory_analysis()):
-        return 0
-    return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
 
 
 def _require_room(each: int, mesh: Mesh) -> None:

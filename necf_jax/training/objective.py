@@ -1,26 +1,33 @@
-"""The losses that a config can ask for. A new one is one entry in `LOSS_TERMS`."""
+"""The losses of a run. A new built-in one is one entry in `LOSS_TERMS`, and the user's own join those."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
+from necf_jax.dataset.format import from_codes
+from necf_jax.errors import InputError
 from necf_jax.losses import focal_frequency_loss, separation_loss, triplet_loss
 from necf_jax.ops.correlation import unit_length
 from necf_jax.ops.postprocessing import zero_mean
+from necf_jax.training.parts import REGISTERED, Parts
 
+MINER = "batch_hard"
 STRENGTH_FLOOR = 0.03  # Estimates weaker than this, against K's deviation of 1, get no further emphasis.
 
 Batch = dict[str, Array]
 Losses = dict[str, Array]  # Each metric for each example. "loss" is the weighted total.
-# "pairs": two identities with two photos each. "true pattern": the simulator's K as the target.
+Loss = Callable[[Array, Batch], Any]  # The user's own.
+# "pairs": two identities with two photos each. "target": any. "true pattern": the simulator's K as target.
 # "noise": Gaussian noise added to each image, which replaces its target.
-Need = Literal["pairs", "true pattern", "noise"]
+Need = Literal["pairs", "target", "true pattern", "noise"]
 
 
 @dataclass(frozen=True)
@@ -30,14 +37,17 @@ class LossTerm:
     # `(residuals, batch, config, axis_name)` -> each crop's loss, or that and a dict of other metrics.
     function: Callable[[Array, Batch, ConfigDict, str | None], Array | tuple[Array, Losses]]
     compares_crops: bool = False  # If so it gets all of a device's crops at once, and the devices' axis.
-    needs: Need | None = None  # From the batch, beyond each crop's image, target and identity.
+    needs: Need | None = None  # From the batch, beyond each crop's image and identity.
     default_weight: float = 0.0
     derived_weight: Callable[[ConfigDict], float] | None = None  # For a term with no key of its own.
     terminal_format: str = "{name} {value:.4f}"
 
 
-def _triplet(residuals: Array, batch: Batch, config: ConfigDict, axis: str | None) -> tuple[Array, Losses]:
-    triplets = triplet_loss(residuals, batch["identity"], margin=config.loss.margin, axis_name=axis)
+def _triplet(
+    residuals: Array, batch: Batch, config: ConfigDict, axis: str | None, miner: Any = None
+) -> tuple[Array, Losses]:
+    margin = config.loss.margin
+    triplets = triplet_loss(residuals, batch["identity"], margin=margin, miner=miner, axis_name=axis)
     return triplets.loss, {
         "positive_distance": triplets.positive,
         "negative_distance": triplets.negative,
@@ -78,7 +88,7 @@ LOSS_TERMS = {
     "separation": LossTerm(
         _separation, compares_crops=True, needs="pairs", terminal_format="{name} loss {value:.4f}"
     ),
-    "frequency": LossTerm(_frequency, default_weight=1.0),
+    "frequency": LossTerm(_frequency, needs="target", default_weight=1.0),
     "denoising": LossTerm(_denoising, needs="noise"),
     "simulated": LossTerm(_simulated, needs="true pattern"),
     "impostor": LossTerm(
@@ -93,7 +103,7 @@ def default_weights() -> dict[str, float]:
 
 
 def loss_weights(config: ConfigDict) -> dict[str, float]:
-    """The weight of each term that is turned on."""
+    """The weight of each built-in term that is turned on."""
     return {
         name: weight
         for name, term in LOSS_TERMS.items()
@@ -105,38 +115,105 @@ def losses_needing(config: ConfigDict, need: Need) -> list[str]:
     return [name for name in loss_weights(config) if LOSS_TERMS[name].needs == need]
 
 
-def compares_crops(config: ConfigDict) -> bool:
-    """Whether there are any `joint_losses`."""
-    return any(LOSS_TERMS[name].compares_crops for name in loss_weights(config))
+def decoded(batch: Batch) -> Batch:
+    """The batch as users see it: images from 0 to 1, and targets in float32."""
+    targets = {"target": batch["target"].astype(jnp.float32)} if "target" in batch else {}
+    return batch | {"image": from_codes(batch["image"])} | targets
 
 
-def per_crop_losses(residuals: Float[Array, "n height width"], batch: Batch, config: ConfigDict) -> Losses:
-    """The losses that need no other crop."""
-    weighted, metrics = _evaluate(residuals, batch, config, None, joint=False)
-    return {"loss": sum(weighted, jnp.zeros(len(residuals)))} | metrics
+def total(first: Losses, second: Losses) -> Losses:
+    """The metrics of both. Those of one name, such as "loss", add up."""
+    return first | second | {name: first[name] + second[name] for name in first if name in second}
 
 
-def joint_losses(
-    residuals: Float[Array, "local height width"], batch: Batch, config: ConfigDict, axis_name: str | None
-) -> Losses:
-    """The losses that compare all of this device's crops with others of the global batch."""
-    (first, *others), metrics = _evaluate(residuals, batch, config, axis_name, joint=True)
-    return {"loss": sum(others, first)} | metrics
+class Objective:
+    """The terms that a config turns on, built in or the user's own."""
+
+    def __init__(self, config: ConfigDict, parts: Parts = REGISTERED) -> None:
+        self.config = config
+        self.terms = {name: (weight, LOSS_TERMS[name]) for name, weight in loss_weights(config).items()}
+        if "triplet" in self.terms and (miner := parts.find("miner", config.loss.miner, config=config)):
+            weight, term = self.terms["triplet"]
+            self.terms["triplet"] = weight, replace(term, function=partial(_triplet, miner=miner))
+        for name in filter(config.loss.get, parts.names("loss", "batch_loss")):
+            joint = name in parts.names("batch_loss")
+            function = parts.find("batch_loss" if joint else "loss", name, config=config)
+            self.terms[name] = config.loss[name], LossTerm(partial(_own, name, function, joint), joint)
+        self.compares_crops = any(term.compares_crops for _, term in self.terms.values())
+
+    def per_crop(self, residuals: Float[Array, "n height width"], batch: Batch) -> Losses:
+        """The losses that need no other crop."""
+        weighted, metrics = self._evaluate(residuals, batch, None, joint=False)
+        return metrics | {"loss": sum(weighted, jnp.zeros(len(residuals)))}
+
+    def joint(self, residuals: Float[Array, "local height width"], batch: Batch, axis: str | None) -> Losses:
+        """The losses that compare all of this device's crops with others of the global batch."""
+        (first, *others), metrics = self._evaluate(residuals, batch, axis, joint=True)
+        return metrics | {"loss": sum(others, first)}
+
+    def require_per_crop(self, batch: Batch) -> None:
+        """Refuse a user's loss of one crop that looks at others, since it would see only a micro-batch."""
+        shape = batch["image"].shape[:3]
+        first, others = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
+        second = np.concatenate([first[:1], 3 * others[1:]])
+        for name, (_, term) in self.terms.items():
+            if name not in LOSS_TERMS and not term.compares_crops:
+                function = jax.jit(lambda x, term=term: term.function(x, batch, self.config, None)[0][0])
+                if not np.isclose(function(first), function(second), 1e-4, 0, equal_nan=True):
+                    raise InputError(
+                        f"the loss {name} gives a crop a value that depends on other crops. Give it in "
+                        "`batch_losses`, or register it as a 'batch_loss', so that it gets the whole batch."
+                    )
+
+    def _evaluate(
+        self, residuals: Array, batch: Batch, axis: str | None, *, joint: bool
+    ) -> tuple[list[Array], Losses]:
+        """The weighted values of the terms that do, or do not, compare crops, and their plain metrics."""
+        weighted, metrics = [], Losses()
+        for name, (weight, term) in self.terms.items():
+            if term.compares_crops == joint:
+                with jax.named_scope(f"{name}_loss"):
+                    result = term.function(residuals, batch, self.config, axis)
+                    values, others = result if isinstance(result, tuple) else (result, {})
+                    weighted.append(weight * values)
+                metrics |= {f"{name}_loss": values} | others
+        return weighted, metrics
 
 
-def _evaluate(
-    residuals: Array, batch: Batch, config: ConfigDict, axis_name: str | None, *, joint: bool
-) -> tuple[list[Array], Losses]:
-    """The weighted values of the terms that do, or do not, compare crops, and their unweighted metrics."""
-    weighted, metrics = [], Losses()
-    for name, weight in loss_weights(config).items():
-        if LOSS_TERMS[name].compares_crops == joint:
-            with jax.named_scope(f"{name}_loss"):
-                result = LOSS_TERMS[name].function(residuals, batch, config, axis_name)
-                values, others = result if isinstance(result, tuple) else (result, {})
-                weighted.append(weight * values)
-            metrics |= {f"{name}_loss": values} | others
-    return weighted, metrics
+def _own(
+    name: str,
+    function: Loss,
+    joint: bool,
+    residuals: Array,
+    batch: Batch,
+    config: ConfigDict,
+    axis: str | None,
+) -> tuple[Array, Losses]:
+    """A user's loss as a term. One that compares crops gets those of all devices, on each of them.
+
+    Each device then counts its own rows, and the gathering's transpose sends every gradient to its crop.
+    """
+    local = len(residuals)
+    if axis is not None:
+        residuals, batch = lax.all_gather((residuals, batch), axis, tiled=True)
+    try:
+        result = function(residuals, decoded(batch))
+    except KeyError as error:
+        raise InputError(f"the loss {name} asks for {error}. A batch has {', '.join(batch)}.") from error
+
+    def own_rows(values: Array) -> Array:
+        shape = getattr(values, "shape", type(values).__name__)
+        if shape != (len(residuals),) and not (joint and shape == ()):
+            raise InputError(
+                f"the loss {name} gave {shape} for residuals of {residuals.shape}. Return one value for each "
+                f"crop{', or one for the batch' if joint else ', as with .mean((1, 2))'}."
+            )
+        values = jnp.broadcast_to(values, len(residuals)).astype(jnp.float32)
+        return values if axis is None else values.reshape(-1, local)[lax.axis_index(axis)]
+
+    has_metrics = type(result) is tuple and len(result) == 2 and isinstance(result[1], dict)
+    values, metrics = result if has_metrics else (result, {})
+    return own_rows(values), {f"{name}_{key}": own_rows(value) for key, value in metrics.items()}
 
 
 def _standardise(images: Float[Array, "batch height width"]) -> Float[Array, "batch height width"]:

@@ -5,27 +5,41 @@ the values that it began with.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
+import jax
+import optax
 from ml_collections import ConfigDict
 
-from necf_jax.dataset.format import DatasetMetadata
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.model_names import MODEL_FILE, shipped
+from necf_jax.models.checkpoint_file import notes_of
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward, build_network, is_built_in, register, spec_of
-from necf_jax.storage import Format, Place, StrPath, as_place, require_same
+from necf_jax.storage import Format, Place, require_same
 from necf_jax.storage.records import differences
 from necf_jax.training.checkpoints import Progress, latest_progress
-from necf_jax.training.config import added_keys, as_json, check_config, copied, flatten, load_config
-from necf_jax.training.sources import BatchSource, open_source
-from necf_jax.training.step import Tree
+from necf_jax.training.config import (
+    added_keys,
+    as_json,
+    check_config,
+    copied,
+    flatten,
+    load_config,
+    with_keys,
+)
+from necf_jax.training.objective import losses_needing
+from necf_jax.training.optimizer import build_optimizer, is_optimizer
+from necf_jax.training.parts import REGISTERED, Kind, Parts, Table, checked_part, is_taken, key_of
+from necf_jax.training.sources import BatchSource, Data, channels_of, lacks_targets, open_source
+from necf_jax.training.step import TrainState, Tree
 
 logger = get_logger(__name__)
 
@@ -47,6 +61,7 @@ EARLIER_CONFIGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
     },
     "0.2.0": {name: (name, {"input.threads": 4}) for name in ("paper_gpu", "paper_tpu")},
 }
+NAMING_KEYS = {"miner": "loss.miner", "optimizer": "optimizer.name", "schedule": "optimizer.schedule"}
 _ELSEWHERE = "choose a new `workdir`; `config.init='{}'` starts that from these weights."
 
 
@@ -57,6 +72,8 @@ class TrainingPlan:
     variables: Tree | None  # To fine-tune. None for fresh weights, and for a run that resumes.
     source: BatchSource
     progress: Progress
+    parts: Parts
+    optimizer: optax.GradientTransformation
 
     @property
     def shared(self) -> object:
@@ -65,6 +82,10 @@ class TrainingPlan:
         config = {key: value for key, value in flatten(self.progress.config).items() if key not in own}
         return dataclasses.replace(self.progress, config=config)
 
+    def model(self, state: TrainState) -> Model:
+        notes = notes_of(self.progress.config, int(state.step), self.progress.data)
+        return Model(self.network, jax.device_get(state.variables), notes)
+
 
 def saved_progress(workdir: Place) -> Progress | None:
     """Where the run in `workdir` stands, if there is one that has a checkpoint."""
@@ -72,22 +93,30 @@ def saved_progress(workdir: Place) -> Progress | None:
 
 
 def make_plan(
-    config: ConfigDict, workdir: Place, data: StrPath | None, device_count: int, variables: Tree | None = None
+    config: ConfigDict,
+    workdir: Place | None,
+    data: Data,
+    device_count: int,
+    variables: Tree | None = None,
+    parts: Parts = REGISTERED,
 ) -> TrainingPlan:
-    """`variables` are weights to start from, for the config's network."""
-    saved = saved_progress(workdir)
+    """`variables` are weights to start from, for the config's network. A `Trainer` has no `workdir`."""
+    saved = saved_progress(workdir) if workdir else None
+    if lacks_targets(data) and (unusable := [f"loss.{name}" for name in losses_needing(config, "target")]):
+        logger.warning(f"the examples have no target, so {' and '.join(unusable)} is set to 0.")
+        config = with_keys(config, dict.fromkeys(unusable, 0.0))
     asked, config = config, resumed_config(config, saved)
-    check_config(config, device_count)
+    check_config(config, device_count, parts)
     origin = _origin_of(config, saved)
-    if saved:
+    if saved and workdir:
         if origin and as_json(config) != as_json(asked):
             logger.info(f"The config {origin['name']} has changed since. This run goes on as it began.")
         _check_same_config(saved, config, workdir)
-        model = Model(build_network(saved.network), {})
+        model = Model(parts.network or build_network(saved.network), {})
         if not is_built_in(model.network) and (workdir / MODEL_FILE).exists():
             load_model(workdir)  # It refuses a class whose code has changed since.
     else:
-        model = starting_model(config, data)
+        model = starting_model(config, data, parts.network)
     forward = Forward.of(model.network, config.precision)
     if config.precision == "bfloat16" and isinstance(model.network, DnCNN) and not model.network.skip:
         logger.warning(
@@ -95,13 +124,49 @@ def make_plan(
             "difference. Set config.precision to tf32."
         )
     source = open_source(config, data, forward.channels)
-    if saved:
-        _check_continues(saved, source, workdir)
+    optimizer = build_optimizer(config, source.num_steps, parts)
+    is_own = config.optimizer.name in parts.names("optimizer")
+    states = _state_names(optimizer, forward) if is_own else None
+    if saved and workdir:
+        _check_continues(saved, source, states, workdir)
         progress = dataclasses.replace(saved, config=as_json(config), origin=origin)
     else:
-        progress = Progress(as_json(config), model.spec, source.digest, origin=origin)
+        progress = Progress(as_json(config), model.spec, source.digest, origin=origin, optimizer=states)
     start = None if saved else variables or model.variables or None
-    return TrainingPlan(config, forward.network, start, source, progress)
+    return TrainingPlan(config, forward.network, start, source, progress, parts, optimizer)
+
+
+def with_parts(
+    config: ConfigDict, network: Any, losses: Mapping[Kind, Any], single: Mapping[Kind, Any]
+) -> tuple[ConfigDict, Parts]:
+    """The config with keys that name what was given to `train`: dicts of `losses`, and `single` parts."""
+    given: Table = {}
+    keys: dict[str, Any] = {}
+    for kind, named in losses.items():
+        if not isinstance(named, Mapping | None):
+            raise InputError(f"`{kind}es` is {named!r:.60}. Give a dict of functions, by their names.")
+        for name, loss in (named or {}).items():
+            # A registered loss has the weight 0 in a config until it is asked for.
+            weight = config.loss.get(name, 1.0) or float(name in REGISTERED.names(*losses))
+            keys[f"loss.{name}"], loss = loss if type(loss) is tuple and len(loss) == 2 else (weight, loss)
+            if (key := checked_part(kind, name, loss)) in given:
+                raise InputError(f"two losses are called {name}. Rename one.")
+            given[key] = kind, loss
+    for kind, part in single.items():
+        if part is None:
+            continue
+        name = str(getattr(getattr(part, "func", part), "__name__", ""))
+        if not name.isidentifier() or is_taken(kind, name):
+            name = f"own_{name if name.isidentifier() else kind}"
+        is_ready = kind == "optimizer" and is_optimizer(part)
+        if is_ready and single["schedule"] is not None:
+            raise InputError("`optimizer` has a learning rate already. Give the schedule to it instead.")
+        given[key_of(kind, name) if is_ready else checked_part(kind, name, part)] = kind, part
+        keys |= {NAMING_KEYS[kind]: name} if kind in NAMING_KEYS else {f"augment.{name}": True}
+    if network is not None:
+        network = Forward.of(network).network
+        config = with_network(config, network)
+    return with_keys(config, keys) if keys else config, Parts(given, network)
 
 
 def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:
@@ -115,14 +180,14 @@ def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:
     return config
 
 
-def starting_model(config: ConfigDict, data: StrPath | None = None) -> Model:
-    """The model to fine-tune, or else the config's network without weights."""
+def starting_model(config: ConfigDict, data: Data = None, network: nn.Module | None = None) -> Model:
+    """The model to fine-tune, or else the given network, or the config's, without weights."""
     if config.init:
         name = _one_network(config, data)
         model = load_model(name)
         logger.info(f"Fine-tuning {name}: {model.spec}.")
     else:
-        model = Model(build_network(config.model.to_dict()), {})
+        model = Model(network or build_network(config.model.to_dict()), {})
     key, size = ("crop_size", config.crop_size)
     if config.source == "simulator":
         key, size = "simulation.size", config.simulation.size
@@ -131,14 +196,14 @@ def starting_model(config: ConfigDict, data: StrPath | None = None) -> Model:
     return model
 
 
-def _one_network(config: ConfigDict, data: StrPath | None) -> str:
+def _one_network(config: ConfigDict, data: Data) -> str:
     """Choose the network that suits the data, if the config starts from a pair such as `default`."""
     pair = shipped(config.init)
     if not pair or pair.kind:
         return str(config.init)
     if config.source == "simulator":
         return pair.of_kind("processed" if config.simulation.kind == "processed" else "raw").name
-    if data is not None and DatasetMetadata.read(as_place(data)).layout.channels == 3:
+    if data is not None and channels_of(data) == 3:
         return pair.of_kind("processed").name
     logger.info("A grey data set is taken for raw. Prepare JPEG or HEIC photos with `colour=True`.")
     return pair.of_kind("raw").name
@@ -192,13 +257,28 @@ def _check_same_config(saved: Progress, config: ConfigDict, workdir: Place) -> N
         workdir,
         stored | {key: asked[key] for key in free},
         asked,
-        f"Resume it with its own config, or {_ELSEWHERE.format(workdir)}",
+        f"Resume it with its own config, losses, optimiser and augmentation, or {_ELSEWHERE.format(workdir)}",
     )
     for change in differences(stored, asked).values():
         logger.info(f"The run had {change}.")
 
 
-def _check_continues(saved: Progress, source: BatchSource, workdir: Place) -> None:
+def _state_names(optimizer: optax.GradientTransformation, forward: Forward) -> str:
+    """The classes of an optimiser's state, such as ScaleByLionState. It has no other name."""
+    state = jax.eval_shape(lambda: optimizer.init(forward.init(jax.random.key(0))["params"]))
+    nodes: list[Any] = [jax.tree.structure(state)]
+    for node in nodes:
+        nodes += node.children()
+    names = (data[0].__name__ for node in nodes if (data := node.node_data()))
+    return ", ".join(name for name in names if name.endswith("State") and name != "EmptyState") or "no state"
+
+
+def _check_continues(saved: Progress, source: BatchSource, states: str | None, workdir: Place) -> None:
+    if saved.optimizer != states:
+        raise InputError(
+            f"{workdir}: was trained by an `optimizer` with {saved.optimizer}, and this one has {states}. "
+            f"Give the same, or {_ELSEWHERE.format(workdir)}"
+        )
     if saved.data != source.digest:
         raise InputError(
             f"{workdir}: was trained on other data than `data` now holds. Give the same data set, or "

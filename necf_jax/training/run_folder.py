@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
-import jax
+import numpy as np
 
+from necf_jax.dataset.format import from_codes
 from necf_jax.log import get_logger
 from necf_jax.model_names import MODEL_FILE
 from necf_jax.models.model import Model
@@ -37,6 +36,14 @@ class Run:
         if self.log:
             self.log.write(step, metrics)
 
+    def show(self, state: TrainState, crop: np.ndarray) -> None:
+        """Give TensorBoard the fingerprint of one crop."""
+        with together():
+            if self.log:
+                model = self.plan.model(state)
+                fingerprint = model.fingerprints(model.variables, from_codes(crop)[None])[0]
+                self.log.write_picture(int(state.step), np.asarray(fingerprint))
+
     def start_from(self, state: TrainState, validation: Mapping[str, float]) -> None:
         """Keep the weights that are to be fine-tuned, as the model to beat."""
         record_start(self.plan.progress, validation)
@@ -56,9 +63,9 @@ class Run:
             if self.log:
                 self.log.flush()
                 if progress.best_step == progress.step:
-                    save_model(self.model(state), self.folder / BEST_MODEL)
+                    save_model(self.plan.model(state), self.folder / BEST_MODEL)
                 if progress.start_scores is not None:
-                    save_model(self.model(state), self.folder / LAST_MODEL)
+                    save_model(self.plan.model(state), self.folder / LAST_MODEL)
                 save_model(self._chosen_model(state), self.folder / MODEL_FILE)
 
     def result(self, state: TrainState) -> Model:
@@ -76,15 +83,7 @@ class Run:
 
     def _chosen_model(self, state: TrainState) -> Model:
         """The latest weights, or the best if fine-tuning has left the latest no better than its start."""
-        return load_model(self.folder / BEST_MODEL) if self.plan.progress.behind else self.model(state)
-
-    def model(self, state: TrainState) -> Model:
-        progress = self.plan.progress
-        # A model file gets passed on, so it names no folder of the machine that trained it.
-        config: dict[str, Any] = progress.config | {"init": Path(progress.config["init"]).name}
-        config["simulation"] = config["simulation"] | {"scenes": Path(config["simulation"]["scenes"]).name}
-        notes = {"source": "necf train", "step": progress.step, "data": progress.data, "config": config}
-        return Model(self.plan.network, jax.device_get(state.variables), notes)
+        return load_model(self.folder / BEST_MODEL) if self.plan.progress.behind else self.plan.model(state)
 
 
 @contextmanager
@@ -98,7 +97,8 @@ def open_run(folder: Place, plan: TrainingPlan, callback: Callback | None = None
             (folder / CHECKPOINTS).mkdir(exist_ok=True)
             remove_unfinished(folder / CHECKPOINTS)
             log = MetricsLog(folder, plan.progress.step, plan.source.num_steps, callback)
-            return stack.enter_context(closing(log))
+            stack.enter_context(closing(log)).write_config(plan.progress.config)
+            return log
 
         log = on_first_host(start)
         with together():

@@ -1,23 +1,26 @@
-"""Where batches come from: a prepared data set, or the simulator."""
+"""Where batches come from: a prepared data set, any sequence of examples, or the simulator."""
 
 import hashlib
+import os
 from typing import Protocol
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from necf_jax.dataset.format import Shard, from_codes, to_codes
-from necf_jax.dataset.reader import Dataset, Windows
+from necf_jax.dataset.examples import Examples, ExampleSource, read_example
+from necf_jax.dataset.format import DatasetMetadata, Shard, from_codes, to_codes
+from necf_jax.dataset.reader import Crops, Dataset, Windows
 from necf_jax.dataset.sampler import IdentitySampler, Rows
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.ops.images import to_grey
 from necf_jax.simulator.batches import check_simulation, simulated_batch
-from necf_jax.storage import Place, StrPath, as_place
+from necf_jax.storage import StrPath, as_place
 from necf_jax.training.objective import losses_needing
 
 logger = get_logger(__name__)
 
+Data = StrPath | ExampleSource | None
 HostBatch = dict[str, np.ndarray]
 
 ROUND = 120  # Steps between two uses of a simulated batch. Most counts of worker processes divide it.
@@ -46,15 +49,26 @@ class BatchSource(Protocol):
         """Free its files and memory."""
 
 
-def open_source(config: ConfigDict, data: StrPath | None, channels: int) -> BatchSource:
+def open_source(config: ConfigDict, data: Data, channels: int) -> BatchSource:
     """The source that `config` names, for a network with that many input channels."""
     if config.source == "simulator":
         if data is not None:
-            raise InputError(f"{data}: this config draws from the simulator. Leave out `data`.")
+            raise InputError("this config draws from the simulator. Leave out `data`.")
         return SimulatorSource(config, channels)
     if data is None:
         raise InputError("this config trains on a data set. Give `data`, a folder made by `prepare()`.")
-    return DatasetSource(config, as_place(data), channels)
+    crops = Dataset(as_place(data)) if isinstance(data, str | os.PathLike) else Examples(data)
+    return DatasetSource(config, crops, channels)
+
+
+def channels_of(data: StrPath | ExampleSource) -> int:
+    if isinstance(data, str | os.PathLike):
+        return DatasetMetadata.read(as_place(data)).layout.channels
+    return int(read_example(data, 0).image.shape[2])
+
+
+def lacks_targets(data: Data) -> bool:
+    return not isinstance(data, str | os.PathLike | None) and read_example(data, 0).target is None
 
 
 class SimulatorSource:
@@ -101,18 +115,16 @@ def _oriented(array: np.ndarray, orientation: int) -> np.ndarray:
 
 
 class DatasetSource:
-    def __init__(self, config: ConfigDict, folder: Place, channels: int) -> None:
-        self.config, self.channels = config, channels
+    def __init__(self, config: ConfigDict, dataset: Crops, channels: int) -> None:
+        self.config, self.dataset, self.channels = config, dataset, channels
         self.adds_noise = bool(losses_needing(config, "noise"))
         self.photos_per_target = 1 if self.adds_noise else config.photos_per_identity
-        self.dataset = Dataset(folder)
-        self.digest = self.dataset.metadata.digest
+        self.digest = dataset.digest
+        self.cameras, self.held_out = _hold_out(dataset, config.validation)
         self._check()
-        layout = self.dataset.metadata.layout
-        self.tiles = layout.crop // config.crop_size  # Along each side of a stored crop.
-        self.positions = layout.positions * self.tiles**2
-        self.cameras, self.held_out = _hold_out(self.dataset.metadata.cameras, config.validation.share)
-        self.photos = {camera.name: _usable_photos(camera) for camera in self.dataset.metadata.cameras}
+        self.tiles = dataset.side // config.crop_size  # Along each side of a stored crop.
+        self.positions = dataset.positions * self.tiles**2
+        self.photos = {camera.name: _usable_photos(camera) for camera in dataset.cameras}
         counts = tuple(len(self.photos[camera.name]) for camera in self.cameras)
         self.sampler = IdentitySampler(
             counts, self.positions, config.batch_size, config.photos_per_identity, config.seed
@@ -171,31 +183,35 @@ class DatasetSource:
         return (rows.camera * self.positions + rows.position).astype(np.int32)
 
     def _check(self) -> None:
-        folder, metadata = self.dataset.folder, self.dataset.metadata
-        if self.config.crop_size > metadata.layout.crop:
+        name, side = self.dataset.name, self.dataset.side
+        if self.config.crop_size > side:
             raise InputError(
-                f"{folder}: its crops are {metadata.layout.crop} pixels a side, less than crop_size "
-                f"{self.config.crop_size}. Give `config.crop_size={metadata.layout.crop}`, or prepare a "
-                "data set with a larger `crop`."
+                f"{name}: its crops are {side} pixels a side, less than crop_size {self.config.crop_size}. "
+                f"Give `config.crop_size={side}`, or prepare a data set with a larger `crop`."
             )
-        if self.channels > metadata.layout.channels:
-            raise InputError(f"{folder}: is grey, and this network takes colour. Prepare with `colour=True`.")
-        if losses_needing(self.config, "pairs") and len(metadata.cameras) < 2:
-            raise InputError(f"{folder}: has one camera, and a triplet takes two. Add another's photos.")
+        if self.channels > self.dataset.channels:
+            raise InputError(f"{name}: is grey, and this network takes colour. Prepare with `colour=True`.")
+        if len(self.cameras) < (2 if losses_needing(self.config, "pairs") else 1):
+            raise InputError(
+                f"{name}: has {'one' if self.cameras else 'no'} camera to train on, and a triplet takes two. "
+                f"Add another's photos{', or name fewer validation.cameras' if self.held_out else ''}."
+            )
 
     def _read(self, cameras: list[Shard], rows: Rows, rows_per_target: int = 1) -> HostBatch:
         batch = {"image": self.images(cameras, rows), "identity": self.identities(rows)}
         camera, position = rows.camera[::rows_per_target], rows.position[::rows_per_target]
-        return batch if self.adds_noise else batch | {"target": self.targets(cameras, camera, position)}
+        if self.adds_noise or not self.dataset.has_targets:
+            return batch
+        return batch | {"target": self.targets(cameras, camera, position)}
 
     def _crops(self, feature: str, cameras: list[Shard], rows: Rows) -> np.ndarray:
-        size, layout = self.config.crop_size, self.dataset.metadata.layout
-        margin = (layout.crop - self.tiles * size) // 4 * 2  # Even, which keeps the Bayer phase.
+        size, dataset = self.config.crop_size, self.dataset
+        margin = (dataset.side - self.tiles * size) // 4 * 2  # Even, which keeps the Bayer phase.
         stored, tile = np.divmod(rows.position, self.tiles**2)
         top, left = (margin + size * index for index in np.divmod(tile, self.tiles))
         shards = np.array([camera.shard for camera in cameras])[rows.camera]
-        return self.dataset.crops(
-            feature, Windows(shards, rows.photo * layout.positions + stored, top, left), size
+        return dataset.crops(
+            feature, Windows(shards, rows.photo * dataset.positions + stored, top, left), size
         )
 
     def _add_noise(self, batch: HostBatch, seed: int, step: int, start: int) -> HostBatch:
@@ -208,9 +224,19 @@ class DatasetSource:
         return batch | {"image": from_codes(batch["image"]) + noise[..., None] / 255, "target": noise}
 
 
-def _hold_out(cameras: list[Shard], share: float) -> tuple[list[Shard], list[Shard]]:
+def _hold_out(dataset: Crops, validation: ConfigDict) -> tuple[list[Shard], list[Shard]]:
     """The cameras to train on and to validate on. Their names alone decide, so that runs can be compared."""
+    cameras, share, named = dataset.cameras, validation.share, set(map(str, validation.cameras))
     shuffled = sorted(cameras, key=lambda camera: hashlib.sha256(ascii(camera.name).encode()).digest())
+    if unknown := sorted(named - {camera.name for camera in cameras}):
+        raise InputError(
+            f"{dataset.name}: has no camera {unknown[0]}, which validation.cameras names. It has "
+            f"{', '.join(camera.name for camera in cameras):.400}."
+        )
+    if named:
+        return [one for one in shuffled if one.name not in named], [
+            one for one in shuffled if one.name in named
+        ]
     count = min(max(2, round(share * len(cameras))), len(cameras) - 2) if share and len(cameras) >= 4 else 0
     return shuffled[count:], shuffled[:count]
 

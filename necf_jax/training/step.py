@@ -1,5 +1,6 @@
-"""The train state, the optimiser, and one data-parallel step as a plain jitted function."""
+"""The train state, and one data-parallel step as a plain jitted function."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,29 +20,39 @@ from necf_jax.dataset.format import from_codes
 from necf_jax.errors import InputError
 from necf_jax.models.network import Forward
 from necf_jax.runtime.devices import DATA_AXIS, compiler_options
-from necf_jax.training.objective import Batch, compares_crops, joint_losses, per_crop_losses
-
-MUON_RMS = 0.2  # The size of Adam's updates, so that one learning rate suits both.
+from necf_jax.training.augmentation import augmented
+from necf_jax.training.objective import Batch, Objective, total
+from necf_jax.training.parts import REGISTERED, Parts
 
 Tree = Any
 Metrics = dict[str, Array]
 
 
 class TrainState(struct.PyTreeNode):
-    """What a step changes. Every device holds all of it."""
+    """What a step changes: a tree of arrays, all of which every device holds."""
 
     params: Tree
-    stats: Tree  # The network's other collections: batch normalisation's running averages, or nothing.
+    stats: Tree
+    """The network's other collections: batch normalisation's running averages, or nothing."""
     opt_state: optax.OptState
+    ema: Tree = None
+    """With `ema_decay`, the moving average of `params` and `stats`, as the network's variables."""
+    step: Any = 0
+    """The number of steps done."""
 
     @property
     def variables(self) -> dict[str, Any]:
-        return {"params": self.params, **self.stats}
+        """The weights to validate and to use: the moving average if there is one, and else the latest."""
+        return self.ema or {"params": self.params, **self.stats}
 
 
 @jax.named_scope("initialise")
 def new_state(
-    network: nn.Module, optimizer: optax.GradientTransformation, variables: Tree | None = None, seed: int = 0
+    network: nn.Module,
+    optimizer: optax.GradientTransformation,
+    variables: Tree | None = None,
+    seed: int = 0,
+    ema: bool = False,
 ) -> TrainState:
     """The state at step 0, with `variables` or else with random weights."""
     if variables is None:
@@ -49,7 +60,8 @@ def new_state(
     if not jax.tree.leaves(variables.get("params")):
         raise InputError(f"{type(network).__name__} has no params, so there is nothing to train.")
     stats = {name: collection for name, collection in variables.items() if name != "params"}
-    return TrainState(variables["params"], stats, optimizer.init(variables["params"]))
+    state = TrainState(variables["params"], stats, optimizer.init(variables["params"]), step=jnp.int32(0))
+    return state.replace(ema=state.variables) if ema else state
 
 
 def initial_state(
@@ -59,9 +71,10 @@ def initial_state(
     *,
     seed: int = 0,
     variables: Tree | None = None,
+    ema: bool = False,
 ) -> TrainState:
     """A new state, made straight on the mesh."""
-    build = jax.jit(partial(new_state, network, optimizer), out_shardings=NamedSharding(mesh, P()))
+    build = jax.jit(partial(new_state, network, optimizer, ema=ema), out_shardings=NamedSharding(mesh, P()))
     return build(jax.device_get(variables), seed)
 
 
@@ -72,16 +85,16 @@ def scale_output(state: TrainState, gain: float) -> TrainState:
 
 
 def make_gradients(
-    network: nn.Module, config: ConfigDict, mesh: Mesh
+    network: nn.Module, config: ConfigDict, mesh: Mesh, parts: Parts = REGISTERED
 ) -> Callable[[Tree, Tree, Batch], tuple[Tree, Tree, Metrics]]:
     """`(params, stats, batch) -> (gradients, new stats, metrics)`, each a mean over the global batch."""
-    axis_name = DATA_AXIS if mesh.size > 1 else None
+    objective, axis_name = Objective(config, parts), DATA_AXIS if mesh.size > 1 else None
 
     def on_each_device(params: Tree, stats: Tree, batch: Batch) -> tuple[Tree, Tree, Metrics]:
-        sums = _local_gradients(network, config, params, stats, batch, axis_name)
+        sums = _local_gradients(network, objective, params, stats, batch, axis_name)
         count = len(batch["image"]) * mesh.size
         with jax.named_scope("sum_gradients"):
-            return jax.tree.map(lambda total: total / count, lax.psum(sums, axis_name) if axis_name else sums)
+            return jax.tree.map(lambda sum_: sum_ / count, lax.psum(sums, axis_name) if axis_name else sums)
 
     # Without check_vma, gradients stay on their device until the one psum above, outside every loop.
     return jax.shard_map(
@@ -90,23 +103,37 @@ def make_gradients(
 
 
 def make_train_step(
-    network: nn.Module, optimizer: optax.GradientTransformation, config: ConfigDict, mesh: Mesh
+    network: nn.Module,
+    optimizer: optax.GradientTransformation,
+    config: ConfigDict,
+    mesh: Mesh,
+    parts: Parts = REGISTERED,
+    rate: optax.Schedule | None = None,
 ) -> jax.stages.Wrapped:
-    """`(state, batch) -> (state, metrics)`. The old state is donated.
+    """`(state, batch) -> (state, metrics)`. The old state is donated, and `rate` is only logged.
 
-    A batch has `image` [n, H, W, C], `target` [n, H, W] and `identity` [n], and is split by rows over `mesh`.
-    A network with dropout also needs `number` [n], each row's place in the run.
+    A batch has `image` [n, H, W, C], `identity` [n] and any `target` [n, H, W], split by rows over `mesh`.
     """
-    gradients_of = make_gradients(network, config, mesh)
+    gradients_of = make_gradients(network, config, mesh, parts)
+    update = optax.with_extra_args_support(optimizer).update
 
     def train_step(state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
+        batch, size = augmented(batch, state.step, config, parts), len(batch["image"])
+        with jax.named_scope("number_rows"):  # Each row's place in the run, for dropout.
+            batch = batch | {"number": jnp.uint32(state.step) * size + jnp.arange(size, dtype=jnp.uint32)}
         gradients, stats, metrics = gradients_of(state.params, state.stats, batch)
         with jax.named_scope("optimizer"):
-            updates, opt_state = optimizer.update(gradients, state.opt_state, state.params)
+            updates, opt_state = update(gradients, state.opt_state, state.params, value=metrics["loss"])
             params = optax.apply_updates(state.params, updates)
+            metrics |= {"learning_rate": rate(state.step)} if rate else _injected_rate(opt_state)
+            new = TrainState(params, stats, opt_state, step=state.step + 1)
+        if config.ema_decay:
+            with jax.named_scope("ema"):  # Without bias, as in optax.ema: the starting weights do not count.
+                share = (config.ema_decay - 1) / jnp.expm1(new.step * math.log(config.ema_decay))
+                new = new.replace(ema=optax.incremental_update(new.variables, state.ema, share))
         with jax.named_scope("norms"):
             norms = {"gradient_norm": optax.tree.norm(gradients), "weight_norm": optax.tree.norm(params)}
-        return TrainState(params, stats, opt_state), metrics | norms
+        return new, metrics | norms
 
     whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
     return jax.jit(
@@ -118,39 +145,12 @@ def make_train_step(
     )
 
 
-def learning_rate(config: ConfigDict, num_steps: int) -> optax.Schedule:
-    """A linear warm-up, a hold, and a fall to 0."""
-    peak, warmup = config.learning_rate, config.warmup_steps
-    rise = optax.linear_schedule(peak / (warmup + 1), peak, max(warmup, 1))
-    if config.schedule == "constant":  # Free of num_steps, so a longer run needs no new compiling.
-        return rise
-    falling = max(round(config.decay_share * (num_steps - warmup)), 1)
-    if config.schedule == "cosine":
-        fall = optax.cosine_decay_schedule(peak, falling)
-    else:
-        fall = optax.linear_schedule(peak, 0.0, falling)
-    return optax.join_schedules([rise, fall], [max(num_steps - falling, warmup)])
-
-
-def build_optimizer(config: ConfigDict, num_steps: int) -> optax.GradientTransformation:
-    """`config` is the `optimizer` section, here and in `learning_rate`."""
-    rate, decay = learning_rate(config, num_steps), config.weight_decay
-    if config.name == "muon":
-        update = optax.contrib.muon(
-            rate, weight_decay=decay, muon_weight_dimension_numbers=_kernel_axes, consistent_rms=MUON_RMS
-        )
-    elif config.name == "adamw":
-        update = optax.adamw(rate, weight_decay=decay)
-    else:
-        update = optax.chain(optax.add_decayed_weights(decay), optax.adam(rate))
-    clip = optax.clip_by_global_norm(config.clip_norm) if config.clip_norm else optax.identity()
-    return optax.chain(clip, update)
-
-
-def _kernel_axes(params: Any) -> Any:
-    """Muon sees a convolution's kernel as a matrix of inputs by outputs. Adam takes the other weights."""
-    axes = optax.contrib.MuonDimensionNumbers(reduction_axis=(0, 1, 2), output_axis=3)
-    return jax.tree.map(lambda weights: axes if weights.ndim == 4 else None, params)
+def _injected_rate(opt_state: optax.OptState) -> Metrics:
+    """The rate of the user's own optimiser, if `optax.inject_hyperparams` keeps it in the state."""
+    found = optax.tree.get_all_with_path(
+        opt_state, "learning_rate", lambda _, value: isinstance(value, Array)
+    )
+    return {"learning_rate": found[0][1]} if found else {}
 
 
 def micro_batch_size(local_size: int, limit: int) -> int:
@@ -159,7 +159,7 @@ def micro_batch_size(local_size: int, limit: int) -> int:
 
 
 def _local_gradients(
-    network: nn.Module, config: ConfigDict, params: Tree, stats: Tree, batch: Batch, axis_name: str | None
+    network: nn.Module, objective: Objective, params: Tree, stats: Tree, batch: Batch, axis_name: str | None
 ) -> tuple[Tree, Tree, Metrics]:
     """Exact gradients, new batch statistics and metrics, each summed over this device's examples.
 
@@ -169,6 +169,7 @@ def _local_gradients(
     second takes each micro-batch forward and backward, with that gradient added to those of its own losses.
     With no such loss, or one micro-batch, there is no first pass.
     """
+    config = objective.config
     network_forward, local_size = Forward.of(network, config.precision), len(batch["image"])
     size = micro_batch_size(local_size, config.micro_batch_size)
 
@@ -181,16 +182,18 @@ def _local_gradients(
             return network_forward.apply({"params": params, **stats}, images, train=True, key=key)
 
     def compare(residuals: Array) -> tuple[Array, Metrics]:
-        sums = jax.tree.map(jnp.sum, joint_losses(residuals, batch, config, axis_name))
+        sums = jax.tree.map(jnp.sum, objective.joint(residuals, batch, axis_name))
         return sums["loss"], sums
 
-    def differentiate(part: Batch) -> tuple[Tree, Tree, Metrics]:
+    def differentiate(part: Batch, joint_gradient: Array | None = None) -> tuple[Tree, Tree, Metrics]:
         def loss(params: Tree) -> tuple[Array, tuple[Tree, Metrics]]:
             residuals, new_stats = forward(params, part)
-            sums = jax.tree.map(jnp.sum, per_crop_losses(residuals, part, config))
-            if compares_crops(config) and size == local_size:
-                sums = _merge(sums, compare(residuals)[1])
-            joint_term = (residuals * part["joint_gradient"]).sum() if "joint_gradient" in part else 0
+            sums = jax.tree.map(jnp.sum, objective.per_crop(residuals, part))
+            for name, mean in new_stats.pop("losses", {}).items():  # Those that the network sows.
+                sums = total(sums, dict.fromkeys(("loss", f"{name}_loss"), size * mean))
+            if objective.compares_crops and size == local_size:
+                sums = total(sums, compare(residuals)[1])
+            joint_term = 0 if joint_gradient is None else (residuals * joint_gradient).sum()
             return sums["loss"] + joint_term, (new_stats, sums)
 
         gradients, (new_stats, sums) = _gradient(loss, params)
@@ -199,13 +202,12 @@ def _local_gradients(
     if size == local_size:
         return differentiate(batch)
     parts = jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
-    if not compares_crops(config):
+    if not objective.compares_crops:
         return _accumulate(differentiate, parts)
     residuals = lax.map(lambda part: forward(params, part)[0], parts)
     gradient, joint = _gradient(compare, residuals.reshape(local_size, *residuals.shape[2:]))
-    parts["joint_gradient"] = gradient.reshape(residuals.shape)
-    gradients, new_stats, sums = _accumulate(differentiate, parts)
-    return gradients, new_stats, _merge(sums, joint)
+    gradients, new_stats, sums = _accumulate(differentiate, parts, gradient.reshape(residuals.shape))
+    return gradients, new_stats, total(sums, joint)
 
 
 def _gradient(function: Callable[[Tree], tuple[Array, Tree]], at: Tree) -> tuple[Tree, Tree]:
@@ -215,13 +217,9 @@ def _gradient(function: Callable[[Tree], tuple[Array, Tree]], at: Tree) -> tuple
         return backward(jnp.ones_like(value))[0], auxiliary
 
 
-def _merge(first: Metrics, second: Metrics) -> Metrics:
-    return first | second | {"loss": first["loss"] + second["loss"]}
-
-
-def _accumulate(function: Callable[[Batch], Tree], parts: Batch) -> Tree:
+def _accumulate(function: Callable[..., Tree], *parts: Tree) -> Tree:
     """The sum of `function` over the leading axis of `parts`, one at a time."""
     function = jax.jit(function)  # Traced once, for the shapes and for the loop.
-    shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], parts))
+    shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], parts))
     zeros = jax.tree.map(jnp.zeros_like, shapes)
-    return lax.scan(lambda total, part: (jax.tree.map(jnp.add, total, function(part)), None), zeros, parts)[0]
+    return lax.scan(lambda sums, part: (jax.tree.map(jnp.add, sums, function(*part)), None), zeros, parts)[0]

@@ -28,12 +28,12 @@ import necf_jax
 from necf_jax.dataset.format import DATASET
 from necf_jax.extraction.folder import FINGERPRINTS, FINISHED
 from necf_jax.gallery.store import CALIBRATION, CAMERA, GALLERY, SUMS
+from necf_jax.models.checkpoint_file import PROGRESS
 from necf_jax.models.model_file import MODEL
 from necf_jax.photos.listing import list_photos
 from necf_jax.provenance.key.signing import KEY
 from necf_jax.provenance.proof.identity import IDENTITY, SECRET, read_identity, read_secret
 from necf_jax.provenance.proof.proved import PROVED
-from necf_jax.training.checkpoints import PROGRESS
 from necf_jax.training.plan import make_plan
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"

@@ -7,7 +7,7 @@ import pytest
 
 from necf_jax import InputError
 from necf_jax.cli.main import main
-from necf_jax.training.checkpoints import COMMIT_FILE, PROGRESS
+from necf_jax.models.checkpoint_file import COMMIT_FILE, PROGRESS
 from necf_jax.training.comparison import compare_runs, tables
 from necf_jax.training.plan import RUN, saved_progress
 

@@ -10,7 +10,7 @@ from necf_jax import InputError, load_config
 from necf_jax.cli.main import main
 from necf_jax.cli.options import parse_overrides
 from necf_jax.storage.records import differences
-from necf_jax.training import loop
+from necf_jax.training import trainer
 from necf_jax.training.config import as_json, check_config, flatten
 from necf_jax.training.plan import starting_model
 
@@ -105,7 +105,7 @@ def test_a_config_file_is_loaded_and_its_mistakes_are_named(tmp_path):
 def test_bad_settings_are_refused_before_anything_is_made(
     arguments, message, dataset, tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.delattr(loop, "initial_state")
+    monkeypatch.delattr(trainer, "initial_state")
     assert main([*tiny_arguments(dataset, tmp_path / "run"), *arguments]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "run").exists()

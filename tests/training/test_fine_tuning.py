@@ -3,7 +3,7 @@ import pytest
 from training_data import logged, tiny_config, write_random_dataset
 
 from necf_jax import load_config, load_model
-from necf_jax.training import loop
+from necf_jax.training import trainer
 from necf_jax.training.checkpoints import beats
 from necf_jax.training.loop import train_on
 from necf_jax.training.plan import starting_model, with_network
@@ -20,7 +20,7 @@ def tune(dataset, two_devices, unbroken_run, tmp_path, monkeypatch):
 
     def run(steps, *results):
         waiting = iter(results)
-        monkeypatch.setattr(loop, "make_validation", lambda *_: lambda _: scores(*next(waiting)))
+        monkeypatch.setattr(trainer, "make_validation", lambda *_: lambda _: scores(*next(waiting)))
         return train_on(two_devices, tiny_config(init=str(unbroken_run), num_steps=steps), tmp_path, dataset)
 
     return run

@@ -29,8 +29,11 @@ def digest(folder, channels, devices, **keys):
     config, found = tiny_config(batch_size=24, seed=5, **keys), hashlib.sha256()
     mesh = data_mesh(jax.devices()[:devices])
     with closing(open_inputs(open_source(config, folder, channels), config, range(7, 10), mesh)) as feed:
-        for part in feed.parts:
-            for key, value in sorted(jax.device_get(feed.put(part)).items()):
+        for step, part in enumerate(feed.parts, 7):
+            numbers = np.arange(
+                24 * step, 24 * step + 24, dtype=np.uint32
+            )  # That release's batches had them.
+            for key, value in sorted((jax.device_get(feed.put(part)) | {"number": numbers}).items()):
                 found.update(f"{key} {value.dtype} {value.shape}".encode() + value.tobytes())
     return found.hexdigest()[:16]
 
@@ -61,7 +64,7 @@ def test_a_version_1_data_set_gives_the_batches_it_gave(fixtures, on_device):
     ("on_device", "reserved", "keys"),
     [
         ("auto", 0, {"indices"}),
-        ("auto", 900_000, {"image", "target", "identity", "number"}),
+        ("auto", 900_000, {"image", "target", "identity"}),
         ("always", 900_000, {"indices"}),
     ],
 )
@@ -78,7 +81,7 @@ def test_a_data_set_stays_on_the_devices_if_that_leaves_room_for_the_step(
     assert part.keys() == keys
     assert ("Keeping the data set" in caplog.text) == ("indices" in keys)
     pixels = 2 * 16 * 16
-    assert sum(a.nbytes for a in part.values()) == (16 * 12 if "indices" in keys else 24 * pixels + 16 * 8)
+    assert sum(a.nbytes for a in part.values()) == (16 * 8 if "indices" in keys else 24 * pixels + 16 * 4)
 
 
 def test_the_devices_hold_each_crop_and_each_target_once(dataset):
@@ -92,12 +95,12 @@ def test_a_device_exchanges_only_its_share_of_a_batch():
     mesh, share = data_mesh(), 2048 * 256 * 256 * 2 // 8
     tables = CropTable(150_000, (256, 256, 1), mesh), CropTable(15, (256, 256), mesh)
     shapes = [jax.ShapeDtypeStruct(table.shape, np.uint16) for table in tables]
-    lowered = gather_program(*tables, 4).lower(*shapes, jax.ShapeDtypeStruct((2048, 3), np.uint32))
+    lowered = gather_program(*tables, 4).lower(*shapes, jax.ShapeDtypeStruct((2048, 2), np.uint32))
     results = re.findall(
         r"stablehlo\.(all_\w+|collective\w+|reduce_scatter).*-> tensor<(\w+)>", lowered.as_text()
     )
     assert sorted(results) == [
-        ("all_gather", "2048x3xui32"), ("all_to_all", "256x65536xui16"), ("all_to_all", "64x65536xui16"),
+        ("all_gather", "2048x2xui32"), ("all_to_all", "256x65536xui16"), ("all_to_all", "64x65536xui16"),
     ]  # fmt: skip
     assert "gather_batch/" in lowered.as_text(debug_info=True)
     memory = lowered.compile().memory_analysis()

@@ -1,4 +1,6 @@
 import errno
+import io
+import itertools
 import json
 import logging
 import os
@@ -12,19 +14,24 @@ import jax
 import numpy as np
 import pytest
 from ml_collections import ConfigDict
+from PIL import Image
+from tensorboardX.proto.event_pb2 import Event
+from tensorboardX.proto.plugin_hparams_pb2 import HParamsPluginData
 from training_data import logged, tiny_arguments, tiny_config, write_photos
 
-from necf_jax import InputError, load_model, prepare, train
+from necf_jax import InputError, Trainer, load_model, losses, ops, prepare, train
 from necf_jax.cli.main import main
 from necf_jax.metrics import Roc
+from necf_jax.models.checkpoint_file import PROGRESS
 from necf_jax.storage import sole_writer
 from necf_jax.training import logs
 from necf_jax.training.checkpoints import Checkpoints, latest_progress
 from necf_jax.training.logs import MetricsLog, RecentSteps
 from necf_jax.training.loop import train_on
+from necf_jax.training.optimizer import build_optimizer
 from necf_jax.training.plan import make_plan
-from necf_jax.training.sources import DatasetSource
-from necf_jax.training.step import build_optimizer, initial_state
+from necf_jax.training.sources import DatasetSource, open_source
+from necf_jax.training.step import initial_state
 
 pytestmark = pytest.mark.slow
 
@@ -269,7 +276,7 @@ def test_collapse_is_warned_of_once_and_a_torn_line_is_dropped(tmp_path, caplog)
 
 def test_no_flipped_bit_in_a_checkpoint_changes_the_state_unnoticed(fixtures, two_devices, tmp_path):
     folder = shutil.copytree(fixtures / "run-v2" / "checkpoints", tmp_path / "checkpoints")
-    progress, optimizer = latest_progress(folder), build_optimizer(tiny_config().optimizer, 2)
+    progress, optimizer = latest_progress(folder), build_optimizer(tiny_config(), 2)
     like, refused = initial_state(load_model(fixtures / "run-v2").network, optimizer, two_devices), 0
 
     def restored():
@@ -295,7 +302,7 @@ def test_no_flipped_bit_in_a_checkpoint_changes_the_state_unnoticed(fixtures, tw
 
 
 def test_a_step_too_large_for_the_host_names_the_setting(dataset, two_devices, tmp_path, monkeypatch):
-    monkeypatch.setattr("necf_jax.training.loop._bytes_needed", lambda _: 1 << 50)
+    monkeypatch.setattr("necf_jax.training.loop.bytes_needed", lambda _: 1 << 50)
     with pytest.raises(InputError, match=r"out of memory.*micro_batch_size"):
         train_on(two_devices, tiny_config(), tmp_path, dataset)
 
@@ -313,3 +320,56 @@ def test_the_config_that_a_version_1_run_stored_still_trains(fixtures, tmp_path)
     config = ConfigDict(json.loads((workdir / "necf-run.json").read_text())["config"]).lock()
     assert train(config, workdir, fixtures / "dataset-v1").notes["step"] == 2
     assert "on_device" not in config.input
+
+
+def test_tensorboard_gets_the_config_the_rate_and_pictures(unbroken_run):
+    (path,) = (unbroken_run / "tensorboard").iterdir()
+    content, values = path.read_bytes(), {}
+    while content:  # A record is its length, a checksum, the event and a checksum.
+        end = 12 + int.from_bytes(content[:8], "little")
+        event, content = Event.FromString(content[12:end]), content[end + 4 :]
+        values |= {(value.tag, event.step): value for value in event.summary.value}
+    start = values["_hparams_/session_start_info", 0].metadata.plugin_data.content
+    hyperparameters = HParamsPluginData.FromString(start).session_start_info.hparams
+    assert hyperparameters["model.width"].number_value == 4
+    assert hyperparameters["optimizer.name"].string_value == "adam"
+    assert values["learning_rate", 12].simple_value == pytest.approx(0.01)
+    for tag, step in itertools.product(("fingerprint", "spectrum"), (4, 8, 12)):
+        picture = np.asarray(Image.open(io.BytesIO(values[tag, step].image.encoded_image_string)))
+        assert picture.shape[:2] == (16, 16) and picture.std() > 20
+
+
+def test_each_kept_checkpoint_is_a_model(dataset, two_devices, unbroken_run, tmp_path):
+    earlier = train_on(two_devices, tiny_config(num_steps=8), tmp_path / "run", dataset)
+    assert load_model(unbroken_run / "checkpoints/8").digest == earlier.digest
+    assert (
+        main(["export", str(unbroken_run / "checkpoints/8"), "--out", str(tmp_path / "m.safetensors")]) == 0
+    )
+    assert load_model(tmp_path / "m.safetensors").notes["step"] == 8
+
+
+@pytest.mark.parametrize("run", ["run-v1", "run-v2"])
+def test_a_released_checkpoint_is_its_runs_model(fixtures, run):
+    assert load_model(fixtures / run / "checkpoints/2").digest == load_model(fixtures / run).digest
+
+
+def test_a_checkpoint_that_is_damaged_or_unfinished_is_no_model(finished):
+    checkpoint = finished / "checkpoints/12"
+    record = PROGRESS.read(checkpoint / "progress")
+    PROGRESS.write(checkpoint / "progress", record | {"arrays": record["arrays"] ^ 1})
+    with pytest.raises(InputError, match="fail their checksum"):
+        load_model(checkpoint)
+    (checkpoint / "commit_success.txt").unlink()
+    with pytest.raises(InputError, match="was not finished"):
+        load_model(checkpoint)
+
+
+def test_the_validation_loss_has_the_losses_that_compare_crops(dataset):
+    config = tiny_config(loss__triplet=0.0, loss__frequency=0.0, loss__separation=2.0)
+    crops = open_source(config, dataset, 1).validation()
+    with Trainer(config, dataset) as trainer:
+        state = trainer.init()
+        model, found = trainer.model(state), trainer.validate(state)["validation_loss"]
+    residuals = model.residuals(model.variables, np.float32((crops["image"] - 4096.0) / 57344))
+    expected = 2 * losses.separation_loss(ops.zero_mean(residuals), crops["identity"]).mean()
+    assert found == pytest.approx(float(expected), rel=1e-4)

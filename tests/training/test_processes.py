@@ -9,18 +9,23 @@ import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import jax
 import numpy as np
 import psutil
 import pytest
+from examples import ROOT, blocks
 from host_processes import RENUMBERED
-from training_data import committed_steps, logged, tiny_arguments, tiny_config
+from training_data import TINY, committed_steps, logged, tiny_arguments, tiny_config
 
-from necf_jax import load_model
+from necf_jax import load_config, load_model
+from necf_jax.runtime.devices import data_mesh
+from necf_jax.training import parts
 from necf_jax.training.loop import train_on
 
 pytestmark = [pytest.mark.slow, pytest.mark.processes]
 
 PATIENCE = 600
+GUIDE = ROOT / "docs/guides/customising.md"
 NECF = ("-m", "necf_jax")
 AS_HOST = f"""
 from necf_jax.cli.main import main
@@ -85,6 +90,24 @@ def test_after_sigkill_the_result_equals_an_unbroken_run(dataset, two_devices, u
     assert train_on(two_devices, tiny_config(), tmp_path, dataset).digest == load_model(unbroken_run).digest
     assert losses(tmp_path) == losses(unbroken_run)
     assert all(path.name.isdecimal() for path in (tmp_path / "checkpoints").iterdir())
+
+
+def test_two_hosts_train_with_own_parts_as_one_device_does(dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(parts, "_registered", {})
+    file = tmp_path / "contrastive.py"
+    file.write_text(next(one.text for one in blocks(GUIDE.read_text()) if one.file == file.name))
+    keys = TINY | {"num_steps": 2, "micro_batch_size": 4, "optimizer.name": "sgd", "ema_decay": 0.5}
+    keys |= {"augment.turns": True, "augment.noise": 1.0, "loss.frequency": 0.0}
+    arguments = ["train", "--config", file, "--data", dataset, "--workdir", tmp_path / "two"]
+    with two_hosts([*arguments, *(f"--config.{key}={value}" for key, value in keys.items())]) as hosts:
+        train_on(data_mesh(jax.devices()[:1]), load_config(file, keys), tmp_path / "one", dataset)
+        said = [process.communicate(timeout=PATIENCE)[1] for process in hosts]
+        assert [process.returncode for process in hosts] == [0, 0], said
+    for two, one in zip(logged(tmp_path / "two"), logged(tmp_path / "one"), strict=True):
+        for key in one.keys() & {"contrastive_loss", "gradient_norm", "validation_loss"}:
+            assert two[key] == pytest.approx(one[key], rel=1e-4)
+    two, one = (load_model(tmp_path / name / "checkpoints/2").arrays for name in ("two", "one"))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), two, one)
 
 
 def test_two_hosts_train_as_one_does_and_both_stop_at_a_sigterm_to_either(dataset, two_devices, tmp_path):

@@ -59,7 +59,7 @@ def test_the_denoising_target_is_the_noise_that_was_added(dataset):
 def test_workers_deliver_the_same_batches_in_order(dataset, workers):
     config = tiny_config(**workers)
     source = open_source(config, dataset, 1)
-    expected = [source.batch(step, 4, 12) | {"number": 16 * step + np.arange(4, 12)} for step in range(5, 10)]
+    expected = [source.batch(step, 4, 12) for step in range(5, 10)]
     jax.tree.map(
         np.testing.assert_array_equal, list(host_batches(source, config, range(5, 10), (4, 12))), expected
     )

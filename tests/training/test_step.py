@@ -12,11 +12,10 @@ from training_data import tiny_config
 from necf_jax import DnCNN
 from necf_jax.ops import zero_mean
 from necf_jax.runtime.devices import data_mesh
+from necf_jax.training.optimizer import build_optimizer, learning_rate
 from necf_jax.training.step import (
     TrainState,
-    build_optimizer,
     initial_state,
-    learning_rate,
     make_gradients,
     make_train_step,
     scale_output,
@@ -224,15 +223,15 @@ def test_the_step_descends_and_is_traced_once():
     ],
 )
 def test_the_rate_rises_holds_and_falls(schedule, expected):
-    config = tiny_config().optimizer
-    config.update(learning_rate=4.0, schedule=schedule, warmup_steps=3, decay_share=0.5)
+    config = tiny_config()
+    config.optimizer.update(learning_rate=4.0, schedule=schedule, warmup_steps=3, decay_share=0.5)
     rate = learning_rate(config, num_steps=11)
     np.testing.assert_allclose([rate(step) for step in (0, 1, 3, 7, 8, 11)], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("name", "expected"), [("adam", -0.01), ("adamw", -0.002), ("muon", -0.002)])
 def test_weight_decay_is_coupled_in_adam_alone(name, expected):
-    optimizer = build_optimizer(tiny_config(optimizer__name=name, optimizer__weight_decay=0.1).optimizer, 10)
+    optimizer = build_optimizer(tiny_config(optimizer__name=name, optimizer__weight_decay=0.1), 10)
     params = {"kernel": jnp.full((3, 3, 2, 2), 2.0)}
     first_update = jax.jit(
         lambda p: optimizer.update(jax.tree.map(jnp.zeros_like, p), optimizer.init(p), p)[0]

@@ -87,7 +87,7 @@ def test_a_killed_run_resumes_to_the_bits_of_one_on_disk(dataset, new_bucket, up
 
     train_on(mesh, tiny_config(), run, str(data), profile=True)
     on_disk = train_on(mesh, tiny_config(), tmp_path, dataset)
-    assert load_model(str(run)).digest == on_disk.digest
+    assert load_model(str(run)).digest == load_model(run / "checkpoints/12").digest == on_disk.digest
     assert [line.get("loss") for line in lines(run)] == [line.get("loss") for line in lines(tmp_path)]
     for pattern in ("*.safetensors", "checkpoints/*"):
         assert {path.name for path in run.glob(pattern)} == {path.name for path in tmp_path.glob(pattern)}
