@@ -131,6 +131,8 @@ def with_added_keys(config: ConfigDict) -> ConfigDict:
     """The config, with any of the `added_keys` that it lacks."""
     present = flatten(config.to_dict())
     missing = {key: value for key, value in added_keys().items() if key not in present}
+    if "options" not in config.get("optimizer", {}):
+        missing["optimizer.options"] = ConfigDict()
     return with_keys(config, missing) if missing else config
 
 

@@ -20,7 +20,7 @@ from necf_jax.runtime.hosts import together
 from necf_jax.runtime.signals import StopRequest, deferred_stop
 from necf_jax.storage import Place, StrPath, as_place
 from necf_jax.training.augmentation import Augmentation
-from necf_jax.training.inputs import InputPipeline, as_batch, open_inputs
+from necf_jax.training.inputs import InputPipeline, open_inputs
 from necf_jax.training.logs import TENSORBOARD, Callback, RecentSteps, UploadedFolder
 from necf_jax.training.objective import Loss
 from necf_jax.training.parts import REGISTERED, Parts
@@ -121,7 +121,7 @@ class _Loop(Trainer):
             f"{micro_batch_size(each, config.micro_batch_size)} at a time on each."
         )
         reserved = self._validation_bytes
-        traced = self._step.trace(self.state, as_batch(self._sample, config.batch_size, mesh))
+        traced = self._step.trace(self.state, self._batch_shapes)
         self.train_step = traced.lower().compile()
         _require_room(step_bytes := bytes_needed(self.train_step), mesh)
         self.recent = RecentSteps(

@@ -151,10 +151,15 @@ class Objective:
         (first, *others), metrics = self._evaluate(residuals, batch, axis, joint=True)
         return metrics | {"loss": sum(others, first)}
 
-    def require_per_crop(self, batch: Batch) -> None:
-        """Refuse a user's loss of one crop that looks at others, since it would see only a micro-batch."""
-        shape = batch["image"].shape[:3]
-        first, others = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
+    def require_per_crop(self, shapes: Batch) -> None:
+        """Refuse a user's loss of one crop that looks at others, since it would see only a micro-batch.
+
+        The first crop of a made-up batch must keep its loss when the others' residuals change.
+        """
+        rng, rows = np.random.default_rng(0), 4
+        batch = {name: rng.random((rows, *a.shape[1:])).astype(a.dtype) for name, a in shapes.items()}
+        batch["identity"] = np.arange(rows, dtype=np.int32) // 2
+        first, others = rng.standard_normal((2, *batch["image"].shape[:3]), np.float32)
         second = np.concatenate([first[:1], 3 * others[1:]])
         for name, (_, term) in self.terms.items():
             if name not in LOSS_TERMS and not term.compares_crops:

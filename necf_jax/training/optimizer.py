@@ -64,7 +64,7 @@ def build_optimizer(
         return make
     rate, accepted = learning_rate(config, num_steps, parts), inspect.signature(make).parameters
     options = {key: section[key] for key in USUAL_OPTIONS if section[key] is not None}
-    options |= section.get("options", {})
+    options |= section.options.to_dict()
     if "weight_decay" in accepted:
         options = {"weight_decay": section.weight_decay} | options
     try:

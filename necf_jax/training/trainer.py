@@ -90,10 +90,10 @@ class Trainer:
         state = initial_state(
             plan.network, plan.optimizer, self.mesh, seed=seed, variables=plan.variables, ema=ema
         )
-        is_fresh = plan.variables is None and not getattr(plan.network, "snapshot", None)  # An NNX module's.
-        return (
-            scale_output(state, DENOISER_GAIN) if is_fresh and losses_needing(self.config, "noise") else state
-        )
+        has_weights = plan.variables is not None or getattr(plan.network, "snapshot", None)  # As in NNX.
+        if losses_needing(self.config, "noise") and not has_weights:
+            return scale_output(state, DENOISER_GAIN)
+        return state
 
     def batches(self, start: int = 0) -> Iterator[Batch]:
         """The global batch of each step from `start` to `num_steps`, split by rows over the devices.
@@ -109,8 +109,7 @@ class Trainer:
             return
         build = partial(new_state, plan.network, plan.optimizer, ema=bool(self.config.ema_decay))
         decode = jax.jit(jax.named_scope("decode_batch")(decoded), out_shardings=by_row(self.mesh))
-        shapes = as_batch(self._sample, self.config.batch_size, self.mesh)
-        program = self._step.lower(placed(jax.eval_shape(build), self.mesh), shapes).compile()
+        program = self._step.lower(placed(jax.eval_shape(build), self.mesh), self._batch_shapes).compile()
         reserved = bytes_needed(program) + self._validation_bytes
         with closing(open_inputs(plan.source, self.config, steps, self.mesh, reserved)) as feed:
             for part in feed.parts:
@@ -149,17 +148,21 @@ class Trainer:
 
     @cached_property
     def _sample(self) -> HostBatch:
-        """The first rows of the first batch. With two identities' rows, a loss could compare them."""
-        rows = self.config.photos_per_identity + 2 if self._plan.parts.names("loss") else 1
         with together():
-            return self._plan.source.batch(0, 0, min(rows, self.config.batch_size))
+            return self._plan.source.batch(0, 0, 1)
+
+    @property
+    def _batch_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return as_batch(self._sample, self.config.batch_size, self.mesh)
 
     @cached_property
     def _step(self) -> jax.stages.Wrapped:
         plan, config = self._plan, self.config
         if any(map(config.loss.get, plan.parts.names("loss"))):
-            sample = jax.jit(lambda batch: augmented(batch, 0, config, plan.parts))(self._sample)
-            Objective(config, plan.parts).require_per_crop(sample)
+            shapes = jax.eval_shape(
+                lambda x: decoded(augmented(x, 0, config, plan.parts)), self._batch_shapes
+            )
+            Objective(config, plan.parts).require_per_crop(shapes)
         rate = learning_rate(config, self.num_steps, plan.parts)
         return make_train_step(plan.network, plan.optimizer, config, self.mesh, plan.parts, rate)
 
