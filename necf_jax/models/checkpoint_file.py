@@ -51,17 +51,18 @@ def notes_of(config: dict[str, Any], step: int, data: str) -> dict[str, Any]:
 def read_checkpoint(folder: Place) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """The network's spec, its variables or their moving average, and the model's notes."""
     import orbax.checkpoint as ocp
+    from etils import epath
 
     if not is_committed(folder):
         raise InputError(f"{folder}: this checkpoint was not finished. Name another.")
     record, state = PROGRESS.read(folder / "progress"), folder.absolute() / "state"
-    options = orbax_options()
+    reader, path = (
+        ocp.PyTreeCheckpointHandler(multiprocessing_options=orbax_options()),
+        epath.Path(str(state)),
+    )
     try:
-        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
-        reader = ocp.Checkpointer(handler, multiprocessing_options=options)
-        shapes = reader.metadata(str(state)).item_metadata.tree
-        on_host = jax.tree.map(lambda _: ocp.RestoreArgs(np.ndarray), shapes)
-        trees = reader.restore(str(state), restore_args=on_host)
+        on_host = jax.tree.map(lambda _: ocp.RestoreArgs(np.ndarray), reader.metadata(path).tree)
+        trees = reader.restore(path, args=ocp.args.PyTreeRestore(restore_args=on_host))
         # Without its classes the optimiser's state comes back in another order. Orbax lists the stored one.
         listed = json.loads((state / "_METADATA").read_bytes())["tree_metadata"].values()
         paths = [[part["key"] for part in leaf["key_metadata"]] for leaf in listed]
