@@ -220,6 +220,8 @@ def _override(config: ConfigDict, key: str, value: Any) -> None:
     current = flatten(config.to_dict())
     if key not in current and not key.startswith(OPTIONS):
         raise _unknown_key(key, list(current))
+    if key == "validation.cameras" and isinstance(value, str) and not value.startswith(("(", "[")):
+        value = value.split(",") if value else []
     try:
         if key not in current:
             return _set(config, key, _convert(plain(value), None))
@@ -231,22 +233,18 @@ def _override(config: ConfigDict, key: str, value: Any) -> None:
 
 
 def _convert(value: Any, like: Any) -> Any:
-    if isinstance(like, tuple | list) and isinstance(value, tuple | list):
-        return type(like)(value)
-    if not isinstance(value, str) or isinstance(like, str):
-        return value
-    if isinstance(like, bool):
-        return BOOLEANS[value.lower()]
-    if isinstance(like, int | float):
-        return type(like)(value)
-    if isinstance(like, tuple | list) and all(isinstance(one, str) for one in like) and value[:1] not in "([":
-        return type(like)(value.split(","))
-    try:
-        return _convert(found, like) if isinstance(found := literal_eval(value), tuple | list) else found
-    except (ValueError, SyntaxError):
-        if like is not None:
-            raise
-        return {"true": True, "false": False}.get(value.lower(), value)
+    if isinstance(value, str) and not isinstance(like, str):
+        if isinstance(like, bool):
+            return BOOLEANS[value.lower()]
+        if isinstance(like, int | float):
+            return type(like)(value)
+        try:
+            value = literal_eval(value)
+        except (ValueError, SyntaxError):
+            if like is not None:
+                raise
+            return BOOLEANS.get(value.lower(), value)  # A key without a value takes a word too.
+    return type(like)(value) if isinstance(like, tuple | list) and isinstance(value, tuple | list) else value
 
 
 def _json_number(value: Any) -> Any:
