@@ -95,7 +95,9 @@ class Gram:
             if mesh := self.mesh:
                 spare = (mesh.size * rows - len(x) for rows, x in zip(self.rows, bands, strict=True))
                 bands = [np.pad(x, ((0, rows), (0, 0))) for rows, x in zip(spare, bands, strict=True)]
-                sums = add_program(add_uploaded, self)(sums, jax.device_put(bands, by_row(mesh)))
+                uploaded = jax.device_put(bands, by_row(mesh))
+                # This band goes up while the last is added. Without the wait, they could pile up.
+                sums = add_program(add_uploaded, self)(jax.block_until_ready(sums), uploaded)
             else:
                 sums = self.add_band(sums, bands)
         return sums
