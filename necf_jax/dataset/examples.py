@@ -32,14 +32,19 @@ class Example(NamedTuple):
     target: np.ndarray | None
 
 
-def read_example(source: ExampleSource, index: int) -> Example:
-    """One example, checked, with its pixels as a prepared data set holds them."""
+def first_example(source: Any) -> Example:
+    """Refuse what is no sequence of examples. The first one says what the others must be like."""
     is_sequence = all(hasattr(source, name) for name in ("__len__", "__getitem__"))
     if not is_sequence or isinstance(source, Mapping) or not 0 < len(source) < MOST_EXAMPLES:
         raise InputError(
             f"`data` is {source!r:.60}. Give a folder from `prepare()`, or a finite sequence of examples, "
             "such as one split of a TFDS source or a grain MapDataset."
         )
+    return _read_example(source, 0)
+
+
+def _read_example(source: ExampleSource, index: int) -> Example:
+    """One example, checked, with its pixels as a prepared data set holds them."""
     found, where = source[index], f"example {index} of `data`"
     if not isinstance(found, Mapping) or not {"image", "camera"} <= found.keys():
         has = f"has {', '.join(map(str, found))}" if isinstance(found, Mapping) else f"is {found!r:.60}"
@@ -80,13 +85,13 @@ class Examples:
 
     name = "`data`"
 
-    def __init__(self, source: ExampleSource) -> None:
-        self.source, first = source, read_example(source, 0)
+    def __init__(self, source: Any) -> None:
+        self.source, first = source, first_example(source)
         self.channels, self.has_targets = first.image.shape[2], first.target is not None
         indices: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
         forms: dict[tuple[str, int], tuple[Any, ...]] = {}  # Each identity's shape and target.
         checksums = []
-        examples = prefetch(lambda index: read_example(source, index), range(len(source)))
+        examples = prefetch(lambda index: _read_example(source, index), range(len(source)))
         for index, (camera, position, image, target) in enumerate(track(examples, "Examples", len(source))):
             form = image.shape, None if target is None else zlib.crc32(target.tobytes())
             if (image.shape[2], target is not None) != (self.channels, self.has_targets):
@@ -119,7 +124,7 @@ class Examples:
 
     def crops(self, feature: str, windows: Windows, size: int) -> np.ndarray:
         wanted = [int(self._records[shard][record]) for shard, record in zip(*windows[:2], strict=True)]
-        whole = {index: getattr(read_example(self.source, index), feature) for index in set(wanted)}
+        whole = {index: getattr(_read_example(self.source, index), feature) for index in set(wanted)}
         depth, dtype = ((self.channels,), np.uint16) if feature == "image" else ((), np.float16)
         out = np.empty((len(wanted), size, size, *depth), dtype)
         for row, (index, *corner) in enumerate(zip(wanted, windows.top, windows.left, strict=True)):

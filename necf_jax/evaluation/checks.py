@@ -76,9 +76,8 @@ def overlay_notes(experiment: Experiment) -> list[str]:
                 continue
             traits = Traits.parse(one[1].traits)
             frame = math.prod(traits.shape) if traits else 0
-            if where := gather(_imitated(standardised(one, shape), standardised(other, shape), frame, sign))[
-                0
-            ]:
+            a, b = standardised(one, shape), standardised(other, shape)
+            if where := gather(_imitated(a, b, frame, sign))[0]:
                 found.append(f"{one[1].path} and {other[1].path} ({where})")
                 explained |= {one[1].camera, other[1].camera}
         if found:

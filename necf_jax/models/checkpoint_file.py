@@ -56,10 +56,8 @@ def read_checkpoint(folder: Place) -> tuple[dict[str, Any], dict[str, Any], dict
     if not is_committed(folder):
         raise InputError(f"{folder}: this checkpoint was not finished. Name another.")
     record, state = PROGRESS.read(folder / "progress"), folder.absolute() / "state"
-    reader, path = (
-        ocp.PyTreeCheckpointHandler(multiprocessing_options=orbax_options()),
-        epath.Path(str(state)),
-    )
+    reader = ocp.PyTreeCheckpointHandler(multiprocessing_options=orbax_options())
+    path = epath.Path(str(state))
     try:
         on_host = jax.tree.map(lambda _: ocp.RestoreArgs(np.ndarray), reader.metadata(path).tree)
         trees = reader.restore(path, args=ocp.args.PyTreeRestore(restore_args=on_host))

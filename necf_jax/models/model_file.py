@@ -48,9 +48,9 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
     if name and name.kind:
         path = SHIPPED / f"{name.kind}-{name.of_kind(name.kind).generation}.safetensors"
     if path.is_dir():
-        if not (path / MODEL_FILE).exists() and (path / "state").is_dir():
-            return _read_checkpoint(path)
         if not (path / MODEL_FILE).exists():
+            if (path / "state").is_dir():
+                return _read_checkpoint(path)
             raise InputError(f"{source}: holds no {MODEL_FILE}. Name a run that has reached a checkpoint.")
         path /= MODEL_FILE
     if not path.is_file():
@@ -75,7 +75,7 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
 
 def save_model(model: "Model | nnx.Module", path: StrPath) -> None:
     """Write `model` to one safetensors file, atomically. Your own network's class is registered by this."""
-    model = model if isinstance(model, Model) else load_model(model)
+    model = load_model(model)
     fields = describe(model)
     if not is_built_in(model.network):
         register(type(model.network))

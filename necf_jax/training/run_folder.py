@@ -62,11 +62,12 @@ class Run:
         with together():
             if self.log:
                 self.log.flush()
+                latest = self.plan.model(state)
                 if progress.best_step == progress.step:
-                    save_model(self.plan.model(state), self.folder / BEST_MODEL)
+                    save_model(latest, self.folder / BEST_MODEL)
                 if progress.start_scores is not None:
-                    save_model(self.plan.model(state), self.folder / LAST_MODEL)
-                save_model(self._chosen_model(state), self.folder / MODEL_FILE)
+                    save_model(latest, self.folder / LAST_MODEL)
+                save_model(self._chosen_model(latest), self.folder / MODEL_FILE)
 
     def result(self, state: TrainState) -> Model:
         """The run's model, and a warning if that is not its last."""
@@ -79,11 +80,11 @@ class Run:
                 "optimizer.learning_rate or more photos."
             )
         with together():
-            return self._chosen_model(state)
+            return self._chosen_model(self.plan.model(state))
 
-    def _chosen_model(self, state: TrainState) -> Model:
+    def _chosen_model(self, latest: Model) -> Model:
         """The latest weights, or the best if fine-tuning has left the latest no better than its start."""
-        return load_model(self.folder / BEST_MODEL) if self.plan.progress.behind else self.plan.model(state)
+        return load_model(self.folder / BEST_MODEL) if self.plan.progress.behind else latest
 
 
 @contextmanager

@@ -1,19 +1,19 @@
 """Where batches come from: a prepared data set, any sequence of examples, or the simulator."""
 
 import hashlib
-import os
 from typing import Protocol
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from necf_jax.dataset.examples import Examples, ExampleSource, read_example
+from necf_jax.dataset.examples import Examples, ExampleSource, first_example
 from necf_jax.dataset.format import DatasetMetadata, Shard, from_codes, to_codes
 from necf_jax.dataset.reader import Crops, Dataset, Windows
 from necf_jax.dataset.sampler import IdentitySampler, Rows
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
 from necf_jax.ops.images import to_grey
+from necf_jax.photos.entries import is_path
 from necf_jax.simulator.batches import check_simulation, simulated_batch
 from necf_jax.storage import StrPath, as_place
 from necf_jax.training.objective import losses_needing
@@ -57,18 +57,18 @@ def open_source(config: ConfigDict, data: Data, channels: int) -> BatchSource:
         return SimulatorSource(config, channels)
     if data is None:
         raise InputError("this config trains on a data set. Give `data`, a folder made by `prepare()`.")
-    crops = Dataset(as_place(data)) if isinstance(data, str | os.PathLike) else Examples(data)
+    crops = Dataset(as_place(data)) if is_path(data) else Examples(data)
     return DatasetSource(config, crops, channels)
 
 
 def channels_of(data: StrPath | ExampleSource) -> int:
-    if isinstance(data, str | os.PathLike):
+    if is_path(data):
         return DatasetMetadata.read(as_place(data)).layout.channels
-    return int(read_example(data, 0).image.shape[2])
+    return int(first_example(data).image.shape[2])
 
 
 def lacks_targets(data: Data) -> bool:
-    return not isinstance(data, str | os.PathLike | None) and read_example(data, 0).target is None
+    return data is not None and not is_path(data) and first_example(data).target is None
 
 
 class SimulatorSource:
@@ -234,9 +234,8 @@ def _hold_out(dataset: Crops, validation: ConfigDict) -> tuple[list[Shard], list
             f"{', '.join(camera.name for camera in cameras):.400}."
         )
     if named:
-        return [one for one in shuffled if one.name not in named], [
-            one for one in shuffled if one.name in named
-        ]
+        held_out = [camera for camera in shuffled if camera.name in named]
+        return [camera for camera in shuffled if camera.name not in named], held_out
     count = min(max(2, round(share * len(cameras))), len(cameras) - 2) if share and len(cameras) >= 4 else 0
     return shuffled[count:], shuffled[:count]
 
