@@ -25,10 +25,10 @@ from benchmarks.speed.counting import counting
 from benchmarks.speed.input_pipeline import feeding_rows, rate
 from benchmarks.speed.matrix_scale import Synthetic
 from necf_jax import Extractor, evaluate
-from necf_jax.evaluation import matrix
 from necf_jax.extraction import folder_writer
 from necf_jax.extraction.programs import Levels, batch_of
 from necf_jax.extraction.stored_arrays import StoredArray, size_of
+from necf_jax.matching import matrix
 from necf_jax.ops.gram import Gram
 from necf_jax.photos.dng_writer import write_dng
 from necf_jax.runtime.devices import data_mesh

@@ -15,9 +15,9 @@ import numpy as np
 
 from necf_jax.accelerators.check import check_devices, matrix_on_devices
 from necf_jax.errors import VerificationError
-from necf_jax.evaluation.matrix import Similarity
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.programs import Finishing
+from necf_jax.matching.matrix import Similarity
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model import Model
 from necf_jax.photos.photo import Photo

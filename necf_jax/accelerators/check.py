@@ -24,7 +24,6 @@ from necf_jax import ops
 from necf_jax.accelerators import references
 from necf_jax.dataset.format import from_codes
 from necf_jax.errors import InputError, VerificationError
-from necf_jax.evaluation.matrix import Similarity, add_on_device, trace_matrix
 from necf_jax.extraction.extract import extract
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import open_folder
@@ -34,6 +33,7 @@ from necf_jax.extraction.stores import STORAGES, Panel, encode
 from necf_jax.gallery.cache import spectrum_on
 from necf_jax.gallery.search_crops import best_shifts
 from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
+from necf_jax.matching.matrix import Similarity, add_on_device, trace_matrix
 from necf_jax.matching.peak import measure_peak
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model_file import load_model

@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
-from necf_jax.evaluation.matrix import Similarity, trace_matrix
 from necf_jax.extraction.device_store import buffer_update_program
 from necf_jax.extraction.programs import (
     WAVELET,
@@ -25,6 +24,7 @@ from necf_jax.gallery.cache import spectrum_program
 from necf_jax.gallery.search_crops import MOST_IN_BATCH, best_shifts, template_batch_size
 from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
 from necf_jax.matching.geometry import band_shape
+from necf_jax.matching.matrix import Similarity, trace_matrix
 from necf_jax.matching.peak import aligned_pce
 from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from necf_jax.evaluation.matrix import Stored
 from necf_jax.evaluation.protocol import ENTRIES_AT_ONCE, Experiment, Pairs
 from necf_jax.extraction.folder import INDEX
 from necf_jax.extraction.repeats import repeat_warnings
@@ -14,6 +13,7 @@ from necf_jax.matching.cells import OVERLAY_CELL, cells_of, variance_inflation, 
 from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.grouping import SIGNIFICANT_Z_SCORE
 from necf_jax.matching.imitation import CAUSES, FIRST_SIGN, LEAST_SIDE, imitation_in
+from necf_jax.matching.matrix import Stored
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import spans

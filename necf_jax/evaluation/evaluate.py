@@ -10,7 +10,6 @@ import numpy as np
 
 from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
 from necf_jax.evaluation.checks import OVERLAY, overlay_notes, sample_notes
-from necf_jax.evaluation.matrix import similarity_matrix
 from necf_jax.evaluation.protocol import Experiment
 from necf_jax.evaluation.report import render
 from necf_jax.evaluation.sources import Request, Sources, Variant
@@ -18,6 +17,7 @@ from necf_jax.evaluation.summary import Result, results_of
 from necf_jax.evaluation.turns import Turns, find_turns, turns_by_shape, with_turns
 from necf_jax.extraction.folder import FINGERPRINTS
 from necf_jax.log import get_logger
+from necf_jax.matching.matrix import similarity_matrix
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.listing import Photos, name_of
 from necf_jax.runtime.devices import enable_compilation_cache

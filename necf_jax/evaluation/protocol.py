@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float32, Int32
 
-from necf_jax.evaluation.matrix import Matrix, Similarity, similarity_matrix
 from necf_jax.evaluation.sources import Variant, registered_photos
 from necf_jax.extraction.repeats import shot_ids
 from necf_jax.extraction.stores import Sample
+from necf_jax.matching.matrix import Matrix, Similarity, similarity_matrix
 from necf_jax.runtime.threads import spans
 
 ENTRIES_AT_ONCE = 1 << 21

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from necf_jax.errors import InputError
-from necf_jax.evaluation.matrix import Similarity, Stored
 from necf_jax.extraction.device_store import DeviceWriter, MemoryBudget
 from necf_jax.extraction.extract import fill_folders, group_photos
 from necf_jax.extraction.extractor import Extractor, Settings, kept_model, recipe_of
 from necf_jax.extraction.folder import INDEX, is_fingerprint_folder, open_folder
 from necf_jax.extraction.folder_writer import Layout, PhotoGroup
 from necf_jax.extraction.stores import FingerprintStore, Index, Sample
+from necf_jax.matching.matrix import Similarity, Stored
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.gram import device_bytes
 from necf_jax.photos.decode import WORK_KEPT, raise_or_skip

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from necf_jax.evaluation.checks import standardised
-from necf_jax.evaluation.matrix import Similarity
 from necf_jax.evaluation.protocol import Experiment, Pairs
 from necf_jax.evaluation.sources import Variant
 from necf_jax.extraction.extractor import Extractor
@@ -28,6 +27,7 @@ from necf_jax.matching.grouping import (
     best_alignment,
     split_by_matrix,
 )
+from necf_jax.matching.matrix import Similarity
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.photos.decode import photo_or_fault, read_photo
 from necf_jax.photos.photo import Photo, central_crop, turned

@@ -9,7 +9,7 @@ from necf_jax import BlockFilter, load_config
 from necf_jax.accelerators.programs import JOBS, Workload
 from necf_jax.accelerators.slices import Cost, cost_table, slice_mesh
 from necf_jax.cli.main import main
-from necf_jax.evaluation.matrix import Similarity, trace_matrix
+from necf_jax.matching.matrix import Similarity, trace_matrix
 from necf_jax.runtime.devices import placed
 from necf_jax.runtime.flops import GIB, chip_of
 

@@ -9,9 +9,10 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.speed.counting import counting
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
-from necf_jax.evaluation import matrix, sources, summary
+from necf_jax.evaluation import sources, summary
 from necf_jax.extraction import device_store, folder_writer
 from necf_jax.extraction.folder import open_folder
+from necf_jax.matching import matrix
 from necf_jax.ops import gram
 
 pytestmark = pytest.mark.usefixtures("quick_charts")

@@ -17,9 +17,9 @@ from small_models import small_model
 
 from necf_jax import BlockFilter, Extractor, InputError, extract
 from necf_jax.cli.main import main
-from necf_jax.evaluation.matrix import Similarity, similarity_matrix
 from necf_jax.extraction import folder_writer
 from necf_jax.extraction.folder import open_folder
+from necf_jax.matching.matrix import Similarity, similarity_matrix
 from necf_jax.storage import sole_writer
 
 

@@ -7,8 +7,8 @@ from jax.sharding import Mesh
 from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_fingerprints, save_photo
 
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract, ops
-from necf_jax.evaluation import matrix
 from necf_jax.extraction.folder import open_folder
+from necf_jax.matching import matrix
 from necf_jax.ops import gram
 
 pytestmark = pytest.mark.numerical
