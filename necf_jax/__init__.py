@@ -42,6 +42,9 @@ _HOMES = {
     "Trainer": "training.trainer",
     "TrainState": "training.step",
     "evaluate": "evaluation.evaluate",
+    "load_report": "evaluation.report_folder",
+    "Report": "evaluation.report_folder",
+    "Result": "evaluation.report_folder",
     "Gallery": "gallery.gallery",
     "Camera": "gallery.store",
     "Enrolment": "gallery.enrolment",
@@ -71,6 +74,9 @@ if TYPE_CHECKING:
     from necf_jax.errors import InputError as InputError
     from necf_jax.errors import VerificationError as VerificationError
     from necf_jax.evaluation.evaluate import evaluate as evaluate
+    from necf_jax.evaluation.report_folder import Report as Report
+    from necf_jax.evaluation.report_folder import Result as Result
+    from necf_jax.evaluation.report_folder import load_report as load_report
     from necf_jax.extraction.extract import extract as extract
     from necf_jax.extraction.extractor import Extractor as Extractor
     from necf_jax.extraction.extractor import Settings as Settings

@@ -70,8 +70,8 @@ def fixtures():
 def quick_charts(request, monkeypatch):
     """Drawing takes most of a small evaluation's time, so only the page's own test does it."""
     if "page" not in request.node.name:
-        monkeypatch.setattr("necf_jax.evaluation.report.roc_chart", lambda _: "")
-        monkeypatch.setattr("necf_jax.evaluation.report.histogram_chart", lambda _: "")
+        for chart in ("roc", "det", "histogram", "robustness"):
+            monkeypatch.setattr(f"necf_jax.evaluation.report.{chart}_chart", lambda *_: "")
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import tifffile
+from PIL import Image
 
 SIZE = 64
 
@@ -18,6 +19,12 @@ def save_photo(path, camera, seed, *, shape=(SIZE, SIZE), light=0.5, noise=0.01)
     path.parent.mkdir(parents=True, exist_ok=True)
     tifffile.imwrite(path, np.rint(65535 * values.clip(0, 1)).astype(np.uint16))
     return path
+
+
+def grey_image(camera, seed):
+    """Of 8 bits, with a pattern that outlasts resizing and JPEG."""
+    noise = np.random.default_rng([3, camera, seed]).normal(0, 0.08, (SIZE, SIZE))
+    return Image.fromarray(np.uint8(128 * (1 + 3 * pattern(camera) + noise)))
 
 
 def save_photos(folder, cameras=3, photos=4, **options):

@@ -173,6 +173,15 @@ def test_a_report_is_replaced_by_one_with_all_that_it_held(fixtures, tmp_path):
         np.testing.assert_allclose(np.load(folder / name), np.load(released / name), atol=1e-4)
 
 
+def test_a_report_without_its_samples_gives_its_figures_and_matrices(fixtures):
+    released = fixtures / "release-0.2.0" / "report"
+    report = necf_jax.load_report(released)
+    assert report.metrics["auc"] == json.loads((released / "metrics.json").read_text())["auc"]
+    np.testing.assert_array_equal(report.results[1].matrix, np.load(released / "ncc-2.npy"))
+    with pytest.raises(necf_jax.InputError, match="earlier release did not save this samples file"):
+        _ = report.results[0].genuine
+
+
 def test_a_gallery_of_bits_and_blocks_answers_by_the_strided_model_that_it_keeps(fixtures, tmp_path):
     gallery = necf_jax.Gallery(shutil.copytree(fixtures / "release-0.2.0" / "gallery", tmp_path / "gallery"))
     answer = gallery.identify(capture(1, 9, (64, 64)), aligned_only=True)

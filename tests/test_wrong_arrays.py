@@ -31,7 +31,10 @@ CALLS = {
     "BlockFilter.weights": (BLOCKS.weights, CELLS),
     "Evidence.__add__": (lambda a, b: Evidence(a, a) + Evidence(b, b), X[0], Y[0]),
     "Evidence.estimate": (lambda *sums: Evidence(*sums).estimate(), X[0], Y[0]),
+    "Ranking.accuracy": (lambda x: metrics.ranking(x, LABELS).accuracy(), X[0]),
+    "Ranking.open_set": (lambda x: metrics.ranking(x, LABELS).open_set(0.5), X[0]),
     "Roc.auc": (lambda *rates: Roc(*rates).auc, *RATES),
+    "Roc.det": (lambda *rates: Roc(*rates).det, *RATES),
     "Roc.eer": (lambda *rates: Roc(*rates).eer, *RATES),
     "Roc.from_counts": (Roc.from_counts, *COUNTS),
     "Roc.from_scores": (lambda *scores: Roc.from_scores(*scores).auc, *COUNTS),
@@ -56,11 +59,14 @@ CALLS = {
     "ncc_matrix": (ops.ncc_matrix, X),
     "notch": (ops.notch, X),
     "pack_signs": (ops.pack_signs, X),
+    "paired_difference": (lambda *arrays: metrics.paired_difference(*arrays)[0], X[0], Y[0], LABELS),
     "pce": (ops.pce, X, Y),
     "postprocess": (ops.postprocess, X),
+    "ranking": (lambda *arrays: metrics.ranking(*arrays).rank, X[0], LABELS, LABELS),
     "roc": (metrics.roc, SCORES, GENUINE, SCORES > 20),
     "separation_loss": (losses.separation_loss, X, LABELS),
     "space_to_depth": (ops.space_to_depth, X[None]),
+    "threshold_at": (partial(metrics.threshold_at, far=0.5), SCORES, GENUINE),
     "to_grey": (ops.to_grey, X[..., :3]),
     "triplet_loss": (losses.triplet_loss, X, LABELS),
     "unpack_signs": (partial(ops.unpack_signs, length=16), PACKED[..., 0][:, :2]),
@@ -70,7 +76,7 @@ CALLS = {
 }
 RESULTS = {"Mined", "Triplets"}  # They hold arrays, and compute nothing.
 # Each new type or shape compiles these again, which takes long. So they get fewer.
-SLOW = {"conv3x3", "conv_stack", "notch", "postprocess", "wavelet_residual", "wiener"}
+SLOW = {"conv3x3", "conv_stack", "notch", "paired_difference", "postprocess", "wavelet_residual", "wiener"}
 REFUSED_TYPES = {"cell_luminance": "iu", "pack_signs": "b"}
 
 SHAPES = {
@@ -88,6 +94,7 @@ PROPER = {
     "Evidence.estimate": {"channels"},
     "evidence": {"channels"},
     "Roc.auc": {"channels"},  # Several curves, as `vmap` gives them.
+    "Roc.det": {"channels"},
     "Roc.tar_at": {"channels"},
     "Roc.from_scores": {"first 0", "first 1", "short 0", "short 1"},  # Fewer scores.
     "auc_eer": {"first 3"},  # One row of `where` for all.
@@ -98,6 +105,7 @@ PROPER = {
     "ncc": {"first 0", "first 1"},
     "pce": {"first 0", "first 1"},
     "roc": {"channels", "first 2"},  # Each pair three times, and one `where` for all.
+    "threshold_at": {"channels"},
     "to_grey": {"channels"},
     "unpack_signs": {"channels"},
 }

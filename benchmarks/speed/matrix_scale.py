@@ -20,9 +20,9 @@ from pathlib import Path
 
 import numpy as np
 
-from necf_jax.extraction.folder import COLUMNS, FINGERPRINTS, INDEX
+from necf_jax.extraction.folder import FINGERPRINTS, INDEX
 from necf_jax.extraction.stored_arrays import checksum
-from necf_jax.extraction.stores import STORAGES, Sample, encode
+from necf_jax.extraction.stores import COLUMNS, STORAGES, Sample, encode
 from necf_jax.storage.tables import write_table
 
 PHOTOS_A_CAMERA = 111

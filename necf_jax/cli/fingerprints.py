@@ -37,8 +37,9 @@ def _register_demo(commands: Commands) -> None:
 
 
 def _demo(args: argparse.Namespace) -> None:
-    from necf_jax.evaluation.evaluate import PAGE, evaluate
+    from necf_jax.evaluation.evaluate import evaluate
     from necf_jax.evaluation.report import percent, results_table
+    from necf_jax.evaluation.report_folder import PAGE
     from necf_jax.simulator.simulate import simulate
 
     folder, record = as_place(args.out), Format("demo", "demo.json")
@@ -137,7 +138,7 @@ def _register_evaluate(commands: Commands) -> None:
     parser = commands.add_parser(
         "evaluate",
         help="measure how well fingerprints tell cameras apart",
-        description="Compare all photos or fingerprints, and write metrics.json, ncc.npy and report.html.",
+        description="Compare all photos or fingerprints, and write the figures, the scores and a page.",
     )
     parser.add_argument(
         "source",
@@ -162,17 +163,43 @@ def _register_evaluate(commands: Commands) -> None:
         dest="correct_turns",
         help="compare photos as they are stored, and do not use the labels to turn any to fit its camera",
     )
+    add = parser.add_argument_group("further questions").add_argument
+    add("--by", action="append", metavar="COLUMN", help="group the queries by this column of their manifest")
+    add(
+        "--false-accept-rate",
+        action="append",
+        type=float,
+        metavar="P",
+        help="also give the threshold and the true-accept rate at this rate",
+    )
+    add(
+        "--degrade",
+        action="extend",
+        nargs="*",
+        type=_degradation,
+        metavar="KIND[=S,S]",
+        help="also measure with degraded queries: in all ways, or such as jpeg=90,70 resize=0.5 crop",
+    )
+    add("--thumbnails", action="store_true", help="show the photos of the worst pairs on the page")
     add_folder_options(parser)
     add_host_options(parser)
     parser.set_defaults(run=_evaluate)
 
 
+def _degradation(text: str) -> tuple[str, list[float] | None]:
+    kind, equals, strengths = text.partition("=")
+    try:
+        return kind, list(map(float, strengths.split(","))) if equals else None
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like jpeg=90,70") from None
+
+
 def _evaluate(args: argparse.Namespace) -> None:
     keep_freed_memory()
-    from necf_jax.evaluation.evaluate import PAGE, evaluate
-    from necf_jax.evaluation.report import results_table
+    from necf_jax.evaluation.evaluate import evaluate
+    from necf_jax.evaluation.report import differences_table, results_table
+    from necf_jax.evaluation.report_folder import PAGE
     from necf_jax.runtime.hosts import is_primary
-    from necf_jax.storage import as_place
 
     metrics = evaluate(
         args.source,
@@ -184,10 +211,14 @@ def _evaluate(args: argparse.Namespace) -> None:
         blocks=block_filter(args),
         storage=args.storage,
         correct_turns=args.correct_turns,
+        by=args.by or (),
+        false_accept_rate=args.false_accept_rate or (),
+        degrade=dict(args.degrade) if args.degrade else args.degrade is not None,
+        thumbnails=args.thumbnails,
         skip_bad=args.skip_bad,
         distributed=join_hosts(args),
         **extraction_settings(args),
     )
     if is_primary():
-        say(*results_table(metrics).split("\n"))
+        say(*results_table(metrics).split("\n"), *differences_table(metrics))
         say(f"Report: {as_place(args.out) / PAGE}")

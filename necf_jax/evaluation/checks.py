@@ -1,6 +1,7 @@
 """Warnings about a finished matrix: repeated photos, blank fingerprints, and overlays such as a logo."""
 
 import math
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -29,21 +30,31 @@ PLACES = (
 )
 
 
-def sample_notes(experiment: Experiment, register: int | None) -> list[str]:
-    """What a reader should know about the samples before believing the figures."""
+def examples(stored: Sequence[Stored], places: Collection[int]) -> str:
+    """Such as "(12), such as a.jpg, b.jpg, c.jpg"."""
+    return f"({len(places)}), such as {', '.join(stored[place][1].path for place in sorted(places)[:3])}"
+
+
+def sample_notes(experiment: Experiment, register: int | None, *, one_source: bool) -> list[str]:
+    """What a reader should know about the samples before believing the figures.
+
+    With `one_source`, a sample that is both a reference and a query is no repeat.
+    """
     variant, matrix = experiment.variant, experiment.matrix
     indexes = [store.index for store in (variant.references, variant.queries) if store]
     fate = "They are counted, as the preset asks." if experiment.every_entry else "Their pairs are left out."
-    notes = [f"{note} {fate}" for note in repeat_warnings([s for index in indexes for s in index.samples])]
+    samples = [sample for index in indexes for sample in index.samples]
+    if one_source and variant.references:
+        samples = list({sample.path: sample for sample in samples}.values())
+    notes = [f"{note} {fate}" for note in repeat_warnings(samples)]
     notes += [
         f"{index.path / INDEX} lacks {index.unlisted} of the {index.unlisted + len(index.samples)} "
         "fingerprints in its folder. Unless they were taken out on purpose, it is cut short: restore it."
         for index in indexes
         if index.unlisted
     ]
-    if blank := [experiment.stored[row][1].path for row in np.flatnonzero(matrix.blank)]:
-        examples = ", ".join(blank[:3])
-        notes.append(f"Blank fingerprints, which score 0 against all ({len(blank)}), such as {examples}.")
+    if blank := np.flatnonzero(matrix.blank).tolist():
+        notes.append(f"Blank fingerprints, which score 0 against all {examples(experiment.stored, blank)}.")
     if matrix.mixed_sizes:
         height, width = matrix.shape
         notes.append(f"The fingerprints differ in size, so their central {width}×{height} are compared.")

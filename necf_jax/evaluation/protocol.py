@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float32, Int32
+from jaxtyping import Float32, Int32, Shaped
 
 from necf_jax.evaluation.sources import Variant, registered_photos
 from necf_jax.extraction.repeats import shot_ids
@@ -30,12 +30,13 @@ class Labels:
     camera: Int32[np.ndarray, " n"]
     model: Int32[np.ndarray, " n"]
     shot: Int32[np.ndarray, " n"]
+    sample: Shaped[np.ndarray, " n"]
 
     def __len__(self) -> int:
         return len(self.position)
 
     def __getitem__(self, chosen: slice | np.ndarray) -> "Labels":
-        return Labels(self.position[chosen], self.camera[chosen], self.model[chosen], self.shot[chosen])
+        return Labels(*(values[chosen] for values in vars(self).values()))
 
 
 def labels_of(samples: Sequence[Sample], shots: np.ndarray) -> tuple[Labels, list[str]]:
@@ -48,7 +49,8 @@ def labels_of(samples: Sequence[Sample], shots: np.ndarray) -> tuple[Labels, lis
     for sample in samples:
         if sample.camera_model:
             model_of[numbers[sample.camera]] = models.setdefault(sample.camera_model.casefold(), len(models))
-    return Labels(np.arange(len(samples), dtype=np.int32), camera, model_of[camera], shots), names
+    positions = np.arange(len(samples), dtype=np.int32)
+    return Labels(positions, camera, model_of[camera], shots, np.array(samples, object)), names
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,14 @@ class Pairs:
         entries = len(self.references) * len(self.queries)
         return (entries - len(self.queries)) // 2 if self.triangle else entries
 
+    @property
+    def scores(self) -> np.ndarray:
+        """References by queries. It is a view if it is the corner of `matrix`, which may fill the memory."""
+        rows, columns = self.references.position, self.queries.position
+        if rows[-1] == len(rows) - 1 and columns[-1] == len(columns) - 1:
+            return self.matrix[: len(rows), : len(columns)]
+        return self.matrix[np.ix_(rows, columns)]
+
     def between(self, references: Labels, queries: Labels) -> Iterator[PairScores]:
         """The scores between two parts of the samples, a bounded number at a time."""
         if not (len(references) and len(queries)):
@@ -102,12 +112,13 @@ class Pairs:
             alike = (rows.model[:, None] == queries.model) & (queries.model != UNKNOWN)
             yield PairScores(values[counted & same], values[impostor], values[impostor & alike])
 
-    def of_query(self, query: int) -> tuple[np.ndarray, np.ndarray]:
-        """A query's scores against the references from other shots, and those references' cameras."""
-        position = self.queries.position[query]
-        line = self.matrix[position] if self.symmetric else self.matrix[:, position]
-        unrelated = self.references.shot != self.queries.shot[query]
-        return line[self.references.position[unrelated]], self.references.camera[unrelated]
+    def of_queries(self, queries: Labels, references: Labels) -> tuple[np.ndarray, np.ndarray]:
+        """A row of scores for each of these queries, and which of them are between separate shots."""
+        if self.symmetric:
+            scores = self.matrix[queries.position].take(references.position, 1)
+        else:
+            scores = self.matrix.take(queries.position, 1)[references.position].T
+        return scores, queries.shot[:, None] != references.shot
 
 
 class Experiment:
@@ -143,11 +154,6 @@ class Experiment:
         ]
 
     @property
-    def scores(self) -> np.ndarray:
-        """References by queries, both in index order."""
-        return self.matrix.scores[: len(self.references), : len(self.queries)]
-
-    @property
     def first_query(self) -> int:
         """The index in `stored` of the first query."""
         return self.variant.reference_count or 0
@@ -168,7 +174,7 @@ class Experiment:
     def _mean_references(self, count: int) -> tuple[np.ndarray, Labels, np.ndarray]:
         """Eq. 3 needs the photos. Without them a camera's reference is the mean of its fingerprints."""
         chosen = registered_photos([sample for _, sample in self.stored[: len(self.references)]], count)
-        rows = [mean_reference_scores(self.scores[own], self._among(own)) for own in chosen]
+        rows = [mean_reference_scores(self.pairs.scores[own], self._among(own)) for own in chosen]
         firsts = np.array([own[0] for own in chosen])
         return (
             np.stack(rows),
@@ -178,8 +184,10 @@ class Experiment:
 
     def _among(self, rows: Sequence[int]) -> np.ndarray:
         if self.references is self.queries:
-            return self.scores[np.ix_(rows, rows)]
-        return similarity_matrix([self.stored[row] for row in rows], self.similarity).scores
+            return self.matrix.scores[np.ix_(rows, rows)]
+        return similarity_matrix(
+            [self.stored[row] for row in rows], self.similarity, shape=self.matrix.shape
+        ).scores
 
 
 def mean_reference_scores(

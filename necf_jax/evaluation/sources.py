@@ -1,34 +1,35 @@
 """From what the user named, photos or fingerprint folders, to the stores of fingerprints to compare."""
 
 import copy
-import hashlib
-import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 
 from necf_jax.errors import InputError
+from necf_jax.evaluation.robustness import Degradation
 from necf_jax.extraction.device_store import DeviceWriter, MemoryBudget
 from necf_jax.extraction.extract import fill_folders, group_photos
 from necf_jax.extraction.extractor import Extractor, Settings, kept_model, recipe_of
-from necf_jax.extraction.folder import INDEX, is_fingerprint_folder, open_folder
-from necf_jax.extraction.folder_writer import Layout, PhotoGroup
-from necf_jax.extraction.stores import FingerprintStore, Index, Sample
+from necf_jax.extraction.folder import INDEX, FolderStore, is_fingerprint_folder, open_folder
+from necf_jax.extraction.folder_writer import FolderWriter, Layout, PhotoGroup, recipe_key
+from necf_jax.extraction.stores import FingerprintStore, Index, Sample, further_columns
 from necf_jax.matching.matrix import Similarity, Stored
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.gram import device_bytes
 from necf_jax.photos.decode import WORK_KEPT, raise_or_skip
-from necf_jax.photos.entries import Entry
+from necf_jax.photos.entries import EVALUATE_AS, Entry
 from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.runtime.devices import free_memory
 from necf_jax.storage import Place, StrPath, require_same
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
+
+Labelled = Sequence[Any]  # Of `Entry` or of `Sample`.
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Request:
     correct_turns: bool
     skip_bad: bool
     settings: Mapping[str, Any]
+    degradations: Sequence[Degradation] = ()
 
 
 @dataclass(frozen=True)
@@ -80,42 +82,74 @@ class Sources:
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        self.folders: dict[str, FingerprintStore] = {}
+        self.folders: dict[str, FolderStore] = {}
         self.photos: dict[str, list[PhotoGroup]] = {}
         self._writers: list[DeviceWriter] = []
         Settings(**request.settings)
         self.layout = Layout(request.storage or "float32", request.bursts)
-        self._add("queries", request.source, registers=request.against is None)
+        queries = self._add("queries", request.source)
         if request.against is not None:
-            self._add("references", request.against, registers=True)
-        if len(self.folders) == 2:
-            _require_comparable(*self._indexes)
+            references = self._add("references", request.against)
+            if len(self.folders) == 2:
+                _require_comparable(*self._indexes)
+        elif len({photo.camera for photo in queries}) < 2:
+            raise InputError(
+                f"{name_of(request.source)}: holds one camera, so there is nothing to tell apart. "
+                "Add another."
+            )
+        else:
+            references, queries = self._split(queries)
+        if request.register:
+            self._register(references, queries, request.register)
+        self.columns = {name: None for photo in queries for name, _ in further_columns(photo.columns)}
+        """The further columns of the queries' manifest."""
         self.extractors = self._extractors()
+        if request.degradations and ("queries" not in self.photos or self.extractors[0][0].settings.half):
+            raise InputError("`degrade` needs whole photos as the queries, and not halves or fingerprints.")
 
     @property
     def _indexes(self) -> list[Index]:
         return [folder.index for folder in self.folders.values()]
 
-    def _add(self, role: str, source: Any, *, registers: bool) -> None:
-        count = self.request.register if registers else None
+    def _add(self, role: str, source: Any) -> Labelled:
         if is_fingerprint_folder(source):
             self.folders[role] = folder = open_folder(source)
             _check_folder(folder.index, self.request)
-            labelled: Sequence[Any] = folder.index.samples
-        else:
-            labelled = entries = list_photos(source)
-            self.photos[role] = group_photos(entries, self.request.bursts, name_of(source))
-        if self.request.against is None and len({photo.camera for photo in labelled}) < 2:
+            return folder.index.samples
+        entries = list_photos(source)
+        self.photos[role] = group_photos(entries, self.request.bursts, name_of(source))
+        return entries
+
+    def _split(self, photos: Labelled) -> tuple[Labelled, Labelled]:
+        """The references and the queries of one source, by its column `evaluate_as`. Empty means both."""
+        roles = [dict(photo.columns).get(EVALUATE_AS, "").casefold() for photo in photos]
+        if unknown := set(roles) - {"", "reference", "query"}:
             raise InputError(
-                f"{name_of(source)}: holds one camera, so there is nothing to tell apart. Add another."
+                f"{name_of(self.request.source)}: {EVALUATE_AS} is {min(unknown)!r}. Write reference or "
+                "query, or leave it empty for both."
             )
-        chosen = registered_photos(labelled, count) if count else []
-        if chosen and self.request.against is None and _takes_all(chosen, labelled):
+        references, queries = (
+            [photo for photo, role in zip(photos, roles, strict=True) if role != other]
+            for other in ("query", "reference")
+        )
+        if not (any(roles) and references and queries):
+            return photos, photos
+        folder = self.folders.get("queries")
+        for role, own in (("references", references), ("queries", queries)):
+            if folder:
+                self.folders[role] = replace(folder, index=replace(folder.index, samples=own))
+            else:
+                self.photos[role] = group_photos(own, self.request.bursts, name_of(self.request.source))
+        return references, queries
+
+    def _register(self, references: Labelled, queries: Labelled, count: int) -> None:
+        chosen = registered_photos(references, count)
+        if references is queries and _takes_all(chosen, references):
             raise InputError(
                 f"`register={count}`: leaves those cameras no photo to query with. Register fewer."
             )
-        if chosen and role in self.photos:
-            self.photos["registered"] = [tuple(labelled[position] for position in own) for own in chosen]
+        if isinstance(references[0], Entry):
+            self.photos["registered"] = [tuple(references[position] for position in own) for own in chosen]
 
     def _extractors(self) -> list[list[Extractor]]:
         """For each model, the extractors that share a pass of its network."""
@@ -148,13 +182,20 @@ class Sources:
             while self._writers:
                 self._writers.pop().release()
 
+    def degraded(self, extractor: Extractor, degradation: Degradation, folder: Place) -> FingerprintStore:
+        """The fingerprints of the queries' degraded copies. Unreadable photos were reported before."""
+        with FolderWriter.opened(folder, extractor, self.layout, self.photos["queries"]) as writer:
+            return writer.close(
+                fill_folders(extractor, [writer], lambda path: degradation.apply(extractor.read(path)))
+            )
+
     def keep_work(self) -> None:
         """After a failure, save what only the devices hold, so that the next run need not make it again."""
         for writer in self._writers:
             writer.spill()
 
     def _extract(self, extractors: Sequence[Extractor], work: Place) -> list[Variant]:
-        budget = MemoryBudget(0 if self.folders else self._device_bytes())
+        budget = MemoryBudget(0 if self.folders or self.request.degradations else self._device_bytes())
         with ExitStack() as stack:
             writers = [
                 {role: stack.enter_context(self._writer(role, one, work, budget)) for role in self.photos}
@@ -183,17 +224,20 @@ class Sources:
     def _writer(
         self, role: str, extractor: Extractor, work: Place, budget: MemoryBudget
     ) -> AbstractContextManager[DeviceWriter]:
-        """The folder is named by how it is made, so a run with other settings leaves it as it is."""
         layout = replace(self.layout, bursts=False) if role == "registered" else self.layout
-        record = extractor.record()
-        identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
-        folder = work / f"{role}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+        folder = work / f"{role}-{recipe_key(extractor, layout)}"
         return DeviceWriter.opened(folder, extractor, layout, self.photos[role], budget)
 
     def summary_for_hosts(self) -> object:
         """What hosts must agree on before they start. The photos are compared when they are shared out."""
         folders = {role: folder.index.samples for role, folder in self.folders.items()}
-        return folders, list(self.photos), list(map(len, self.extractors)), self.similarity()
+        return (
+            folders,
+            list(self.photos),
+            list(map(len, self.extractors)),
+            self.similarity(),
+            self.request.degradations,
+        )
 
     def follows_authors(self) -> bool:
         """Whether the preset of the paper's authors applies, to the photos or to a folder."""

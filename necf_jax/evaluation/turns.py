@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from necf_jax.evaluation.checks import standardised
+from necf_jax.evaluation.checks import examples, standardised
 from necf_jax.evaluation.protocol import Experiment, Pairs
 from necf_jax.evaluation.sources import Variant
 from necf_jax.extraction.extractor import Extractor
@@ -183,7 +183,7 @@ class _TurnSearch:
         return notes
 
     def _some(self, places: Collection[int]) -> str:
-        return f"({len(places)}), such as {', '.join(self.stored[p][1].path for p in sorted(places)[:3])}."
+        return f"{examples(self.stored, places)}."
 
     def _sideways(self, experiment: Experiment) -> set[int]:
         """Where a camera has both tall and wide photos, those of the kind that it has fewer of."""

@@ -5,7 +5,7 @@ the devices, and write behind them. Several hosts share the fingerprints out.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -154,8 +154,8 @@ class _Job:
 class _Pass:
     """One host's pass over the photos of its jobs."""
 
-    def __init__(self, extractor: Extractor, jobs: Iterable[_Job]) -> None:
-        self.extractor = extractor
+    def __init__(self, extractor: Extractor, jobs: Iterable[_Job], read: Callable[[Origin], Photo]) -> None:
+        self.extractor, self.read = extractor, read
         self.faults: dict[Origin, str] = {}
         self.jobs: dict[Origin, list[_Job]] = defaultdict(list)
         # A camera at a time, so that few sums over several photos are open at once. A format at a time,
@@ -171,7 +171,7 @@ class _Pass:
     def _photos(self) -> Iterator[Photo]:
         paths = list(self.jobs)
         workers = reader_count(any(map(is_remote, paths)))
-        results = prefetch(lambda path: photo_or_fault(path, self.extractor.read), paths, workers=workers)
+        results = prefetch(lambda path: photo_or_fault(path, self.read), paths, workers=workers)
         for path, result in zip(paths, track(results, "Extracting", len(paths)), strict=True):
             if isinstance(result, str):
                 self.faults[path] = result
@@ -202,16 +202,18 @@ class _Pass:
         yield from waiting.items()
 
 
-def fill_folders(extractor: Extractor, writers: Sequence[FolderWriter]) -> dict[Origin, str]:
+def fill_folders(
+    extractor: Extractor, writers: Sequence[FolderWriter], read: Callable[[Origin], Photo] | None = None
+) -> dict[Origin, str]:
     """Make what the folders lack, and return the fault of each photo that could not be read on any host.
 
-    The writers' own extractors may differ from `extractor` in post-processing alone.
+    The writers' own extractors may differ from `extractor` in post-processing alone. `read` replaces its own.
     """
     jobs = _missing(writers)
     own = _own_share(jobs)
     for writer in writers:
         writer.expect(sum(writer in job.writers for job in own))
-    work = _Pass(extractor, own)
+    work = _Pass(extractor, own, read or extractor.read)
     with hosts.together():
         work.run()
     found = hosts.gather({str(path): fault for path, fault in work.faults.items()})

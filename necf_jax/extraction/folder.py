@@ -7,7 +7,7 @@ import json
 import threading
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import PurePosixPath
 from typing import Any
@@ -19,6 +19,7 @@ from jaxtyping import Float32
 from necf_jax.errors import InputError
 from necf_jax.extraction.stored_arrays import REMAKE, StoredArray, in_units, read_checked, read_panels
 from necf_jax.extraction.stores import (
+    COLUMNS,
     STORAGES,
     Content,
     Index,
@@ -29,6 +30,7 @@ from necf_jax.extraction.stores import (
     Shape,
     Window,
     encode,
+    further_columns,
 )
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter
@@ -55,10 +57,11 @@ FINGERPRINTS = Format(
     remedy="Restore it, or extract anew.",
 )
 INDEX = "index.csv"
+# In a job's output: the folder of the fingerprints that it makes on the way, and in that, of changed copies.
+WORK, SCRATCH = "unfinished", "turned"
 OUR_ARRAYS = "*-" + "[0-9a-f]" * 16 + ".npy"
 
 
-COLUMNS = tuple(column.name for column in fields(Sample) if column.name != "traits")
 NUMBERS = ("flat", "width", "checksum", "luminance_checksum", "portrait")
 
 MADE_KEYS = {"fingerprint", "method", "width", "checksum", "luminance", "luminance_checksum", "digests"}
@@ -221,6 +224,15 @@ def save_array(folder: Place, name: str, array: Any) -> str:
     return name
 
 
+def clear_work(work: Place) -> None:
+    """Delete the fingerprints that a finished job made on the way, and their folder if that empties it."""
+    for made in work.iterdir():
+        if made.name == SCRATCH or FINGERPRINTS.is_in(made):
+            remove_tree(made)
+    with suppress(OSError):
+        work.rmdir()
+
+
 def is_fingerprint_folder(source: object) -> bool:
     """Whether `source` holds fingerprints, as opposed to photos. Its index stands for it too."""
     if not is_path(source):
@@ -271,15 +283,16 @@ def _read_record(folder: Place) -> dict[str, Any]:
 
 
 def _sample(folder: Place, row: dict[str, str], *, ours: bool, traits: str = "") -> Sample:
-    """Another program's index may mean anything by the columns after the labels, so they are not read."""
+    """Another program's index may mean anything by the columns after the labels, so they are only labels."""
     cells: dict[str, Any] = {name: row.get(name, "") for name in (COLUMNS if ours else COLUMNS[:5])}
+    columns = further_columns((name, cell) for name, cell in row.items() if name and name not in cells)
     cells["burst"] = cells["burst"] or row.get("sample_id", "")
     for name in NUMBERS:
         text = cells.get(name, "")
         if text and not (text.isdecimal() and len(text) <= 10):
             raise InputError(f"{folder / INDEX}: damaged, {name} is {text!r} for {row['path']}. {REMAKE}")
         cells[name] = int(text) if text else None
-    return Sample(**cells, traits=traits)
+    return Sample(**cells, traits=traits, columns=columns)
 
 
 def _text(line: Line) -> bytes:

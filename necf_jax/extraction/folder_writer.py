@@ -5,6 +5,7 @@ to be forced to the disk. Every host writes the arrays that it makes, and the fi
 """
 
 import hashlib
+import json
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +18,6 @@ import jax
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor, keep_model
 from necf_jax.extraction.folder import (
-    COLUMNS,
     FINGERPRINTS,
     INDEX,
     OUR_ARRAYS,
@@ -28,7 +28,7 @@ from necf_jax.extraction.folder import (
 )
 from necf_jax.extraction.programs import Finished, Finishing, rows_of
 from necf_jax.extraction.stored_arrays import checksum, read_checked
-from necf_jax.extraction.stores import STORAGES, FingerprintStore, Index, Sample
+from necf_jax.extraction.stores import COLUMNS, STORAGES, FingerprintStore, Index, Sample, further_columns
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import Entry, Origin, photo_version
@@ -82,6 +82,13 @@ def file_name(group: PhotoGroup) -> str:
     paths = b"\0".join(os.fsencode(str(entry.path.absolute())) for entry in group)
     stem = re.sub(r"[^A-Za-z0-9_]+", "_", group[0].path.stem)[:40]
     return f"{stem}-{hashlib.sha256(paths).hexdigest()[:16]}"
+
+
+def recipe_key(extractor: Extractor, layout: Layout) -> str:
+    """To name a job's own folder by how it is made, so that a run with other settings leaves it as it is."""
+    record = extractor.record()
+    identity = json.dumps([record["digest"], record["settings"], asdict(layout)])
+    return hashlib.sha256(identity.encode()).hexdigest()[:12]
 
 
 class FolderWriter:
@@ -162,7 +169,9 @@ class FolderWriter:
     def _complete(self, index: Index, lines: Mapping[str, Line]) -> None:
         self._journal.finish(lines.values())
         keep_model(self.extractor, self.folder)
-        write_table(self.folder / INDEX, COLUMNS, [asdict(sample) for sample in index.samples])
+        further = {name: None for sample in index.samples for name, _ in sample.columns}
+        rows = [vars(sample) | dict(sample.columns) for sample in index.samples]
+        write_table(self.folder / INDEX, (*COLUMNS, *further), rows)
         (self.folder / INDEX).chmod(0o600)
         self._write_record(complete=True, skipped=index.skipped, count=len(index.samples))
 
@@ -203,8 +212,8 @@ class FolderWriter:
             if cells := made.get(file_name(group)):
                 first = next((entry for entry in group if entry.path not in faults), group[0])
                 cells = cells | {"burst": first.burst or "", "camera_model": models.get(first.camera, "")}
-                path = str(first.path.absolute())
-                samples.append(Sample(path, first.camera or "", flat=int(first.flat), **cells))
+                cells |= {"flat": int(first.flat), "columns": further_columns(first.columns)}
+                samples.append(Sample(str(first.path.absolute()), first.camera or "", **cells))
         paths = dict.fromkeys(entry.path for group in self.groups for entry in group)
         skipped = [{"path": str(path.absolute()), "reason": faults[path]} for path in paths if path in faults]
         record = self.extractor.record()

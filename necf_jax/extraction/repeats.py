@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from necf_jax.extraction.stores import Sample
+from necf_jax.photos.entries import SHOT_ID
 from necf_jax.photos.traits import Traits
 from necf_jax.photos.twins import TWINS, Pair, PhotoFile, exposures
 
@@ -18,26 +19,34 @@ def _with_common_key(keys: Sequence[Sequence[Hashable]]) -> Iterator[Pair]:
 
 
 def _duplicates(samples: Sequence[Sample]) -> list[Pair]:
-    """Samples that have a photo in common, by its content."""
-    return list(_with_common_key([sample.digests.split() for sample in samples]))
+    """Samples that have a photo in common, by its content. One that is listed twice has too."""
+    return list(_with_common_key([sample.digests.split() or [id(sample)] for sample in samples]))
 
 
 def _twins(samples: Sequence[Sample]) -> list[Pair]:
-    """Samples that show one exposure in two files."""
+    """Samples that show one exposure in two files. A file that is there twice would hide its twin."""
+    places = list(
+        {(one.path, one.camera, one.digests or id(one)): n for n, one in enumerate(samples)}.values()
+    )
     shots = [
         PhotoFile(one.path, Traits.parse(one.traits), one.camera or None, one.burst or None)
-        for one in samples
+        for one in map(samples.__getitem__, places)
     ]
-    return [(first, position) for position, first in enumerate(exposures(shots)) if first != position]
+    return [
+        (places[first], places[position])
+        for position, first in enumerate(exposures(shots))
+        if first != position
+    ]
 
 
 def shot_ids(*sets: Sequence[Sample]) -> np.ndarray:
     """A number for each sample of the sets in turn, equal for those of one shot.
 
-    A burst's name holds within its own set.
+    A burst's name holds within its own set, and a `shot_id` within its camera.
     """
     samples = [sample for members in sets for sample in members]
     bursts = [[(n, s.camera, s.burst)] if s.burst else [] for n, members in enumerate(sets) for s in members]
+    named = [[(s.camera, name)] if (name := s.column(SHOT_ID)) else [] for s in samples]
     parent = list(range(len(samples)))
 
     def root(position: int) -> int:
@@ -46,7 +55,12 @@ def shot_ids(*sets: Sequence[Sample]) -> np.ndarray:
             position = parent[position]
         return position
 
-    for a, b in (*_with_common_key(bursts), *_duplicates(samples), *_twins(samples)):
+    for a, b in (
+        *_with_common_key(bursts),
+        *_with_common_key(named),
+        *_duplicates(samples),
+        *_twins(samples),
+    ):
         parent[root(b)] = root(a)
     return np.array([root(position) for position in range(len(samples))], np.int32)
 

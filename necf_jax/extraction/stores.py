@@ -4,8 +4,8 @@
 makes the same calls to a store, and gets the same results.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +16,8 @@ from necf_jax.errors import InputError
 from necf_jax.ops.bits import pack_signs
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.sharding import AnyArray
+from necf_jax.photos.entries import Columns
+from necf_jax.photos.traits import Traits
 from necf_jax.storage import Place
 
 STORAGES = ("float32", "float16", "bits")
@@ -45,6 +47,21 @@ class Sample:
     """1 if the photo, before any crop, is stored higher than wide. This is not a phone's portrait mode."""
     traits: str = field(default="", repr=False)
     """Its first photo's `Traits`, as text. They are too long for the index."""
+    columns: Columns = field(default=(), repr=False)
+    """The manifest's further columns, which follow the others in the index."""
+
+    def column(self, name: str) -> str:
+        """The text of any column of the index. It is empty if the sample has none."""
+        value = getattr(self, name) if name in COLUMNS else dict(self.columns).get(name)
+        return "" if value is None else str(value)
+
+
+COLUMNS = tuple(one.name for one in fields(Sample) if one.name not in ("traits", "columns"))
+
+
+def further_columns(columns: Iterable[tuple[str, str]]) -> Columns:
+    """A manifest's further columns, renamed where an index or a report has its own of that name."""
+    return tuple((f"manifest_{name}" if name in (*COLUMNS, "role") else name, cell) for name, cell in columns)
 
 
 @dataclass(frozen=True)
@@ -135,6 +152,14 @@ class FingerprintStore(Protocol):
 
     def not_finite(self, sample: Sample) -> InputError:
         """The error for a fingerprint whose energy is not finite."""
+
+
+def frame_of(store: FingerprintStore, sample: Sample) -> Shape | None:
+    """The height and width of the sample's whole photo, unless the store has only a part and no record."""
+    if traits := Traits.parse(sample.traits):
+        return traits.shape
+    is_part = store.index.blocks or any(map(store.index.setting, ("crop", "half", "preset")))
+    return None if is_part else store.shapes([sample])[0]
 
 
 def encode(fingerprint: Float32[AnyArray, "h w"], storage: str) -> AnyArray:

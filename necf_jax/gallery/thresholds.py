@@ -23,8 +23,8 @@ STRICT, CLEAN = 1e-3, 1e-4
 
 PHOTOS_MEASURED = 5  # Enrolled for each camera when CLEAN_FAMILIES were measured.
 CLEAN_FAMILIES = {
-    (3024, 4032): re.compile(r"(Apple )?iPhone (6s|7|8|X[RS]?|SE|1[1-4])( .*)?", re.IGNORECASE),
-    (4284, 5712): re.compile(r"(Apple )?iPhone 15( .*)?", re.IGNORECASE),
+    (3024, 4032): re.compile(r"(Apple )?iPhone ?(6s|7|8|X[RS]?|SE|1[1-4])(\D.*)?", re.IGNORECASE),
+    (4284, 5712): re.compile(r"(Apple )?iPhone ?15(\D.*)?", re.IGNORECASE),
 }
 """Models that share no pattern, by the size of their processed photos. See docs/reference/thresholds.md."""
 

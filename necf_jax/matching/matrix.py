@@ -81,15 +81,20 @@ class Matrix:
 
 
 def similarity_matrix(
-    stored: Sequence[Stored], similarity: Similarity, references: int | None = None
+    stored: Sequence[Stored],
+    similarity: Similarity,
+    references: int | None = None,
+    shape: Shape | None = None,
 ) -> Matrix:
     """All fingerprints against each other, or the first `references` of them against the rest.
 
-    Every host makes this call and gets the whole matrix.
+    Their centres of that `shape` are compared, or else the most that all have. Every host makes this call
+    and gets the whole matrix.
     """
     sides = [_by_store(side) for side in (stored[: references or 0], stored[references:]) if side]
     shapes = [shape for store, samples in chain(*sides) for shape in store.shapes(samples)]
-    plan = _plan(sides, _common_shape(shapes, [sample for _, sample in stored], similarity), similarity)
+    shape = shape or _common_shape(shapes, [sample for _, sample in stored], similarity)
+    plan = _plan(sides, whole_blocks(shape, similarity.blocks), similarity)
     readers = [[store.panels(samples, plan) for store, samples in side] for side in sides]
     gram = similarity.gram([sum(reader.rows for reader in side) for side in readers], plan.mesh)
 
@@ -257,7 +262,7 @@ def _common_shape(shapes: Sequence[Shape], samples: Sequence[Sample], similarity
         )
     else:
         height = width = similarity.crop
-    return whole_blocks((height, width), similarity.blocks)
+    return height, width
 
 
 def trace_matrix(

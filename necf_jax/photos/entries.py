@@ -38,6 +38,11 @@ PHOTO_SUFFIXES = RAW_SUFFIXES | {
 PILLOW_FORMATS = frozenset({"AVIF", "HEIF", "JPEG", "PNG", "TIFF"})
 IN_ARCHIVE = re.compile(r"zip://(.+?)::(.+)")  # How Hugging Face names a file in a zip archive.
 
+Columns = tuple[tuple[str, str], ...]
+"""A photo's further labels, such as its ISO speed, each as a name and a value."""
+# Those that `evaluate` acts on. docs/guides/photos.md says how.
+PLATFORM, SHOT_ID, EVALUATE_AS = "platform", "shot_id", "evaluate_as"
+
 
 @dataclass(frozen=True, repr=False)
 class PhotoInMemory:
@@ -80,6 +85,7 @@ class Entry:
     flat: bool = False
     """A flat field: an evenly lit frame with no scene."""
     camera_model: str | None = None
+    columns: Columns = ()
 
 
 def is_path(value: object) -> TypeGuard[StrPath]:

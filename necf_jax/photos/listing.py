@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from necf_jax.errors import InputError, plain
 from necf_jax.log import get_logger
+from necf_jax.photos.benchmarks import with_benchmark_labels
 from necf_jax.photos.entries import (
     PHOTO_SUFFIXES,
     Entry,
@@ -36,7 +37,8 @@ RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')
 # For each kind of necf record, the output files beside it that must not be listed as photos.
 OUTPUTS = {
     "fingerprints": r"\w*-[0-9a-f]{16}\.(npy|cells)",
-    "report": r"ncc(-\d+)?\.npy|unfinished",
+    "report": r"ncc(-[\w.-]+)?\.npy|unfinished",
+    "groups": r"unfinished",
     "proved-photo": r"photo\.(dng|png|tif)",
     "dataset": r"necf_crops-.*",
     "run": r"checkpoints|tensorboard",
@@ -145,6 +147,7 @@ def _list_folder(root: Place, need_cameras: bool) -> list[Entry]:
         if kinds := set(map(_record_kind, root.glob("*.json"))) - {None, SIMULATION.kind}:
             raise InputError(f"{root}: is necf's own output ({kinds.pop()}). Name a folder of photos.")
         raise InputError(f"{root}: holds no photos (RAW, TIFF, PNG, JPEG, HEIC or .npy). Check the path.")
+    entries = with_benchmark_labels(entries)
     loose = [entry.path for entry in entries if entry.camera is None]
     if need_cameras and loose:
         raise InputError(

@@ -5,10 +5,11 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
-from necf_jax.photos.entries import Entry
+from necf_jax.photos.entries import Columns, Entry
 from necf_jax.storage import Place, as_place
 from necf_jax.storage.paths import is_address, is_found_file, look_up
 from necf_jax.storage.tables import column_name, decode_unicode, split_table, table_bytes, unescape_formula
@@ -32,8 +33,12 @@ NO = frozenset({"", "0", "0.0", "false", "no", "n"})
 NAMES_SAMPLED = 32
 ROOTED = re.compile(r"[A-Za-z]:/|/")
 
-Record = tuple[int, dict[str, str]]
-"""A line number and its cells by role."""
+
+class Record(NamedTuple):
+    line: int
+    cells: dict[str, str]
+    """By role."""
+    others: Columns
 
 
 def read_manifest(path: Place, *, need_cameras: bool) -> list[Entry]:
@@ -41,16 +46,16 @@ def read_manifest(path: Place, *, need_cameras: bool) -> list[Entry]:
     data = table_bytes(path)
     text = decode_unicode(path, data)
     records = _legacy_records(path, data) if text is None else _records(path, text)
-    if need_cameras and "camera" not in records[0][1]:
+    if need_cameras and "camera" not in records[0].cells:
         raise InputError(f"{path}: has no camera column. Add one headed 'camera' or 'device_id'.")
-    locate = _Locator(path, [cells["path"] for _, cells in records])
+    locate = _Locator(path, [record.cells["path"] for record in records])
     if not locate.found:
-        line, cells = records[0]
+        line, cells, _ = records[0]
         raise InputError(
             f"{path}: its photos were not found (line {line} names {cells['path']}). "
             "Put the manifest in the folder that its paths start from, or run the command there."
         )
-    entries = [(line, _entry(path, line, cells, locate, need_cameras)) for line, cells in records]
+    entries = [(record.line, _entry(path, record, locate, need_cameras)) for record in records]
     _warn_of_similar_cameras(path, {entry.camera for _, entry in entries if entry.camera})
     return list(_without_repeats(path, entries))
 
@@ -132,6 +137,8 @@ def _records(path: Place, text: str) -> list[Record]:
         if len(found) > 1:
             raise InputError(f"{path}: two columns are headed {header[found[0]]!r}. Rename or remove one.")
     width = max(index for index, cell in enumerate(header, 1) if cell.strip())
+    taken = {found[0] for found in positions.values()}
+    others = {name: n for n, name in enumerate(map(column_name, header)) if name and n not in taken}
     records = []
     for line, row in rows:
         cells = [_text(cell) for cell in row] + [""] * (width - len(row))
@@ -139,7 +146,7 @@ def _records(path: Place, text: str) -> list[Record]:
             continue
         record = {role: cells[found[0]] for role, found in positions.items()}
         _check_row(f"{path}, line {line}", record, cells[len(header) :], width)
-        records.append((line, record))
+        records.append(Record(line, record, tuple((name, cells[n]) for name, n in others.items())))
     if not records:
         raise InputError(f"{path}: lists no photos. Add a row for each below the header.")
     return records
@@ -176,7 +183,7 @@ def _legacy_records(path: Place, data: bytes) -> list[Record]:
             records = _records(path, data.decode(code_page))
         except UnicodeDecodeError:
             continue
-        names = [cells["path"] for _, cells in records if not cells["path"].isascii()]
+        names = [cells["path"] for _, cells, _ in records if not cells["path"].isascii()]
         if not names:
             _warn_of_guess(path, code_page, records)
             return records
@@ -185,7 +192,7 @@ def _legacy_records(path: Place, data: bytes) -> list[Record]:
             best = found, code_page, records
     assert best is not None  # cp437 decodes any bytes.
     if not best[0]:
-        line, cells = next(record for record in best[2] if not record[1]["path"].isascii())
+        line, cells, _ = next(record for record in best[2] if not record.cells["path"].isascii())
         raise InputError(
             f"{path}, line {line}: not UTF-8, and no common code page makes {cells['path']!r} name a file. "
             "Save the manifest as CSV UTF-8."
@@ -194,7 +201,7 @@ def _legacy_records(path: Place, data: bytes) -> list[Record]:
 
 
 def _warn_of_guess(path: Place, code_page: str, records: Sequence[Record]) -> None:
-    for line, cells in records:
+    for line, cells, _ in records:
         if guessed := [cell for cell in cells.values() if not cell.isascii()]:
             logger.warning(
                 "%s is not UTF-8. Read as %s, line %d has %r. If that is wrong, save it as CSV UTF-8.",
@@ -203,7 +210,8 @@ def _warn_of_guess(path: Place, code_page: str, records: Sequence[Record]) -> No
             return
 
 
-def _entry(path: Place, line: int, cells: dict[str, str], locate: _Locator, need_cameras: bool) -> Entry:
+def _entry(path: Place, record: Record, locate: _Locator, need_cameras: bool) -> Entry:
+    line, cells, others = record
     camera = unicodedata.normalize("NFC", cells.get("camera", ""))
     if need_cameras and not camera:
         raise InputError(f"{path}, line {line}: the camera is empty. Fill it in or delete the row.")
@@ -212,7 +220,7 @@ def _entry(path: Place, line: int, cells: dict[str, str], locate: _Locator, need
     if flat not in YES | NO:
         raise InputError(f"{path}, line {line}: flat is {cells['flat']!r}. Write 1 or 0.")
     burst = f"{camera}/{cells['burst']}" if cells.get("burst") else None
-    return Entry(photo, camera or None, burst, flat in YES, cells.get("camera_model") or None)
+    return Entry(photo, camera or None, burst, flat in YES, cells.get("camera_model") or None, others)
 
 
 def _without_repeats(path: Place, entries: Sequence[tuple[int, Entry]]) -> Iterator[Entry]:

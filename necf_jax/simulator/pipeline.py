@@ -14,7 +14,7 @@ from PIL import Image, ImageFilter
 from scipy import ndimage
 
 from necf_jax.errors import InputError
-from necf_jax.photos.photo import LUMA
+from necf_jax.photos.photo import LUMA, Photo
 from necf_jax.simulator.sensor import CameraModel, Colour, Plane, Rng, log_uniform, pick
 
 # Blocks go down to 8 pixels and transforms to 4, as in a phone. One thread gives the same bytes every time.
@@ -65,6 +65,19 @@ def develop(
     mosaic = (raw.astype(np.float32) - model.black) / (model.white - model.black)
     luma, chroma = luma_and_chroma(linear_rgb(mosaic, model, pipeline), pipeline)
     return to_bytes(chroma + sharpen(_denoise(luma, pipeline), pipeline))
+
+
+def as_8_bits(photo: Photo) -> UInt8[np.ndarray, "height width *channels"]:
+    """What an editor would save. RAW is demosaiced, balanced to a grey mean, brightened and given a gamma."""
+    if photo.kind == "processed" and photo.pixels.dtype == np.uint8:
+        return photo.pixels
+    values = photo.normalised()
+    if photo.kind == "raw":
+        if photo.cfa and set(photo.cfa) == set("RGB"):
+            rgb = gradient_corrected(values, colour_masks(photo.cfa, values.shape))
+            values = np.moveaxis(rgb / rgb.mean((1, 2), keepdims=True).clip(1e-6), 0, -1)
+        values = (values.clip(0) / max(np.quantile(values[::3, ::3], 0.99) / 0.9, 1e-6)) ** (1 / 2.2)
+    return np.clip(255 * values + 0.5, 0, 255).astype(np.uint8, order="C")
 
 
 def luminance(rgb: Colour) -> Plane:

@@ -109,7 +109,12 @@ def test_the_papers_table_takes_one_pass_of_each_model(photos, tmp_path, monkeyp
         np.testing.assert_allclose(np.load(out / row["matrix"]), expected, atol=1e-5)
 
     evaluate(photos, out, models=["wavelet"], postprocess=True)
-    assert sorted(path.name for path in out.glob("[!.]*")) == ["metrics.json", "ncc.npy", "report.html"]
+    assert sorted(path.name for path in out.glob("[!.]*")) == [
+        "metrics.json",
+        "ncc.npy",
+        "report.html",
+        "samples.csv",
+    ]
 
 
 def test_photos_register_by_mle_from_flats_first(tmp_path):
@@ -182,7 +187,7 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
     assert all(name in page.text for name in (*names, "<b>"))
     assert not {"script", "link"} & {tag for tag, _ in page.tags}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 2 and all(source.startswith("data:image/svg+xml") for source in images)
+    assert len(images) == 3 and all(source.startswith("data:image/svg+xml") for source in images)
     assert sum("title" in attributes for _, attributes in page.tags) == 9
 
 

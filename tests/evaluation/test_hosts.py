@@ -17,7 +17,7 @@ import json, sys
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
 from necf_jax.cli.main import main
 from necf_jax.evaluation import report
-report.roc_chart = report.histogram_chart = lambda _: ""
+report.roc_chart = report.det_chart = report.histogram_chart = report.robustness_chart = lambda *_: ""
 host, reads, read = 1 - int(sys.argv[-1]), [], Extractor.read
 Extractor.read = lambda self, path: reads.append(str(path)) or read(self, path)
 assert main(["extract", "photos", "--out", "prints", "--model", "wavelet", *sys.argv[1:]]) == 0
@@ -27,6 +27,7 @@ said["again"] = reads[len(said["reads"]):]
 options = {"models": "wavelet", "postprocess": True, "distributed": True}
 said["auc"] = evaluate("photos", "of-photos", register=2, blocks=BlockFilter(block=16), **options)["auc"]
 evaluate("prints", "of-prints", distributed=True)
+said["degraded"] = evaluate("photos", "degraded", degrade={"resize": 0.5}, **options)["results"][1]["auc"]
 extract("turned", "turned-prints", "wavelet", distributed=True)
 turned = evaluate("turned", "a", register=2, **options), evaluate("turned-prints", "b", distributed=True)
 said["turned"] = [(metrics["eer"], *metrics["notes"]) for metrics in turned]
@@ -86,6 +87,11 @@ def test_two_hosts_report_what_one_does(work, said, tmp_path, source):
     )
     assert [row["auc"] for row in two["results"]] == [row["auc"] for row in one["results"]]
     assert source == "prints" or [own["auc"] for own in said] == [one["auc"]] * 2
+
+
+def test_two_hosts_degrade_as_one_does(work, said, tmp_path):
+    one = evaluate(work / "photos", tmp_path, models="wavelet", postprocess=True, degrade={"resize": 0.5})
+    assert [own["degraded"] for own in said] == [one["results"][1]["auc"]] * 2
 
 
 def test_two_hosts_turn_photos_on_the_devices_and_in_a_folder(said):

@@ -7,6 +7,7 @@ from necf_jax.evaluation import protocol
 from necf_jax.evaluation import summary as summary_module
 from necf_jax.evaluation.summary import summarise
 from necf_jax.extraction.stores import Sample
+from necf_jax.metrics import ranking
 
 
 def make_pairs(cameras, photos, *, gain=1.5, burst=1, seed=0, every_entry=False):
@@ -82,3 +83,21 @@ def test_intervals_agree_with_a_plain_bootstrap_over_cameras():
 
 def test_two_cameras_give_no_interval():
     assert summarise(make_pairs(2, 4)[0]).figures["intervals"] is None
+
+
+def test_each_cameras_figures_the_thresholds_and_the_worst_pairs(monkeypatch):
+    monkeypatch.setattr(summary_module, "SCORES_AT_ONCE", 300)
+    monkeypatch.setattr("necf_jax.evaluation.queries.ENTRIES_AT_ONCE", 200)
+    pairs, camera, shots = make_pairs(5, 12, burst=2)
+    figures, matrix = summarise(pairs, ("0.05", "0.001")).figures, pairs.matrix
+    same, counted = camera[:, None] == camera, shots[:, None] != shots
+    for number in range(5):
+        own, chosen = figures["per_camera"][str(number)], counted & (camera == number)
+        assert (own["auc"], own["eer"]) == pytest.approx(sklearn_figures(same[chosen], matrix[chosen])[:2])
+    genuine, impostor = (np.sort(matrix[np.triu(counted) & kind]) for kind in (same, ~same))
+    assert figures["threshold_at_far"] == {"0.05": impostor[-73], "0.001": impostor[-2]}  # Of 1,440.
+    assert [pair["score"] for pair in figures["worst_genuine"]] == genuine[:10].tolist()
+    assert [pair["score"] for pair in figures["worst_impostors"]] == impostor[::-1][:10].tolist()
+    found = ranking(matrix, camera, where=counted)
+    assert figures["rank_k"] == {str(k): found.accuracy(k) for k in (1, 2, 3)}
+    assert tuple(figures["open_set"]["0.05"].values()) == found.open_set(0.05)

@@ -80,7 +80,7 @@ def test_a_camera_is_registered_from_its_turned_photos(tmp_path, monkeypatch):
 def test_a_resumed_run_still_knows_what_was_turned(tmp_path, monkeypatch):
     photos = turned_photos(tmp_path / "photos")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("necf_jax.evaluation.summary.summarise", lambda _: 1 / 0)
+        patch.setattr("necf_jax.evaluation.evaluate.summarise", lambda *_: 1 / 0)
         evaluate(photos, tmp_path / "report", **WAVELET)
     metrics = evaluate(photos, tmp_path / "report", **WAVELET)
     assert metrics["eer"] == 0 and "(3)" in metrics["notes"][0]

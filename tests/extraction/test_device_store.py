@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.speed.counting import counting
 from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
-from necf_jax.evaluation import sources, summary
+from necf_jax.evaluation import sources
 from necf_jax.extraction import device_store, folder_writer
 from necf_jax.extraction.folder import open_folder
 from necf_jax.matching import matrix
@@ -128,7 +128,7 @@ def test_a_failure_loses_no_fingerprint(photos, expected, saved, tmp_path, monke
         raise failure
 
     with monkeypatch.context() as patch, pytest.raises(failure):
-        patch.setattr(summary, "summarise", fail)
+        patch.setattr("necf_jax.evaluation.evaluate.summarise", fail)
         matrix_of(photos, tmp_path)
     monkeypatch.setattr(Extractor, "read", fail)
     np.testing.assert_allclose(matrix_of(photos, tmp_path), expected, atol=1e-6)

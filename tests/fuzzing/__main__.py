@@ -67,7 +67,9 @@ def main():
     faulthandler.enable()
     logging.disable()
     # Drawing would take most of an evaluation's time.
-    mock.patch.multiple("necf_jax.evaluation.report", roc_chart=str, histogram_chart=str).start()
+    mock.patch.multiple(
+        "necf_jax.evaluation.report", roc_chart=str, det_chart=str, histogram_chart=str
+    ).start()
     for name in args.groups or GROUPS:
         with tempfile.TemporaryDirectory() as folder:
             os.environ["XDG_STATE_HOME"] = folder
