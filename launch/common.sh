@@ -25,7 +25,7 @@ read_arguments() {
 # Put necf's arguments in `job`. They are train's, unless the first names another job.
 choose_job() {
     case $1 in
-        train | prepare | extract | evaluate | check) job=("$@") ;;
+        train | prepare | extract | evaluate | cluster | check) job=("$@") ;;
         *) job=(train "$@") ;;
     esac
 }

@@ -3,7 +3,7 @@
 #
 #   launch/machine.sh [--dry-run] [JOB] --config paper_gpu --data DATASET --workdir RUN
 #
-# JOB is train (the default), prepare, extract, evaluate or check, and gets the other arguments.
+# JOB is train (the default), prepare, extract, evaluate, cluster or check, and gets the other arguments.
 set -euo pipefail
 # shellcheck source=launch/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"

@@ -3,7 +3,7 @@
 #
 #   NODES=2 GPUS=8 launch/slurm.sh [--dry-run] [JOB] --config paper_gpu --data DATASET --workdir RUN
 #
-# JOB is train (the default), prepare, extract, evaluate or check, and gets the other arguments.
+# JOB is train (the default), prepare, extract, evaluate, cluster or check, and gets the other arguments.
 # GPUS is for each node, and CPUS (default 8) for each GPU. SBATCH_PARTITION, SBATCH_ACCOUNT and
 # SBATCH_TIMELIMIT reach sbatch as usual. Two minutes before its time is up, or when it is pre-empted, the
 # job stops and goes back into the queue, up to REQUEUES times (default 100). SAVE_SECONDS (default 90) of

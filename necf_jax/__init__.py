@@ -45,6 +45,7 @@ _HOMES = {
     "load_report": "evaluation.report_folder",
     "Report": "evaluation.report_folder",
     "Result": "evaluation.report_folder",
+    "cluster": "clustering.cluster",
     "Gallery": "gallery.gallery",
     "Camera": "gallery.store",
     "Enrolment": "gallery.enrolment",
@@ -69,6 +70,7 @@ __all__ = sorted([*_MODULES, *_HOMES])
 
 if TYPE_CHECKING:
     from necf_jax import losses, metrics, models, ops  # noqa: F401
+    from necf_jax.clustering.cluster import cluster as cluster
     from necf_jax.dataset.necf_crops import NecfCrops as NecfCrops
     from necf_jax.dataset.prepare import prepare as prepare
     from necf_jax.errors import InputError as InputError

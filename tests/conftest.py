@@ -72,6 +72,7 @@ def quick_charts(request, monkeypatch):
     if "page" not in request.node.name:
         for chart in ("roc", "det", "histogram", "robustness"):
             monkeypatch.setattr(f"necf_jax.evaluation.report.{chart}_chart", lambda *_: "")
+        monkeypatch.setattr("necf_jax.clustering.cluster.matrix_chart", lambda *_: "")
 
 
 @pytest.fixture(scope="session")

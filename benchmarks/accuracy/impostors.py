@@ -25,7 +25,8 @@ from necf_jax import Camera, Gallery
 from necf_jax.gallery.answer import Identification
 from necf_jax.gallery.candidates import comparison_for
 from necf_jax.gallery.search import SearchOptions
-from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, Comparison, DecisionRule, same_model
+from necf_jax.gallery.thresholds import Comparison, DecisionRule, same_model
+from necf_jax.matching.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.matching.geometry import AS_STORED, Box, Placement
 from necf_jax.pages import AMBER, BLUE, RED, STYLE
 from necf_jax.photos.decode import read_photo

@@ -1,4 +1,4 @@
-"""`necf demo`, `simulate`, `extract` and `evaluate`."""
+"""`necf demo`, `simulate`, `extract`, `evaluate` and `cluster`."""
 
 import argparse
 
@@ -7,6 +7,8 @@ from necf_jax.cli.options import (
     Commands,
     add_folder_options,
     add_host_options,
+    add_import_option,
+    add_storage_options,
     block_filter,
     extraction_settings,
     join_hosts,
@@ -25,6 +27,7 @@ def register(commands: Commands) -> None:
     _register_simulate(commands)
     _register_extract(commands)
     _register_evaluate(commands)
+    _register_cluster(commands)
 
 
 def _register_demo(commands: Commands) -> None:
@@ -222,3 +225,46 @@ def _evaluate(args: argparse.Namespace) -> None:
     if is_primary():
         say(*results_table(metrics).split("\n"), *differences_table(metrics))
         say(f"Report: {as_place(args.out) / PAGE}")
+
+
+def _register_cluster(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "cluster",
+        help="find which unlabelled photos share a camera",
+        description="Group photos by camera, and write the groups, a manifest for enroll and a page.",
+    )
+    add = parser.add_argument
+    add("photos", metavar="PHOTOS", help="a folder or a CSV manifest of photos, or a fingerprint folder")
+    add("--out", required=True, metavar="DIR", help="the folder to write")
+    add("--model", metavar="M", help=MODEL_HELP)
+    add(
+        "--false-accept-rate",
+        type=float,
+        default=1e-4,
+        metavar="P",
+        help="how often a photo may join one of another camera (default: 1e-4)",
+    )
+    add("--crop", type=positive_int, metavar="N", help="use the central N×N pixels of photos of any size")
+    add(
+        "--no-correct-turns",
+        action="store_false",
+        dest="correct_turns",
+        help="compare photos only as they are stored, which is faster",
+    )
+    add_storage_options(parser)
+    add_import_option(parser)
+    add_host_options(parser)
+    parser.set_defaults(run=_cluster)
+
+
+def _cluster(args: argparse.Namespace) -> None:
+    keep_freed_memory()
+    from necf_jax.clustering.cluster import PAGE, cluster
+    from necf_jax.runtime.hosts import is_primary
+
+    names = ("model", "false_accept_rate", "crop", "storage", "correct_turns", "skip_bad")
+    options = {name: getattr(args, name) for name in names}
+    found = cluster(args.photos, args.out, distributed=join_hosts(args), **options)
+    if is_primary():
+        say(*(f"{group['name']}: {len(group['photos']):,} photos" for group in found["groups"]))
+        say(f"Left alone: {len(found['alone']):,}", f"Page: {as_place(args.out) / PAGE}")

@@ -125,15 +125,19 @@ def extraction_settings(args: argparse.Namespace) -> dict[str, Any]:
 def add_folder_options(parser: argparse.ArgumentParser) -> None:
     """How photos become a fingerprint folder; `evaluate` takes these too."""
     parser.add_argument("--bursts", action="store_true", help="join each burst into one fingerprint, by MLE")
+    add_storage_options(parser)
+    add_import_option(parser)
+    add_extraction_options(parser)
+    add_block_options(parser)
+
+
+def add_storage_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--storage",
         choices=("float32", "float16", "bits"),
         help="float16 takes half the space, and bits, the signs alone, a 32nd (default: float32)",
     )
     parser.add_argument("--skip-bad", action="store_true", help="list unreadable photos instead of failing")
-    add_import_option(parser)
-    add_extraction_options(parser)
-    add_block_options(parser)
 
 
 def add_block_options(parser: argparse.ArgumentParser) -> None:

@@ -9,12 +9,11 @@ from scipy import ndimage
 from necf_jax.evaluation.protocol import ENTRIES_AT_ONCE, Experiment, Pairs
 from necf_jax.extraction.folder import INDEX
 from necf_jax.extraction.repeats import repeat_warnings
-from necf_jax.extraction.stores import Shape
-from necf_jax.matching.cells import OVERLAY_CELL, cells_of, variance_inflation, without_cells
+from necf_jax.matching.cells import OVERLAY_CELL, cells_of, variance_inflation
 from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.grouping import SIGNIFICANT_Z_SCORE
 from necf_jax.matching.imitation import CAUSES, FIRST_SIGN, LEAST_SIDE, imitation_in
-from necf_jax.matching.matrix import Stored
+from necf_jax.matching.matrix import Stored, standardised
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.threads import spans
@@ -140,19 +139,3 @@ def _imitated(a: Fingerprint, b: Fingerprint, frame: int, least_sign: float) -> 
     shares = np.array(ndimage.sum_labels(cells.product * found.left_out, ninths, range(9)))
     names = np.ravel(PLACES)[shares >= shares.max() / 4].tolist()
     return "all over the frame" if len(names) > 4 else f"at the {' and '.join(names)}"
-
-
-def standardised(stored: Stored, shape: Shape | None = None) -> Fingerprint:
-    """A fingerprint, or its centre of that `shape`, with mean 0 and variance 1 unless it is constant.
-
-    Its stripes are removed, since they would pass for a match. Every host makes this call, and gets it.
-    """
-    store, sample = stored
-    x = store.read(sample, shape)
-    x = x - x.mean()
-    if not np.isfinite(x[0, 0]):  # Possible outside the part that the matrix compared.
-        return np.zeros_like(x)
-    if not store.index.setting("postprocess"):
-        x = without_cells(x, np.zeros([length // OVERLAY_CELL for length in x.shape], bool))
-    x /= math.sqrt(np.vdot(x, x) / x.size) or 1
-    return x

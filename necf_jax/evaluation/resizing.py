@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from necf_jax import ops
-from necf_jax.evaluation.checks import examples, standardised
+from necf_jax.evaluation.checks import examples
 from necf_jax.evaluation.sources import Variant
 from necf_jax.extraction.stores import Content, Shape, frame_of
 from necf_jax.matching.geometry import Box, centre, in_proportion, resampled
+from necf_jax.matching.matrix import standardised
 from necf_jax.ops.blocks import LUMINANCE_CELL
 from necf_jax.photos.photo import central_window
 from necf_jax.runtime.hosts import gather

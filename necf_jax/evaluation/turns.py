@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from necf_jax.evaluation.checks import examples, standardised
+from necf_jax.evaluation.checks import examples
 from necf_jax.evaluation.protocol import Experiment, Pairs
 from necf_jax.evaluation.sources import Variant
 from necf_jax.extraction.extractor import Extractor
@@ -27,7 +27,7 @@ from necf_jax.matching.grouping import (
     best_alignment,
     split_by_matrix,
 )
-from necf_jax.matching.matrix import Similarity
+from necf_jax.matching.matrix import Similarity, standardised
 from necf_jax.ops.blocks import cell_luminance
 from necf_jax.photos.decode import photo_or_fault, read_photo
 from necf_jax.photos.photo import Photo, central_crop, turned
@@ -92,7 +92,7 @@ def with_turns(variant: Variant, turns: Turns, scratch: Place) -> Variant:
             changes = _registrations(variant, store, {stored[place][1]: one for place, one in turns.items()})
         else:
             changes = {
-                stored[p][1]: partial(_turned, one) for p, one in turns.items() if stored[p][0] is store
+                stored[p][1]: one.apply_to_content for p, one in turns.items() if stored[p][0] is store
             }
         if changes:
             stores[role] = store.replace(changes, scratch / role)
@@ -272,11 +272,6 @@ def _camera_groups(
             scores = np.pad(scores, ((0, len(columns)), (len(rows), 0)))
             scores = scores + scores.T
         yield list(split_by_matrix(scores, places, deviation))
-
-
-def _turned(alignment: Alignment, old: Content) -> Content:
-    cells = None if old.cells is None else np.rot90(old.cells, alignment.turns, (1, 2))
-    return Content(alignment.apply(old.values), cells, old.digests)
 
 
 def _registrations(

@@ -20,8 +20,9 @@ from necf_jax.errors import InputError, printable
 from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery.owners import Owners
 from necf_jax.gallery.store import Camera, Likeness
-from necf_jax.gallery.thresholds import STRICT, likeness_from, typical_z_score
+from necf_jax.gallery.thresholds import likeness_from, typical_z_score
 from necf_jax.log import get_logger, track
+from necf_jax.matching.decision import STRICT, impostor_deviation
 from necf_jax.matching.geometry import Orientation, Shape, fitting_turns
 from necf_jax.matching.grouping import DECISIVE, LINKED, QueryGroup, join_by_fingerprints
 from necf_jax.matching.imitation import Imitation
@@ -232,7 +233,7 @@ def check_membership(photos: list[Query], camera: Camera, enrolled: np.ndarray |
     typical = max(float(np.median(list(z_scores.values()) or [0])), typical_z_score(camera))
     is_majority = 2 * (len(main.turns) + len(camera.photos)) > len(photos) + len(camera.photos)
     # A pattern that another camera shares can link its photo, but only weakly.
-    least = min(LEAST_SHARE_OF_TYPICAL * typical, LINKED * math.sqrt(1 + main.total().size * STRICT**2))
+    least = min(LEAST_SHARE_OF_TYPICAL * typical, LINKED * impostor_deviation(main.total().size, STRICT))
 
     result = CameraMembership()
     result.mismatched = [one for one, z_score in z_scores.items() if typical >= DECISIVE and z_score < least]

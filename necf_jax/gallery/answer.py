@@ -10,7 +10,6 @@ from typing import Literal
 from necf_jax.gallery.search import GallerySearch, SearchOptions, SearchPlan, SearchResult
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import (
-    CLEAN,
     Basis,
     Comparison,
     DecisionRule,
@@ -18,6 +17,7 @@ from necf_jax.gallery.thresholds import (
     exceeds_any_sensor,
     is_faint,
 )
+from necf_jax.matching.decision import CLEAN
 from necf_jax.matching.geometry import Orientation, fitting_turns, in_proportion
 from necf_jax.matching.imitation import CAUSES
 from necf_jax.matching.query import Query, digest_of, quality_problems, used_part

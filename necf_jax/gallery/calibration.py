@@ -12,7 +12,6 @@ from necf_jax.errors import InputError
 from necf_jax.gallery.search import GallerySearch
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import (
-    STRICT,
     Comparison,
     SharedCorrelation,
     calibrated_photos,
@@ -20,6 +19,7 @@ from necf_jax.gallery.thresholds import (
     same_model,
 )
 from necf_jax.log import track
+from necf_jax.matching.decision import STRICT
 from necf_jax.matching.geometry import Orientation, Placement, fitting_turns
 from necf_jax.matching.query import Query
 from necf_jax.photos.decode import photo_or_fault, raise_or_skip

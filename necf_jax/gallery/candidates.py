@@ -9,11 +9,10 @@ from necf_jax import ops
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import Comparison
-from necf_jax.matching.cells import without_cells
+from necf_jax.matching.decision import shares_repetition
 from necf_jax.matching.geometry import LEAST_OVERLAP, Placement, overlap
 from necf_jax.matching.peak import LEAST_PCE_TO_CHECK, measure_peak
 from necf_jax.matching.query import Query, border_of
-from necf_jax.matching.spectra import shares_repeats
 from necf_jax.ops.blocks import BlockFilter
 
 
@@ -73,8 +72,5 @@ def comparison_for(
     border, frame = 0 if box else border_of(a.shape), math.prod(camera.sensor) * min(scale, 1) ** 2
     peak = measure_peak(a, b, border=border, frame=frame, any_size=box is not None, least=least)
     pixels = a.size // 2 if box and query.settings.half else a.size
-    repeats, found = False, peak.imitation
-    # A tiled watermark repeats too, but where its edges agree they are left out.
-    if camera.repetition and peak.sensor_pce >= least and not (found and found.has_edges):
-        repeats = shares_repeats(*(without_cells(x, found.left_out) if found else x for x in pair))
+    repeats = bool(camera.repetition) and peak.sensor_pce >= least and shares_repetition(a, b, peak)
     return Comparison(camera, placement, float(ops.ncc(a, b)), peak, pixels, scale, repeats)

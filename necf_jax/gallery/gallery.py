@@ -17,8 +17,9 @@ from necf_jax.gallery.owners import Owners
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.search import GallerySearch, SearchOptions
 from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, GalleryStore, read_recipe, writing
-from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns, calibrated_photos
+from necf_jax.gallery.thresholds import SharedPatterns, calibrated_photos
 from necf_jax.log import get_logger
+from necf_jax.matching.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.decode import read_photo

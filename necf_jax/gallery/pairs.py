@@ -17,7 +17,8 @@ from necf_jax.gallery.enrolment import Enroller
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.search import GallerySearch, SearchOptions
 from necf_jax.gallery.store import Camera, CameraReference, Likeness, StoredSums
-from necf_jax.gallery.thresholds import DEFAULT_FALSE_ACCEPT_RATE, SharedPatterns, is_faint
+from necf_jax.gallery.thresholds import SharedPatterns, is_faint
+from necf_jax.matching.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.matching.geometry import AS_STORED, Orientation
 from necf_jax.matching.query import Query, quality_problems
 from necf_jax.ops.likelihood import Evidence

@@ -15,6 +15,7 @@ from necf_jax.gallery.search_crops import CropSearch, refined_crop, refined_zoom
 from necf_jax.gallery.search_whole import AlignedSearch, resized_candidates
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import Comparison, DecisionRule
+from necf_jax.matching.decision import check_rate
 from necf_jax.matching.geometry import Placement, PlacementSet, Shape, in_proportion
 from necf_jax.matching.peak import LEAST_PCE_TO_CHECK
 from necf_jax.matching.query import Query
@@ -45,8 +46,7 @@ class SearchOptions:
     thorough: bool = False
 
     def __post_init__(self) -> None:
-        if not 1e-200 <= (rate := self.false_accept_rate) < 1:
-            raise InputError(f"A false-accept rate of {rate} is not between 0 and 1. Try 1e-4.")
+        check_rate(self.false_accept_rate)
         if self.top < 1:
             raise InputError(f"top is {self.top}. Ask for 1 or more scores.")
         if self.aligned_only and self.thorough:

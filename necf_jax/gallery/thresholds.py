@@ -1,38 +1,33 @@
 """The PCE that a match must exceed, the shared patterns that raise it, and a camera's strength."""
 
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy.special import log_ndtr
 
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.store import Camera, Likeness
+from necf_jax.matching.decision import (
+    CLEAN,
+    MOST_LIKENESS,
+    STRICT,
+    family_correlation,
+    impostor_deviation,
+    is_clean_family,
+    least_z_score,
+    repeat_correlation,
+)
 from necf_jax.matching.geometry import AS_STORED, Orientation, Placement, fitting_turns
 from necf_jax.matching.peak import Peak, measure_peak
 from necf_jax.matching.query import border_of
 from necf_jax.ops import ncc
 
-DEFAULT_FALSE_ACCEPT_RATE = 1e-4
-
-STRICT, CLEAN = 1e-3, 1e-4
-"""The correlation τ between different cameras that is allowed for: without evidence, and at the least."""
-
-PHOTOS_MEASURED = 5  # Enrolled for each camera when CLEAN_FAMILIES were measured.
-CLEAN_FAMILIES = {
-    (3024, 4032): re.compile(r"(Apple )?iPhone ?(6s|7|8|X[RS]?|SE|1[1-4])(\D.*)?", re.IGNORECASE),
-    (4284, 5712): re.compile(r"(Apple )?iPhone ?15(\D.*)?", re.IGNORECASE),
-}
-"""Models that share no pattern, by the size of their processed photos. See docs/reference/thresholds.md."""
-
 BEYOND_CHANCE = 4.5  # A z-score.
 DIGEST_PREFIX = 12  # Characters that tell a camera's photos apart.
 MOST_UNITS = 6  # Other cameras of its model that a camera is compared with.
-# The NCC of two photos that no sensor is known to reach. Real JPEGs of flat fields give up to 0.08.
-MOST_LIKENESS = {"processed": 0.15, "raw": 0.8}
 
 Basis = Literal[
     "family", "other units", "calibration", "none", "shared pattern", "portrait mode", "repeating pattern"
@@ -86,10 +81,10 @@ class DecisionRule:
 
     def least_threshold(self, placement: Placement) -> float:
         """The same, if cameras shared nothing."""
-        return float(max(-ndtri(self.false_accept_rate / (self.cameras * placement.trials)), 0)) ** 2
+        return least_z_score(self.false_accept_rate / (self.cameras * placement.trials)) ** 2
 
     def deviation(self, comparison: Comparison) -> float:
-        return math.sqrt(1 + comparison.pixels * self.shared(comparison) ** 2)
+        return float(impostor_deviation(comparison.pixels, self.shared(comparison)))
 
 
 class SharedCorrelation(NamedTuple):
@@ -120,17 +115,15 @@ class SharedPatterns:
         gain = _gain_since(calibration, camera) if calibration else 1
         found = [one._replace(shared=gain * one.shared) for one in _from_calibration(camera, calibration)]
         found += self._from_units(camera, cameras)
-        if _is_clean_family(camera):
-            # More photos bring out a faint shared pattern, as they do the sensor's own.
-            growth = math.sqrt(max(len(camera.photos) * photos / PHOTOS_MEASURED, 1))
-            found.append(SharedCorrelation(min(CLEAN * growth, STRICT), "family"))
+        if is_clean_family(camera.model, camera.sensor, camera.kind):
+            found.append(SharedCorrelation(float(family_correlation(len(camera.photos) * photos)), "family"))
         strict = max(STRICT, gain * calibration["shared_correlation"] if calibration else 0)
         clean = [one for one in found if one.basis not in ("shared pattern", "none")]
         suspect = [one for one in found if one.basis == "shared pattern"]
         if camera.portraits or portrait_mode:
             suspect.append(SharedCorrelation(strict, "portrait mode"))
         if camera.repetition and repeats:
-            in_a_photo = camera.repetition / math.sqrt(max(len(camera.photos) / photos, 1))
+            in_a_photo = repeat_correlation(camera.repetition, len(camera.photos), photos)
             suspect.append(SharedCorrelation(max(strict, in_a_photo), "repeating pattern"))
         return max(suspect) if suspect else min(clean, default=SharedCorrelation(strict, "none"))
 
@@ -223,11 +216,6 @@ def correlation_bound(z_scores: Sequence[float], pixels: float) -> SharedCorrela
 
 def same_model(one: str, other: str) -> bool:
     return bool(one) and one.casefold() == other.casefold()
-
-
-def _is_clean_family(camera: Camera) -> bool:
-    family = CLEAN_FAMILIES.get((min(camera.sensor), max(camera.sensor)))
-    return camera.kind == "processed" and family is not None and bool(family.fullmatch(camera.model))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from PIL import Image
 from scipy import fft
 
 from necf_jax.extraction.extractor import Settings
-from necf_jax.extraction.stores import Shape
+from necf_jax.extraction.stores import Content, Shape
 from necf_jax.photos.photo import Photo, central_window, half_rows, mirrored, turned
 from necf_jax.runtime.threads import core_count
 
@@ -83,6 +83,10 @@ class Alignment(NamedTuple):
     def apply(self, x: Fingerprint) -> Fingerprint:
         """The shift wraps round. A constant filling would make all turned fingerprints of bits agree."""
         return np.roll(Orientation(self.turns).apply(x), (self.down, self.across), (0, 1))
+
+    def apply_to_content(self, old: Content) -> Content:
+        cells = None if old.cells is None else np.rot90(old.cells, self.turns, (1, 2))
+        return Content(self.apply(old.values), cells, old.digests)
 
 
 def fitting_turns(shape: Shape, sensor: Shape) -> list[int]:

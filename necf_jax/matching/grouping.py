@@ -17,9 +17,10 @@ from jaxtyping import Float
 
 from necf_jax import ops
 from necf_jax.matching.cells import cells_of
-from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation, centre
+from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation, Shape, centre
 from necf_jax.matching.peak import measure_peak
 from necf_jax.matching.query import Query, border_of
+from necf_jax.photos.photo import crop_start
 
 # `join_by_fingerprints`, as z-scores. Chance passes LINKED about once in 30,000 tries.
 LINKED, DECISIVE = 4.0, 12.0
@@ -153,6 +154,14 @@ def best_alignment(
         if found > 2 * periodic:
             return best
     return Alignment() if as_stored > SIGNIFICANT_Z_SCORE else None
+
+
+def crop_alignment(quarters: int, frame: Shape, shape: Shape) -> Alignment:
+    """What turns the central crop of a known `frame` into the crop, of this `shape`, of the turned frame."""
+    lengths = zip(Orientation(quarters).shape(frame), shape, REVERSED.get(quarters, (0, 0)), strict=True)
+    return Alignment(
+        quarters, *((whole - part - 2 * crop_start(whole, part)) * flip for whole, part, flip in lengths)
+    )
 
 
 def _cell_z_score(a: Fingerprint, b: Fingerprint) -> float:

@@ -35,6 +35,8 @@ from necf_jax.extraction.stores import (
     encode,
 )
 from necf_jax.log import track
+from necf_jax.matching.cells import OVERLAY_CELL, without_cells
+from necf_jax.matching.geometry import Fingerprint
 from necf_jax.ops.bits import unpack_signs
 from necf_jax.ops.blocks import BlockFilter, normalised_sums, whole_blocks
 from necf_jax.ops.gram import Gram, GramSums, NotFiniteError, add_program, finish_program, fits, start_program
@@ -118,6 +120,22 @@ def similarity_matrix(
         for rows in spans(len(scores), 256):  # In place, since the matrix may fill the memory.
             scores[rows] = normalised_sums(scores[rows], weights[rows], weights[references:])
     return Matrix(scores, blank, plan.shape, len(set(shapes)) > 1)
+
+
+def standardised(stored: Stored, shape: Shape | None = None) -> Fingerprint:
+    """A fingerprint, or its centre of that `shape`, with mean 0 and variance 1 unless it is constant.
+
+    Its stripes are removed, since they would pass for a match. Every host makes this call, and gets it.
+    """
+    store, sample = stored
+    x = store.read(sample, shape)
+    x = x - x.mean()
+    if not np.isfinite(x[0, 0]):  # Possible outside the part that the matrix compared.
+        return np.zeros_like(x)
+    if not store.index.setting("postprocess"):
+        x = without_cells(x, np.zeros([length // OVERLAY_CELL for length in x.shape], bool))
+    x /= math.sqrt(np.vdot(x, x) / x.size) or 1
+    return x
 
 
 def add_on_device(

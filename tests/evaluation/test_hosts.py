@@ -1,4 +1,4 @@
-"""`extract` and `evaluate` in two processes, joined over loopback. Process 1 is JAX's host 0."""
+"""`extract`, `evaluate` and `cluster` in two processes, joined over loopback. Process 1 is JAX's host 0."""
 
 import json
 
@@ -14,7 +14,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts"), pytest.
 # Several jobs in each process, since starting one takes longer than they do.
 JOBS = """
 import json, sys
-from necf_jax import BlockFilter, Extractor, InputError, evaluate, extract
+from necf_jax import BlockFilter, Extractor, InputError, cluster, evaluate, extract
 from necf_jax.cli.main import main
 from necf_jax.evaluation import report
 report.roc_chart = report.det_chart = report.histogram_chart = report.robustness_chart = lambda *_: ""
@@ -31,6 +31,7 @@ said["degraded"] = evaluate("photos", "degraded", degrade={"resize": 0.5}, **opt
 extract("turned", "turned-prints", "wavelet", distributed=True)
 turned = evaluate("turned", "a", register=2, **options), evaluate("turned-prints", "b", distributed=True)
 said["turned"] = [(metrics["eer"], *metrics["notes"]) for metrics in turned]
+said["groups"] = cluster("turned", "groups", "wavelet", distributed=True)["groups"]
 for name, source in {"bad": "with-bad", "unlike": ["photos", "with-bad"][host]}.items():
     try:
         evaluate(source, name, **options)
@@ -97,6 +98,11 @@ def test_two_hosts_degrade_as_one_does(work, said, tmp_path):
 def test_two_hosts_turn_photos_on_the_devices_and_in_a_folder(said):
     for eer, note in (*said[0]["turned"], *said[1]["turned"]):
         assert eer == 0 and "were turned to fit their camera's others (3)" in note
+
+
+def test_two_hosts_group_turned_photos(said):
+    groups = [[photo["path"].split("/")[-2] for photo in group["photos"]] for group in said[0]["groups"]]
+    assert groups == [[f"cam{n}"] * 5 for n in range(3)] and said[0]["groups"] == said[1]["groups"]
 
 
 def test_a_failure_on_one_host_ends_both(said):

@@ -10,13 +10,12 @@ from necf_jax import Camera, Gallery
 from necf_jax.gallery import thresholds
 from necf_jax.gallery.store import CALIBRATION
 from necf_jax.gallery.thresholds import (
-    CLEAN,
-    STRICT,
     Comparison,
     DecisionRule,
     SharedPatterns,
     correlation_bound,
 )
+from necf_jax.matching.decision import CLEAN, STRICT
 from necf_jax.matching.geometry import AS_STORED, Placement
 from necf_jax.matching.peak import Peak
 

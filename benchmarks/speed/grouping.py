@@ -1,0 +1,85 @@
+"""The time that `necf cluster` takes after its matrices, on synthetic fingerprints with 111 for each camera.
+
+python -m benchmarks.speed.grouping SCRATCH  # 1,665 and 16,650 of 128×128
+python -m benchmarks.speed.grouping SCRATCH --size 2048 --samples 1665 --storage float16  # Takes 42 GB.
+"""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from sklearn.metrics import pair_confusion_matrix
+
+from benchmarks.speed.matrix_scale import PHOTOS_A_CAMERA, Synthetic
+from necf_jax import cluster
+from necf_jax.clustering.scores import SameSize
+from necf_jax.extraction.stores import STORAGES
+from necf_jax.storage.tables import read_table
+
+
+class Independent(Synthetic):
+    """Shifted copies of one noise would count as a repeating pattern. Strengths differ twofold."""
+
+    ncc = 0.1
+
+    def fingerprint(self, number: int) -> np.ndarray:
+        own, camera = (
+            np.random.default_rng([0, number]),
+            np.random.default_rng([1, number // PHOTOS_A_CAMERA]),
+        )
+        noise, pattern = (rng.standard_normal((self.size, self.size), np.float32) for rng in (own, camera))
+        return np.rot90(noise + pattern * np.float32(own.uniform(2 / 3, 4 / 3) * self.ncc**0.5), number % 4)
+
+
+def run(scratch: Path, data: Independent, storage: str) -> None:
+    seconds = dict.fromkeys(("matrices", "check"), 0.0)
+    calls = dict.fromkeys(seconds, 0)
+
+    def timed(name: str) -> Any:
+        method = getattr(SameSize, name)
+
+        def call(*arguments: Any) -> Any:
+            start, result = time.perf_counter(), method(*arguments)
+            seconds[name], calls[name] = seconds[name] + time.perf_counter() - start, calls[name] + 1
+            return result
+
+        return mock.patch.object(SameSize, name, call)
+
+    with tempfile.TemporaryDirectory(dir=scratch) as name, timed("matrices"), timed("check"):
+        data.write(Path(name) / "fingerprints", storage)
+        start = time.perf_counter()
+        cluster(Path(name) / "fingerprints", Path(name) / "groups")
+        rest = time.perf_counter() - start - seconds["matrices"]
+        rows = read_table(Path(name) / "groups" / "groups.csv", ("path", "group"))
+    cameras, groups = (
+        np.arange(data.samples) // PHOTOS_A_CAMERA,
+        [row["group"] or row["path"] for row in rows],
+    )
+    (_, wrong), (apart, together) = pair_confusion_matrix(cameras, groups) // 2
+    print(
+        f"{data.samples:,} × {data.size}×{data.size}: matrices {seconds['matrices']:.1f} s; all else "
+        f"{rest:.1f} s, of which {seconds['check']:.1f} s in {calls['check']:,} checks; "
+        f"{together / (together + apart):.1%} of the same-camera pairs together, {wrong} wrong",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("scratch", type=Path, help="an existing folder on the disk to measure")
+    parser.add_argument("--samples", type=int, nargs="+", default=[1665, 16650])
+    parser.add_argument("--size", type=int, default=128)
+    parser.add_argument("--storage", choices=STORAGES, default="float32")
+    parser.add_argument("--ncc", type=float, default=Independent.ncc, help="of a typical same-camera pair")
+    args = parser.parse_args()
+    Independent.ncc = args.ncc
+    for samples in args.samples:
+        run(args.scratch, Independent(samples, args.size), args.storage)
+
+
+if __name__ == "__main__":
+    main()

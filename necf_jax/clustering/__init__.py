@@ -1,0 +1,4 @@
+"""Which unlabelled photos share a camera.
+
+`scores` has the matrices of one size, `merging` grows groups from them, and `cluster` is the job.
+"""

@@ -1,0 +1,235 @@
+"""Growing groups of photos, the best two first, by their summed fingerprints.
+
+The product of two sums is the sum of a block of the matrix, so a group needs only the sum of its rows. That
+gives estimates, and `check` has the last word. docs/reference/grouping.md has the method.
+"""
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float32
+
+from necf_jax.clustering.scores import Check, Matrices, Side
+from necf_jax.matching.decision import STRICT, family_correlation, impostor_deviation, least_z_score
+from necf_jax.matching.imitation import Cause
+
+# The least mean NCC of a group with a photo, and with another group, as a share of that within them. Less may
+# be only what the cameras of a model share.
+LEAST_SHARE, LEAST_SHARE_OF_GROUPS = 0.2, 0.5
+MOST_SUMMED = 32  # Photos of each side of a check.
+# A photo needs no check of its own if its estimate is this many times the threshold, and it agrees with most
+# of a checked group by this share of their NCC.
+CLEAR, TYPICAL_SHARE = 2.0, 0.3
+MOST_FAILURES = 8  # Checks that a group may fail. A watermark on all photos would otherwise cost one a pair.
+RETRY = 1.25  # How much an estimate must grow before a refused merge is tried again.
+
+
+class Merge(NamedTuple):
+    """Two groups, each known by its first photo. `steps` turn the smaller to fit the larger."""
+
+    larger: int
+    smaller: int
+    steps: int
+    z_score: float
+    threshold: float
+    lead: float
+    """Their mean NCC beyond the threshold. Ranking by z-score would let a large group take any look-alike."""
+
+
+class Link(NamedTuple):
+    """The evidence on which a group of so many `photos` joined a larger one."""
+
+    photos: int
+    z_score: float
+    threshold: float
+    checked: bool
+
+
+class Refusal(NamedTuple):
+    photos: tuple[int, int]
+    cause: Cause | None
+    """None stands for a repeating pattern."""
+
+
+@dataclass
+class Group:
+    members: list[int]
+    rows: Float32[np.ndarray, "steps n"] | None = None
+    """The product of its sum with each photo at each turn. A photo alone has them in the matrices."""
+    refused: dict[int, float] = field(default_factory=dict)
+    """The estimates of the merges that failed, by a photo of the other group."""
+    examined: int = 0
+    """Its size when it was last checked for an imitation."""
+    witnesses: list[int] = field(default_factory=list)
+    """The photos of that check, if it found none."""
+    level: float = 0.0
+    """The median NCC between the two sides of that check."""
+
+
+class Merging:
+    """After `run`, `groups` has every photo, and `steps` the turn at which it fits its group."""
+
+    def __init__(
+        self,
+        matrices: Matrices,
+        pixels: int,
+        rate: float,
+        check: Callable[[Side, Side, float], Check],
+        clean: Bool[np.ndarray, " n"],
+        portrait: Bool[np.ndarray, " n"],
+    ) -> None:
+        """`rate` is for one pair at all its turns. `clean` marks the photos of a clean family."""
+        self._matrices, self._pixels, self._check, count = matrices, pixels, check, len(clean)
+        self._least = least_z_score(rate / len(matrices))
+        self.groups = {photo: Group([photo]) for photo in range(count)}
+        self.steps, self.group_of = np.zeros(count, int), np.arange(count)
+        # Where each entry of a group's rows adds to, among its products with all groups at all turns.
+        self._targets = np.arange(len(matrices) * count).reshape(-1, count)
+        # These are by a group's first photo. Each fingerprint has energy 1.
+        self._size, self._energy, self._failures = np.ones(count), np.ones(count), np.zeros(count, int)
+        self._clean, self._portrait = clean.astype(int), portrait.copy()
+        self.links: dict[int, Link] = {}
+        self.refusals: list[Refusal] = []
+
+    def run(self) -> None:
+        """A merge changes only the new group's scores, so an older entry in the queue is an upper bound."""
+        highest = np.max([matrix.max(1) for matrix in self._matrices], 0) - self._least / math.sqrt(
+            self._pixels
+        )
+        queue = sorted((-lead, photo) for photo, lead in enumerate(highest.tolist()) if lead > 0)
+        while queue:
+            _, first = heapq.heappop(queue)
+            while first in self.groups and (merge := self._best(first)):
+                if queue and merge.lead < -queue[0][0]:
+                    heapq.heappush(queue, (-merge.lead, first))
+                    break
+                if self._try(merge):
+                    first = merge.larger
+
+    def between(self, rows: list[int], columns: list[int]) -> np.ndarray:
+        """The NCCs of these photos, each at its turn."""
+        steps = (self.steps[columns] - self.steps[rows][:, None]) % len(self._matrices)
+        return np.asarray(np.choose(steps, [matrix[np.ix_(rows, columns)] for matrix in self._matrices]))
+
+    def mean_nccs(self, first: int) -> np.ndarray:
+        """Of each member of a group with the others."""
+        members = self.groups[first].members
+        return np.asarray(self._rows(first)[self.steps[members], members] / (len(members) - 1))
+
+    def _rows(self, first: int) -> np.ndarray:
+        rows = self.groups[first].rows
+        return np.stack([matrix[first] for matrix in self._matrices]) if rows is None else rows
+
+    def _best(self, first: int) -> Merge | None:
+        """The group's best merge, of those whose estimate passes."""
+        group, size, energy = self.groups[first], self._size, self._energy
+        if self._failures[first] >= MOST_FAILURES:
+            return None
+        products = np.bincount(self._targets.ravel(), self._rows(first).ravel(), self._targets.size)
+        products = products.reshape(self._targets.shape)
+        z_scores = products.max(0) * np.sqrt(self._pixels / energy[first] / energy)
+        z_scores[first] = 0
+        refused = self.group_of[list(group.refused)]
+        z_scores[refused[z_scores[refused] < RETRY * np.array(list(group.refused.values()))]] = 0
+        others = np.flatnonzero(z_scores > self._least)
+        if not group.witnesses:
+            others = others[self._failures[others] < MOST_FAILURES]
+        z_scores, pairs = z_scores[others], size[first] * size[others]
+        is_clean = (2 * self._clean[first] > size[first]) | (2 * self._clean[others] > size[others])
+        is_clean &= ~(self._portrait[first] | self._portrait[others])
+        thresholds = self._threshold(np.where(is_clean, family_correlation(pairs), STRICT))
+        means, own, theirs = products[:, others].max(0) / pairs, self._level(first), self._level(others)
+        least = np.maximum(
+            LEAST_SHARE * np.maximum(own, theirs), LEAST_SHARE_OF_GROUPS * np.sqrt(own * theirs)
+        )
+        leads = means * (1 - thresholds / z_scores) * (means > least)
+        if not (len(others) and leads[best := leads.argmax()] > 0):
+            return None
+        other, steps = int(others[best]), int(products[:, others[best]].argmax())
+        pair = (first, other, steps) if size[first] >= size[other] else (other, first, -steps % len(products))
+        return Merge(*pair, float(z_scores[best]), float(thresholds[best]), float(leads[best]))
+
+    def _threshold(self, shared: np.ndarray | float) -> np.ndarray:
+        return np.asarray(self._least * impostor_deviation(self._pixels, shared))
+
+    def _level(self, firsts: np.ndarray | int) -> np.ndarray:
+        """The mean NCC within each group, or 0 for a photo alone."""
+        size = self._size[firsts]
+        return np.asarray((self._energy[firsts] - size) / np.maximum(size * (size - 1), 1))
+
+    def _try(self, merge: Merge) -> bool:
+        larger, smaller = self.groups[merge.larger], self.groups[merge.smaller]
+        link, is_plain = Link(len(smaller.members), merge.z_score, merge.threshold, checked=False), False
+        if not self._is_typical(merge):
+            link = link._replace(z_score=0)
+            if self._failures[merge.smaller] < MOST_FAILURES:
+                link, is_plain = self._checked(merge)
+        if link.z_score <= link.threshold:
+            larger.refused[merge.smaller] = smaller.refused[merge.larger] = merge.z_score
+            self._failures[merge.smaller] += 1
+            self._failures[merge.larger] += len(larger.members) == len(smaller.members)
+            return False
+        self.links[merge.smaller] = link
+        self._join(merge)
+        if len(larger.members) == 2:  # Its halves were checked just now.
+            self._examined(larger, larger.members, is_plain)
+        return True
+
+    def _side(self, members: list[int], steps: int = 0) -> Side:
+        return [(photo, (self.steps[photo] + steps) % len(self._matrices)) for photo in members[:MOST_SUMMED]]
+
+    def _checked(self, merge: Merge) -> tuple[Link, bool]:
+        """The exact link, and whether nothing but a sensor shows in it."""
+        larger, smaller = (self.groups[first].members for first in merge[:2])
+        peak, repeated = self._check(self._side(larger), self._side(smaller, merge.steps), merge.threshold)
+        threshold = max(merge.threshold, float(self._threshold(max(repeated, STRICT))) * bool(repeated))
+        cause = peak.imitation.cause if peak.imitation and peak.is_mostly_imitated else None
+        if peak.z_score <= threshold and (cause or repeated):
+            self.refusals.append(Refusal(merge[:2], cause))
+        return Link(len(smaller), peak.z_score, threshold, checked=True), not (peak.imitation or repeated)
+
+    def _is_typical(self, merge: Merge) -> bool:
+        """Whether a photo agrees with most witnesses about as they do, which no imitation would cause."""
+        group = self.groups[merge.larger]
+        if len(self.groups[merge.smaller].members) > 1 or merge.z_score < CLEAR * merge.threshold:
+            return False
+
+        def agrees() -> bool:
+            steps = (merge.steps - self.steps[group.witnesses]) % len(self._matrices)
+            nccs = sorted(
+                self._matrices[t][w, merge.smaller] for t, w in zip(steps, group.witnesses, strict=True)
+            )
+            by_chance = 3 / math.sqrt(self._pixels * len(nccs) or 1)
+            return bool(nccs) and nccs[(len(nccs) - 1) // 2] > max(TYPICAL_SHARE * group.level, by_chance)
+
+        if not (found := agrees()) and 1 < 2 * group.examined <= len(group.members):
+            latest = group.members[-MOST_SUMMED:]
+            peak, repeated = self._check(self._side(latest[::2]), self._side(latest[1::2]), self._least)
+            self._examined(group, latest, peak.z_score > self._least and not (peak.imitation or repeated))
+            return agrees()
+        return found
+
+    def _examined(self, group: Group, photos: list[int], is_plain: bool) -> None:
+        group.examined, group.witnesses = len(group.members), list(photos) if is_plain else []
+        group.level = float(np.median(self.between(photos[::2], photos[1::2])))
+
+    def _join(self, merge: Merge) -> None:
+        first, other, steps = merge[:3]
+        rows, turns = self._rows(first), len(self._matrices)
+        added = np.roll(self._rows(other), steps, 0)
+        group, joining = self.groups[first], self.groups.pop(other)
+        members = joining.members
+        self.steps[members], self.group_of[members] = (self.steps[members] + steps) % turns, first
+        self._targets[:, members] = (np.arange(turns)[:, None] - self.steps[members]) % turns * len(
+            self.steps
+        ) + first
+        self._energy[first] += self._energy[other] + 2 * rows[self.steps[members], members].sum()
+        for totals in (self._size, self._clean, self._portrait):
+            totals[first] += totals[other]
+        self._failures[first] = 0
+        group.rows, group.refused = rows + added, joining.refused | group.refused
+        group.members += members
