@@ -64,6 +64,7 @@ nav:
       - guides/networks.md
       - guides/customising.md
       - guides/identification.md
+      - guides/grouping.md
       - guides/simulator.md
       - guides/provenance.md
       - guides/reproducing.md
@@ -85,6 +86,7 @@ nav:
           - reference/protocol.md
           - reference/thresholds.md
           - reference/imitations.md
+          - reference/grouping.md
           - reference/execution.md
       - Figures:
           - reference/model-card.md

@@ -36,33 +36,32 @@ class Independent(Synthetic):
 
 
 def run(scratch: Path, data: Independent, storage: str) -> None:
-    seconds = dict.fromkeys(("matrices", "check"), 0.0)
-    calls = dict.fromkeys(seconds, 0)
+    spans: dict[str, list[tuple[float, float]]] = {"matrices": [], "check": []}
 
     def timed(name: str) -> Any:
         method = getattr(SameSize, name)
 
         def call(*arguments: Any) -> Any:
             start, result = time.perf_counter(), method(*arguments)
-            seconds[name], calls[name] = seconds[name] + time.perf_counter() - start, calls[name] + 1
+            spans[name].append((start, time.perf_counter()))
             return result
 
         return mock.patch.object(SameSize, name, call)
 
     with tempfile.TemporaryDirectory(dir=scratch) as name, timed("matrices"), timed("check"):
         data.write(Path(name) / "fingerprints", storage)
-        start = time.perf_counter()
         cluster(Path(name) / "fingerprints", Path(name) / "groups")
-        rest = time.perf_counter() - start - seconds["matrices"]
+        after = time.perf_counter() - spans["matrices"][0][1]
         rows = read_table(Path(name) / "groups" / "groups.csv", ("path", "group"))
     cameras, groups = (
         np.arange(data.samples) // PHOTOS_A_CAMERA,
         [row["group"] or row["path"] for row in rows],
     )
     (_, wrong), (apart, together) = pair_confusion_matrix(cameras, groups) // 2
+    matrices, checks = (np.diff(own).sum() for own in spans.values())
     print(
-        f"{data.samples:,} × {data.size}×{data.size}: matrices {seconds['matrices']:.1f} s; all else "
-        f"{rest:.1f} s, of which {seconds['check']:.1f} s in {calls['check']:,} checks; "
+        f"{data.samples:,} × {data.size}×{data.size}: matrices {matrices:.1f} s; after them "
+        f"{after:.1f} s, of which {checks:.1f} s in {len(spans['check']):,} checks; "
         f"{together / (together + apart):.1%} of the same-camera pairs together, {wrong} wrong",
         flush=True,
     )

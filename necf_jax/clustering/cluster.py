@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,8 +28,9 @@ from necf_jax.matching.decision import (
 )
 from necf_jax.matching.imitation import CAUSES
 from necf_jax.photos.decode import WORK_KEPT, raise_or_skip
+from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos, name_of
-from necf_jax.photos.tags import Tags, read_tags
+from necf_jax.photos.tags import read_tags
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.devices import enable_compilation_cache
 from necf_jax.runtime.hosts import (
@@ -93,7 +95,7 @@ def cluster(
         on_first_host(_claim, folder, stack)
         store = source.fingerprints(folder / WORK, skip_bad)
         require_agreement((store.index.samples, correct_turns), "photos or settings")
-        findings = Findings(store, false_accept_rate)
+        findings = _Findings(source, store, false_accept_rate)
         for size in by_size(store, correct_turns):
             findings.sizes.append(size.shape)
             if len(size.samples) > 1:
@@ -109,11 +111,11 @@ class _Source:
         self, photos: Photos, model: "StrPath | Model | None", crop: int | None, storage: str | None
     ) -> None:
         self._folder = open_folder(photos) if is_fingerprint_folder(photos) else None  # type: ignore[arg-type]
+        self._entries: dict[str, Entry] = {}
         if self._folder is None:
             self._extractor = Extractor("default" if model is None else model, crop=crop)
             self._layout, entries = Layout(storage or "float32"), list_photos(photos, need_cameras=False)
-            # The index gives each camera one model, so a manifest's model stands in for the unknown camera.
-            self._groups = [(replace(entry, camera=entry.camera_model),) for entry in entries]
+            self._entries = {str(entry.path.absolute()): replace(entry, camera=None) for entry in entries}
         elif any(setting is not None for setting in (model, crop, storage)):
             raise InputError(
                 f"{photos}: holds fingerprints, whose model, crop and storage are fixed. Give none."
@@ -125,17 +127,30 @@ class _Source:
         if self._folder:
             return self._folder
         folder = work / f"photos-{recipe_key(self._extractor, self._layout)}"
-        with FolderWriter.opened(folder, self._extractor, self._layout, self._groups) as writer:
+        groups = [(entry,) for entry in self._entries.values()]
+        with FolderWriter.opened(folder, self._extractor, self._layout, groups) as writer:
             store = writer.close(faults := fill_folders(self._extractor, [writer]))
         raise_or_skip(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(store.index.samples))
         return store
 
+    def family_evidence(self, sample: Sample, frame: Shape) -> tuple[bool, bool]:
+        """Whether the photo is of a family that shares no pattern, and whether it is in portrait mode."""
+        if _kind(sample) == "raw" or (min(frame), max(frame)) not in CLEAN_FAMILIES:
+            return False, False
+        if entry := self._entries.get(sample.path):
+            tags = read_tags(entry.path)
+            model = entry.camera_model or tags.model
+        else:  # The index has one model for each of its cameras, which may be wrong.
+            tags = read_tags(Path(sample.path))
+            model = tags.model or sample.camera_model
+        return is_clean_family(model, frame, _kind(sample)), tags.portrait_mode
 
-class Findings:
+
+class _Findings:
     """The groups of each size of fingerprint in turn."""
 
-    def __init__(self, store: FingerprintStore, false_accept_rate: float) -> None:
-        self.index, self.false_accept_rate = store.index, false_accept_rate
+    def __init__(self, source: _Source, store: FingerprintStore, false_accept_rate: float) -> None:
+        self._source, self.index, self.false_accept_rate = source, store.index, false_accept_rate
         self.groups: list[Record] = []
         self.name_of: dict[int, str] = {}
         self.sizes: list[Shape] = []
@@ -145,7 +160,7 @@ class Findings:
 
     def add(self, size: SameSize, matrices: Matrices) -> None:
         """The rate is divided among all the other photos, as that of `identify` is among the cameras."""
-        clean, portrait = np.transpose(list(map(_family_evidence, size.samples, size.frames)))
+        clean, portrait = np.transpose(list(map(self._source.family_evidence, size.samples, size.frames)))
         rate = self.false_accept_rate / (len(self.index.samples) - 1)
         merging = Merging(matrices, math.prod(size.shape), rate, size.check, clean, portrait)
         with distributed_mode(False):  # Only the first host is here, so the store must not wait for others.
@@ -203,21 +218,13 @@ def _kind(sample: Sample) -> str:
     return "processed" if (traits := Traits.parse(sample.traits)) and not traits.is_raw else "raw"
 
 
-def _family_evidence(sample: Sample, frame: Shape) -> tuple[bool, bool]:
-    """Whether the photo is of a family that shares no pattern, and whether it is in portrait mode."""
-    tags = Tags()
-    if _kind(sample) == "processed" and (min(frame), max(frame)) in CLEAN_FAMILIES:
-        tags = read_tags(as_place(sample.path))
-    return is_clean_family(tags.model or sample.camera_model, frame, _kind(sample)), tags.portrait_mode
-
-
 def _claim(folder: Place, stack: ExitStack) -> None:
     if not stack.enter_context(GROUPS.claimed(folder)):
         GROUPS.write(folder, {})
     (folder / WORK).mkdir(mode=0o700, exist_ok=True)
 
 
-def _write(folder: Place, findings: Findings, source: str) -> Record:
+def _write(folder: Place, findings: _Findings, source: str) -> Record:
     rows = [(sample.path, findings.name_of.get(place)) for place, sample in enumerate(findings.index.samples)]
     record: Record = {
         "source": source,

@@ -15,11 +15,11 @@ from jaxtyping import Bool, Float32
 
 from necf_jax.clustering.scores import Check, Matrices, Side
 from necf_jax.matching.decision import STRICT, family_correlation, impostor_deviation, least_z_score
+from necf_jax.matching.grouping import LEAST_SHARE
 from necf_jax.matching.imitation import Cause
 
-# The least mean NCC of a group with a photo, and with another group, as a share of that within them. Less may
-# be only what the cameras of a model share.
-LEAST_SHARE, LEAST_SHARE_OF_GROUPS = 0.2, 0.5
+# Two groups' mean NCC as a share of that within them. It is 1 for one sensor, and less for a shared pattern.
+LEAST_SHARE_OF_GROUPS = 0.5
 MOST_SUMMED = 32  # Photos of each side of a check.
 # A photo needs no check of its own if its estimate is this many times the threshold, and it agrees with most
 # of a checked group by this share of their NCC.
@@ -91,16 +91,16 @@ class Merging:
         self._targets = np.arange(len(matrices) * count).reshape(-1, count)
         # These are by a group's first photo. Each fingerprint has energy 1.
         self._size, self._energy, self._failures = np.ones(count), np.ones(count), np.zeros(count, int)
+        self._within = np.zeros(count)  # The sum of its pairs' NCCs, without what checks did not count.
         self._clean, self._portrait = clean.astype(int), portrait.copy()
         self.links: dict[int, Link] = {}
         self.refusals: list[Refusal] = []
 
     def run(self) -> None:
         """A merge changes only the new group's scores, so an older entry in the queue is an upper bound."""
-        highest = np.max([matrix.max(1) for matrix in self._matrices], 0) - self._least / math.sqrt(
-            self._pixels
-        )
-        queue = sorted((-lead, photo) for photo, lead in enumerate(highest.tolist()) if lead > 0)
+        highest = np.max([matrix.max(1) for matrix in self._matrices], 0)
+        leads = highest - self._least / math.sqrt(self._pixels)
+        queue = sorted((-lead, photo) for photo, lead in enumerate(leads.tolist()) if lead > 0)
         while queue:
             _, first = heapq.heappop(queue)
             while first in self.groups and (merge := self._best(first)):
@@ -143,8 +143,8 @@ class Merging:
         is_clean &= ~(self._portrait[first] | self._portrait[others])
         thresholds = self._threshold(np.where(is_clean, family_correlation(pairs), STRICT))
         means, own, theirs = products[:, others].max(0) / pairs, self._level(first), self._level(others)
-        least = np.maximum(
-            LEAST_SHARE * np.maximum(own, theirs), LEAST_SHARE_OF_GROUPS * np.sqrt(own * theirs)
+        least = np.where(
+            own * theirs, LEAST_SHARE_OF_GROUPS * np.sqrt(own * theirs), LEAST_SHARE * (own + theirs)
         )
         leads = means * (1 - thresholds / z_scores) * (means > least)
         if not (len(others) and leads[best := leads.argmax()] > 0):
@@ -159,38 +159,36 @@ class Merging:
     def _level(self, firsts: np.ndarray | int) -> np.ndarray:
         """The mean NCC within each group, or 0 for a photo alone."""
         size = self._size[firsts]
-        return np.asarray((self._energy[firsts] - size) / np.maximum(size * (size - 1), 1))
+        return np.asarray(2 * self._within[firsts] / np.maximum(size * (size - 1), 1))
 
     def _try(self, merge: Merge) -> bool:
         larger, smaller = self.groups[merge.larger], self.groups[merge.smaller]
-        link, is_plain = Link(len(smaller.members), merge.z_score, merge.threshold, checked=False), False
-        if not self._is_typical(merge):
-            link = link._replace(z_score=0)
-            if self._failures[merge.smaller] < MOST_FAILURES:
-                link, is_plain = self._checked(merge)
-        if link.z_score <= link.threshold:
+        if self._is_typical(merge):
+            self._join(merge, Link(1, merge.z_score, merge.threshold, checked=False))
+        elif self._failures[merge.smaller] >= MOST_FAILURES or not self._join_if_confirmed(merge):
             larger.refused[merge.smaller] = smaller.refused[merge.larger] = merge.z_score
             self._failures[merge.smaller] += 1
             self._failures[merge.larger] += len(larger.members) == len(smaller.members)
-            return False
-        self.links[merge.smaller] = link
-        self._join(merge)
-        if len(larger.members) == 2:  # Its halves were checked just now.
-            self._examined(larger, larger.members, is_plain)
-        return True
+        return merge.smaller not in self.groups
 
     def _side(self, members: list[int], steps: int = 0) -> Side:
         return [(photo, (self.steps[photo] + steps) % len(self._matrices)) for photo in members[:MOST_SUMMED]]
 
-    def _checked(self, merge: Merge) -> tuple[Link, bool]:
-        """The exact link, and whether nothing but a sensor shows in it."""
-        larger, smaller = (self.groups[first].members for first in merge[:2])
-        peak, repeated = self._check(self._side(larger), self._side(smaller, merge.steps), merge.threshold)
-        threshold = max(merge.threshold, float(self._threshold(max(repeated, STRICT))) * bool(repeated))
-        cause = peak.imitation.cause if peak.imitation and peak.is_mostly_imitated else None
-        if peak.z_score <= threshold and (cause or repeated):
-            self.refusals.append(Refusal(merge[:2], cause))
-        return Link(len(smaller), peak.z_score, threshold, checked=True), not (peak.imitation or repeated)
+    def _join_if_confirmed(self, merge: Merge) -> bool:
+        group, joining = self.groups[merge.larger], self.groups[merge.smaller].members
+        found = self._check(self._side(group.members), self._side(joining, merge.steps), merge.threshold)
+        peak, repeated = found
+        threshold = float(self._threshold(max(repeated, STRICT))) if repeated else merge.threshold
+        if peak.z_score <= threshold:
+            cause = peak.imitation.cause if peak.imitation and peak.is_mostly_imitated else None
+            if cause or repeated:
+                self.refusals.append(Refusal(merge[:2], cause))
+            return False
+        link = Link(len(joining), peak.z_score, threshold, checked=True)
+        self._join(merge, link, peak.z_score / math.sqrt(peak.pce))
+        if len(group.members) == 2:
+            self._examined(group, group.members, found)
+        return True
 
     def _is_typical(self, merge: Merge) -> bool:
         """Whether a photo agrees with most witnesses about as they do, which no imitation would cause."""
@@ -206,30 +204,33 @@ class Merging:
             by_chance = 3 / math.sqrt(self._pixels * len(nccs) or 1)
             return bool(nccs) and nccs[(len(nccs) - 1) // 2] > max(TYPICAL_SHARE * group.level, by_chance)
 
-        if not (found := agrees()) and 1 < 2 * group.examined <= len(group.members):
+        if not agrees() and 1 < 2 * group.examined <= len(group.members):
             latest = group.members[-MOST_SUMMED:]
-            peak, repeated = self._check(self._side(latest[::2]), self._side(latest[1::2]), self._least)
-            self._examined(group, latest, peak.z_score > self._least and not (peak.imitation or repeated))
-            return agrees()
-        return found
+            found = self._check(self._side(latest[::2]), self._side(latest[1::2]), self._least)
+            self._examined(group, latest, found)
+        return agrees()
 
-    def _examined(self, group: Group, photos: list[int], is_plain: bool) -> None:
+    def _examined(self, group: Group, photos: list[int], found: Check) -> None:
+        """Record the check of the even `photos` against the odd ones."""
+        is_plain = found.peak.z_score > self._least and not (found.peak.imitation or found.repeated)
         group.examined, group.witnesses = len(group.members), list(photos) if is_plain else []
         group.level = float(np.median(self.between(photos[::2], photos[1::2])))
 
-    def _join(self, merge: Merge) -> None:
+    def _join(self, merge: Merge, link: Link, counted: float = 1) -> None:
+        """`counted` is the share of their agreement that is a sensor's."""
         first, other, steps = merge[:3]
         rows, turns = self._rows(first), len(self._matrices)
         added = np.roll(self._rows(other), steps, 0)
         group, joining = self.groups[first], self.groups.pop(other)
         members = joining.members
         self.steps[members], self.group_of[members] = (self.steps[members] + steps) % turns, first
-        self._targets[:, members] = (np.arange(turns)[:, None] - self.steps[members]) % turns * len(
-            self.steps
-        ) + first
-        self._energy[first] += self._energy[other] + 2 * rows[self.steps[members], members].sum()
-        for totals in (self._size, self._clean, self._portrait):
+        relative = (np.arange(turns)[:, None] - self.steps[members]) % turns
+        self._targets[:, members] = relative * len(self.steps) + first
+        product = rows[self.steps[members], members].sum()
+        self._energy[first] += 2 * product
+        self._within[first] += counted * product
+        for totals in (self._size, self._energy, self._within, self._clean, self._portrait):
             totals[first] += totals[other]
-        self._failures[first] = 0
+        self._failures[first], self.links[other] = 0, link
         group.rows, group.refused = rows + added, joining.refused | group.refused
         group.members += members

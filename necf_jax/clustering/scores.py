@@ -71,7 +71,7 @@ class SameSize:
         shots = self.shots[[photo for photo, _ in smaller]]
         camera = self._sum([(photo, steps) for photo, steps in larger if self.shots[photo] not in shots])
         query, frame = self._sum(smaller), math.prod(self.frames[smaller[0][0]])
-        peak = measure_peak(query, camera, border=border_of(self.shape), frame=frame, least=min(least**2, 9))
+        peak = measure_peak(query, camera, border=border_of(self.shape), frame=frame, least=least**2)
         repetition = repetition_in(camera) if peak.z_score > least else 0
         repeats = repetition and shares_repetition(query, camera, peak)
         return Check(peak, repeats and repeat_correlation(repetition, len(larger), len(smaller)))

@@ -26,7 +26,7 @@ from necf_jax.photos.photo import crop_start
 LINKED, DECISIVE = 4.0, 12.0
 
 LEAST_MATCH = 4.0  # `split_by_matrix`: the z-score against a group that a photo needs to join it.
-LEAST_SHARE = 0.2  # Of the median member's z-score. Less may be only what the cameras of a model share.
+LEAST_SHARE = 0.2  # Of how a group's typical member agrees. Less may be only what a model's cameras share.
 ROUNDS = 4
 
 SIGNIFICANT_Z_SCORE = 5.0  # `best_alignment`: the z-score of a match in one trial.

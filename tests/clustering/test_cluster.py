@@ -6,16 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from gallery_photos import capture, save, shots
+from PIL import Image
 from scipy.stats import norm
-from sensor_photos import noisy_fingerprints, save_fingerprints
+from sensor_photos import grey_image, noisy_fingerprints, save_fingerprints
 
 from necf_jax import BlockFilter, Extractor, Gallery, InputError, cluster, extract
 from necf_jax.cli.main import main
-from necf_jax.clustering.cluster import _family_evidence
-from necf_jax.extraction.stores import Sample
+from necf_jax.matching.decision import CLEAN_FAMILIES
 from necf_jax.matching.grouping import crop_alignment
 from necf_jax.photos.photo import central_window
-from necf_jax.photos.traits import Traits
 
 pytestmark = pytest.mark.usefixtures("quick_charts")
 
@@ -151,19 +150,25 @@ def test_what_cannot_be_grouped_is_said(photos, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("model", "frame", "is_raw", "expected"),
-    [
-        ("iPhone 13", (4032, 3024), False, True),
-        ("iPhone 13", (4032, 3024), True, False),
-        ("iPhone 13", (2048, 1536), False, False),
-        ("Pixel 6", (4032, 3024), False, False),
-    ],
+    ("model", "scene_type", "shared"), [("iPhone 13", 0, 1e-4), ("iPhone 13", 2, 1e-3), ("Pixel 6", 0, 1e-3)]
 )
-def test_a_family_needs_its_model_size_and_kind(model, frame, is_raw, expected):
-    traits = Traits.of(capture(0, 0), is_raw=is_raw, taken=0).text()
-    assert (
-        _family_evidence(Sample("gone.jpg", "", "", camera_model=model, traits=traits), frame)[0] == expected
-    )
+@pytest.mark.parametrize("extracted", [False, True])
+def test_exif_lowers_the_threshold_for_a_clean_family(
+    tmp_path, monkeypatch, model, scene_type, shared, extracted
+):
+    """Scene type 2 is portrait mode. The family is given this small size."""
+    monkeypatch.setitem(CLEAN_FAMILIES, (64, 64), CLEAN_FAMILIES[3024, 4032])
+    exif, photos = Image.Exif(), [tmp_path / f"{shot}.jpg" for shot in range(2)]
+    exif[272], exif.get_ifd(0x8769)[0xA406] = model, scene_type
+    for shot, path in enumerate(photos):
+        grey_image(0, shot).save(path, quality=98, exif=exif)
+    if extracted:
+        found = cluster(extract(photos, tmp_path / "prints", "wavelet"), tmp_path / "out")
+    else:
+        found = cluster([path.read_bytes() for path in photos], tmp_path / "out", "wavelet")
+    expected = norm.isf(1e-4 / 4) ** 2 * (1 + 64**2 * shared**2)
+    assert found["groups"][0]["photos"][1]["link"]["threshold"] == pytest.approx(expected)
+    assert "agree better than a sensor's" in found["notes"][0]
 
 
 def test_real_sensors_are_grouped_exactly(real_data, tmp_path):

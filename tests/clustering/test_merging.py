@@ -84,6 +84,13 @@ def test_a_pattern_that_cameras_share_joins_none_of_them(shared):
     assert merged(fingerprints(cameras, 0.3, shared))[0] == by_camera(cameras)
 
 
+def test_one_scene_or_strong_flat_fields_do_not_set_a_cameras_photos_apart():
+    x = fingerprints([0] * 12, 0.2)
+    scene = np.random.default_rng(5).normal(size=(SIDE, SIDE)) * (np.arange(12) < 2)[:, None, None]
+    assert merged(x, scene)[0] == [list(range(12))]
+    assert merged(np.concatenate([x[2:], fingerprints([0] * 2, 0.95)]))[0] == [list(range(12))]
+
+
 @pytest.mark.parametrize("every", [1, 2, 5])
 def test_a_mark_joins_no_cameras_and_costs_few_checks(every):
     cameras, mark = (
