@@ -12,13 +12,12 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from sklearn.metrics import pair_confusion_matrix
 
+from benchmarks.accuracy.grouping import pairs
 from benchmarks.speed.matrix_scale import PHOTOS_A_CAMERA, Synthetic
 from necf_jax import cluster
 from necf_jax.clustering.scores import SameSize
 from necf_jax.extraction.stores import STORAGES
-from necf_jax.storage.tables import read_table
 
 
 class Independent(Synthetic):
@@ -50,19 +49,14 @@ def run(scratch: Path, data: Independent, storage: str) -> None:
 
     with tempfile.TemporaryDirectory(dir=scratch) as name, timed("matrices"), timed("check"):
         data.write(Path(name) / "fingerprints", storage)
-        cluster(Path(name) / "fingerprints", Path(name) / "groups")
+        found = cluster(Path(name) / "fingerprints", Path(name) / "groups")
         after = time.perf_counter() - spans["matrices"][0][1]
-        rows = read_table(Path(name) / "groups" / "groups.csv", ("path", "group"))
-    cameras, groups = (
-        np.arange(data.samples) // PHOTOS_A_CAMERA,
-        [row["group"] or row["path"] for row in rows],
-    )
-    (_, wrong), (apart, together) = pair_confusion_matrix(cameras, groups) // 2
+    cameras = [int(path) // PHOTOS_A_CAMERA for path in sorted(map(str, range(data.samples)))]
     matrices, checks = (np.diff(own).sum() for own in spans.values())
     print(
-        f"{data.samples:,} × {data.size}×{data.size}: matrices {matrices:.1f} s; after them "
+        f"{data.size}×{data.size}: matrices {matrices:.1f} s; after them "
         f"{after:.1f} s, of which {checks:.1f} s in {len(spans['check']):,} checks; "
-        f"{together / (together + apart):.1%} of the same-camera pairs together, {wrong} wrong",
+        f"{pairs(found, cameras)}",
         flush=True,
     )
 

@@ -24,7 +24,12 @@ MOST_SUMMED = 32  # Photos of each side of a check.
 # A photo needs no check of its own if its estimate is this many times the threshold, and it agrees with most
 # of a checked group by this share of their NCC.
 CLEAR, TYPICAL_SHARE = 2.0, 0.3
-MOST_FAILURES = 8  # Checks that a group may fail. A watermark on all photos would otherwise cost one a pair.
+# Checks that a group may fail, and as many again where it may just be one more of a group with witnesses. A
+# watermark on all photos would otherwise cost one for each pair.
+MOST_FAILURES = 8
+# Many tries find the rare leak of a mark, and one wrong link joins two whole groups. So the threshold gains
+# this share of a mark's z-score unless it was cut out whole, or this factor if a known mark did not show.
+LEAK, UNSEEN_MARK = 0.2, 1.5
 RETRY = 1.25  # How much an estimate must grow before a refused merge is tried again.
 
 
@@ -36,8 +41,9 @@ class Merge(NamedTuple):
     steps: int
     z_score: float
     threshold: float
+    mean: float
     lead: float
-    """Their mean NCC beyond the threshold. Ranking by z-score would let a large group take any look-alike."""
+    """Their `mean` NCC beyond the threshold. By z-score, a large group would take any look-alike."""
 
 
 class Link(NamedTuple):
@@ -62,8 +68,10 @@ class Group:
     """The product of its sum with each photo at each turn. A photo alone has them in the matrices."""
     refused: dict[int, float] = field(default_factory=dict)
     """The estimates of the merges that failed, by a photo of the other group."""
-    examined: int = 0
-    """Its size when it was last checked for an imitation."""
+    imitated: float = 0.0
+    """The highest mean NCC with another group that was mostly an imitation's."""
+    examined: int = 2
+    """Its size at its last check for an imitation. The next may come when that has doubled."""
     witnesses: list[int] = field(default_factory=list)
     """The photos of that check, if it found none."""
     level: float = 0.0
@@ -136,8 +144,6 @@ class Merging:
         refused = self.group_of[list(group.refused)]
         z_scores[refused[z_scores[refused] < RETRY * np.array(list(group.refused.values()))]] = 0
         others = np.flatnonzero(z_scores > self._least)
-        if not group.witnesses:
-            others = others[self._failures[others] < MOST_FAILURES]
         z_scores, pairs = z_scores[others], size[first] * size[others]
         is_clean = (2 * self._clean[first] > size[first]) | (2 * self._clean[others] > size[others])
         is_clean &= ~(self._portrait[first] | self._portrait[others])
@@ -146,12 +152,13 @@ class Merging:
         least = np.where(
             own * theirs, LEAST_SHARE_OF_GROUPS * np.sqrt(own * theirs), LEAST_SHARE * (own + theirs)
         )
-        leads = means * (1 - thresholds / z_scores) * (means > least)
+        tries = MOST_FAILURES * (1 + bool(group.witnesses) * (means < 2 * own))
+        leads = means * (1 - thresholds / z_scores) * (means > least) * (self._failures[others] < tries)
         if not (len(others) and leads[best := leads.argmax()] > 0):
             return None
         other, steps = int(others[best]), int(products[:, others[best]].argmax())
         pair = (first, other, steps) if size[first] >= size[other] else (other, first, -steps % len(products))
-        return Merge(*pair, float(z_scores[best]), float(thresholds[best]), float(leads[best]))
+        return Merge(*pair, *(float(x[best]) for x in (z_scores, thresholds, means, leads)))
 
     def _threshold(self, shared: np.ndarray | float) -> np.ndarray:
         return np.asarray(self._least * impostor_deviation(self._pixels, shared))
@@ -165,7 +172,7 @@ class Merging:
         larger, smaller = self.groups[merge.larger], self.groups[merge.smaller]
         if self._is_typical(merge):
             self._join(merge, Link(1, merge.z_score, merge.threshold, checked=False))
-        elif self._failures[merge.smaller] >= MOST_FAILURES or not self._join_if_confirmed(merge):
+        elif not self._join_if_confirmed(merge):
             larger.refused[merge.smaller] = smaller.refused[merge.larger] = merge.z_score
             self._failures[merge.smaller] += 1
             self._failures[merge.larger] += len(larger.members) == len(smaller.members)
@@ -175,25 +182,34 @@ class Merging:
         return [(photo, (self.steps[photo] + steps) % len(self._matrices)) for photo in members[:MOST_SUMMED]]
 
     def _join_if_confirmed(self, merge: Merge) -> bool:
-        group, joining = self.groups[merge.larger], self.groups[merge.smaller].members
-        found = self._check(self._side(group.members), self._side(joining, merge.steps), merge.threshold)
-        peak, repeated = found
+        group, joining = self.groups[merge.larger], self.groups[merge.smaller]
+        sides = self._side(group.members), self._side(joining.members, merge.steps)
+        peak, repeated = found = self._check(*sides, merge.threshold)
         threshold = float(self._threshold(max(repeated, STRICT))) if repeated else merge.threshold
+        cause = None
+        if peak.imitation and peak.is_mostly_imitated:
+            cause = peak.imitation.cause
+            group.imitated, joining.imitated = (max(one.imitated, merge.mean) for one in (group, joining))
+            if cause != "overlay" or peak.imitation.has_edges:
+                threshold += LEAK * (math.sqrt(peak.pce) - peak.z_score)
+        elif merge.mean < 2 * min(group.imitated, joining.imitated):
+            return False  # Both are known to carry an imitation, so the check may just have missed it.
+        elif group.imitated or joining.imitated:
+            threshold *= UNSEEN_MARK
         if peak.z_score <= threshold:
-            cause = peak.imitation.cause if peak.imitation and peak.is_mostly_imitated else None
             if cause or repeated:
                 self.refusals.append(Refusal(merge[:2], cause))
             return False
-        link = Link(len(joining), peak.z_score, threshold, checked=True)
+        link = Link(len(joining.members), peak.z_score, threshold, checked=True)
         self._join(merge, link, peak.z_score / math.sqrt(peak.pce))
-        if len(group.members) == 2:
+        if len(group.members) == 2 and not group.imitated:
             self._examined(group, group.members, found)
         return True
 
     def _is_typical(self, merge: Merge) -> bool:
         """Whether a photo agrees with most witnesses about as they do, which no imitation would cause."""
-        group = self.groups[merge.larger]
-        if len(self.groups[merge.smaller].members) > 1 or merge.z_score < CLEAR * merge.threshold:
+        group, photo = self.groups[merge.larger], self.groups[merge.smaller]
+        if len(photo.members) > 1 or photo.imitated or merge.z_score < CLEAR * merge.threshold:
             return False
 
         def agrees() -> bool:
@@ -204,7 +220,7 @@ class Merging:
             by_chance = 3 / math.sqrt(self._pixels * len(nccs) or 1)
             return bool(nccs) and nccs[(len(nccs) - 1) // 2] > max(TYPICAL_SHARE * group.level, by_chance)
 
-        if not agrees() and 1 < 2 * group.examined <= len(group.members):
+        if not agrees() and len(group.members) >= 2 * group.examined:
             latest = group.members[-MOST_SUMMED:]
             found = self._check(self._side(latest[::2]), self._side(latest[1::2]), self._least)
             self._examined(group, latest, found)
@@ -233,4 +249,4 @@ class Merging:
             totals[first] += totals[other]
         self._failures[first], self.links[other] = 0, link
         group.rows, group.refused = rows + added, joining.refused | group.refused
-        group.members += members
+        group.members, group.imitated = group.members + members, max(group.imitated, joining.imitated)
