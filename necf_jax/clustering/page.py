@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.colors import PowerNorm
 from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
 
 from necf_jax import __version__
 from necf_jax.clustering.merging import Merging
@@ -33,7 +34,7 @@ def matrix_chart(merging: Merging, groups: Sequence[Sequence[int]], names: Seque
         axes.set_yticks((ends - sizes / 2)[labelled], [names[n] for n in labelled])
         axes.set(xlabel="Photos")
         axes.grid(False)
-        axes.figure.colorbar(image, label="NCC", shrink=0.8)
+        axes.figure.colorbar(image, label="NCC", shrink=0.8, ticks=MaxNLocator(5))
         return chart_address(axes)
 
 

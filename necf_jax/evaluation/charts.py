@@ -41,7 +41,8 @@ def det_chart(summaries: Sequence[Summary]) -> str:
     with rc_context(STYLE):
         axes = new_axes(5.2, 3.8)
         for row, summary in reversed(list(enumerate(summaries))):
-            x, y = ndtri(np.clip(summary.roc.det, DET_TICKS[0], 1 - DET_TICKS[0]))
+            start = np.searchsorted(summary.roc.far, DET_TICKS[0], "right") - 1
+            x, y = ndtri(np.clip(summary.roc.det, DET_TICKS[0], 1 - DET_TICKS[0]))[:, start:]
             axes.plot(x, y, color=line_colour(row), linewidth=2.5 if row == 0 else 1.5)
         ticks, limits = ndtri(DET_TICKS), (ndtri(DET_TICKS[0]) - 0.1, 2)
         for set_ticks in (axes.set_xticks, axes.set_yticks):

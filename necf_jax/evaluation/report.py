@@ -190,7 +190,7 @@ def _robustness(results: Sequence[Figures]) -> Iterator[str]:
         strengths = list(next(iter(own.values())))
         errors = {number: [results[number]["eer"], *curve.values()] for number, curve in own.items()}
         charts[f"EER against {kind} strength"] = robustness_chart(kind, errors, strengths)
-        columns += [f"{kind.replace('jpeg', 'JPEG')} {strength:g}" for strength in strengths]
+        columns += [f"{kind.replace('jpeg', 'JPEG')}<br>{strength:g}" for strength in strengths]
         for number, (first, *rest) in errors.items():
             cells.setdefault(number, [percent(first)]).extend(map(percent, rest))
     yield "<h2>Robustness</h2>" + _figures(charts, "narrow")
