@@ -10,7 +10,7 @@ import pytest
 from host_processes import on_two_hosts
 from sensor_photos import corrcoef, load_arrays, noisy_fingerprints, save_fingerprints, save_photos
 
-from necf_jax import Extractor, InputError, evaluate, extract
+from necf_jax import Extractor, InputError, cluster, evaluate, extract, load_report
 from necf_jax.cli.main import main
 from necf_jax.extraction import folder_writer
 
@@ -45,7 +45,13 @@ def test_from_photos_to_a_report_without_a_local_file(photos, bucket, tmp_path, 
     assert f"Report: {bucket}/report/report.html" in capsys.readouterr().out
     assert json.loads((bucket / "report/metrics.json").read_bytes())["protocol"]["source"] == str(source)
     names = {path.name for path in (bucket / "report").iterdir() if path.name[0] != "."}
-    assert names == {"metrics.json", "ncc.npy", "ncc-2.npy", "report.html"}
+    assert names == {"metrics.json", "ncc.npy", "ncc-2.npy", "report.html", "samples.csv"}
+    np.testing.assert_allclose(
+        load_report(bucket / "report").results[0].matrix, corrcoef(expected), atol=1e-6
+    )
+    found = cluster(source, bucket / "groups", "wavelet")
+    assert [len(group["photos"]) for group in found["groups"]] == [3, 3]
+    assert not (bucket / "groups/unfinished").exists()
     assert not list(tmp_path.iterdir())
 
 
