@@ -232,7 +232,12 @@ def accepted_impostors(far: Any, impostors: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """How each query fares when the cameras are ranked, each by its best reference."""
+    """How each query fares when the cameras are ranked, each by its best reference.
+
+    >>> found = ranking(np.array([[0.9, 0.4], [0.1, 0.3]]), ["a", "b"], ["a", "b"])
+    >>> print(found.accuracy(), *found.open_set(0.5))
+    0.5 0.1 0.5
+    """
 
     rank: Int[AnyArray, " queries"]
     """Of its own camera, from 1. A tie ranks lower. It is 0 if that camera has no reference."""

@@ -7,7 +7,7 @@ python -m benchmarks.accuracy.grouping DATA/jpeg --edits DATA  # With each edit 
 import argparse
 import logging
 import tempfile
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from itertools import product
 from pathlib import Path, PurePath
 from typing import Any
@@ -42,17 +42,18 @@ def with_edits(photos: Path, data: Path, work: Path) -> None:
     crops = [np.asarray(Image.open(path).convert("RGB").crop(box)) for path in paths]
     pictures = [Image.open(data / f"scenes/aerial_{number}.jpg") for number in (3, 5, 1)]
     logging.disable(logging.WARNING)
+
+    def run(name: str, edit: Callable[[np.ndarray], np.ndarray], every: int) -> None:
+        for number, pixels in enumerate(crops):
+            edited = edits.saved(pixels) if number % every else edit(pixels)
+            Image.fromarray(edited).save(work / f"{number:03}.png", compress_level=0)
+        found = cluster(work, work / "groups", correct_turns=False)
+        print(f"{name}, on 1 in {every}: {pairs(found, [x.parent.name for x in paths])}", flush=True)
+
+    run("no edit", edits.saved, 1)
     for name, (layer_of, strengths) in edits.edits(pictures).items():
         for strength, every in product(strengths, (1, 2)):
-            layer = layer_of((SIDE, SIDE), strength)
-            for number, pixels in enumerate(crops):
-                edited = edits.saved(pixels) if number % every else layer.over(pixels)
-                Image.fromarray(edited).save(work / f"{number:03}.png", compress_level=0)
-            found = cluster(work, work / "groups", correct_turns=False)
-            print(
-                f"{name} {strength}, on 1 in {every}: {pairs(found, [x.parent.name for x in paths])}",
-                flush=True,
-            )
+            run(f"{name} {strength}", layer_of((SIDE, SIDE), strength).over, every)
 
 
 def main() -> None:
