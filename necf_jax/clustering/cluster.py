@@ -7,9 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from necf_jax.clustering.merging import Merging
+from necf_jax.clustering.merging import Merging, Metadata
 from necf_jax.clustering.page import matrix_chart, render
 from necf_jax.clustering.scores import Matrices, SameSize, by_size
 from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
@@ -20,13 +18,11 @@ from necf_jax.extraction.folder_writer import FolderWriter, Layout, recipe_key
 from necf_jax.extraction.stores import FingerprintStore, Sample, Shape
 from necf_jax.log import get_logger
 from necf_jax.matching.decision import (
-    CLEAN_FAMILIES,
     DEFAULT_FALSE_ACCEPT_RATE,
     MOST_LIKENESS,
     check_rate,
     is_clean_family,
 )
-from necf_jax.matching.imitation import CAUSES
 from necf_jax.photos.decode import WORK_KEPT, raise_or_skip
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos, name_of
@@ -41,6 +37,7 @@ from necf_jax.runtime.hosts import (
     together,
     warn_of_idle_gpus,
 )
+from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write
 from necf_jax.storage.tables import write_table
 
@@ -133,17 +130,14 @@ class _Source:
         raise_or_skip(faults.values(), WORK_KEPT, skip_bad=skip_bad, any_good=bool(store.index.samples))
         return store
 
-    def family_evidence(self, sample: Sample, frame: Shape) -> tuple[bool, bool]:
-        """Whether the photo is of a family that shares no pattern, and whether it is in portrait mode."""
-        if _kind(sample) == "raw" or (min(frame), max(frame)) not in CLEAN_FAMILIES:
-            return False, False
-        if entry := self._entries.get(sample.path):
-            tags = read_tags(entry.path)
-            model = entry.camera_model or tags.model
-        else:  # The index has one model for each of its cameras, which may be wrong.
-            tags = read_tags(Path(sample.path))
-            model = tags.model or sample.camera_model
-        return is_clean_family(model, frame, _kind(sample)), tags.portrait_mode
+    def metadata(self, sample: Sample, frame: Shape) -> Metadata:
+        """Only EXIF spells each model in one way. An index has one for each label, so it comes last."""
+        entry = self._entries.get(sample.path)
+        tags = read_tags(entry.path if entry else Path(sample.path))
+        model = (entry and entry.camera_model) or tags.model or sample.camera_model
+        return Metadata(
+            tags.model.casefold(), is_clean_family(model, frame, _kind(sample)), tags.portrait_mode
+        )
 
 
 class _Findings:
@@ -160,19 +154,18 @@ class _Findings:
 
     def add(self, size: SameSize, matrices: Matrices) -> None:
         """The rate is divided among all the other photos, as that of `identify` is among the cameras."""
-        clean, portrait = np.transpose(list(map(self._source.family_evidence, size.samples, size.frames)))
+        photos = zip(size.samples, size.frames, strict=True)
+        metadata = list(prefetch(lambda photo: self._source.metadata(*photo), photos))
         rate = self.false_accept_rate / (len(self.index.samples) - 1)
-        merging = Merging(matrices, math.prod(size.shape), rate, size.check, clean, portrait)
+        merging = Merging(matrices, math.prod(size.shape), rate, size.check, metadata)
         with distributed_mode(False):  # Only the first host is here, so the store must not wait for others.
             merging.run()
         ordered = sorted(merging.groups.values(), key=lambda one: (-len(one.members), min(one.members)))
         names = [self._add_group(size, merging, one.members) for one in ordered if len(one.members) > 1]
         self.charts[size.shape] = matrix_chart(merging, [group.members for group in ordered], names)
-        for photos, cause in merging.refusals:
-            if merging.group_of[photos[0]] == merging.group_of[photos[1]]:
-                continue
-            why = CAUSES[cause] if cause else "comes with a repeating pattern, which only software can cause"
-            self._refused.setdefault(why, []).append(" and ".join(size.samples[one].path for one in photos))
+        for pair, why in merging.refusals:
+            if merging.group_of[pair[0]] != merging.group_of[pair[1]]:
+                self._refused.setdefault(why, []).append(" and ".join(size.samples[one].path for one in pair))
 
     def _add_group(self, size: SameSize, merging: Merging, members: list[int]) -> str:
         name, first, nccs = f"group-{len(self.groups) + 1}", members[0], merging.mean_nccs(members[0])

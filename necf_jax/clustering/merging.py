@@ -6,17 +6,17 @@ gives estimates, and `check` has the last word. docs/reference/grouping.md has t
 
 import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float32
+from jaxtyping import Float32
 
 from necf_jax.clustering.scores import Check, Matrices, Side
 from necf_jax.matching.decision import STRICT, family_correlation, impostor_deviation, least_z_score
 from necf_jax.matching.grouping import LEAST_SHARE
-from necf_jax.matching.imitation import Cause
+from necf_jax.matching.imitation import CAUSES
 
 # Two groups' mean NCC as a share of that within them. It is 1 for one sensor, and less for a shared pattern.
 LEAST_SHARE_OF_GROUPS = 0.5
@@ -31,6 +31,17 @@ MOST_FAILURES = 8
 # this share of a mark's z-score unless it was cut out whole, or this factor if a known mark did not show.
 LEAK, UNSEEN_MARK = 0.2, 1.5
 RETRY = 1.25  # How much an estimate must grow before a refused merge is tried again.
+
+REPEATING = "comes with a repeating pattern, which only software can cause"
+TWO_MODELS = "is between two camera models, so it is a pattern that software added, or else an EXIF is false"
+
+
+class Metadata(NamedTuple):
+    """What a photo's file or manifest says about it."""
+
+    model: str = ""
+    is_clean_family: bool = False
+    portrait_mode: bool = False
 
 
 class Merge(NamedTuple):
@@ -57,13 +68,14 @@ class Link(NamedTuple):
 
 class Refusal(NamedTuple):
     photos: tuple[int, int]
-    cause: Cause | None
-    """None stands for a repeating pattern."""
+    why: str
+    """It completes "their agreement"."""
 
 
 @dataclass
 class Group:
     members: list[int]
+    model: str
     rows: Float32[np.ndarray, "steps n"] | None = None
     """The product of its sum with each photo at each turn. A photo alone has them in the matrices."""
     refused: dict[int, float] = field(default_factory=dict)
@@ -87,20 +99,19 @@ class Merging:
         pixels: int,
         rate: float,
         check: Callable[[Side, Side, float], Check],
-        clean: Bool[np.ndarray, " n"],
-        portrait: Bool[np.ndarray, " n"],
+        metadata: Sequence[Metadata],
     ) -> None:
-        """`rate` is for one pair at all its turns. `clean` marks the photos of a clean family."""
-        self._matrices, self._pixels, self._check, count = matrices, pixels, check, len(clean)
+        """`rate` is for one pair at all its turns."""
+        self._matrices, self._pixels, self._check, count = matrices, pixels, check, len(metadata)
         self._least = least_z_score(rate / len(matrices))
-        self.groups = {photo: Group([photo]) for photo in range(count)}
+        self.groups = {photo: Group([photo], one.model) for photo, one in enumerate(metadata)}
         self.steps, self.group_of = np.zeros(count, int), np.arange(count)
         # Where each entry of a group's rows adds to, among its products with all groups at all turns.
         self._targets = np.arange(len(matrices) * count).reshape(-1, count)
         # These are by a group's first photo. Each fingerprint has energy 1.
         self._size, self._energy, self._failures = np.ones(count), np.ones(count), np.zeros(count, int)
         self._within = np.zeros(count)  # The sum of its pairs' NCCs, without what checks did not count.
-        self._clean, self._portrait = clean.astype(int), portrait.copy()
+        self._clean, self._portrait = np.array([one[1:] for one in metadata], int).T
         self.links: dict[int, Link] = {}
         self.refusals: list[Refusal] = []
 
@@ -146,7 +157,7 @@ class Merging:
         others = np.flatnonzero(z_scores > self._least)
         z_scores, pairs = z_scores[others], size[first] * size[others]
         is_clean = (2 * self._clean[first] > size[first]) | (2 * self._clean[others] > size[others])
-        is_clean &= ~(self._portrait[first] | self._portrait[others])
+        is_clean &= self._portrait[first] + self._portrait[others] == 0
         thresholds = self._threshold(np.where(is_clean, family_correlation(pairs), STRICT))
         means, own, theirs = products[:, others].max(0) / pairs, self._level(first), self._level(others)
         least = np.where(
@@ -170,41 +181,49 @@ class Merging:
 
     def _try(self, merge: Merge) -> bool:
         larger, smaller = self.groups[merge.larger], self.groups[merge.smaller]
-        if self._is_typical(merge):
+        if larger.model and smaller.model and larger.model != smaller.model:
+            self._mark(merge)
+            self.refusals.append(Refusal(merge[:2], TWO_MODELS))
+        elif self._is_typical(merge):
             self._join(merge, Link(1, merge.z_score, merge.threshold, checked=False))
-        elif not self._join_if_confirmed(merge):
+        else:
+            self._join_if_confirmed(merge)
+        if merge.smaller in self.groups:
             larger.refused[merge.smaller] = smaller.refused[merge.larger] = merge.z_score
             self._failures[merge.smaller] += 1
             self._failures[merge.larger] += len(larger.members) == len(smaller.members)
         return merge.smaller not in self.groups
 
+    def _mark(self, merge: Merge) -> None:
+        for group in self.groups[merge.larger], self.groups[merge.smaller]:
+            group.imitated = max(group.imitated, merge.mean)
+
     def _side(self, members: list[int], steps: int = 0) -> Side:
         return [(photo, (self.steps[photo] + steps) % len(self._matrices)) for photo in members[:MOST_SUMMED]]
 
-    def _join_if_confirmed(self, merge: Merge) -> bool:
+    def _join_if_confirmed(self, merge: Merge) -> None:
         group, joining = self.groups[merge.larger], self.groups[merge.smaller]
         sides = self._side(group.members), self._side(joining.members, merge.steps)
         peak, repeated = found = self._check(*sides, merge.threshold)
         threshold = float(self._threshold(max(repeated, STRICT))) if repeated else merge.threshold
-        cause = None
+        why = REPEATING if repeated else ""
         if peak.imitation and peak.is_mostly_imitated:
-            cause = peak.imitation.cause
-            group.imitated, joining.imitated = (max(one.imitated, merge.mean) for one in (group, joining))
-            if cause != "overlay" or peak.imitation.has_edges:
+            why = CAUSES[peak.imitation.cause]
+            self._mark(merge)
+            if peak.imitation.cause != "overlay" or peak.imitation.has_edges:
                 threshold += LEAK * (math.sqrt(peak.pce) - peak.z_score)
         elif merge.mean < 2 * min(group.imitated, joining.imitated):
-            return False  # Both are known to carry an imitation, so the check may just have missed it.
+            return  # Both are known to carry an imitation, so the check may just have missed it.
         elif group.imitated or joining.imitated:
             threshold *= UNSEEN_MARK
         if peak.z_score <= threshold:
-            if cause or repeated:
-                self.refusals.append(Refusal(merge[:2], cause))
-            return False
+            if why:
+                self.refusals.append(Refusal(merge[:2], why))
+            return
         link = Link(len(joining.members), peak.z_score, threshold, checked=True)
         self._join(merge, link, peak.z_score / math.sqrt(peak.pce))
         if len(group.members) == 2 and not group.imitated:
             self._examined(group, group.members, found)
-        return True
 
     def _is_typical(self, merge: Merge) -> bool:
         """Whether a photo agrees with most witnesses about as they do, which no imitation would cause."""
@@ -247,6 +266,6 @@ class Merging:
         self._within[first] += counted * product
         for totals in (self._size, self._energy, self._within, self._clean, self._portrait):
             totals[first] += totals[other]
-        self._failures[first], self.links[other] = 0, link
+        self._failures[first], self.links[other], group.model = 0, link, group.model or joining.model
         group.rows, group.refused = rows + added, joining.refused | group.refused
         group.members, group.imitated = group.members + members, max(group.imitated, joining.imitated)

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from necf_jax.clustering.merging import MOST_FAILURES, Merging
+from necf_jax.clustering.merging import MOST_FAILURES, TWO_MODELS, Merging, Metadata
 from necf_jax.clustering.scores import Check
-from necf_jax.matching.imitation import Imitation
+from necf_jax.matching.imitation import CAUSES, Imitation
 from necf_jax.matching.peak import Peak
 
 SIDE, RATE = 48, 1e-6
@@ -22,7 +22,7 @@ def fingerprints(cameras, ncc, shared=0.0, seed=0):
     return np.sqrt(ncc) * patterns + np.sqrt(1 - ncc) * rng.normal(size=patterns.shape)
 
 
-def merged(x, mark=None, **evidence):
+def merged(x, mark=None, metadata=None, pixels=SIDE**2):
     """The groups, and the merging with its `checks`. A check sees the `mark`, and scores without it."""
     plain = x / np.linalg.norm(x, axis=(1, 2), keepdims=True)
     x = x if mark is None else x + mark
@@ -39,8 +39,7 @@ def merged(x, mark=None, **evidence):
         whole, counted = z_score(x, sides[:2]), max(z_score(plain, sides[:2]), 0)
         return Check(Peak(whole**2, Imitation("overlay", counted, None) if whole > counted + 2 else None), 0)
 
-    flags = {name: np.full(len(x), evidence.get(name, False)) for name in ("clean", "portrait")}
-    merging = Merging(matrices, evidence.get("pixels", SIDE**2), RATE, check, **flags)
+    merging = Merging(matrices, pixels, RATE, check, metadata or [Metadata()] * len(x))
     merging.run()
     merging.checks = checks
     return sorted(sorted(group.members) for group in merging.groups.values()), merging
@@ -99,13 +98,19 @@ def test_a_mark_joins_no_cameras_and_costs_few_checks(every):
     )
     groups, merging = merged(fingerprints(cameras, 0.3), mark * (np.arange(33) % every == 0)[:, None, None])
     assert all(len(set(cameras[group])) == 1 for group in groups) and max(map(len, groups)) >= 4
-    assert merging.refusals[0].cause == "overlay" and len(merging.checks) < MOST_FAILURES * 33
+    assert merging.refusals[0].why == CAUSES["overlay"] and len(merging.checks) < MOST_FAILURES * 33
+
+
+def test_grain_that_two_models_share_does_not_join_them():
+    groups, merging = merged(fingerprints([0, 0], 0.3), metadata=[Metadata("pixel 6"), Metadata("pixel 8")])
+    assert groups == [[0], [1]] and merging.refusals[0].why == TWO_MODELS
+    assert merged(fingerprints([0, 0], 0.3), metadata=[Metadata("pixel 6"), Metadata()])[0] == [[0, 1]]
 
 
 @pytest.mark.parametrize(
-    ("evidence", "shared"), [({"clean": True}, 1e-4), ({}, 1e-3), ({"clean": True, "portrait": True}, 1e-3)]
+    ("clean", "portrait", "shared"), [(True, False, 1e-4), (False, False, 1e-3), (True, True, 1e-3)]
 )
-def test_the_threshold_is_that_of_identify(evidence, shared):
-    _, merging = merged(fingerprints([0, 0], 0.9), pixels=12e6, **evidence)
+def test_the_threshold_is_that_of_identify(clean, portrait, shared):
+    _, merging = merged(fingerprints([0, 0], 0.9), metadata=[Metadata("", clean, portrait)] * 2, pixels=12e6)
     (link,) = merging.links.values()
     assert link.threshold == pytest.approx(norm.isf(RATE / 4) * np.sqrt(1 + 12e6 * shared**2))
