@@ -6,6 +6,7 @@ An edit takes a frame's size and a strength, and gives a layer: colours, and the
 import io
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -158,6 +159,10 @@ def vignette(size: Size, opacity: float) -> Layer:
 def film_grain(size: Size, deviation: float) -> Layer:
     grain = np.random.default_rng(0).normal(128, 20 * deviation, (*size, 1))
     return Layer(grain, np.full(size, 0.05))
+
+
+def pictures_in(data: Path) -> list[Image.Image]:
+    return [Image.open(data / f"scenes/aerial_{number}.jpg") for number in (3, 5, 1)]
 
 
 def edits(

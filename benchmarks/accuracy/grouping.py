@@ -40,7 +40,7 @@ def with_edits(photos: Path, data: Path, work: Path) -> None:
     paths = [path for own in folders for path in (*own[:3], *own[-2:])]
     box = SIDE // 2, SIDE // 2, 3 * SIDE // 2, 3 * SIDE // 2
     crops = [np.asarray(Image.open(path).convert("RGB").crop(box)) for path in paths]
-    pictures = [Image.open(data / f"scenes/aerial_{number}.jpg") for number in (3, 5, 1)]
+    pictures = edits.pictures_in(data)
     logging.disable(logging.WARNING)
 
     def run(name: str, edit: Callable[[np.ndarray], np.ndarray], every: int) -> None:

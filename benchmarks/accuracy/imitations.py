@@ -169,7 +169,7 @@ def rows(args: argparse.Namespace, work: Path) -> Iterator[Counter[str]]:
         return not args.only or any(word in name for word in args.only)
 
     cameras = phones(args.phones) if args.phones else jpeg_cameras(args.data)
-    pictures = [Image.open(args.data / f"scenes/aerial_{number}.jpg") for number in (3, 5, 1)]
+    pictures = edits.pictures_in(args.data)
     trial = Trial(cameras, edits.saved, args.model, work, copies=args.copies)
     sizes = {x.shape[:2] for shots in cameras.values() for x in (*shots.enrolled, *shots.asked)}
     for name, (layer_of, strengths) in edits.edits(pictures).items():

@@ -19,11 +19,11 @@ from necf_jax import cluster
 from necf_jax.clustering.scores import SameSize
 from necf_jax.extraction.stores import STORAGES
 
+NCC = 0.1  # About that of a typical same-camera pair.
+
 
 class Independent(Synthetic):
     """Shifted copies of one noise would count as a repeating pattern. Strengths differ twofold."""
-
-    ncc = 0.1
 
     def fingerprint(self, number: int) -> np.ndarray:
         own, camera = (
@@ -31,7 +31,7 @@ class Independent(Synthetic):
             np.random.default_rng([1, number // PHOTOS_A_CAMERA]),
         )
         noise, pattern = (rng.standard_normal((self.size, self.size), np.float32) for rng in (own, camera))
-        return np.rot90(noise + pattern * np.float32(own.uniform(2 / 3, 4 / 3) * self.ncc**0.5), number % 4)
+        return np.rot90(noise + pattern * np.float32(own.uniform(2 / 3, 4 / 3) * NCC**0.5), number % 4)
 
 
 def run(scratch: Path, data: Independent, storage: str) -> None:
@@ -67,9 +67,7 @@ def main() -> None:
     parser.add_argument("--samples", type=int, nargs="+", default=[1665, 16650])
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--storage", choices=STORAGES, default="float32")
-    parser.add_argument("--ncc", type=float, default=Independent.ncc, help="of a typical same-camera pair")
     args = parser.parse_args()
-    Independent.ncc = args.ncc
     for samples in args.samples:
         run(args.scratch, Independent(samples, args.size), args.storage)
 

@@ -13,7 +13,14 @@ from necf_jax.clustering.scores import Matrices, SameSize, by_size
 from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extract import fill_folders
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.folder import SCRATCH, WORK, clear_work, is_fingerprint_folder, open_folder
+from necf_jax.extraction.folder import (
+    SCRATCH,
+    WORK,
+    claim_with_work,
+    clear_work,
+    is_fingerprint_folder,
+    open_folder,
+)
 from necf_jax.extraction.folder_writer import FolderWriter, Layout, recipe_key
 from necf_jax.extraction.stores import FingerprintStore, Sample, Shape
 from necf_jax.log import get_logger
@@ -89,7 +96,7 @@ def cluster(
             folder, source = as_place(out), _Source(photos, model, crop, storage)
         enable_compilation_cache()
         warn_of_idle_gpus()
-        on_first_host(_claim, folder, stack)
+        on_first_host(claim_with_work, GROUPS, folder, stack)
         store = source.fingerprints(folder / WORK, skip_bad)
         require_agreement((store.index.samples, correct_turns), "photos or settings")
         findings = _Findings(source, store, false_accept_rate)
@@ -209,12 +216,6 @@ class _Findings:
 def _kind(sample: Sample) -> str:
     """Without a record it counts as RAW, which no family covers."""
     return "processed" if (traits := Traits.parse(sample.traits)) and not traits.is_raw else "raw"
-
-
-def _claim(folder: Place, stack: ExitStack) -> None:
-    if not stack.enter_context(GROUPS.claimed(folder)):
-        GROUPS.write(folder, {})
-    (folder / WORK).mkdir(mode=0o700, exist_ok=True)
 
 
 def _write(folder: Place, findings: _Findings, source: str) -> Record:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float32
 
 from necf_jax.errors import InputError
 from necf_jax.evaluation.protocol import Pairs
-from necf_jax.extraction.folder import WORK, clear_work
+from necf_jax.extraction.folder import WORK, claim_with_work, clear_work
 from necf_jax.extraction.stored_arrays import checksum
 from necf_jax.photos.entries import SHOT_ID
 from necf_jax.storage import Format, Place, StrPath, as_place, atomic_write
@@ -112,9 +112,7 @@ def claim(folder: Place, stack: ExitStack) -> None:
     """Be the only writer of the report's folder until `stack` closes."""
     if not MARKER.is_in(folder) and _files_of(folder):  # A copy may lack the hidden files.
         MARKER.write(folder, {})
-    if not stack.enter_context(MARKER.claimed(folder)):
-        MARKER.write(folder, {})
-    (folder / WORK).mkdir(mode=0o700, exist_ok=True)
+    claim_with_work(MARKER, folder, stack)
 
 
 def write_scores(work: Place, pairs: Pairs, matrix: str, samples: str | None) -> int:

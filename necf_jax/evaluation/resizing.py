@@ -6,7 +6,6 @@ This uses the labels. A copy's fingerprint is extracted at the copy's own size, 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -101,12 +100,7 @@ def find_resized(variant: Variant) -> tuple[Resamplings, list[str]]:
 
 
 def with_resamplings(variant: Variant, resamplings: Resamplings, scratch: Place) -> Variant:
-    """Every host makes this call. A folder's files stay as they are, and new ones go under `scratch`."""
-    stored, stores = variant.stored, {}
-    for role, store in variant.stores.items():
-        if changes := {stored[p][1]: one.apply for p, one in resamplings.items() if stored[p][0] is store}:
-            stores[role] = store.replace(changes, scratch / role)
-    return replace(variant, **stores)  # type: ignore[arg-type]
+    return variant.changed({place: one.apply for place, one in resamplings.items()}, scratch)
 
 
 def _lying(shape: Shape) -> Shape:

@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ from necf_jax.extraction.extract import fill_folders, group_photos
 from necf_jax.extraction.extractor import Extractor, Settings, kept_model, recipe_of
 from necf_jax.extraction.folder import INDEX, FolderStore, is_fingerprint_folder, open_folder
 from necf_jax.extraction.folder_writer import FolderWriter, Layout, PhotoGroup, recipe_key
-from necf_jax.extraction.stores import FingerprintStore, Index, Sample, further_columns
+from necf_jax.extraction.stores import Content, FingerprintStore, Index, Sample, further_columns
 from necf_jax.matching.matrix import Similarity, Stored
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.gram import device_bytes
@@ -75,6 +75,17 @@ class Variant:
     @property
     def stored(self) -> list[Stored]:
         return [(store, sample) for store in self.stores.values() for sample in store.index.samples]
+
+    def changed(self, changes: Mapping[int, Callable[[Content], Content]], scratch: Place) -> "Variant":
+        """With some fingerprints changed, by their index in `stored`. Every host makes this call.
+
+        A folder's files stay as they are, and the changed copies go under `scratch`.
+        """
+        stored, stores = self.stored, dict[str, Any]()
+        for role, store in self.stores.items():
+            if own := {stored[p][1]: change for p, change in changes.items() if stored[p][0] is store}:
+                stores[role] = store.replace(own, scratch / role)
+        return replace(self, **stores)
 
 
 class Sources:

@@ -6,9 +6,8 @@ This uses the labels. A photo is turned if that makes it match the others of its
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -81,22 +80,15 @@ def find_turns(experiment: Experiment, applied: Turns) -> tuple[Turns, list[str]
 
 
 def with_turns(variant: Variant, turns: Turns, scratch: Place) -> Variant:
-    """The variant with those fingerprints turned, and the cameras registered from their photos made anew.
-
-    Every host makes this call. A folder's files stay as they are, and the turned copies go under `scratch`.
-    """
-    stored = variant.stored
-    stores: dict[str, Any] = {}
-    for role, store in variant.stores.items() if turns else ():
-        if role == "registered":
-            changes = _registrations(variant, store, {stored[place][1]: one for place, one in turns.items()})
-        else:
-            changes = {
-                stored[p][1]: one.apply_to_content for p, one in turns.items() if stored[p][0] is store
-            }
-        if changes:
-            stores[role] = store.replace(changes, scratch / role)
-    return replace(variant, **stores)
+    """The variant with those fingerprints turned, and the cameras registered from their photos made anew."""
+    stored, registered = variant.stored, variant.registered
+    changes: dict[int, Callable[[Content], Content]] = {
+        place: one.apply_to_content for place, one in turns.items() if stored[place][0] is not registered
+    }
+    if turns and registered:
+        anew = _registrations(variant, registered, {stored[place][1]: one for place, one in turns.items()})
+        changes |= {p: anew[s] for p, (store, s) in enumerate(stored) if store is registered and s in anew}
+    return variant.changed(changes, scratch)
 
 
 def _is_halved(variant: Variant) -> bool:

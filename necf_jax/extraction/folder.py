@@ -6,7 +6,7 @@ A folder that another program made needs only the arrays and an index with `path
 import json
 import threading
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import PurePosixPath
@@ -222,6 +222,13 @@ def save_array(folder: Place, name: str, array: Any) -> str:
     with atomic_write(folder / name, private=True, durable=False) as file:
         write_npy(file, np.ascontiguousarray(array))  # A device may give its result column by column.
     return name
+
+
+def claim_with_work(record: Format, folder: Place, stack: ExitStack) -> None:
+    """Be the only writer of a job's output until `stack` closes. `record` marks the folder as the job's."""
+    if not stack.enter_context(record.claimed(folder)):
+        record.write(folder, {})
+    (folder / WORK).mkdir(mode=0o700, exist_ok=True)
 
 
 def clear_work(work: Place) -> None:
