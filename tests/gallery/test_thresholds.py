@@ -64,6 +64,8 @@ def test_only_measured_families_are_mild():
     assert (
         correlation("Apple iPhone 13 Pro") == correlation("iPhone XR", TWELVE_MP[::-1]) == (CLEAN, "family")
     )
+    assert correlation("Apple iPhone8Plus") == (CLEAN, "family")  # As the public data sets' folders name it.
+    assert correlation("Apple iPhone6") == correlation("Apple iPhone110") == (STRICT, "none")
     assert correlation("Apple iPhone 15 Pro", (4284, 5712)) == (CLEAN, "family")
     for other in (
         correlation(""),
