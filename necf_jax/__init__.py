@@ -26,7 +26,7 @@ _HOMES = {
     "Model": "models.model",
     "load_model": "models.model_file",
     "save_model": "models.model_file",
-    "export": "models.exporting",
+    "export": "exporting.export",
     "PhotoInMemory": "photos.entries",
     "Photo": "photos.photo",
     "simulate": "simulator.simulate",
@@ -79,6 +79,7 @@ if TYPE_CHECKING:
     from necf_jax.evaluation.report_folder import Report as Report
     from necf_jax.evaluation.report_folder import Result as Result
     from necf_jax.evaluation.report_folder import load_report as load_report
+    from necf_jax.exporting.export import export as export
     from necf_jax.extraction.extract import extract as extract
     from necf_jax.extraction.extractor import Extractor as Extractor
     from necf_jax.extraction.extractor import Settings as Settings
@@ -95,7 +96,6 @@ if TYPE_CHECKING:
     from necf_jax.losses import focal_frequency_loss as focal_frequency_loss
     from necf_jax.losses import triplet_loss as triplet_loss
     from necf_jax.models.dncnn import DnCNN as DnCNN
-    from necf_jax.models.exporting import export as export
     from necf_jax.models.model import Model as Model
     from necf_jax.models.model_file import load_model as load_model
     from necf_jax.models.model_file import save_model as save_model

@@ -14,12 +14,12 @@ import numpy as np
 from benchmarks.speed.peers import Network, filters, pytorch
 from benchmarks.speed.peers.runtimes import RUNTIMES
 from benchmarks.speed.timing import Row, Work, correlated
+from necf_jax.exporting.onnx_graph import to_onnx
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.models import strided
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward, build_network
-from necf_jax.models.onnx_graph import to_onnx
 from necf_jax.photos.decode import read_photo
 from necf_jax.runtime.devices import data_mesh, use_cpu_cores
 from necf_jax.simulator.simulate import simulate

@@ -141,7 +141,7 @@ def _register_export(commands: Commands) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    from necf_jax.models.exporting import export
+    from necf_jax.exporting.export import export
 
     say(export(args.model, args.out, format=args.format, crop=args.crop))
 

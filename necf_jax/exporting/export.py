@@ -107,7 +107,7 @@ def _stablehlo(model: Model, crop: int | None) -> bytes:
 
 def _onnx(model: Model, crop: int | None) -> bytes:
     try:
-        from necf_jax.models.onnx_graph import to_onnx
+        from necf_jax.exporting.onnx_graph import to_onnx
     except ModuleNotFoundError as error:
         raise InputError('ONNX export needs an extra. In the checkout, run: pip install ".[onnx]"') from error
     traced, fields = _traced(model, crop, lambda f, images: f.trace(images).jaxpr), describe(model)
