@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.speed.peers import Network, filters, pytorch
 from benchmarks.speed.peers.runtimes import RUNTIMES
 from benchmarks.speed.timing import Row, Work, correlated
-from necf_jax.exporting.onnx_graph import to_onnx
+from necf_jax.exporting.onnx_rules import to_onnx
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.models import strided
 from necf_jax.models.model import Model
@@ -51,7 +51,7 @@ def onnx_graph(model: Model, size: int) -> bytes:
     forward = Forward.of(model.network)
     shape = jax.export.symbolic_shape(f"batch, {size}, {size}, {forward.channels}")
     traced = jax.jit(partial(forward, model.variables)).trace(jax.ShapeDtypeStruct(shape, np.float32))
-    return to_onnx(traced.jaxpr, forward.multiple, "residual", {})
+    return to_onnx(traced.jaxpr, ["images"], ["residual"], "{}")
 
 
 def exports(model: Model, size: int) -> dict[str, Network]:

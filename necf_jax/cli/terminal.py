@@ -17,9 +17,9 @@ SECONDS_BETWEEN_LINES = 15
 FLAGS = {"block": "--block-size"} | {
     name: "--" + name.replace("_", "-")
     for name in (
-        "aligned_only", "by", "camera", "colour", "coordinator", "crop", "data", "degrade", "format", "grid",
-        "import", "model", "num_processes", "out", "process_id", "register", "size", "skip_bad", "split",
-        "storage", "thorough", "workdir", "zkey",
+        "aligned_only", "by", "camera", "colour", "coordinator", "crop", "data", "degrade", "format", "graph",
+        "grid", "import", "mask_saturated", "model", "num_processes", "out", "process_id", "register",
+        "shape", "size", "skip_bad", "split", "storage", "thorough", "weights", "workdir", "zkey",
     )
 }  # fmt: skip
 COMMANDS = {"cameras()": "gallery list", "calibrate()": "gallery calibrate"} | {

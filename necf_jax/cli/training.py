@@ -117,7 +117,7 @@ def _runs(args: argparse.Namespace) -> None:
 
 
 def _register_export(commands: Commands) -> None:
-    summary = "write a model as one file for inference"
+    summary = "write a model for inference, and check the file against JAX"
     parser = commands.add_parser("export", help=summary, description=summary)
     parser.add_argument(
         "model",
@@ -127,14 +127,38 @@ def _register_export(commands: Commands) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="the file to write")
     parser.add_argument(
         "--format",
-        choices=("safetensors", "stablehlo", "onnx"),
-        help="default: what FILE's extension says, or safetensors",
+        choices=("safetensors", "stablehlo", "onnx", "litert", "hub"),
+        help="default: what FILE's extension says, or safetensors; hub writes a folder with a model card",
+    )
+    parser.add_argument(
+        "--graph",
+        choices=("network", "fingerprint", "score"),
+        default="network",
+        help="normalised images to residuals (the default), stored pixels to fingerprints, or fingerprints "
+        "to NCC and PCE",
+    )
+    parser.add_argument(
+        "--shape",
+        type=lambda text: [positive_int(size) for size in text.split(",")],
+        metavar="HEIGHT,WIDTH[,CHANNELS]",
+        help="take this size only, which litert needs (default: any size)",
     )
     parser.add_argument(
         "--crop",
         type=positive_int,
         metavar="N",
-        help="stablehlo and onnx: take N×N images, and give finished fingerprints",
+        help="the network takes N×N images, and gives finished fingerprints",
+    )
+    parser.add_argument(
+        "--mask-saturated",
+        action="store_true",
+        help="leave saturated pixels out of the fingerprint, as compare does",
+    )
+    parser.add_argument(
+        "--weights",
+        choices=("float32", "float16"),
+        default="float32",
+        help="onnx and litert: how they are stored (default: float32)",
     )
     add_import_option(parser)
     parser.set_defaults(run=_export)
@@ -143,7 +167,8 @@ def _register_export(commands: Commands) -> None:
 def _export(args: argparse.Namespace) -> None:
     from necf_jax.exporting.export import export
 
-    say(export(args.model, args.out, format=args.format, crop=args.crop))
+    names = ("format", "crop", "graph", "shape", "mask_saturated", "weights")
+    say(export(args.model, args.out, **{name: getattr(args, name) for name in names}))
 
 
 def _register_check(commands: Commands) -> None:

@@ -29,6 +29,7 @@ from necf_jax.ops import wavelet
 from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, whole_blocks
 from necf_jax.ops.images import fit_images, to_grey
 from necf_jax.ops.likelihood import Evidence
+from necf_jax.ops.sharding import arange
 from necf_jax.photos.photo import Photo, is_blank
 from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options, placed
 
@@ -184,16 +185,17 @@ class Finished(NamedTuple):
 
 
 @jax.named_scope("normalise")
-def _normalised(pixels: Pixels, levels: Levels) -> Float32[Array, "1 h w c"]:
-    """`Photo.normalised`, on a device."""
+def normalised(pixels: Pixels, black: Array, white: Array) -> Float32[Array, "1 h w c"]:
+    """`Photo.normalised`, on a device. An export gives it a whole batch."""
     height, width = pixels.shape[1:3]
-    rows = jnp.where(np.arange(height)[:, None] % 2 == 0, levels.black[:, :1], levels.black[:, 1:])
-    black = jnp.where(np.arange(width) % 2 == 0, rows[..., :1], rows[..., 1:])[..., None]
-    return (pixels.reshape(1, height, width, -1).astype(jnp.float32) - black) / (levels.white[0] - black)
+    rows = jnp.where(arange(height)[:, None] % 2 == 0, black[:, :1], black[:, 1:])
+    black = jnp.where(arange(width) % 2 == 0, rows[..., :1], rows[..., 1:])[..., None]
+    values = pixels.reshape(*pixels.shape[:3], -1).astype(jnp.float32)
+    return (values - black) / (white.reshape(-1, 1, 1, 1) - black)
 
 
 def _grey(pixels: Pixels, levels: Levels) -> Grey:
-    return fit_images(_normalised(pixels, levels), 1, 1)[..., 0]
+    return fit_images(normalised(pixels, levels.black, levels.white), 1, 1)[..., 0]
 
 
 def cut(tiling: Tiling, pixels: Pixels) -> list[Pixels]:
@@ -209,7 +211,7 @@ def residual(
     *,
     variables: Tree,
 ) -> Grey:
-    images = _normalised(pixels, levels)
+    images = normalised(pixels, levels.black, levels.white)
     found = function(variables, fit_images(images, channels or images.shape[-1], multiple))
     # A network's padding marks the border of a blank photo, by which two of them would match.
     return jnp.where(levels.blank[0], 0, found[:, : pixels.shape[1], : pixels.shape[2]])

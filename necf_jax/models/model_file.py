@@ -14,6 +14,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from necf_jax.errors import InputError
 from necf_jax.model_names import MODEL_FILE, shipped
 from necf_jax.models.checkpoint_file import read_checkpoint
+from necf_jax.models.hub import download, is_hub_address
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, build_network, hashable, is_built_in, is_nnx, register
 from necf_jax.models.pth import read_pth
@@ -32,6 +33,7 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
     """Load a shipped model, a model file, a run or its checkpoint, or the paper's or Noiseprint's `.pth`.
 
     `default-raw` and `default-processed` are the newest shipped weights. With `-v1` they are the first.
+    `hf://OWNER/NAME`, or `hf://OWNER/NAME@REVISION`, is a model file on Hugging Face.
     A file of your own network needs its class to be registered, and to compute what it did when it was saved.
     An NNX module gives a model with a copy of its weights.
     """
@@ -42,7 +44,7 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
         return Model(forward.network, forward.init(jax.random.key(0)))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{source!r:.60} is not a model. Give a name, a path or Model(network, variables).")
-    name, path = shipped(source), as_place(source)
+    name, path = shipped(source), download(str(source)) if is_hub_address(source) else as_place(source)
     if source == "wavelet" or (name and not name.kind):
         raise InputError(f"{source} is not one network. Name default-raw, default-processed or a model file.")
     if name and name.kind:
@@ -63,7 +65,7 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
     if content.startswith(b"PK\3\4"):
         model = read_pth(path, content, MAX_MODEL_BYTES)
     elif content[8:9] == b"{":
-        model = _read_safetensors(path, content)
+        model = read_safetensors(path, content)
     elif content.startswith(b"\x80"):
         raise InputError(f"{path}: refused, a bare pickle can run code. Save it with PyTorch 1.6 or later.")
     else:
@@ -75,17 +77,21 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
 
 def save_model(model: "Model | nnx.Module", path: StrPath) -> None:
     """Write `model` to one safetensors file, atomically. Your own network's class is registered by this."""
-    model = load_model(model)
+    content = serialised(load_model(model))
+    with atomic_write(as_place(path)) as file:
+        file.write(content)
+
+
+def serialised(model: Model) -> bytes:
     fields = describe(model)
     if not is_built_in(model.network):
         register(type(model.network))
         fields["probe"] = _probe(model)
-    with atomic_write(as_place(path)) as file:
-        file.write(safetensors.numpy.save(model.arrays, {"necf": json.dumps(MODEL.record(fields))}))
+    return safetensors.numpy.save(model.arrays, {"necf": json.dumps(MODEL.record(fields))})
 
 
 def describe(model: Model) -> dict[str, Any]:
-    """The metadata that safetensors and ONNX exports carry."""
+    """The metadata that safetensors, ONNX and LiteRT exports carry."""
     network = Forward.of(model.network)
     return {
         "network": model.spec,
@@ -98,7 +104,7 @@ def describe(model: Model) -> dict[str, Any]:
     }
 
 
-def _read_safetensors(path: Place, content: bytes) -> Model:
+def read_safetensors(path: Place, content: bytes) -> Model:
     try:
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
         record = MODEL.fields(json.loads((header.get("__metadata__") or {}).get("necf", "null")), path)

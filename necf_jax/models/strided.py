@@ -17,7 +17,7 @@ from necf_jax.kernels.dispatch import cpu_barrier
 from necf_jax.models import gating
 from necf_jax.models.gating import DARKEST, extended, smoothed
 from necf_jax.ops.convolution import Layers, run_unet
-from necf_jax.ops.images import from_large_cells, to_large_cells
+from necf_jax.ops.images import cut_to, from_large_cells, to_large_cells
 from necf_jax.ops.sharding import on_any_mesh
 
 STRIDE = 4
@@ -78,7 +78,7 @@ class Strided(nn.Module):
         cells = (_raw_cells if raw else _processed_cells)(_in_even_cells(images))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
         found = run_unet(partial(_filter_bank, self.precision), (cells.detail, cpu_barrier(context)), weights)
-        return _cut(from_large_cells(found), *images.shape[1:3])
+        return cut_to(from_large_cells(found), *images.shape[1:3])
 
 
 def _filter_bank(
@@ -102,15 +102,7 @@ def _in_even_cells(images: Float[Array, "b h w c"]) -> Float[Array, "b H W c"]:
         if (length := images.shape[axis]) != side:
             last = lax.slice_in_dim(images, length - STRIDE, length, axis=axis)
             images = jnp.concatenate([images, last], axis)
-    return _cut(images, *sides)
-
-
-def _cut(x: Array, height: int, width: int) -> Array:
-    """Cut to size by negative padding, since JAX cannot prove that a slice of symbolic sizes fits."""
-    if x.shape[1:3] == (height, width):
-        return x
-    ends = 0, height - x.shape[1], width - x.shape[2], 0
-    return lax.pad(x, jnp.zeros((), x.dtype), [(0, end, 0) for end in ends[: x.ndim]])
+    return cut_to(images, *sides)
 
 
 class _Cells(NamedTuple):

@@ -1,5 +1,7 @@
 """Rearranging an image's channels and size."""
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.kernels.tpu_layout import (
@@ -37,6 +39,14 @@ def fit_images(
     if any(after != 0 for _, after in padding):
         return xp.pad(images, [(0, 0)] * (images.ndim - 3) + [*padding, (0, 0)], "edge")
     return images
+
+
+def cut_to(x: Array, height: int, width: int) -> Array:
+    """Cut axes 1 and 2 by negative padding, since JAX cannot prove that a slice of symbolic sizes fits."""
+    if x.shape[1:3] == (height, width):
+        return x
+    ends = 0, height - x.shape[1], width - x.shape[2], 0
+    return lax.pad(x, jnp.zeros((), x.dtype), [(0, end, 0) for end in ends[: x.ndim]])
 
 
 @on_any_mesh

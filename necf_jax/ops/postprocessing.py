@@ -1,13 +1,13 @@
 """Post-processing (Chen et al., 2008): removing what the cameras of one model have in common."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from necf_jax.kernels.dispatch import cpu_barrier
 from necf_jax.ops.checks import require_grey
-from necf_jax.ops.sharding import AnyArray, image_filter
+from necf_jax.ops.fourier import FFT, Fourier, Parts
+from necf_jax.ops.sharding import AnyArray, arange, image_filter, namespace
 from necf_jax.ops.wavelet import noise_share
 
 PEAK = 2.0  # Power up to this many times its surroundings' is left alone.
@@ -27,6 +27,11 @@ def postprocess(x: Float[AnyArray, "*b h w"], *, estimates_k: bool = False) -> F
     return _postprocess_estimate(x) if estimates_k else _postprocess_residual(x)
 
 
+def postprocess_by(fourier: Fourier, x: Float[Array, "*b h w"], estimates_k: bool) -> Float[Array, "*b h w"]:
+    """`postprocess` with a choice of transform, for exports."""
+    return (_notch if estimates_k else _wiener)(fourier, zero_mean(x))
+
+
 @image_filter
 def zero_mean(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     """Remove the mean of every row and column of each of the four 2×2 phases: the paper's ZM.
@@ -36,11 +41,11 @@ def zero_mean(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     [[1.0, -1.0], [-1.0, 1.0]]
     """
     height, width = x.shape[-2:]
-    rows, columns = np.arange(height) % 2, np.arange(width) % 2
+    rows, columns = arange(height) % 2, arange(width) % 2
 
-    def by_phase(parity: np.ndarray) -> np.ndarray:
-        member = (parity[:, None] == np.arange(2)).astype(x.dtype)
-        return member / np.maximum(member.sum(0), 1)
+    def by_phase(parity: AnyArray) -> AnyArray:
+        member = (parity[:, None] == arange(2)).astype(x.dtype)
+        return member / namespace(member).maximum(member.sum(0), 1)
 
     row_means = jnp.matmul(x, by_phase(columns), precision=lax.Precision.HIGHEST)
     column_means = jnp.matmul(by_phase(rows).T, x, precision=lax.Precision.HIGHEST)
@@ -55,17 +60,16 @@ def _negate_frequencies(x: Array, axis: int) -> Array:
     return jnp.roll(jnp.flip(x, axis), 1, axis)
 
 
-def _spectrum(x: Array) -> tuple[Array, Array]:
+def _spectrum(fourier: Fourier, x: Array) -> tuple[Parts, Array]:
     """The half of the spectrum that a real image needs, and the power of the whole spectrum."""
-    spectrum = jnp.fft.rfft2(x)
-    power = jnp.square(spectrum.real) + jnp.square(spectrum.imag)
-    mirrored = jnp.flip(_negate_frequencies(power[..., 1 : x.shape[-1] - spectrum.shape[-1] + 1], -2), -1)
+    spectrum = fourier.forward(x)
+    power = jnp.square(spectrum[0]) + jnp.square(spectrum[1])
+    mirrored = jnp.flip(_negate_frequencies(power[..., 1 : x.shape[-1] - power.shape[-1] + 1], -2), -1)
     return spectrum, jnp.concatenate([power, mirrored], -1)
 
 
-def _filtered(spectrum: Array, gain: Array, shape: tuple[int, ...]) -> Array:
-    """Apply a gain to a spectrum and transform it back, in the real arithmetic that ONNX needs."""
-    return lax.fft(lax.complex(spectrum.real * gain, spectrum.imag * gain), lax.FftType.IRFFT, shape[-2:])
+def _filtered(fourier: Fourier, spectrum: Parts, gain: Array, shape: tuple[int, ...]) -> Array:
+    return fourier.inverse((spectrum[0] * gain, spectrum[1] * gain), shape)
 
 
 @image_filter
@@ -78,22 +82,33 @@ def wiener(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     >>> bool(wiener(wave).std() < 0.1 * wave.std())
     True
     """
+    return _wiener(FFT, x)
+
+
+def _wiener(fourier: Fourier, x: Array) -> Array:
     height, width = x.shape[-2:]
     variance = jnp.var(x, axis=(-2, -1), ddof=1, keepdims=True)
-    spectrum, power = _spectrum(x)
-    half = spectrum.shape[-1]
+    spectrum, power = _spectrum(fourier, x)
+    half = width // 2 + 1
     gain = cpu_barrier(noise_share(power / (height * width), variance))
     # Zero padding makes the gain asymmetric at the spectrum's edges; a real result takes the mean of both.
     opposite = _negate_frequencies(_negate_frequencies(gain, -1)[..., :half], -2)
-    return _filtered(spectrum, (gain[..., :half] + opposite) / 2, x.shape)
+    return _filtered(fourier, spectrum, (gain[..., :half] + opposite) / 2, x.shape)
+
+
+def _wrapped(x: Array, reach: int, axis: int) -> Array:
+    if isinstance(length := x.shape[axis], int):
+        return jnp.pad(x, [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)], "wrap")
+    # `jnp.pad` cannot wrap the symbolic size of an export.
+    end, start = (lax.slice_in_dim(x, at, at + reach, axis=axis) for at in (length - reach, 0))
+    return jnp.concatenate([end, x, start], axis)
 
 
 def _wrapped_mean(x: Array, count: int, spacing: int = 1) -> Array:
     """The mean of `count`×`count` values, `spacing` apart, around each one of a periodic array."""
     reach = count // 2 * spacing
     for axis in (x.ndim - 2, x.ndim - 1):
-        padding = [(reach, reach) if index == axis else (0, 0) for index in range(x.ndim)]
-        padded, length = cpu_barrier(jnp.pad(x, padding, "wrap")), x.shape[axis]
+        padded, length = cpu_barrier(_wrapped(x, reach, axis)), x.shape[axis]
         starts = range(0, 2 * reach + 1, spacing)
         x = cpu_barrier(sum(lax.slice_in_dim(padded, at, at + length, axis=axis) for at in starts))
     return x / count**2
@@ -110,13 +125,17 @@ def notch(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
     >>> bool(jnp.allclose(notch(impulse), impulse, atol=1e-6))
     True
     """
-    spectrum, power = _spectrum(x)
+    return _notch(FFT, x)
+
+
+def _notch(fourier: Fourier, x: Array) -> Array:
+    spectrum, power = _spectrum(fourier, x)
     near = _wrapped_mean(power, 3)
     # A geometric mean over 27×27 frequencies, so that a peak does not raise its own reference level.
     logs = jnp.log(near + jnp.finfo(near.dtype).tiny)
     excess = logs - _wrapped_mean(_wrapped_mean(logs, 3, spacing=3), 3, spacing=9)
-    gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., : spectrum.shape[-1]]))
-    return _filtered(spectrum, gain, x.shape)
+    gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., : x.shape[-1] // 2 + 1]))
+    return _filtered(fourier, spectrum, gain, x.shape)
 
 
 @image_filter

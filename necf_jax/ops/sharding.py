@@ -24,6 +24,11 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def arange(length: int) -> Any:
+    """NumPy's, which leaves nothing to compile, unless `length` is the symbolic size of an export."""
+    return np.arange(length) if isinstance(length, int) else jnp.arange(length)
+
+
 def floating(x: Any) -> Any:
     """`x` as float32, unless it is float64. Sums in half precision would be useless."""
     x = namespace(x).asarray(x)

@@ -1,0 +1,68 @@
+"""Running an export in its own runtime, and checking it against JAX."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import numpy as np
+
+from necf_jax.errors import VerificationError
+from necf_jax.exporting.graphs import Graph
+from necf_jax.runtime.threads import core_count
+
+Run = Callable[[Mapping[str, np.ndarray]], Sequence[np.ndarray]]
+
+TOLERANCE = 0.01  # Of a result's deviation. For a fingerprint it is an NCC of 0.99995.
+
+
+def _jax(content: bytes, _outputs: Sequence[str]) -> Run:
+    exported = jax.export.deserialize(bytearray(content))
+    return lambda inputs: jax.tree.leaves(exported.call(*inputs.values()))
+
+
+def _onnxruntime(content: bytes, outputs: Sequence[str]) -> Run:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    return lambda inputs: session.run(list(outputs), inputs)
+
+
+def _litert(content: bytes, outputs: Sequence[str]) -> Run:
+    from ai_edge_litert.interpreter import Interpreter
+
+    runner = Interpreter(model_content=content, num_threads=core_count()).get_signature_runner()
+    return lambda inputs: list(map(runner(**inputs).get, outputs))
+
+
+RUNTIMES = {"stablehlo": ("JAX", _jax), "onnx": ("onnxruntime", _onnxruntime), "litert": ("LiteRT", _litert)}
+
+
+def agreement(format: str, content: bytes, graph: Graph) -> str | None:
+    """How well the file's results for the graph's trial agree with JAX's, or None without the runtime.
+
+    It raises `VerificationError` if they do not.
+    """
+    runtime, load = RUNTIMES[format]
+    inputs, expected = graph.trial()
+    try:
+        found = load(content, graph.outputs)(dict(zip(graph.inputs, inputs, strict=True)))
+    except ImportError:
+        return None
+    except Exception as error:  # Each runtime has its own, with no common base.
+        raise VerificationError(f"{runtime} cannot run it ({str(error).strip()[:300]})") from error
+    errors = [_error(np.asarray(a), b) for a, b in zip(found, expected, strict=True)]
+    parts = " and ".join(f"{name} by {error:.1e}" for name, error in zip(graph.outputs, errors, strict=True))
+    summary = f"in {runtime} it differs from JAX, relatively, in {parts}"
+    if not all(error <= TOLERANCE for error in errors):
+        raise VerificationError(f"{summary}, and {TOLERANCE} is the limit")
+    return summary
+
+
+def _error(found: np.ndarray, expected: np.ndarray) -> float:
+    """The root mean square error, over the deviation of images or the size of scores."""
+    if found.shape != expected.shape:
+        return np.inf
+    size = np.sqrt(np.mean(np.square(expected), dtype=np.float64))
+    scale = max(expected.std(dtype=np.float64), 1e-3 * size) if expected.ndim > 1 else size
+    return float(np.sqrt(np.mean(np.square(found - expected), dtype=np.float64)) / max(scale, 1e-30))
