@@ -4,6 +4,7 @@
 generation. With a suffix, as in `default-v1` or `default-raw-v1`, they mean one generation for good.
 """
 
+import os
 from typing import NamedTuple
 
 MODEL_FILE = "model.safetensors"  # In a run folder, and in each store that keeps a copy of its model.
@@ -28,3 +29,8 @@ def shipped(model: object) -> Shipped | None:
     """What `model` names, if it is one of these names. A `Path` never is."""
     every = (Shipped(kind, generation) for kind in (None, *KINDS) for generation in (None, *GENERATIONS))
     return next((one for one in every if isinstance(model, str) and one.name == model), None)
+
+
+def is_hub_address(model: object) -> bool:
+    """Whether it is `hf://OWNER/NAME`, of whose first two slashes `pathlib` leaves one."""
+    return isinstance(model, str | os.PathLike) and str(model).startswith("hf:/")

@@ -18,8 +18,8 @@ from necf_jax import configs, losses, metrics, ops
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_charts")]
 
-# buckets/test_guide.py runs the first against an emulator, and the second has its own test below.
-APART = ("buckets.md", "networks.md")
+# The first two have a test_guide.py, in buckets/ and exporting/. The third has its own test below.
+APART = ("buckets.md", "inference.md", "networks.md")
 WITH_EXAMPLES = [
     page
     for page in PAGES

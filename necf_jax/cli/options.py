@@ -14,7 +14,9 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 PREFIX = "--config."
 CONFIG_HELP = "a shipped config such as local or paper, or a Python file with get_config()"
-MODEL_HELP = "default, wavelet, a model file, a run folder, or the .pth of the paper or of Noiseprint"
+MODEL_HELP = (
+    "default, wavelet, a model file, a run, hf://OWNER/NAME, or the .pth of the paper or of Noiseprint"
+)
 SPLIT_HELP = "halve by row pairs, which keeps a Bayer mosaic (the default), or by the paper's single rows"
 
 if TYPE_CHECKING:

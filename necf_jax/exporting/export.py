@@ -14,7 +14,7 @@ from necf_jax.exporting.runtimes import RUNTIMES, agreement
 from necf_jax.log import get_logger
 from necf_jax.model_names import MODEL_FILE
 from necf_jax.models.model import Model
-from necf_jax.models.model_file import MAX_MODEL_BYTES, describe, load_model, read_safetensors, serialised
+from necf_jax.models.model_file import MAX_MODEL_BYTES, describe, deserialised, load_model, serialised
 from necf_jax.models.network import Forward
 from necf_jax.ops.fourier import FFT, PRODUCTS
 from necf_jax.photos.photo import MAX_PIXELS, MIN_SIDE
@@ -93,21 +93,23 @@ def export(
     if format == "safetensors":
         return _write(out, _safetensors(loaded, out))
     if crop is not None:
-        if crop < MIN_SIDE or crop % (multiple := Forward.of(loaded.network).multiple):
+        multiple = Forward.of(loaded.network).multiple
+        if crop < MIN_SIDE or crop % multiple:
             raise InputError(
                 f"a crop of {crop} does not suit this network. Use a multiple of {multiple} from 8."
             )
-        size = crop, crop
-    by_products = format == "litert" or (format == "stablehlo" and not size)
+    # For a fixed shape, products are faster than onnxruntime's own transform. Without one they grow faster.
+    has_fft = {"stablehlo": crop or size, "onnx": not size}.get(format)
+    batch = 1 if format == "litert" else None
     options = Options(
-        size, 1 if format == "litert" else None, PRODUCTS if by_products else FFT, weights == "float16"
+        (crop, crop) if crop else size, batch, FFT if has_fft else PRODUCTS, weights == "float16"
     )
     if graph == "network":
         computed = network_graph(loaded, options, finish=crop is not None)
+    elif graph == "fingerprint":
+        computed = fingerprint_graph(loaded, options, mask_saturated)
     else:
-        computed = (
-            score_graph(options) if graph == "score" else fingerprint_graph(loaded, options, mask_saturated)
-        )
+        computed = score_graph(options)
     content = _converted(format, loaded, computed, options)
     _report(out, format, content, computed)
     return _write(out, content)
@@ -179,7 +181,7 @@ def _write(out: Place, content: bytes) -> Place:
 def _safetensors(model: Model, out: Place) -> bytes:
     content = serialised(model)
     try:
-        read_safetensors(out, content)
+        deserialised(content, out)
     except InputError as error:
         raise VerificationError(f"{out}: was not written, since it would not load.\n{error}") from error
     logger.info("%s: its weights read back exactly.", out)
@@ -192,8 +194,7 @@ def _converted(format: str, model: Model, graph: Graph, options: Options) -> byt
         if format == "stablehlo":
             return bytes(jax.export.export(function, platforms=PLATFORMS)(*inputs).serialize())
         traced = function.trace(*inputs)
-    fields = graph.fields if graph.outputs == ("ncc", "pce") else describe(model) | graph.fields
-    rest = list(graph.inputs), graph.outputs, json.dumps(fields), options.float16
+    rest = list(graph.inputs), graph.outputs, json.dumps(describe(model) | graph.fields), options.float16
     try:
         if format == "onnx":
             from necf_jax.exporting.onnx_rules import to_onnx

@@ -221,7 +221,7 @@ def _with_channels(images: Float[Array, "b h w c"], count: int) -> Float[Array, 
     index = jnp.arange(images.shape[3])[:, None]
     colours = (index == np.arange(3)).astype(jnp.float32)
     if count == 1:
-        colours = (colours * np.float32(GREY_WEIGHTS)).sum(1, keepdims=True)
+        colours = (colours * np.array(GREY_WEIGHTS, np.float32)).sum(1, keepdims=True)
     return matmul(
         images, jnp.where(jnp.asarray(images.shape[3]) < 3, (index == 0).astype(jnp.float32), colours)
     )

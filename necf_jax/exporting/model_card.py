@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from necf_jax import __version__
-from necf_jax.model_names import shipped
-from necf_jax.models.hub import is_hub_address
+from necf_jax.model_names import is_hub_address, shipped
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, is_built_in
 from necf_jax.photos.entries import is_path

@@ -136,8 +136,11 @@ def _pool(kind: str, graph: OnnxGraph, equation: Equation, x: str) -> str:
     window, strides = params["window_dimensions"], params["window_strides"]
     if {*params["base_dilation"], *params["window_dilation"]} != {1}:
         raise _unsupported("dilated pooling")
-    if not all(isinstance(n, int | np.integer) for n in (*window, *strides)):
-        raise _unsupported("pooling by a window that grows with the image, and not a mean over axes")
+    if not all(isinstance(n, int | np.integer) for n in window):
+        whole = [axis for axis, size in enumerate(window) if size != 1]
+        if any(window[axis] != shape[axis] or result[axis] != 1 for axis in whole):
+            raise _unsupported("pooling by a window that grows with the image")
+        return graph.node(_REDUCTIONS[f"reduce_{kind}"], x, graph.sizes(whole))
     x = graph.node("Neg", x) if kind == "min" else x
     x = _padded(graph, x, params["padding"], graph.constant(0 if kind == "sum" else -np.inf, np.float32))
     if pooled := [axis for axis in range(len(shape)) if (window[axis], strides[axis]) != (1, 1)]:
@@ -187,6 +190,9 @@ def _complex_part(index: int) -> Callable[..., str]:
 def _select(graph: OnnxGraph, equation: Equation, which: str, *cases: str) -> str:
     if equation.invars[0].aval.dtype != bool:
         raise _unsupported("a choice by an index")
+    if equation.outvars[0].aval.dtype == bool:  # onnxruntime's Where takes no booleans.
+        otherwise = graph.node("And", graph.node("Not", which), cases[0])
+        return graph.node("Or", graph.node("And", which, cases[1]), otherwise)
     return graph.node("Where", which, cases[1], cases[0])
 
 
@@ -223,9 +229,9 @@ def _starts(graph: OnnxGraph, indices: Sequence[str]) -> str:
 
 
 def _dynamic_slice(graph: OnnxGraph, equation: Equation, x: str, *indices: str) -> str:
-    starts = _starts(graph, indices)
-    ends = graph.node("Add", starts, graph.sizes(equation.params["slice_sizes"]))
-    return graph.node("Slice", x, starts, ends)
+    shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
+    starts = _inside(graph, _starts(graph, indices), [a - b for a, b in zip(shape, sizes, strict=True)])
+    return graph.node("Slice", x, starts, graph.node("Add", starts, graph.sizes(sizes)))
 
 
 def _inside(graph: OnnxGraph, index: str, last: Sequence[Any]) -> str:
@@ -285,6 +291,12 @@ def _size_as_value(graph: OnnxGraph, equation: Equation) -> str:
     return _cast(graph, equation, graph.node("Squeeze", graph.sizes([equation.params["dim"]])))
 
 
+def _concatenate(graph: OnnxGraph, equation: Equation, *xs: str) -> str:
+    """Without the empty parts that `jnp.pad` makes, since ONNX's Reshape takes 0 for the size as it was."""
+    parts = (x for x, variable in zip(xs, equation.invars, strict=True) if 0 not in variable.aval.shape)
+    return graph.node("Concat", *parts, axis=equation.params["dimension"])
+
+
 def _stack(graph: OnnxGraph, equation: Equation, *xs: str) -> str:
     axis = equation.params.get("axis", -1)
     return graph.node("Concat", *(graph.node("Unsqueeze", x, graph.sizes([axis])) for x in xs), axis=axis)
@@ -294,9 +306,12 @@ _RULES: dict[str, Callable[..., str]] = {
     "broadcast_in_dim": _broadcast,
     "clamp": lambda graph, eq, low, x, high: graph.node("Min", graph.node("Max", x, low), high),
     "complex": _stack,
-    "concatenate": lambda graph, eq, *xs: graph.node("Concat", *xs, axis=eq.params["dimension"]),
+    "concatenate": _concatenate,
     "conv_general_dilated": _convolution,
     "convert_element_type": _cast,
+    "cumsum": lambda graph, eq, x: graph.node(
+        "CumSum", x, graph.constant(eq.params["axis"], np.int64), reverse=eq.params["reverse"]
+    ),
     "dim_as_value": _size_as_value,
     "dot_general": _dot_general,
     "dynamic_slice": _dynamic_slice,

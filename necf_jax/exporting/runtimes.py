@@ -1,7 +1,8 @@
 """Running an export in its own runtime, and checking it against JAX."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -44,19 +45,33 @@ def agreement(format: str, content: bytes, graph: Graph) -> str | None:
     It raises `VerificationError` if they do not.
     """
     runtime, load = RUNTIMES[format]
+    with _failures_of(runtime):
+        try:
+            run = load(content, graph.outputs)
+        except ImportError:
+            return None
     inputs, expected = graph.trial()
-    try:
-        found = load(content, graph.outputs)(dict(zip(graph.inputs, inputs, strict=True)))
-    except ImportError:
-        return None
-    except Exception as error:  # Each runtime has its own, with no common base.
-        raise VerificationError(f"{runtime} cannot run it ({str(error).strip()[:300]})") from error
+    with _failures_of(runtime):
+        found = run(dict(zip(graph.inputs, inputs, strict=True)))
     errors = [_error(np.asarray(a), b) for a, b in zip(found, expected, strict=True)]
-    parts = " and ".join(f"{name} by {error:.1e}" for name, error in zip(graph.outputs, errors, strict=True))
-    summary = f"in {runtime} it differs from JAX, relatively, in {parts}"
+    verb = "differs" if len(errors) == 1 else "differ"
+    summary = (
+        f"in {runtime}, {' and '.join(graph.outputs)} {verb} from the package's by "
+        f"{' and '.join(f'{error:.1e}' for error in errors)} (relative RMS)"
+    )
     if not all(error <= TOLERANCE for error in errors):
         raise VerificationError(f"{summary}, and {TOLERANCE} is the limit")
     return summary
+
+
+@contextmanager
+def _failures_of(runtime: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # Each runtime has its own, with no common base.
+        raise VerificationError(f"{runtime} cannot run it ({str(error).strip()[:300]})") from error
 
 
 def _error(found: np.ndarray, expected: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -19,7 +20,7 @@ from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arg
 from necf_jax.extraction.programs import WAVELET, Finishing, Method, grey, network_method, rows_of
 from necf_jax.extraction.runner import EvidenceSums, Runner, estimate_of, fetched
 from necf_jax.log import get_logger
-from necf_jax.model_names import GENERATIONS, KINDS, MODEL_FILE, Shipped, shipped
+from necf_jax.model_names import GENERATIONS, KINDS, MODEL_FILE, Shipped, is_hub_address, shipped
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.decode import read_photo
@@ -214,7 +215,12 @@ class Extractor:
         """The extractor that wrote `record`. Give `model` if its file has moved."""
         settings = recipe_of(record, source)
         name = settings.pop("model").name
-        if model is None and name != "wavelet" and not shipped(name) and not as_place(name).exists():
+        if (
+            model is None
+            and name != "wavelet"
+            and not shipped(name)
+            and not (is_hub_address(name) or as_place(name).exists())
+        ):
             raise InputError(f"{source}: its model, {name}, is not there. Say where it is with `model`.")
         extractor = cls(name if model is None else model, **settings).continuing(record)
         extractor.require_same(record, source)
@@ -274,13 +280,20 @@ def _open(model: Any, precision: str) -> tuple[str, str, dict[str, Method], "Mod
     from necf_jax.models import load_model  # Flax takes a while to import.
 
     loaded = load_model(model)
-    name = str(as_place(model).absolute()) if is_path(model) else "(in memory)"
+    name = _full_name(model)
     return (
         name,
         loaded.digest,
         dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision)),
         loaded,
     )
+
+
+def _full_name(model: Any) -> str:
+    """The name that finds the model again from any folder."""
+    if is_hub_address(model):
+        return re.sub("^hf:/+", "hf://", str(model))
+    return str(as_place(model).absolute()) if is_path(model) else "(in memory)"
 
 
 def _open_shipped(name: Shipped, precision: str) -> tuple[str, dict[str, Method]]:
@@ -324,8 +337,10 @@ def kept_model(
     The path that the store was made with is no other model, whatever has become of it.
     """
     name = record.get("model")
-    is_other = asked is not None and not (is_path(asked) and str(as_place(asked).absolute()) == name)
-    if is_other or name == "wavelet" or shipped(name) or not (folder / MODEL_FILE).is_file():
+    is_other = asked is not None and not (is_path(asked) and _full_name(asked) == name)
+    if is_other or name == "wavelet" or shipped(name):
+        return asked
+    if not (folder / MODEL_FILE).is_file() and not is_hub_address(name):
         return asked
     from necf_jax.models.model_file import load_model
 
@@ -336,7 +351,8 @@ def kept_model(
                 f"{folder / MODEL_FILE}: is not the model that {folder} was made with. Restore it."
             )
     except InputError as error:
-        if not as_place(str(name)).exists():
+        # A stored name alone opens no connection to a hub.
+        if not (asked if is_hub_address(name) else as_place(str(name)).exists()):
             raise
         logger.warning("%s Trying %s instead.", error, name)
         return name

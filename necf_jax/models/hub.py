@@ -1,6 +1,5 @@
 """Model files on Hugging Face, at `hf://OWNER/NAME[@REVISION][/FILE]`."""
 
-import os
 import re
 from pathlib import Path
 from urllib.parse import unquote
@@ -10,11 +9,6 @@ from necf_jax.model_names import MODEL_FILE
 
 # A revision with slashes is a pull request's, or is written with %2F.
 ADDRESS = re.compile(r"hf:/+([^/@]+/[^/@]+)(?:@(refs/pr/\d+|[^/]+))?(?:/(.*))?")
-
-
-def is_hub_address(source: object) -> bool:
-    """`pathlib` leaves one slash of the two."""
-    return isinstance(source, str | os.PathLike) and str(source).startswith("hf:/")
 
 
 def download(address: str) -> Path:

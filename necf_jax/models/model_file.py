@@ -12,9 +12,9 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from necf_jax.errors import InputError
-from necf_jax.model_names import MODEL_FILE, shipped
+from necf_jax.model_names import MODEL_FILE, is_hub_address, shipped
 from necf_jax.models.checkpoint_file import read_checkpoint
-from necf_jax.models.hub import download, is_hub_address
+from necf_jax.models.hub import download
 from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, build_network, hashable, is_built_in, is_nnx, register
 from necf_jax.models.pth import read_pth
@@ -61,11 +61,15 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
         )
     if path.stat().st_size > MAX_MODEL_BYTES:
         raise InputError(f"{path}: over the limit of {MAX_MODEL_BYTES >> 20} MB for a model. Check the path.")
-    content = path.read_bytes()
+    return deserialised(path.read_bytes(), path)
+
+
+def deserialised(content: bytes, path: Place) -> Model:
+    """The model in a file's bytes."""
     if content.startswith(b"PK\3\4"):
         model = read_pth(path, content, MAX_MODEL_BYTES)
     elif content[8:9] == b"{":
-        model = read_safetensors(path, content)
+        model = _read_safetensors(path, content)
     elif content.startswith(b"\x80"):
         raise InputError(f"{path}: refused, a bare pickle can run code. Save it with PyTorch 1.6 or later.")
     else:
@@ -83,6 +87,7 @@ def save_model(model: "Model | nnx.Module", path: StrPath) -> None:
 
 
 def serialised(model: Model) -> bytes:
+    """The bytes of its model file."""
     fields = describe(model)
     if not is_built_in(model.network):
         register(type(model.network))
@@ -104,7 +109,7 @@ def describe(model: Model) -> dict[str, Any]:
     }
 
 
-def read_safetensors(path: Place, content: bytes) -> Model:
+def _read_safetensors(path: Place, content: bytes) -> Model:
     try:
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
         record = MODEL.fields(json.loads((header.get("__metadata__") or {}).get("necf", "null")), path)

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from functools import partial
@@ -9,8 +10,9 @@ import onnx
 import pytest
 from small_models import small_model
 
-from necf_jax import load_model, save_model
+from necf_jax import InputError, VerificationError, export, load_model, save_model
 from necf_jax.cli.main import main
+from necf_jax.exporting import onnx_rules
 from necf_jax.ops import postprocess
 
 pytestmark = [pytest.mark.slow, pytest.mark.export]
@@ -91,3 +93,85 @@ def test_another_file_is_not_replaced(exported, tmp_path, capsys):
     assert main(["export", str(exported[0]), "--out", str(tmp_path / "notes")]) == 2
     assert "not an exported model" in capsys.readouterr().err
     assert (tmp_path / "notes").read_text().startswith("on necf_jax")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("m.mlpackage", "Use .safetensors, .stablehlo, .onnx, .tflite"),
+        ("m.PT", ".pt names a format that necf does not write"),
+        ("m.tflite", "Give its height and width as --shape"),
+        ("m.safetensors --graph score", "holds weights alone"),
+        ("m --format hub --crop 32", "holds weights alone"),
+        ("m.stablehlo --weights float16", "keeps float32 weights"),
+        ("m.onnx --mask-saturated", "Pass --graph fingerprint too"),
+        ("m.onnx --graph fingerprint --crop 32", "use --shape"),
+        ("m.onnx --shape 30,32", "multiples of 4, or pass --graph fingerprint"),
+        ("m.onnx --shape 32,32,3", "do not suit this network"),
+        ("m.onnx --crop 30", "a multiple of 4"),
+        ("m.onnx --crop 4", "from 8"),
+        *((f"m.onnx --graph fingerprint --shape {x}", "is not a photo's") for x in ("32", "4,32", "32,32,2")),
+    ],
+)
+def test_what_cannot_be_written_is_refused(tmp_path, monkeypatch, capsys, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    assert main(["export", "default-raw", "--out", *arguments.split()]) == 2
+    assert cause in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "format"), [("model.v2", None), ("model.bin", None), ("m.pt", "safetensors")]
+)
+def test_an_unknown_suffix_or_a_stated_format_gives_safetensors(tmp_path, name, format):
+    assert load_model(export(small_model(), tmp_path / name, format=format)).digest == small_model().digest
+
+
+@pytest.mark.parametrize(("suffix", "module"), [("onnx", "onnx_rules"), ("tflite", "litert")])
+def test_a_missing_extra_is_named(tmp_path, monkeypatch, suffix, module):
+    monkeypatch.setitem(sys.modules, f"necf_jax.exporting.{module}", None)
+    with pytest.raises(InputError, match=rf'pip install "\.\[{module.removesuffix("_rules")}\]"'):
+        export(small_model(), tmp_path / f"m.{suffix}", crop=32)
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("m.safetensors", "read back exactly"),
+        ("m.stablehlo", r"in JAX, residual differs from the package's by \d\.\de-0[5-9]"),
+        ("m.onnx", r"in onnxruntime, residual differs from the package's by \d\.\de-0[5-9]"),
+    ],
+)
+def test_the_agreement_is_printed_apart_from_the_path(exported, tmp_path, capsys, name, said):
+    assert main(["export", str(exported[0]), "--out", str(tmp_path / name)]) == 0
+    out, err = capsys.readouterr()
+    assert out == f"{tmp_path / name}\n" and re.search(said, err)
+
+
+@pytest.mark.parametrize(
+    ("operator", "cause"), [("Add", "differs from the package's"), ("Mod", "cannot run it")]
+)
+def test_a_file_that_disagrees_is_not_written_and_the_earlier_one_stays(
+    exported, tmp_path, monkeypatch, capsys, operator, cause
+):
+    earlier = (exported[0] / "paper.onnx").read_bytes()
+    (tmp_path / "m.onnx").write_bytes(earlier)
+    monkeypatch.setitem(onnx_rules._DIRECT, "sub", operator)
+    assert main(["export", str(exported[0]), "--out", str(tmp_path / "m.onnx")]) == 1
+    assert cause in capsys.readouterr().err
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]
+
+
+@pytest.mark.parametrize("name", ["m.safetensors", "m.onnx"])
+def test_weights_that_are_not_finite_are_not_written(tmp_path, name):
+    model = small_model()
+    model.variables["params"]["bias_2"][0] = np.nan
+    with pytest.raises(VerificationError, match="was not written"):
+        export(model, tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+def test_without_its_runtime_a_file_is_written_with_a_warning(tmp_path, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    onnx.checker.check_model(export(small_model(), tmp_path / "m.onnx"))
+    assert "was not checked. Install onnxruntime" in caplog.text
