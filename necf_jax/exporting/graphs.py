@@ -119,7 +119,7 @@ def fingerprint_graph(model: Model, options: Options, mask_saturated: bool) -> G
         white = np.full(len(images), 4095, np.float32)
         below = black[:, np.arange(images.shape[1])[:, None] % 2, np.arange(images.shape[2]) % 2, None]
         pixels = np.rint(below + images * (4095 - below))
-        images, exact = (pixels - below) / (4095 - below), _in_float32(model)
+        images, exact = ((pixels - below) / (4095 - below))[..., :3], _in_float32(model)
         residuals = np.asarray(exact.residuals(exact.variables, images))
         if mask_saturated:
             residuals = residuals * (
