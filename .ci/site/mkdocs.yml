@@ -60,6 +60,7 @@ nav:
       - guides/evaluation.md
       - guides/modules.md
       - guides/export.md
+      - guides/inference.md
       - guides/library.md
       - guides/networks.md
       - guides/customising.md

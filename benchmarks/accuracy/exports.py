@@ -8,6 +8,7 @@ The photos have one size, and a folder for each camera. Each is compared with th
 """
 
 import argparse
+import math
 from itertools import pairwise
 from pathlib import Path
 from unittest import mock
@@ -29,14 +30,15 @@ def main() -> None:
     reported = [compare(*pair, args.model, aligned_only=True).score for pair in pairwise(paths)]
     with mock.patch("necf_jax.matching.peak.imitation_in", return_value=None):
         plain = [compare(*pair, args.model, aligned_only=True).score for pair in pairwise(paths)]
-    discounted = sum(a.pce != b.pce for a, b in zip(reported, plain, strict=True))
+    discounted = sum(
+        not math.isclose(a.pce, b.pce, rel_tol=0.01) for a, b in zip(reported, plain, strict=True)
+    )
     print(f"{len(plain)} pairs. In {discounted}, compare discounts an imitation, which is turned off below.")
     print("| File | Within 1 % | Worst NCC | Worst PCE | Worst PCE above 10 |\n|---|--:|--:|--:|--:|")
     expected = np.array([(score.ncc, score.pce) for score in plain])
     for file in FILES:
-        extract, score = (
-            loaded(file, args.model, x, photos[0].pixels.shape)[0] for x in ("fingerprint", "score")
-        )
+        extract = loaded(file, args.model, "fingerprint", photos[0].pixels.shape, mask=True)[0]
+        score = loaded(file, args.model, "score", photos[0].pixels.shape)[0]
         fingerprints, found = (extract(stored(photo))[0] for photo in photos), []
         for (a, b), best in zip(pairwise(fingerprints), plain, strict=True):
             turned = Orientation(best.rotation // 90, best.mirrored).apply(b[0])

@@ -1,7 +1,7 @@
 """The exported graphs in LiteRT and onnxruntime, against the package. It needs the `litert` extra too.
 
 python -m benchmarks.speed.exports
-python -m benchmarks.speed.exports --shape 1024 1024 --model default-raw
+python -m benchmarks.speed.exports --shape 2048 2048 --model default-raw
 """
 
 import argparse
@@ -15,6 +15,7 @@ import numpy as np
 
 from benchmarks.speed.timing import Row, correlated, measure
 from necf_jax import Extractor, export, load_model, ops
+from necf_jax.cli.process import keep_freed_memory
 from necf_jax.exporting.runtimes import RUNTIMES
 from necf_jax.matching.peak import aligned_pce
 from necf_jax.matching.query import border_of
@@ -32,14 +33,12 @@ FILES = {
 }
 
 
-def loaded(file: str, model: str, graph: str, shape: tuple[int, ...]) -> tuple[Callable[..., Any], int]:
+def loaded(
+    file: str, model: str, graph: str, shape: tuple[int, ...], mask: bool = False
+) -> tuple[Callable[..., Any], int]:
     """The export in its runtime, and its size in bytes."""
     format, fixed, weights = FILES[file]
-    options = {
-        "shape": shape if fixed else None,
-        "mask_saturated": graph == "fingerprint",
-        "weights": weights,
-    }
+    options = {"shape": shape if fixed else None, "mask_saturated": mask, "weights": weights}
     with tempfile.TemporaryDirectory() as folder:
         content = export(model, Path(folder, "file"), format=format, graph=graph, **options).read_bytes()
     return RUNTIMES[format][1](content, OUTPUTS[graph]), len(content)
@@ -56,6 +55,7 @@ def main() -> None:
     parser.add_argument("--model", default="default-processed")
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
+    keep_freed_memory()  # As for the speed table.
     extractor, rng = Extractor(args.model), np.random.default_rng(0)
     shape = (*args.shape, Forward.of(load_model(args.model).network).channels)
     photo = extractor.read(rng.integers(120, 136, shape, np.uint8).squeeze())

@@ -6,11 +6,13 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
 import numpy as np
 
+from benchmarks.speed.exports import loaded, stored
 from benchmarks.speed.peers import Network, filters, pytorch
 from benchmarks.speed.peers.runtimes import RUNTIMES
 from benchmarks.speed.timing import Row, Work, correlated
@@ -21,6 +23,7 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward, build_network
 from necf_jax.photos.decode import read_photo
+from necf_jax.photos.photo import Photo
 from necf_jax.runtime.devices import data_mesh, use_cpu_cores
 from necf_jax.simulator.simulate import simulate
 from necf_jax.storage.tables import read_table
@@ -59,6 +62,19 @@ def exports(model: Model, size: int) -> dict[str, Network]:
     return {f"its export in {name}": build(graph) for name, build in RUNTIMES.items()}
 
 
+def whole_exports(photo: Photo) -> dict[str, Work]:
+    """`default-raw` from the stored pixels to the fingerprint. LiteRT needs the `litert` extra."""
+    files = {"onnxruntime": "ONNX, fixed shape"} | (
+        {"LiteRT": "LiteRT"} if find_spec("litert_converter") else {}
+    )
+    return {
+        f"its whole export in {name}": partial(
+            loaded(file, "default-raw", "fingerprint", photo.pixels.shape)[0], stored(photo)
+        )
+        for name, file in files.items()
+    }
+
+
 def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     photo, model = read_photo(simulated_photos(folder, 1, size)[0]), load_model(weights)
     networks = {mode: pytorch.network(model, mode) for mode in pytorch.MODES}
@@ -79,7 +95,9 @@ def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
         Row(
             f"`default`, {size}×{size} photo to fingerprint",
             lambda: shipped.fingerprint(photo),
-            finished(exports(raw, size), filters.postprocess_estimate) | {AUTHORS: whole[eager]},
+            finished(exports(raw, size), filters.postprocess_estimate)
+            | whole_exports(photo)
+            | {AUTHORS: whole[eager]},
             {AUTHORS: 17},
             correlated,
             convolution_flops(raw, size**2),
