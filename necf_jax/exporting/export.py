@@ -1,7 +1,7 @@
 """A model as one file for inference, checked before it is written, or as a folder for a hub."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ from necf_jax.model_names import MODEL_FILE
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import MAX_MODEL_BYTES, describe, deserialised, load_model, serialised
 from necf_jax.models.network import Forward
-from necf_jax.ops.fourier import FFT, PRODUCTS
+from necf_jax.ops.fourier import FFT, PRODUCTS, Fourier
 from necf_jax.photos.photo import MAX_PIXELS, MIN_SIDE
 from necf_jax.storage import Place, StrPath, as_place, atomic_write, local_path
 from necf_jax.storage.files import new_folder
@@ -26,11 +26,10 @@ if TYPE_CHECKING:
 
 logger = get_logger(__name__)
 
-FORMATS = ("safetensors", "stablehlo", "onnx", "litert", "hub")
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
 
 _CHOICES = {
-    "format": FORMATS,
+    "format": ("safetensors", "stablehlo", "onnx", "litert", "hub"),
     "graph": ("network", "fingerprint", "score"),
     "weights": ("float32", "float16"),
 }
@@ -74,7 +73,7 @@ def export(
         shape: fix the size at (height, width) or (height, width, channels). LiteRT needs this or `crop`.
         mask_saturated: leave saturated pixels out of the fingerprint, as `compare` does with the shipped
             networks.
-        weights: for ONNX and LiteRT, `float16` halves the file. The arithmetic stays float32.
+        weights: for ONNX and LiteRT, `float16` halves their size. The arithmetic stays float32.
     """
     format = _format_of(as_place(out), format)
     for name, value in (("format", format), ("graph", graph), ("weights", weights)):
@@ -92,17 +91,11 @@ def export(
     _check_replaceable(out)
     if format == "safetensors":
         return _write(out, _safetensors(loaded, out))
-    if crop is not None:
-        multiple = Forward.of(loaded.network).multiple
-        if crop < MIN_SIDE or crop % multiple:
-            raise InputError(
-                f"a crop of {crop} does not suit this network. Use a multiple of {multiple} from 8."
-            )
-    # For a fixed shape, products are faster than onnxruntime's own transform. Without one they grow faster.
-    has_fft = {"stablehlo": crop or size, "onnx": not size}.get(format)
-    batch = 1 if format == "litert" else None
     options = Options(
-        (crop, crop) if crop else size, batch, FFT if has_fft else PRODUCTS, weights == "float16"
+        shape=size if crop is None else _checked_crop(crop, loaded),
+        batch=1 if format == "litert" else None,
+        fourier=_fourier_for(format, crop, size),
+        float16=weights == "float16",
     )
     if graph == "network":
         computed = network_graph(loaded, options, finish=crop is not None)
@@ -110,9 +103,16 @@ def export(
         computed = fingerprint_graph(loaded, options, mask_saturated)
     else:
         computed = score_graph(options)
-    content = _converted(format, loaded, computed, options)
+    content = _converted(format, loaded, computed, options.float16)
     _report(out, format, content, computed)
     return _write(out, content)
+
+
+def _fourier_for(format: str, crop: int | None, shape: tuple[int, ...] | None) -> Fourier:
+    if format == "stablehlo":  # Its FFT needs a fixed size.
+        return FFT if crop or shape else PRODUCTS
+    # onnxruntime's is slower than products that are factored, for which they need a fixed shape.
+    return FFT if format == "onnx" and not shape else PRODUCTS
 
 
 def _format_of(out: Place, asked: str | None) -> str:
@@ -122,6 +122,13 @@ def _format_of(out: Place, asked: str | None) -> str:
             f"{out}: {suffix} names a format that necf does not write. Use {', '.join(_SUFFIXES)}."
         )
     return asked or _SUFFIXES.get(suffix, "safetensors")
+
+
+def _checked_crop(crop: int, model: Model) -> tuple[int, int]:
+    multiple = Forward.of(model.network).multiple
+    if crop < MIN_SIDE or crop % multiple:
+        raise InputError(f"a crop of {crop} does not suit this network. Use a multiple of {multiple} from 8.")
+    return crop, crop
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -188,25 +195,28 @@ def _safetensors(model: Model, out: Place) -> bytes:
     return content
 
 
-def _converted(format: str, model: Model, graph: Graph, options: Options) -> bytes:
+def _converted(format: str, model: Model, graph: Graph, float16: bool) -> bytes:
+    convert: Callable[..., bytes]
+    traced: object
     function, inputs = jax.jit(graph.function), graph.inputs.values()
     with _tracing(model, graph):
         if format == "stablehlo":
             return bytes(jax.export.export(function, platforms=PLATFORMS)(*inputs).serialize())
-        traced = function.trace(*inputs)
-    rest = list(graph.inputs), graph.outputs, json.dumps(describe(model) | graph.fields), options.float16
+        if format == "onnx":
+            traced = function.trace(*inputs).jaxpr
+        else:  # A GPU gets the plain form of every function.
+            traced = jax.export.export(function, platforms=["cuda"])(*inputs).mlir_module()
     try:
         if format == "onnx":
-            from necf_jax.exporting.onnx_rules import to_onnx
-
-            return to_onnx(traced.jaxpr, *rest)
-        from necf_jax.exporting.litert import to_litert
+            from necf_jax.exporting.onnx_rules import to_onnx as convert
+        else:
+            from necf_jax.exporting.litert import to_litert as convert
     except ModuleNotFoundError as error:
         raise InputError(
             f'this export needs an extra. In the checkout, run: pip install ".[{format}]"'
         ) from error
-    # A GPU gets the plain form of every function.
-    return to_litert(traced.lower(lowering_platforms=("cuda",)).as_text(), *rest)
+    record = json.dumps(describe(model) | graph.fields)
+    return convert(traced, list(graph.inputs), graph.outputs, record, float16)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What an export can compute: the network, a photo's finished fingerprint, or the scores of fingerprints.
 
-Sizes may be symbolic here, and nothing is complex. Each graph has a trial: inputs, and the results that the
+Sizes may be symbolic here, and no array is complex. Each graph has a trial: inputs, and the results that the
 package gives for them by its usual route.
 """
 
@@ -81,9 +81,8 @@ def network_graph(model: Model, options: Options, finish: bool) -> Graph:
         cells = max(4, 64 // multiple)
         images = _trial_photos(shape, h=cells + 1, w=cells + 4)
         exact = _in_float32(model)
-        return [images], [
-            np.asarray((exact.fingerprints if finish else exact.residuals)(exact.variables, images))
-        ]
+        function = exact.fingerprints if finish else exact.residuals
+        return [images], [np.asarray(function(exact.variables, images))]
 
     inputs = {"images": jax.ShapeDtypeStruct(shape, np.float32)}
     fields = {"crop": shape[1], "output": "float32 [batch, height, width], the finished fingerprint"}
@@ -125,9 +124,8 @@ def fingerprint_graph(model: Model, options: Options, mask_saturated: bool) -> G
             residuals = residuals * (
                 (to_grey(images) if images.shape[3] == 3 else images[..., 0]) < SATURATED
             )
-        return [pixels.astype(np.int32), black, white], [
-            np.asarray(ops.postprocess(residuals, estimates_k=forward.estimates_k))
-        ]
+        expected = ops.postprocess(residuals, estimates_k=forward.estimates_k)
+        return [pixels.astype(np.int32), black, white], [np.asarray(expected)]
 
     inputs = {
         "pixels": jax.ShapeDtypeStruct(shape, np.int32),
@@ -222,9 +220,8 @@ def _with_channels(images: Float[Array, "b h w c"], count: int) -> Float[Array, 
     colours = (index == np.arange(3)).astype(jnp.float32)
     if count == 1:
         colours = (colours * np.array(GREY_WEIGHTS, np.float32)).sum(1, keepdims=True)
-    return matmul(
-        images, jnp.where(jnp.asarray(images.shape[3]) < 3, (index == 0).astype(jnp.float32), colours)
-    )
+    is_grey = jnp.asarray(images.shape[3]) < 3
+    return matmul(images, jnp.where(is_grey, (index == 0).astype(jnp.float32), colours))
 
 
 def _in_multiples(images: Float[Array, "b h w c"], multiple: int) -> Float[Array, "b H W c"]:
@@ -262,12 +259,8 @@ def _pce(fourier: Fourier, fingerprint: Float[Array, "1 h w"], references: Float
     cross = times(fourier.forward(_unit(fingerprint * down[:, None] * across)), (real, -imaginary))
     energy = _total(copies(width) * (jnp.square(cross[0]) + jnp.square(cross[1]))) / pixels
     sideways = [part * copies(width)[:, None] for part in waves(arange(width // 2 + 1), shifts, width)]
-    near = (
-        times(
-            transposed(times(cross, tuple(sideways), matmul)), waves(arange(height), shifts, height), matmul
-        )[0]
-        / pixels
-    )
+    by_column = transposed(times(cross, (sideways[0], sideways[1]), matmul))
+    near = times(by_column, waves(arange(height), shifts, height), matmul)[0] / pixels
     inside = (abs(shifts) <= quarter).astype(jnp.float32)
     floor = (energy - _total(jnp.square(near * inside * inside[:, None]))) / (pixels - inside.sum() ** 2)
     peak = near[:, PEAK_RADIUS, PEAK_RADIUS]

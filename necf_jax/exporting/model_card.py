@@ -1,4 +1,4 @@
-"""The README of a folder for a model hub. It is public, so it names no folder, photo or camera."""
+"""The README of a folder for a model hub. It is public, so it names no folder or photo."""
 
 import json
 from typing import Any
@@ -48,10 +48,12 @@ def model_card(model: Model, source: Any) -> str:
         "Weights": f"{sum(map(np.size, model.arrays.values())):,}",
         "Digest": f"`{model.digest}`",
     }
-    if "config" in notes:
+    is_trained = notes.get("source") == "necf train"
+    if is_trained:
+        data = notes["data"]
         rows["Steps of training"] = f"{notes['step']:,}"
-        rows["Trained on"] = "simulated photos" if notes["data"] == "simulator" else f"`{notes['data']}`"
-        rows["Started from"] = notes["config"]["init"] or "random weights"
+        rows["Trained on"] = "simulated photos" if data == "simulator" else f"data with the digest `{data}`"
+        rows |= {"Fine-tuned from": notes["config"]["init"]} if notes["config"]["init"] else {}
     elif "source" in notes:
         rows["Source"] = notes["source"]
     rows |= _validation(source, notes.get("step"))
@@ -61,7 +63,7 @@ def model_card(model: Model, source: Any) -> str:
         imports="" if is_built_in(model.network) else " --import FILE  # The file with the network's class.",
         rows="\n".join(f"| {name} | {value} |" for name, value in rows.items()),
     )
-    if "config" in notes:
+    if is_trained:
         card += f"\n## Config\n\n```json\n{json.dumps(notes['config'], indent=2)}\n```\n"
     return card
 
