@@ -28,7 +28,7 @@ _DIRECT = {
     "le": "LessOrEqual", "log": "Log", "logistic": "Sigmoid", "lt": "Less", "max": "Max", "min": "Min",
     "mul": "Mul", "neg": "Neg", "pow": "Pow", "sign": "Sign", "sqrt": "Sqrt", "sub": "Sub", "tanh": "Tanh",
     "and": "And", "cos": "Cos", "eq": "Equal", "erf": "Erf", "not": "Not", "or": "Or", "sin": "Sin",
-    "add_any": "Add", "ceil": "Ceil", "floor": "Floor",
+    "ceil": "Ceil", "floor": "Floor",
 }  # fmt: skip
 _TRANSPARENT = {"necf_cpu_barrier", "optimization_barrier", "stop_gradient", "copy", "name"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
@@ -97,12 +97,12 @@ def _transposed(graph: OnnxGraph, x: str, order: Sequence[int]) -> str:
     return x if list(order) == sorted(order) else graph.node("Transpose", x, perm=list(map(int, order)))
 
 
-def _padded(graph: OnnxGraph, x: str, padding: Sequence[Sequence[Any]], value: str = "") -> str:
-    """The last axes, by so much before and after. A negative amount cuts."""
+def _padded(graph: OnnxGraph, x: str, padding: Sequence[Sequence[Any]], *value: str) -> str:
+    """Each axis, by so much before and after. A negative amount cuts."""
     if all(amount == 0 for pair in padding for amount in pair):
         return x
     before, after = zip(*padding, strict=True)
-    return graph.node("Pad", x, graph.sizes([*before, *after]), value, graph.sizes(range(-len(padding), 0)))
+    return graph.node("Pad", x, graph.sizes([*before, *after]), *value)
 
 
 def _convolution(graph: OnnxGraph, equation: Equation, x: str, kernel: str) -> str:
@@ -114,6 +114,7 @@ def _convolution(graph: OnnxGraph, equation: Equation, x: str, kernel: str) -> s
         raise _unsupported("a convolution that groups the batch, or both dilates its input and strides")
     x, kernel = _transposed(graph, x, images), _transposed(graph, kernel, weights)
     convolve = partial(graph.node, dilations=params["rhs_dilation"], group=groups)
+    unpadded = [(0, 0)] * 2  # The batch and the channels.
     if is_transposed:
         # ONNX's kernel is mirrored, and has each group's inputs first. Its result has the widest padding.
         outputs, inputs, *window = (equation.invars[1].aval.shape[axis] for axis in weights)
@@ -122,11 +123,13 @@ def _convolution(graph: OnnxGraph, equation: Equation, x: str, kernel: str) -> s
         kernel = graph.node("Reshape", kernel, graph.sizes([groups * inputs, -1, *window]))
         reach = [(size - 1) * step for size, step in zip(window, params["rhs_dilation"], strict=True)]
         rest = [(before - n, after - n) for (before, after), n in zip(padding, reach, strict=True)]
-        y = _padded(graph, convolve("ConvTranspose", x, kernel, strides=params["lhs_dilation"]), rest)
+        y = _padded(
+            graph, convolve("ConvTranspose", x, kernel, strides=params["lhs_dilation"]), unpadded + rest
+        )
     elif all(isinstance(amount, int | np.integer) and amount >= 0 for pair in padding for amount in pair):
         y = convolve("Conv", x, kernel, strides=strides, pads=np.transpose(padding).ravel().tolist())
     else:
-        y = convolve("Conv", _padded(graph, x, padding), kernel, strides=strides)
+        y = convolve("Conv", _padded(graph, x, [*unpadded, *padding]), kernel, strides=strides)
     return _transposed(graph, y, np.argsort(result).tolist())
 
 
@@ -179,7 +182,7 @@ def _fft(graph: OnnxGraph, equation: Equation, x: str) -> str:
     # Each column of the half that is missing adds the same to the real part as its mirror image does.
     (factors,) = _translate(graph, jax.make_jaxpr(lambda: copies(width)[:, None])(), [])
     half = graph.node("Mul", graph.node("DFT", x, axis=last - 1, inverse=1), factors)
-    whole = _padded(graph, half, [(0, width - width // 2 - 1), (0, 0)])
+    whole = _padded(graph, half, [(0, 0)] * last + [(0, width - width // 2 - 1), (0, 0)])
     return _complex_part(0)(graph, equation, graph.node("DFT", whole, axis=last, inverse=1))
 
 
