@@ -24,8 +24,10 @@ tags: [jax, flax, prnu, camera-identification, image-forensics]
 This network extracts a sensor's noise pattern from a photo, to tell which camera took it. It takes {photos}.
 necf_jax {version} wrote it.
 
-```sh
-necf compare a.jpg b.jpg --model hf://OWNER/NAME{imports}
+```python
+import necf_jax
+{imports}
+print(necf_jax.compare("first-photo", "second-photo", "hf://OWNER/NAME").verdict)
 ```
 
 | | |
@@ -60,7 +62,7 @@ def model_card(model: Model, source: Any) -> str:
     card = CARD.format(
         photos="RGB photos" if Forward.of(model.network).channels == 3 else "a mosaic or grey photos",
         version=__version__,
-        imports="" if is_built_in(model.network) else " --import FILE  # The file with the network's class.",
+        imports="" if is_built_in(model.network) else "# Import and register the network's class here.\n",
         rows="\n".join(f"| {name} | {value} |" for name, value in rows.items()),
     )
     if is_trained:
