@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from necf_jax.matching.imitation import Imitation, imitation_in
 from necf_jax.ops.correlation import PEAK_RADIUS
+from necf_jax.ops.fourier import copies
 from necf_jax.runtime.startup import FFT_OPTIONS
 
 LEAST_PCE_TO_CHECK = 9.0
@@ -80,8 +81,7 @@ def aligned_pce(a: Float[Array, "h w"], b: Float[Array, "h w"], border: int) -> 
     """
     height, width = a.shape
     rows, columns = np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(width)
-    # The half spectrum stands for its mirror image too, but for its first column and that at Nyquist.
-    count = np.where(columns % 0.5 == 0, 1, 2).astype(np.float32)
+    count = copies(width)
     with jax.named_scope("cross_spectrum"):
         if border:
             a = jnp.pad(a[border:-border, border:-border], border)

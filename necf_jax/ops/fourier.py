@@ -56,7 +56,7 @@ def matmul(a: Any, b: Any) -> Array:
 
 
 def copies(width: int) -> Any:
-    """How many columns of the whole spectrum each column of its half stands for."""
+    """How many columns of the whole spectrum each of its half stands for: 2, or 1 at 0 and at Nyquist."""
     columns = arange(width // 2 + 1)
     return 2 - ((columns == 0) | (2 * columns == width)).astype(np.float32)
 

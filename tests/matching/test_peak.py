@@ -21,6 +21,12 @@ def test_the_pce_is_that_of_the_full_correlation(seed, shape, share):
     assert measure_peak(a, b).pce == pytest.approx(float(ops.pce(a, b)), rel=2e-3, abs=1e-2)
 
 
+def test_the_nyquist_column_counts_once_where_its_frequency_rounds_below_a_half():
+    assert np.fft.rfftfreq(98)[-1] < 0.5
+    a, b = noise(0, (40, 98)), noise(1, (40, 98))
+    assert aligned_pce(a, a + b, 0) == pytest.approx(float(ops.pce(a, a + b)), rel=1e-4)
+
+
 def test_a_profile_names_each_stage():
     text = aligned_pce.lower(noise(0, (32, 32)), noise(1, (32, 32)), 4).as_text(debug_info=True)
     for stage in ("cross_spectrum", "correlation_energy", "peak_to_energy"):
