@@ -25,7 +25,7 @@ from necf_jax.models.model import Model
 from necf_jax.models.network import Forward, is_built_in
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.ops.fourier import Fourier, copies, matmul, times, transposed, waves
-from necf_jax.ops.images import GREY_WEIGHTS, cut_to, to_grey
+from necf_jax.ops.images import GREY_WEIGHTS, cut_to, extended_to, fit_images
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.postprocessing import postprocess_by
 from necf_jax.ops.sharding import arange
@@ -104,7 +104,7 @@ def fingerprint_graph(model: Model, options: Options, mask_saturated: bool) -> G
         images = normalised(values, black, white)
         with jax.named_scope("network"):
             residuals = forward(
-                variables, _in_multiples(_with_channels(images, forward.channels), forward.multiple)
+                variables, extended_to(_with_channels(images, forward.channels), forward.multiple)
             )
         residuals = cut_to(residuals, height, width) * _varies(values)[:, None, None]
         if mask_saturated:
@@ -121,9 +121,7 @@ def fingerprint_graph(model: Model, options: Options, mask_saturated: bool) -> G
         images, exact = ((pixels - below) / (4095 - below))[..., :3], _in_float32(model)
         residuals = np.asarray(exact.residuals(exact.variables, images))
         if mask_saturated:
-            residuals = residuals * (
-                (to_grey(images) if images.shape[3] == 3 else images[..., 0]) < SATURATED
-            )
+            residuals = residuals * (fit_images(images, 1, 1)[..., 0] < SATURATED)
         expected = ops.postprocess(residuals, estimates_k=forward.estimates_k)
         return [pixels.astype(np.int32), black, white], [np.asarray(expected)]
 
@@ -222,16 +220,6 @@ def _with_channels(images: Float[Array, "b h w c"], count: int) -> Float[Array, 
         colours = (colours * np.array(GREY_WEIGHTS, np.float32)).sum(1, keepdims=True)
     is_grey = jnp.asarray(images.shape[3]) < 3
     return matmul(images, jnp.where(is_grey, (index == 0).astype(jnp.float32), colours))
-
-
-def _in_multiples(images: Float[Array, "b h w c"], multiple: int) -> Float[Array, "b H W c"]:
-    """`fit_images` for any sides: repeat the last row and column often enough, and cut."""
-    sides = [multiple * ((side + multiple - 1) // multiple) for side in images.shape[1:3]]
-    for axis, side in enumerate(sides, 1):
-        if (length := images.shape[axis]) != side:
-            last = lax.slice_in_dim(images, length - 1, length, axis=axis)
-            images = jnp.concatenate([images, jnp.repeat(last, multiple - 1, axis)], axis)
-    return cut_to(images, *sides)
 
 
 def _varies(values: Float[Array, "b h w c"]) -> Float[Array, " b"]:

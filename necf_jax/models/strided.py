@@ -17,7 +17,7 @@ from necf_jax.kernels.dispatch import cpu_barrier
 from necf_jax.models import gating
 from necf_jax.models.gating import DARKEST, extended, smoothed
 from necf_jax.ops.convolution import Layers, run_unet
-from necf_jax.ops.images import cut_to, from_large_cells, to_large_cells
+from necf_jax.ops.images import cut_to, extended_to, from_large_cells, to_large_cells
 from necf_jax.ops.sharding import on_any_mesh
 
 STRIDE = 4
@@ -75,7 +75,7 @@ class Strided(nn.Module):
             **gating.gate_weights(self, BANDS, self.width, [self.coarse_width] * (self.depth - 1)),
             "synthesis": scale * gating.learnt_filters(self, "synthesis", back, SUPPORT),
         }
-        cells = (_raw_cells if raw else _processed_cells)(_in_even_cells(images))
+        cells = (_raw_cells if raw else _processed_cells)(extended_to(images, 2 * STRIDE, STRIDE))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
         found = run_unet(partial(_filter_bank, self.precision), (cells.detail, cpu_barrier(context)), weights)
         return cut_to(from_large_cells(found), *images.shape[1:3])
@@ -93,16 +93,6 @@ def _filter_bank(
     bands_again = layers.saved(bands)
     gains = jax.nn.sigmoid(gating.gain_logits(weights, layers, bands, context, precision) - 3.4)
     return gating.filtered(layers, bands_again() * gains, weights["synthesis"])
-
-
-def _in_even_cells(images: Float[Array, "b h w c"]) -> Float[Array, "b H W c"]:
-    """Repeat the last row or column of cells if their number is odd, or might be in an export."""
-    sides = [2 * STRIDE * ((side // STRIDE + 1) // 2) for side in images.shape[1:3]]
-    for axis, side in enumerate(sides, 1):
-        if (length := images.shape[axis]) != side:
-            last = lax.slice_in_dim(images, length - STRIDE, length, axis=axis)
-            images = jnp.concatenate([images, last], axis)
-    return cut_to(images, *sides)
 
 
 class _Cells(NamedTuple):

@@ -41,6 +41,20 @@ def fit_images(
     return images
 
 
+def extended_to(images: Float[Array, "b h w c"], multiple: int, cell: int = 1) -> Float[Array, "b H W c"]:
+    """Repeat the last `cell` rows and columns up to a multiple, for symbolic sizes too.
+
+    The sides and `multiple` are whole cells. It adds as much as any size could need, and then cuts.
+    """
+    cells = multiple // cell
+    sides = [multiple * ((side // cell + cells - 1) // cells) for side in images.shape[1:3]]
+    for axis, side in enumerate(sides, 1):
+        if (length := images.shape[axis]) != side:
+            last = lax.slice_in_dim(images, length - cell, length, axis=axis)
+            images = jnp.concatenate([images, *[last] * (cells - 1)], axis)
+    return cut_to(images, *sides)
+
+
 def cut_to(x: Array, height: int, width: int) -> Array:
     """Cut axes 1 and 2 by negative padding, since JAX cannot prove that a slice of symbolic sizes fits."""
     if x.shape[1:3] == (height, width):
