@@ -13,7 +13,8 @@ import numpy as np
 
 import necf_jax
 from benchmarks.accuracy.scaled_training import tile_roc
-from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
+from necf_jax.runtime.compilation import enable_compilation_cache
+from necf_jax.runtime.devices import use_cpu_cores
 from necf_jax.simulator.capture import blurred
 from necf_jax.simulator.scenes import procedural_scene
 from necf_jax.simulator.sensor import expose, random_camera_model, random_sensor

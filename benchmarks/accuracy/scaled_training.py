@@ -8,7 +8,8 @@ import numpy as np
 from necf_jax import Extractor, load_config, prepare, simulate, train
 from necf_jax.metrics import Roc
 from necf_jax.photos.listing import Photos, list_photos
-from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
+from necf_jax.runtime.compilation import enable_compilation_cache
+from necf_jax.runtime.devices import use_cpu_cores
 
 SIZE, TILE = 256, 128
 SCALED = {

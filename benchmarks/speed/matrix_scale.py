@@ -15,14 +15,17 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from necf_jax.extraction.folder import FINGERPRINTS, INDEX
 from necf_jax.extraction.stored_arrays import checksum
 from necf_jax.extraction.stores import COLUMNS, STORAGES, Sample, encode
+from necf_jax.runtime.threads import prefetch
 from necf_jax.storage.tables import write_table
 
 PHOTOS_A_CAMERA = 111
@@ -85,12 +88,27 @@ def drop_from_cache(folder: Path) -> None:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def evaluate(folder: Path, report: Path) -> tuple[float, dict[str, int]]:
-    """Seconds, and the kernel's counters for the process."""
-    counters = report.with_name("counters")
-    command = [sys.executable, "-c", CHILD, str(counters), "evaluate", str(folder), "--out", str(report)]
+def reading(folder: Path) -> float:
+    """Seconds to read each file once from the disk, with a thread for each core."""
+    drop_from_cache(folder)
     start = time.perf_counter()
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    sum(prefetch(lambda path: len(path.read_bytes()), folder.iterdir()))
+    return time.perf_counter() - start
+
+
+def blas(samples: int, size: int) -> float:
+    """Seconds for NumPy's `x @ x.T` of all the pixels: the quickest of three panels, times their number."""
+    x = np.ones((samples, min(size**2, 2**27 // samples)), np.float32)
+    return min(timeit.repeat(lambda: x @ x.T, number=1, repeat=3)) * size**2 / x.shape[1]
+
+
+def whole_process(
+    scratch: Path, *arguments: object, stdout: Any = subprocess.DEVNULL
+) -> tuple[float, dict[str, int]]:
+    """The seconds that `necf` takes with these arguments, and the kernel's counters for its process."""
+    counters = scratch / "counters"
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", CHILD, counters, *map(str, arguments)], check=True, stdout=stdout)
     seconds = time.perf_counter() - start
     lines = (line.replace(":", " ").split() for line in counters.read_text().splitlines())
     return seconds, {line[0]: int(line[1]) for line in lines if line[0] in ("VmHWM", "rchar", "read_bytes")}
@@ -104,15 +122,18 @@ def run(scratch: Path, samples: int, size: int, storage: str) -> None:
     with tempfile.TemporaryDirectory(dir=scratch) as name:
         folder, report = Path(name) / "fingerprints", Path(name) / "report"
         data.write(folder, storage)
+        floors = f"; reading alone {reading(folder):.1f} s" + f", BLAS alone {blas(samples, size):.1f} s" * (
+            storage != "bits"
+        )
         drop_from_cache(folder)
-        seconds, counters = evaluate(folder, report)
+        seconds, counters = whole_process(Path(name), "evaluate", folder, "--out", report)
         error = data.error(np.load(report / "ncc.npy", mmap_mode="r"), storage)
         eer = json.loads((report / "metrics.json").read_text())["eer"]
     peak, read, fetched = counters["VmHWM"] * 1024, counters["rchar"], counters["read_bytes"]
     print(
         f"{samples:,} × {size}×{size} {storage}: {seconds:.1f} s; GB: peak memory {peak / 1e9:.2f}, matrix "
         f"{matrix / 1e9:.2f}, stored {stored / 1e9:.2f}, read {read / 1e9:.2f}, from disk {fetched / 1e9:.2f}"
-        f"; off float64 by {error:.1e}; EER {100 * eer:.3f} %",
+        f"; off float64 by {error:.1e}; EER {100 * eer:.3f} %{floors}",
         flush=True,
     )
 

@@ -40,7 +40,8 @@ from necf_jax.models.model_file import load_model
 from necf_jax.ops.gram import add_program
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.photos.photo import Photo
-from necf_jax.runtime.devices import by_row, data_mesh, enable_compilation_cache, global_mesh
+from necf_jax.runtime.compilation import enable_compilation_cache
+from necf_jax.runtime.devices import by_row, data_mesh, global_mesh
 from necf_jax.runtime.flops import flops_by_precision, peak_flops
 from necf_jax.runtime.hosts import distributed_mode, gather, warn_of_idle_gpus
 from necf_jax.training.config import load_config
@@ -365,10 +366,13 @@ def gallery(sizes: Sizes) -> Iterator[Outcome]:
 
     runner, images = Extractor("wavelet").runner, _images(shape)
     residuals = [one for _, one in runner.residuals(_photos(images, len(images)))]
+    first, *rest = residuals
     found, levels = np.array([fetched(one.values) for one in residuals], "f8"), 255 / WHITE * images
     levels *= images < SATURATED * WHITE
     expected = (found * levels).sum(0) / (levels**2).sum(0)
-    yield outcome("enrolment", lambda: estimate_of(reduce(runner.add, residuals, None))[0], expected)
+    yield outcome(
+        "enrolment", lambda: estimate_of(reduce(runner.add, rest, runner.add(None, first)))[0], expected
+    )
 
     products = np.float64(photos) * enrolled
     expected = products.sum((1, 2)) / np.linalg.norm(np.float64(enrolled))

@@ -25,7 +25,7 @@ from necf_jax.gallery.search_crops import MOST_IN_BATCH, best_shifts, template_b
 from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
 from necf_jax.matching.geometry import band_shape
 from necf_jax.matching.matrix import Similarity, trace_matrix
-from necf_jax.matching.peak import aligned_pce
+from necf_jax.matching.peak import correlation_sums
 from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
@@ -175,7 +175,7 @@ class Workload:
         spectra = step("spectra", spectrum_program, _like((count, *shape)))
         enrolled = _like(spectra.shape[1:], spectra.dtype)
         step("crop search", best_shifts, enrolled, spectra, *(_like((count, side)) for side in shape))
-        step("PCE", aligned_pce, _like(shape), _like(shape), border_of(shape))
+        step("PCE", correlation_sums, _like(shape), _like(shape), border_of(shape))
         return programs
 
 

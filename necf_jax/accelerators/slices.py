@@ -18,7 +18,8 @@ from necf_jax.accelerators import hlo
 from necf_jax.accelerators.programs import EXTRACTIONS, JOBS, PAPER_PHOTOS, PAPER_SHAPE, PHONE_SHAPE, Workload
 from necf_jax.errors import InputError
 from necf_jax.log import get_logger
-from necf_jax.runtime.devices import data_mesh, disable_compilation_cache
+from necf_jax.runtime.compilation import disable_compilation_cache
+from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.flops import GIB, Chip, chip_of, flops_by_precision
 from necf_jax.training.config import check_config
 

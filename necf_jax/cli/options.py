@@ -84,7 +84,7 @@ def join_hosts(args: argparse.Namespace) -> bool:
     if not args.distributed and (args.coordinator, args.num_processes, args.process_id) == (None,) * 3:
         return False
     from necf_jax.runtime import hosts
-    from necf_jax.runtime.devices import enable_compilation_cache
+    from necf_jax.runtime.compilation import enable_compilation_cache
 
     with watch_for_lost_host(say_failure):
         if args.distributed:

@@ -15,7 +15,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -3, -4, -8
+LARGEST_KEPT_BLOCK = 1 << 27
 MAX_CORES_FOR_ONE_ARENA = 8
 
 LOST_HOST_REPORT = re.compile(
@@ -42,8 +43,11 @@ def keep_freed_memory() -> None:
     from necf_jax.runtime.threads import core_count  # Not at the top: the relay cannot import this package.
 
     if platform.libc_ver()[0] == "glibc" and core_count() <= MAX_CORES_FOR_ONE_ARENA:
-        for option, value in ((M_ARENA_MAX, 1), (M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1)):
-            ctypes.CDLL(None).mallopt(option, value)
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(M_ARENA_MAX, 1)
+        mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+        if not mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK):  # An older glibc refuses so high a threshold.
+            mallopt(M_MMAP_MAX, 0)
 
 
 def defer_full_collections() -> None:

@@ -85,7 +85,8 @@ def _register_train(commands: Commands) -> None:
 
 def _train(args: argparse.Namespace) -> None:
     from necf_jax.runtime import hosts
-    from necf_jax.runtime.devices import enable_compilation_cache, use_cpu_cores
+    from necf_jax.runtime.compilation import enable_compilation_cache
+    from necf_jax.runtime.devices import use_cpu_cores
     from necf_jax.training.config import load_config
     from necf_jax.training.loop import train
     from necf_jax.training.plan import resumed_config, saved_progress

@@ -35,7 +35,7 @@ from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos, name_of
 from necf_jax.photos.tags import read_tags
 from necf_jax.photos.traits import Traits
-from necf_jax.runtime.devices import enable_compilation_cache
+from necf_jax.runtime.compilation import enable_compilation_cache
 from necf_jax.runtime.hosts import (
     distributed_mode,
     gather,

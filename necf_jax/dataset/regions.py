@@ -19,7 +19,7 @@ from necf_jax.photos.entries import Entry, Origin, photo_version
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.traits import Traits
 from necf_jax.photos.twins import PhotoFile, choose_among_twins
-from necf_jax.runtime.devices import user_cache
+from necf_jax.runtime.compilation import user_cache
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Place, atomic_write
 from necf_jax.storage.arrays import PARSING

@@ -25,7 +25,7 @@ from necf_jax.matching.matrix import similarity_matrix
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.photos.entries import PLATFORM
 from necf_jax.photos.listing import Photos, name_of
-from necf_jax.runtime.devices import enable_compilation_cache
+from necf_jax.runtime.compilation import enable_compilation_cache
 from necf_jax.runtime.hosts import (
     distributed_mode,
     gather,

@@ -14,7 +14,7 @@ from necf_jax.extraction.extractor import Extractor
 from necf_jax.extraction.folder import is_fingerprint_folder
 from necf_jax.extraction.folder_writer import Estimate, FolderWriter, Label, Layout, PhotoGroup, file_name
 from necf_jax.extraction.repeats import repeat_warnings
-from necf_jax.extraction.runner import EvidenceSums, Residual, estimate_of
+from necf_jax.extraction.runner import AnyResidual, EvidenceSums, estimate_of
 from necf_jax.extraction.stores import FingerprintStore
 from necf_jax.log import get_logger, track
 from necf_jax.ops.blocks import BlockFilter
@@ -118,13 +118,13 @@ class _Job:
     writers: list[FolderWriter]
     waiting: set[Origin]
     burst: bool
-    held: Residual | EvidenceSums | None = None
+    held: AnyResidual | EvidenceSums | None = None
     form: tuple[str, tuple[int, ...]] | None = None
     digests: list[str] = field(default_factory=list)
     is_tall: bool = False
     traits: str = ""
 
-    def add(self, extractor: Extractor, photo: Photo, residual: Residual) -> None:
+    def add(self, extractor: Extractor, photo: Photo, residual: AnyResidual) -> None:
         self.waiting.discard(photo.path)
         form = extractor.method(photo), photo.pixels.shape[:2]
         self.form = self.form or form
@@ -135,7 +135,7 @@ class _Job:
         self.digests.append(photo.digest)
         self.is_tall = photo.full_shape[0] > photo.full_shape[1]
         self.traits = self.traits or (photo.traits.text() if photo.traits else "")
-        assert not isinstance(self.held, Residual)
+        assert not isinstance(self.held, AnyResidual)
         self.held = residual if len(self.group) == 1 else extractor.runner.add(self.held, residual)
 
     def take_estimate(self) -> Estimate | None:
@@ -146,7 +146,7 @@ class _Job:
         label = Label(
             self.group, *self.form, tuple(self.digests), not self.waiting, self.is_tall, self.traits
         )
-        if isinstance(held, Residual):
+        if isinstance(held, AnyResidual):
             return Estimate(label, held.values, held.cells)
         return Estimate(label, *estimate_of(held, burst=self.burst))
 

@@ -21,12 +21,13 @@ from necf_jax.extraction.programs import WAVELET, Finishing, Method, grey, netwo
 from necf_jax.extraction.runner import EvidenceSums, Runner, estimate_of, fetched
 from necf_jax.log import get_logger
 from necf_jax.model_names import GENERATIONS, KINDS, MODEL_FILE, Shipped, is_hub_address, shipped
+from necf_jax.ops.host_postprocessing import postprocess_on_host
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import PhotoLike, is_path, is_several, origin_of
 from necf_jax.photos.photo import Photo, take_half
-from necf_jax.runtime.devices import enable_compilation_cache
+from necf_jax.runtime.compilation import enable_compilation_cache
 from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import Place, StrPath, as_place, require_same
 
@@ -139,7 +140,8 @@ class Extractor:
         each = (one for given in photos for one in (given if is_several(given) else [given]))
         origins = [one if isinstance(one, Photo) else origin_of(one, place) for place, one in enumerate(each)]
         sample = list(prefetch(lambda one: one if isinstance(one, Photo) else self.read(one), origins))
-        ((_, fingerprint),) = self.fingerprints([sample])
+        estimates = self._estimates([sample], one_off=self.settings.crop is None)
+        ((_, fingerprint),) = self._finished(list(estimates))
         return fingerprint
 
     def fingerprints(
@@ -171,7 +173,13 @@ class Extractor:
 
     def finish(self, residual: AnyArray) -> np.ndarray:
         """The fingerprint for a residual or an estimate."""
-        if self.settings.postprocess:
+        if (
+            self.settings.postprocess
+            and np.ndim(residual) == 2
+            and not self.runner.on_devices(residual.shape)
+        ):
+            residual = postprocess_on_host(np.asarray(residual), self.estimates_k)
+        elif self.settings.postprocess:
             residual = ops.postprocess(residual, estimates_k=self.estimates_k)
         result = np.asarray(residual, np.float32)
         self.require_finite(bool(np.isfinite(result).all()))
@@ -226,7 +234,9 @@ class Extractor:
         extractor.require_same(record, source)
         return extractor
 
-    def _estimates(self, samples: Iterable[Sequence[Photo]]) -> Iterator[tuple[Sequence[Photo], jax.Array]]:
+    def _estimates(
+        self, samples: Iterable[Sequence[Photo]], one_off: bool = False
+    ) -> Iterator[tuple[Sequence[Photo], AnyArray]]:
         waiting: deque[Sequence[Photo]] = deque()
 
         def photos() -> Iterator[Photo]:
@@ -235,7 +245,7 @@ class Extractor:
                 waiting.append(sample)
                 yield from sample
 
-        residuals = (found for _, found in self.runner.residuals(photos()))
+        residuals = (found for _, found in self.runner.residuals(photos(), one_off=one_off))
         for first in residuals:
             sample = waiting.popleft()
             if len(sample) == 1:
@@ -247,8 +257,10 @@ class Extractor:
                 yield sample, estimate_of(sums)[0]
 
     def _finished(
-        self, estimates: Sequence[tuple[Sequence[Photo], jax.Array]]
+        self, estimates: Sequence[tuple[Sequence[Photo], AnyArray]]
     ) -> list[tuple[Sequence[Photo], np.ndarray]]:
+        if isinstance(estimates[0][1], np.ndarray):
+            return [(sample, self.finish(values[0])) for sample, values in estimates]
         how = Finishing(self.settings.postprocess, self.estimates_k)
         rows = rows_of(self.runner.finish([(values, None) for _, values in estimates], how), len(estimates))
         self.require_finite(all(fetched(row.finite) for row in rows))

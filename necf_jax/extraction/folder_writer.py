@@ -31,6 +31,7 @@ from necf_jax.extraction.stored_arrays import checksum, read_checked
 from necf_jax.extraction.stores import COLUMNS, STORAGES, FingerprintStore, Index, Sample, further_columns
 from necf_jax.log import get_logger
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.entries import Entry, Origin, photo_version
 from necf_jax.photos.tags import read_tags
 from necf_jax.runtime.hosts import gather, is_primary, not_shared, on_first_host, together
@@ -70,11 +71,11 @@ class Label(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A fingerprint before post-processing, and its luminance, as rows on a device."""
+    """A fingerprint before post-processing, and its luminance, as rows on a device or on the host."""
 
     label: Label
-    values: jax.Array
-    cells: jax.Array | None
+    values: AnyArray
+    cells: AnyArray | None
 
 
 def file_name(group: PhotoGroup) -> str:

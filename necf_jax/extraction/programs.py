@@ -10,8 +10,8 @@ device, sharded along that axis. Going from one to the other copies nothing that
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import groupby, product
+from functools import cache, lru_cache, partial
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -25,22 +25,22 @@ from jaxtyping import Array, Bool, Float16, Float32, Real, UInt32
 from necf_jax import ops
 from necf_jax.extraction.stored_arrays import checksum
 from necf_jax.extraction.stores import encode
+from necf_jax.extraction.tiles import Tiling
 from necf_jax.ops import wavelet
 from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, whole_blocks
 from necf_jax.ops.images import fit_images, to_grey
 from necf_jax.ops.likelihood import Evidence
-from necf_jax.ops.sharding import arange
+from necf_jax.ops.sharding import AnyArray, arange, namespace
 from necf_jax.photos.photo import Photo, is_blank
+from necf_jax.runtime.compilation import MOST_PROGRAMS, FewPrograms
 from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options, placed
 
 if TYPE_CHECKING:
     from necf_jax.models.model import Model
 
-# Window lengths are rounded up to this, so that photos of similar sizes share a compiled program.
-_GRAIN = 32
-
 TILE_SHAPE = (1024, 2048)
 ACCELERATOR_TILE_SHAPE = (2048, 2048)
+MOST_TILE_SIZES = 16  # A network's program takes about 15 MB and 150 memory maps for each.
 
 Pixels = Real[Array, "1 h w *channels"]
 Grey = Float32[Array, "1 h w"]
@@ -72,8 +72,9 @@ class Method:
     estimates_k: bool = False
 
 
-def _wavelet(_variables: Any, images: Array) -> Array:
-    planes = wavelet.wavelet_residual(255 * images.transpose(3, 0, 1, 2))
+def _wavelet(_variables: Any, images: AnyArray) -> AnyArray:
+    """It takes NumPy arrays too."""
+    planes = wavelet.shrinkage_residual(255 * images.transpose(3, 0, 1, 2))
     return planes[0] if len(planes) == 1 else to_grey(planes.transpose(1, 2, 3, 0))
 
 
@@ -89,43 +90,6 @@ def network_method(name: str, model: "Model", precision: str) -> Method:
     )
 
 
-@dataclass(frozen=True)
-class TileWindow:
-    source: tuple[slice, slice]
-    """The pixels of the image that go in."""
-    keep: tuple[slice, slice]
-    """The part of the result that had all its context."""
-    target: tuple[slice, slice]
-    """Where that part belongs in the image."""
-
-
-def windows(shape: tuple[int, int], most: tuple[int, int], halo: int, alignment: int) -> list[TileWindow]:
-    """Windows of one size that start on multiples of `alignment`, each answering for about `most` pixels.
-
-    None reaches over the image's edge, so the operator's own padding falls where it would without tiling.
-    """
-    rows, columns = (
-        _spans(length, limit, halo, alignment) for length, limit in zip(shape, most, strict=True)
-    )
-    return [TileWindow(*zip(row, column, strict=True)) for row, column in product(rows, columns)]
-
-
-def _spans(length: int, most: int, halo: int, alignment: int) -> list[tuple[slice, slice, slice]]:
-    count = -(-length // most)
-    halo = -(-halo // alignment) * alignment
-    grain = math.lcm(_GRAIN, alignment)
-    size = -(-(length + 2 * halo * (count - 1)) // (count * grain)) * grain + length % alignment
-    if size >= length:
-        return [(slice(0, length),) * 3]
-    spans, done = [], 0
-    while done < length:
-        start = min(max(done - halo, 0) // alignment * alignment, length - size)
-        end = length if start + size == length else (start + size - halo) // alignment * alignment
-        spans.append((slice(start, start + size), slice(done - start, end - start), slice(done, end)))
-        done = end
-    return spans
-
-
 class Levels(NamedTuple):
     """A photo's black and white levels, and whether it is blank, as arrays for a device."""
 
@@ -139,27 +103,13 @@ class Levels(NamedTuple):
         return cls(black[None], white, np.array([is_blank(photo)]))
 
 
-@dataclass(frozen=True)
-class Tiling:
-    """How photos of one size are cut for one method."""
-
-    shape: tuple[int, int]
-    most: tuple[int, int]
-    halo: int
-    alignment: int
-
-    @classmethod
-    def of(cls, method: Method, shape: tuple[int, ...], mesh: Mesh) -> "Tiling":
-        most = TILE_SHAPE if mesh.devices[0].platform == "cpu" else ACCELERATOR_TILE_SHAPE
-        size = shape[0], shape[1]
-        # Even starts keep each black level with its colour.
-        return cls(
-            size, size if method.halo is None else most, method.halo or 0, math.lcm(2, method.alignment)
-        )
-
-    @property
-    def windows(self) -> list[TileWindow]:
-        return windows(self.shape, self.most, self.halo, self.alignment)
+def own_tiling(method: Method, shape: tuple[int, ...], mesh: Mesh) -> Tiling:
+    most = TILE_SHAPE if mesh.devices[0].platform == "cpu" else ACCELERATOR_TILE_SHAPE
+    size = shape[0], shape[1]
+    # Even starts keep each black level with its colour.
+    return Tiling(
+        size, size if method.halo is None else most, method.halo or 0, math.lcm(2, method.alignment)
+    )
 
 
 @dataclass(frozen=True)
@@ -228,9 +178,14 @@ def luminance(pixels: Pixels, levels: Levels) -> Float16[Array, "1 2 rows column
 
 def finish(finishing: Finishing, values: Grey, cells: Array | None) -> Finished:
     """Without `cells` the fingerprint is not to be stored, and gets no checksum."""
-    if finishing.postprocess:
-        values = ops.postprocess(values, estimates_k=finishing.estimates_k)
-    finite, empty = jnp.isfinite(values).all()[None], ~values.any()[None]
+    if finishing.postprocess:  # A TPU gives a leading axis of 1 tiles of one row, in place of eight.
+        values = ops.postprocess(values[0], estimates_k=finishing.estimates_k)[None]
+    return to_store(finishing, values, cells)
+
+
+def to_store(finishing: Finishing, values: AnyArray, cells: AnyArray | None) -> Finished:
+    """The rest of `finish`, for a fingerprint on a device or on the host."""
+    finite, empty = namespace(values).isfinite(values).all()[None], ~values.any()[None]
     if cells is None:
         return Finished(values, finite, empty, None, None)
     if finishing.blocks and finishing.storage != "bits":
@@ -246,7 +201,7 @@ def evidence_of(estimates_k: bool, found: Grey, pixels: Pixels, levels: Levels) 
     return ops.evidence(found, _grey(pixels, levels), white=1, estimates_k=estimates_k)
 
 
-def residual_program(method: Method, mesh: Mesh) -> "jax.stages.Wrapped":
+def residual_program(method: Method, mesh: Mesh) -> FewPrograms:
     return program(mesh, residual, method.function, method.channels, method.multiple)
 
 
@@ -277,8 +232,8 @@ def in_use(mesh: Mesh, count: int) -> jax.Array:
     return jax.device_put(np.arange(mesh.size) < count, by_row(mesh))
 
 
-@cache
-def program(mesh: Mesh, function: Callable[..., Tree], *fixed: Hashable) -> "jax.stages.Wrapped":
+@lru_cache(MOST_PROGRAMS)
+def program(mesh: Mesh, function: Callable[..., Tree], *fixed: Hashable) -> FewPrograms:
     """`(in_use, *batches, **shared)`, in which each device computes `function(*fixed, *rows, **shared)`.
 
     The devices do not communicate. One whose row is not in use gives zeros, so a batch that is not full
@@ -304,7 +259,7 @@ def program(mesh: Mesh, function: Callable[..., Tree], *fixed: Hashable) -> "jax
         )(used, batches, shared)
 
     run.__name__ = function.__name__  # For profiles.
-    return jax.jit(run, compiler_options=compiler_options(mesh))
+    return FewPrograms(jax.jit(run, compiler_options=compiler_options(mesh)), MOST_TILE_SIZES)
 
 
 def trace_extraction(
@@ -322,7 +277,7 @@ def trace_extraction(
 
     pixels = batch(shape, dtype)
     levels = Levels(batch((2, 2), np.float32), batch((), np.float32), batch((), bool))
-    tiling, variables = Tiling.of(method, shape, mesh), placed(method.variables, mesh)
+    tiling, variables = own_tiling(method, shape, mesh), placed(method.variables, mesh)
     count = len(tiling.windows)
     tile = step("cutting", program(mesh, cut, tiling), pixels)[0] if count > 1 else pixels
     found = step("residual", residual_program(method, mesh), tile, levels, times=count, variables=variables)

@@ -1,10 +1,15 @@
-"""Keeping the devices busy: photos go up once, a batch at a time, and their results stay there."""
+"""Keeping the devices busy: photos go up once, a batch at a time, and their results stay there.
 
+That takes programs for the photo's exact size, which only a few sizes get. Other photos go through the
+network in shared tiles, and the host does the rest. A single CPU device always leaves the rest to the host.
+"""
+
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +17,34 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.extraction import programs
+from necf_jax.errors import SMALLER_PHOTOS, OutOfMemoryError
+from necf_jax.extraction import host_steps, programs
+from necf_jax.extraction.host_steps import HostResidual
 from necf_jax.extraction.programs import (
+    WAVELET,
     Finished,
     Finishing,
     Levels,
     Method,
-    Tiling,
     Tree,
     batch_of,
     in_use,
+    own_tiling,
     program,
     rows_of,
 )
+from necf_jax.extraction.tiles import TileWindow, Tiling, shared_windows, taken
 from necf_jax.ops.likelihood import Evidence
-from necf_jax.ops.sharding import AnyArray
-from necf_jax.photos.photo import Photo
-from necf_jax.runtime.devices import data_mesh
+from necf_jax.ops.sharding import AnyArray, namespace
+from necf_jax.photos.photo import LARGE_PIXELS, Photo
+from necf_jax.runtime.compilation import FewPrograms
+from necf_jax.runtime.devices import data_mesh, host_memory
 from necf_jax.runtime.threads import core_count, prefetch
 
 MAX_THREADS = 16
+OWN_SIZES = 8  # That one runner compiles for.
+OWN_FROM_PIXELS = 2048 * 2048  # Larger photos mostly have a sensor's size, and shared tiles would waste much.
+BYTES_A_PIXEL = 13  # That the host needs beside the photo: for its residual, spectrum and fingerprint.
 
 
 class Residual(NamedTuple):
@@ -43,11 +56,14 @@ class Residual(NamedTuple):
     cells: jax.Array | None
 
 
+AnyResidual = Residual | HostResidual
+
+
 class EvidenceSums(NamedTuple):
-    """The running sums of the photos that make one fingerprint, on the first device."""
+    """The running sums of the photos that make one fingerprint, on the first device or on the host."""
 
     evidence: Evidence
-    cells: jax.Array | None
+    cells: AnyArray | None
     photos: AnyArray
 
     @classmethod
@@ -62,12 +78,29 @@ class EvidenceSums(NamedTuple):
 class _Batch:
     photos: list[Photo]
     method: Method
-    tiling: Tiling
+    windows: list[TileWindow]
     used: jax.Array
+
+
+@dataclass(frozen=True)
+class _DeviceBatch(_Batch):
+    """The devices cut and join its tiles."""
+
+    tiling: Tiling
     pixels: jax.Array
     levels: Levels
 
 
+@dataclass(frozen=True)
+class _HostBatch(_Batch):
+    """The host cuts its tiles, and writes their residuals into `values`."""
+
+    values: list[np.ndarray]
+    levels: list[Levels]
+    is_shared: bool
+
+
+@FewPrograms
 @partial(jax.jit, static_argnums=0)
 def with_photo(estimates_k: bool, sums: EvidenceSums | None, one: Residual) -> EvidenceSums:
     evidence = programs.evidence_of(estimates_k, one.values, one.pixels, one.levels)
@@ -75,19 +108,25 @@ def with_photo(estimates_k: bool, sums: EvidenceSums | None, one: Residual) -> E
     return own if sums is None else jax.tree.map(jnp.add, sums, own)
 
 
-@partial(jax.jit, static_argnames="burst")
-@jax.named_scope("estimate")
-def estimate_of(sums: EvidenceSums, *, burst: bool = False) -> tuple[jax.Array, jax.Array | None]:
+def estimate_of(sums: EvidenceSums, *, burst: bool = False) -> tuple[AnyArray, AnyArray | None]:
     """The fingerprint before post-processing, and the mean luminance."""
+    return (_estimate if isinstance(sums.evidence.numerator, np.ndarray) else _estimate_program)(sums, burst)
+
+
+@jax.named_scope("estimate")
+def _estimate(sums: EvidenceSums, burst: bool) -> tuple[AnyArray, AnyArray | None]:
     values = sums.evidence.estimate()
     if burst:
         # A burst has one scene, and Eq. 3 magnifies the noise of its dark pixels. So each pixel is
         # divided by its deviation (the Cramér-Rao bound), as a single residual in effect already is.
-        values *= jnp.sqrt(sums.evidence.denominator)
-    return values, None if sums.cells is None else (sums.cells / sums.photos).astype(jnp.float16)
+        values *= namespace(values).sqrt(sums.evidence.denominator)
+    return values, None if sums.cells is None else (sums.cells / sums.photos).astype(np.float16)
 
 
-def fetched(row: jax.Array) -> np.ndarray:
+_estimate_program = FewPrograms(jax.jit(_estimate, static_argnums=1))
+
+
+def fetched(row: AnyArray) -> np.ndarray:
     """Copy a result to the host, without its leading axis and in row order."""
     return np.require(jax.device_get(row)[0], requirements=["C", "W"])
 
@@ -103,26 +142,40 @@ class Runner:
         on_cpu = self.mesh.devices[0].platform == "cpu"
         self._threads = min(core_count(), MAX_THREADS) if on_cpu else 2
         self._weights: dict[Method, Tree] = {}
+        self._leaves_to_host, self._own_sizes = on_cpu and self.mesh.size == 1, set[tuple[int, ...]]()
 
-    def residuals(self, photos: Iterable[Photo], *, cells: bool = False) -> Iterator[tuple[Photo, Residual]]:
-        """Each photo with its residual and, if asked, its `cell_luminance`. Only a few are under way."""
-        found: list[jax.Array] = []
-        tiles = ((batch, tile) for batch in self._batches(photos) for tile in self._cut(batch))
+    def residuals(
+        self, photos: Iterable[Photo], *, cells: bool = False, one_off: bool = False
+    ) -> Iterator[tuple[Photo, AnyResidual]]:
+        """Each photo with its residual and, if asked, its `cell_luminance`. Only a few are under way.
+
+        `one_off` says that the photos are no data set, so that their size may never come again.
+        """
+        found: list[jax.Array | None] = []
+        tiles = ((batch, tile) for batch in self._batches(photos, one_off) for tile in self._cut(batch))
         for batch, tile in prefetch(self._residual, tiles, workers=self._threads):
             found.append(tile)
-            if len(found) == len(batch.tiling.windows):
-                rows = rows_of(self._joined(batch, found, cells), len(batch.photos))
-                found = []
+            if len(found) == len(batch.windows):
+                rows, found = self._joined(batch, found, cells), []
                 yield from zip(batch.photos, rows, strict=True)
 
-    def add(self, sums: EvidenceSums | None, one: Residual) -> EvidenceSums:
-        """The sums with one more photo added. Without `sums`, they start with this photo."""
-        return with_photo(
-            self._methods["raw"].estimates_k, *jax.device_put((sums, one), self.mesh.devices[0])
-        )
+    def on_devices(self, shape: tuple[int, ...]) -> bool:
+        """Whether the devices do all of the work for photos of this height and width."""
+        return shape in self._own_sizes and not self._leaves_to_host
 
-    def finish(self, estimates: Sequence[tuple[jax.Array, jax.Array | None]], how: Finishing) -> Finished:
+    def add(self, sums: EvidenceSums | None, one: AnyResidual) -> EvidenceSums:
+        """The sums with one more photo added. Without `sums`, they start with this photo."""
+        estimates_k = self._methods["raw"].estimates_k
+        if isinstance(one, Residual):
+            return with_photo(estimates_k, *jax.device_put((sums, one), self.mesh.devices[0]))
+        earlier, cells, count = jax.device_get(sums) or (None, np.float32(0), 0)
+        evidence = host_steps.with_photo(estimates_k, earlier, one)
+        return EvidenceSums(evidence, None if one.cells is None else cells + one.cells, np.float32(count + 1))
+
+    def finish(self, estimates: Sequence[tuple[AnyArray, AnyArray | None]], how: Finishing) -> Finished:
         """A batch of fingerprints, from estimates of one size and their luminance: one a device at most."""
+        if isinstance(estimates[0][0], np.ndarray):
+            return batch_of([host_steps.finish(how, *one) for one in estimates], self.mesh)
         batch = batch_of(estimates, self.mesh)
         return program(self.mesh, programs.finish, how)(in_use(self.mesh, len(estimates)), *batch)
 
@@ -132,32 +185,89 @@ class Runner:
             while batch := list(islice(alike, self.mesh.size)):
                 yield batch
 
-    def _batches(self, photos: Iterable[Photo]) -> Iterator[_Batch]:
+    def _batches(self, photos: Iterable[Photo], one_off: bool) -> Iterator[_Batch]:
         def form(photo: Photo) -> tuple[Method, tuple[int, ...], np.dtype]:
             return self._methods[photo.kind], photo.pixels.shape, photo.pixels.dtype
 
         for members in self.batched(photos, form):
-            method, shape, _ = form(members[0])
+            method, shape = self._methods[members[0].kind], members[0].pixels.shape[:2]
             if method not in self._weights:
                 self._weights[method] = jax.device_put(method.variables, NamedSharding(self.mesh, P()))
-            pixels, levels = batch_of([(one.pixels[None], Levels.of(one)) for one in members], self.mesh)
-            tiling = Tiling.of(method, shape, self.mesh)
-            yield _Batch(members, method, tiling, in_use(self.mesh, len(members)), pixels, levels)
+            if len(self._own_sizes) < OWN_SIZES and (not one_off or math.prod(shape) >= OWN_FROM_PIXELS):
+                self._own_sizes.add(shape)
+            tiling, used = own_tiling(method, shape, self.mesh), in_use(self.mesh, len(members))
+            levels, windows = list(map(Levels.of, members)), tiling.windows
+            if self.on_devices(shape):
+                rows = [(one.pixels[None], own) for one, own in zip(members, levels, strict=True)]
+                yield _DeviceBatch(members, method, windows, used, tiling, *batch_of(rows, self.mesh))
+                continue
+            _require_memory(members)
+            is_shared = shape not in self._own_sizes
+            # The wavelet filter pads at each of its levels, so no other size gives its result.
+            if is_shared and method is not WAVELET and method.halo is not None:
+                windows = shared_windows(shape, method.halo, method.multiple, method.alignment) or windows
+            values = [np.empty((1, *shape), np.float32) for _ in members]
+            yield _HostBatch(members, method, windows, used, values, levels, is_shared)
 
-    def _cut(self, batch: _Batch) -> list[jax.Array]:
-        if len(batch.tiling.windows) == 1:
+    def _cut(self, batch: _Batch) -> Sequence[jax.Array | TileWindow]:
+        if not isinstance(batch, _DeviceBatch):
+            return batch.windows
+        if len(batch.windows) == 1:
             return [batch.pixels]
         return program(self.mesh, programs.cut, batch.tiling)(batch.used, batch.pixels)
 
-    def _residual(self, task: tuple[_Batch, jax.Array]) -> tuple[_Batch, jax.Array]:
+    def _residual(self, task: tuple[_Batch, Any]) -> tuple[_Batch, jax.Array | None]:
         batch, tile = task
-        run, variables = programs.residual_program(batch.method, self.mesh), self._weights[batch.method]
-        return batch, run(batch.used, tile, batch.levels, variables=variables).block_until_ready()
+        run = programs.residual_program(batch.method, self.mesh)
+        run_on = partial(run, batch.used, variables=self._weights[batch.method])
+        if isinstance(batch, _DeviceBatch):
+            return batch, run_on(tile, batch.levels).block_until_ready()
+        assert isinstance(batch, _HostBatch)
+        if batch.is_shared and batch.method is WAVELET:
+            results = map(partial(_wavelet_by_numpy, tile), batch.photos, batch.levels)
+        else:
+            rows = list(map(partial(_tile_of, tile), batch.photos, batch.levels))
+            results = map(np.asarray, rows_of(run_on(*batch_of(rows, self.mesh)), len(rows)))
+        for values, result in zip(batch.values, results, strict=True):
+            values[0][tile.target] = taken(result[0], tile.keep)
+        return batch, None
 
-    def _joined(self, batch: _Batch, tiles: list[jax.Array], with_cells: bool) -> Residual:
+    def _joined(self, batch: _Batch, tiles: list[Any], with_cells: bool) -> list[AnyResidual]:
+        if isinstance(batch, _HostBatch):
+            return [
+                HostResidual(values, photo, host_steps.luminance(photo)[None] if with_cells else None)
+                for values, photo in zip(batch.values, batch.photos, strict=True)
+            ]
+        assert isinstance(batch, _DeviceBatch)
         values, cells = tiles[0], None
         if len(tiles) > 1:
             values = program(self.mesh, programs.stitch, batch.tiling)(batch.used, tiles)
         if with_cells:
             cells = program(self.mesh, programs.luminance)(batch.used, batch.pixels, batch.levels)
-        return Residual(values, batch.pixels, batch.levels, cells)
+        return rows_of(Residual(values, batch.pixels, batch.levels, cells), len(batch.photos))
+
+
+def _tile_of(window: TileWindow, photo: Photo, levels: Levels) -> tuple[np.ndarray, Levels]:
+    """A shared tile need not keep the mosaic's phase. So colours with different blacks are levelled here."""
+    pixels = taken(photo.pixels, window.source)
+    rows, columns = (np.r_[one] % 2 for one in window.source)
+    if np.ptp(photo.black) and any((one != np.arange(len(one)) % 2).any() for one in (rows, columns)):
+        black = levels.black[0][np.ix_(rows, columns)].reshape(pixels.shape[:2] + (1,) * (pixels.ndim - 2))
+        pixels = (pixels - black) / (levels.white - black)
+        levels = levels._replace(black=0 * levels.black, white=np.ones_like(levels.white))
+    return pixels[None], levels
+
+
+def _wavelet_by_numpy(window: TileWindow, photo: Photo, levels: Levels) -> np.ndarray:
+    images: AnyArray = np.atleast_3d(replace(photo, pixels=photo.pixels[window.source]).normalised())[None]
+    return np.asarray(WAVELET.function({}, images) * ~levels.blank[0])
+
+
+def _require_memory(photos: Sequence[Photo]) -> None:
+    height, width = photos[0].pixels.shape[:2]
+    needed = BYTES_A_PIXEL * height * width * len(photos)
+    if height * width >= LARGE_PIXELS and needed > (free := host_memory()):
+        raise OutOfMemoryError(
+            f"{photos[0].path}: out of memory. Its {width}×{height} pixels need {needed / 1e9:.1f} GB more, "
+            f"and {free / 1e9:.1f} GB are free. {SMALLER_PHOTOS}."
+        )

@@ -15,7 +15,7 @@ from jaxtyping import Float32
 from necf_jax.errors import InputError
 from necf_jax.ops.bits import pack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.sharding import AnyArray
+from necf_jax.ops.sharding import AnyArray, namespace
 from necf_jax.photos.entries import Columns
 from necf_jax.photos.traits import Traits
 from necf_jax.storage import Place
@@ -167,6 +167,6 @@ def encode(fingerprint: Float32[AnyArray, "h w"], storage: str) -> AnyArray:
     if storage == "bits":
         return pack_signs(fingerprint)
     if storage == "float16":
-        peak = abs(fingerprint).max()
-        return (fingerprint / (peak + (peak == 0)) * 1024).astype(np.float16)
+        peak = namespace(fingerprint).maximum(fingerprint.max(), -fingerprint.min())
+        return (fingerprint / ((peak + (peak == 0)) / 1024)).astype(np.float16)
     return fingerprint

@@ -13,12 +13,15 @@ from necf_jax.extraction.extractor import Settings
 from necf_jax.gallery.store import Camera, CameraReference
 from necf_jax.matching.geometry import OnSensor, Shape, band_shape, clipped, cosines, extent_of, from_cosines
 from necf_jax.photos.traits import Traits
+from necf_jax.runtime.compilation import FewPrograms
 from necf_jax.runtime.devices import free_memory, host_memory
 from necf_jax.runtime.startup import FFT_OPTIONS
 
 MOST_HOST_BYTES = 4 << 30
 
-spectrum_program = jax.jit(jax.named_scope("spectrum")(jnp.fft.rfft2), compiler_options=FFT_OPTIONS)
+spectrum_program = FewPrograms(
+    jax.jit(jax.named_scope("spectrum")(lambda x: jnp.fft.rfft2(x)), compiler_options=FFT_OPTIONS)
+)
 
 
 class FingerprintSource(Protocol):

@@ -10,7 +10,7 @@ from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import Comparison
 from necf_jax.matching.decision import shares_repetition
-from necf_jax.matching.geometry import LEAST_OVERLAP, Placement, overlap
+from necf_jax.matching.geometry import LEAST_OVERLAP, Placement, in_row_order, overlap
 from necf_jax.matching.peak import LEAST_PCE_TO_CHECK, measure_peak
 from necf_jax.matching.query import Query, border_of
 from necf_jax.ops.blocks import BlockFilter
@@ -42,7 +42,7 @@ def pair_for(
     """
     orientation, box, _ = placement
     if box is not None:
-        on_sensor, upright = cache.on_sensor(camera), np.ascontiguousarray(orientation.apply(query.whole))
+        on_sensor, upright = cache.on_sensor(camera), in_row_order(orientation.apply(query.whole))
         pair = on_sensor and FingerprintPair(*overlap(upright, box, on_sensor)[:2])
         return pair if pair and min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
     if blocks is None:

@@ -13,8 +13,8 @@ import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.programs import grey
-from necf_jax.extraction.runner import EvidenceSums, Residual, fetched
+from necf_jax.extraction.host_steps import luminance
+from necf_jax.extraction.runner import AnyResidual, EvidenceSums
 from necf_jax.gallery.admission import CameraMembership, admit, already_owned, check_membership
 from necf_jax.gallery.owners import Owners
 from necf_jax.gallery.store import Camera, CameraReference, Likeness, StoredSums
@@ -24,18 +24,20 @@ from necf_jax.matching.geometry import BAND, OnSensor, Orientation, band_shape, 
 from necf_jax.matching.imitation import CAUSES
 from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
 from necf_jax.matching.spectra import repetition_in
-from necf_jax.ops.blocks import BlockFilter, cell_luminance
+from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import raise_or_skip, read_photo
 from necf_jax.photos.entries import Entry, Origin
-from necf_jax.photos.photo import Photo
+from necf_jax.photos.photo import LARGE_PIXELS, Photo
 from necf_jax.photos.tags import Tags, read_tags
 from necf_jax.photos.traits import Traits
+from necf_jax.runtime.devices import host_memory
 
 logger = get_logger(__name__)
 
 # Photos are checked in batches, against each other and against the fingerprint of the earlier batches.
 BATCH_PIXELS, LEAST_IN_BATCH, MOST_IN_BATCH = 100_000_000, 5, 16
+BYTES_A_PIXEL = 24  # Of a photo in a batch. Large ones come in smaller batches if memory is short.
 
 
 @dataclass(repr=False)
@@ -79,14 +81,14 @@ class _CameraSums:
         self._extractor, self._blocks = extractor, blocks
         self.evidence, self.luminance = stored or (Evidence(), None)
 
-    def add(self, photos: list[tuple[Photo, Residual]]) -> None:
+    def add(self, photos: list[tuple[Photo, AnyResidual]]) -> None:
         """Each is a `used_part`, with its residual on a device."""
         sums = EvidenceSums.of(self.evidence)
         for part, residual in photos:
             sums = self._extractor.runner.add(sums, residual)
             self._count_luminance(part, 1)
         if sums is not None:
-            self.evidence = jax.tree.map(fetched, sums.evidence)
+            self.evidence = jax.tree.map(lambda total: np.asarray(total)[0], sums.evidence)
 
     def subtract(self, parts: list[Photo]) -> None:
         total, removed = self.evidence, self._extractor.accumulate(parts)
@@ -114,7 +116,7 @@ class _CameraSums:
 
     def _count_luminance(self, part: Photo, sign: int) -> None:
         if self._blocks:
-            cells = sign * cell_luminance(grey(part)).astype(np.float32)
+            cells = sign * luminance(part).astype(np.float32)
             self.luminance = cells if self.luminance is None else self.luminance + cells
 
 
@@ -208,16 +210,16 @@ class Enroller:
         self._commit(replace(camera, photos=photos, portraits=portraits, likeness=likeness), sums)
 
     def _with_batch(self, camera: Camera, photos: list[Photo], sums: _CameraSums) -> Camera:
-        extractor, result = self._extractor, self._result
+        extractor, result, one_off = self._extractor, self._result, self._extractor.settings.crop is None
         guesses = [Orientation(fitting_turns(photo.full_shape, camera.sensor)[0]) for photo in photos]
         parts = [used_part(photo, extractor.settings, x) for photo, x in zip(photos, guesses, strict=True)]
         if self._blocks:
             self._blocks.grid(parts[0].pixels.shape[:2])
-        extracted: dict[Query, tuple[Orientation, Photo, Residual]] = {}
-        residuals = extractor.runner.residuals(parts)
+        extracted: dict[Query, tuple[Orientation, Photo, AnyResidual]] = {}
+        residuals = extractor.runner.residuals(parts, one_off=one_off)
         for photo, guess, (part, residual) in zip(photos, guesses, residuals, strict=True):
             query = Query(photo, extractor)
-            query.set_fingerprint(guess, part, extractor.finish(fetched(residual.values)))
+            query.set_fingerprint(guess, part, extractor.finish(np.asarray(residual.values)[0]))
             extracted[query] = guess, part, residual
 
         membership, digests = self._checked(list(extracted), camera, sums.fingerprint())
@@ -231,7 +233,7 @@ class Enroller:
                 continue
             if guess.turns != (turns := membership.turns[query]):
                 upright = used_part(query.photo, extractor.settings, Orientation(turns))
-                ((part, residual),) = extractor.runner.residuals([upright])
+                ((part, residual),) = extractor.runner.residuals([upright], one_off=one_off)
             self._note_added(part, turns)
             camera = replace(camera, photos=(*camera.photos, digests[query]))
             camera = self._with_portrait_mode(camera, path, digests[query])
@@ -323,4 +325,6 @@ class Enroller:
 
 
 def _batch_size(camera: Camera) -> int:
-    return min(max(BATCH_PIXELS // math.prod(camera.sensor), LEAST_IN_BATCH), MOST_IN_BATCH)
+    pixels = math.prod(camera.sensor)
+    fitting = host_memory() // (BYTES_A_PIXEL * pixels) if pixels >= LARGE_PIXELS else MOST_IN_BATCH
+    return max(min(max(BATCH_PIXELS // pixels, LEAST_IN_BATCH), MOST_IN_BATCH, fitting), 1)

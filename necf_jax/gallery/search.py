@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
-
 from necf_jax.errors import InputError
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.candidates import Candidate, comparison_for
@@ -16,7 +14,7 @@ from necf_jax.gallery.search_whole import AlignedSearch, resized_candidates
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import Comparison, DecisionRule
 from necf_jax.matching.decision import check_rate
-from necf_jax.matching.geometry import Placement, PlacementSet, Shape, in_proportion
+from necf_jax.matching.geometry import Placement, PlacementSet, Shape, in_proportion, in_row_order
 from necf_jax.matching.peak import LEAST_PCE_TO_CHECK
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
@@ -156,7 +154,7 @@ class GallerySearch:
         search, on_sensor = searches[sensor], self.cache.on_sensor(candidate.camera)
         if on_sensor is None or box is None:
             return candidate.placement
-        photo = np.ascontiguousarray(orientation.apply(query.whole))
+        photo = in_row_order(orientation.apply(query.whole))
         if search.zoomed:
             box = refined_zoom(photo, box, on_sensor, sensor, search.factor)
         else:

@@ -34,6 +34,7 @@ from necf_jax.matching.geometry import (
     scaled,
 )
 from necf_jax.matching.query import Query
+from necf_jax.runtime.compilation import FewPrograms
 from necf_jax.runtime.startup import FFT_OPTIONS
 from necf_jax.runtime.threads import core_count, prefetch
 
@@ -192,6 +193,7 @@ def _shift_weights(starts: range, extent: int, length: int, canvas: int) -> np.n
     return weights
 
 
+@FewPrograms
 @partial(jax.jit, compiler_options=FFT_OPTIONS)
 def best_shifts(
     enrolled: Complex[Array, "h half"],

@@ -18,13 +18,16 @@ from necf_jax.matching.geometry import (
     Shape,
     band_shape,
     cosines,
+    deviation_of,
     extent_of,
     resampled,
 )
 from necf_jax.matching.query import Query
 from necf_jax.ops.bits import pack_signs
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.correlation import bit_correlation
+from necf_jax.ops.correlation import bit_correlation, ncc
+from necf_jax.photos.photo import LARGE_PIXELS
+from necf_jax.runtime.compilation import FewPrograms
 from necf_jax.runtime.threads import prefetch, spans
 
 SHORTLIST = 256
@@ -54,8 +57,10 @@ class AlignedSearch:
         if blocks:
             weights = [blocks.weights(query.luminance(one.orientation)) for one in placements]
             photos = list(map(blocks.apply, photos, weights))
-        deviations = np.array([np.sqrt(np.vecdot(x, x).sum() / x.size) + 1e-30 for x in photos])
-        copies = {device: jax.device_put(photos, device) for device in set(map(cache.device, cameras))}
+        deviations = np.array(list(map(deviation_of, photos)))
+        # Each turn of a large photo is a view, of which a device would need a copy.
+        devices = set(map(cache.device, cameras)) if photos[0].size < LARGE_PIXELS else ()
+        copies = {device: jax.device_put(photos, device) for device in devices}
 
         def estimate(camera: Camera) -> Candidate | None:
             enrolled = (
@@ -65,7 +70,12 @@ class AlignedSearch:
             )
             if enrolled is None:
                 return None
-            estimates = np.asarray(aligned_projections(copies[cache.device(camera)], enrolled)) / deviations
+            if copies:
+                estimates = (
+                    np.asarray(aligned_projections(copies[cache.device(camera)], enrolled)) / deviations
+                )
+            else:
+                estimates = np.array([ncc(x, np.asarray(enrolled)) for x in photos]) * enrolled.size**0.5
             return Candidate(float(estimates.max()), camera, placements[estimates.argmax()])
 
         return list(filter(None, track(prefetch(estimate, cameras), "Comparing", len(cameras))))
@@ -96,6 +106,7 @@ class AlignedSearch:
         return rows
 
 
+@FewPrograms
 @jax.jit
 @jax.named_scope("aligned_search")
 def aligned_projections(
@@ -141,6 +152,7 @@ def resized_candidates(
     return list(filter(None, found))
 
 
+@FewPrograms
 @jax.jit
 @jax.named_scope("resized_search")
 def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) -> Float[Array, "2 2"]:

@@ -20,7 +20,7 @@ from necf_jax.matching.decision import (
     least_z_score,
     repeat_correlation,
 )
-from necf_jax.matching.geometry import AS_STORED, Orientation, Placement, fitting_turns
+from necf_jax.matching.geometry import AS_STORED, Orientation, Placement, fitting_turns, in_row_order
 from necf_jax.matching.peak import Peak, measure_peak
 from necf_jax.matching.query import border_of
 from necf_jax.ops import ncc
@@ -161,7 +161,7 @@ class SharedPatterns:
                 return None
             scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}
             best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
-            a = np.ascontiguousarray(best.apply(a))
+            a = in_row_order(best.apply(a))
             peak = measure_peak(a, b, border=border_of(a.shape), frame=math.prod(camera.sensor))
             self._pair_scores[key] = peak.shared_z_score, a.size
         return self._pair_scores[key]

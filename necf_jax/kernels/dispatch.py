@@ -9,11 +9,9 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
-import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.typing import ArrayLike
 from jaxtyping import Array
 
 PLAIN_SWITCH = "NECF_PLAIN_KERNELS"
@@ -58,12 +56,12 @@ def with_host_kernel(kernel: Function) -> Callable[[Function], Function]:
     return decorate
 
 
-def cpu_barrier(x: ArrayLike) -> Array:
-    """`x`, which the CPU's compiler must write to memory. Other back ends see nothing.
+def cpu_barrier(x: Any) -> Any:
+    """`x`, which the CPU's compiler must write to memory. Other back ends, and NumPy, see nothing.
 
     Without it the CPU fuses a chain of filters into one loop, and recomputes each for every tap of the next.
     """
-    return _cpu_barrier.bind(x) if kernels_enabled() else jnp.asarray(x)
+    return _cpu_barrier.bind(x) if isinstance(x, Array) and kernels_enabled() else x
 
 
 # `lax.platform_dependent` would do, but each call would be a branch to trace, differentiate and export.

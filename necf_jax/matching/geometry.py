@@ -15,8 +15,8 @@ from scipy import fft
 
 from necf_jax.extraction.extractor import Settings
 from necf_jax.extraction.stores import Content, Shape
-from necf_jax.photos.photo import Photo, central_window, half_rows, mirrored, turned
-from necf_jax.runtime.threads import core_count
+from necf_jax.photos.photo import LARGE_PIXELS, Photo, central_window, half_rows, mirrored, turned
+from necf_jax.runtime.threads import core_count, in_bands
 
 Fingerprint = Float32[np.ndarray, "h w"]
 
@@ -296,12 +296,35 @@ def resampled(x: np.ndarray, shape: Shape, box: Box | None = None) -> np.ndarray
     if np.any(padding):
         x, top, left = np.pad(x, padding), top + padding[0][0], left + padding[1][0]
     edges = left, top, min(left + width, x.shape[1]), min(top + height, x.shape[0])
+    if x.size < LARGE_PIXELS:
+        return _resized(x, shape, edges)
+
+    def across(rows: slice) -> np.ndarray:
+        """Pillow too resizes the rows first, but it would copy the whole image."""
+        count = rows.stop - rows.start
+        return _resized(x[rows], (count, shape[1]), (edges[0], 0, edges[2], count))
+
+    return _resized(np.vstack(in_bands(across, x.shape)), shape, (0, edges[1], shape[1], edges[3]))
+
+
+def _resized(x: np.ndarray, shape: Shape, edges: tuple[float, float, float, float]) -> np.ndarray:
     return np.asarray(Image.fromarray(x).resize(shape[::-1], Image.Resampling.LANCZOS, edges))
 
 
-def clipped(x: np.ndarray) -> np.ndarray:
+def in_row_order(x: np.ndarray) -> np.ndarray:
+    """A turned view as a copy, which is quicker to read, unless it is large."""
+    return np.ascontiguousarray(x) if x.size < LARGE_PIXELS else x
+
+
+def deviation_of(x: np.ndarray) -> np.float32:
+    """The root of the mean square, and never 0."""
+    return np.float32(np.sqrt(np.vecdot(x, x).sum() / x.size) + 1e-30)
+
+
+def clipped(x: np.ndarray, deviation: np.float32 | None = None) -> np.ndarray:
     """Scale `x` to a deviation of about 1, and clip the values that lie far above that."""
-    return np.clip(x / (np.sqrt(np.vecdot(x, x).sum() / x.size) + np.float32(1e-30)), -CLIP, CLIP)
+    values = x / (deviation or deviation_of(x))
+    return np.asarray(np.clip(values, -CLIP, CLIP, out=values))
 
 
 def scaled(shape: tuple[float, ...], factor: float) -> Shape:
@@ -317,7 +340,9 @@ def cosines(x: np.ndarray, shape: Shape) -> np.ndarray:
 
     Resizing an image leaves these as they are, and mirroring it changes the signs of the odd ones.
     """
-    return cut_or_padded(fft.dctn(x, norm="ortho", workers=core_count()), shape)
+    across = in_bands(lambda rows: fft.dct(x[rows], norm="ortho")[:, : shape[1]].copy(), x.shape)
+    found = fft.dct(np.vstack(across), axis=0, norm="ortho", overwrite_x=True, workers=core_count())
+    return cut_or_padded(found, shape)
 
 
 def from_cosines(band: np.ndarray, shape: Shape) -> np.ndarray:

@@ -7,7 +7,7 @@ by magnitudes alone, so leaving them out does not bias the rest. docs/reference/
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -26,7 +26,8 @@ from necf_jax.matching.cells import (
 )
 from necf_jax.matching.geometry import Fingerprint
 from necf_jax.matching.spectra import TINY, Spectra
-from necf_jax.runtime.threads import prefetch
+from necf_jax.photos.photo import LARGE_PIXELS
+from necf_jax.runtime.threads import prefetch, spans
 
 Cause = Literal["overlay", "edges", "lattice", "pixels", "content"]
 CAUSES: dict[Cause, str] = {
@@ -38,6 +39,7 @@ CAUSES: dict[Cause, str] = {
 }
 
 LEAST_SIDE, LEAST_CELLS = 32, 8  # Of a pair that can be examined, and of what is left of it.
+PIECE_SIDE = 3072  # At most, of the pieces of a large pair.
 # The z-score of a sign: in the whole frame, without its overlays, and the same if the whole showed it too.
 FIRST_SIGN, FURTHER_SIGN, CONFIRMING_SIGN = 2.5, 2.0, 1.0
 MOST_OVERLAY_SHARE = 0.1  # Of the product.
@@ -82,20 +84,60 @@ def imitation_in(
     """
     if min(a.shape) < LEAST_SIDE:
         return None
-    a, b = prefetch(lambda x: _trimmed(x, border), (a, b))
-    whole = _Pair(a, b, frame)
-    if whole.lit.sum() < LEAST_CELLS:
+    if a.size >= LARGE_PIXELS:
+        return _in_pieces(a, b, border, max(frame, a.size), least_sign)
+    whole = _Pair.of(a, b, border, frame)
+    if whole.lit.sum() < LEAST_CELLS or not _is_suspect(whole.cells, whole.signs, least_sign, whole.is_alike):
         return None
-    product = whole.cells.product
-    if (
-        product[overlay_cells(whole.cells, 0.5)].sum() <= MOST_OVERLAY_SHARE * product.sum()
-        and max(whole.signs.values()) < least_sign
-        and whole.spectra.coarse.upper_quartile < MOST_COARSE_NCC
-        and whole.overlap < MOST_OVERLAP
-    ):
+    return _examined(whole, overlay_cells(whole.cells, LEAST_REST))
+
+
+def _is_suspect(cells: Cells, signs: Mapping[Cause, float], least_sign: float, is_alike: bool) -> bool:
+    is_local = cells.product[overlay_cells(cells, 0.5)].sum() > MOST_OVERLAY_SHARE * cells.product.sum()
+    return is_local or is_alike or max(signs.values()) >= least_sign
+
+
+def _in_pieces(
+    a: Fingerprint, b: Fingerprint, border: int, frame: float, least_sign: float
+) -> Imitation | None:
+    """For a large pair. Overlays are sought in the whole frame, and the pieces' z-scores are added up."""
+    edge = -(-border // OVERLAY_CELL)
+    cells = Cells(*(np.pad(x[edge : len(x) - edge, edge : x.shape[1] - edge], edge) for x in cells_of(a, b)))
+    lit = cells.lit
+    rows, columns = (spans(count, PIECE_SIDE // OVERLAY_CELL) for count in lit.shape)
+    pieces = [(down, across) for down in rows for across in columns if lit[down, across].sum() >= LEAST_CELLS]
+    if not pieces:
         return None
 
-    marked = overlay_cells(whole.cells, LEAST_REST)
+    def pair(piece: tuple[slice, slice]) -> _Pair:
+        where = tuple(slice(OVERLAY_CELL * span.start, OVERLAY_CELL * span.stop) for span in piece)
+        return _Pair.of(a[where], b[where], border, frame)
+
+    # Each piece counts by its share of the variance, so that the sum is the whole frame's z-score.
+    weights = np.array([np.linalg.norm(cells.scale[piece]) for piece in pieces]) / np.linalg.norm(cells.scale)
+    each = [(one.signs, one.is_alike) for one in map(pair, pieces)]
+    signs = {cause: float(weights @ [own[cause] for own, _ in each]) for cause in CAUSES}
+    if not _is_suspect(cells, signs, least_sign, any(is_alike for _, is_alike in each)):
+        return None
+    marked, left_out = overlay_cells(cells, LEAST_REST), np.zeros_like(lit)
+    shown = [cause for cause, sign in signs.items() if sign > FURTHER_SIGN]
+    z_score, losses = 0.0, []
+    for piece, weight in zip(pieces, weights.tolist(), strict=True):
+        whole = pair(piece)
+        z_score += weight * whole.z_score
+        if found := _examined(whole, marked[piece], shown):
+            left_out[piece] = found.left_out
+            losses.append((weight * max(whole.z_score - found.z_score, 0), found.cause, found.has_edges))
+    if not losses:
+        return None
+    z_score -= sum(loss for loss, _, _ in losses)
+    cause, has_edges = max(losses)[1], any(has_edges for _, _, has_edges in losses)
+    return Imitation(cause, max(z_score, 0.0), left_out, has_edges)
+
+
+def _examined(whole: "_Pair", marked: CellMask, shown: Collection[Cause] = ()) -> Imitation | None:
+    """A suspect pair, with its overlays `marked`. A piece is also rid of what all together have `shown`."""
+    a, b, frame, product = whole.a, whole.b, whole.spectra.frame, whole.cells.product
     marked = overlay_cells(cells_of(*whole.finest, side=OVERLAY_CELL // 2), LEAST_REST, marked)
     rest = _Pair(without_cells(a, marked), without_cells(b, marked), frame, whole) if marked.any() else whole
     if rest.lit.sum() < LEAST_CELLS:
@@ -104,12 +146,12 @@ def imitation_in(
     signs = {
         cause: sign
         for cause, sign in rest.signs.items()
-        if sign > (CONFIRMING_SIGN if whole.signs[cause] > FIRST_SIGN else FURTHER_SIGN)
+        if cause in shown or sign > (CONFIRMING_SIGN if whole.signs[cause] > FIRST_SIGN else FURTHER_SIGN)
     }
     if not signs:
         is_found = marked.any() or whole.overlap >= MOST_OVERLAP
         return Imitation("overlay", max(rest.z_score, 0.0), marked) if is_found else None
-    z_score, used = rest.plain_part(signs)
+    z_score, used = rest.plain_part(signs, 0 if shown else FURTHER_SIGN)
     found = Imitation(
         max(signs, key=signs.__getitem__), max(z_score, 0.0), whole.lit & ~used, "edges" in signs
     )
@@ -140,6 +182,16 @@ class _Pair:
         shares = np.square(self.cells.scale, dtype=float)
         self._variances = self._variance * shares / (shares.sum() + TINY)
 
+    @classmethod
+    def of(cls, a: Fingerprint, b: Fingerprint, border: int, frame: float) -> "_Pair":
+        a, b = prefetch(lambda x: _trimmed(x, border), (a, b))
+        return cls(a, b, frame)
+
+    @property
+    def is_alike(self) -> bool:
+        """The two pictures agree in much of the frame, or are faint in the same places."""
+        return self.spectra.coarse.upper_quartile >= MOST_COARSE_NCC or self.overlap >= MOST_OVERLAP
+
     @cached_property
     def signs(self) -> dict[Cause, float]:
         def band(low: float, high: float) -> float:
@@ -158,13 +210,13 @@ class _Pair:
             "content": max(low, self.spectra.coarse.excess),
         }
 
-    def plain_part(self, signs: Mapping[Cause, float]) -> tuple[float, CellMask]:
+    def plain_part(self, signs: Mapping[Cause, float], least_sign: float) -> tuple[float, CellMask]:
         """The z-score without the suspect parts, less a margin, and the cells it uses."""
         spectra, a, used = self.spectra, self.a, self.lit.copy()
         is_fine = "edges" in signs or "lattice" in signs
         kept = spectra.band(0.5 * ("content" in signs), PLAIN_RANK if is_fine else 1)
         whole, margins = self._uncut or self, [LEAK_OF_SIGN.get(cause, 0) * x for cause, x in signs.items()]
-        if is_fine and (on_peaks := self._on_peaks(1)) > FURTHER_SIGN:
+        if is_fine and (on_peaks := self._on_peaks(1)) > least_sign:
             margins.append(LEAK_OF_PEAKS * on_peaks)
             kept &= self._with_peaks.spectra.peakiness < PLAIN_PEAKINESS
         if not kept.all():
@@ -174,7 +226,7 @@ class _Pair:
         suspicions = [self.neighbours] if "overlay" in signs else []
         edges = [fine + step for fine, step in whole.edges]
         weights = np.array([max(self._on_cells(one, 1), 0) for one in edges])
-        if "edges" in signs or (is_fine and weights.max() > FURTHER_SIGN):
+        if "edges" in signs or (is_fine and weights.max() > least_sign):
             suspicions.append(np.average(edges, 0, weights + 1))
         for suspicion in suspicions if used.any() else ():
             used &= suspicion <= np.quantile(suspicion[used], PLAIN_CELLS)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from necf_jax.extraction.extractor import Extractor, Settings
+from necf_jax.extraction.host_steps import luminance
 from necf_jax.extraction.programs import grey
 from necf_jax.matching.geometry import (
     AS_STORED,
@@ -16,8 +17,8 @@ from necf_jax.matching.geometry import (
     cosines,
     cut_or_padded,
     from_cosines,
+    in_row_order,
 )
-from necf_jax.ops.blocks import cell_luminance
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.photos.formats.frame import pixel_digest
 from necf_jax.photos.photo import Photo, central_crop, is_blank, take_half
@@ -50,14 +51,14 @@ class Query:
         """The fingerprint of the `used_part`. For a whole frame, it lines up with a reference."""
         if orientation not in self._aligned:
             part = used_part(self.photo, self.settings, orientation)
-            self._aligned[orientation] = np.ascontiguousarray(self._fingerprint(part, orientation))
+            self._aligned[orientation] = in_row_order(self._fingerprint(part, orientation))
         return self._aligned[orientation]
 
     def luminance(self, orientation: Orientation) -> np.ndarray:
         """The `cell_luminance` that goes with `aligned`."""
         if orientation not in self._luminance:
             part = used_part(self.photo, self.settings, orientation)
-            self._luminance[orientation] = cell_luminance(grey(part))
+            self._luminance[orientation] = luminance(part)
         return self._luminance[orientation]
 
     @cached_property

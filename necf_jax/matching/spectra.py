@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from necf_jax.matching.cells import Cells, cell_products, cells_of
-from necf_jax.matching.geometry import Fingerprint, Shape, clipped
-from necf_jax.runtime.threads import core_count, prefetch
+from necf_jax.matching.geometry import Fingerprint, clipped, deviation_of
+from necf_jax.runtime.threads import core_count, in_bands, prefetch
 
 TINY = 1e-30
 SPECTRUM_CELL = 8  # Frequencies a side.
@@ -134,13 +134,13 @@ def _per_frequency(cells: np.ndarray) -> np.ndarray:
 
 def repetition_in(fingerprint: Fingerprint) -> float:
     """The highest autocorrelation away from zero, or 0 if chance explains it. Sensors never repeat."""
-    return float(_repeats(_clipped_spectrum(fingerprint), fingerprint.shape).max())
+    return float(_repeats(fingerprint).max())
 
 
 def shares_repeats(photo: Fingerprint, camera: Fingerprint) -> bool:
     """Whether the photo also matches the camera's fingerprint at the shifts at which that repeats itself."""
+    weights = fft.rfft2(_repeats(camera), workers=core_count()).real
     first, second = map(_clipped_spectrum, (photo, camera))
-    weights = fft.rfft2(_repeats(second, camera.shape), workers=core_count()).real
     products = weights * (first * second.conj()).real
     return bool(products.sum(dtype=float) > SHARED_REPEAT * math.sqrt(np.square(products, dtype=float).sum()))
 
@@ -149,11 +149,23 @@ def _clipped_spectrum(x: Fingerprint) -> np.ndarray:
     return np.asarray(fft.rfft2(clipped(x), workers=core_count()))
 
 
-def _repeats(spectrum: np.ndarray, shape: Shape) -> np.ndarray:
-    """The autocorrelation at the shifts where it is beyond chance, and 0 elsewhere."""
-    shifted = fft.irfft2(np.square(np.abs(spectrum)), shape, workers=core_count())
+def _repeats(x: Fingerprint) -> np.ndarray:
+    """The autocorrelation at the shifts where it is beyond chance, and 0 elsewhere.
+
+    It takes the place of the spectrum in memory.
+    """
+    power, deviation = np.empty((len(x), x.shape[1] // 2 + 1), np.complex64), deviation_of(x)
+    in_bands(lambda rows: np.copyto(power[rows], fft.rfft(clipped(x[rows], deviation))), x.shape)
+    power = fft.fft(power, axis=0, overwrite_x=True, workers=core_count())
+    in_bands(lambda rows: np.multiply(power[rows], power[rows].conj(), power[rows]), x.shape)
+    power = fft.ifft(power, axis=0, overwrite_x=True, workers=core_count())
+    shifted = power.view(np.float32)[:, : x.shape[1]]
+    in_bands(lambda rows: np.copyto(shifted[rows], fft.irfft(power[rows], x.shape[1])), x.shape)
     shifted /= shifted[0, 0] + TINY
     # Filters and compression leave a trace near the peak, and along its row and column.
-    reach = min(NEAREST_REPEAT, min(shape) // 4)
+    reach = min(NEAREST_REPEAT, min(x.shape) // 4)
     shifted[np.ix_(*[range(-reach, reach + 1)] * 2)] = 0
-    return np.asarray(shifted * (shifted > max(REPEAT_DEVIATIONS * float(shifted.std()), LEAST_REPETITION)))
+    spread = math.sqrt(max(deviation_of(shifted) ** 2 - shifted.mean() ** 2, 0))
+    least = max(REPEAT_DEVIATIONS * spread, LEAST_REPETITION)
+    in_bands(lambda rows: np.multiply(shifted[rows], shifted[rows] > least, shifted[rows]), x.shape)
+    return np.asarray(shifted)

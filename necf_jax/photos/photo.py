@@ -12,6 +12,7 @@ from necf_jax.photos.traits import Traits
 Kind = Literal["raw", "processed"]
 
 MAX_PIXELS = 500_000_000
+LARGE_PIXELS = 1 << 25  # From so many on, work on a photo spares memory before time.
 MIN_SIDE = 8
 PHOTONECF_CROP = 2048
 LUMA = np.array([0.299, 0.587, 0.114])

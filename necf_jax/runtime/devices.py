@@ -1,4 +1,4 @@
-"""Devices, their memory, and the compilation cache."""
+"""Devices and their memory."""
 
 import os
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 import psutil
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.sharding import PartitionSpec as P
 
+from necf_jax.runtime.compilation import disable_compilation_cache
 from necf_jax.runtime.hosts import host_count
 from necf_jax.runtime.startup import FFT_OPTIONS
 from necf_jax.runtime.threads import core_count
@@ -67,13 +67,15 @@ def use_cpu_cores(batch_size: int) -> None:
 
 def host_memory() -> int:
     """The bytes that this process may still take, within its container's or its job's limit."""
-    free = psutil.virtual_memory().available
+    free, process = psutil.virtual_memory().available, psutil.Process()
+    if hasattr(process, "rlimit") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        free = min(free, most - process.memory_info().vms)
     with suppress(OSError, ValueError):  # Not Linux, or no limit.
         group = Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
         for folder in (Path(group), *Path(group).parents):
             limit = Path("/sys/fs/cgroup", folder, "memory.max")
             if limit.exists() and (text := limit.read_text().strip()) != "max":
-                free = min(free, int(text) - psutil.Process().memory_info().rss)
+                free = min(free, int(text) - process.memory_info().rss)
     return free
 
 
@@ -83,28 +85,6 @@ def free_memory(device: jax.Device) -> int:
         return min(CPU_ALLOWANCE, host_memory() // 2) // len(jax.local_devices(backend="cpu"))
     use = device.memory_stats() or {}
     return use.get("bytes_limit", 0) - use.get("bytes_in_use", 0)
-
-
-def user_cache(name: str) -> Path | None:
-    """A private folder among the user's caches, or None without a writable home."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "necf_jax" / name
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder
-
-
-def enable_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has moved JAX's cache or turned it off."""
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := user_cache("xla")):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
-def disable_compilation_cache() -> None:
-    jax.config.update("jax_enable_compilation_cache", False)
-    reset_cache()  # JAX reads that setting only once.
 
 
 def by_row(mesh: Mesh) -> NamedSharding:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from necf_jax import ops
-from necf_jax.matching.peak import aligned_pce, measure_peak
+from necf_jax.matching.peak import aligned_pce, correlation_sums, measure_peak
 
 pytestmark = pytest.mark.numerical
 
@@ -28,6 +28,6 @@ def test_the_nyquist_column_counts_once_where_its_frequency_rounds_below_a_half(
 
 
 def test_a_profile_names_each_stage():
-    text = aligned_pce.lower(noise(0, (32, 32)), noise(1, (32, 32)), 4).as_text(debug_info=True)
+    text = correlation_sums.lower(noise(0, (32, 32)), noise(1, (32, 32)), 4).as_text(debug_info=True)
     for stage in ("cross_spectrum", "correlation_energy", "peak_to_energy"):
         assert f"/{stage}/" in text

@@ -2,13 +2,13 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from necf_jax.extraction.programs import windows
+from necf_jax.extraction.tiles import Tiling
 
 
 @settings(max_examples=300)
 @given(st.integers(1, 3000), st.integers(8, 1024), st.integers(0, 200), st.sampled_from([1, 2, 3, 4, 16]))
 def test_windows_cover_the_image_once_with_enough_context(length, most, halo, alignment):
-    plan = windows((length, 5), (most, 8), halo, alignment)
+    plan = Tiling((length, 5), (most, 8), halo, alignment).windows
     rows = np.arange(length)
     np.testing.assert_array_equal(np.concatenate([rows[w.source[0]][w.keep[0]] for w in plan]), rows)
     assert len({len(rows[w.source[0]]) for w in plan}) == 1
