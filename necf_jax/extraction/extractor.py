@@ -17,11 +17,11 @@ import numpy as np
 
 from necf_jax import ops
 from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
+from necf_jax.extraction import host_steps
 from necf_jax.extraction.programs import WAVELET, Finishing, Method, grey, network_method, rows_of
 from necf_jax.extraction.runner import EvidenceSums, Runner, estimate_of, fetched
 from necf_jax.log import get_logger
 from necf_jax.model_names import GENERATIONS, KINDS, MODEL_FILE, Shipped, is_hub_address, shipped
-from necf_jax.ops.host_postprocessing import postprocess_on_host
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.decode import read_photo
@@ -173,12 +173,9 @@ class Extractor:
 
     def finish(self, residual: AnyArray) -> np.ndarray:
         """The fingerprint for a residual or an estimate."""
-        if (
-            self.settings.postprocess
-            and np.ndim(residual) == 2
-            and not self.runner.on_devices(residual.shape)
-        ):
-            residual = postprocess_on_host(np.asarray(residual), self.estimates_k)
+        on_host = np.ndim(residual) == 2 and not self.runner.on_devices(np.shape(residual), one_off=True)
+        if self.settings.postprocess and on_host:
+            residual = host_steps.postprocess(np.asarray(residual), self.estimates_k)
         elif self.settings.postprocess:
             residual = ops.postprocess(residual, estimates_k=self.estimates_k)
         result = np.asarray(residual, np.float32)

@@ -11,7 +11,6 @@ import numpy as np
 from necf_jax import ops
 from necf_jax.extraction.programs import Finished, Finishing, grey, to_store
 from necf_jax.ops.blocks import LUMINANCE_CELL
-from necf_jax.ops.host_postprocessing import postprocess_on_host
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.photo import Photo
 from necf_jax.runtime.threads import in_bands
@@ -47,9 +46,15 @@ def with_photo(estimates_k: bool, earlier: Evidence | None, one: HostResidual) -
     return Evidence(sums[0], count if estimates_k else sums[1])
 
 
+def postprocess(x: np.ndarray, estimates_k: bool) -> np.ndarray:
+    from necf_jax.ops.host_postprocessing import postprocess_on_host  # SciPy takes a while to import.
+
+    return postprocess_on_host(x, estimates_k)
+
+
 def finish(finishing: Finishing, values: np.ndarray, cells: np.ndarray | None) -> Finished:
     if finishing.postprocess:
-        values = postprocess_on_host(values[0], finishing.estimates_k)[None]
+        values = postprocess(values[0], finishing.estimates_k)[None]
     return to_store(finishing, values, cells)
 
 

@@ -73,8 +73,8 @@ class Method:
 
 
 def _wavelet(_variables: Any, images: AnyArray) -> AnyArray:
-    """It takes NumPy arrays too."""
-    planes = wavelet.shrinkage_residual(255 * images.transpose(3, 0, 1, 2))
+    shrinkage = wavelet.shrinkage_residual if isinstance(images, np.ndarray) else wavelet.wavelet_residual
+    planes = shrinkage(255 * images.transpose(3, 0, 1, 2))
     return planes[0] if len(planes) == 1 else to_grey(planes.transpose(1, 2, 3, 0))
 
 

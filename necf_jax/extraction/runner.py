@@ -1,7 +1,7 @@
 """Keeping the devices busy: photos go up once, a batch at a time, and their results stay there.
 
 That takes programs for the photo's exact size, which only a few sizes get. Other photos go through the
-network in shared tiles, and the host does the rest. A single CPU device always leaves the rest to the host.
+network in shared tiles, and the host does the rest.
 """
 
 import math
@@ -139,10 +139,10 @@ class Runner:
         self.mesh, self._methods = data_mesh(), methods
         # XLA's CPU threads gain little on operations that fit the cache, so each core gets a tile of its
         # own. An accelerator needs a second thread only, to queue one batch while it computes another.
-        on_cpu = self.mesh.devices[0].platform == "cpu"
-        self._threads = min(core_count(), MAX_THREADS) if on_cpu else 2
+        self._on_cpu = self.mesh.devices[0].platform == "cpu"
+        self._threads = min(core_count(), MAX_THREADS) if self._on_cpu else 2
         self._weights: dict[Method, Tree] = {}
-        self._leaves_to_host, self._own_sizes = on_cpu and self.mesh.size == 1, set[tuple[int, ...]]()
+        self._own_sizes: set[tuple[int, ...]] = set()
 
     def residuals(
         self, photos: Iterable[Photo], *, cells: bool = False, one_off: bool = False
@@ -159,9 +159,14 @@ class Runner:
                 rows, found = self._joined(batch, found, cells), []
                 yield from zip(batch.photos, rows, strict=True)
 
-    def on_devices(self, shape: tuple[int, ...]) -> bool:
-        """Whether the devices do all of the work for photos of this height and width."""
-        return shape in self._own_sizes and not self._leaves_to_host
+    def on_devices(self, shape: tuple[int, ...], one_off: bool) -> bool:
+        """Whether the devices do all of the work for photos of this height and width.
+
+        On a CPU the host is about as quick, has nothing to compile, and needs half of the memory.
+        """
+        return shape in self._own_sizes and not (
+            self._on_cpu and (one_off or math.prod(shape) >= LARGE_PIXELS)
+        )
 
     def add(self, sums: EvidenceSums | None, one: AnyResidual) -> EvidenceSums:
         """The sums with one more photo added. Without `sums`, they start with this photo."""
@@ -197,7 +202,7 @@ class Runner:
                 self._own_sizes.add(shape)
             tiling, used = own_tiling(method, shape, self.mesh), in_use(self.mesh, len(members))
             levels, windows = list(map(Levels.of, members)), tiling.windows
-            if self.on_devices(shape):
+            if self.on_devices(shape, one_off):
                 rows = [(one.pixels[None], own) for one, own in zip(members, levels, strict=True)]
                 yield _DeviceBatch(members, method, windows, used, tiling, *batch_of(rows, self.mesh))
                 continue

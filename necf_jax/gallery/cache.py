@@ -20,7 +20,7 @@ from necf_jax.runtime.startup import FFT_OPTIONS
 MOST_HOST_BYTES = 4 << 30
 
 spectrum_program = FewPrograms(
-    jax.jit(jax.named_scope("spectrum")(lambda x: jnp.fft.rfft2(x)), compiler_options=FFT_OPTIONS)
+    jax.jit(jax.named_scope("spectrum")(jnp.fft.rfft2), compiler_options=FFT_OPTIONS)
 )
 
 

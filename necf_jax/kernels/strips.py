@@ -61,7 +61,7 @@ def _layer(
 ) -> tuple[Array, Array]:
     across = winograd.input_transform(winograd.with_neighbours(list(winograd.rounded(x, bits)), axis=1))
     v = winograd.input_transform(winograd.second_axis(kept) + winograd.second_axis(across))
-    return winograd.activate(winograd.multiply(v, kernel, bits), bias, relu, inside), across[:, -2:]
+    return winograd.layer(v, kernel, bias, inside, relu, bits), across[:, -2:]
 
 
 class _StripLayers:

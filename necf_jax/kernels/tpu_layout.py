@@ -4,6 +4,9 @@ A TPU multiplies 128 channels by 128 at a time and stores channels in groups of 
 three quarters of each product and half of each transfer. Two columns side by side have 128 channels. A 3×3
 kernel over such pairs holds each weight twice, among zeros, and gives the same sums in half the products.
 Each layer folds its input in that way and unfolds its result. Between two layers the compiler cancels that.
+
+Every second layer's pairs are staggered by a column. A pair then reads two pairs and not three, so the kernel
+is 3×2.
 """
 
 import math
@@ -32,23 +35,32 @@ def stack(
     kernels: Sequence[Array],
     biases: Sequence[Array],
 ) -> Float[Array, "b h w o"]:
-    """`layers(x, kernels, biases)`, for 3×3 convolutions with zero padding."""
+    """`layers(x, kernels, biases)`, for 3×3 convolutions with zero padding. `layers` is `conv_stack_xla`."""
     columns = _columns(x.shape[2], max(max(kernel.shape[2:]) for kernel in kernels))
-    y = layers(
-        _fold(x, columns),
-        [_fold_kernel(kernel, columns) for kernel in kernels],
-        [jnp.tile(bias, columns) for bias in biases],
-    )
-    return y.reshape(*x.shape[:3], kernels[-1].shape[-1])
+    staggered = len(kernels) // 2 * 2 if columns > 1 else 0
+    places = np.arange(x.shape[2] + columns) - columns // 2
+    inside = ((places >= 0) & (places < x.shape[2])).reshape(-1, columns, 1)
+    folded = []
+    for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+        if index < staggered and index % 2 == 0:  # Its ReLU zeroes the half groups outside the image.
+            bias = jnp.where(inside, bias, -1e30).reshape(len(inside), -1)
+            folded.append((_fold_kernel(kernel, columns, 2), bias, 1))
+        else:
+            groups = 2 if index < staggered else 3
+            folded.append((_fold_kernel(kernel, columns, groups), jnp.tile(bias, columns), groups - 2))
+    return layers(_fold(x, columns), *zip(*folded, strict=True)).reshape(*x.shape[:3], kernels[-1].shape[-1])
 
 
-def _fold_kernel(kernel: Float[Array, "3 3 i o"], columns: int) -> Float[Array, "3 3 columns*i columns*o"]:
-    """Output column `c` of a group reads columns `c - 1` to `c + 1`, among those of three groups."""
+def _fold_kernel(
+    kernel: Float[Array, "3 3 i o"], columns: int, groups: int
+) -> Float[Array, "3 groups columns*i columns*o"]:
+    """Output column `c` of a group reads columns `c - 1` to `c + 1`, in the middle of that many groups."""
+    spare = (groups - 1) * columns // 2 - 1
     placed = [
-        jnp.pad(kernel, ((0, 0), (columns + c - 1, 2 * columns - c - 2), (0, 0), (0, 0)))
+        jnp.pad(kernel, ((0, 0), (spare + c, spare + columns - 1 - c), (0, 0), (0, 0)))
         for c in range(columns)
     ]
-    return jnp.concatenate(placed, -1).reshape(3, 3, columns * kernel.shape[2], -1)
+    return jnp.concatenate(placed, -1).reshape(3, groups, columns * kernel.shape[2], -1)
 
 
 def mixed(x: Float[Array, "b h w i"], matrix: Float[Array, "i o"]) -> Float[Array, "b h w o"]:

@@ -100,6 +100,12 @@ def activate(columns: Planes, bias: Array | None, relu: bool, inside: Array | No
     return _stack(columns)
 
 
+def layer(v: Array, kernel: Array, bias: Array, inside: Array | None, relu: bool, bits: int) -> Array:
+    """A layer's output, from its transformed input. Before a ReLU, a GPU adds a narrow bias to a wide sum."""
+    columns = multiply(v, kernel, 23 if relu else bits)
+    return activate(columns, rounded_sum(bias, bits) if relu else bias, relu, inside)
+
+
 def transform_kernel(kernel: Float[Array, "3 3 i o"]) -> Float[Array, "6 6 i o"]:
     return jnp.tensordot(_KERNEL_2D, kernel, 2, precision=lax.Precision.HIGHEST)
 
@@ -148,7 +154,7 @@ def _input_transform_2d(x: Array) -> Array:
 
 @partial(jax.jit, static_argnames=("relu", "bits"))
 def _forward(x: Array, kernel: Array, bias: Array, inside: Array | None, relu: bool, bits: int) -> Array:
-    return activate(multiply(_input_transform_2d(rounded(x, bits)), kernel, bits), bias, relu, inside)
+    return layer(_input_transform_2d(rounded(x, bits)), kernel, bias, inside, relu, bits)
 
 
 @partial(jax.jit, static_argnames=("relu", "bits"))
@@ -159,11 +165,15 @@ def _backward(x: Array, dy: Array, flipped: Array, relu: bool, bits: int) -> tup
     `x` is the loss to first order, so the same transform of `dy` gives the kernel's gradient too.
     """
     v = _input_transform_2d(rounded(dy, bits))
-    dx = activate(multiply(v, flipped, bits), None, False, x > 0 if relu else None)
-    u = _output_transform_transposed(second_axis(_output_transform_transposed(list(rounded(x, bits)))))
-    v_flat, u_flat = v.reshape(36, -1, v.shape[-1]), u.reshape(36, -1, u.shape[-1])
-    d_flipped = jnp.einsum("pto,pti->poi", v_flat, u_flat, precision=lax.Precision.HIGHEST)
-    return dx, d_flipped.reshape(flipped.shape), dy.reshape(-1, dy.shape[-1]).sum(0)
+    x = activate(list(x), None, relu, None)  # It changes no value, and brings `x` into the cache once.
+    # With the channels first, the kernel's gradient is a plain matrix product, which XLA does much faster.
+    planes = rounded(x, bits).reshape(TILE, TILE, -1, x.shape[-1]).swapaxes(2, 3)
+    planes = lax.optimization_barrier(planes.ravel()).reshape(planes.shape)
+    u = _output_transform_transposed(second_axis(_output_transform_transposed(list(planes))))
+    d_kernel = jnp.matmul(u.reshape(36, *u.shape[2:]), v.reshape(36, -1, v.shape[-1]), precision="highest")
+    # Adding these zeros makes XLA finish that product before the next layer, while `v` is in the cache.
+    dx = activate(multiply(v, flipped, bits), 0 * d_kernel[0, :, 0], False, x > 0 if relu else None)
+    return dx, d_kernel.reshape(6, 6, *d_kernel.shape[1:]), dy.reshape(-1, dy.shape[-1]).sum(0)
 
 
 def _flipped(kernel: Array) -> Array:
@@ -203,9 +213,9 @@ def _conv_stack_gradients(
             sums[index] = (sums[index][0] + d_flipped, sums[index][1] + d_bias)
         return sums, gradient
 
-    zeros = [(jnp.zeros_like(dy, shape=k.shape), jnp.zeros_like(dy, shape=k.shape[2:3])) for k in flipped]
+    zeros = [tuple(jnp.zeros_like(dy, shape=s) for s in ((6, 6, *k.shape[2:]), k.shape[3:])) for k in kernels]
     sums, dx = lax.scan(chunk, zeros, (inputs, _to_chunks(dy)))
-    d_kernels = [rounded_sum(_flipped(_kernel_gradient(d_flipped)), bits) for d_flipped, _ in sums]
+    d_kernels = [rounded_sum(_kernel_gradient(d_flipped)[::-1, ::-1], bits) for d_flipped, _ in sums]
     return _from_chunks(dx, dy.shape), d_kernels, [d_bias for _, d_bias in sums]
 
 

@@ -34,17 +34,36 @@ def check_precision(precision: str) -> None:
 
 
 def conv_stack_xla(
-    x: Float[Array, "b h w i"], kernels: Arrays, biases: Arrays, *, precision: str = "float32"
+    x: Float[Array, "b h w i"],
+    kernels: Arrays,
+    biases: Arrays,
+    margins: Sequence[int] = (),
+    *,
+    precision: str = "float32",
 ) -> Float[Array, "b h w o"]:
-    """The plain form of `conv_stack`, by XLA's convolution."""
+    """The plain form of `conv_stack`, by XLA's convolution. `margins` are each layer's zero columns, or 1."""
     # The result has the operands' type: cuDNN has no bfloat16 convolution with a float32 result, so XLA
     # would widen the operands. The matrix units still sum in float32, and round once.
     dtype = jnp.bfloat16 if precision == "bfloat16" else jnp.float32
     convolve = partial(lax.conv_general_dilated, dimension_numbers=_LAYOUT, precision=PASSES[precision])
     for index, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
-        x = x.astype(dtype)  # Before the ReLU, so that the backward pass keeps the narrow type alone.
-        x = convolve(jax.nn.relu(x) if index else x, kernel.astype(dtype), (1, 1), "SAME") + bias
+        margin = margins[index] if margins else 1
+        x = convolve(x.astype(dtype), kernel.astype(dtype), (1, 1), ((1, 1), (margin, margin)))
+        # cuDNN fuses a bias of the result's type. Narrowed only here, its gradient is summed in float32.
+        x = _relu(x + jnp.broadcast_to(bias, x.shape).astype(dtype)) if index < len(kernels) - 1 else x + bias
     return x
+
+
+@jax.custom_jvp
+def _relu(x: Array) -> Array:
+    return jnp.maximum(x, 0)
+
+
+@_relu.defjvp
+def _relu_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    """The gradient needs only the result, so cuDNN can fuse the ReLU too. XLA would rewrite `y > 0`."""
+    y = _relu(primals[0])
+    return y, jnp.where(y != 0, tangents[0], 0)
 
 
 @partial(jax.jit, static_argnames="precision")
@@ -58,11 +77,11 @@ def conv_stack(
     This is the body of the paper's network, the DN of its Eq. 5. On a CPU a stack is faster than its layers
     one by one, since a few rows at a time pass through all of them while they are in cache.
 
-    `precision` is that of the operands. Sums are float32, and `bfloat16` rounds each finished sum before its
-    bias is added. On a TPU `tf32` is three bfloat16 passes. The CPU rounds in the same places as a GPU and
-    multiplies in float32: it shows an accelerator's error, and gains no speed. Winograd's transforms would
-    magnify the error of bfloat16 products, and the direct method in bfloat16 is slower than this, even on a
-    CPU with AVX-512 BF16.
+    `precision` is that of the operands. Sums are float32. `bfloat16` also rounds the biases before a ReLU,
+    and the last layer's sum before its bias is added. On a TPU `tf32` is three bfloat16 passes. The CPU
+    rounds in the same places as a GPU and multiplies in float32: it shows an accelerator's error, and gains
+    no speed. Winograd's transforms would magnify the error of bfloat16 products, and the direct method in
+    bfloat16 is slower than this, even on a CPU with AVX-512 BF16.
 
     >>> kernels, biases = [jnp.ones((3, 3, 1, 1))] * 2, [jnp.array([-2.0]), jnp.zeros(1)]
     >>> print(conv_stack(jnp.ones((1, 1, 3, 1)), kernels, biases).ravel().round())

@@ -47,9 +47,9 @@ def placed(tree: Any, mesh: Mesh, *spec: str | None) -> Any:
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
 
 
-def compiler_options(mesh: Mesh) -> dict[str, Any] | None:
+def compiler_options(mesh: Mesh, **on_cpu: Any) -> dict[str, Any] | None:
     """Options for the `jax.jit` of a costly program on `mesh`. Only the outermost `jit` may have them."""
-    return CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
+    return CPU_OPTIONS | on_cpu if mesh.devices.flat[0].platform == "cpu" else None
 
 
 def use_cpu_cores(batch_size: int) -> None:

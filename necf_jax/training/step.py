@@ -27,6 +27,9 @@ from necf_jax.training.parts import REGISTERED, Parts
 Tree = Any
 Metrics = dict[str, Array]
 
+# XLA's usual order on a CPU starts on every layer's gradient at once, and so leaves the cache.
+CPU_SCHEDULE = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+
 
 class TrainState(struct.PyTreeNode):
     """What a step changes: a tree of arrays, all of which every device holds."""
@@ -141,7 +144,7 @@ def make_train_step(
         in_shardings=(whole, rows),
         out_shardings=whole,
         donate_argnums=0,
-        compiler_options=compiler_options(mesh),
+        compiler_options=compiler_options(mesh, **CPU_SCHEDULE),
     )
 
 

@@ -57,6 +57,13 @@ def test_so_does_the_matrix_of_blocks(name):
     assert cost(programs["products"][0]).temporaries <= GIB / 4
 
 
+def test_cudnn_fuses_the_bias_and_the_relu_of_the_papers_network():
+    workload = Workload(load_config("paper_gpu"), slice_mesh("h100-8"))
+    step = cost(workload.trace("train")["train step"][0])
+    assert cost(workload.trace("network")["residual"][0]).totals.bytes < 3.9e9
+    assert (step.totals.bytes < 90e9, step.temporaries < 2.2 * GIB) == (True, True)
+
+
 def test_what_cudnn_moves_is_counted():
     x, kernel = placed(
         [jax.ShapeDtypeStruct(shape, "bfloat16") for shape in ((8, 128, 128, 64), (64, 3, 3, 64))],

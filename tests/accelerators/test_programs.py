@@ -17,6 +17,7 @@ from necf_jax import Gallery, load_config
 from necf_jax.accelerators.programs import JOBS, Workload
 from necf_jax.accelerators.slices import cost_table
 from necf_jax.cli.main import main
+from necf_jax.extraction.runner import Runner
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.flops import CHIPS, flops, flops_by_precision
 
@@ -158,8 +159,10 @@ def test_compile_says_what_is_wrong_with_a_slice_of_gpus(capsys, monkeypatch):
 
 
 def test_the_gallery_runs_the_programs_that_are_compiled_for_it_and_no_others(
-    paper_programs, tmp_path, caplog, request
+    paper_programs, tmp_path, caplog, request, monkeypatch
 ):
+    # As on a GPU, where the devices do all for a sensor's size, and the host finishes a web photo.
+    monkeypatch.setattr(Runner, "on_devices", lambda _, size, one_off: size == (136, 168))
     photos, shape = tmp_path / "photos", (136, 168)  # No other test has compiled this size.
     asked = capture(0, 9, shape=shape)
     jax.config.update("jax_log_compiles", True)  # For all threads.

@@ -82,6 +82,15 @@ def test_the_cpu_rounds_bfloat16_operands_and_sums_as_a_gpu_does(shape):
     assert np.abs(ours - reference.convolve(x, kernels, [bias])).max() > 1e-3
 
 
+@pytest.mark.parametrize("shape", [(1, 8, 8, 3), (1, 4, 192, 1)])
+def test_before_a_relu_a_bfloat16_bias_is_added_to_the_unrounded_sum(shape):
+    x, (kernel,), (bias,) = case(shape, channels=(4,))
+    identity = np.pad(np.eye(4, dtype="f4")[None, None], ((1, 1), (1, 1), (0, 0), (0, 0)))
+    expected = bfloat16(np.maximum(reference.convolve(*bfloat16((x, [kernel], [bias]))), 0))
+    ours = conv_stack(x, [kernel, identity], [bias, 0 * bias], precision="bfloat16")
+    assert np.mean(np.abs(ours - expected) < 1e-4) > 0.98
+
+
 def test_the_cpu_rounds_bfloat16_gradients_too():
     arguments = case((2, 8, 12, 3), channels=(4,))
     dx, d_kernels, _ = found = gradients(partial(conv_stack, precision="bfloat16"), *arguments)
@@ -99,17 +108,25 @@ def test_bfloat16_convolutions_have_bfloat16_operands_and_results(platform):
     assert types == [["bf16"] * 3] * 6
 
 
-# Four columns; two for want of width, and of lanes; and none.
-@pytest.mark.parametrize(("width", "channels", "columns"), [(8, 6, 4), (6, 6, 2), (8, 64, 2), (7, 6, 1)])
-def test_folding_columns_into_channels_changes_no_result(width, channels, columns):
-    arguments, shapes = case((2, 3, width, 5), channels=(channels, 2)), []
+# Four columns; two for want of width, and of lanes; and none. An odd last layer is not staggered.
+@pytest.mark.parametrize(
+    ("width", "channels", "columns", "groups"),
+    [
+        (8, (6, 2), 4, [2, 2]),
+        (6, (6, 3, 2), 2, [2, 2, 3]),
+        (8, (64, 2, 3, 2), 2, [2] * 4),
+        (7, (6, 2), 1, [3, 3]),
+    ],
+)
+def test_folding_columns_into_channels_changes_no_result(width, channels, columns, groups):
+    arguments, shapes = case((2, 3, width, 5), channels=channels), []
 
-    def stack(x, kernels, biases):
-        shapes.append(x.shape)
-        return conv_stack_xla(x, kernels, biases)
+    def stack(x, kernels, *rest):
+        shapes.append((x.shape, [kernel.shape[1] for kernel in kernels]))
+        return conv_stack_xla(x, kernels, *rest)
 
     assert_close(jax.jit(partial(tpu_layout.stack, stack))(*arguments), reference.convolve(*arguments), 1e-5)
-    assert shapes == [(2, 3, width // columns, 5 * columns)]
+    assert shapes == [((2, 3, width // columns, 5 * columns), groups)]
     assert_close(gradients(partial(tpu_layout.stack, stack), *arguments), gradients(plain, *arguments), 1e-4)
 
 
@@ -118,7 +135,7 @@ def test_each_back_end_gets_its_own_method(platform, native):
     text = jax.jit(conv_stack).trace(*case((1, 8, 8, 2))).lower(lowering_platforms=(platform,)).as_text()
     assert ("stablehlo.convolution" in text) == native
     assert ("stablehlo.dot_general" in text) != native
-    assert ("tensor<1x8x2x24xf32>" in text) == (platform == "tpu")  # Four columns of 6 channels.
+    assert ("tensor<1x8x3x24xf32>" in text) == (platform == "tpu")  # Four columns of 6 channels, staggered.
     assert "HIGHEST" in text
 
 
