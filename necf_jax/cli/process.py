@@ -38,16 +38,18 @@ def keep_freed_memory() -> None:
 
     XLA and NumPy allocate each photo's arrays anew. By default those go back to the kernel every time, and
     faulting them in again takes a seventh of an extraction on a CPU. That was measured on two cores. A larger
-    host keeps the defaults, since all of its reader threads would share one arena's lock.
+    host keeps the defaults, since all of its reader threads would share one arena's lock. The arrays of very
+    large photos still go back, or the gaps between them would raise the peak.
     """
     from necf_jax.runtime.threads import core_count  # Not at the top: the relay cannot import this package.
 
-    if platform.libc_ver()[0] == "glibc" and core_count() <= MAX_CORES_FOR_ONE_ARENA:
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(M_ARENA_MAX, 1)
-        mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
-        if not mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK):  # An older glibc refuses so high a threshold.
-            mallopt(M_MMAP_MAX, 0)
+    if platform.libc_ver()[0] != "glibc" or core_count() > MAX_CORES_FOR_ONE_ARENA:
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_ARENA_MAX, 1)
+    libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+    if not libc.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK):  # An older glibc refuses so high a threshold.
+        libc.mallopt(M_MMAP_MAX, 0)
 
 
 def defer_full_collections() -> None:

@@ -7,11 +7,9 @@ import numpy as np
 from jaxtyping import Complex64, Float32, Real
 from scipy import fft
 
-from necf_jax.ops.postprocessing import PEAK
+from necf_jax.ops.postprocessing import NOTCH_REACH, PEAK
 from necf_jax.ops.wavelet import RADIUS, noise_share
 from necf_jax.runtime.threads import core_count, in_bands
-
-NOTCH_SPACINGS = 1, 3, 9  # Of the three means of 3×3 frequencies.
 
 Image = Float32[np.ndarray, "h w"]
 Spectrum = Complex64[np.ndarray, "h half"]
@@ -65,7 +63,7 @@ def _power(spectrum: Spectrum, width: int, rows: np.ndarray, start: int, stop: i
 
 
 def _notch_gain(spectrum: Spectrum, out: Image) -> None:
-    half, reach = spectrum.shape[1], sum(NOTCH_SPACINGS)
+    half, reach = spectrum.shape[1], NOTCH_REACH
 
     def sums(x: np.ndarray, spacing: int) -> np.ndarray:
         x = x[: -2 * spacing] + x[spacing:-spacing] + x[2 * spacing :]
@@ -73,9 +71,9 @@ def _notch_gain(spectrum: Spectrum, out: Image) -> None:
 
     def gain(rows: slice) -> None:
         around = np.arange(rows.start - reach, rows.stop + reach)
-        near = sums(_power(spectrum, out.shape[1], around, -reach, half + reach), NOTCH_SPACINGS[0])
+        near = sums(_power(spectrum, out.shape[1], around, -reach, half + reach), 1)
         near += np.finfo(np.float32).tiny
-        level = np.exp(sums(sums(np.log(near), NOTCH_SPACINGS[1]), NOTCH_SPACINGS[2]) / 81)
+        level = np.exp(sums(sums(np.log(near), 3), 9) / 81)
         inner = slice(reach - 1, 1 - reach)
         np.minimum(PEAK * level / near[inner, inner], 1, out=out[rows, :half])
 

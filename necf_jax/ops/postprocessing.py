@@ -11,6 +11,7 @@ from necf_jax.ops.sharding import AnyArray, arange, image_filter, namespace
 from necf_jax.ops.wavelet import noise_share
 
 PEAK = 2.0  # Power up to this many times its surroundings' is left alone.
+NOTCH_REACH = 1 + 3 + 9  # Frequencies, of its three means together.
 
 
 def postprocess(x: Float[AnyArray, "*b h w"], *, estimates_k: bool = False) -> Float[Array, "*b h w"]:
@@ -130,6 +131,9 @@ def notch(x: Float[Array, "*b h w"]) -> Float[Array, "*b h w"]:
 
 def _notch(fourier: Fourier, x: Array) -> Array:
     spectrum, power = _spectrum(fourier, x)
+    half = spectrum[0].shape[-1]
+    if isinstance(half, int) and power.shape[-1] > half + 2 * NOTCH_REACH:  # No gain needs the other columns.
+        power = jnp.concatenate([power[..., : half + NOTCH_REACH], power[..., -NOTCH_REACH:]], -1)
     near = _wrapped_mean(power, 3)
     # A geometric mean over 27×27 frequencies, so that a peak does not raise its own reference level.
     logs = jnp.log(near + jnp.finfo(near.dtype).tiny)

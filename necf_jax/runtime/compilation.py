@@ -47,7 +47,7 @@ def enable_compilation_cache() -> None:
     """Keep compiled programs between runs, unless the user has moved JAX's cache or turned it off."""
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := user_cache("xla")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.01)
     _replace_damaged_entries()
 
 
