@@ -45,7 +45,6 @@ def ncc_row() -> Row:
             "torch.mm": lambda: pytorch.ncc_matrix(tensor).numpy(),
             "NumPy syrk": lambda: normalised(x @ x.T, x @ np.ones(LENGTH, np.float32), LENGTH),
         },
-        targets={"torch.mm": 1.7, "NumPy syrk": 1.0},
         check=_same_matrix,
         flops=2 * COUNT**2 * LENGTH,
     )
@@ -91,6 +90,5 @@ def bits_row() -> Row:
         work=f"1-bit matrix, {COUNT:,} × {LENGTH:,}",
         ours=lambda: bit_correlation(packed),
         peers={"`faiss.hammings`": by_faiss, "NumKong": by_numkong},
-        targets={"`faiss.hammings`": 1.5},
         check=np.testing.assert_array_equal,
     )

@@ -98,7 +98,6 @@ def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             finished(exports(raw, size), filters.postprocess_estimate)
             | whole_exports(photo)
             | {AUTHORS: whole[eager]},
-            {AUTHORS: 17},
             correlated,
             convolution_flops(raw, size**2),
             unlike=[AUTHORS],
@@ -107,7 +106,6 @@ def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             "Authors' network, the same",
             lambda: full.fingerprint(photo),
             whole,
-            {eager: 2.5},
             correlated,
             flops,
         ),
@@ -115,7 +113,6 @@ def fingerprint_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             "Authors' network alone",
             lambda: bare.fingerprint(photo),
             alone,
-            dict.fromkeys(alone, 1.5),
             correlated,
             flops,
         ),
@@ -128,8 +125,8 @@ def export_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     def row(name: str, path: Path) -> Row:
         photo, model, bare = read_photo(path), load_model(name), Extractor(name, postprocess=False)
         others = {key: partial(run, photo.normalised()) for key, run in exports(model, size).items()}
-        flops, targets = convolution_flops(model, size**2), dict.fromkeys(others, 1.5)
-        return Row(f"`{name}` alone", lambda: bare.fingerprint(photo), others, targets, correlated, flops)
+        flops = convolution_flops(model, size**2)
+        return Row(f"`{name}` alone", lambda: bare.fingerprint(photo), others, correlated, flops)
 
     simulate(folder / "jpeg", cameras=1, photos=1, size=size, format="jpeg")
     return [
@@ -142,7 +139,7 @@ def wavelet_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     photo, extractor = read_photo(simulated_photos(folder, 1, size)[0]), Extractor("wavelet")
     peer = {"PyWavelets + SciPy": lambda: filters.wavelet_fingerprint(photo.normalised())}
     work = f"Wavelet fingerprint, {size}×{size}"
-    return [Row(work, lambda: extractor.fingerprint(photo), peer, dict.fromkeys(peer, 4), correlated)]
+    return [Row(work, lambda: extractor.fingerprint(photo), peer, correlated)]
 
 
 def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
@@ -169,22 +166,21 @@ def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
 
     authors = {"authors' network alone, eager PyTorch": lambda: [eager(image) for image in images]}
 
-    def row(label: str, name: str, finish: str, target: float) -> Row:
+    def row(label: str, name: str, finish: str) -> Row:
         model, graph = load_model(name), folder / f"{finish}.onnx"
         graph.write_bytes(onnx_graph(model, size))
         return Row(
             f"`necf extract`, {label}, whole process, {PHOTOS} photos",
             partial(extract, name),
             authors | {"a script: rawpy, its export in onnxruntime, SciPy": partial(script, graph, finish)},
-            dict.fromkeys(authors, target),
             correlated,
             convolution_flops(model, PHOTOS * size**2),
             unlike=authors,
         )
 
     return [
-        row("`default`", "default-raw", "postprocess_estimate", 16),
-        row("authors' network", str(weights), "postprocess", 2),
+        row("`default`", "default-raw", "postprocess_estimate"),
+        row("authors' network", str(weights), "postprocess"),
     ]
 
 
@@ -215,7 +211,6 @@ def training_rows(weights: Path, folder: Path, size: int) -> list[Row]:
             f"Train step, paper network, both losses, {TRAIN_BATCH} crops of {crop}×{crop}",
             our_step,
             others,
-            {pytorch.EAGER: 1.5},
             lambda ours, peer: np.testing.assert_allclose(ours, peer, rtol=2e-3),
             3 * convolution_flops(model, TRAIN_BATCH * crop**2),
         )

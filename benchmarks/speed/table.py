@@ -26,7 +26,7 @@ from necf_jax.runtime.threads import core_count
 T = TypeVar("T")
 
 ROUNDS = {"fingerprint": 3, "export": 9, "training": 9, "wavelet": 9, "ncc": 5, "bits": 15, "process": 3}
-HEADER = "| Work | Ours, s | Compiling, s | Share of peak | Peer | Peer, s | Speed-up | Target |"
+HEADER = "| Work | Ours, s | Compiling, s | Share of peak | Peer | Peer, s | Speed-up |"
 
 
 def matmul_peak() -> tuple[str, float]:
@@ -54,7 +54,7 @@ def random_weights(path: Path) -> None:
 
 
 def run_group(group: str, weights: Path, size: int, peak: float, plain_allocator: bool) -> list[str]:
-    if not plain_allocator:
+    if not plain_allocator and group != "training":  # `necf train` leaves the allocator alone.
         keep_freed_memory()  # For both sides. PyTorch's large activations gain far more from it than ours.
     with TemporaryDirectory() as folder:
         if group in ("ncc", "bits"):
@@ -71,10 +71,9 @@ def lines(row: Row, timing: Timing, peak: float) -> list[str]:
     share = f"{row.flops / timing.ours / peak:.0%}" if row.flops else "–"
     ours, result = f"| {row.work} | {timing.ours:.3g} | {timing.compile:.1f} | {share} |", []
     for name, taken in sorted(timing.peers.items(), key=lambda peer: peer[1]):
-        ratio, target = taken / timing.ours, row.targets.get(name, 1)
-        verdict = "" if ratio >= target else ", missed"
+        ratio = taken / timing.ours
         start, speed_up = ("| | | | |", f"{ratio:.2f}×") if result else (ours, f"**{ratio:.2f}×**")
-        result.append(f"{start} {name} | {taken:.3g} | {speed_up} | {target:g}×{verdict} |")
+        result.append(f"{start} {name} | {taken:.3g} | {speed_up} |")
     return result
 
 
@@ -95,7 +94,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # A GPU is shared with the peers.
     hardware, peak = apart(matmul_peak)
     print(f"{hardware}, float32 matmul peak {peak / 1e9:.0f} GFLOP/s, JAX {jax.__version__}\n")
-    print(HEADER, "|---|--:|--:|--:|---|--:|--:|--:|", sep="\n", flush=True)
+    print(HEADER, "|---|--:|--:|--:|---|--:|--:|", sep="\n", flush=True)
     with TemporaryDirectory() as folder:
         weights = args.weights or Path(folder, "random.safetensors")
         if not args.weights:

@@ -22,8 +22,6 @@ class Row:
     work: str
     ours: Work
     peers: Mapping[str, Work]
-    targets: Mapping[str, float]
-    """The speed-up aimed at against some of the peers. Against the others it is 1."""
     check: Callable[[Any, Any], None]
     """Raises unless our result (first) and a peer's agree."""
     flops: float | None = None

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import combinations_with_replacement, product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def _add_by_xla(total: np.ndarray, a: np.ndarray, b: np.ndarray, length: int) ->
     def rearranged(x: np.ndarray, height: int, rows: slice) -> tuple[slice, Array]:
         lacking = height - len(x[rows])
         tile = np.pad(x[rows], ((0, lacking), (0, 0))) if lacking else x[rows]
-        return rows, _in_steps(jax.device_put(_words(tile, np.uint32), cpu)).block_until_ready()
+        return rows, jax.device_put(_in_steps(_words(tile, np.uint32)), cpu)
 
     def tiles(x: np.ndarray) -> list[tuple[slice, Array]]:
         count = -(-len(x) // CPU_TILE)
@@ -76,7 +77,8 @@ def _add_by_xla(total: np.ndarray, a: np.ndarray, b: np.ndarray, length: int) ->
         list(pool.map(add, pairs))
 
 
-@partial(jax.jit, compiler_options=CPU_OPTIONS)
+# Each core has a tile already, so XLA is not to divide its loops among them.
+@partial(jax.jit, compiler_options=CPU_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
 def _products_of_steps(a: Array, b: Array, length: int) -> Array:
     return (length - 2 * _distances_of_steps(a, b).astype(jnp.int32)).astype(jnp.float32)
 
@@ -110,10 +112,10 @@ def _count_ones(words: list[Array]) -> Array:
     return sum(counts[1:], counts[0])
 
 
-@jax.jit
-def _in_steps(x: UInt32[Array, "rows words"]) -> UInt32[Array, "steps 31 rows"]:
+def _in_steps(x: UInt32[Any, "rows words"]) -> UInt32[Any, "steps 31 rows"]:
     """Cut the words into steps of 31. Rows go last, so that vectors run along a row of the result."""
-    return jnp.pad(x.T, ((0, -x.shape[1] % WORDS_PER_STEP), (0, 0))).reshape(-1, WORDS_PER_STEP, len(x))
+    pad = np.pad if isinstance(x, np.ndarray) else jnp.pad
+    return pad(x.T, ((0, -x.shape[1] % WORDS_PER_STEP), (0, 0))).reshape(-1, WORDS_PER_STEP, len(x))
 
 
 def _distances_of_steps(
