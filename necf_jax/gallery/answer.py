@@ -113,10 +113,16 @@ class Identification:
         correlation_for: Callable[..., SharedCorrelation],
     ) -> None:
         self.query, self.cameras, self.search = query, cameras, search
-        self.options, self._correlation_for = options, cache(correlation_for)
+        self.options, cached = options, cache(correlation_for)
+
+        def correlation(one: Comparison) -> SharedCorrelation:
+            """Not a method: a cycle through `rule` would keep the photo's arrays until Python collects it."""
+            return cached(one.camera, repeats=one.repeats)
+
+        self._correlation = correlation
         self.plan = plan = SearchPlan(query, cameras, options.aligned_only)
         rate = options.false_accept_rate
-        self.rule = rule = DecisionRule(rate, len(plan.reachable), lambda x: self._correlation(x).shared)
+        self.rule = rule = DecisionRule(rate, len(plan.reachable), lambda x: correlation(x).shared)
         self._part = query.photo
         if plan.aligned:
             turns = fitting_turns(plan.shape, plan.aligned[0].sensor)[0]
@@ -145,9 +151,6 @@ class Identification:
     def is_set_aside(self, one: Comparison) -> bool:
         """Whether an imitation was found in a score that is no match, or gives most of one that is."""
         return one.peak.is_mostly_imitated or (one.peak.imitation is not None and one not in self.matches)
-
-    def _correlation(self, one: Comparison) -> SharedCorrelation:
-        return self._correlation_for(one.camera, repeats=one.repeats)
 
     def _score(self, rank: int, one: Comparison) -> Score:
         orientation, box, _ = one.placement

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal, Protocol
 
 import numpy as np
-import safetensors.numpy
+import safetensors
 
 from necf_jax.errors import InputError
 from necf_jax.storage.files import atomic_write
@@ -100,12 +100,21 @@ def _tensor_summary(array: np.ndarray) -> list[Any]:
 def write_tensors(
     path: Path, format: Format, fields: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
+    """Write a safetensors file of floats and integers. The library's own writer would copy them twice."""
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     summaries = {name: _tensor_summary(array) for name, array in arrays.items()}
     record = json.dumps(format.record({**fields, "arrays": summaries}))
     metadata = {"record": record, "crc32": str(zlib.crc32(record.encode()))}
+    header: dict[str, Any] = {"__metadata__": metadata}
+    names, end = sorted(arrays, key=lambda name: -arrays[name].itemsize), 0
+    for name in names:
+        array, start, end = arrays[name], end, end + arrays[name].nbytes
+        dtype = f"{array.dtype.kind.upper()}{8 * array.itemsize}"
+        header[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": (start, end)}
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
     with atomic_write(path, private=format.private) as file:
-        file.write(safetensors.numpy.save(arrays, metadata))
+        file.writelines([len(text).to_bytes(8, "little"), text, *(arrays[name].data for name in names)])
 
 
 def read_tensors(
