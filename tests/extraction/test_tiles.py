@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from necf_jax.extraction.tiles import Tiling
+from necf_jax.extraction.tiles import SHARED_TILES, Tiling, shared_windows
 
 
 @settings(max_examples=300)
@@ -19,3 +19,26 @@ def test_windows_cover_the_image_once_with_enough_context(length, most, halo, al
         assert source.start == 0 or target.start - source.start >= halo
         assert source.stop == length or source.stop - target.stop >= halo
         assert source.stop - source.start <= most + 2 * halo + 96 + 32 * (alignment == 3)
+
+
+@settings(max_examples=300)
+@given(st.integers(1, 3000), st.integers(0, 200), st.sampled_from([(1, 1), (2, 2), (3, 3), (4, 8), (16, 16)]))
+def test_shared_windows_give_each_row_the_context_that_it_has_in_the_padded_image(length, halo, units):
+    multiple, alignment = units
+    padded = list(range(length))
+    while len(padded) % multiple:
+        padded.append(padded[-1])
+    while len(padded) % alignment:
+        padded += padded[-multiple:]
+    plan = [w for w in shared_windows((length, 640), halo, *units) if w.target[1].start == 0]
+    assert plan or length < 2 * (halo + alignment) or halo > 96
+    if plan:
+        assert [row for w in plan for row in np.r_[w.target[0]]] == list(range(length))
+    for window in plan:
+        rows = np.r_[window.source[0]].tolist()
+        assert any(0 <= len(rows) - side < alignment for side, _ in SHARED_TILES)
+        for place, row in zip(np.r_[window.keep[0]], np.r_[window.target[0]], strict=True):
+            assert (place - row) % alignment == 0
+            assert (
+                rows[max(place - halo, 0) : place + halo + 1] == padded[max(row - halo, 0) : row + halo + 1]
+            )

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
+from necf_jax.matching import imitation
 from necf_jax.matching.cells import cells_of, overlay_cells
 from necf_jax.matching.imitation import imitation_in
 from necf_jax.matching.peak import measure_peak
@@ -55,6 +56,17 @@ def test_an_imitation_is_named_and_does_not_count(name):
 @pytest.mark.parametrize("name", [name for name in IMITATIONS if name != "texture"])
 def test_a_sensor_still_counts_under_an_imitation(name):
     assert measure_peak(*pair(IMITATIONS[name][1], sensor=0.35)).z_score > 12
+
+
+@pytest.mark.parametrize("name", IMITATIONS)
+def test_a_large_pair_is_judged_alike_in_pieces(monkeypatch, name):
+    monkeypatch.setattr(imitation, "LARGE_PIXELS", 0)
+    monkeypatch.setattr(imitation, "PIECE_SIDE", SIDE // 2)
+    peak = measure_peak(*pair(IMITATIONS[name][1]))
+    assert peak.z_score < 3.5
+    assert peak.imitation.left_out.shape == (SIDE // 8, SIDE // 8)
+    assert name == "texture" or measure_peak(*pair(IMITATIONS[name][1], sensor=0.35)).z_score > 10
+    assert measure_peak(*pair(0, sensor=0.35), border=8).imitation is None
 
 
 def test_chance_makes_no_overlay_in_a_phones_frame():

@@ -5,6 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from necf_jax import ops
+from necf_jax.accelerators import references
+from necf_jax.matching import peak
 from necf_jax.matching.peak import aligned_pce, correlation_sums, measure_peak
 
 pytestmark = pytest.mark.numerical
@@ -25,6 +27,17 @@ def test_the_nyquist_column_counts_once_where_its_frequency_rounds_below_a_half(
     assert np.fft.rfftfreq(98)[-1] < 0.5
     a, b = noise(0, (40, 98)), noise(1, (40, 98))
     assert aligned_pce(a, a + b, 0) == pytest.approx(float(ops.pce(a, a + b)), rel=1e-4)
+
+
+@given(st.tuples(st.integers(24, 70), st.integers(24, 99)), st.sampled_from([0, 4]), st.integers(0, 9))
+def test_the_host_gives_the_pce_of_the_padded_pair_from_parts_of_its_spectra(shape, border, more):
+    a = noise(0, shape)
+    b = 0.2 * a + noise(1, shape)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(peak, "MOST_FREQUENCIES", 600)
+        found = aligned_pce(a, b, border, (shape[0] + more, shape[1] + more))
+    a = np.pad(a[border : shape[0] - border, border : shape[1] - border], border)
+    assert found == pytest.approx(references.pce(np.pad(a, (0, more)), np.pad(b, (0, more))), rel=1e-3)
 
 
 def test_a_profile_names_each_stage():
