@@ -16,6 +16,7 @@ from benchmarks.speed.exports import loaded, stored
 from benchmarks.speed.peers import Network, filters, pytorch
 from benchmarks.speed.peers.runtimes import RUNTIMES
 from benchmarks.speed.timing import Row, Work, correlated
+from necf_jax.exporting.export import export
 from necf_jax.exporting.onnx_rules import to_onnx
 from necf_jax.extraction.extractor import Extractor
 from necf_jax.models import strided
@@ -160,8 +161,8 @@ def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
         (first,) = (row for row in read_table(out / "index.csv") if row["path"].endswith(paths[0].name))
         return np.load(out / first["fingerprint"])
 
-    def script(graph: Path, finish: str) -> np.ndarray:
-        run("benchmarks.speed.peers.runtimes", graph, finish, out, *paths)
+    def script(*arguments: object) -> np.ndarray:
+        run("benchmarks.speed.peers.runtimes", *arguments, out, *paths)
         return np.load(out / f"{paths[0].stem}.npy")
 
     authors = {"authors' network alone, eager PyTorch": lambda: [eager(image) for image in images]}
@@ -169,10 +170,14 @@ def process_rows(weights: Path, folder: Path, size: int) -> list[Row]:
     def row(label: str, name: str, finish: str) -> Row:
         model, graph = load_model(name), folder / f"{finish}.onnx"
         graph.write_bytes(onnx_graph(model, size))
+        scripts = {"a script: rawpy, its export in onnxruntime, SciPy": partial(script, graph, finish)}
+        if find_spec("litert_converter"):
+            whole = export(model, folder / f"{finish}.tflite", graph="fingerprint", shape=(size, size))
+            scripts["a script: rawpy, its whole export in LiteRT"] = partial(script, whole)
         return Row(
             f"`necf extract`, {label}, whole process, {PHOTOS} photos",
             partial(extract, name),
-            authors | {"a script: rawpy, its export in onnxruntime, SciPy": partial(script, graph, finish)},
+            authors | scripts,
             correlated,
             convolution_flops(model, PHOTOS * size**2),
             unlike=authors,

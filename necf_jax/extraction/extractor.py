@@ -140,8 +140,8 @@ class Extractor:
         each = (one for given in photos for one in (given if is_several(given) else [given]))
         origins = [one if isinstance(one, Photo) else origin_of(one, place) for place, one in enumerate(each)]
         sample = list(prefetch(lambda one: one if isinstance(one, Photo) else self.read(one), origins))
-        estimates = self._estimates([sample], one_off=self.settings.crop is None)
-        ((_, fingerprint),) = self._finished(list(estimates))
+        one_off = any(one.pixels.shape[1] != self.settings.crop for one in sample)  # All crops have one size.
+        ((_, fingerprint),) = self._finished(list(self._estimates([sample], one_off)))
         return fingerprint
 
     def fingerprints(

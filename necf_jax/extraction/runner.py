@@ -6,7 +6,6 @@ network in shared tiles, and the host does the rest.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, islice
 from typing import Any, NamedTuple
@@ -14,12 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding
+from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.errors import SMALLER_PHOTOS, OutOfMemoryError
 from necf_jax.extraction import host_steps, programs
-from necf_jax.extraction.host_steps import HostResidual
+from necf_jax.extraction.host_steps import HostBatch, HostResidual
 from necf_jax.extraction.programs import (
     WAVELET,
     Finished,
@@ -33,18 +31,17 @@ from necf_jax.extraction.programs import (
     program,
     rows_of,
 )
-from necf_jax.extraction.tiles import TileWindow, Tiling, shared_windows, taken
+from necf_jax.extraction.tiles import Tiling, shared_windows
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.sharding import AnyArray, namespace
 from necf_jax.photos.photo import LARGE_PIXELS, Photo
 from necf_jax.runtime.compilation import FewPrograms
-from necf_jax.runtime.devices import data_mesh, host_memory
+from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.threads import core_count, prefetch
 
 MAX_THREADS = 16
 OWN_SIZES = 8  # That one runner compiles for.
 OWN_FROM_PIXELS = 2048 * 2048  # Larger photos mostly have a sensor's size, and shared tiles would waste much.
-BYTES_A_PIXEL = 13  # That the host needs beside the photo: for its residual, spectrum and fingerprint.
 
 
 class Residual(NamedTuple):
@@ -74,30 +71,32 @@ class EvidenceSums(NamedTuple):
         return cls(jax.tree.map(lambda total: total[None], earlier), None, np.zeros((), np.float32))
 
 
-@dataclass(frozen=True)
-class _Batch:
-    photos: list[Photo]
-    method: Method
-    windows: list[TileWindow]
-    used: jax.Array
+class _DeviceBatch:
+    """Photos of one size, one for each device, which cuts it into `tiles` and joins their residuals."""
+
+    def __init__(
+        self, photos: list[Photo], tiling: Tiling, run: Callable[..., jax.Array], mesh: Mesh
+    ) -> None:
+        self.photos, self._tiling, self._run, self._mesh = photos, tiling, run, mesh
+        self._pixels, self._levels = batch_of([(one.pixels[None], Levels.of(one)) for one in photos], mesh)
+        self.count = len(tiling.windows)
+
+    def tiles(self) -> list[jax.Array]:
+        return self._step(programs.cut, self._tiling)(self._pixels) if self.count > 1 else [self._pixels]
+
+    def residual(self, tile: jax.Array) -> jax.Array:
+        return self._run(tile, self._levels).block_until_ready()
+
+    def joined(self, found: list[jax.Array], with_cells: bool) -> list[Residual]:
+        values = self._step(programs.stitch, self._tiling)(found) if self.count > 1 else found[0]
+        cells = self._step(programs.luminance)(self._pixels, self._levels) if with_cells else None
+        return rows_of(Residual(values, self._pixels, self._levels, cells), len(self.photos))
+
+    def _step(self, function: Callable[..., Tree], *fixed: Tiling) -> Callable[..., Tree]:
+        return partial(program(self._mesh, function, *fixed), in_use(self._mesh, len(self.photos)))
 
 
-@dataclass(frozen=True)
-class _DeviceBatch(_Batch):
-    """The devices cut and join its tiles."""
-
-    tiling: Tiling
-    pixels: jax.Array
-    levels: Levels
-
-
-@dataclass(frozen=True)
-class _HostBatch(_Batch):
-    """The host cuts its tiles, and writes their residuals into `values`."""
-
-    values: list[np.ndarray]
-    levels: list[Levels]
-    is_shared: bool
+_Batch = _DeviceBatch | HostBatch
 
 
 @FewPrograms
@@ -151,12 +150,12 @@ class Runner:
 
         `one_off` says that the photos are no data set, so that their size may never come again.
         """
-        found: list[jax.Array | None] = []
-        tiles = ((batch, tile) for batch in self._batches(photos, one_off) for tile in self._cut(batch))
+        found: list[Any] = []
+        tiles = ((batch, tile) for batch in self._batches(photos, one_off) for tile in batch.tiles())
         for batch, tile in prefetch(self._residual, tiles, workers=self._threads):
             found.append(tile)
-            if len(found) == len(batch.windows):
-                rows, found = self._joined(batch, found, cells), []
+            if len(found) == batch.count:
+                rows, found = batch.joined(found, cells), []
                 yield from zip(batch.photos, rows, strict=True)
 
     def on_devices(self, shape: tuple[int, ...], one_off: bool) -> bool:
@@ -164,9 +163,8 @@ class Runner:
 
         On a CPU the host is about as quick, has nothing to compile, and needs half of the memory.
         """
-        return shape in self._own_sizes and not (
-            self._on_cpu and (one_off or math.prod(shape) >= LARGE_PIXELS)
-        )
+        by_host = self._on_cpu and (one_off or math.prod(shape) >= LARGE_PIXELS)
+        return shape in self._own_sizes and not by_host
 
     def add(self, sums: EvidenceSums | None, one: AnyResidual) -> EvidenceSums:
         """The sums with one more photo added. Without `sums`, they start with this photo."""
@@ -200,79 +198,19 @@ class Runner:
                 self._weights[method] = jax.device_put(method.variables, NamedSharding(self.mesh, P()))
             if len(self._own_sizes) < OWN_SIZES and (not one_off or math.prod(shape) >= OWN_FROM_PIXELS):
                 self._own_sizes.add(shape)
-            tiling, used = own_tiling(method, shape, self.mesh), in_use(self.mesh, len(members))
-            levels, windows = list(map(Levels.of, members)), tiling.windows
+            used, variables = in_use(self.mesh, len(members)), self._weights[method]
+            run = partial(programs.residual_program(method, self.mesh), used, variables=variables)
+            tiling = own_tiling(method, shape, self.mesh)
             if self.on_devices(shape, one_off):
-                rows = [(one.pixels[None], own) for one, own in zip(members, levels, strict=True)]
-                yield _DeviceBatch(members, method, windows, used, tiling, *batch_of(rows, self.mesh))
-                continue
-            _require_memory(members)
-            is_shared = shape not in self._own_sizes
-            # The wavelet filter pads at each of its levels, so no other size gives its result.
-            if is_shared and method is not WAVELET and method.halo is not None:
-                windows = shared_windows(shape, method.halo, method.multiple, method.alignment) or windows
-            values = [np.empty((1, *shape), np.float32) for _ in members]
-            yield _HostBatch(members, method, windows, used, values, levels, is_shared)
+                yield _DeviceBatch(members, tiling, run, self.mesh)
+            elif shape in self._own_sizes or method.halo is None:
+                yield HostBatch(members, tiling.windows, run, self.mesh)
+            elif method is WAVELET:  # It pads at each of its levels, so no other size gives its result.
+                yield HostBatch(members, tiling.windows, None, self.mesh)
+            else:
+                shared = shared_windows(shape, method.halo, method.multiple, method.alignment)
+                yield HostBatch(members, shared or tiling.windows, run, self.mesh)
 
-    def _cut(self, batch: _Batch) -> Sequence[jax.Array | TileWindow]:
-        if not isinstance(batch, _DeviceBatch):
-            return batch.windows
-        if len(batch.windows) == 1:
-            return [batch.pixels]
-        return program(self.mesh, programs.cut, batch.tiling)(batch.used, batch.pixels)
-
-    def _residual(self, task: tuple[_Batch, Any]) -> tuple[_Batch, jax.Array | None]:
+    def _residual(self, task: tuple[_Batch, Any]) -> tuple[_Batch, Any]:
         batch, tile = task
-        run = programs.residual_program(batch.method, self.mesh)
-        run_on = partial(run, batch.used, variables=self._weights[batch.method])
-        if isinstance(batch, _DeviceBatch):
-            return batch, run_on(tile, batch.levels).block_until_ready()
-        assert isinstance(batch, _HostBatch)
-        if batch.is_shared and batch.method is WAVELET:
-            results = map(partial(_wavelet_by_numpy, tile), batch.photos, batch.levels)
-        else:
-            rows = list(map(partial(_tile_of, tile), batch.photos, batch.levels))
-            results = map(np.asarray, rows_of(run_on(*batch_of(rows, self.mesh)), len(rows)))
-        for values, result in zip(batch.values, results, strict=True):
-            values[0][tile.target] = taken(result[0], tile.keep)
-        return batch, None
-
-    def _joined(self, batch: _Batch, tiles: list[Any], with_cells: bool) -> list[AnyResidual]:
-        if isinstance(batch, _HostBatch):
-            return [
-                HostResidual(values, photo, host_steps.luminance(photo)[None] if with_cells else None)
-                for values, photo in zip(batch.values, batch.photos, strict=True)
-            ]
-        assert isinstance(batch, _DeviceBatch)
-        values, cells = tiles[0], None
-        if len(tiles) > 1:
-            values = program(self.mesh, programs.stitch, batch.tiling)(batch.used, tiles)
-        if with_cells:
-            cells = program(self.mesh, programs.luminance)(batch.used, batch.pixels, batch.levels)
-        return rows_of(Residual(values, batch.pixels, batch.levels, cells), len(batch.photos))
-
-
-def _tile_of(window: TileWindow, photo: Photo, levels: Levels) -> tuple[np.ndarray, Levels]:
-    """A shared tile need not keep the mosaic's phase. So colours with different blacks are levelled here."""
-    pixels = taken(photo.pixels, window.source)
-    rows, columns = (np.r_[one] % 2 for one in window.source)
-    if np.ptp(photo.black) and any((one != np.arange(len(one)) % 2).any() for one in (rows, columns)):
-        black = levels.black[0][np.ix_(rows, columns)].reshape(pixels.shape[:2] + (1,) * (pixels.ndim - 2))
-        pixels = (pixels - black) / (levels.white - black)
-        levels = levels._replace(black=0 * levels.black, white=np.ones_like(levels.white))
-    return pixels[None], levels
-
-
-def _wavelet_by_numpy(window: TileWindow, photo: Photo, levels: Levels) -> np.ndarray:
-    images: AnyArray = np.atleast_3d(replace(photo, pixels=photo.pixels[window.source]).normalised())[None]
-    return np.asarray(WAVELET.function({}, images) * ~levels.blank[0])
-
-
-def _require_memory(photos: Sequence[Photo]) -> None:
-    height, width = photos[0].pixels.shape[:2]
-    needed = BYTES_A_PIXEL * height * width * len(photos)
-    if height * width >= LARGE_PIXELS and needed > (free := host_memory()):
-        raise OutOfMemoryError(
-            f"{photos[0].path}: out of memory. Its {width}×{height} pixels need {needed / 1e9:.1f} GB more, "
-            f"and {free / 1e9:.1f} GB are free. {SMALLER_PHOTOS}."
-        )
+        return batch, batch.residual(tile)

@@ -159,7 +159,7 @@ def _forward(x: Array, kernel: Array, bias: Array, inside: Array | None, relu: b
 
 @partial(jax.jit, static_argnames=("relu", "bits"))
 def _backward(x: Array, dy: Array, flipped: Array, relu: bool, bits: int) -> tuple[Array, Array, Array]:
-    """Gradients of a layer's input (before the ReLU that made it, if any), flipped kernel and bias.
+    """Gradients of a layer's input (before the ReLU that made it, if any), mirrored kernel and bias.
 
     The input's gradient is a convolution of `dy` with the flipped kernel. That convolution's product with
     `x` is the loss to first order, so the same transform of `dy` gives the kernel's gradient too.
@@ -209,13 +209,14 @@ def _conv_stack_gradients(
         xs, gradient = item
         sums = list(sums)
         for index in reversed(range(len(kernels))):
-            gradient, d_flipped, d_bias = _backward(xs[index], gradient, flipped[index], index > 0, bits)
-            sums[index] = (sums[index][0] + d_flipped, sums[index][1] + d_bias)
+            gradient, d_kernel, d_bias = _backward(xs[index], gradient, flipped[index], index > 0, bits)
+            sums[index] = (sums[index][0] + d_kernel, sums[index][1] + d_bias)
         return sums, gradient
 
-    zeros = [tuple(jnp.zeros_like(dy, shape=s) for s in ((6, 6, *k.shape[2:]), k.shape[3:])) for k in kernels]
+    like = partial(jnp.zeros_like, dy)
+    zeros = [(like(shape=(6, 6, *kernel.shape[2:])), like(shape=kernel.shape[3:])) for kernel in kernels]
     sums, dx = lax.scan(chunk, zeros, (inputs, _to_chunks(dy)))
-    d_kernels = [rounded_sum(_kernel_gradient(d_flipped)[::-1, ::-1], bits) for d_flipped, _ in sums]
+    d_kernels = [rounded_sum(_kernel_gradient(d_kernel)[::-1, ::-1], bits) for d_kernel, _ in sums]
     return _from_chunks(dx, dy.shape), d_kernels, [d_bias for _, d_bias in sums]
 
 

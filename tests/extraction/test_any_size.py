@@ -13,7 +13,7 @@ from small_models import small_model
 from benchmarks.speed.counting import COMPILED
 from necf_jax import Extractor, Gallery, InputError, extract, load_model
 from necf_jax.accelerators import references
-from necf_jax.extraction import runner, tiles
+from necf_jax.extraction import host_steps, runner, tiles
 from necf_jax.extraction.folder import open_folder
 from necf_jax.matching import imitation, peak
 from necf_jax.ops.images import fit_images
@@ -129,7 +129,7 @@ def test_large_photos_get_the_same_scores_in_pieces(tmp_path, all_large):
 
 def test_a_photo_that_cannot_fit_is_refused_before_any_work(tmp_path, monkeypatch, all_large):
     all_large()
-    monkeypatch.setattr(runner, "host_memory", lambda: 10**5)
+    monkeypatch.setattr(host_steps, "host_memory", lambda: 10**5)
     monkeypatch.setattr(runner.Runner, "_residual", None)
     with pytest.raises(InputError, match=r"out of memory\. Its 128×128 pixels need .* `crop=1024`"):
         Gallery(tmp_path / "gallery", "wavelet").enroll([capture(0, 0)], "alice")

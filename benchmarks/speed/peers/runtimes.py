@@ -1,6 +1,7 @@
-"""Our own ONNX export, in onnxruntime and OpenVINO.
+"""Our own exports, in onnxruntime, OpenVINO and LiteRT.
 
-    python -m benchmarks.speed.peers.runtimes GRAPH FILTER OUT PHOTO ...
+    python -m benchmarks.speed.peers.runtimes GRAPH.onnx FILTER OUT PHOTO ...
+    python -m benchmarks.speed.peers.runtimes GRAPH.tflite OUT PHOTO ...
 
 That is what a user would write in the place of `necf extract`. It imports neither JAX nor PyTorch.
 """
@@ -12,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import rawpy
 
-from benchmarks.speed.peers import Network, filters
+from benchmarks.speed.peers import Network
 from necf_jax.cli.process import keep_freed_memory
 from necf_jax.runtime.threads import core_count, prefetch
 
@@ -53,7 +54,8 @@ def _read(path: str) -> np.ndarray:
 
 def extract(graph: str, filter_name: str, out: str, *paths: str) -> None:
     """Threads decode ahead of the network, and post-process and write behind it."""
-    keep_freed_memory()
+    from benchmarks.speed.peers import filters  # The other script needs no SciPy.
+
     network = onnxruntime_network(Path(graph).read_bytes())
 
     def finish(found: tuple[str, np.ndarray]) -> None:
@@ -62,5 +64,22 @@ def extract(graph: str, filter_name: str, out: str, *paths: str) -> None:
     list(prefetch(finish, zip(paths, map(network, prefetch(_read, paths)), strict=True)))
 
 
+def _stored(path: str) -> dict[str, np.ndarray]:
+    with rawpy.imread(path) as raw:
+        black, white = np.reshape(raw.black_level_per_channel, (1, 2, 2)), [raw.white_level]
+        pixels = raw.raw_image_visible[None, ..., None].astype(np.int32)
+    return {"pixels": pixels, "black": np.float32(black), "white": np.float32(white)}
+
+
+def extract_by_litert(graph: str, out: str, *paths: str) -> None:
+    """The whole export, for photos of its one size. Threads decode ahead of it, and write behind it."""
+    from ai_edge_litert.interpreter import Interpreter
+
+    run = Interpreter(graph, num_threads=core_count()).get_signature_runner()
+    found = (run(**inputs)["fingerprint"][0] for inputs in prefetch(_stored, paths))
+    list(prefetch(lambda one: np.save(Path(out, Path(one[0]).stem), one[1]), zip(paths, found, strict=True)))
+
+
 if __name__ == "__main__":
-    extract(*sys.argv[1:])
+    keep_freed_memory()
+    (extract_by_litert if sys.argv[1].endswith(".tflite") else extract)(*sys.argv[1:])
