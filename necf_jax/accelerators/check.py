@@ -34,7 +34,7 @@ from necf_jax.gallery.cache import spectrum_on
 from necf_jax.gallery.search_crops import best_shifts
 from necf_jax.gallery.search_whole import aligned_projections, flipped_z_scores
 from necf_jax.matching.matrix import Similarity, add_on_device, trace_matrix
-from necf_jax.matching.peak import measure_peak
+from necf_jax.matching.peak import correlation_sums, pce_from
 from necf_jax.models.dncnn import DnCNN
 from necf_jax.models.model_file import load_model
 from necf_jax.ops.gram import add_program
@@ -399,7 +399,8 @@ def gallery(sizes: Sizes) -> Iterator[Outcome]:
     yield Outcome("gallery, crop search", error, FILTER_TOLERANCE, speed)
 
     faint = photos[1] - np.float32(0.7) * enrolled
-    yield outcome("PCE", lambda: measure_peak(faint, enrolled).pce, references.pce(faint, enrolled))
+    expected = references.pce(faint, enrolled)
+    yield outcome("PCE", lambda: pce_from([correlation_sums(faint, camera, 0)], faint.size), expected)
 
 
 TRIALS: tuple[Trial, ...] = (

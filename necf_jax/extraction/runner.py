@@ -34,14 +34,13 @@ from necf_jax.extraction.programs import (
 from necf_jax.extraction.tiles import Tiling, shared_windows
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.sharding import AnyArray, namespace
-from necf_jax.photos.photo import LARGE_PIXELS, Photo
+from necf_jax.photos.photo import LARGE_PIXELS, SENSOR_PIXELS, Photo
 from necf_jax.runtime.compilation import FewPrograms
 from necf_jax.runtime.devices import data_mesh
 from necf_jax.runtime.threads import core_count, prefetch
 
 MAX_THREADS = 16
 OWN_SIZES = 8  # That one runner compiles for.
-OWN_FROM_PIXELS = 2048 * 2048  # Larger photos mostly have a sensor's size, and shared tiles would waste much.
 
 
 class Residual(NamedTuple):
@@ -196,7 +195,7 @@ class Runner:
             method, shape = self._methods[members[0].kind], members[0].pixels.shape[:2]
             if method not in self._weights:
                 self._weights[method] = jax.device_put(method.variables, NamedSharding(self.mesh, P()))
-            if len(self._own_sizes) < OWN_SIZES and (not one_off or math.prod(shape) >= OWN_FROM_PIXELS):
+            if len(self._own_sizes) < OWN_SIZES and (not one_off or math.prod(shape) >= SENSOR_PIXELS):
                 self._own_sizes.add(shape)
             used, variables = in_use(self.mesh, len(members)), self._weights[method]
             run = partial(programs.residual_program(method, self.mesh), used, variables=variables)

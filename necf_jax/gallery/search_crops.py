@@ -25,6 +25,7 @@ from necf_jax.matching.geometry import (
     Orientation,
     Placement,
     Shape,
+    canvas_length,
     clipped,
     crop_offsets,
     extent_of,
@@ -88,6 +89,13 @@ class CropSearch:
 
     @cached_property
     def canvas(self) -> Shape:
+        """A side that the photo's size decides is rounded up, so that photos share the programs."""
+        sides = zip(self._least_canvas, self.grid, strict=True)
+        height, width = (n if n == fft.next_fast_len(own, True) else canvas_length(n) for n, own in sides)
+        return height, width
+
+    @cached_property
+    def _least_canvas(self) -> Shape:
         """Large enough that no offset wraps round onto the camera's fingerprint, even at the largest size."""
         tallest, widest = np.concatenate(list(self.shapes.values())).max(0).tolist()
         sides = zip(self.grid, (tallest, widest), self.starts((tallest, widest)), strict=True)
@@ -100,7 +108,7 @@ class CropSearch:
     @property
     def cost(self) -> int:
         """The pixels that go through an FFT."""
-        return sum(map(len, self.shapes.values())) * (len(self.cameras) + 1) * math.prod(self.canvas)
+        return sum(map(len, self.shapes.values())) * (len(self.cameras) + 1) * math.prod(self._least_canvas)
 
     @property
     def score_count(self) -> int:

@@ -58,8 +58,10 @@ class AlignedSearch:
             weights = [blocks.weights(query.luminance(one.orientation)) for one in placements]
             photos = list(map(blocks.apply, photos, weights))
         deviations = np.array(list(map(deviation_of, photos)))
-        # Each turn of a large photo is a view, of which a device would need a copy.
-        devices = set(map(cache.device, cameras)) if photos[0].size < LARGE_PIXELS else ()
+        # One camera is not worth a program. A large photo's turns are views, which a device would copy.
+        devices = (
+            set(map(cache.device, cameras)) if len(cameras) > 1 and photos[0].size < LARGE_PIXELS else ()
+        )
         copies = {device: jax.device_put(photos, device) for device in devices}
 
         def estimate(camera: Camera) -> Candidate | None:

@@ -331,6 +331,12 @@ def scaled(shape: tuple[float, ...], factor: float) -> Shape:
     return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)
 
 
+def canvas_length(length: int) -> int:
+    """Round up to one of six lengths an octave, each quick to transform."""
+    step = 1 << max(length.bit_length() - 4, 0)
+    return step * next(count for count in (8, 9, 10, 12, 14, 15, 16) if count * step >= length)
+
+
 def band_shape(shape: tuple[float, ...]) -> Shape:
     return scaled(shape, min(BAND / max(shape), 1))
 

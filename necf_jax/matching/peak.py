@@ -1,6 +1,7 @@
 """The PCE of two aligned fingerprints, and how much of it counts as a sensor's."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import fft
 
-from necf_jax.matching.geometry import Fingerprint, Shape
+from necf_jax.matching.geometry import Fingerprint, Shape, canvas_length
 from necf_jax.matching.imitation import Imitation, imitation_in
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.ops.fourier import copies, matmul
-from necf_jax.photos.photo import LARGE_PIXELS
+from necf_jax.ops.sharding import AnyArray
+from necf_jax.photos.photo import LARGE_PIXELS, SENSOR_PIXELS
 from necf_jax.runtime.compilation import FewPrograms
 from necf_jax.runtime.startup import FFT_OPTIONS
 from necf_jax.runtime.threads import core_count, in_bands, spans
@@ -66,32 +68,32 @@ def measure_peak(
 
     `frame` is as for `imitation_in`. With `any_size`, nothing is compiled for the two's size.
     """
-    canvas = (_canvas_length(a.shape[0]), _canvas_length(a.shape[1])) if any_size else None
+    canvas = (canvas_length(a.shape[0]), canvas_length(a.shape[1])) if any_size else None
     # Padding spreads the same energy over more shifts.
     pce = aligned_pce(a, b, border, canvas) * a.size / math.prod(canvas or a.shape)
     return Peak(pce, imitation_in(a, b, border=border, frame=frame) if pce >= least else None)
-
-
-def _canvas_length(length: int) -> int:
-    """Round up to one of six lengths an octave, each quick to transform."""
-    step = 1 << max(length.bit_length() - 4, 0)
-    return step * next(count for count in (8, 9, 10, 12, 14, 15, 16) if count * step >= length)
 
 
 def aligned_pce(a: Fingerprint, b: Fingerprint, border: int, canvas: Shape | None = None) -> float:
     """`ops.pce` of a and b, by two transforms in place of three.
 
     The energy of all shifts is that of the spectrum (Parseval), so only the few round the peak are computed.
-    The host does that on a `canvas` of zeros, and for a large pair, whose spectra it makes in parts.
+    A device does that for a sensor's size. The host takes a `canvas` of zeros, a small pair, and a large one
+    in parts.
     """
+    if canvas is None and SENSOR_PIXELS <= a.size < LARGE_PIXELS:
+        return pce_from([correlation_sums(a, b, border)], a.size)
     height, width = canvas or a.shape
-    if canvas is None and a.size < LARGE_PIXELS:
-        parts = [jax.device_get(correlation_sums(a, b, border))]
-    else:
-        every = spans(width // 2 + 1, MOST_FREQUENCIES // height)
-        parts = [_sums_on_host(a, b, border, (height, width), columns) for columns in every]
-    energy, near = (np.sum(each, 0, float) / (height * width) for each in zip(*parts, strict=True))
-    floor, peak = (energy - np.square(near).sum()) / (height * width - near.size), near.flat[near.size // 2]
+    every = spans(width // 2 + 1, MOST_FREQUENCIES // height)
+    return pce_from(
+        [_sums_on_host(a, b, border, (height, width), columns) for columns in every], height * width
+    )
+
+
+def pce_from(parts: Sequence[tuple[AnyArray, AnyArray]], pixels: int) -> float:
+    """From the `correlation_sums` of the parts of a spectrum."""
+    energy, near = (np.sum(each, 0, float) / pixels for each in zip(*jax.device_get(parts), strict=True))
+    floor, peak = (energy - np.square(near).sum()) / (pixels - near.size), near.flat[near.size // 2]
     return float(peak * abs(peak) / max(floor, 1e-18))
 
 

@@ -12,6 +12,7 @@ from necf_jax.photos.traits import Traits
 Kind = Literal["raw", "processed"]
 
 MAX_PIXELS = 500_000_000
+SENSOR_PIXELS = 2048 * 2048  # A smaller photo is often a web copy, of a size not worth compiling for.
 LARGE_PIXELS = 1 << 25  # From so many on, work on a photo spares memory before time.
 MIN_SIDE = 8
 PHOTONECF_CROP = 2048

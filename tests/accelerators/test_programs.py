@@ -163,12 +163,14 @@ def test_the_gallery_runs_the_programs_that_are_compiled_for_it_and_no_others(
 ):
     # As on a GPU, where the devices do all for a sensor's size, and the host finishes a web photo.
     monkeypatch.setattr(Runner, "on_devices", lambda _, size, one_off: size == (136, 168))
+    monkeypatch.setattr("necf_jax.matching.peak.SENSOR_PIXELS", 136 * 168)
     photos, shape = tmp_path / "photos", (136, 168)  # No other test has compiled this size.
     asked = capture(0, 9, shape=shape)
     jax.config.update("jax_log_compiles", True)  # For all threads.
     request.addfinalizer(lambda: jax.config.update("jax_log_compiles", False))
     gallery = Gallery(tmp_path / "gallery", "wavelet")
     gallery.enroll(shots(photos, 0, range(3), shape=shape), "camera")
+    gallery.enroll(shots(photos, 1, range(1), shape=shape), "other")
     resized = np.asarray(Image.fromarray(asked.astype("f4")).resize((126, 102))).astype("u2")
     for pixels in (asked, asked[8:120, 16:110], resized):
         assert gallery.identify(save(tmp_path / "asked.tif", pixels)).camera == "camera"

@@ -11,7 +11,7 @@ from PIL import Image
 from small_models import small_model
 
 from benchmarks.speed.counting import COMPILED
-from necf_jax import Extractor, Gallery, InputError, extract, load_model
+from necf_jax import Extractor, Gallery, InputError, compare, extract, load_model
 from necf_jax.accelerators import references
 from necf_jax.extraction import host_steps, runner, tiles
 from necf_jax.extraction.folder import open_folder
@@ -81,6 +81,7 @@ def test_a_photo_of_a_new_size_compiles_nothing(tmp_path, compiled, model):
         gallery.identify(pixels)
     compiled.clear()
     assert {gallery.identify(x).camera for less in (1, 6, 19) for x in copies(less)} == {"alice"}
+    assert compare(asked[:181, :163], capture(0, 1, (192, 192))[:181, :163], model).verdict == "match"
     assert compiled == []
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from necf_jax import ops
 from necf_jax.accelerators import references
 from necf_jax.matching import peak
-from necf_jax.matching.peak import aligned_pce, correlation_sums, measure_peak
+from necf_jax.matching.peak import aligned_pce, correlation_sums, measure_peak, pce_from
 
 pytestmark = pytest.mark.numerical
 
@@ -20,7 +20,15 @@ def noise(seed, shape):
 def test_the_pce_is_that_of_the_full_correlation(seed, shape, share):
     a = noise(seed, shape)
     b = share * a + noise(seed + 100, shape)
-    assert measure_peak(a, b).pce == pytest.approx(float(ops.pce(a, b)), rel=2e-3, abs=1e-2)
+    found = measure_peak(a, b).pce, pce_from([correlation_sums(a, b, 0)], a.size)
+    assert found == pytest.approx([float(ops.pce(a, b))] * 2, rel=2e-3, abs=1e-2)
+
+
+def test_a_device_leaves_out_the_same_border_as_the_host():
+    a, b = noise(0, (64, 96)), noise(1, (64, 96))
+    assert pce_from([correlation_sums(a, a + b, 8)], a.size) == pytest.approx(
+        aligned_pce(a, a + b, 8), rel=1e-4
+    )
 
 
 def test_the_nyquist_column_counts_once_where_its_frequency_rounds_below_a_half():
