@@ -92,10 +92,12 @@ def test_speed_and_memory_are_set_against_the_chip(monkeypatch):
     )
 
 
-def test_a_longer_run_learns_to_tell_unseen_cameras_apart(dataset, two_devices, finished):
-    before = logged(finished)[-1]
-    train_on(two_devices, tiny_config(num_steps=400, log_every=50, checkpoint_every=400), finished, dataset)
-    *_, training, validation = logged(finished)
+def test_a_longer_run_learns_to_tell_unseen_cameras_apart(dataset, two_devices, unbroken_run, tmp_path):
+    before = logged(unbroken_run)[-1]
+    # At a constant rate the AUC keeps dipping, at steps that rounding decides.
+    config = tiny_config(num_steps=400, log_every=50, checkpoint_every=400, optimizer__schedule="cosine")
+    train_on(two_devices, config, tmp_path, dataset)
+    *_, training, validation = logged(tmp_path)
     assert validation["validation_auc"] > 0.99 > before["validation_auc"]
     assert training["negative_distance"] > training["positive_distance"]
 
