@@ -21,6 +21,7 @@ from PIL import Image
 from benchmarks.speed.matrix_scale import whole_process
 from benchmarks.speed.table import apart
 from necf_jax import Gallery
+from necf_jax.cli.gallery import LARGEST_KEPT_BLOCK
 from necf_jax.cli.process import keep_freed_memory
 
 SENSOR, CAMERAS, ENROLLED = (3024, 4032), 3, 2
@@ -40,7 +41,7 @@ def photo(shape: tuple[int, int], camera: int, number: int) -> Image.Image:
 
 def identify_all(gallery: Path, paths: list[Path]) -> tuple[float, int, np.ndarray]:
     """Seconds, matches, and the process's megabytes and memory maps after each photo."""
-    keep_freed_memory()
+    keep_freed_memory(LARGEST_KEPT_BLOCK)
     start, opened, matches, held = time.perf_counter(), Gallery(gallery), 0, []
     for path in paths:
         matches += opened.identify(path).camera == "0"

@@ -38,6 +38,8 @@ FORECASTS = {
     "strong": "originals should match, and many resized copies",
 }
 
+LARGEST_KEPT_BLOCK = 1 << 27  # The gaps between a very large photo's arrays would add a tenth to the peak.
+
 
 def register(commands: Commands) -> None:
     _register_enroll(commands)
@@ -148,14 +150,14 @@ def _open(args: argparse.Namespace, **options: Any) -> "Gallery":
 
 
 def _enroll(args: argparse.Namespace) -> None:
-    keep_freed_memory()
+    keep_freed_memory(LARGEST_KEPT_BLOCK)
     gallery = _open(args, blocks=block_filter(args), bits=args.bits, **extraction_settings(args))
     for enrolment in gallery.enroll(args.photos, args.camera, skip_bad=args.skip_bad):
         say(*_enrolment_lines(enrolment))
 
 
 def _identify(args: argparse.Namespace) -> None:
-    keep_freed_memory()
+    keep_freed_memory(LARGEST_KEPT_BLOCK)
     from necf_jax.gallery.page import page_for
     from necf_jax.photos.decode import photo_or_fault, raise_or_skip
     from necf_jax.photos.listing import list_photos
@@ -184,7 +186,7 @@ def _identify(args: argparse.Namespace) -> None:
 
 
 def _compare(args: argparse.Namespace) -> None:
-    keep_freed_memory()
+    keep_freed_memory(LARGEST_KEPT_BLOCK)
     from necf_jax.gallery.page import page_for
     from necf_jax.gallery.pairs import compare
 
@@ -226,7 +228,7 @@ def _remove(args: argparse.Namespace) -> None:
 
 
 def _calibrate(args: argparse.Namespace) -> None:
-    keep_freed_memory()
+    keep_freed_memory(LARGEST_KEPT_BLOCK)
     say(*_calibration_lines(_open(args).calibrate(args.photos, skip_bad=args.skip_bad)))
 
 

@@ -16,7 +16,6 @@ from contextlib import contextmanager, suppress
 from functools import partial
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -3, -4, -8
-LARGEST_KEPT_BLOCK = 1 << 27
 MAX_CORES_FOR_ONE_ARENA = 8
 
 LOST_HOST_REPORT = re.compile(
@@ -33,13 +32,13 @@ CAUSES = {  # A pattern in JAX's report, and our message. The first match counts
 _watchers: list[threading.Thread] = []
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(largest: int = 0) -> None:
     """Have glibc reuse large blocks, which only a command may do to its process, before any thread starts.
 
     XLA and NumPy allocate each photo's arrays anew. By default those go back to the kernel every time, and
     faulting them in again takes a seventh of an extraction on a CPU. That was measured on two cores. A larger
-    host keeps the defaults, since all of its reader threads would share one arena's lock. The arrays of very
-    large photos still go back, or the gaps between them would raise the peak.
+    host keeps the defaults, since all of its reader threads would share one arena's lock. With `largest`,
+    blocks of more bytes than that still go back.
     """
     from necf_jax.runtime.threads import core_count  # Not at the top: the relay cannot import this package.
 
@@ -48,7 +47,7 @@ def keep_freed_memory() -> None:
     libc = ctypes.CDLL(None)
     libc.mallopt(M_ARENA_MAX, 1)
     libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
-    if not libc.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK):  # An older glibc refuses so high a threshold.
+    if not (largest and libc.mallopt(M_MMAP_THRESHOLD, largest)):  # An older glibc refuses over 32 MiB.
         libc.mallopt(M_MMAP_MAX, 0)
 
 
