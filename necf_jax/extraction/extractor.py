@@ -171,11 +171,11 @@ class Extractor:
         """What the photo adds to a fingerprint of several: add these up, `estimate` and `finish`."""
         return ops.evidence(residual, grey(photo), white=1, estimates_k=self.estimates_k)
 
-    def finish(self, residual: AnyArray) -> np.ndarray:
-        """The fingerprint for a residual or an estimate."""
+    def finish(self, residual: AnyArray, *, overwrite: bool = False) -> np.ndarray:
+        """The fingerprint for a residual or an estimate. With `overwrite` it may take that array's memory."""
         on_host = np.ndim(residual) == 2 and not self.runner.on_devices(np.shape(residual), one_off=True)
         if self.settings.postprocess and on_host:
-            residual = host_steps.postprocess(np.asarray(residual), self.estimates_k)
+            residual = host_steps.postprocess(np.asarray(residual), self.estimates_k, overwrite)
         elif self.settings.postprocess:
             residual = ops.postprocess(residual, estimates_k=self.estimates_k)
         result = np.asarray(residual, np.float32)

@@ -122,10 +122,10 @@ def with_photo(estimates_k: bool, earlier: Evidence | None, one: HostResidual) -
     return Evidence(sums[0], count if estimates_k else sums[1])
 
 
-def postprocess(x: np.ndarray, estimates_k: bool) -> np.ndarray:
+def postprocess(x: np.ndarray, estimates_k: bool, overwrite: bool = False) -> np.ndarray:
     from necf_jax.ops.host_postprocessing import postprocess_on_host  # SciPy takes a while to import.
 
-    return postprocess_on_host(x, estimates_k)
+    return postprocess_on_host(x, estimates_k, overwrite)
 
 
 def finish(finishing: Finishing, values: np.ndarray, cells: np.ndarray | None) -> Finished:

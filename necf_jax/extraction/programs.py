@@ -26,13 +26,14 @@ from necf_jax import ops
 from necf_jax.extraction.stored_arrays import checksum
 from necf_jax.extraction.stores import encode
 from necf_jax.extraction.tiles import Tiling
+from necf_jax.extraction.traces import StoredTrace
 from necf_jax.ops import wavelet
 from necf_jax.ops.blocks import LUMINANCE_CELL, BlockFilter, whole_blocks
 from necf_jax.ops.images import fit_images, to_grey
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.sharding import AnyArray, arange, namespace
 from necf_jax.photos.photo import Photo, is_blank
-from necf_jax.runtime.compilation import MOST_PROGRAMS, FewPrograms
+from necf_jax.runtime.compilation import MOST_PROGRAMS, FewPrograms, own_cache
 from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options, placed
 
 if TYPE_CHECKING:
@@ -70,6 +71,8 @@ class Method:
     channels: int | None = None
     """What it takes, if not whatever the photo has."""
     estimates_k: bool = False
+    recipe: str = ""
+    """For a built-in network: the options that decide what `function` computes."""
 
 
 def _wavelet(_variables: Any, images: AnyArray) -> AnyArray:
@@ -82,11 +85,20 @@ WAVELET = Method("wavelet", _wavelet, {}, wavelet.HALO, wavelet.ALIGNMENT)
 
 
 def network_method(name: str, model: "Model", precision: str) -> Method:
-    from necf_jax.models.network import Forward  # Flax takes a while to import, and `wavelet` needs none.
+    from necf_jax.models.network import Forward, is_built_in  # Flax is slow to import.
 
     net = Forward.of(model.network, precision)
+    recipe = f"{model.spec} {precision}" if is_built_in(net.network) else ""
     return Method(
-        name, net, model.variables, net.halo, net.alignment, net.multiple, net.channels, net.estimates_k
+        name,
+        net,
+        model.variables,
+        net.halo,
+        net.alignment,
+        net.multiple,
+        net.channels,
+        net.estimates_k,
+        recipe,
     )
 
 
@@ -202,7 +214,10 @@ def evidence_of(estimates_k: bool, found: Grey, pixels: Pixels, levels: Levels) 
 
 
 def residual_program(method: Method, mesh: Mesh) -> FewPrograms:
-    return program(mesh, residual, method.function, method.channels, method.multiple)
+    function = method.function
+    if method.recipe and mesh.size == 1 and mesh.devices[0].platform == "cpu" and (folder := own_cache()):
+        function = StoredTrace(function, method.recipe, folder)
+    return program(mesh, residual, function, method.channels, method.multiple)
 
 
 def batch_of(rows: Sequence[Tree], mesh: Mesh) -> Tree:

@@ -99,7 +99,9 @@ class _CameraSums:
 
     def fingerprint(self) -> np.ndarray | None:
         """The fingerprint of the photos so far, or None before the first."""
-        return self._extractor.finish(self.evidence.estimate()) if np.ndim(self.evidence.numerator) else None
+        if not np.ndim(self.evidence.numerator):
+            return None
+        return self._extractor.finish(self.evidence.estimate(), overwrite=True)
 
     def reference(self, camera: Camera) -> CameraReference:
         """What to store for the camera whose photos these are."""

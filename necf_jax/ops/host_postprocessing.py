@@ -16,9 +16,10 @@ Spectrum = Complex64[np.ndarray, "h half"]
 
 
 @np.errstate(all="ignore")  # The caller reports a result that is not finite.
-def postprocess_on_host(x: Real[np.ndarray, "h w"], estimates_k: bool) -> Image:
+def postprocess_on_host(x: Real[np.ndarray, "h w"], estimates_k: bool, overwrite: bool = False) -> Image:
+    """With `overwrite`, a float32 `x` becomes the result."""
     spectrum, energy = _centred_spectrum(x)
-    result = np.empty(x.shape, np.float32)
+    result = x if overwrite and x.flags.writeable and x.dtype == "f4" else np.empty(x.shape, np.float32)
     gain = result[:, : spectrum.shape[1]]  # The result's memory is free until the end.
     if estimates_k:
         _notch_gain(spectrum, result)

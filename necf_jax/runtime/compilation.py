@@ -51,6 +51,13 @@ def enable_compilation_cache() -> None:
     _replace_damaged_entries()
 
 
+def own_cache() -> Path | None:
+    """The folder of `enable_compilation_cache`, if that is the cache in use."""
+    values = jax.config.values
+    folder = Path(values["jax_compilation_cache_dir"] or "")
+    return folder if values["jax_enable_compilation_cache"] and folder.match("necf_jax/xla") else None
+
+
 def disable_compilation_cache() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     reset_cache()  # JAX reads that setting only once.

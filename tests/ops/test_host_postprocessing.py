@@ -25,6 +25,8 @@ def test_bands_give_the_result_of_float64(shape, estimates_k):
         found = postprocess_on_host(x, estimates_k)
     np.testing.assert_allclose(found, references.postprocess(x, estimates_k), atol=2e-5)
     np.testing.assert_array_equal(x, striped(shape))
+    assert postprocess_on_host(x, estimates_k, overwrite=True) is x
+    np.testing.assert_allclose(x, found, atol=2e-5)
 
 
 @pytest.mark.parametrize("shape", [(40, 55), (41, 128)])

@@ -10,7 +10,7 @@ import pytest
 
 from necf_jax.runtime.compilation import FewPrograms
 
-pytestmark = pytest.mark.versions
+pytestmark = pytest.mark.numerical
 
 PROGRAM = """
 import jax
