@@ -73,7 +73,7 @@ def main() -> None:
     for graph, (ours, inputs, check) in work.items():
         files = {file: loaded(file, args.model, graph, shape) for file in FILES}
         peers = {file: partial(run, inputs) for file, (run, _) in files.items()}
-        (timing,) = measure([Row(graph, ours, peers, {}, check)], args.rounds)
+        (timing,) = measure([Row(graph, ours, peers, check)], args.rounds)
         print(f"| {graph} | The package | | {timing.ours:.2f} | |")
         for file, seconds in timing.peers.items():
             size = files[file][1] // 1000

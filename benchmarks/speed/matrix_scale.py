@@ -122,9 +122,9 @@ def run(scratch: Path, samples: int, size: int, storage: str) -> None:
     with tempfile.TemporaryDirectory(dir=scratch) as name:
         folder, report = Path(name) / "fingerprints", Path(name) / "report"
         data.write(folder, storage)
-        floors = f"; reading alone {reading(folder):.1f} s" + f", BLAS alone {blas(samples, size):.1f} s" * (
-            storage != "bits"
-        )
+        floors = f"; reading alone {reading(folder):.1f} s"
+        if storage != "bits":
+            floors += f", BLAS alone {blas(samples, size):.1f} s"
         drop_from_cache(folder)
         seconds, counters = whole_process(Path(name), "evaluate", folder, "--out", report)
         error = data.error(np.load(report / "ncc.npy", mmap_mode="r"), storage)
