@@ -137,6 +137,8 @@ class Checkpoints:
         try:
             yield
         except Exception as error:
+            if "coordination_service" in str(error):  # Process 0 is lost, and the disk is not at fault.
+                raise RuntimeError(str(error)) from error
             raise InputError(
                 f"{self.folder}: a checkpoint could not be written ({summary(error)}). The earlier ones are "
                 "kept. Free some space, or mend the cause, and run the same command again."
