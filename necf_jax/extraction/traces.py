@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ class StoredTrace:
     folder: Path
 
     def __call__(self, variables: Any, images: Array) -> Array:
+        if not find_spec("flatbuffers"):  # The GPU benchmark runs where it is not installed.
+            return self.function(variables, images)
         leaves, tree = jax.tree.flatten((variables, images))
         likes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
         key = self.recipe, tree, likes, _sources(), jax.__version__, jax.enable_x64.value, kernels_enabled()
