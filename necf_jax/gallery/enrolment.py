@@ -82,7 +82,7 @@ class _CameraSums:
         self.evidence, self.luminance = stored or (Evidence(), None)
 
     def add(self, photos: list[tuple[Photo, AnyResidual]]) -> None:
-        """Each is a `used_part`, with its residual on a device."""
+        """Each is a `used_part`, with its residual."""
         sums = EvidenceSums.of(self.evidence)
         for part, residual in photos:
             sums = self._extractor.runner.add(sums, residual)

@@ -57,12 +57,11 @@ class AlignedSearch:
         if blocks:
             weights = [blocks.weights(query.luminance(one.orientation)) for one in placements]
             photos = list(map(blocks.apply, photos, weights))
-        deviations = np.array(list(map(deviation_of, photos)))
         # One camera is not worth a program. A large photo's turns are views, which a device would copy.
-        devices = (
-            set(map(cache.device, cameras)) if len(cameras) > 1 and photos[0].size < LARGE_PIXELS else ()
-        )
-        copies = {device: jax.device_put(photos, device) for device in devices}
+        copies = {}
+        if len(cameras) > 1 and photos[0].size < LARGE_PIXELS:
+            deviations = np.array(list(map(deviation_of, photos)))
+            copies = {device: jax.device_put(photos, device) for device in set(map(cache.device, cameras))}
 
         def estimate(camera: Camera) -> Candidate | None:
             enrolled = (
