@@ -54,6 +54,7 @@ _HOMES = {
     "Calibration": "gallery.calibration",
     "Strength": "gallery.thresholds",
     "compare": "gallery.pairs",
+    "JointAnswer": "gallery.together",
     "PairAnswer": "gallery.pairs",
     "enroll_key": "provenance.key.signing",
     "sign_photo": "provenance.key.signing",
@@ -92,6 +93,7 @@ if TYPE_CHECKING:
     from necf_jax.gallery.pairs import compare as compare
     from necf_jax.gallery.store import Camera as Camera
     from necf_jax.gallery.thresholds import Strength as Strength
+    from necf_jax.gallery.together import JointAnswer as JointAnswer
     from necf_jax.losses import Triplets as Triplets
     from necf_jax.losses import focal_frequency_loss as focal_frequency_loss
     from necf_jax.losses import triplet_loss as triplet_loss

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from necf_jax.gallery.gallery import Gallery
     from necf_jax.gallery.pairs import PairAnswer
     from necf_jax.gallery.thresholds import Strength
+    from necf_jax.gallery.together import JointAnswer
 
 logger = get_logger(__name__)
 
@@ -80,6 +81,9 @@ def _register_identify(commands: Commands) -> None:
     summary = "tell which enrolled camera took each photo"
     parser = _add_command(commands, "identify", summary, "photos, folders or manifests")
     parser.add_argument("--json", action="store_true", help="print a list with one object a photo")
+    parser.add_argument(
+        "--together", action="store_true", help="the photos are from one camera: give one answer for all"
+    )
     _add_search_options(parser, "a photo from no enrolled camera may be given one")
     parser.add_argument("--top", type=positive_int, metavar="N", help="how many scores to show (default: 5)")
     parser.add_argument("--exhaustive", action="store_true", help="score every camera, with no shortlist")
@@ -109,10 +113,10 @@ def _add_search_options(parser: argparse.ArgumentParser, mistake: str) -> None:
         "--false-accept-rate", type=float, metavar="P", help=f"how often {mistake} (default: 1e-4)"
     )
     parser.add_argument(
-        "--aligned-only", action="store_true", help="do not search for crops or resized copies"
+        "--aligned-only", action="store_true", help="do not search for warps, crops or resized copies"
     )
     parser.add_argument(
-        "--thorough", action="store_true", help="search for crops even where that takes minutes"
+        "--thorough", action="store_true", help="search for crops and zooms even where that takes minutes"
     )
 
 
@@ -164,6 +168,11 @@ def _identify(args: argparse.Namespace) -> None:
     from necf_jax.runtime.threads import prefetch
 
     gallery, options = _open(args), _given(args, "top", "exhaustive")
+    if args.together:
+        with page_for(args.out, with_flags) as page:
+            joint = gallery.identify_together(args.photos, skip_bad=args.skip_bad, out=page, **options)
+            _report(joint, json_lines(_as_object(joint)) if args.json else _joint_lines(joint))
+        return
     paths = [entry.path for source in args.photos for entry in list_photos(source, need_cameras=False)]
     objects, failures = [], []
     with page_for(args.out, with_flags) as page:
@@ -192,13 +201,21 @@ def _compare(args: argparse.Namespace) -> None:
 
     with page_for(args.out, with_flags) as page:
         answer = compare(args.a, args.b, out=page, **_given(args, "model", "skip_bad"))
-        for warning in answer.warnings:
-            logger.warning("%s", warning)
-        say(*(json_lines(_as_object(answer)) if args.json else _pair_lines(answer)))
+        _report(answer, json_lines(_as_object(answer)) if args.json else _pair_lines(answer))
 
 
-def _as_object(answer: "Answer | PairAnswer") -> dict[str, Any]:
-    return asdict(answer) | {"warnings": list(map(with_flags, answer.warnings))}
+def _report(answer: "PairAnswer | JointAnswer", lines: list[str]) -> None:
+    for warning in answer.warnings:
+        logger.warning("%s", warning)
+    say(*lines)
+
+
+def _as_object(answer: "Answer | PairAnswer | JointAnswer") -> dict[str, Any]:
+    def fields(items: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = {name: x._asdict() if name == "warp" and x else x for name, x in items}
+        return found | ({"warnings": list(map(with_flags, found["warnings"]))} if "warnings" in found else {})
+
+    return asdict(answer, dict_factory=fields)
 
 
 def _list(args: argparse.Namespace) -> None:
@@ -240,6 +257,8 @@ def _enrolment_lines(result: "Enrolment") -> list[str]:
     parts = [f"added {_count(len(result.added), 'photo')}"]
     if result.turned:
         parts.append(f"{len(result.turned)} turned to fit")
+    if result.warped:
+        parts.append(f"{len(result.warped)} warped and aligned")
     if result.repeated:
         parts.append(f"{len(result.repeated)} already counted")
     if result.skipped:
@@ -262,11 +281,28 @@ def _strength_line(strength: "Strength | None") -> str:
     return f"{level.capitalize()}, with a typical PCE of {strength.pce:,.0f}: {FORECASTS[level]}. {advice}"
 
 
-def _answer_lines(result: "Answer") -> list[str]:
+def _headline(subject: str, result: "Answer | JointAnswer") -> str:
     from necf_jax.gallery.answer import headline
 
     basis = f"{_count(result.cameras, 'camera')}, false-accept rate {result.false_accept_rate:g}"
-    line = f"{result.path}: {headline(result)} ({basis}{', calibrated' if result.calibrated else ''})"
+    return f"{subject}: {headline(result)} ({basis}{', calibrated' if result.calibrated else ''})"
+
+
+def _joint_lines(result: "JointAnswer") -> list[str]:
+    from necf_jax.gallery.together import contribution_cells
+
+    lines = [_headline(f"{_count(len(result.photos), 'photo')} together", result)]
+    if score := result.score:
+        lines += [
+            f"  PCE {score.pce:.1f} with {score.camera}, of {score.threshold:.1f} needed ({score.basis})",
+            f"  without the strongest photo {score.rest_pce:.1f}, of {score.rest_threshold:.1f} needed",
+        ]
+    rows = [("photo", "PCE", "carries", "alone"), *map(contribution_cells, result.photos)]
+    return lines + table_lines(rows, "<><<", "  ")
+
+
+def _answer_lines(result: "Answer") -> list[str]:
+    line = _headline(result.path, result)
     rows = [(one.rank, one.camera, *_score_cells(one, "as enrolled")) for one in result.scores]
     return (
         [line, *table_lines([("rank", "camera", *SCORE_COLUMNS), *rows], "><>>><<", "  ")] if rows else [line]

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from necf_jax.clustering.merging import Merging, Metadata
 from necf_jax.clustering.page import matrix_chart, render
 from necf_jax.clustering.scores import Matrices, SameSize, by_size
+from necf_jax.clustering.warps import join_warped
 from necf_jax.errors import SMALLER_PHOTOS, InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extract import fill_folders
-from necf_jax.extraction.extractor import Extractor
+from necf_jax.extraction.extractor import Extractor, Settings
 from necf_jax.extraction.folder import (
     SCRATCH,
     WORK,
@@ -30,6 +31,8 @@ from necf_jax.matching.decision import (
     check_rate,
     is_clean_family,
 )
+from necf_jax.matching.geometry import can_warp
+from necf_jax.ops.warps import UNWARPED_SHARE
 from necf_jax.photos.decode import WORK_KEPT, raise_or_skip
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos, name_of
@@ -163,10 +166,14 @@ class _Findings:
         """The rate is divided among all the other photos, as that of `identify` is among the cameras."""
         photos = zip(size.samples, size.frames, strict=True)
         metadata = list(prefetch(lambda photo: self._source.metadata(*photo), photos))
-        rate = self.false_accept_rate / (len(self.index.samples) - 1)
+        settings = Settings(half=self.index.setting("half"))
+        warps = any(can_warp(size.shape, _kind(sample), settings) for sample in size.samples)
+        rate = self.false_accept_rate / (len(self.index.samples) - 1) * (UNWARPED_SHARE if warps else 1)
         merging = Merging(matrices, math.prod(size.shape), rate, size.check, metadata)
         with distributed_mode(False):  # Only the first host is here, so the store must not wait for others.
             merging.run()
+            if warps:
+                join_warped(size, merging)
         ordered = sorted(merging.groups.values(), key=lambda one: (-len(one.members), min(one.members)))
         names = [self._add_group(size, merging, one.members) for one in ordered if len(one.members) > 1]
         self.charts[size.shape] = matrix_chart(merging, [group.members for group in ordered], names)
@@ -180,6 +187,7 @@ class _Findings:
             {
                 "path": size.samples[photo].path,
                 "turn": 90 * int((size.quarters(photo, merging.steps[photo]) - size.quarters(first, 0)) % 4),
+                "warp": (warp := size.warps.get(photo)) and warp._asdict(),
                 "ncc": ncc,
                 "link": (link := merging.links.get(photo))
                 and {

@@ -30,6 +30,7 @@ MOST_FAILURES = 8
 # Many tries find the rare leak of a mark, and one wrong link joins two whole groups. So the threshold gains
 # this share of a mark's z-score unless it was cut out whole, or this factor if a known mark did not show.
 LEAK, UNSEEN_MARK = 0.2, 1.5
+NEAR = 0.8  # Of the threshold: the estimate for a warp, on shrunk fingerprints, that is worth a check.
 RETRY = 1.25  # How much an estimate must grow before a refused merge is tried again.
 
 REPEATING = "comes with a repeating pattern, which only software can cause"
@@ -103,7 +104,8 @@ class Merging:
     ) -> None:
         """`rate` is for one pair at all its turns."""
         self._matrices, self._pixels, self._check, count = matrices, pixels, check, len(metadata)
-        self._least = least_z_score(rate / len(matrices))
+        self._rate = rate / len(matrices)
+        self._least = least_z_score(self._rate)
         self.groups = {photo: Group([photo], one.model) for photo, one in enumerate(metadata)}
         self.steps, self.group_of = np.zeros(count, int), np.arange(count)
         # Where each entry of a group's rows adds to, among its products with all groups at all turns.
@@ -128,6 +130,31 @@ class Merging:
                     break
                 if self._try(merge):
                     first = merge.larger
+
+    def may_join(self, first: int, other: int) -> bool:
+        """False if their EXIF names two camera models."""
+        return len({self.groups[first].model, self.groups[other].model} - {""}) < 2
+
+    def join_warped(self, larger: int, smaller: int, steps: int, z_score: float, trials: float) -> bool:
+        """Join two groups if `check`, which must undo the warp, confirms the best of so many `trials`."""
+        sides, both = [self.groups[first].members for first in (larger, smaller)], [larger, smaller]
+        threshold, least = map(float, self._to_pass(larger, smaller))
+        threshold *= least_z_score(self._rate / trials) / (self._least or 1)
+        mean = z_score * math.sqrt(self._energy[both].prod() / self._pixels) / self._size[both].prod()
+        if mean > least and z_score > NEAR * threshold:
+            self._join_if_confirmed(Merge(larger, smaller, steps, z_score, threshold, mean, 0))
+        if smaller in self.groups:
+            return False
+        # The matrices know nothing of the warp, so all the new pairs get their mean.
+        gains = mean - self.between(*sides)
+        for (rows, columns), gained in (sides, gains), (sides[::-1], gains.T):
+            turns = (self.steps[columns] - self.steps[rows][:, None]) % len(self._matrices)
+            self._rows(larger)[self.steps[columns], columns] += gained.sum(0)
+            for turn, matrix in enumerate(self._matrices[:3]):  # A fourth is a view of the second.
+                matrix[np.ix_(rows, columns)] += gained * (turns == turn)
+        self._energy[larger] += 2 * gains.sum()
+        self._within[larger] += gains.sum()
+        return True
 
     def between(self, rows: list[int], columns: list[int]) -> np.ndarray:
         """The NCCs of these photos, each at its turn."""
@@ -156,20 +183,26 @@ class Merging:
         z_scores[refused[z_scores[refused] < RETRY * np.array(list(group.refused.values()))]] = 0
         others = np.flatnonzero(z_scores > self._least)
         z_scores, pairs = z_scores[others], size[first] * size[others]
-        is_clean = (2 * self._clean[first] > size[first]) | (2 * self._clean[others] > size[others])
-        is_clean &= self._portrait[first] + self._portrait[others] == 0
-        thresholds = self._threshold(np.where(is_clean, family_correlation(pairs), STRICT))
-        means, own, theirs = products[:, others].max(0) / pairs, self._level(first), self._level(others)
-        least = np.where(
-            own * theirs, LEAST_SHARE_OF_GROUPS * np.sqrt(own * theirs), LEAST_SHARE * (own + theirs)
-        )
-        tries = MOST_FAILURES * (1 + bool(group.witnesses) * (means < 2 * own))
+        means, (thresholds, least) = products[:, others].max(0) / pairs, self._to_pass(first, others)
+        tries = MOST_FAILURES * (1 + bool(group.witnesses) * (means < 2 * self._level(first)))
         leads = means * (1 - thresholds / z_scores) * (means > least) * (self._failures[others] < tries)
         if not (len(others) and leads[best := leads.argmax()] > 0):
             return None
         other, steps = int(others[best]), int(products[:, others[best]].argmax())
         pair = (first, other, steps) if size[first] >= size[other] else (other, first, -steps % len(products))
         return Merge(*pair, *(float(x[best]) for x in (z_scores, thresholds, means, leads)))
+
+    def _to_pass(self, first: int, others: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+        """The z-score and the mean NCC that a merge with each of the others must exceed."""
+        size, own, theirs = self._size, self._level(first), self._level(others)
+        is_clean = (2 * self._clean[first] > size[first]) | (2 * self._clean[others] > size[others])
+        is_clean &= self._portrait[first] + self._portrait[others] == 0
+        return (
+            self._threshold(np.where(is_clean, family_correlation(size[first] * size[others]), STRICT)),
+            np.where(
+                own * theirs, LEAST_SHARE_OF_GROUPS * np.sqrt(own * theirs), LEAST_SHARE * (own + theirs)
+            ),
+        )
 
     def _threshold(self, shared: np.ndarray | float) -> np.ndarray:
         return np.asarray(self._least * impostor_deviation(self._pixels, shared))
@@ -181,7 +214,7 @@ class Merging:
 
     def _try(self, merge: Merge) -> bool:
         larger, smaller = self.groups[merge.larger], self.groups[merge.smaller]
-        if larger.model and smaller.model and larger.model != smaller.model:
+        if not self.may_join(*merge[:2]):
             self._mark(merge)
             self.refusals.append(Refusal(merge[:2], TWO_MODELS))
         elif self._is_typical(merge):
@@ -198,12 +231,12 @@ class Merging:
         for group in self.groups[merge.larger], self.groups[merge.smaller]:
             group.imitated = max(group.imitated, merge.mean)
 
-    def _side(self, members: list[int], steps: int = 0) -> Side:
+    def side(self, members: list[int], steps: int = 0) -> Side:
         return [(photo, (self.steps[photo] + steps) % len(self._matrices)) for photo in members[:MOST_SUMMED]]
 
     def _join_if_confirmed(self, merge: Merge) -> None:
         group, joining = self.groups[merge.larger], self.groups[merge.smaller]
-        sides = self._side(group.members), self._side(joining.members, merge.steps)
+        sides = self.side(group.members), self.side(joining.members, merge.steps)
         peak, repeated = found = self._check(*sides, merge.threshold)
         threshold = float(self._threshold(max(repeated, STRICT))) if repeated else merge.threshold
         why = REPEATING if repeated else ""
@@ -241,7 +274,7 @@ class Merging:
 
         if not agrees() and len(group.members) >= 2 * group.examined:
             latest = group.members[-MOST_SUMMED:]
-            found = self._check(self._side(latest[::2]), self._side(latest[1::2]), self._least)
+            found = self._check(self.side(latest[::2]), self.side(latest[1::2]), self._least)
             self._examined(group, latest, found)
         return agrees()
 

@@ -75,7 +75,11 @@ def render(record: Mapping[str, Any], charts: Mapping[Shape, str]) -> str:
 
 def _evidence(group: Mapping[str, Any], is_open: bool) -> str:
     def cells(photo: Mapping[str, Any]) -> list[str]:
-        own = [escape(photo["path"]), f"{photo['turn']}°", f"{photo['ncc']:.4f}"]
+        own = [
+            escape(photo["path"]),
+            f"{photo['turn']}°{', warped' * bool(photo['warp'])}",
+            f"{photo['ncc']:.4f}",
+        ]
         if not (link := photo["link"]):
             return [*own, "–", "–", "–"]
         pce = f"{'' if link['checked'] else '≈ '}{link['pce']:,.0f}"

@@ -12,12 +12,13 @@ from jaxtyping import Float32
 from necf_jax.extraction.repeats import shot_ids
 from necf_jax.extraction.stores import FingerprintStore, Shape, frame_of
 from necf_jax.matching.decision import repeat_correlation, shares_repetition
-from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation
+from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation, unwarped
 from necf_jax.matching.grouping import crop_alignment
 from necf_jax.matching.matrix import Similarity, Stored, similarity_matrix, standardised
 from necf_jax.matching.peak import Peak, measure_peak
 from necf_jax.matching.query import border_of
-from necf_jax.matching.spectra import repetition_in
+from necf_jax.matching.repeats import repetition_in
+from necf_jax.ops.warps import Warp
 from necf_jax.runtime.hosts import on_first_host
 from necf_jax.storage import Place, remove_tree
 
@@ -43,6 +44,8 @@ class SameSize:
         self.frames = [frame_of(store, sample) or shape for sample in self.samples]
         self.steps = 1 if not turned else 4 if any(height == width for height, width in self.frames) else 2
         self.shots = shot_ids([replace(sample, camera="") for sample in self.samples])
+        self.warps: dict[int, Warp | None] = {}
+        """What a sum undoes of a photo, once that is turned."""
 
     def quarters(self, photo: int, steps: int) -> int:
         """The quarter turns anticlockwise from how a photo is stored."""
@@ -69,17 +72,18 @@ class SameSize:
     def check(self, larger: Side, smaller: Side, least: float) -> Check:
         """Score two sums as `identify` scores a camera and a photo. A match needs the z-score `least`."""
         shots = self.shots[[photo for photo, _ in smaller]]
-        camera = self._sum([(photo, steps) for photo, steps in larger if self.shots[photo] not in shots])
-        query, frame = self._sum(smaller), math.prod(self.frames[smaller[0][0]])
+        camera = self.sum([(photo, steps) for photo, steps in larger if self.shots[photo] not in shots])
+        query, frame = self.sum(smaller), math.prod(self.frames[smaller[0][0]])
         peak = measure_peak(query, camera, border=border_of(self.shape), frame=frame, least=least**2)
         repetition = repetition_in(camera) if peak.z_score > least else 0
         repeats = repetition and shares_repetition(query, camera, peak)
         return Check(peak, repeats and repeat_correlation(repetition, len(larger), len(smaller)))
 
-    def _sum(self, side: Side) -> Fingerprint:
+    def sum(self, side: Side) -> Fingerprint:
         total = np.zeros(self.shape, np.float32)
         for photo, steps in side:
-            total += self._alignment(photo, steps).apply(standardised((self.store, self.samples[photo])))
+            turned = self._alignment(photo, steps).apply(standardised((self.store, self.samples[photo])))
+            total += unwarped(turned, self.warps.get(photo))
         return total
 
     def _alignment(self, photo: int, steps: int) -> Alignment:

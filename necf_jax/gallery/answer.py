@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from necf_jax.gallery.search import GallerySearch, SearchOptions, SearchPlan, SearchResult
+from necf_jax.gallery.candidates import Candidate
+from necf_jax.gallery.search import NOTABLE_RATE, GallerySearch, SearchOptions, SearchPlan, SearchResult
 from necf_jax.gallery.store import Camera
 from necf_jax.gallery.thresholds import (
     Basis,
@@ -21,8 +22,12 @@ from necf_jax.matching.decision import CLEAN
 from necf_jax.matching.geometry import Orientation, fitting_turns, in_proportion
 from necf_jax.matching.imitation import CAUSES
 from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
+from necf_jax.ops.warps import Warp
 from necf_jax.photos.photo import is_blank
 from necf_jax.photos.twins import is_among
+
+if TYPE_CHECKING:
+    from necf_jax.gallery.together import JointAnswer
 
 WHY_STRICT: dict[Basis, str] = {
     "none": "nothing shows whether cameras of its model share a pattern",
@@ -38,6 +43,7 @@ HOW_TO_FIND_OUT: dict[Basis, str] = {
     "portrait mode": "Use photos that were not taken in portrait mode",
     "repeating pattern": "Enrol it from photos in another mode, or from RAW",
 }
+FURTHER = "`thorough=True` searches further, and takes longer"
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,8 @@ class Score:
     """Left and right were exchanged, after any turn."""
     basis: Basis = "none"
     """The evidence that set `threshold`."""
+    warp: Warp | None = None
+    """How the phone had moved the pattern, in the sensor's pixels, once the photo is turned back."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,12 +156,30 @@ class Identification:
             warnings=(*reasons, *self._caveats()),
         )
 
+    def candidates(self) -> dict[Camera, Candidate]:
+        """The photo's likeliest placement on every camera that it fits, however it scored there."""
+        found: dict[Camera, Candidate] = {}
+        for placements, cameras in self.plan.groups:
+            if first := min(placements.aligned + placements.resized, key=lambda x: x.trials, default=None):
+                found |= {
+                    camera: self._result.ranked.get(camera, Candidate(0, camera, first)) for camera in cameras
+                }
+        notable = (x for x in self.found if replace(self.rule, false_accept_rate=NOTABLE_RATE).accepts(x))
+        return found | {one.camera: Candidate(one.peak.z_score, one.camera, one.placement) for one in notable}
+
+    @property
+    def is_enrolled(self) -> bool:
+        """Whether the photo is an enrolled one, or a copy of one of the camera that it matches."""
+        digests = self._digests()
+        is_copy = any(self._is_copy(one.camera) for one in self.matches[:1])
+        return is_copy or any(digests.intersection(camera.photos) for camera in self.plan.reachable)
+
     def is_set_aside(self, one: Comparison) -> bool:
         """Whether an imitation was found in a score that is no match, or gives most of one that is."""
         return one.peak.is_mostly_imitated or (one.peak.imitation is not None and one not in self.matches)
 
     def _score(self, rank: int, one: Comparison) -> Score:
-        orientation, box, _ = one.placement
+        orientation, box, _, warp = one.placement
         is_part = box is not None and box != (0, 0, *one.camera.sensor)
         return Score(
             rank=rank,
@@ -168,6 +194,7 @@ class Identification:
             scale=one.scale if box and (one.scale != 1 or not is_part) else None,
             mirrored=orientation.mirrored,
             basis=self._correlation(one).basis,
+            warp=warp,
         )
 
     def _near_misses(self) -> Iterator[str]:
@@ -223,7 +250,17 @@ class Identification:
     def _suggestion(self) -> str:
         if not self._result.unsearched:
             return ""
-        return ". If it may have been cropped, `thorough=True` searches further, and takes longer"
+        return f". If it may have been cropped or zoomed digitally, {FURTHER}"
+
+    def _zoom_suggestion(self) -> Iterator[str]:
+        """A zoomed photo has its camera's usual size, so nothing but its EXIF would give it away."""
+        if (
+            self.plan.aligned
+            and not self.matches
+            and self._result.unsearched
+            and self._part.kind == "processed"
+        ):
+            yield f"if it may have been zoomed digitally, {FURTHER}"
 
     def _digests(self) -> set[str]:
         """The photo's digest as it is stored, and in the orientation in which it matches."""
@@ -255,6 +292,8 @@ class Identification:
                 "it has the proportions of an enrolled camera of another size, and a resized copy can be "
                 f"missed{self._suggestion()}"
             )
+        else:
+            yield from self._zoom_suggestion()
 
 
 def _listed(cameras: Sequence[Camera]) -> str:
@@ -263,7 +302,7 @@ def _listed(cameras: Sequence[Camera]) -> str:
     )
 
 
-def headline(answer: Answer) -> str:
+def headline(answer: "Answer | JointAnswer") -> str:
     return answer.camera or ("no enrolled camera" if answer.verdict == "no match" else answer.verdict)
 
 
@@ -277,4 +316,9 @@ def position_of(score: Score) -> str:
         parts.append(f"{what} at row {score.offset[0]}, column {score.offset[1]}")
     if score.scale:
         parts.append(f"resized to {score.scale:.1%}")
+    if score.warp:
+        scale, rotation, down, across = score.warp
+        parts.append(
+            f"warped by {scale:+.2%}, {math.degrees(rotation):+.2f}°, {down:+.1f} rows, {across:+.1f} columns"
+        )
     return ", ".join(parts)

@@ -1,5 +1,6 @@
 """The enrolled fingerprints and their transforms, each computed once and kept on a device."""
 
+import math
 import threading
 import zlib
 from collections.abc import Callable, Hashable
@@ -9,9 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from necf_jax.extraction.extractor import Settings
+from necf_jax.errors import InputError
+from necf_jax.extraction.extractor import Extractor
 from necf_jax.gallery.store import Camera, CameraReference
+from necf_jax.gallery.sums import StoredSums
 from necf_jax.matching.geometry import OnSensor, Shape, band_shape, clipped, cosines, extent_of, from_cosines
+from necf_jax.matching.repeats import without_repeats
+from necf_jax.photos.photo import LARGE_PIXELS
 from necf_jax.photos.traits import Traits
 from necf_jax.runtime.compilation import FewPrograms
 from necf_jax.runtime.devices import free_memory, host_memory
@@ -25,7 +30,7 @@ spectrum_program = FewPrograms(
 
 
 class FingerprintSource(Protocol):
-    """Where the fingerprints come from. For a camera that was removed, each method returns nothing."""
+    """Where the fingerprints come from. For a removed camera, `sums` raises and the others give None."""
 
     def reference(self, camera: Camera) -> CameraReference | None: ...
 
@@ -35,6 +40,8 @@ class FingerprintSource(Protocol):
 
     def traits(self, camera: Camera) -> dict[str, Traits]: ...
 
+    def sums(self, camera: Camera) -> StoredSums: ...
+
 
 class FingerprintCache:
     """A least-recently-used cache, with the cameras spread over this process's devices. It is thread-safe.
@@ -43,8 +50,9 @@ class FingerprintCache:
     otherwise evict each just before it is needed again.
     """
 
-    def __init__(self, source: FingerprintSource, settings: Settings) -> None:
-        self.source, self.settings, self.devices = source, settings, jax.local_devices()
+    def __init__(self, source: FingerprintSource, extractor: Extractor) -> None:
+        self.source, self.settings, self.devices = source, extractor.settings, jax.local_devices()
+        self._extractor = extractor
         on_cpu = self.devices[0].platform == "cpu"
         self._free_bytes = (
             min(host_memory() // 4, MOST_HOST_BYTES) if on_cpu else sum(map(free_memory, self.devices)) // 4
@@ -64,6 +72,19 @@ class FingerprintCache:
             return reference.fingerprint if reference else None
 
         return self.get_or_load(camera, "fingerprint", load, keep=keep)
+
+    def unrepeated(self, camera: Camera) -> jax.Array | None:
+        """The fingerprint without its repeating pattern. None if it is too large, or its sums are lost."""
+
+        def load() -> np.ndarray | None:
+            try:
+                estimate = self.source.sums(camera).estimate()
+            except (InputError, OSError):
+                return None
+            return self._extractor.finish(without_repeats(estimate), overwrite=True)
+
+        is_large = math.prod(extent_of(camera.sensor, self.settings)[2:]) >= LARGE_PIXELS
+        return None if is_large else self.get_or_load(camera, "unrepeated", load)
 
     def on_sensor(self, camera: Camera) -> OnSensor | None:
         found = self.fingerprint(camera)

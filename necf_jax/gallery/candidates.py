@@ -1,6 +1,7 @@
 """From a search's estimate to an exact score."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,12 @@ import numpy as np
 from necf_jax import ops
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import Comparison
-from necf_jax.matching.decision import shares_repetition
-from necf_jax.matching.geometry import LEAST_OVERLAP, Placement, in_row_order, overlap
+from necf_jax.gallery.thresholds import Comparison, FingerprintPair, sensor_peak
+from necf_jax.matching.geometry import LEAST_OVERLAP, OnSensor, Placement, in_row_order, overlap, unwarped
 from necf_jax.matching.peak import LEAST_PCE_TO_CHECK, measure_peak
 from necf_jax.matching.query import Query, border_of
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.ops.sharding import AnyArray
 
 
 class Candidate(NamedTuple):
@@ -25,11 +26,14 @@ class Candidate(NamedTuple):
     placement: Placement
 
 
-class FingerprintPair(NamedTuple):
-    """The two arrays whose correlation is the score."""
-
-    photo: np.ndarray
-    camera: np.ndarray
+def upright_photo(query: Query, placement: Placement) -> np.ndarray:
+    """The photo's fingerprint in the sensor's orientation, and without its warp."""
+    orientation, box, _, warp = placement
+    if box is None:
+        return unwarped(query.aligned(orientation), warp)
+    upright = in_row_order(orientation.apply(query.whole))
+    scale = len(upright) / box.height
+    return unwarped(upright, warp and warp._replace(down=scale * warp.down, across=scale * warp.across))
 
 
 def pair_for(
@@ -40,20 +44,29 @@ def pair_for(
     Block weights need the sensor's grid. They all go on one side: on both, the kept blocks would overlap more
     at the peak than at other shifts, and inflate the PCE of unrelated photos.
     """
-    orientation, box, _ = placement
+    if (enrolled := cache.fingerprint(camera)) is None:
+        return None
+    photo, box = upright_photo(query, placement), placement.box
     if box is not None:
-        on_sensor, upright = cache.on_sensor(camera), in_row_order(orientation.apply(query.whole))
-        pair = on_sensor and FingerprintPair(*overlap(upright, box, on_sensor)[:2])
-        return pair if pair and min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
+
+        def overlapping(fingerprint: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+            return overlap(photo, box, OnSensor.of(np.asarray(fingerprint), camera.sensor, query.settings))[
+                :2
+            ]
+
+        pair = FingerprintPair(*overlapping(enrolled), lambda other: overlapping(other)[1])
+        return pair if min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
     if blocks is None:
-        enrolled = cache.fingerprint(camera)
-        return None if enrolled is None else FingerprintPair(query.aligned(orientation), np.asarray(enrolled))
+        return FingerprintPair(photo, np.asarray(enrolled), np.asarray)
     reference = cache.source.reference(camera)
     if reference is None or reference.luminance is None:
         return None
-    weights = blocks.weights(query.luminance(orientation)) * blocks.weights(reference.luminance)
-    photo = blocks.apply(query.aligned(orientation), weights)
-    return FingerprintPair(photo, blocks.apply(reference.fingerprint, np.ones_like(weights)))
+    weights = blocks.weights(query.luminance(placement.orientation)) * blocks.weights(reference.luminance)
+
+    def in_blocks(fingerprint: AnyArray) -> np.ndarray:
+        return np.asarray(blocks.apply(np.asarray(fingerprint), np.ones_like(weights)))
+
+    return FingerprintPair(blocks.apply(photo, weights), in_blocks(enrolled), in_blocks)
 
 
 def comparison_for(
@@ -70,7 +83,7 @@ def comparison_for(
     a, b, box = pair.photo, pair.camera, placement.box
     scale = math.sqrt(math.prod(query.photo.full_shape) / (box.height * box.width)) if box else 1.0
     border, frame = 0 if box else border_of(a.shape), math.prod(camera.sensor) * min(scale, 1) ** 2
-    peak = measure_peak(a, b, border=border, frame=frame, any_size=box is not None, least=least)
+    measure = partial(measure_peak, border=border, frame=frame, any_size=box is not None, least=least)
+    peak, repeats = sensor_peak(pair, cache, camera, measure, least)
     pixels = a.size // 2 if box and query.settings.half else a.size
-    repeats = bool(camera.repetition) and peak.sensor_pce >= least and shares_repetition(a, b, peak)
     return Comparison(camera, placement, float(ops.ncc(a, b)), peak, pixels, scale, repeats)

@@ -8,25 +8,32 @@ from itertools import islice
 from statistics import median_low
 from typing import Protocol
 
-import jax
 import numpy as np
 
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Extractor
-from necf_jax.extraction.host_steps import luminance
-from necf_jax.extraction.runner import AnyResidual, EvidenceSums
 from necf_jax.gallery.admission import CameraMembership, admit, already_owned, check_membership
 from necf_jax.gallery.owners import Owners
-from necf_jax.gallery.store import Camera, CameraReference, Likeness, StoredSums
+from necf_jax.gallery.store import Camera, CameraReference, Likeness
+from necf_jax.gallery.sums import CameraSums, Part, StoredSums
 from necf_jax.gallery.thresholds import Strength, same_model, strength_of
 from necf_jax.log import get_logger, track
-from necf_jax.matching.geometry import BAND, OnSensor, Orientation, band_shape, cosines, fitting_turns
+from necf_jax.matching.geometry import (
+    BAND,
+    OnSensor,
+    Orientation,
+    band_shape,
+    can_warp,
+    cosines,
+    fitting_turns,
+    unwarped,
+)
 from necf_jax.matching.imitation import CAUSES
 from necf_jax.matching.query import Query, digest_of, quality_problems, used_part
-from necf_jax.matching.spectra import repetition_in
+from necf_jax.matching.repeats import repetition_in
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.ops.likelihood import Evidence
-from necf_jax.photos.decode import raise_or_skip, read_photo
+from necf_jax.ops.warps import Warp
+from necf_jax.photos.decode import photo_or_fault, raise_or_skip, read_photo
 from necf_jax.photos.entries import Entry, Origin
 from necf_jax.photos.photo import LARGE_PIXELS, Photo
 from necf_jax.photos.tags import Tags, read_tags
@@ -56,6 +63,8 @@ class Enrolment:
     """Those of `added` that were stored turned, with the degrees clockwise."""
     strength: Strength | None = None
     """None until the camera has two photos."""
+    warped: dict[Origin, Warp] = field(default_factory=dict)
+    """The photos that the phone had warped, and that were aligned with the others."""
 
     def __repr__(self) -> str:
         counts = f"{len(self.added)} added, {len(self.repeated)} repeated, {len(self.skipped)} skipped"
@@ -72,54 +81,6 @@ class EnrolmentStore(Protocol):
     def likenesses(self, camera: Camera) -> dict[str, Likeness]: ...
 
     def save(self, reference: CameraReference, sums: StoredSums | None) -> None: ...
-
-
-class _CameraSums:
-    """A camera's sums over its photos: the two of Eq. 3 and, with `blocks`, that of `cell_luminance`."""
-
-    def __init__(self, extractor: Extractor, stored: StoredSums | None, *, blocks: bool) -> None:
-        self._extractor, self._blocks = extractor, blocks
-        self.evidence, self.luminance = stored or (Evidence(), None)
-
-    def add(self, photos: list[tuple[Photo, AnyResidual]]) -> None:
-        """Each is a `used_part`, with its residual."""
-        sums = EvidenceSums.of(self.evidence)
-        for part, residual in photos:
-            sums = self._extractor.runner.add(sums, residual)
-            self._count_luminance(part, 1)
-        if sums is not None:
-            self.evidence = jax.tree.map(lambda total: np.asarray(total)[0], sums.evidence)
-
-    def subtract(self, parts: list[Photo]) -> None:
-        total, removed = self.evidence, self._extractor.accumulate(parts)
-        denominator = np.maximum(total.denominator - removed.denominator, 0)
-        self.evidence = Evidence(total.numerator - removed.numerator, denominator)
-        for part in parts:
-            self._count_luminance(part, -1)
-
-    def fingerprint(self) -> np.ndarray | None:
-        """The fingerprint of the photos so far, or None before the first."""
-        if not np.ndim(self.evidence.numerator):
-            return None
-        return self._extractor.finish(self.evidence.estimate(), overwrite=True)
-
-    def reference(self, camera: Camera) -> CameraReference:
-        """What to store for the camera whose photos these are."""
-        fingerprint = self.fingerprint()
-        if fingerprint is None or not fingerprint.any():
-            raise InputError(
-                f"{camera.name}: its photos give no fingerprint. Use well-lit, unsaturated ones."
-            )
-        mean = None if self.luminance is None else (self.luminance / len(camera.photos)).astype(np.float16)
-        on_sensor = OnSensor.of(fingerprint, camera.sensor, self._extractor.settings).values
-        band = cosines(on_sensor, band_shape(on_sensor.shape)) if max(on_sensor.shape) > BAND else None
-        camera = replace(camera, repetition=round(repetition_in(fingerprint), 5))
-        return CameraReference(camera, fingerprint, mean, band)
-
-    def _count_luminance(self, part: Photo, sign: int) -> None:
-        if self._blocks:
-            cells = sign * luminance(part).astype(np.float32)
-            self.luminance = cells if self.luminance is None else self.luminance + cells
 
 
 class Enroller:
@@ -142,6 +103,7 @@ class Enroller:
         self._tags: dict[Origin, Tags] = {}
         self._traits: dict[str, Traits] = {}
         self._likenesses: dict[str, Likeness] = {}
+        self._paths: dict[str, Origin] = {}
         self._model = ""
 
     def add(
@@ -161,8 +123,7 @@ class Enroller:
         if camera is None or not skip_bad:
             raise_or_skip(self._faults.values(), outcome, skip_bad=skip_bad, any_good=camera is not None)
         assert camera is not None
-        stored = self._store.sums(earlier) if earlier else None
-        sums = _CameraSums(self._extractor, stored, blocks=bool(self._blocks))
+        sums = self._sums(camera)
         self._tags = {path: read_tags(path) for path in (*admission.repeated, *admission.usable)}
         models = Counter(tags.model for tags in self._tags.values() if tags.model)
         self._model = camera.model or max(models, key=models.__getitem__, default="")
@@ -174,6 +135,7 @@ class Enroller:
         photos, count = admission.photos(), _batch_size(camera)
         for _ in track(range(0, len(admission.usable), count), f"Fingerprinting {result.camera}"):
             camera = self._with_batch(camera, list(islice(photos, count)), sums)
+        realigned = self._align_again(camera, sums)
         for path, digest in admission.repeated.items():  # A version 1 camera did not record portrait mode.
             camera = self._with_portrait_mode(camera, path, digest)
         if result.added or result.repeated:
@@ -183,27 +145,25 @@ class Enroller:
         for reason in result.skipped.values():
             logger.warning("left out %s", reason)
         result.skipped |= self._faults
-        if camera != earlier:
+        if camera != earlier or realigned:
             self._commit(camera, sums)
+        result.warped = {self._paths[x]: warp for x, warp in sums.warps().items() if x in self._paths}
         result.total, result.strength = len(camera.photos), strength_of(camera)
         return result
 
     def remove(self, paths: Sequence[Origin], camera: Camera) -> None:
-        """A gallery keeps only sums, so what each photo added is computed again."""
-        parts, self._traits = {}, self._store.traits(camera)
+        parts, self._traits = dict[str, Photo](), self._store.traits(camera)
         for photo in map(read_photo, paths):
-            orientations = map(Orientation, fitting_turns(photo.full_shape, camera.sensor))
-            orientation = next((one for one in orientations if digest_of(photo, one) in camera.photos), None)
-            if orientation is None:
+            if not (found := self._as_enrolled(photo, camera)):
                 raise InputError(
                     f"{photo.path}: is not enrolled for {camera.name!r}. Give the file that was enrolled, or "
                     "a lossless copy. Nothing was removed."
                 )
-            parts[digest_of(photo, orientation)] = used_part(photo, self._extractor.settings, orientation)
+            parts |= found
         if len(parts) == len(camera.photos):
             raise InputError(f"{camera.name}: that would leave it without photos. Remove the camera instead.")
-        sums = _CameraSums(self._extractor, self._store.sums(camera), blocks=bool(self._blocks))
-        sums.subtract(list(parts.values()))
+        sums = self._sums(camera)
+        sums.subtract(parts)
         photos = tuple(digest for digest in camera.photos if digest not in parts)
         portraits = tuple(digest for digest in camera.portraits if digest not in parts)
         self._likenesses = self._store.likenesses(camera)
@@ -211,22 +171,52 @@ class Enroller:
         likeness = median_low(left) if left and len(photos) > 1 else None
         self._commit(replace(camera, photos=photos, portraits=portraits, likeness=likeness), sums)
 
-    def _with_batch(self, camera: Camera, photos: list[Photo], sums: _CameraSums) -> Camera:
-        extractor, result, one_off = self._extractor, self._result, self._extractor.settings.crop is None
+    def _sums(self, camera: Camera) -> CameraSums:
+        warps = can_warp(camera.sensor, camera.kind, self._extractor.settings)
+        stored = self._store.sums(camera) if camera.photos else None
+        return CameraSums(self._extractor, stored, blocks=bool(self._blocks), warps=warps)
+
+    def _as_enrolled(self, photo: Photo, camera: Camera) -> dict[str, Photo]:
+        """The photo's digest and `used_part`, if the camera has it."""
+        for orientation in map(Orientation, fitting_turns(photo.full_shape, camera.sensor)):
+            if (digest := digest_of(photo, orientation)) in camera.photos:
+                return {digest: used_part(photo, self._extractor.settings, orientation)}
+        return {}
+
+    def _align_again(self, camera: Camera, sums: CameraSums) -> bool:
+        """Align those photos of an earlier release that were given again. Returns whether there were any."""
+        before = sums.stored.unaligned
+        paths = iter(self._result.repeated if before and sums.can_warp else ())
+        while batch := list(islice(paths, _batch_size(camera))):
+            parts = {}
+            for photo in (one for one in map(photo_or_fault, batch) if not isinstance(one, str)):
+                for digest, part in self._as_enrolled(photo, camera).items():
+                    if digest in sums.stored.unaligned:
+                        parts[digest], self._paths[digest] = part, photo.path
+            sums.subtract(parts, add_again=True)
+        return sums.stored.unaligned != before
+
+    def _with_batch(self, camera: Camera, photos: list[Photo], sums: CameraSums) -> Camera:
+        extractor, result = self._extractor, self._result
         guesses = [Orientation(fitting_turns(photo.full_shape, camera.sensor)[0]) for photo in photos]
         parts = [used_part(photo, extractor.settings, x) for photo, x in zip(photos, guesses, strict=True)]
         if self._blocks:
             self._blocks.grid(parts[0].pixels.shape[:2])
-        extracted: dict[Query, tuple[Orientation, Photo, AnyResidual]] = {}
-        residuals = extractor.runner.residuals(parts, one_off=one_off)
-        for photo, guess, (part, residual) in zip(photos, guesses, residuals, strict=True):
+        each = [
+            (extractor.finish(np.asarray(x.values)[0]), sums.part_of(x)) for _, x in sums.residuals(parts)
+        ]
+        warps = sums.try_out([own for _, own in each])
+        extracted: dict[Query, tuple[Orientation, Photo, Part]] = {}
+        for photo, guess, part, (fingerprint, own), warp in zip(
+            photos, guesses, parts, each, warps, strict=True
+        ):
             query = Query(photo, extractor)
-            query.set_fingerprint(guess, part, extractor.finish(np.asarray(residual.values)[0]))
-            extracted[query] = guess, part, residual
+            query.set_fingerprint(guess, part, unwarped(fingerprint, warp))
+            extracted[query] = guess, part, own
 
         membership, digests = self._checked(list(extracted), camera, sums.fingerprint())
-        added, before = [], len(camera.photos)
-        for query, (guess, part, residual) in extracted.items():
+        added, before = {}, len(camera.photos)
+        for query, (guess, part, own) in extracted.items():
             path = query.photo.path
             if query not in digests:
                 continue
@@ -235,11 +225,12 @@ class Enroller:
                 continue
             if guess.turns != (turns := membership.turns[query]):
                 upright = used_part(query.photo, extractor.settings, Orientation(turns))
-                ((part, residual),) = extractor.runner.residuals([upright], one_off=one_off)
+                ((part, residual),) = sums.residuals([upright])
+                own = sums.part_of(residual)
             self._note_added(part, turns)
             camera = replace(camera, photos=(*camera.photos, digests[query]))
             camera = self._with_portrait_mode(camera, path, digests[query])
-            added.append((part, residual))
+            added[digests[query]], self._paths[digests[query]] = (part, own), path
             if query.photo.traits:
                 self._traits[digests[query]] = query.photo.traits
             if query in membership.own_likeness:
@@ -317,11 +308,23 @@ class Enroller:
         )
         return replace(camera, portraits=(*camera.portraits, digest))
 
-    def _commit(self, camera: Camera, sums: _CameraSums) -> None:
+    def _commit(self, camera: Camera, sums: CameraSums) -> None:
         traits = {digest: self._traits[digest] for digest in camera.photos if digest in self._traits}
         likenesses = {digest: x for digest, x in self._likenesses.items() if digest in camera.photos}
-        reference = replace(sums.reference(camera), traits=traits, likenesses=likenesses)
-        self._store.save(reference, (sums.evidence, sums.luminance))
+        fingerprint, stored = sums.fingerprint(), sums.stored
+        if fingerprint is None or not fingerprint.any():
+            raise InputError(
+                f"{camera.name}: its photos give no fingerprint. Use well-lit, unsaturated ones."
+            )
+        mean = (
+            None if stored.luminance is None else (stored.luminance / len(camera.photos)).astype(np.float16)
+        )
+        on_sensor = OnSensor.of(fingerprint, camera.sensor, self._extractor.settings).values
+        band = cosines(on_sensor, band_shape(on_sensor.shape)) if max(on_sensor.shape) > BAND else None
+        camera = replace(
+            camera, repetition=round(repetition_in(fingerprint), 5), warped=tuple(sorted(sums.warps()))
+        )
+        self._store.save(CameraReference(camera, fingerprint, mean, band, traits, likenesses), stored)
         if self._owners:
             self._owners.add(camera)
 

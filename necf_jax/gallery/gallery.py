@@ -17,16 +17,17 @@ from necf_jax.gallery.owners import Owners
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.search import GallerySearch, SearchOptions
 from necf_jax.gallery.store import CALIBRATION, GALLERY, Camera, GalleryStore, read_recipe, writing
-from necf_jax.gallery.thresholds import SharedPatterns, calibrated_photos
-from necf_jax.log import get_logger
+from necf_jax.gallery.thresholds import SharedCorrelation, SharedPatterns, calibrated_photos
+from necf_jax.gallery.together import JointAnswer, PhotoSet
+from necf_jax.log import get_logger, track
 from necf_jax.matching.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
-from necf_jax.photos.decode import read_photo
+from necf_jax.photos.decode import photo_or_fault, raise_or_skip, read_photo
 from necf_jax.photos.entries import PhotoLike
 from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
-from necf_jax.photos.tags import read_tags
+from necf_jax.runtime.threads import prefetch
 from necf_jax.storage import StrPath, local_path, require_same
 
 if TYPE_CHECKING:
@@ -139,21 +140,46 @@ class Gallery:
             out: write a page that shows the evidence to this HTML file, or to report.html in this folder.
         """
         options = SearchOptions(false_accept_rate, top, aligned_only, exhaustive, thorough)
-        cameras = self._cameras()
-        record = CALIBRATION.read(self.folder) if CALIBRATION.is_in(self.folder) else None
+        tau = self._correlations()
         with page_for(out) as page:
-            photo = photo if isinstance(photo, Photo) else read_photo(photo)
-            if photo.pixels.shape[:2] != photo.full_shape:
-                raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
-            patterns, portrait_mode = self._shared_patterns, read_tags(photo.path).portrait_mode
-            tau = partial(
-                patterns.correlation_for, cameras=cameras, calibration=record, portrait_mode=portrait_mode
+            return self._identified(
+                photo if isinstance(photo, Photo) else read_photo(photo), options, tau, page
+            )[1]
+
+    @plain_arguments
+    @memory_advice(f"Pass `aligned_only=True`. {SMALLER_GALLERY}")
+    def identify_together(
+        self,
+        photos: Photos,
+        *,
+        false_accept_rate: float = DEFAULT_FALSE_ACCEPT_RATE,
+        top: int = 5,
+        aligned_only: bool = False,
+        exhaustive: bool = False,
+        thorough: bool = False,
+        skip_bad: bool = False,
+        out: StrPath | Page | None = None,
+    ) -> JointAnswer:
+        """One answer for photos that are known to be from one camera, from their joint evidence.
+
+        They may differ in size and turn. One photo that matches cannot name the others. Unless `skip_bad`,
+        one that cannot be read raises `InputError`. The other arguments are those of `identify`.
+        """
+        options = SearchOptions(false_accept_rate, top, aligned_only, exhaustive, thorough)
+        tau, paths = self._correlations(), [entry.path for entry in list_photos(photos, need_cameras=False)]
+        together, faults = PhotoSet(self._search, self._query, tau), []
+        with page_for(out) as page:
+            for photo in track(prefetch(photo_or_fault, paths), "Identifying", len(paths)):
+                if isinstance(photo, str):
+                    faults.append(photo)
+                elif skip_bad or not faults:
+                    together.add(*self._identified(photo, options, tau, page))
+            raise_or_skip(
+                faults, "No answer was given.", skip_bad=skip_bad, any_good=len(faults) < len(paths)
             )
-            identification = Identification(self._query(photo), cameras, self._search, options, tau)
-            damaged = list(self._store.damaged.values())
-            answer = identification.answer(calibrated=record is not None, damaged=damaged)
+            answer = together.answer()
             if page:
-                page.add(identification, answer, f"{answer.path}: {headline(answer)}", [answer.path])
+                page.add_together(answer)
         return answer
 
     def cameras(self) -> list[Camera]:
@@ -221,11 +247,32 @@ class Gallery:
 
     @cached_property
     def _search(self) -> GallerySearch:
-        return GallerySearch(FingerprintCache(self._store, self._extractor.settings), self._blocks)
+        return GallerySearch(FingerprintCache(self._store, self._extractor), self._blocks)
 
     @cached_property
     def _shared_patterns(self) -> SharedPatterns:
         return SharedPatterns(self._search.cache)
+
+    def _correlations(self) -> partial[SharedCorrelation]:
+        """`SharedPatterns.correlation_for`, with the cameras and the calibration as they are now."""
+        cameras = self._cameras()
+        record = CALIBRATION.read(self.folder) if CALIBRATION.is_in(self.folder) else None
+        return partial(self._shared_patterns.correlation_for, cameras=cameras, calibration=record)
+
+    def _identified(
+        self, photo: Photo, options: SearchOptions, tau: partial[SharedCorrelation], page: Page | None
+    ) -> tuple[Identification, Answer]:
+        if photo.pixels.shape[:2] != photo.full_shape:
+            raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
+        query, cameras, record = self._query(photo), tau.keywords["cameras"], tau.keywords["calibration"]
+        own_tau = partial(tau, portrait_mode=query.tags.portrait_mode)
+        identification = Identification(query, cameras, self._search, options, own_tau)
+        answer = identification.answer(
+            calibrated=record is not None, damaged=list(self._store.damaged.values())
+        )
+        if page:
+            page.add(identification, answer, f"{answer.path}: {headline(answer)}", [answer.path])
+        return identification, answer
 
     def _query(self, photo: Photo) -> Query:
         return Query(photo, self._extractor, bits=self._store.recipe["bits"])

@@ -5,7 +5,7 @@ since it would slow every command's start.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from html import escape
@@ -20,9 +20,10 @@ from scipy import fft, ndimage
 from necf_jax import __version__
 from necf_jax.errors import InputError
 from necf_jax.extraction.programs import grey
-from necf_jax.gallery.answer import Answer, Identification, Score, position_of
+from necf_jax.gallery.answer import Answer, Identification, Score, headline, position_of
 from necf_jax.gallery.candidates import pair_for
 from necf_jax.gallery.thresholds import Basis, Comparison
+from necf_jax.gallery.together import JointAnswer, contribution_cells
 from necf_jax.log import get_logger
 from necf_jax.matching.cells import OVERLAY_CELL, cells_of, local_log_odds, without_cells
 from necf_jax.matching.geometry import overlap, resampled, scaled
@@ -66,13 +67,33 @@ class Page:
     def add(self, identification: Identification, answer: Answer, title: str, paths: Sequence[str]) -> None:
         """The title gives the `paths` in full. Below it they go by their names."""
         answer = _with_names(answer, paths)
+        cards, rest = "", ""
+        if answer.scores:
+            cards, rest = (
+                _cards(identification, answer),
+                _figures(identification, answer) + _score_table(answer),
+            )
+        self._sections.append(self._section(answer, title, cards, rest))
+
+    def add_together(self, answer: JointAnswer) -> None:
+        """It goes before the sections of its photos, which must be the last that were added."""
+        cards = []
+        if score := answer.score:
+            cards = [
+                ("Joint PCE", f"{score.pce:,.1f}", f"against {score.camera}"),
+                ("Needed", f"{score.threshold:,.1f}", BASES[score.basis]),
+                ("Without the strongest", f"{score.rest_pce:,.1f}", f"{score.rest_threshold:,.1f} is needed"),
+            ]
+        table = _table(("Photo", "PCE", "Carries the match", "Alone"), map(contribution_cells, answer.photos))
+        section = self._section(answer, f"The photos together: {headline(answer)}", _card_row(cards), table)
+        self._sections.insert(-len(answer.photos), section)
+
+    def _section(self, answer: Answer | JointAnswer, title: str, cards: str, rest: str) -> str:
         notes = "".join(f"<li>{escape(self._reword(x[:1].upper() + x[1:]))}.</li>" for x in answer.warnings)
-        self._sections.append(
-            f'<section class="{answer.verdict.replace(" ", "-")}"><h2>{escape(title)}</h2>'
-            + (_cards(identification, answer) if answer.scores else "")
+        return (
+            f'<section class="{answer.verdict.replace(" ", "-")}"><h2>{escape(title)}</h2>{cards}'
             + (f'<ul class="notes">{notes}</ul>' if notes else "")
-            + (_figures(identification, answer) + _table(answer) if answer.scores else "")
-            + "</section>"
+            + f"{rest}</section>"
         )
 
     def write(self) -> None:
@@ -136,6 +157,10 @@ def _cards(identification: Identification, answer: Answer) -> str:
         ("False-accept rate", _false_accept_text(best), f"{answer.false_accept_rate:g} was allowed"),
         ("Pixels compared", f"{best.pixels:,}", position_of(best) or "the same frame, pixel for pixel"),
     )
+    return _card_row(cards)
+
+
+def _card_row(cards: Iterable[tuple[str, str, str]]) -> str:
     each = (f"<div>{name}<b>{value}</b><small>{escape(more)}</small></div>" for name, value, more in cards)
     return f'<div class="cards">{"".join(each)}</div>'
 
@@ -157,14 +182,18 @@ def _figures(identification: Identification, answer: Answer) -> str:
     )
 
 
-def _table(answer: Answer) -> str:
+def _score_table(answer: Answer) -> str:
     if len(answer.scores) < 2:
         return ""
-    head = "".join(f"<th>{name}</th>" for name in ("Camera", "NCC", "PCE", "Needed", "Basis", "Position"))
     rows = (
         (x.camera, f"{x.ncc:.4f}", f"{x.pce:,.1f}", f"{x.threshold:,.1f}", x.basis, position_of(x) or "–")
         for x in answer.scores
     )
+    return _table(("Camera", "NCC", "PCE", "Needed", "Basis", "Position"), rows)
+
+
+def _table(names: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    head = "".join(f"<th>{name}</th>" for name in names)
     body = "\n".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in rows)
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>{body}</table></div>'
 
@@ -175,11 +204,11 @@ def _pictures_of(identification: Identification, one: Comparison) -> dict[str, s
 
     from necf_jax.pages import STYLE, chart_address, image_address, new_axes
 
-    query, cache, (orientation, box, _) = identification.query, identification.search.cache, one.placement
+    query, cache, (orientation, box, *_) = identification.query, identification.search.cache, one.placement
     pair, on_sensor = pair_for(query, cache, one.camera, one.placement, None), cache.on_sensor(one.camera)
     if pair is None or on_sensor is None:
         return None
-    a, b = pair
+    a, b, _ = pair
     if box is None:
         light, border = grey(used_part(query.photo, query.settings, orientation)), border_of(a.shape)
         a = np.pad(a[border:-border, border:-border], border)

@@ -16,15 +16,16 @@ from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.enrolment import Enroller
 from necf_jax.gallery.page import Page, page_for
 from necf_jax.gallery.search import GallerySearch, SearchOptions
-from necf_jax.gallery.store import Camera, CameraReference, Likeness, StoredSums
+from necf_jax.gallery.store import Camera, CameraReference, Likeness
+from necf_jax.gallery.sums import StoredSums
 from necf_jax.gallery.thresholds import SharedPatterns, is_faint
 from necf_jax.matching.decision import DEFAULT_FALSE_ACCEPT_RATE
 from necf_jax.matching.geometry import AS_STORED, Orientation
 from necf_jax.matching.query import Query, quality_problems
-from necf_jax.ops.likelihood import Evidence
 from necf_jax.photos.decode import read_photo
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos
+from necf_jax.photos.tags import read_tags
 from necf_jax.photos.traits import Traits
 from necf_jax.photos.twins import find_duplicates, is_among
 from necf_jax.storage import StrPath
@@ -85,7 +86,9 @@ def compare(
     with page_for(out) as page:
         extractor = Extractor(model)
         sides = [_Side(name, entries, extractor, skip_bad) for name, entries in listed]
-        enrolled, queried = sorted(sides, key=lambda x: (-math.prod(x.camera.sensor), -len(x.camera.photos)))
+        enrolled, queried = sorted(
+            sides, key=lambda x: (x.zoom, -math.prod(x.camera.sensor), -len(x.camera.photos))
+        )
         identification = _PairIdentification(enrolled, queried, options)
         answer = identification.answer(calibrated=False)
         answer = replace(answer, path=queried.camera.name)
@@ -128,7 +131,7 @@ class _Side:
         result = enroller.add(entries, None, skip_bad=skip_bad, outcome="Nothing was compared.")
         first = result.added[0]
         self.photo = Orientation(result.turned.get(first, 0) // 90).apply_to_photo(read_photo(first))
-        self.extractor, self.camera = extractor, self._saved.camera
+        self.extractor, self.camera, self.zoom = extractor, self._saved.camera, read_tags(first).zoom
         if len(self.camera.photos) == 1 and not extractor.estimates_k:
             # Dividing one photo's residual by its light would only amplify the noise in its shadows.
             self._saved = replace(self._saved, fingerprint=extractor.fingerprint(self.photo), cosines=None)
@@ -139,10 +142,12 @@ class _Side:
         return query
 
     def save(self, reference: CameraReference, sums: StoredSums | None) -> None:
-        self._saved = reference
+        self._saved, self._sums = reference, sums if reference.camera.repetition else None
 
     def sums(self, camera: Camera) -> StoredSums:
-        return Evidence(), None
+        """Only a fingerprint that repeats itself needs them."""
+        assert self._sums is not None
+        return self._sums
 
     def reference(self, camera: Camera) -> CameraReference:
         return self._saved
@@ -167,7 +172,7 @@ class _PairIdentification(Identification):
 
     def __init__(self, enrolled: _Side, queried: _Side, options: SearchOptions) -> None:
         self._enrolled, self._queried, camera = enrolled, queried, enrolled.camera
-        cache = FingerprintCache(enrolled, enrolled.extractor.settings)
+        cache = FingerprintCache(enrolled, enrolled.extractor)
         self._photos, portrait_mode = len(queried.camera.photos), bool(queried.camera.portraits)
         tau = partial(
             SharedPatterns(cache).correlation_for,
@@ -176,7 +181,9 @@ class _PairIdentification(Identification):
             portrait_mode=portrait_mode,
             photos=self._photos,
         )
-        super().__init__(queried.query(), [camera], GallerySearch(cache, None), options, tau)
+        query = queried.query()
+        query.tags = query.tags._replace(zoom=queried.zoom / enrolled.zoom)
+        super().__init__(query, [camera], GallerySearch(cache, None), options, tau)
 
     def _why_inconclusive(self) -> Iterator[str]:
         enrolled, queried = self._enrolled.camera, self._queried.camera
@@ -201,3 +208,4 @@ class _PairIdentification(Identification):
             yield f"it shares a photo with {enrolled.name!r}, so the score is not evidence"
         else:
             yield from self._too_strong()
+        yield from self._zoom_suggestion()

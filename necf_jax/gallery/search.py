@@ -10,14 +10,16 @@ from necf_jax.errors import InputError
 from necf_jax.gallery.cache import FingerprintCache
 from necf_jax.gallery.candidates import Candidate, comparison_for
 from necf_jax.gallery.search_crops import CropSearch, refined_crop, refined_zoom
+from necf_jax.gallery.search_warps import warped_candidates
 from necf_jax.gallery.search_whole import AlignedSearch, resized_candidates
 from necf_jax.gallery.store import Camera
-from necf_jax.gallery.thresholds import Comparison, DecisionRule
+from necf_jax.gallery.thresholds import Comparison, DecisionRule, same_model
 from necf_jax.matching.decision import check_rate
-from necf_jax.matching.geometry import Placement, PlacementSet, Shape, in_proportion, in_row_order
+from necf_jax.matching.geometry import Placement, PlacementSet, Shape, can_warp, in_proportion, in_row_order
 from necf_jax.matching.peak import LEAST_PCE_TO_CHECK
 from necf_jax.matching.query import Query
 from necf_jax.ops.blocks import BlockFilter
+from necf_jax.ops.warps import log_odds
 from necf_jax.runtime.threads import prefetch
 
 # The longer side of the sensor on each grid. From NEARLY_FULL of its size on, a crop grid is full size.
@@ -28,6 +30,7 @@ SCORING_PASSES = 8  # Refining and scoring one step's candidates costs about thi
 MIRRORED_PENALTY = 4  # Mirrored crops are rare, so their cost counts this many times.
 FIRST_SCORED, LATER_SCORED, MOST_SCORED = 5, 3, 64  # Candidates that one step scores exactly.
 LEAST_ESTIMATE = 3.5  # After the first scores, a whole frame's z-score must exceed this to be scored.
+MOST_WARPED = 32  # Cameras on which warps are tried, unless the search is thorough or exhaustive.
 NOTABLE_RATE = 0.01  # A later placement replaces a camera's first if it would match at this rate.
 
 _Refine = Callable[[Candidate], Placement]
@@ -60,7 +63,13 @@ class SearchPlan:
         by_size, self.shape = defaultdict(list), query.photo.full_shape
         for camera in cameras:
             by_size[camera.sensor].append(camera)
-        every = [PlacementSet.of(self.shape, size, query.settings, aligned_only) for size in by_size]
+        placements_on = partial(
+            PlacementSet.of, self.shape, settings=query.settings, aligned_only=aligned_only
+        )
+        every = [
+            placements_on(size, zoom=query.tags.zoom, warps=can_warp(size, query.photo.kind, query.settings))
+            for size in by_size
+        ]
         self.groups = [(placements, by_size[placements.sensor]) for placements in every if placements]
         self.aligned = [camera for placements, group in self.groups if placements.aligned for camera in group]
         self.reachable = [camera for _, group in self.groups for camera in group]
@@ -78,6 +87,8 @@ class SearchResult:
     best: dict[Camera, Comparison] = field(default_factory=dict)
     unsearched: list[CropSearch] = field(default_factory=list)
     """What a thorough search would add."""
+    ranked: dict[Camera, Candidate] = field(default_factory=dict)
+    """Every camera that was ranked, scored or not, in its likeliest whole placement."""
 
 
 class GallerySearch:
@@ -91,6 +102,11 @@ class GallerySearch:
         result = SearchResult()
         for candidates, least, refine in self._steps(query, plan, options, result):
             candidates.sort(key=lambda candidate: -candidate.estimate)
+            for candidate in candidates if refine is _unchanged else ():
+                rivals = result.ranked.get(candidate.camera, candidate), candidate
+                result.ranked[candidate.camera] = max(
+                    rivals, key=lambda x: log_odds(x.estimate, x.placement.trials)
+                )
             wanted = max(options.top, FIRST_SCORED) if not result.best else LATER_SCORED
             if result.best:
                 candidates = [candidate for candidate in candidates if candidate.estimate > least]
@@ -127,6 +143,12 @@ class GallerySearch:
         resized = (resized_candidates(query, self.cache, group, x.resized) for x, group in plan.groups)
         yield [one for candidates in resized for one in candidates], LEAST_ESTIMATE, _unchanged
         yield aligned(mirrored=True), LEAST_ESTIMATE + 1, _unchanged
+        chosen = _to_warp(query, plan, options, result)
+        warped = (
+            warped_candidates(query, self.cache, [one for one in group if one in chosen], x.warped)
+            for x, group in plan.groups
+        )
+        yield [one for candidates in warped for one in candidates], LEAST_ESTIMATE, _unchanged
         for searches in _within_budget(query, plan, options, result.unsearched):
             candidates = [one for search in searches for one in search.candidates(query, self.cache)]
             # A little above the best that chance is expected to give.
@@ -150,7 +172,7 @@ class GallerySearch:
                 yield from filter(None, [one])
 
     def _refined(self, query: Query, searches: dict[Shape, CropSearch], candidate: Candidate) -> Placement:
-        sensor, (orientation, box, _) = candidate.camera.sensor, candidate.placement
+        sensor, (orientation, box, *_) = candidate.camera.sensor, candidate.placement
         search, on_sensor = searches[sensor], self.cache.on_sensor(candidate.camera)
         if on_sensor is None or box is None:
             return candidate.placement
@@ -165,6 +187,19 @@ class GallerySearch:
 
 def _unchanged(candidate: Candidate) -> Placement:
     return candidate.placement
+
+
+def _to_warp(query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult) -> set[Camera]:
+    """Those of the photo's own model come first, and then the best ranked: a warp often leaves some match."""
+    if options.thorough or options.exhaustive:
+        return set(plan.reachable)
+
+    def rank(camera: Camera) -> tuple[bool, float]:
+        found = result.ranked.get(camera)
+        return same_model(query.tags.model, camera.model), found.estimate if found else -math.inf
+
+    cameras = plan.aligned if plan.aligned and query.tags.zoom == 1 else plan.reachable
+    return set(sorted(cameras, key=rank, reverse=True)[:MOST_WARPED])
 
 
 def _within_budget(

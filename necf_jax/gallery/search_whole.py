@@ -26,6 +26,7 @@ from necf_jax.matching.query import Query
 from necf_jax.ops.bits import pack_signs
 from necf_jax.ops.blocks import BlockFilter
 from necf_jax.ops.correlation import bit_correlation, ncc
+from necf_jax.ops.warps import log_odds
 from necf_jax.photos.photo import LARGE_PIXELS
 from necf_jax.runtime.compilation import FewPrograms
 from necf_jax.runtime.threads import prefetch, spans
@@ -77,7 +78,7 @@ class AlignedSearch:
                 )
             else:
                 estimates = np.array([ncc(x, np.asarray(enrolled)) for x in photos]) * enrolled.size**0.5
-            return Candidate(float(estimates.max()), camera, placements[estimates.argmax()])
+            return _likeliest(estimates, camera, placements)
 
         return list(filter(None, track(prefetch(estimate, cameras), "Comparing", len(cameras))))
 
@@ -130,24 +131,21 @@ def resized_candidates(
         return []
     sensor = cameras[0].sensor
     extent = extent_of(sensor, query.settings)
-    bases = [(turns, box) for (turns, mirrored), box, _ in placements if box and turns < 2 and not mirrored]
+    bases = [(turns, box) for (turns, mirrored), box, *_ in placements if box and turns < 2 and not mirrored]
 
     def nearest(orientation: Orientation, box: Box) -> Placement:
         alike = (one for one in placements if one.orientation == orientation)
         return min(alike, key=lambda one: np.abs(np.subtract(one.box or 0, box)).sum())
 
     flipped = [nearest(*_flipped(*one, sensor, *flips)) for one in bases for flips in np.ndindex(2, 2)]
-    log_trials = np.log([one.trials for one in flipped])
-    photos = [_transformed(query, turns, box, extent) for turns, box in bases]
+    photos = [transformed(query, turns, box, extent) for turns, box in bases]
     copies = {device: jax.device_put(photos, device) for device in set(map(cache.device, cameras))}
 
     def estimate(camera: Camera) -> Candidate | None:
         if (enrolled := cache.cosines(camera)) is None:
             return None
         found = [flipped_z_scores(photo, enrolled) for photo in copies[cache.device(camera)]]
-        estimates = np.ravel(jax.device_get(found))
-        best = int((np.maximum(estimates, 0) ** 2 / 2 - log_trials).argmax())
-        return Candidate(float(estimates[best]), camera, flipped[best])
+        return _likeliest(np.ravel(jax.device_get(found)), camera, flipped)
 
     found = track(prefetch(estimate, cameras), "Searching for a resized copy", len(cameras))
     return list(filter(None, found))
@@ -165,6 +163,11 @@ def flipped_z_scores(photo: Float[Array, "h w"], enrolled: Float[Array, "h w"]) 
     return sums * jax.lax.rsqrt(jnp.square(product).sum(1).sum() + 1e-30)
 
 
+def _likeliest(estimates: np.ndarray, camera: Camera, placements: Sequence[Placement]) -> Candidate:
+    best = int(log_odds(estimates, np.array([one.trials for one in placements])).argmax())
+    return Candidate(float(estimates[best]), camera, placements[best])
+
+
 def _flipped(turns: int, box: Box, sensor: Shape, rows: int, columns: int) -> tuple[Orientation, Box]:
     """The same placement with the sensor's rows or columns reversed."""
     top = sensor[0] - box.top - box.height if rows else box.top
@@ -172,14 +175,13 @@ def _flipped(turns: int, box: Box, sensor: Shape, rows: int, columns: int) -> tu
     return Orientation(turns).flipped(bool(rows), bool(columns)), box._replace(top=top, left=left)
 
 
-def _transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
+def transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
     """The turned photo's `cosines`, as if it covered exactly `extent`."""
     band = band_shape(extent[2:])
     if box == extent:
         return query.cosines(turns, band)
     share = max(band) / max(extent[2:]) * max(box[2:]) / max(query.whole.shape)
     photo = np.ascontiguousarray(Orientation(turns).apply(query.reduced(share)))
-    scale = np.divide(photo.shape, box[2:])
-    origin, size = np.subtract(extent[:2], box[:2]) * scale, np.multiply(extent[2:], scale)
-    height, width = np.minimum(np.ceil(size), band).astype(int).tolist()
-    return cosines(resampled(photo, (height, width), Box(*origin, *size)), band)
+    part = extent.within(box, photo.shape)
+    height, width = np.minimum(np.ceil(part[2:]), band).astype(int).tolist()
+    return cosines(resampled(photo, (height, width), part), band)

@@ -26,8 +26,10 @@ import numpy as np
 from necf_jax.errors import InputError
 from necf_jax.extraction.extractor import Settings, recipe_of
 from necf_jax.extraction.stores import encode
+from necf_jax.gallery.sums import MOST_PARTS, Part, StoredSums
 from necf_jax.ops.bits import pack_signs, unpack_signs
 from necf_jax.ops.likelihood import Evidence
+from necf_jax.ops.warps import Warp
 from necf_jax.photos.photo import Kind, half_rows
 from necf_jax.photos.traits import Traits, parse_traits
 from necf_jax.storage import Format, sole_writer
@@ -37,6 +39,7 @@ from necf_jax.storage.records import COUNT, Maybe, NewerFormatError, Number, jso
 
 _SIDE, _SHARE = range(1, 2**20), Number(0, 1)
 _LIKENESS = (_SHARE, Number(0, math.inf))
+_WARP = (Number(-0.1, 0.1),) * 2 + (Number(-1e4, 1e4),) * 2
 _BLOCKS = {"mode": str, "block": COUNT, "keep": Number(0, 100), "threshold": _SHARE}
 GALLERY = Format(
     "gallery",
@@ -59,11 +62,14 @@ CALIBRATION = replace(
 )
 SUMS = Format(
     "gallery-sums",
+    version=2,
     schema={
         "photos": int,
         "recipe": int,
         "traits?": {"*": str},
         "likeness?": {"*": _LIKENESS},
+        "parts?": [{"warp": Maybe(_WARP), "photos": {"*": [_WARP]}}],
+        "unaligned?": [str],
         "arrays": {"numerator": list, "denominator": list},
     },
     private=True,
@@ -72,13 +78,12 @@ SUMS = Format(
 _CAMERA = {
     "name": str, "sensor": (_SIDE, _SIDE), "kind": {"raw", "processed"}, "photos": [str], "recipe": int,
     "shape": (_SIDE, _SIDE), "arrays": {"signs": list}, "model?": str, "portraits?": [str],
-    "repetition?": Maybe(Number(-1, 1)), "likeness?": Maybe(_LIKENESS),
+    "repetition?": Maybe(Number(-1, 1)), "likeness?": Maybe(_LIKENESS), "warped?": [str],
 }  # fmt: skip
 CAMERA = replace(SUMS, kind="gallery-camera", version=2, schema=_CAMERA)
 CAMERA_FILE = re.compile(r"[\w-]*-[0-9a-f]{16}\.safetensors")
 
 Likeness = tuple[float, float]  # The NCC and the PCE between two photos.
-StoredSums = tuple[Evidence, np.ndarray | None]  # The sums of Eq. 3, and of the photos' `cell_luminance`.
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,6 +104,8 @@ class Camera:
     """The correlation of the fingerprint with a shifted copy of itself, or 0 if chance explains it."""
     likeness: tuple[float, float] | None = None
     """The NCC and the PCE between two typical photos of this camera, once it has two."""
+    warped: tuple[str, ...] = ()
+    """Those of `photos` that the phone had warped, and that were aligned with the others."""
 
     def __repr__(self) -> str:
         height, width = self.sensor
@@ -188,21 +195,32 @@ class GalleryStore:
             raise InputError(damage)
 
     def sums(self, camera: Camera) -> StoredSums:
-        """The evidence of the camera's photos, and the sum of their `cell_luminance`."""
+        """Version 1 has one part, whose photos were never aligned."""
         path = self._sums_path(camera)
         if not path.exists():
             raise InputError(
                 f"{path}: missing, so no photo can be added to {camera.name!r}. "
                 "Restore it, or remove the camera and enrol all its photos again."
             )
-        record, arrays = read_tensors(path, SUMS, ("numerator", "denominator", "luminance"))
+        names = [name for n in range(MOST_PARTS) for name in _array_names(n)]
+        record, arrays = read_tensors(path, SUMS, (*names, "luminance"))
         if record["photos"] != json_crc32(camera.photos) or record["recipe"] != self._checksum:
             raise InputError(
                 f"{path}: belongs to other photos than {camera.name!r} has. Restore the right one."
             )
-        numerator = arrays["numerator"]
-        denominator = np.broadcast_to(arrays["denominator"], numerator.shape)
-        return Evidence(numerator, denominator), arrays.get("luminance")
+        parts = []
+        for n, one in enumerate(
+            record.get("parts", [{"warp": None, "photos": dict.fromkeys(camera.photos, ())}])
+        ):
+            numerator, weights = map(arrays.get, _array_names(n))
+            if numerator is None or weights is None:
+                raise SUMS.damaged(path, "it lacks the sums of some photos")
+            photos = {digest: [Warp(*x) for x in warps] for digest, warps in one["photos"].items()}
+            evidence = Evidence(numerator, weights if weights.size > 1 else weights.item())
+            parts.append(Part(evidence, photos, one["warp"] and Warp(*one["warp"])))
+        if sorted(digest for one in parts for digest in one.photos) != sorted(camera.photos):
+            raise SUMS.damaged(path, "its parts do not have the camera's photos")
+        return StoredSums(parts, arrays.get("luminance"), frozenset(record.get("unaligned", camera.photos)))
 
     def save(self, reference: CameraReference, sums: StoredSums | None) -> None:
         """Add or replace a camera. Without `sums` it cannot take more photos."""
@@ -261,17 +279,15 @@ class GalleryStore:
             self.damaged[path] = f"{path}: cannot be read: {error.strerror or error}. Check its permissions."
 
     def _save_sums(self, reference: CameraReference, sums: StoredSums) -> None:
-        evidence, luminance = sums
-        camera, weights = reference.camera, evidence.denominator
-        arrays = {
-            "numerator": evidence.numerator,
-            "denominator": weights if np.ptp(weights) else weights[:1, :1],
-        }
-        if luminance is not None:
-            arrays["luminance"] = luminance
+        camera, arrays = reference.camera, {} if sums.luminance is None else {"luminance": sums.luminance}
+        for n, part in enumerate(sums.parts):
+            pair = part.evidence.numerator, np.atleast_2d(np.float32(part.evidence.denominator))
+            arrays |= dict(zip(_array_names(n), pair, strict=True))
         traits = {digest: one.text() for digest, one in reference.traits.items()}
         fields = {"photos": json_crc32(camera.photos), "recipe": self._checksum, "traits": traits}
         fields["likeness"] = dict(reference.likenesses)
+        fields["parts"] = [{"warp": one.warp, "photos": one.photos} for one in sums.parts]
+        fields["unaligned"] = sorted(sums.unaligned)
         write_tensors(self._sums_path(camera), SUMS, fields, arrays)
         _sync(self.folder / "sums")
 
@@ -339,6 +355,10 @@ def writing(folder: Path) -> Iterator[None]:
 def _recipe_checksum(recipe: Mapping[str, Any]) -> int:
     """Equal for galleries whose fingerprints can be compared, wherever their model file is kept."""
     return json_crc32({**recipe, "extractor": {**recipe["extractor"], "model": None}})
+
+
+def _array_names(part: int) -> list[str]:
+    return [f"{name}-{part}" if part else name for name in ("numerator", "denominator")]
 
 
 def _file_id(name: str) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -19,11 +20,14 @@ from necf_jax.matching.decision import (
     is_clean_family,
     least_z_score,
     repeat_correlation,
+    shares_repetition,
 )
 from necf_jax.matching.geometry import AS_STORED, Orientation, Placement, fitting_turns, in_row_order
-from necf_jax.matching.peak import Peak, measure_peak
+from necf_jax.matching.peak import LEAST_PCE_TO_CHECK, Peak, measure_peak
 from necf_jax.matching.query import border_of
+from necf_jax.matching.repeats import discounted
 from necf_jax.ops import ncc
+from necf_jax.ops.sharding import AnyArray
 
 BEYOND_CHANCE = 4.5  # A z-score.
 DIGEST_PREFIX = 12  # Characters that tell a camera's photos apart.
@@ -51,7 +55,36 @@ class Comparison:
     scale: float = 1.0
     """The photo's size over the sensor's."""
     repeats: bool = False
-    """The camera's fingerprint repeats itself, and the photo shares what is repeated."""
+    """The camera's fingerprint repeats itself, and the photo shares what is repeated. It is still in."""
+
+
+class FingerprintPair(NamedTuple):
+    """The two arrays whose correlation is the score."""
+
+    photo: np.ndarray
+    camera: np.ndarray
+    lined_up: Callable[[AnyArray], np.ndarray] = np.asarray
+    """What made `camera` of the enrolled fingerprint."""
+
+
+def sensor_peak(
+    pair: FingerprintPair,
+    cache: FingerprintCache,
+    camera: Camera,
+    measure: Callable[[np.ndarray, np.ndarray], Peak],
+    least: float = LEAST_PCE_TO_CHECK,
+) -> tuple[Peak, bool]:
+    """The pair's peak, without a repeating pattern that both have, and `Comparison.repeats`."""
+    peak = measure(pair.photo, pair.camera)
+    if (
+        not camera.repetition
+        or peak.pce < least
+        or not shares_repetition(pair.photo, pair.camera, peak)
+    ):
+        return peak, False
+    if (rest := cache.unrepeated(camera)) is None:
+        return peak, True
+    return discounted(peak, measure(pair.photo, pair.lined_up(rest))), False
 
 
 @dataclass(frozen=True)
@@ -152,7 +185,8 @@ class SharedPatterns:
         """Score two cameras at their best quarter turn, since either may be enrolled from turned photos."""
         key = frozenset((camera, other))
         if key not in self._pair_scores:
-            pair = [self._cache.fingerprint(one) for one in sorted(key, key=lambda one: one.name)]
+            units = sorted(key, key=lambda one: (one.repetition or 0, one.name))
+            pair = [self._cache.fingerprint(one) for one in units]
             if pair[0] is None or pair[1] is None:
                 return None
             a, b = map(np.asarray, pair)
@@ -162,7 +196,8 @@ class SharedPatterns:
             scores = {one: float(ncc(one.apply(a), b)) * math.sqrt(a.size) for one in turns}
             best = max(turns, key=lambda one: scores[one] + 2 * (one == AS_STORED))
             a = in_row_order(best.apply(a))
-            peak = measure_peak(a, b, border=border_of(a.shape), frame=math.prod(camera.sensor))
+            measure = partial(measure_peak, border=border_of(a.shape), frame=math.prod(camera.sensor))
+            peak, _ = sensor_peak(FingerprintPair(a, b), self._cache, units[1], measure)
             self._pair_scores[key] = peak.shared_z_score, a.size
         return self._pair_scores[key]
 

@@ -11,7 +11,7 @@ from necf_jax.errors import InputError
 from necf_jax.matching.cells import without_cells
 from necf_jax.matching.geometry import Fingerprint, Shape
 from necf_jax.matching.peak import Peak
-from necf_jax.matching.spectra import shares_repeats
+from necf_jax.matching.repeats import shares_repeats
 
 DEFAULT_FALSE_ACCEPT_RATE = 1e-4
 

@@ -5,7 +5,7 @@ A reference is the fingerprint that stands for a camera. It covers the whole fra
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import fft
 
 from necf_jax.extraction.extractor import Settings
 from necf_jax.extraction.stores import Content, Shape
+from necf_jax.ops.warps import BLOCK, UNWARPED_SHARE, Warp
 from necf_jax.photos.photo import LARGE_PIXELS, Photo, central_window, half_rows, mirrored, turned
 from necf_jax.runtime.threads import core_count, in_bands
 
@@ -110,6 +111,11 @@ class Box(NamedTuple):
     def centred(cls, sensor: Shape, height: float, width: float) -> "Box":
         return cls((sensor[0] - height) / 2, (sensor[1] - width) / 2, height, width)
 
+    def within(self, box: "Box", shape: tuple[int, ...]) -> "Box":
+        """This rectangle in the pixels of an image of that `shape`, which covers `box`."""
+        scale = np.divide(shape, box[2:])
+        return Box(*np.subtract(self[:2], box[:2]) * scale, *np.multiply(self[2:], scale))
+
 
 class Placement(NamedTuple):
     """One hypothesis on how a photo lies on a sensor."""
@@ -119,32 +125,44 @@ class Placement(NamedTuple):
     """What the photo covers, unless it is the whole frame pixel for pixel."""
     trials: float
     """Bonferroni factor: divide the camera's false-accept rate by this."""
+    warp: Warp | None = None
+    """How the phone moved the pattern, in the sensor's pixels and orientation."""
 
 
 @dataclass(frozen=True)
 class PlacementSet:
     """Every placement of a photo of one shape on a sensor of one size. Their 1 / `trials` add up to 1.
 
-    `trials` depends on the two sizes alone, and not on how far a search goes. So a photo that matches in a
-    quick search has the same threshold in a thorough one.
+    `trials` does not depend on how far a search goes. So a photo that matches in a quick search has the same
+    threshold in a thorough one.
     """
 
     sensor: Shape
     aligned: list[Placement]
     resized: list[Placement]
-    """The whole frame resized, or its centre in other proportions."""
+    """The whole frame resized, or its centre in other proportions or under a digital zoom."""
     cropped: dict[Orientation, float]
     """A crop at the sensor's scale: by orientation, the `trials` of each offset."""
     zoomed: dict[Orientation, float]
     """A crop that was then resized: by orientation, the `trials` of each offset and size."""
+    warped: list[Placement] = field(default_factory=list)
+    """The likeliest of `aligned` and `resized`, each with the `trials` that it shares with all its warps."""
 
     def __bool__(self) -> bool:
         return bool(self.aligned or self.resized or self.cropped or self.zoomed)
 
     @classmethod
     def of(
-        cls, shape: Shape, sensor: Shape, settings: Settings, aligned_only: bool = False
+        cls,
+        shape: Shape,
+        sensor: Shape,
+        settings: Settings,
+        aligned_only: bool = False,
+        *,
+        zoom: float = 1,
+        warps: bool = False,
     ) -> "PlacementSet":
+        """`zoom` is the ratio of digital zoom that the photo states."""
         window = min(_reference_shape(sensor, settings))
         least = max(LEAST_SCALE, LEAST_OVERLAP / window)
         aligned = [one for one in ORIENTATIONS if one.shape(shape) == sensor]
@@ -155,6 +173,11 @@ class PlacementSet:
             for box, weight in _resized_boxes(one.shape(shape), sensor)
             if least <= math.sqrt(math.prod(shape) / (box.height * box.width)) <= MOST_SCALE
         ]
+        likeliest = [(one, box) for one, box, weight in resized if weight == WHOLE]
+        for one in free:
+            if box := _zoomed_box(one.shape(shape), sensor, zoom):
+                resized.append((one, box, WHOLE))
+                likeliest.append((one, box))
         cropped = [one for one in ([] if aligned else free) if _is_part(one.shape(shape), sensor)]
         zoomed = [one for one in free if least <= least_scale(one.shape(shape), sensor) <= MOST_SCALE]
 
@@ -166,12 +189,18 @@ class PlacementSet:
         boxed = [(one, box, weight * turning[one]) for one, box, weight in resized]
         total = sum(sum(each.values()) for each in (whole, crops, zooms)) + sum(w for _, _, w in boxed)
         boxes = math.prod(math.comb(length + 1, 2) for length in sensor)  # All that lie on whole pixels.
+        every = [Placement(one, None, total / weight) for one, weight in whole.items()]
+        every += [Placement(one, box, total / weight) for one, box, weight in boxed]
+        upright = [x for x in every if warps and not aligned_only and not x.orientation.mirrored]
+        warped = [x for x in upright if x.box is None or x[:2] in likeliest]
+        every = [x._replace(trials=x.trials / UNWARPED_SHARE) if x in warped else x for x in every]
         return cls(
             sensor,
-            [Placement(one, None, total / weight) for one, weight in whole.items()],
-            [Placement(one, box, total / weight) for one, box, weight in boxed],
+            every[: len(whole)],
+            every[len(whole) :],
             {one: _offset_count(one.shape(shape), sensor) * total / w for one, w in crops.items()},
             {one: boxes * total / weight for one, weight in zooms.items()},
+            warped,
         )
 
 
@@ -228,6 +257,15 @@ def _all_resized_boxes(shape: Shape, sensor: Shape) -> Iterator[tuple[Box, float
             yield Box.centred(sensor, *_largest(aspect, *full)), CENTRED
 
 
+def _zoomed_box(shape: Shape, sensor: Shape, zoom: float) -> Box | None:
+    """The centre that a camera enlarges to a photo of one of its formats, if there is such a zoom."""
+    aspect = shape[1] / shape[0]
+    if zoom <= 1 or (aspect - 1) * (sensor[1] - sensor[0]) < 0:
+        return None
+    size = [side / zoom for side in _largest(aspect, *sensor)]
+    return Box.centred(sensor, *size) if min(size) >= LEAST_OVERLAP else None
+
+
 def _largest(aspect: float, height: float, width: float) -> tuple[float, float]:
     """The largest rectangle with this width over height that fits within another."""
     return min(height, width / aspect), min(width, height * aspect)
@@ -261,6 +299,34 @@ def extent_of(sensor: Shape, settings: Settings) -> Box:
 
 def _reference_shape(sensor: Shape, settings: Settings) -> Shape:
     return (settings.crop, settings.crop) if settings.crop else sensor
+
+
+def can_warp(sensor: Shape, kind: str, settings: Settings) -> bool:
+    """Whether warps are searched for. No phone resamples its RAW, and half of the rows cannot be."""
+    shape = _reference_shape(sensor, settings)
+    return (
+        kind == "processed"
+        and not settings.half
+        and min(shape) >= 2 * BLOCK
+        and math.prod(shape) < LARGE_PIXELS
+    )
+
+
+def unwarped(x: np.ndarray, warp: Warp | None) -> np.ndarray:
+    """Resample `x` so that its pattern is back in its place. What comes from outside it is zero."""
+    if warp is None:
+        return x
+    matrix = np.array([[1 + warp.scale, -warp.rotation], [warp.rotation, 1 + warp.scale]])
+    middle = np.array(x.shape[::-1]) / 2
+    offset = middle - matrix @ middle + (warp.across, warp.down)
+    image = Image.fromarray(np.ascontiguousarray(x, np.float32))
+
+    def band(rows: slice) -> np.ndarray:
+        affine = np.column_stack([matrix, offset + matrix[:, 1] * rows.start]).ravel().tolist()
+        size = x.shape[1], rows.stop - rows.start
+        return np.asarray(image.transform(size, Image.Transform.AFFINE, affine, Image.Resampling.BICUBIC))
+
+    return np.vstack(in_bands(band, x.shape))
 
 
 def overlap(

@@ -20,6 +20,7 @@ from necf_jax.matching.cells import cells_of
 from necf_jax.matching.geometry import Alignment, Fingerprint, Orientation, Shape, centre
 from necf_jax.matching.peak import measure_peak
 from necf_jax.matching.query import Query, border_of
+from necf_jax.matching.repeats import repetition_in
 from necf_jax.photos.photo import crop_start
 
 # `join_by_fingerprints`, as z-scores. Chance passes LINKED about once in 30,000 tries.
@@ -83,6 +84,9 @@ def join_by_fingerprints(groups: list[QueryGroup], extra_turns: Sequence[int]) -
         link, estimates[key] = peak.z_score, 0
         if peak.imitation and peak.imitation.cause == "content":
             a.shares_scene = b.shares_scene = True
+        elif peak.imitation and peak.imitation.cause == "lattice" and not peak.imitation.has_edges:
+            # A model's repeating pattern hides the sensor's until it is removed, but it does tell the turn.
+            link = math.sqrt(peak.pce) if repetition_in(a.total() + b.total(extra)) else link
         if link > LINKED:
             link, sums = max(link, a.best_link, b.best_link), {0: a.total() + b.total(extra)}
             joined = QueryGroup(a.turns | b.turned(extra), a.reference, link, sums)

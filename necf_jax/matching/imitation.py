@@ -29,13 +29,14 @@ from necf_jax.matching.spectra import TINY, Spectra
 from necf_jax.photos.photo import LARGE_PIXELS
 from necf_jax.runtime.threads import prefetch, spans
 
-Cause = Literal["overlay", "edges", "lattice", "pixels", "content"]
+Cause = Literal["overlay", "edges", "lattice", "pixels", "content", "repeats"]
 CAUSES: dict[Cause, str] = {
     "overlay": "comes from parts of the frame, as with one scene or an overlay such as a logo or template",
     "edges": "lies on edges, as from an overlay such as a watermark, text or a drawing",
     "lattice": "rests on a regular pattern, such as a tiled watermark or a grid of autofocus pixels",
     "pixels": "rests on a few pixels, such as autofocus pixels or an editor's specks",
     "content": "is a broad peak: the pictures agree too, as with one scene or a blended-in texture",
+    "repeats": "rests on a pattern that repeats across the frame, which only software can cause",
 }
 
 LEAST_SIDE, LEAST_CELLS = 32, 8  # Of a pair that can be examined, and of what is left of it.
@@ -116,7 +117,7 @@ def _in_pieces(
     # Each piece counts by its share of the variance, so that the sum is the whole frame's z-score.
     weights = np.array([np.linalg.norm(cells.scale[piece]) for piece in pieces]) / np.linalg.norm(cells.scale)
     each = [(one.signs, one.is_alike) for one in map(pair, pieces)]
-    signs = {cause: float(weights @ [own[cause] for own, _ in each]) for cause in CAUSES}
+    signs = {cause: float(weights @ [own[cause] for own, _ in each]) for cause in each[0][0]}
     if not _is_suspect(cells, signs, least_sign, any(is_alike for _, is_alike in each)):
         return None
     marked, left_out = overlay_cells(cells, LEAST_REST), np.zeros_like(lit)

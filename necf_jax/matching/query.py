@@ -22,6 +22,7 @@ from necf_jax.matching.geometry import (
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.photos.formats.frame import pixel_digest
 from necf_jax.photos.photo import Photo, central_crop, is_blank, take_half
+from necf_jax.photos.tags import Tags, read_tags
 
 BORDER = 8
 
@@ -42,6 +43,16 @@ class Query:
         self._extracted: list[tuple[Orientation, Photo, np.ndarray]] = []
         self._aligned: dict[Orientation, np.ndarray] = {}
         self._luminance: dict[Orientation, np.ndarray] = {}
+
+    @cached_property
+    def tags(self) -> Tags:
+        return read_tags(self.photo.path)
+
+    def bare(self) -> "Query":
+        """A query with the fingerprints that were extracted, and without all that was made of them."""
+        query = Query(self.photo, self._extractor, bits=self._bits)
+        query._extracted = self._extracted
+        return query
 
     def set_fingerprint(self, orientation: Orientation, part: Photo, fingerprint: np.ndarray) -> None:
         """Supply the fingerprint of a `used_part`, so that it is not extracted again."""

@@ -1,4 +1,4 @@
-"""At which frequencies two aligned fingerprints agree, and whether one of them repeats itself."""
+"""At which frequencies two aligned fingerprints agree."""
 
 import math
 from functools import cached_property
@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from necf_jax.matching.cells import Cells, cell_products, cells_of
-from necf_jax.matching.geometry import Fingerprint, clipped, deviation_of
-from necf_jax.runtime.threads import core_count, in_bands, prefetch
+from necf_jax.matching.geometry import Fingerprint
+from necf_jax.runtime.threads import core_count, prefetch
 
 TINY = 1e-30
 SPECTRUM_CELL = 8  # Frequencies a side.
@@ -19,9 +19,6 @@ CONTENT_SIDE, FINEST_CONTENT_OCTAVE = 256, 3
 COARSE_RATIO = 2  # A sensor agrees at most this many times better there than two octaves finer.
 OCTAVE_CELL = 4  # Values a side.
 OCTAVE_INFLATION = 2.2  # An octave fills under half of its grid's spectrum, so its values are correlated.
-
-NEAREST_REPEAT, REPEAT_DEVIATIONS, LEAST_REPETITION = 24, 10.0, 0.02
-SHARED_REPEAT = 2.5  # A z-score.
 
 
 class CoarseAgreement(NamedTuple):
@@ -130,42 +127,3 @@ def _cell_sums(x: np.ndarray) -> np.ndarray:
 
 def _per_frequency(cells: np.ndarray) -> np.ndarray:
     return cells.repeat(SPECTRUM_CELL, 1).repeat(SPECTRUM_CELL, 0)
-
-
-def repetition_in(fingerprint: Fingerprint) -> float:
-    """The highest autocorrelation away from zero, or 0 if chance explains it. Sensors never repeat."""
-    return float(_repeats(fingerprint).max())
-
-
-def shares_repeats(photo: Fingerprint, camera: Fingerprint) -> bool:
-    """Whether the photo also matches the camera's fingerprint at the shifts at which that repeats itself."""
-    weights = fft.rfft2(_repeats(camera), workers=core_count()).real
-    first, second = map(_clipped_spectrum, (photo, camera))
-    products = weights * (first * second.conj()).real
-    return bool(products.sum(dtype=float) > SHARED_REPEAT * math.sqrt(np.square(products, dtype=float).sum()))
-
-
-def _clipped_spectrum(x: Fingerprint) -> np.ndarray:
-    return np.asarray(fft.rfft2(clipped(x), workers=core_count()))
-
-
-def _repeats(x: Fingerprint) -> np.ndarray:
-    """The autocorrelation at the shifts where it is beyond chance, and 0 elsewhere.
-
-    It takes the place of the spectrum in memory.
-    """
-    power, deviation = np.empty((len(x), x.shape[1] // 2 + 1), np.complex64), deviation_of(x)
-    in_bands(lambda rows: np.copyto(power[rows], fft.rfft(clipped(x[rows], deviation))), x.shape)
-    power = fft.fft(power, axis=0, overwrite_x=True, workers=core_count())
-    in_bands(lambda rows: np.multiply(power[rows], power[rows].conj(), power[rows]), x.shape)
-    power = fft.ifft(power, axis=0, overwrite_x=True, workers=core_count())
-    shifted = power.view(np.float32)[:, : x.shape[1]]
-    in_bands(lambda rows: np.copyto(shifted[rows], fft.irfft(power[rows], x.shape[1])), x.shape)
-    shifted /= shifted[0, 0] + TINY
-    # Filters and compression leave a trace near the peak, and along its row and column.
-    reach = min(NEAREST_REPEAT, min(x.shape) // 4)
-    shifted[np.ix_(*[range(-reach, reach + 1)] * 2)] = 0
-    spread = math.sqrt(max(deviation_of(shifted) ** 2 - shifted.mean() ** 2, 0))
-    least = max(REPEAT_DEVIATIONS * spread, LEAST_REPETITION)
-    in_bands(lambda rows: np.multiply(shifted[rows], shifted[rows] > least, shifted[rows]), x.shape)
-    return np.asarray(shifted)

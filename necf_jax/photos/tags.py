@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import suppress
 from datetime import UTC, datetime
+from numbers import Real
 from typing import BinaryIO, NamedTuple
 
 from PIL import Image
@@ -14,7 +15,7 @@ from necf_jax.photos.formats import bitmap, isobmff
 
 MAKE, MODEL, EXIF_FOLDER = 271, 272, 0x8769
 TAKEN, TAKEN_FRACTION = 0x9003, 0x9291
-CUSTOM_RENDERED, SCENE_CAPTURE_TYPE = 0xA401, 0xA406
+CUSTOM_RENDERED, DIGITAL_ZOOM_RATIO, SCENE_CAPTURE_TYPE = 0xA401, 0xA404, 0xA406
 APPLE_PORTRAIT, PORTRAIT_SCENE = (7, 8), 2
 XMP_PORTRAIT_MARKS = (b"SpecialType.PORTRAIT", b"SPECIAL_TYPE_PORTRAIT", b"GDepth:", b"GFocus:")
 PILLOW_PLUGINS = {b"\xff\xd8": "Jpeg", b"\x89PNG": "Png", b"RIFF": "WebP"}
@@ -31,6 +32,8 @@ class Tags(NamedTuple):
     """The phone blurred the background. It then adds noise of its own, which its whole model may share."""
     taken: float = math.nan
     """In seconds, by the camera's clock."""
+    zoom: float = 1.0
+    """The ratio of digital zoom."""
 
 
 def read_tags(path: Origin) -> Tags:
@@ -69,6 +72,9 @@ def _read(path: Origin, file: BinaryIO) -> Tags:
         or shot.get(SCENE_CAPTURE_TYPE) == PORTRAIT_SCENE
         or any(mark in (info.get("xmp") or b"") for mark in XMP_PORTRAIT_MARKS),
         _seconds(f"{shot.get(TAKEN) or exif.get(TAKEN)!s:.19}.{shot.get(TAKEN_FRACTION, '')}"),
+        float(zoom)
+        if isinstance(zoom := shot.get(DIGITAL_ZOOM_RATIO), Real) and 1 < float(zoom) < math.inf
+        else 1.0,
     )
 
 

@@ -10,7 +10,8 @@ from necf_jax.matching import imitation
 from necf_jax.matching.cells import cells_of, overlay_cells
 from necf_jax.matching.imitation import imitation_in
 from necf_jax.matching.peak import measure_peak
-from necf_jax.matching.spectra import Spectra, repetition_in, shares_repeats
+from necf_jax.matching.repeats import repetition_in, shares_repeats
+from necf_jax.matching.spectra import Spectra
 
 SIDE = 384
 ROWS, COLUMNS = np.indices((SIDE, SIDE))
