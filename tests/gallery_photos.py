@@ -2,6 +2,7 @@
 
 import numpy as np
 import tifffile
+from scipy import ndimage
 
 SIDE = 128
 
@@ -28,3 +29,20 @@ def save(path, pixels):
 
 def shots(folder, sensor, numbers, **options):
     return [save(folder / f"s{sensor}" / f"{n}.tif", capture(sensor, n, **options)) for n in numbers]
+
+
+def warped(x, scale=0.0, rotation=0.0, down=0.0, across=0.0):
+    """Enlarged and turned clockwise about the centre, then shifted, by SciPy's splines."""
+    cos, sin = np.cos(rotation), np.sin(rotation)
+    back, middle = np.array([[cos, -sin], [sin, cos]]) / (1 + scale), (np.array(x.shape) - 1) / 2
+    return ndimage.affine_transform(
+        x * 1.0, back, middle - back @ np.add(middle, (down, across)), mode="mirror"
+    )
+
+
+def phone_photo(sensor, shot, warp=(), strength=1.0, added=0.0, shape=(256, 384)):
+    """8 bits, so it counts as processed. `added` is a pattern in grey levels that software puts on top."""
+    rng = np.random.default_rng([3, sensor, shot])
+    scene = 128 + 15 * np.clip(ndimage.zoom(rng.standard_normal((4, 6)), np.divide(shape, (4, 6))), -3, 3)
+    values = scene * (1 + 0.01 * strength * pattern(sensor, shape)) + 2 * rng.standard_normal(shape)
+    return np.rint((warped(values, *warp) if warp else values) + added).clip(0, 255).astype(np.uint8)

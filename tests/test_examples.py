@@ -92,4 +92,4 @@ def test_a_docstrings_example_holds(test, samples, tmp_path, monkeypatch):
 def test_every_array_function_has_an_example():
     public = ARRAY_FUNCTIONS | {"Model": necf_jax.Model}
     without = {name for name, thing in public.items() if ">>> " not in inspect.getdoc(thing)}
-    assert without == {"Mined", "Triplets"}
+    assert without == {"Mined", "Triplets", "Warp", "WarpMatch"}

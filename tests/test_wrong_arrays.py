@@ -47,6 +47,7 @@ CALLS = {
         Y[0] > 40,
     ),
     "batch_hard": (losses.batch_hard, X[0], LABELS),
+    "best_warp": (lambda *pair: ops.best_warp(*pair).z_score, IMAGES, IMAGES + IMAGES[::-1] // 16),
     "bit_correlation": (partial(ops.bit_correlation, length=16), PACKED),
     "cell_luminance": (ops.cell_luminance, IMAGES),
     "conv3x3": (ops.conv3x3, X[None], KERNEL),
@@ -74,9 +75,10 @@ CALLS = {
     "wiener": (ops.wiener, X),
     "zero_mean": (ops.zero_mean, X),
 }
-RESULTS = {"Mined", "Triplets"}  # They hold arrays, and compute nothing.
+RESULTS = {"Mined", "Triplets", "Warp", "WarpMatch"}  # They hold arrays, and compute nothing.
 # Each new type or shape compiles these again, which takes long. So they get fewer.
 SLOW = {"conv3x3", "conv_stack", "notch", "paired_difference", "postprocess", "wavelet_residual", "wiener"}
+SLOW |= {"best_warp"}
 REFUSED_TYPES = {"cell_luminance": "iu", "pack_signs": "b"}
 
 SHAPES = {
@@ -98,6 +100,7 @@ PROPER = {
     "Roc.tar_at": {"channels"},
     "Roc.from_scores": {"first 0", "first 1", "short 0", "short 1"},  # Fewer scores.
     "auc_eer": {"first 3"},  # One row of `where` for all.
+    "best_warp": {"first 0", "first 1", "short 0", "short 1"},  # One against each of the others.
     "bit_correlation": {"channels"},  # Longer fingerprints.
     "conv3x3": {"short 0"},  # No images.
     "conv_stack": {"short 0"},

@@ -130,7 +130,9 @@ class Identification:
         self._correlation = correlation
         self.plan = plan = SearchPlan(query, cameras, options.aligned_only)
         rate = options.false_accept_rate
-        self.rule = rule = DecisionRule(rate, len(plan.reachable), lambda x: correlation(x).shared)
+        self.rule = rule = DecisionRule(
+            rate, len(plan.reachable), lambda x: correlation(x).shared, plan.likely
+        )
         self._part = query.photo
         if plan.aligned:
             turns = fitting_turns(plan.shape, plan.aligned[0].sensor)[0]

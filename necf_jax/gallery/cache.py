@@ -4,6 +4,7 @@ import math
 import threading
 import zlib
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Protocol
 
 import jax
@@ -74,17 +75,17 @@ class FingerprintCache:
         return self.get_or_load(camera, "fingerprint", load, keep=keep)
 
     def unrepeated(self, camera: Camera) -> jax.Array | None:
-        """The fingerprint without its repeating pattern. None if it is too large, or its sums are lost."""
+        """The fingerprint `without_repeats`. None if that fails, it is too large, or its sums are lost."""
 
-        def load() -> np.ndarray | None:
-            try:
-                estimate = self.source.sums(camera).estimate()
-            except (InputError, OSError):
-                return None
-            return self._extractor.finish(without_repeats(estimate), overwrite=True)
+        def load() -> np.ndarray:
+            with suppress(InputError, OSError):
+                if (rest := without_repeats(self.source.sums(camera).estimate())) is not None:
+                    return self._extractor.finish(rest, overwrite=True)
+            return np.empty(0, np.float32)  # A failure is kept too.
 
         is_large = math.prod(extent_of(camera.sensor, self.settings)[2:]) >= LARGE_PIXELS
-        return None if is_large else self.get_or_load(camera, "unrepeated", load)
+        found = None if is_large else self.get_or_load(camera, "unrepeated", load)
+        return found if found is not None and found.size else None
 
     def on_sensor(self, camera: Camera) -> OnSensor | None:
         found = self.fingerprint(camera)

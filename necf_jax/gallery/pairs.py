@@ -208,4 +208,4 @@ class _PairIdentification(Identification):
             yield f"it shares a photo with {enrolled.name!r}, so the score is not evidence"
         else:
             yield from self._too_strong()
-        yield from self._zoom_suggestion()
+            yield from self._zoom_suggestion()

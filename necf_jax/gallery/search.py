@@ -73,6 +73,7 @@ class SearchPlan:
         self.groups = [(placements, by_size[placements.sensor]) for placements in every if placements]
         self.aligned = [camera for placements, group in self.groups if placements.aligned for camera in group]
         self.reachable = [camera for _, group in self.groups for camera in group]
+        self.likely = frozenset(one for one in self.reachable if same_model(query.tags.model, one.model))
 
     @property
     def looks_whole(self) -> bool:
@@ -162,7 +163,9 @@ class GallerySearch:
 
         def score(candidate: Candidate) -> Comparison | None:
             placement = refine(candidate)
-            return self.compare(query, candidate.camera, placement, rule.least_threshold(placement))
+            return self.compare(
+                query, candidate.camera, placement, rule.least_threshold(candidate.camera, placement)
+            )
 
         candidates = candidates[: max(wanted, MOST_SCORED)]
         while candidates and wanted:
@@ -196,7 +199,7 @@ def _to_warp(query: Query, plan: SearchPlan, options: SearchOptions, result: Sea
 
     def rank(camera: Camera) -> tuple[bool, float]:
         found = result.ranked.get(camera)
-        return same_model(query.tags.model, camera.model), found.estimate if found else -math.inf
+        return camera in plan.likely, found.estimate if found else -math.inf
 
     cameras = plan.aligned if plan.aligned and query.tags.zoom == 1 else plan.reachable
     return set(sorted(cameras, key=rank, reverse=True)[:MOST_WARPED])

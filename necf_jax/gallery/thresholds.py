@@ -25,7 +25,7 @@ from necf_jax.matching.decision import (
 from necf_jax.matching.geometry import AS_STORED, Orientation, Placement, fitting_turns, in_row_order
 from necf_jax.matching.peak import LEAST_PCE_TO_CHECK, Peak, measure_peak
 from necf_jax.matching.query import border_of
-from necf_jax.matching.repeats import discounted
+from necf_jax.matching.repeats import discounted, shares_repeats
 from necf_jax.ops import ncc
 from necf_jax.ops.sharding import AnyArray
 
@@ -55,7 +55,7 @@ class Comparison:
     scale: float = 1.0
     """The photo's size over the sensor's."""
     repeats: bool = False
-    """The camera's fingerprint repeats itself, and the photo shares what is repeated. It is still in."""
+    """The camera's fingerprint repeats itself, and the photo shares what is repeated. It was not removed."""
 
 
 class FingerprintPair(NamedTuple):
@@ -75,16 +75,14 @@ def sensor_peak(
     least: float = LEAST_PCE_TO_CHECK,
 ) -> tuple[Peak, bool]:
     """The pair's peak, without a repeating pattern that both have, and `Comparison.repeats`."""
-    peak = measure(pair.photo, pair.camera)
-    if (
-        not camera.repetition
-        or peak.pce < least
-        or not shares_repetition(pair.photo, pair.camera, peak)
-    ):
+    photo, peak = pair.photo, measure(pair.photo, pair.camera)
+    if not camera.repetition or peak.pce < least or not shares_repeats(photo, pair.camera):
         return peak, False
-    if (rest := cache.unrepeated(camera)) is None:
-        return peak, True
-    return discounted(peak, measure(pair.photo, pair.lined_up(rest))), False
+    if (found := cache.unrepeated(camera)) is None:
+        return peak, shares_repetition(photo, pair.camera, peak)
+    rest = pair.lined_up(found)
+    left = measure(photo, rest)
+    return discounted(peak, left), left.sensor_pce >= least and shares_repetition(photo, rest, left)
 
 
 @dataclass(frozen=True)
@@ -99,25 +97,32 @@ class DecisionRule:
     false_accept_rate: float
     cameras: int
     shared: Callable[[Comparison], float]
+    likely: frozenset[Camera] = frozenset()
+    """Those of the model that the photo's EXIF names. They alone divide half of the rate."""
 
     def log_false_accept(self, comparison: Comparison) -> float:
         """The log of the lowest false-accept rate at which this would be a match. It may be above 0."""
         tail = log_ndtr(-comparison.peak.z_score / self.deviation(comparison))
-        return float(tail) + math.log(self.cameras * comparison.placement.trials)
+        return float(tail) + math.log(self._trials(comparison.camera, comparison.placement))
 
     def accepts(self, comparison: Comparison) -> bool:
         return comparison.peak.z_score > math.sqrt(self.threshold(comparison))
 
     def threshold(self, comparison: Comparison) -> float:
         """The PCE that this comparison must exceed."""
-        return self.least_threshold(comparison.placement) * self.deviation(comparison) ** 2
+        return self.least_threshold(comparison.camera, comparison.placement) * self.deviation(comparison) ** 2
 
-    def least_threshold(self, placement: Placement) -> float:
+    def least_threshold(self, camera: Camera, placement: Placement) -> float:
         """The same, if cameras shared nothing."""
-        return least_z_score(self.false_accept_rate / (self.cameras * placement.trials)) ** 2
+        return least_z_score(self.false_accept_rate / self._trials(camera, placement)) ** 2
 
     def deviation(self, comparison: Comparison) -> float:
         return float(impostor_deviation(comparison.pixels, self.shared(comparison)))
+
+    def _trials(self, camera: Camera, placement: Placement) -> float:
+        if not self.likely:
+            return self.cameras * placement.trials
+        return 2 * placement.trials / (1 / self.cameras + (camera in self.likely) / len(self.likely))
 
 
 class SharedCorrelation(NamedTuple):

@@ -47,7 +47,7 @@ from necf_jax.photos.traits import Traits
 from necf_jax.photos.twins import is_among
 from necf_jax.runtime.devices import host_memory
 
-MOST_SCORED = 3  # Cameras.
+MOST_SCORED = 2  # Cameras.
 CARRYING = 3.0  # A photo carries a match from this z-score, or from half of the photos' mean.
 BYTES_A_PIXEL = 10  # Of a photo that is kept with its fingerprint. Those that do not fit are read again.
 
@@ -108,6 +108,7 @@ class _Member(NamedTuple):
 class _Joint(NamedTuple):
     """The photos against one camera: each alone by its number, their sum, and that without the strongest."""
 
+    camera: Camera
     each: dict[int, Comparison]
     sums: tuple[Comparison, Comparison]
     correlation: SharedCorrelation
@@ -130,6 +131,7 @@ class PhotoSet:
         self._members: dict[int, _Member] = {}
         self._estimates: dict[Camera, list[float]] = defaultdict(list)
         self._warnings: list[str] = []
+        self._likely: set[Camera] = set()
         self._free_bytes = host_memory() // 4
 
     def add(self, identification: Identification, answer: Answer) -> None:
@@ -146,6 +148,7 @@ class PhotoSet:
             return
         self._free_bytes -= BYTES_A_PIXEL * math.prod(photo.full_shape)
         candidates = identification.candidates()
+        self._likely |= identification.plan.likely
         self._members[len(self._answers) - 1] = _Member(
             *(photo.path, photo.digest, photo.traits, photo.full_shape, query.tags.portrait_mode, candidates),
             query.bare() if self._free_bytes > 0 else None,
@@ -155,19 +158,11 @@ class PhotoSet:
 
     def answer(self) -> JointAnswer:
         first, answers = self._answers[0], self._answers
-        shared = [camera for camera, each in self._estimates.items() if len(each) > 1]
-        shared.sort(key=lambda camera: -sum(sorted(self._estimates[camera])[:-1]))
-        best, is_match = None, False
-        for joint in filter(None, map(self._scored, shared[:MOST_SCORED])):
-            alone = sum(answers[n].camera == joint.sums[0].camera.name for n in joint.each)
-            is_match = alone > 1 or all(self._passes(joint))
-            best = joint if is_match or best is None else best
-            if is_match:
-                break
-        camera = best.sums[0].camera.name if best and is_match else None
+        best = self._best()
+        camera = best.camera.name if best and self._is_match(best) else None
         if len(self._members) == 1:
             camera = answers[next(iter(self._members))].camera
-        doubts = list(self._doubts(best)) if best and not is_match else []
+        doubts = list(self._doubts(best)) if best and not camera else []
         doubts += [
             f"{answers[n].path} alone matches {answers[n].camera!r}, and the others do not confirm that"
             for n in self._members
@@ -187,6 +182,23 @@ class PhotoSet:
             photos=photos,
             warnings=(*self._warnings, *doubts),
         )
+
+    def _best(self) -> _Joint | None:
+        """Cameras are ranked without their strongest photo, and the best with it is scored too."""
+        estimates = {camera: sorted(each) for camera, each in self._estimates.items() if len(each) > 1}
+        ranked = sorted(estimates, key=lambda camera: -sum(estimates[camera][:-1]))[:MOST_SCORED]
+        ranked += sorted(estimates, key=lambda camera: -sum(estimates[camera]))[:1]
+        missed = []
+        for joint in filter(None, map(self._scored, dict.fromkeys(ranked))):
+            if self._is_match(joint):
+                return joint
+            missed.append(joint)
+        return max(missed, key=lambda joint: joint.sums[0].peak.pce, default=None)
+
+    def _is_match(self, joint: _Joint) -> bool:
+        """Two photos that match alone suffice, so that many without a trace cannot drown them."""
+        alone = sum(self._answers[n].camera == joint.camera.name for n in joint.each)
+        return alone > 1 or all(self._passes(joint))
 
     def _scored(self, camera: Camera) -> _Joint | None:
         """The sum is on the grid of the largest photo, or the sensor's if that is coarser."""
@@ -228,9 +240,8 @@ class PhotoSet:
         )
         sums = comparison(rest + strongest, ordered), comparison(rest, ordered[:-1])
         portrait_mode = any(members[n].portrait_mode for n in each)
-        return _Joint(
-            each, sums, self._correlation_for(camera, portrait_mode=portrait_mode, repeats=sums[0].repeats)
-        )
+        correlation = self._correlation_for(camera, portrait_mode=portrait_mode, repeats=sums[0].repeats)
+        return _Joint(camera, each, sums, correlation)
 
     def _rules(self, joint: _Joint, shared: float | None = None) -> list[DecisionRule]:
         """A shared pattern adds up over the photos as a sensor's does. The first test picks the camera."""
@@ -240,7 +251,9 @@ class PhotoSet:
             self._answers[0].false_accept_rate,
         )
         return [
-            DecisionRule(rate, len(self._estimates), lambda _: tau * math.sqrt(count)),
+            DecisionRule(
+                rate, len(self._estimates), lambda _: tau * math.sqrt(count), frozenset(self._likely)
+            ),
             DecisionRule(rate, 1, lambda _: tau * math.sqrt(count - 1)),
         ]
 
@@ -253,10 +266,10 @@ class PhotoSet:
             map(DecisionRule.threshold, self._rules(joint), joint.sums),
         )
         pces = whole.peak.sensor_pce, first, rest.peak.sensor_pce, second
-        return JointScore(whole.camera.name, *pces, joint.correlation.basis)
+        return JointScore(joint.camera.name, *pces, joint.correlation.basis)
 
     def _doubts(self, joint: _Joint) -> Iterator[str]:
-        whole, name = joint.sums[0], joint.sums[0].camera.name
+        whole, name = joint.sums[0], joint.camera.name
         if whole.peak.imitation:
             yield f"their PCE of {whole.peak.pce:.0f} with {name!r} {CAUSES[whole.peak.imitation.cause]}"
         if all(self._passes(joint, CLEAN)):

@@ -4,12 +4,14 @@ Every unit of a model may have such a pattern. docs/reference/thresholds.md has 
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
 
 from necf_jax.matching.cells import cell_products
-from necf_jax.matching.geometry import Fingerprint, clipped, deviation_of
+from necf_jax.matching.geometry import Fingerprint, Shape, clipped, deviation_of
 from necf_jax.matching.imitation import Imitation
 from necf_jax.matching.peak import Peak
 from necf_jax.matching.spectra import TINY
@@ -20,7 +22,10 @@ SHARED_REPEAT = 2.5  # A z-score.
 
 MOST_COPIES, CELL, JPEG_BLOCK = 32, 16, 8
 WINDOW_Z_SCORE = 8  # A window is as small as shows a copy by this many deviations.
-LEAK = 0.25  # Of the z-score that was removed. A Galaxy A33's pattern leaves up to 0.18.
+MOST_FADING = 1.3  # How much better a place may agree with its copies than those do with each other.
+# What the rest may still hold of the removed z-score. A Galaxy A33's pattern leaves up to 0.18. The second
+# is for a score of which the test for imitations left nothing, since post-processing hid most of its pattern.
+LEAK, LEAK_OF_HIDDEN = 0.25, 0.6
 
 
 def repetition_in(fingerprint: Fingerprint) -> float:
@@ -36,52 +41,64 @@ def shares_repeats(photo: Fingerprint, camera: Fingerprint) -> bool:
     return bool(products.sum(dtype=float) > SHARED_REPEAT * math.sqrt(np.square(products, dtype=float).sum()))
 
 
-def without_repeats(estimate: Fingerprint) -> Fingerprint:
+def without_repeats(estimate: Fingerprint) -> Fingerprint | None:
     """Subtract from each place the mean of its copies elsewhere. A sensor's own pattern has none.
 
-    Give an estimate that is not post-processed, since that weakens a pattern unevenly.
+    Give an estimate that is not post-processed, since that weakens a pattern unevenly. The result is None
+    unless the copies are equal: a pattern that fades with distance would partly stay.
     """
     level = _spread(np.sqrt(_local_mean(estimate, estimate, 3).clip(0)) + TINY, estimate.shape)
     x = estimate / level
-    correlation = _autocorrelation(x)
-    highest = np.argpartition(correlation, -9 * MOST_COPIES, axis=None)[-9 * MOST_COPIES :]
-    lags = [np.unravel_index(n, x.shape) for n in highest[np.argsort(-correlation.flat[highest])]]
-    least = max(correlation[lags[0]] / 3, LEAST_REPETITION)
-    peaks = ndimage.maximum_filter(correlation, 5, mode="wrap")
-    lags = [lag for lag in lags if peaks[lag] == correlation[lag] > least][:MOST_COPIES]
-    if not lags:
-        return estimate
-
-    def mean_copy(lags: list[tuple[np.intp, ...]]) -> Fingerprint:
-        """A shift may hold in a part of the frame alone: a Galaxy A33 has two strips, each with its own."""
-        total, count = np.zeros_like(x), np.float32(0)
-        for lag in lags:
-            copy, side = np.roll(x, lag, (0, 1)), WINDOW_Z_SCORE / correlation[lag] / CELL
-            holds = _local_mean(x, copy, max(int(side) | 1, 3)) > correlation[lag] / 2
-            total += np.multiply(copy, _spread(holds, x.shape), copy)
-            count = count + holds
-        return np.stack([total, _spread(np.asarray(count, np.float32), x.shape)])
-
-    halves = list(prefetch(mean_copy, (lags[::2], lags[1::2] or lags)))
-    first, second, both = (
-        _jpeg_cosines(total / np.maximum(count, 1)) for total, count in (*halves, np.add(*halves))
-    )
+    if len(shifts := _strongest_shifts(x)) < 2:
+        return None
+    halves = list(prefetch(partial(_sum_of_copies, x), (shifts[::2], shifts[1::2])))
+    has_both = (halves[0][1] > 0) & (halves[1][1] > 0)
+    own, first, second = (_jpeg_cosines(has_both * y) for y in (x, *map(_mean, halves)))
     # JPEG keeps a different share of each cosine of its blocks. A fit to one noisy mean would be too low.
-    own, inner = _jpeg_cosines(x), (0, 2)
-    gains = (own * (first + second)).sum(inner, keepdims=True) / (
-        (2 * first * second).sum(inner, keepdims=True) + TINY
-    )
-    pattern = fft.idctn(both * gains.clip(0, 2), axes=(1, 3), norm="ortho", workers=core_count())
+    with_own, between = (y.sum((0, 2), keepdims=True) for y in (own * (first + second) / 2, first * second))
+    if with_own.sum() >= MOST_FADING * between.sum():
+        return None
+    cosines = _jpeg_cosines(_mean(np.add(*halves))) * (with_own / (between + TINY)).clip(0, 2)
+    pattern = fft.idctn(cosines, axes=(1, 3), norm="ortho", workers=core_count())
     pattern = pattern.reshape(JPEG_BLOCK * len(pattern), -1)[: x.shape[0], : x.shape[1]]
     return np.asarray((x - pattern) * level, np.float32)
 
 
 def discounted(whole: Peak, rest: Peak) -> Peak:
     """The score that counts, from those against a camera's fingerprint and against it `without_repeats`."""
+    if whole.imitation and whole.imitation.has_edges:  # A tiled watermark has paid its own margin.
+        return replace(
+            whole, imitation=replace(whole.imitation, z_score=max(min(whole.z_score, rest.z_score), 0))
+        )
     removed = math.sqrt(whole.pce) - math.copysign(math.sqrt(abs(rest.pce)), rest.pce)
-    z_score = max(rest.z_score - LEAK * max(removed, 0), 0)
+    z_score = max(rest.z_score - (LEAK if whole.z_score > 0 else LEAK_OF_HIDDEN) * max(removed, 0), 0)
     left_out = rest.imitation.left_out if rest.imitation else np.zeros((0, 0), bool)
     return Peak(whole.pce, Imitation("repeats", z_score, left_out))
+
+
+def _strongest_shifts(x: Fingerprint) -> list[tuple[float, Shape]]:
+    """The peaks of the autocorrelation, the highest first, each with its height."""
+    correlation = _autocorrelation(x)
+    rows, columns = np.nonzero(correlation > max(correlation.max() / 4, LEAST_REPETITION))
+    heights = correlation[rows, columns]
+    is_peak = heights == ndimage.maximum_filter(correlation, 5, mode="wrap")[rows, columns]
+    order = np.argsort(-heights * is_peak, kind="stable")[: min(is_peak.sum(), MOST_COPIES)]
+    return [(float(heights[n]), (int(rows[n]), int(columns[n]))) for n in order]
+
+
+def _sum_of_copies(x: Fingerprint, shifts: list[tuple[float, Shape]]) -> np.ndarray:
+    """Stacked with their number. A shift may hold in a part of the frame alone, as on a Galaxy A33."""
+    total, count = np.zeros_like(x), np.zeros([length // CELL for length in x.shape], np.float32)
+    for height, shift in shifts:
+        copy, side = np.roll(x, shift, (0, 1)), max(int(WINDOW_Z_SCORE / height / CELL) | 1, 3)
+        holds = _local_mean(x, copy, side) > height / 2
+        total += np.multiply(copy, _spread(holds, x.shape), copy)
+        count += holds
+    return np.stack([total, _spread(count, x.shape)])
+
+
+def _mean(sums: np.ndarray) -> Fingerprint:
+    return np.asarray(sums[0] / np.maximum(sums[1], 1))
 
 
 def _local_mean(a: Fingerprint, b: Fingerprint, side: int) -> np.ndarray:

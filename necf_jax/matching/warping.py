@@ -30,7 +30,8 @@ from necf_jax.runtime.threads import prefetch
 LEAST_ODDS = 1.5  # The `log_odds` of a scan that is worth refining. A match needs about 10 in the end.
 
 MOST_ROUNDS = 4
-LEAST_GAIN = 1.02  # Times the z-score. Less is not worth resampling a photo.
+# A photo is resampled if that raises its z-score by this factor, and its `log_odds` by this much besides.
+LEAST_GAIN, LEAST_MARGIN = 1.02, 2.0
 SAME_FRAME, FAR = 2, 5  # Steps of the lattice.
 MOST_LOSS = 1.5  # Of the z-score against all photos but the one that favours a warp most. Chance is ±1.4.
 
@@ -151,7 +152,10 @@ class _Alignment:
         in_place = LEAST_GAIN * float(_z_score(own, others))
 
         def gain(z_score: float) -> float:
-            return float(log_odds(z_score, trials_of(steps)) - log_odds(in_place, trials_of(none)))
+            return (
+                float(log_odds(z_score, trials_of(steps)) - log_odds(in_place, trials_of(none)))
+                - LEAST_MARGIN
+            )
 
         if gain(z_score) <= 0 or not self._is_supported(n, steps):
             return 0, none

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from necf_jax.ops.checks import require, require_grey, require_paired
+from necf_jax.ops.checks import require_grey, require_paired
 from necf_jax.ops.fourier import copies, matmul
 from necf_jax.ops.sharding import AnyArray, floating, namespace, on_any_mesh, over_batch
 
@@ -67,9 +67,6 @@ def best_warp(photo: Float[AnyArray, "*#b h w"], camera: Float[AnyArray, "*#b h 
     """
     require_grey("best_warp", photo=photo, camera=camera)
     require_paired("best_warp", photo=photo, camera=camera)
-    shapes = np.shape(photo)[-2:], np.shape(camera)[-2:]
-    fits = shapes[0] == shapes[1] and min(shapes[0]) > BLOCK
-    require(fits, "best_warp", f"two of one size, over {BLOCK} pixels a side", photo=photo, camera=camera)
     pair = jnp.broadcast_arrays(floating(photo), floating(camera))
     *batch, height, width = pair[0].shape
 

@@ -60,6 +60,19 @@ def test_the_threshold_allows_for_cameras_trials_and_size():
     assert np.exp(rule.log_false_accept(comparison)) == pytest.approx(100 * norm.sf(10**0.5))
 
 
+def test_cameras_of_the_photos_own_model_divide_half_of_the_rate(tmp_path):
+    gallery = enrolled(tmp_path, ["One", "Two", "Two", "Three"])
+
+    def rates(model):
+        scores = gallery.identify(jpeg(tmp_path / "q.jpg", 7, 0, model), aligned_only=True).scores
+        return [
+            norm.sf((x.threshold / (1 + SIDE**2 * STRICT**2)) ** 0.5)
+            for x in sorted(scores, key=lambda x: x.camera)
+        ]
+
+    assert np.divide(rates("Two"), 4 * rates("Other")[0]) == pytest.approx([1 / 8, 3 / 8, 3 / 8, 1 / 8])
+
+
 def test_only_measured_families_are_mild():
     assert (
         correlation("Apple iPhone 13 Pro") == correlation("iPhone XR", TWELVE_MP[::-1]) == (CLEAN, "family")
