@@ -86,6 +86,7 @@ nav:
           - reference/paper.md
           - reference/protocol.md
           - reference/thresholds.md
+          - reference/warps.md
           - reference/imitations.md
           - reference/grouping.md
           - reference/execution.md

@@ -4,8 +4,9 @@
 
 PHOTOS have one sub-folder a camera. Each photo is scored against the enrolled cameras of its size that did
 not take it: whole, and as a crop of half its height and width, in its own place, where a shared pattern would
-line up. Its web copy and the photo itself are also searched for over all warps, and the best warp's score is
-given as the z that is as unlikely in one trial. Every Nth crop is also searched for over all offsets and turns, as `identify` would.
+line up. The photo and its web copy are also searched over all warps, and the best one's score is given as the
+z that is as unlikely in one trial. Every Nth crop is searched for over all offsets and turns, as `identify`
+would.
 """
 
 import argparse

@@ -384,6 +384,9 @@ def gallery(sizes: Sizes) -> Iterator[Outcome]:
     run = partial(flipped_z_scores, jax.device_put(flipped, device), camera)
     yield outcome("resized search", run, down @ product @ across.T / np.linalg.norm(product))
 
+    moved = jax.device_put(np.roll(photos[0], (3, -6), (0, 1)), device)
+    yield outcome("warp search", lambda: ops.best_warp(moved, camera).warp, np.array([0, 0, 3, -6]))
+
     corners, crops = np.array([[5, 9], [21, 2]]), np.zeros_like(photos)
     for crop, photo, (top, left) in zip(crops, photos, corners, strict=True):
         crop[:-32, :-32] = photo[top : top - 32, left : left - 32]

@@ -31,6 +31,7 @@ from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
 from necf_jax.ops.gram import Gram, add_program, add_uploaded, start_program
+from necf_jax.ops.warps import best_warp
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
 from necf_jax.training.config import check_config
 from necf_jax.training.device_data import CropTable, gather_program
@@ -171,6 +172,7 @@ class Workload:
         step("enrolment", with_photo, method.estimates_k, sums, photo, times=0)
         step("aligned search", aligned_projections, [_like(shape)] * 2, _like(shape))
         step("resized search", flipped_z_scores, *[_like(band_shape(shape))] * 2)
+        step("warp search", best_warp, *[_like(band_shape(shape))] * 2)
         count = template_batch_size(MOST_IN_BATCH, shape, device.devices[0])
         spectra = step("spectra", spectrum_program, _like((count, *shape)))
         enrolled = _like(spectra.shape[1:], spectra.dtype)

@@ -86,8 +86,8 @@ class Gallery:
         """Add photos to `camera`, or to the cameras that their folders, manifests or dict name.
 
         Each camera takes all of its new photos or, if one cannot be used and `skip_bad` is off, none. The
-        other cameras are enrolled before that is raised. Photos are turned to fit each other, and one that
-        shows that it does not belong is left out with a warning.
+        other cameras are enrolled before that is raised. Photos are turned and aligned to fit each
+        other, and one that shows that it does not belong is left out with a warning.
         """
         given, repeats = by_camera(photos, camera)
         extractor, results, failures = self._extractor, [], []
@@ -134,9 +134,9 @@ class Gallery:
         Args:
             photo: a path, an array, bytes or a binary file object.
             false_accept_rate: how often a photo from no enrolled camera may be given one.
-            aligned_only: try only cameras of the photo's size, and no crop or resizing.
-            exhaustive: score every camera exactly, without a shortlist by bits.
-            thorough: search for crops and resized crops even where that takes minutes.
+            aligned_only: try only cameras of the photo's size, and no warp, crop or resizing.
+            exhaustive: score every camera exactly, without a shortlist by bits, and try warps on all.
+            thorough: search for crops and digital zooms even where that takes minutes.
             out: write a page that shows the evidence to this HTML file, or to report.html in this folder.
         """
         options = SearchOptions(false_accept_rate, top, aligned_only, exhaustive, thorough)

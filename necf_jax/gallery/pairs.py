@@ -73,8 +73,8 @@ def compare(
     Args:
         model: as for `Extractor`.
         false_accept_rate: how often two different cameras may be called a match.
-        aligned_only: compare whole frames of one size only, and try no crop or resizing.
-        thorough: search for crops and resized crops even where that takes minutes.
+        aligned_only: compare whole frames of one size only, and try no warp, crop or resizing.
+        thorough: search for crops and digital zooms even where that takes minutes.
         skip_bad: leave out a set's unusable photos, and do not raise `InputError`.
         out: write a page that shows the evidence to this HTML file.
 

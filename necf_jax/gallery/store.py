@@ -4,7 +4,7 @@
     model.safetensors     a copy of the model, unless it comes with necf
     calibration.json      if calibrated
     cameras/ID.safetensors    what identification reads
-    sums/ID-N.safetensors     the two sums of Eq. 3, for adding photos later
+    sums/ID-N.safetensors     the two sums of Eq. 3 in their parts, for adding photos later
 
 Replacing a camera's file is the one step that commits a change, so a kill leaves the old state or the new.
 Writers take turns through a lock. Readers need none.

@@ -25,7 +25,7 @@ from necf_jax.runtime.threads import prefetch
 
 IN_PLACE = 8.0  # The z-score, without a warp, from which a part joins the others for good.
 MOST_PARTS = 6
-LEAST_TURNED_ODDS = 5.0
+LEAST_TURNED_ODDS = 5.0  # The `log_odds` from which a photo counts as both upside down and warped.
 
 
 @dataclass(eq=False)
@@ -83,10 +83,11 @@ class CameraSums:
 
     def warps(self) -> dict[str, Warp]:
         """The photos that are resampled, each with the sum of its warps."""
-        every = (
-            (x, [*warps, *filter(None, [one.warp])]) for one in self._parts for x, warps in one.photos.items()
-        )
-        return {digest: Warp(*np.sum(warps, 0).tolist()) for digest, warps in every if warps}
+        found: dict[str, list[Warp]] = {}
+        for part in self._parts:
+            last = [part.warp] if part.warp else []
+            found |= {digest: earlier + last for digest, earlier in part.photos.items() if earlier + last}
+        return {digest: Warp(*np.sum(warps, 0).tolist()) for digest, warps in found.items()}
 
     def fingerprint(self) -> np.ndarray | None:
         """The fingerprint of the photos so far, or None before the first."""
@@ -108,11 +109,8 @@ class CameraSums:
         fits = self._align(every)
         warps = {one: one.warp for one in new}
         lost = [one for one in every[1:] if one in new and fits[one].z_score < LINKED]
-        others = spectra_of(
-            np.sum(
-                [self._image(x) for x in every if x not in lost and not x.warp] or [self._image(every[0])], 0
-            )
-        )
+        in_place = [one for one in every if one not in lost and not one.warp] or every[:1]
+        others = spectra_of(np.sum(list(map(self._image, in_place)), 0))
         for one in lost:
             turned = spectra_of(Orientation(2).apply(self._image(one)))
             _, fit = best_fit([(turned, others)], [1], one.evidence.numerator.shape) or (0, None)

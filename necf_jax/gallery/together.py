@@ -6,7 +6,7 @@ The sum must match with and without its strongest photo. docs/reference/threshol
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -157,26 +157,25 @@ class PhotoSet:
             self._estimates[camera].append(candidate.estimate)
 
     def answer(self) -> JointAnswer:
-        first, answers = self._answers[0], self._answers
-        best = self._best()
+        alone, best = [self._answers[n] for n in self._members], self._best()
         camera = best.camera.name if best and self._is_match(best) else None
-        if len(self._members) == 1:
-            camera = answers[next(iter(self._members))].camera
-        doubts = list(self._doubts(best)) if best and not camera else []
-        doubts += [
-            f"{answers[n].path} alone matches {answers[n].camera!r}, and the others do not confirm that"
-            for n in self._members
-            if answers[n].camera not in (None, camera)
-        ]
-        is_doubtful = doubts or all(answers[n].verdict == "inconclusive" for n in self._members)
+        if len(alone) == 1:
+            camera = alone[0].camera
         photos = tuple(self._contributions(best, camera))
+        doubts = list(self._doubts(best)) if best and not camera else []
+        for one in (x for x in alone if x.camera not in (None, camera)):
+            doubts.append(f"{one.path} alone matches {one.camera!r}, and the others do not confirm that")
         if camera and (idle := [x.path for x in photos if x.pce is not None and not x.carries]):
             doubts.append(f"no trace of {camera!r} shows in {', '.join(idle)}")
+        if not camera and alone and all(one.verdict == "inconclusive" for one in alone):
+            doubts.append(
+                f"each photo alone is inconclusive, such as {alone[0].path}: {alone[0].warnings[0]}"
+            )
         return JointAnswer(
             camera=camera,
-            verdict="match" if camera else "inconclusive" if is_doubtful else "no match",
-            false_accept_rate=first.false_accept_rate,
-            calibrated=first.calibrated,
+            verdict="match" if camera else "inconclusive" if doubts or not alone else "no match",
+            false_accept_rate=self._answers[0].false_accept_rate,
+            calibrated=self._answers[0].calibrated,
             cameras=len(self._estimates),
             score=best and self._score(best),
             photos=photos,
@@ -202,13 +201,11 @@ class PhotoSet:
 
     def _scored(self, camera: Camera) -> _Joint | None:
         """The sum is on the grid of the largest photo, or the sensor's if that is coarser."""
-        cache, members = (
-            self._search.cache,
-            {n: x for n, x in self._members.items() if camera in x.candidates},
-        )
+        members = {n: one for n, one in self._members.items() if camera in one.candidates}
         boxes = ((x.shape, x.candidates[camera].placement.box) for x in members.values())
         factor = min(max(max(shape) / max(box[2:]) if box else 1 for shape, box in boxes), 1)
-        extent, each = extent_of(camera.sensor, cache.settings), dict[int, Comparison]()
+        cache, each = self._search.cache, dict[int, Comparison]()
+        extent = extent_of(camera.sensor, cache.settings)
         grid = scaled(extent[2:], factor)
         rest, strongest = np.zeros((2, *grid), np.float32)
         for n, member in members.items():
@@ -234,10 +231,8 @@ class PhotoSet:
             ncc, pixels = float(ops.ncc(total, reference)), max(one.pixels for one in photos)
             return Comparison(camera, Placement(AS_STORED, None, trials), ncc, peak, pixels, factor, repeats)
 
-        reference, ordered = (
-            lined_up(np.asarray(enrolled)),
-            sorted(each.values(), key=lambda x: x.peak.z_score),
-        )
+        reference = lined_up(np.asarray(enrolled))
+        ordered = sorted(each.values(), key=lambda one: one.peak.z_score)
         sums = comparison(rest + strongest, ordered), comparison(rest, ordered[:-1])
         portrait_mode = any(members[n].portrait_mode for n in each)
         correlation = self._correlation_for(camera, portrait_mode=portrait_mode, repeats=sums[0].repeats)
@@ -245,15 +240,10 @@ class PhotoSet:
 
     def _rules(self, joint: _Joint, shared: float | None = None) -> list[DecisionRule]:
         """A shared pattern adds up over the photos as a sensor's does. The first test picks the camera."""
-        tau, count, rate = (
-            shared or joint.correlation.shared,
-            len(joint.each),
-            self._answers[0].false_accept_rate,
-        )
+        tau, count = shared or joint.correlation.shared, len(joint.each)
+        rate, likely = self._answers[0].false_accept_rate, frozenset(self._likely)
         return [
-            DecisionRule(
-                rate, len(self._estimates), lambda _: tau * math.sqrt(count), frozenset(self._likely)
-            ),
+            DecisionRule(rate, len(self._estimates), lambda _: tau * math.sqrt(count), likely),
             DecisionRule(rate, 1, lambda _: tau * math.sqrt(count - 1)),
         ]
 
@@ -261,11 +251,8 @@ class PhotoSet:
         return list(map(DecisionRule.accepts, self._rules(joint, shared), joint.sums))
 
     def _score(self, joint: _Joint) -> JointScore:
-        (whole, rest), (first, second) = (
-            joint.sums,
-            map(DecisionRule.threshold, self._rules(joint), joint.sums),
-        )
-        pces = whole.peak.sensor_pce, first, rest.peak.sensor_pce, second
+        first, second = map(DecisionRule.threshold, self._rules(joint), joint.sums)
+        pces = joint.sums[0].peak.sensor_pce, first, joint.sums[1].peak.sensor_pce, second
         return JointScore(joint.camera.name, *pces, joint.correlation.basis)
 
     def _doubts(self, joint: _Joint) -> Iterator[str]:
@@ -283,22 +270,18 @@ class PhotoSet:
         peaks = {n: one.peak for n, one in joint.each.items()} if joint else {}
         least = min(CARRYING, sum(one.z_score for one in peaks.values()) / (2 * len(peaks) or 1))
         for n, answer in enumerate(self._answers):
-            one = Contribution(
-                answer.path, None, n in self._members and answer.camera == camera is not None, answer
-            )
             if n in peaks:
-                one = replace(one, pce=peaks[n].sensor_pce, carries=bool(camera) and peaks[n].z_score > least)
-            yield one
+                carries = peaks[n].z_score > least
+            else:  # The only photo that counts has no joint score.
+                carries = n in self._members and answer.camera == camera
+            pce = peaks[n].sensor_pce if n in peaks else None
+            yield Contribution(answer.path, pce, carries and camera is not None, answer)
 
 
 def contribution_cells(one: Contribution) -> tuple[str, str, str, str]:
     """For a table: the photo, its PCE, whether it carries the match, and its own answer."""
-    return (
-        one.path,
-        "-" if one.pce is None else f"{one.pce:.1f}",
-        "yes" if one.carries else "no",
-        headline(one.alone),
-    )
+    pce = "-" if one.pce is None else f"{one.pce:.1f}"
+    return one.path, pce, "yes" if one.carries else "no", headline(one.alone)
 
 
 def _on_grid(query: Query, one: Comparison, extent: Box, grid: Shape) -> np.ndarray:

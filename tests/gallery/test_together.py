@@ -73,7 +73,7 @@ def test_photos_of_any_size_turn_and_warp_add_up_even_if_they_must_be_read_again
 
 def test_strangers_and_enrolled_photos_give_no_match(gallery):
     answer = gallery.identify_together(faint(8))
-    assert (answer.camera, answer.warnings) == (None, ())
+    assert (answer.camera, len(answer.warnings), "too small" in answer.warnings[0]) == (None, 1, True)
     answer = gallery.identify_together([phone_photo(0, 0), phone_photo(0, 1), *faint(8, 2)])
     assert (answer.camera, [one.pce for one in answer.photos[:2]]) == (None, [None, None])
     assert "is not evidence" in answer.warnings[0]
