@@ -256,12 +256,8 @@ class Identification:
 
     def _zoom_suggestion(self) -> Iterator[str]:
         """A zoomed photo has its camera's usual size, so nothing but its EXIF would give it away."""
-        if (
-            self.plan.aligned
-            and not self.matches
-            and self._result.unsearched
-            and self._part.kind == "processed"
-        ):
+        is_missed = self.plan.aligned and self._result.unsearched and not self.matches
+        if is_missed and self._part.kind == "processed":
             yield f"if it may have been zoomed digitally, {FURTHER}"
 
     def _digests(self) -> set[str]:

@@ -50,14 +50,13 @@ def pair_for(
     if box is not None:
 
         def overlapping(fingerprint: AnyArray) -> tuple[np.ndarray, np.ndarray]:
-            return overlap(photo, box, OnSensor.of(np.asarray(fingerprint), camera.sensor, query.settings))[
-                :2
-            ]
+            on_sensor = OnSensor.of(np.asarray(fingerprint), camera.sensor, query.settings)
+            return overlap(photo, box, on_sensor)[:2]
 
         pair = FingerprintPair(*overlapping(enrolled), lambda other: overlapping(other)[1])
         return pair if min(pair.photo.shape) >= LEAST_OVERLAP // 2 else None
     if blocks is None:
-        return FingerprintPair(photo, np.asarray(enrolled), np.asarray)
+        return FingerprintPair(photo, np.asarray(enrolled))
     reference = cache.source.reference(camera)
     if reference is None or reference.luminance is None:
         return None

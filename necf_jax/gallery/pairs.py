@@ -86,9 +86,7 @@ def compare(
     with page_for(out) as page:
         extractor = Extractor(model)
         sides = [_Side(name, entries, extractor, skip_bad) for name, entries in listed]
-        enrolled, queried = sorted(
-            sides, key=lambda x: (x.zoom, -math.prod(x.camera.sensor), -len(x.camera.photos))
-        )
+        enrolled, queried = sorted(sides, key=_Side.rank)
         identification = _PairIdentification(enrolled, queried, options)
         answer = identification.answer(calibrated=False)
         answer = replace(answer, path=queried.camera.name)
@@ -135,6 +133,10 @@ class _Side:
         if len(self.camera.photos) == 1 and not extractor.estimates_k:
             # Dividing one photo's residual by its light would only amplify the noise in its shadows.
             self._saved = replace(self._saved, fingerprint=extractor.fingerprint(self.photo), cosines=None)
+
+    def rank(self) -> tuple[int, float, int]:
+        """The first is enrolled: the larger frame, or else the less zoomed, or else that of more photos."""
+        return -math.prod(self.camera.sensor), self.zoom, -len(self.camera.photos)
 
     def query(self) -> Query:
         query = Query(self.photo, self.extractor)

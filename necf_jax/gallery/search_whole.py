@@ -20,7 +20,7 @@ from necf_jax.matching.geometry import (
     cosines,
     deviation_of,
     extent_of,
-    resampled,
+    resampled_to,
 )
 from necf_jax.matching.query import Query
 from necf_jax.ops.bits import pack_signs
@@ -182,6 +182,6 @@ def transformed(query: Query, turns: int, box: Box, extent: Box) -> np.ndarray:
         return query.cosines(turns, band)
     share = max(band) / max(extent[2:]) * max(box[2:]) / max(query.whole.shape)
     photo = np.ascontiguousarray(Orientation(turns).apply(query.reduced(share)))
-    part = extent.within(box, photo.shape)
-    height, width = np.minimum(np.ceil(part[2:]), band).astype(int).tolist()
-    return cosines(resampled(photo, (height, width), part), band)
+    size = np.multiply(extent[2:], np.divide(photo.shape, box[2:]))
+    height, width = np.minimum(np.ceil(size), band).astype(int).tolist()
+    return cosines(resampled_to(photo, box, extent, (height, width)), band)

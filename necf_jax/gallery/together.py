@@ -35,6 +35,7 @@ from necf_jax.matching.geometry import (
     deviation_of,
     extent_of,
     resampled,
+    resampled_to,
     scaled,
 )
 from necf_jax.matching.imitation import CAUSES
@@ -290,5 +291,5 @@ def _on_grid(query: Query, one: Comparison, extent: Box, grid: Shape) -> np.ndar
     if box is None:
         values = OnSensor.of(values, one.camera.sensor, query.settings).values
     else:
-        values = resampled(values, grid, extent.within(box, values.shape))
+        values = resampled_to(values, box, extent, grid)
     return np.asarray(values / deviation_of(values))

@@ -111,11 +111,6 @@ class Box(NamedTuple):
     def centred(cls, sensor: Shape, height: float, width: float) -> "Box":
         return cls((sensor[0] - height) / 2, (sensor[1] - width) / 2, height, width)
 
-    def within(self, box: "Box", shape: tuple[int, ...]) -> "Box":
-        """This rectangle in the pixels of an image of that `shape`, which covers `box`."""
-        scale = np.divide(shape, box[2:])
-        return Box(*np.subtract(self[:2], box[:2]) * scale, *np.multiply(self[2:], scale))
-
 
 class Placement(NamedTuple):
     """One hypothesis on how a photo lies on a sensor."""
@@ -304,12 +299,8 @@ def _reference_shape(sensor: Shape, settings: Settings) -> Shape:
 def can_warp(sensor: Shape, kind: str, settings: Settings) -> bool:
     """Whether warps are searched for. No phone resamples its RAW, and half of the rows cannot be."""
     shape = _reference_shape(sensor, settings)
-    return (
-        kind == "processed"
-        and not settings.half
-        and min(shape) >= 2 * BLOCK
-        and math.prod(shape) < LARGE_PIXELS
-    )
+    fits = min(shape) >= 2 * BLOCK and math.prod(shape) < LARGE_PIXELS
+    return fits and kind == "processed" and not settings.half
 
 
 def unwarped(x: np.ndarray, warp: Warp | None) -> np.ndarray:
@@ -371,6 +362,17 @@ def resampled(x: np.ndarray, shape: Shape, box: Box | None = None) -> np.ndarray
         return _resized(x[rows], (count, shape[1]), (edges[0], 0, edges[2], count))
 
     return _resized(np.vstack(in_bands(across, x.shape)), shape, (0, edges[1], shape[1], edges[3]))
+
+
+def resampled_to(x: np.ndarray, box: Box, extent: Box, shape: Shape) -> np.ndarray:
+    """`x`, which covers `box` of the sensor, on a grid of that `shape` over `extent`."""
+    # Zeros round a zoomed photo, at its own scale, could fill the memory.
+    if len(x) > (enough := scaled(box[2:], 2 * shape[0] / extent.height))[0]:
+        x = resampled(x, enough)
+    scale = np.divide(x.shape, box[2:])
+    return resampled(
+        x, shape, Box(*np.subtract(extent[:2], box[:2]) * scale, *np.multiply(extent[2:], scale))
+    )
 
 
 def _resized(x: np.ndarray, shape: Shape, edges: tuple[float, float, float, float]) -> np.ndarray:

@@ -5,7 +5,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -54,13 +53,8 @@ class Fit(NamedTuple):
     @classmethod
     def of(cls, steps: np.ndarray, z_score: float, spectra: BlockSpectra, shape: Shape) -> "Fit":
         """In the pixels of a fingerprint that had this `shape` before it was `shrunk`."""
-        factor, (scale, rotation, *shift) = (
-            max(shape) / max(band_shape(shape)),
-            warps.warp_of(steps, spectra.shape),
-        )
-        warp = Warp(
-            *(round(float(x), 6) for x in (scale, rotation)), *(round(float(factor * x), 2) for x in shift)
-        )
+        warp, factor = warps.warp_of(steps, spectra.shape), max(shape) / max(band_shape(shape))
+        warp = Warp(*np.round(warp[:2], 6).tolist(), *np.round(np.multiply(warp[2:], factor), 2).tolist())
         return cls(warp if steps.any() else None, float(z_score), float(trials_of(steps)))
 
 
@@ -98,9 +92,9 @@ def align(images: Sequence[Fingerprint], counts: Sequence[int], shape: Shape) ->
     The images are `shrunk` from `shape`, and are sums of so many photos.
     """
     alignment = _Alignment(images, counts)
-    for round_ in range(MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         moved = alignment.sweep()
-        if round_ + 1 < MOST_ROUNDS and not (alignment.to_commonest_frame() or moved):
+        if not (alignment.to_commonest_frame() or moved):
             break
     return [
         Fit.of(steps, _z_score(alignment.moved[n], alignment.others(n)), alignment.moved[n], shape)
@@ -118,7 +112,7 @@ class _Alignment:
         ]
         self.steps, self.moved = np.zeros((len(images), 4), np.int32), list(self._spectra)
         self._total = np.sum(self.moved, 0)
-        self._counted = cache(self._counted_z_score)
+        self._counted: dict[tuple[int, ...], float] = {}
 
     def others(self, n: int) -> np.ndarray:
         return np.asarray(self._total - self.moved[n])
@@ -149,19 +143,17 @@ class _Alignment:
         """How much likelier its best warp is than none, as log odds, and its steps."""
         own, others, none = self._spectra[n], self.others(n), np.zeros(4, np.int32)
         steps, z_score = jax.device_get(_refined(own, others, _scanned(own, others)[0]))
-        in_place = LEAST_GAIN * float(_z_score(own, others))
+        to_beat = log_odds(LEAST_GAIN * float(_z_score(own, others)), trials_of(none)) + LEAST_MARGIN
 
         def gain(z_score: float) -> float:
-            return (
-                float(log_odds(z_score, trials_of(steps)) - log_odds(in_place, trials_of(none)))
-                - LEAST_MARGIN
-            )
+            return float(log_odds(z_score, trials_of(steps)) - to_beat)
 
         if gain(z_score) <= 0 or not self._is_supported(n, steps):
             return 0, none
-        if np.linalg.norm(steps) > FAR and gain(min(z_score, self._counted(n, tuple(steps)))) <= 0:
-            return 0, none
-        return gain(z_score), steps
+        if np.linalg.norm(steps) > FAR and (n, *steps) not in self._counted:
+            self._counted[n, *steps] = self._counted_z_score(n, steps)
+        z_score = min(z_score, self._counted.get((n, *steps), math.inf))
+        return (gain(z_score), steps) if gain(z_score) > 0 else (0, none)
 
     def _is_supported(self, n: int, steps: np.ndarray) -> bool:
         """A warp that one other photo favours, as one scene would, must not cost the match with the rest."""
@@ -172,7 +164,7 @@ class _Alignment:
         others = self.others(n) - max(rest, key=lambda x: float(_z_score(moved, x) - _z_score(own, x)))
         return float(_z_score(own, others)) - float(_z_score(moved, others)) < MOST_LOSS
 
-    def _counted_z_score(self, n: int, steps: tuple[int, ...]) -> float:
+    def _counted_z_score(self, n: int, steps: np.ndarray) -> float:
         """What is left without an imitation, or infinity if there is none."""
 
         def moved_back(m: int, steps: np.ndarray) -> Fingerprint:
@@ -180,5 +172,5 @@ class _Alignment:
             return unwarped(clipped(self._images[m]), warp) * math.sqrt(self._counts[m])
 
         others = np.sum([moved_back(m, x) for m, x in enumerate(self.steps) if m != n], 0)
-        peak = measure_peak(moved_back(n, np.array(steps)), others, any_size=True)
+        peak = measure_peak(moved_back(n, steps), others, any_size=True)
         return peak.z_score if peak.imitation else math.inf

@@ -66,15 +66,14 @@ def _read(path: Origin, file: BinaryIO) -> Tags:
         exif.load(info["exif"])
     make, model = (str(exif.get(tag, "")).split("\0")[0].strip() for tag in (MAKE, MODEL))
     shot, brand = exif.get_ifd(EXIF_FOLDER), make.split(" ")[0]
+    zoom = shot.get(DIGITAL_ZOOM_RATIO)
     return Tags(
         model if not model or model.casefold().startswith(brand.casefold()) else f"{brand} {model}",
         shot.get(CUSTOM_RENDERED) in APPLE_PORTRAIT
         or shot.get(SCENE_CAPTURE_TYPE) == PORTRAIT_SCENE
         or any(mark in (info.get("xmp") or b"") for mark in XMP_PORTRAIT_MARKS),
         _seconds(f"{shot.get(TAKEN) or exif.get(TAKEN)!s:.19}.{shot.get(TAKEN_FRACTION, '')}"),
-        float(zoom)
-        if isinstance(zoom := shot.get(DIGITAL_ZOOM_RATIO), Real) and 1 < float(zoom) < math.inf
-        else 1.0,
+        float(zoom) if isinstance(zoom, Real) and 1 < float(zoom) < math.inf else 1.0,
     )
 
 

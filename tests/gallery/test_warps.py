@@ -244,6 +244,12 @@ def test_any_other_zoom_gets_the_advice_to_search_further(gallery, tmp_path, sta
     assert answer.warnings[-1].startswith("if it may have been zoomed digitally, `thorough=True`")
 
 
+def test_a_great_zoom_is_not_padded_at_its_own_scale():
+    box, photo = geometry.Box.centred((3000, 4000), 30, 40), np.ones((1500, 2000), "f4")
+    found = geometry.resampled_to(photo, box, geometry.Box(0, 0, 3000, 4000), (300, 400))  # Else 120 GB.
+    assert (found.sum(), found[150, 200] > 0.9) == (pytest.approx(3 * 4, rel=0.01), True)
+
+
 def test_a_false_ratio_hides_no_match_and_compare_takes_a_zoom_on_either_side(gallery, tmp_path):
     assert gallery.identify(saved(tmp_path / "q.jpg", phone_photo(1, 9), 2.0)).camera == "s1"
     pair = [saved(tmp_path / "zoom.jpg", zoomed(2), 2.0), phone_photo(1, 0)]
