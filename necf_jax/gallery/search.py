@@ -144,12 +144,11 @@ class GallerySearch:
         resized = (resized_candidates(query, self.cache, group, x.resized) for x, group in plan.groups)
         yield [one for candidates in resized for one in candidates], LEAST_ESTIMATE, _unchanged
         yield aligned(mirrored=True), LEAST_ESTIMATE + 1, _unchanged
-        chosen = _to_warp(query, plan, options, result)
-        warped = (
-            warped_candidates(query, self.cache, [one for one in group if one in chosen], x.warped)
-            for x, group in plan.groups
+        yield (
+            warped_candidates(query, self.cache, _to_warp(query, plan, options, result)),
+            LEAST_ESTIMATE,
+            _unchanged,
         )
-        yield [one for candidates in warped for one in candidates], LEAST_ESTIMATE, _unchanged
         for searches in _within_budget(query, plan, options, result.unsearched):
             candidates = [one for search in searches for one in search.candidates(query, self.cache)]
             # A little above the best that chance is expected to give.
@@ -192,17 +191,20 @@ def _unchanged(candidate: Candidate) -> Placement:
     return candidate.placement
 
 
-def _to_warp(query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult) -> set[Camera]:
+def _to_warp(
+    query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
+) -> dict[Camera, list[Placement]]:
     """Those of the photo's own model come first, and then the best ranked: a warp often leaves some match."""
+    every = {camera: x.warped for x, cameras in plan.groups for camera in cameras if x.warped}
     if options.thorough or options.exhaustive:
-        return set(plan.reachable)
+        return every
 
     def rank(camera: Camera) -> tuple[bool, float]:
         found = result.ranked.get(camera)
         return camera in plan.likely, found.estimate if found else -math.inf
 
-    cameras = plan.aligned if plan.aligned and query.tags.zoom == 1 else plan.reachable
-    return set(sorted(cameras, key=rank, reverse=True)[:MOST_WARPED])
+    cameras = filter(every.get, plan.aligned if plan.aligned and query.tags.zoom == 1 else every)
+    return {camera: every[camera] for camera in sorted(cameras, key=rank, reverse=True)[:MOST_WARPED]}
 
 
 def _within_budget(

@@ -1,6 +1,6 @@
 """Ranking cameras for a whole or centred photo that the phone has warped a little."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -17,32 +17,45 @@ from necf_jax.runtime.threads import prefetch
 
 
 def warped_candidates(
-    query: Query, cache: FingerprintCache, cameras: list[Camera], placements: Sequence[Placement]
+    query: Query, cache: FingerprintCache, placements: Mapping[Camera, Sequence[Placement]]
 ) -> list[Candidate]:
-    """Those cameras, all of one size, on which a warp of one of the placements is promising."""
-    if not (cameras and placements):
-        return []
-    sensor = cameras[0].sensor
-    height, width = map(int, extent_of(sensor, query.settings)[2:])
-    shape, trials = (height, width), [one.trials for one in placements]
-    photos = list(prefetch(lambda one: spectra_of(_shrunk_photo(query, one, sensor)), placements))
-    copies = {device: jax.device_put(photos, device) for device in set(map(cache.device, cameras))}
+    """The cameras on which a warp of one of their placements is promising."""
+
+    def view(camera: Camera, placement: Placement) -> Hashable:
+        """Whole frames of the same proportions see the same photo, whatever their size."""
+        extent = extent_of(camera.sensor, query.settings)
+        part = None if (placement.box or (0, 0, *camera.sensor)) == extent else (placement.box, extent)
+        return placement.orientation, band_shape(extent[2:]), part
+
+    views = {view(camera, one): (one, camera.sensor) for camera, own in placements.items() for one in own}
+    spectra = list(prefetch(lambda one: spectra_of(_shrunk_photo(query, *one)), views.values()))
+    photos = {
+        x: dict(zip(views, jax.device_put(spectra, x), strict=True))
+        for x in set(map(cache.device, placements))
+    }
 
     def estimate(camera: Camera) -> Candidate | None:
+        height, width = map(int, extent_of(camera.sensor, query.settings)[2:])
+        own, device = placements[camera], cache.device(camera)
+
         def load() -> jax.Array | None:
-            if (band := cache.cosines(camera)) is None:
-                return None
-            return spectra_of(from_cosines(np.asarray(band), band_shape(shape)), cache.device(camera))
+            band = cache.cosines(camera)
+            return (
+                None
+                if band is None
+                else spectra_of(from_cosines(np.asarray(band), band_shape((height, width))), device)
+            )
 
         if (enrolled := cache.get_or_load(camera, "warps", load)) is None:
             return None
-        found = best_fit([(photo, enrolled) for photo in copies[cache.device(camera)]], trials, shape)
+        pairs = [(photos[device][view(camera, one)], enrolled) for one in own]
+        found = best_fit(pairs, [one.trials for one in own], (height, width))
         if found is None or found[1].warp is None:
             return None
-        index, (warp, z_score, all_trials) = found
-        return Candidate(z_score, camera, placements[index]._replace(trials=all_trials, warp=warp))
+        index, (warp, z_score, trials) = found
+        return Candidate(z_score, camera, own[index]._replace(trials=trials, warp=warp))
 
-    return list(filter(None, track(prefetch(estimate, cameras), "Searching for a warp", len(cameras))))
+    return list(filter(None, track(prefetch(estimate, placements), "Searching for a warp", len(placements))))
 
 
 def _shrunk_photo(query: Query, placement: Placement, sensor: Shape) -> np.ndarray:

@@ -23,6 +23,9 @@ BLOCK, STEP = 128, 0.3  # Pixels.
 MOST_SCALE, MOST_ROTATION, MOST_SHIFT = 0.007, 0.002, 13
 # The scan takes every second step, and only the frequencies that so coarse a lattice can follow.
 SCAN_STRIDE, SCAN_FREQUENCIES, REFINING_REACH = 2, 48, 2
+MOST_SCANNED = (
+    100  # Blocks. Of more, the scan gives each two neighbours one shift, and so takes half as long.
+)
 
 UNWARPED_SHARE = 0.9  # Of the false-accept rate. A warp of k steps gets a part of the rest, as |k|⁻⁵.
 LATTICE_SUM = 24.54  # Of |k|⁻⁵ over all k in Z⁴ but 0. It is 7·ζ(5/2)·ζ(3/2), by Jacobi's four squares.
@@ -101,7 +104,7 @@ def scanned(photo: BlockSpectra, camera: BlockSpectra) -> tuple[Int[Array, "4"],
     kept = np.r_[: SCAN_FREQUENCIES + 1, -SCAN_FREQUENCIES:0]
     cross = (photo * camera.conj())[..., : SCAN_FREQUENCIES + 1]
     cross = jnp.concatenate([cross[:, :, : SCAN_FREQUENCIES + 1], cross[:, :, -SCAN_FREQUENCIES:]], 2)
-    return _best(cross, kept, jnp.zeros(4, int), SCAN_STRIDE, np.rint(most / SCAN_STRIDE).astype(int))
+    return _best(cross, kept, np.zeros(4, int), SCAN_STRIDE, np.rint(most / SCAN_STRIDE).astype(int))
 
 
 @jax.named_scope("warp_refinement")
@@ -137,8 +140,7 @@ def trials_of(steps: AnyArray) -> AnyArray:
 
 def log_odds(z_score: AnyArray, trials: AnyArray) -> AnyArray:
     """What ranks hypotheses: the log of the likelihood ratio, times the prior 1 / `trials`."""
-    xp = namespace(z_score, trials)
-    return xp.maximum(z_score, 0) ** 2 / 2 - xp.log(trials)
+    return namespace(z_score).maximum(z_score, 0) ** 2 / 2 - namespace(trials).log(trials)
 
 
 def _radius(shape: tuple[int, ...]) -> float:
@@ -159,7 +161,7 @@ def _deviation(cross: BlockSpectra) -> Array:
 
 
 def _best(
-    cross: BlockSpectra, rows: np.ndarray, centre: Array, stride: int, reach: np.ndarray
+    cross: BlockSpectra, rows: np.ndarray, centre: AnyArray, stride: int, reach: np.ndarray
 ) -> tuple[Array, Array]:
     """Of the warps round `centre`, within `reach` strides of scale, rotation and shift.
 
@@ -168,7 +170,10 @@ def _best(
     reach = reach[[0, 1, 2, 2]]
     lattice = np.moveaxis(np.indices(2 * reach + 1), 0, -1) - reach
     unshifted = lattice[:, :, reach[2], reach[3]].reshape(-1, 4)
-    starts = np.rint(np.stack(_shifts(unshifted, cross.shape), -1)).astype(int).reshape(len(unshifted), -1, 2)
+    starts = np.stack(_shifts(unshifted, cross.shape), -1).transpose(1, 2, 0, 3)
+    if stride > 1 and math.prod(cross.shape[:2]) > MOST_SCANNED:
+        starts, cross = _pair_sums(starts, "edge") / 2, _pair_sums(cross, "constant")
+    starts = np.rint(starts).astype(int).reshape(-1, len(unshifted), 2)
     margin, size = np.abs(starts).max(), lattice.shape[2:4]
     lags = np.arange(-margin - reach[2], margin + reach[2] + 1) * stride * STEP
     correlations = _correlations(cross.reshape(-1, *cross.shape[2:]), rows, lags)
@@ -176,12 +181,18 @@ def _best(
     def add_block(sums: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
         return sums + jax.vmap(partial(lax.dynamic_slice, slice_sizes=size), (None, 0))(*block), None
 
-    blocks = correlations, (starts + margin).swapaxes(0, 1)
-    sums, _ = lax.scan(add_block, jnp.zeros((len(starts), *size), correlations.dtype), blocks, unroll=4)
+    blocks = correlations, starts + margin
+    sums, _ = lax.scan(add_block, jnp.zeros((len(unshifted), *size), correlations.dtype), blocks, unroll=4)
     z_scores = sums.ravel() / _deviation(cross)
-    steps = centre + stride * (jnp.moveaxis(jnp.indices(lattice.shape[:4]), 0, -1) - reach).reshape(-1, 4)
+    steps = centre + stride * lattice.reshape(-1, 4)
     best = log_odds(z_scores, trials_of(steps)).argmax()
-    return steps[best], z_scores[best]
+    return centre + stride * (jnp.stack(jnp.unravel_index(best, lattice.shape[:4])) - reach), z_scores[best]
+
+
+def _pair_sums(x: AnyArray, padding: str) -> AnyArray:
+    """Of neighbours along the second of four axes."""
+    x = namespace(x).pad(x, ((0, 0), (0, x.shape[1] % 2), (0, 0), (0, 0)), padding)
+    return x[:, ::2] + x[:, 1::2]
 
 
 def _correlations(cross: Complex[Array, "n r c"], rows: np.ndarray, lags: np.ndarray) -> Array:

@@ -37,6 +37,13 @@ def test_a_batch_of_warps_is_found_to_a_fraction_of_a_pixel():
     assert found.trials[0] < found.trials[3] < found.trials[2]
 
 
+@pytest.mark.slow
+def test_a_large_frame_whose_blocks_are_scanned_in_pairs():
+    camera, truth = noise(0, (1024, 1600)), (-0.0065, 0.0015, 4.4, -11)
+    found = ops.best_warp(warped(camera, *truth) + 40 * noise(1, camera.shape), camera)
+    np.testing.assert_allclose(np.subtract(found.warp, truth) * (550, 550, 1, 1), 0, atol=0.25)
+
+
 def test_without_a_warp_the_z_score_is_the_root_of_the_pce():
     photo = noise(0, (256, 384)) + 5 * noise(1, (256, 384))
     found = ops.best_warp(photo, noise(0, (256, 384)))
