@@ -30,8 +30,8 @@ from necf_jax.matching.query import border_of
 from necf_jax.models.model import Model
 from necf_jax.models.model_file import load_model
 from necf_jax.models.network import Forward
+from necf_jax.ops import warps
 from necf_jax.ops.gram import Gram, add_program, add_uploaded, start_program
-from necf_jax.ops.warps import best_warp
 from necf_jax.runtime.devices import DATA_AXIS, data_mesh, placed
 from necf_jax.training.config import check_config
 from necf_jax.training.device_data import CropTable, gather_program
@@ -172,7 +172,12 @@ class Workload:
         step("enrolment", with_photo, method.estimates_k, sums, photo, times=0)
         step("aligned search", aligned_projections, [_like(shape)] * 2, _like(shape))
         step("resized search", flipped_z_scores, *[_like(band_shape(shape))] * 2)
-        step("warp search", best_warp, *[_like(band_shape(shape))] * 2)
+        blocks = step("block spectra", jax.jit(warps.block_spectra), _like(band_shape(shape)), times=0)
+        pair, steps = [_like(blocks.shape, blocks.dtype)] * 2, _like((4,), np.int32)
+        step("warp scan", jax.jit(warps.scanned), *pair, times=0)
+        step("warp refinement", jax.jit(warps.refined), *pair, steps, times=0)
+        step("warp undone", jax.jit(warps.moved_back), pair[0], steps, times=0)
+        step("block score", jax.jit(warps.z_score_of), *pair, times=0)
         count = template_batch_size(MOST_IN_BATCH, shape, device.devices[0])
         spectra = step("spectra", spectrum_program, _like((count, *shape)))
         enrolled = _like(spectra.shape[1:], spectra.dtype)

@@ -161,7 +161,7 @@ class _Alignment:
         if len(rest) < 2:
             return True
         moved = _moved_back(own, steps)
-        others = self.others(n) - max(rest, key=lambda x: float(_z_score(moved, x) - _z_score(own, x)))
+        others = self.others(n) - max(rest, key=lambda x: float(_z_score(moved, x)) - float(_z_score(own, x)))
         return float(_z_score(own, others)) - float(_z_score(moved, others)) < MOST_LOSS
 
     def _counted_z_score(self, n: int, steps: np.ndarray) -> float:

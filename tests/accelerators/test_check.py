@@ -45,7 +45,7 @@ def test_the_numpy_filters_equal_those_of_pywavelets_and_scipy():
 @pytest.mark.slow
 def test_sound_devices_pass(check):
     status, verdicts, _ = check(*trials.TRIALS)
-    assert (status, list(verdicts.values())) == (0, ["ok"] * 22)
+    assert (status, list(verdicts.values())) == (0, ["ok"] * 23)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from compiled import collectives
-from gallery_photos import capture, save, shots
+from gallery_photos import capture, phone_photo, save, shots
 from jax.experimental import topologies
 from PIL import Image
 from training_data import tiny_config
@@ -174,6 +174,8 @@ def test_the_gallery_runs_the_programs_that_are_compiled_for_it_and_no_others(
     resized = np.asarray(Image.fromarray(asked.astype("f4")).resize((126, 102))).astype("u2")
     for pixels in (asked, asked[8:120, 16:110], resized):
         assert gallery.identify(save(tmp_path / "asked.tif", pixels)).camera == "camera"
+    phone = [phone_photo(0, n, (0, 0, 3, 6) * (n == 0), shape=(256, 896)) for n in range(3)]
+    assert len(gallery.enroll(phone, "phone")[0].warped) == 1
     run = set(re.findall(r"Compiling jit\((\w+)\)", caplog.text))
     compiled = {traced.fun_name for (job, _), (traced, _) in paper_programs.items() if job == "gallery"}
     # Enrolment calls the post-processing without `finish` round it. Only large photos are cut into tiles.
