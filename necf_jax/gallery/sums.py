@@ -40,10 +40,14 @@ class Part:
     image: Fingerprint | None = None
     """What `align` takes, once it was needed."""
 
+    def all_warps(self) -> dict[str, list[Warp]]:
+        """By digest, the warps that bring each photo into the camera's frame."""
+        last = [self.warp] if self.warp else []
+        return {digest: earlier + last for digest, earlier in self.photos.items()}
+
     def absorb(self, other: "Part") -> None:
-        warps = [other.warp] if other.warp else []
         self.evidence, self.image = self.evidence + _moved_back(other.evidence, other.warp), None
-        self.photos |= {digest: earlier + warps for digest, earlier in other.photos.items()}
+        self.photos |= other.all_warps()
 
     def subtract(self, digest: str, evidence: Evidence) -> None:
         total, own = self.evidence, reduce(_moved_back, self.photos.pop(digest), evidence)
@@ -83,11 +87,8 @@ class CameraSums:
 
     def warps(self) -> dict[str, Warp]:
         """The photos that are resampled, each with the sum of its warps."""
-        found: dict[str, list[Warp]] = {}
-        for part in self._parts:
-            last = [part.warp] if part.warp else []
-            found |= {digest: earlier + last for digest, earlier in part.photos.items() if earlier + last}
-        return {digest: Warp(*np.sum(warps, 0).tolist()) for digest, warps in found.items()}
+        every = (item for part in self._parts for item in part.all_warps().items())
+        return {digest: Warp(*np.sum(warps, 0).tolist()) for digest, warps in every if warps}
 
     def fingerprint(self) -> np.ndarray | None:
         """The fingerprint of the photos so far, or None before the first."""
@@ -109,6 +110,8 @@ class CameraSums:
         fits = self._align(every)
         warps = {one: one.warp for one in new}
         lost = [one for one in every[1:] if one in new and fits[one].z_score < LINKED]
+        if not lost:
+            return list(warps.values())
         in_place = [one for one in every if one not in lost and not one.warp] or every[:1]
         others = spectra_of(np.sum(list(map(self._image, in_place)), 0))
         for one in lost:

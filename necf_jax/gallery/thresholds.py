@@ -79,7 +79,7 @@ def sensor_peak(
     if not camera.repetition or peak.pce < least or not shares_repeats(photo, pair.camera):
         return peak, False
     if (found := cache.unrepeated(camera)) is None:
-        return peak, shares_repetition(photo, pair.camera, peak)
+        return peak, peak.imitation is None or shares_repetition(photo, pair.camera, peak)
     rest = pair.lined_up(found)
     left = measure(photo, rest)
     return discounted(peak, left), left.sensor_pce >= least and shares_repetition(photo, rest, left)

@@ -70,7 +70,7 @@ def discounted(whole: Peak, rest: Peak) -> Peak:
         return replace(
             whole, imitation=replace(whole.imitation, z_score=max(min(whole.z_score, rest.z_score), 0))
         )
-    removed = math.sqrt(whole.pce) - math.copysign(math.sqrt(abs(rest.pce)), rest.pce)
+    removed = math.sqrt(whole.pce) - Peak(rest.pce).z_score
     z_score = max(rest.z_score - (LEAK if whole.z_score > 0 else LEAK_OF_HIDDEN) * max(removed, 0), 0)
     left_out = rest.imitation.left_out if rest.imitation else np.zeros((0, 0), bool)
     return Peak(whole.pce, Imitation("repeats", z_score, left_out))

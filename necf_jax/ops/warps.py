@@ -23,9 +23,7 @@ BLOCK, STEP = 128, 0.3  # Pixels.
 MOST_SCALE, MOST_ROTATION, MOST_SHIFT = 0.007, 0.002, 13
 # The scan takes every second step, and only the frequencies that so coarse a lattice can follow.
 SCAN_STRIDE, SCAN_FREQUENCIES, REFINING_REACH = 2, 48, 2
-MOST_SCANNED = (
-    100  # Blocks. Of more, the scan gives each two neighbours one shift, and so takes half as long.
-)
+MOST_SCANNED = 100  # Blocks. Of more, the scan gives each two neighbours one shift, in half of the time.
 
 UNWARPED_SHARE = 0.9  # Of the false-accept rate. A warp of k steps gets a part of the rest, as |k|⁻⁵.
 LATTICE_SUM = 24.54  # Of |k|⁻⁵ over all k in Z⁴ but 0. It is 7·ζ(5/2)·ζ(3/2), by Jacobi's four squares.
