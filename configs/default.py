@@ -23,6 +23,8 @@ def get_config() -> ConfigDict:
     config.simulation.size = 64
     config.simulation.scenes = ""  # A folder of images, used beside procedural scenes.
     config.simulation.mono_share = 0.5
+    # Raw Bayer examples get defects, dark signal, autofocus pixels, tinted light and coarser values.
+    config.simulation.flaws = False
     # The share of processed cameras that are phones, and of those the share that save HEVC (the heic extra).
     config.simulation.phone_share = 0.0
     config.simulation.hevc_share = 0.0
@@ -49,6 +51,8 @@ def get_config() -> ConfigDict:
     # A model file, run folder, .pth or shipped model to fine-tune. Its network is then used, and `model` is
     # not. "default" is default-processed for colour data, and default-raw for grey.
     config.init = ""
+    # With True the network is `model`'s, and starts from each weight of `init` that fits by name and shape.
+    config.init_partly = False
     # The operands of the convolutions: float32, tf32 or bfloat16. Weights, sums and losses are float32.
     config.precision = "float32"
 

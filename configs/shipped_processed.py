@@ -11,7 +11,7 @@ from necf_jax.configs import shipped, shipped_raw
 
 @shipped
 def get_config(generation: str = "v2") -> ConfigDict:
-    config = shipped_raw.get_config(generation)
+    config = shipped_raw.get_config("v2" if generation == "v3" else generation)  # `default-v3` kept v2's.
     config.simulation.update(kind="processed", mono_share=0.03)
     config.model.channels = 3
     if generation == "v1":

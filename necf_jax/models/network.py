@@ -29,7 +29,8 @@ Registered = TypeVar("Registered")
 BUILT_IN: Mapping[str, type[nn.Module]] = {
     cls.architecture: cls for cls in (DnCNN, Compact, Strided, Noiseprint)
 }
-LIMITS = {"depth": (2, 256), "width": (1, 4096), "coarse_width": (1, 4096)}  # Of the built-in networks.
+# Of the built-in networks.
+LIMITS = {"depth": (2, 256), "width": (1, 4096), "coarse_width": (1, 4096), "colour_width": (0, 256)}
 LOSSES = ("losses", "Loss", "Losses")  # The collections, or in NNX the Variable classes, of sown losses.
 INSTANCE = " instance "  # In the name of an NNX module that its constructor cannot make again.
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from necf_jax.errors import InputError
 from necf_jax.kernels.dispatch import cpu_barrier
 from necf_jax.models import gating
 from necf_jax.models.gating import DARKEST, extended, smoothed
@@ -28,8 +29,14 @@ FLOOR = 0.05  # Of the bands' variance, about that of rounding to 8 bits.
 _INTERPOLATION = np.maximum(
     1 - abs((np.arange(STRIDE) - 1.5) / STRIDE - np.arange(-1, 2)[:, None]), 0, dtype="f4"
 )
+_SIGNS = [[1, 1], [1, -1]], [[1, -1], [1, 1]], [[1, -1], [1, -1]]
 # For each colour of a mosaic, which pixels of a cell have it.
 _COLOURS = np.arange(4)[:, None] == np.tile(np.arange(4).reshape(2, 2), (2, 2)).ravel()
+
+# The differences between each colour's four pixels in a cell: across, down and diagonally.
+_DIFFERENCES = np.vstack([_COLOURS * np.outer(*np.repeat(signs, 2, 1)).ravel() for signs in _SIGNS]).T
+# How two colours lie to each other: the same, in one row, in one column or diagonally.
+_RELATIONS = np.arange(4)[:, None] ^ np.arange(4)
 
 
 class Strided(nn.Module):
@@ -41,6 +48,7 @@ class Strided(nn.Module):
         width: channels at a quarter of the resolution.
         coarse_width: channels at an eighth.
         precision: of the U-Net's operands: float32, tf32 or bfloat16. The linear filters are float32.
+        colour_width: hidden units of the layer that weighs a raw photo's colours. With 0 they count alike.
     """
 
     channels: int = 1
@@ -48,6 +56,7 @@ class Strided(nn.Module):
     width: int = 48
     coarse_width: int = 64
     precision: str = "float32"
+    colour_width: int = 0
 
     architecture: ClassVar[str] = "strided"
     estimates_k: ClassVar[bool] = True
@@ -56,6 +65,8 @@ class Strided(nn.Module):
 
     def __post_init__(self) -> None:
         gating.check_channels(self.architecture, self.channels)
+        if self.colour_width and self.channels != 1:
+            raise InputError("colour_width weighs the colours of a mosaic. With 3 channels, leave it at 0.")
         super().__post_init__()
 
     @property
@@ -77,8 +88,26 @@ class Strided(nn.Module):
         }
         cells = (_raw_cells if raw else _processed_cells)(extended_to(images, 2 * STRIDE, STRIDE))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
-        found = run_unet(partial(_filter_bank, self.precision), (cells.detail, cpu_barrier(context)), weights)
+        bank, context = partial(_filter_bank, self.precision), cpu_barrier(context)
+        if self.colour_width:
+            before, after = _colour_weights(self._colour_layers(), cells, context)
+            found = after * run_unet(bank, (cpu_barrier(before * cells.detail), context), weights)
+        else:
+            found = run_unet(bank, (cells.detail, context), weights)
         return cut_to(from_large_cells(found), *images.shape[1:3])
+
+    @nn.nowrap
+    def _colour_layers(self) -> tuple[Array, Array, Array]:
+        """Two matrices and the bias between them. All colours share weights, so any Bayer phase is alike."""
+        width = self.colour_width
+
+        def learnt(name: str, deviation: float, *shape: int) -> Array:
+            return self.param(f"colour_{name}", nn.initializers.normal(deviation), shape)
+
+        related = learnt("kernel_0", 0.3, 2, 4, width)[:, _RELATIONS].reshape(8, 4 * width)
+        first = jnp.concatenate([related, jnp.tile(learnt("context", 0.2, 4, width), 4)])
+        last = np.eye(4, dtype="f4")[:, None, None] * learnt("kernel_1", 0.01, width, 2)[..., None]
+        return first, jnp.tile(learnt("bias", 0.1, width), 4), last.reshape(4 * width, 8)
 
 
 def _filter_bank(
@@ -102,6 +131,8 @@ class _Cells(NamedTuple):
     brightness: Float[Array, "b h w"]
     colourfulness: Float[Array, "b h w"]
     peak: Float[Array, "b h w"]
+    logs: Float[Array, "b h w 16"] | None = None  # Of a raw photo, as is the next.
+    tint: Float[Array, "b h w 4"] | None = None  # The logarithm of each colour's level over the cell's.
 
 
 @on_any_mesh
@@ -111,8 +142,28 @@ def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
     logs = cpu_barrier(to_large_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)))
     means = smoothed(_mixed(logs, _COLOURS.T / 4), (1, 2, 1))
     level = means.mean(-1)
-    colourfulness = jnp.log(jnp.square(means - level[..., None]).mean(-1) + 1e-4) / 3 + 2
-    return _Cells(50 * (logs - _interpolated(means)), (level + 2) / 1.5, colourfulness, jnp.exp(logs.max(-1)))
+    tint = means - level[..., None]
+    colourfulness = jnp.log(jnp.square(tint).mean(-1) + 1e-4) / 3 + 2
+    detail = 50 * (logs - _interpolated(means))
+    return _Cells(detail, (level + 2) / 1.5, colourfulness, jnp.exp(logs.max(-1)), logs, tint)
+
+
+@on_any_mesh
+@jax.named_scope("colour_weights")
+def _colour_weights(layers: tuple[Array, Array, Array], cells: _Cells, context: Array) -> tuple[Array, Array]:
+    """A weight for each pixel before the filter bank, and one after it, by the pixel's colour.
+
+    Every band mixes all four colours. So no gain of a band can keep the noise of a dim colour, or the texture
+    of a sharp one, from drowning the pattern in the others.
+    """
+    assert cells.logs is not None and cells.tint is not None
+    first, bias, last = layers
+    spread = _mixed(jnp.abs(_mixed(cells.logs, _DIFFERENCES)), np.tile(8 * np.eye(4), (3, 1)))
+    spread = jnp.log(smoothed(spread, (1, 2, 1)) + 0.1)
+    usual = spread.mean(-1, keepdims=True)
+    inputs = jnp.concatenate([3 * (spread - usual), 1.5 * cells.tint, usual, context], -1)
+    weights = 4 * jax.nn.sigmoid(_mixed(jax.nn.relu(_mixed(inputs, first) + bias), last) - 1.1)
+    return _mixed(weights[..., :4], _COLOURS), _mixed(weights[..., 4:], _COLOURS)
 
 
 @on_any_mesh
@@ -133,7 +184,7 @@ def _processed_cells(images: Float[Array, "b H W 3"]) -> _Cells:
     return _Cells(100 * (luma - _interpolated(means)), brightness, colourfulness, colour.max(-1))
 
 
-def _mixed(x: Array, matrix: np.ndarray) -> Array:
+def _mixed(x: Array, matrix: Array | np.ndarray) -> Array:
     return jnp.matmul(x, matrix.astype(np.float32), precision="highest")
 
 

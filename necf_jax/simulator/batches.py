@@ -15,6 +15,15 @@ from scipy import ndimage
 
 from necf_jax.errors import InputError
 from necf_jax.simulator.capture import blurred
+from necf_jax.simulator.flaws import (
+    FlawedSensor,
+    collect_flawed,
+    coloured,
+    companded,
+    flawed_sensor,
+    night_sky,
+    random_flaws,
+)
 from necf_jax.simulator.phone import Phone, phone_camera_model, photograph, random_phone
 from necf_jax.simulator.pipeline import (
     SMALLEST_SCALE,
@@ -123,7 +132,11 @@ def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any
     mono = model_rng.random() < simulation.mono_share
     if simulation.kind == "raw":
         model = wide_camera_model(model_rng, simulation.size + 2 * MARGIN, mono=mono)
-        example = _raw_example(rng, random_sensor(sensor_rng, model), simulation.scenes)
+        if simulation.flaws and not mono:
+            unit = flawed_sensor(sensor_rng, *random_flaws(model_rng, model))
+            example = _flawed_example(rng, unit, simulation.scenes)
+        else:
+            example = _raw_example(rng, random_sensor(sensor_rng, model), simulation.scenes)
     else:
         processing = _random_processing(model_rng, simulation)
         side, phone = processing.sensor_side(simulation.size), processing.phone is not None
@@ -206,13 +219,43 @@ def _raw_example(rng: Rng, sensor: Sensor, scenes: str) -> _Example:
     light = _light(rng, model, scenes, level, len(model.pattern))
     well = model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
     frame = collect(rng, sensor, well * light)
-    raw = digitise(model, frame.electrons, well)
+    image = _as_read(rng, model, digitise(model, frame.electrons, well))
+    return _Example(image, sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
+
+
+def _flawed_example(rng: Rng, unit: FlawedSensor, scenes: str) -> _Example:
+    model, side = unit.sensor.model, len(unit.gain)
+    is_dark, is_sky = rng.random() < 0.2, rng.random() < 0.25
+    if is_dark and is_sky:
+        scene = flat_scene(rng, (side, side)) * night_sky(rng, side)
+    elif rng.random() < 0.08:
+        scene = flat_scene(rng, (side, side))
+    else:
+        scene = _varied_scene(rng, side, side, scenes, mono=False)
+        scene = scene * _fine_texture(rng, side) if rng.random() < 0.15 else scene
+    blur = model.blur * (log_uniform(rng, 1, 5) if rng.random() < 0.3 else 1)
+    light = apply_filters(model, coloured(rng, scene, blur))
+    darkest = 0.001 if model.bits > 8 else 0.02
+    level = log_uniform(rng, darkest, 0.06) if is_dark else log_uniform(rng, 0.06, 1.5)
+    light *= level / float(light.mean() + (0 if is_dark and is_sky else 2 * light.std()))
+    well = model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
+    duration = log_uniform(rng, 1, 1000 if is_dark else 30)
+    electrons, expected = collect_flawed(rng, unit, well * light, duration)
+    if unit.flaws.is_balanced:
+        electrons /= apply_filters(model, np.ones((3, side, side), np.float32))
+    if unit.flaws.companding < 1:
+        image = companded(electrons[WINDOW] / well, unit.flaws, min(model.bits, 12))[..., None]
+    else:
+        image = _as_read(rng, model, digitise(model, electrons, well))
+    return _Example(image, unit.sensor.prnu[WINDOW] / model.prnu_strength, expected[WINDOW])
+
+
+def _as_read(rng: Rng, model: CameraModel, raw: np.ndarray) -> np.ndarray:
     # Plain TIFF files state neither the black level nor how many of their 16 bits are used.
     black = pick(rng, (model.black, model.black, 0, model.black * rng.uniform(0.9, 1.03)))
     unused = pick(rng, (4, 16, 64)) if rng.random() < 0.08 else 1
     white = model.white * unused * (rng.uniform(1, 1.1) if rng.random() < 0.2 else 1)
-    image = ((raw[WINDOW].astype(np.float32) - black) / (white - black))[..., None]
-    return _Example(image, sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
+    return ((raw[WINDOW].astype(np.float32) - black) / (white - black))[..., None]
 
 
 def _processed_example(rng: Rng, sensor: Sensor, processing: _Processing, size: int, scenes: str) -> _Example:

@@ -27,7 +27,8 @@ ADDED_SETTINGS = (
     "input.on_device", "simulation.phone_share", "simulation.hevc_share", "simulation.web_share",
     "simulation.evenness", "simulation.levelling", "simulation.uses", "loss.miner", "optimizer.b1",
     "optimizer.b2", "optimizer.eps", "optimizer.momentum", "optimizer.nesterov", "optimizer.end_share",
-    "ema_decay", "augment.gain", "augment.noise", "augment.turns", "validation.cameras",
+    "ema_decay", "augment.gain", "augment.noise", "augment.turns", "validation.cameras", "simulation.flaws",
+    "init_partly",
 )  # fmt: skip
 FIRST_RELEASE_LOSSES = ("triplet", "frequency", "denoising", "simulated")
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}

@@ -13,6 +13,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 import optax
+from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 
 from necf_jax.errors import InputError
@@ -185,6 +186,8 @@ def starting_model(config: ConfigDict, data: Data = None, network: nn.Module | N
     if config.init:
         name = _one_network(config, data)
         model = load_model(name)
+        if config.init_partly:
+            model = _with_fitting_weights(build_network(config.model.to_dict()), model, config)
         logger.info(f"Fine-tuning {name}: {model.spec}.")
     else:
         model = Model(network or build_network(config.model.to_dict()), {})
@@ -194,6 +197,16 @@ def starting_model(config: ConfigDict, data: Data = None, network: nn.Module | N
     if size % (multiple := Forward.of(model.network).multiple):
         raise InputError(f"config: {key} is {size}. This network needs a multiple of {multiple}.")
     return model
+
+
+def _with_fitting_weights(network: nn.Module, source: Model, config: ConfigDict) -> Model:
+    """`network` with those of the source's weights that fit it by name and shape, and otherwise fresh ones."""
+    fresh = Model(network, jax.jit(Forward.of(network).init)(jax.random.key(config.seed))).arrays
+    taken = {name: x for name, x in source.arrays.items() if name in fresh and x.shape == fresh[name].shape}
+    if not taken:
+        raise InputError(f"config: no weight of {config.init} fits `model`. Set init_partly to False.")
+    logger.info(f"Taking {len(taken)} of {len(fresh)} arrays of weights from {config.init}.")
+    return Model(network, unflatten_dict(fresh | taken, sep="/"))
 
 
 def _one_network(config: ConfigDict, data: Data) -> str:
