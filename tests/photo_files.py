@@ -34,6 +34,7 @@ def save_dng(
     tags=(),
     preview=False,
     dng_version=(1, 4, 0, 0),
+    byteorder=None,
     **options,
 ):
     """A DNG as cameras write it. `cfa` has a letter for each cell of a square mosaic; None means linear."""
@@ -47,7 +48,7 @@ def save_dng(
         extra += [(33421, "H", 2, (repeat, repeat)), (33422, "B", len(cfa), ["RGB".index(c) for c in cfa])]
     if area:
         extra.append((50829, "I", 4, area))
-    with tifffile.TiffWriter(path) as tiff:
+    with tifffile.TiffWriter(path, byteorder=byteorder) as tiff:
         if preview:
             tiff.write(colour_values((24, 32)), subfiletype=1, subifds=1, extratags=version, metadata=None)
         tiff.write(

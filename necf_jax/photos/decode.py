@@ -144,8 +144,8 @@ def _decode(path: Origin, start: bytes) -> Frame:
         return isobmff.decode_jxl(path, _content(path))
     if start.startswith(b"BM"):
         return bitmap.decode_with_pillow(path, "Bmp")
-    if start.startswith((b"P5", b"P6")):
-        return bitmap.decode_with_pillow(path, "Ppm")
+    if start[:2] in (b"P2", b"P3", b"P5", b"P6") and start[2:3] in b" \t\r\n#":
+        return bitmap.decode_pnm(path, _content(path))
     if _is_nameless_raw(path):
         return _decode_raw(path)
     if _is_text(start):
@@ -190,10 +190,13 @@ def _decode_tiff_family(path: Origin, start: bytes) -> Frame:
         try:
             file = tifffile.TiffFile(handle)
             page = tiff.sensor_page(file)
+            mended = None if named_raw and not file.is_dng else tiff.without_stray_tile_sizes(file)
         except Exception:
             if named_raw or _is_nameless_raw(path):  # Makers bend TIFF's rules, and LibRaw knows how.
                 return _decode_raw(path)
             raise
+        if mended:
+            return _decode_tiff_family(PhotoInMemory(str(path), mended, path.suffix), start)
         if not (named_raw or file.is_dng):
             marked = page is not None or start[8:11] == CR2_MARK
             named_raw = _is_nameless_raw(path, lambda: 0 if marked else tiff.largest_area(file))

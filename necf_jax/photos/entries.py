@@ -35,7 +35,7 @@ PHOTO_SUFFIXES = RAW_SUFFIXES | {
     )
 }  # fmt: skip
 # Pillow's names for the formats that are read better from the file: it drops their tags or their low bits.
-PILLOW_FORMATS = frozenset({"AVIF", "HEIF", "JPEG", "PNG", "TIFF"})
+PILLOW_FORMATS = frozenset({"AVIF", "HEIF", "JPEG", "PNG", "PPM", "TIFF"})
 IN_ARCHIVE = re.compile(r"zip://(.+?)::(.+)")  # How Hugging Face names a file in a zip archive.
 
 Columns = tuple[tuple[str, str], ...]
@@ -174,7 +174,12 @@ def _open_archive(path: Path, *_version: int) -> zipfile.ZipFile:
 def _from_pillow(image: Any) -> bytes | np.ndarray:
     """The file if Pillow has only opened it, and else the pixels at the depth that they have."""
     is_unread = getattr(image, "_im", True) is None and getattr(image, "fp", None)
-    if is_unread and image.format in PILLOW_FORMATS and not getattr(image, "is_animated", False):
+    is_other = image.format == "PPM" and image.mode in ("1", "F")  # Pillow's name covers PBM and PFM too.
+    if (
+        is_unread
+        and image.format in PILLOW_FORMATS
+        and not (is_other or getattr(image, "is_animated", False))
+    ):
         return _whole_file(image.fp)
     try:
         if image.mode == "La":  # Pillow has no direct way from it to RGB.

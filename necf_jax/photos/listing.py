@@ -30,7 +30,14 @@ logger = get_logger(__name__)
 Photos: TypeAlias = PhotoLike | Iterable[PhotoLike] | Mapping[str, PhotoLike | Iterable[PhotoLike]]
 """A folder, a CSV manifest or one photo; a list of those; a dict from each camera's name to its photos; or
 rows of image and label."""
-SYSTEM_FOLDERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"})
+# Where operating systems and network shares keep deleted files, snapshots and thumbnails.
+SYSTEM_FOLDERS = frozenset((
+    "__macosx", "network trash folder", "temporary items", "lost+found",
+    "$recycle.bin", "recycler", "recycled", "system volume information", "dfsrprivate",
+    "#recycle", "#snapshot", "@eadir", "@sharebin", "@sharesnap", "@tmp",  # Synology
+    "@recycle", "@recently-snapshot", "@transcode", "network recycle bin",  # QNAP
+    "recycle bin", "recyclebin", "trashbox", "~snapshot", "~snapsht",  # Netgear, Buffalo, NetApp and others
+))  # fmt: skip
 MANIFEST_SUFFIXES = frozenset({".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"})
 BURST_FOLDER = re.compile(r"burst(?![a-z])", re.IGNORECASE)
 RECORD_START = re.compile(rb'\{\s*"format": "necf-([\w -]+)"')

@@ -24,6 +24,7 @@ UNKNOWN_USUAL, MOST_USUAL = 0.8, 0.6
 # Correlations of `Traits.thumbnail`, which count if both photos have this much contrast.
 SAME_PICTURE, OTHER_PICTURE, CONTRAST = 0.9, 0.5, 0.02
 SAME_MOMENT, NEAR_MOMENT = 0.011, 2.0  # Seconds. A phone stamps the files of one shot a little apart.
+ZONE_STEP, ZONE_STEPS = 900, 56  # Time zones lie whole quarters of an hour from Greenwich, up to 14 hours.
 ROWS_AT_ONCE = 256
 
 
@@ -230,11 +231,18 @@ class TwinDetector:
         usual = min(others.usual or 0, MOST_USUAL)
         agrees = others.noise > max(LEAST_HINTED, usual + EXCESS_HINTED * (1 - usual))
         may_be_cropped = ~others.same_size & (self.is_raw == self.is_raw[row])
-        return hinted & np.where(others.same_form, agrees, may_be_cropped | ~others.unlike)
+        # An app may stamp a file with the wrong time, so a name and the pixels together overrule it.
+        shown = np.where(others.same_form, agrees, others.alike | (others.same_size & agrees))
+        return (is_named & shown) | hinted & np.where(
+            others.same_form, agrees, may_be_cropped | ~others.unlike
+        )
 
     def _closest_of_other_forms(self, others: _Comparison) -> Iterator[int]:
         """The best match in each other size or kind. Noise cannot be compared, so picture and time decide."""
-        candidates = ~others.same_form & ~others.apart & (others.alike | ((others.gap < 1) & ~others.unlike))
-        closeness = others.thumbnail - np.nan_to_num(others.gap)
+        # One of the two files may give universal time, and the other local time.
+        zoned = np.abs(others.gap - ZONE_STEP * np.rint(others.gap / ZONE_STEP).clip(0, ZONE_STEPS))
+        is_alike, is_prompt = others.alike & ~(zoned > NEAR_MOMENT), (others.gap < 1) & ~others.unlike
+        candidates = ~others.same_form & (is_alike | is_prompt)
+        closeness = others.thumbnail - np.nan_to_num(zoned)
         for form in np.unique(self.forms[candidates]):
             yield int(np.where(candidates & (self.forms == form), closeness, -np.inf).argmax())

@@ -104,6 +104,22 @@ def test_the_same_colour_photo_in_any_container(tmp_path):
         assert (photo.kind, photo.white) == ("processed", 255)
 
 
+@pytest.mark.parametrize("kind", [2, 3, 5, 6])
+@pytest.mark.parametrize("bits", [8, 10, 16])
+def test_pgm_and_ppm_keep_their_values(tmp_path, kind, bits):
+    values = sensor_values(bits, (48, 64, 3) if kind in (3, 6) else (48, 64)).astype(
+        ">u2" if bits > 8 else "u1"
+    )
+    body = values.tobytes() if kind > 3 else " ".join(map(str, values.ravel())).encode()
+    (path := tmp_path / "a.pnm").write_bytes(b"P%d # 7 7\n64\t48\n%d\n" % (kind, 2**bits - 1) + body)
+    with Image.open(path) as unloaded:
+        for photo in (read_photo(path), read_photo(unloaded)):
+            np.testing.assert_array_equal(photo.pixels, values)
+            assert photo.white == 2**bits - 1
+    with pytest.raises(InputError, match="truncated"):
+        read_photo(path.read_bytes()[:-9])
+
+
 @pytest.mark.parametrize("name", ["a.png", "a.tif"])
 def test_sixteen_bit_colour_keeps_its_depth(tmp_path, name):
     values = sensor_values(16, (48, 64, 3))

@@ -1,5 +1,7 @@
 """Each tag of DNG 1.7.1 that changes the pixels is honoured, or refused by its name."""
 
+import struct
+
 import numpy as np
 import pytest
 import tifffile
@@ -8,6 +10,7 @@ from photo_files import on_area, opcode_list, read_photo, save_dng, sensor_value
 from necf_jax import InputError
 
 VALUES = sensor_values(12)
+TILES = (48, 64), (32, 48), (16, 80), (64, 32), (64, 64)
 STORAGES = {
     "plain": {},
     "packed": {"bitspersample": 12},
@@ -68,6 +71,55 @@ def test_black_levels_of_rows_columns_and_a_large_pattern(tmp_path):
     photo = read_photo(save_dng(tmp_path / "a.dng", stored, black=cells.ravel().tolist(), tags=tags))
     assert photo.pixels.dtype == np.uint16
     np.testing.assert_allclose(photo.pixels - np.tile(photo.black, (24, 32)), signal, atol=0.51)
+
+
+def fractions(code, values):
+    return code, "2i", len(values), np.column_stack([2 * values, [2] * len(values)]).ravel().tolist()
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+@pytest.mark.parametrize("length", [1024, 1025, 3000])
+@pytest.mark.parametrize("code", [50715, 50716])
+def test_black_levels_of_any_number_of_rows_or_columns(read, code, length, byteorder, tmp_path):
+    deltas, signal = np.random.default_rng(0).integers(-9, 9, length), sensor_values(10, (length, 24))
+    stored = (signal + 200 + deltas[:, None]).astype(np.uint16)
+    stored, signal = (stored.T, signal.T) if code == 50715 else (stored, signal)
+    photo = read(stored, fractions(code, deltas), black=(200,), byteorder=byteorder)
+    np.testing.assert_allclose(photo.pixels - photo.black[0, 0], signal, atol=0.51)
+
+
+def test_black_levels_that_count_the_margins_are_used_and_others_are_reported(read, caplog):
+    deltas = np.arange(48) % 7
+    stored = (VALUES // 2 + deltas[:, None]).astype(np.uint16)
+    photo = read(stored, fractions(50716, deltas), area=(4, 0, 44, 64))
+    np.testing.assert_allclose(photo.pixels - photo.black[0, 0], VALUES[4:44] // 2, atol=0.51)
+    assert not caplog.text
+    np.testing.assert_array_equal(read(stored, fractions(50716, deltas[:30])).pixels, stored)
+    assert "BlackLevelDeltaV does not fit" in caplog.text
+
+
+@pytest.mark.parametrize("storage", ["plain", "packed", "lossless JPEG"])
+@pytest.mark.parametrize("layout", [{}, {"rowsperstrip": 16}, *({"tile": tile} for tile in TILES)])
+def test_strips_and_tiles_in_any_storage(read, storage, layout):
+    for values in (VALUES, VALUES[:45, :63]):
+        np.testing.assert_array_equal(read(values, **STORAGES[storage], **layout).pixels, values)
+
+
+@pytest.mark.parametrize("storage", ["plain", "packed", "lossless JPEG"])
+@pytest.mark.parametrize(("tile", "rows", "preview"), [((48, 64), 48, False), ((16, 16), 16, True)])
+def test_a_tile_size_beside_strips_is_ignored(tmp_path, storage, tile, rows, preview):
+    """tifffile will not write that, so two other tags are renamed."""
+    tags = (65322, "I", 1, tile[1]), (65323, "I", 1, tile[0])
+    path = tmp_path / "a.dng"
+    content = save_dng(
+        path, VALUES, tags=tags, preview=preview, rowsperstrip=rows, **STORAGES[storage]
+    ).read_bytes()
+    for code in (322, 323):
+        content = content.replace(struct.pack("<HHI", 65000 + code, 4, 1), struct.pack("<HHI", code, 4, 1))
+    assert content != path.read_bytes()
+    path.write_bytes(content)
+    for source in (path, content):
+        np.testing.assert_array_equal(read_photo(source).pixels, VALUES)
 
 
 def test_opcodes_on_stored_values_come_before_the_linearisation_table(read):

@@ -23,7 +23,8 @@ def test_a_folder_as_people_have_it(tmp_path):
     litter = [
         ".DS_Store", "007/._A.JPG", "007/A.xmp", "007/A.JPG.pp3", "007/A.AAE", "007/clip.MOV",
         "007/.thumbnails/a.png", "007/@eaDir/A.JPG/thumb.jpg", "__MACOSX/007/A.JPG", "007/Thumbs.db",
-        "notes.txt", "out/a-0123456789abcdef.npy",
+        "notes.txt", "out/a-0123456789abcdef.npy", "#recycle/007/B.JPG", "@Recycle/B.JPG", "RECYCLER/B.JPG",
+        "007/#snapshot/GMT-1/A.JPG", "~snapshot/daily/007/A.JPG",
     ]  # fmt: skip
     make(tmp_path, *photos, *litter)
     Format("fingerprints", "record.json").write(tmp_path / "out", {})

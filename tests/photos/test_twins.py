@@ -98,6 +98,20 @@ def test_content_and_time_overrule_a_name():
     assert groups({"a.jpg": early, "a.png": late}) == [0, 1]
 
 
+def test_a_name_and_the_pixels_together_overrule_a_wrong_time():
+    scene, flat = developed(frame(1), taken="00:30"), developed(frame(1, 0), taken="00:30")
+    smaller = developed(frame(1), taken="00:25", edit=lambda image: image.resize((96, 96)))
+    assert groups({"a.jpg": scene, "a.png": smaller} | OTHERS) == [0, 0, 2, 3]
+    assert groups({"a.jpg": scene, "b.png": smaller} | OTHERS) == [0, 1, 2, 3]
+    resaved = developed(frame(1, 0), taken="07:00", quality=85)
+    assert groups({"a.jpg": flat, "a-edited.jpg": resaved} | OTHERS) == [0, 0, 2, 3]
+
+
+def test_a_picture_in_another_time_zone_is_a_twin_under_any_name():
+    smaller = developed(frame(1), taken="30:31", edit=lambda image: image.resize((96, 96)))
+    assert groups({"a.jpg": developed(frame(1), taken="00:30"), "b.png": smaller} | OTHERS) == [0, 0, 2, 3]
+
+
 def test_capture_time_pairs_two_sizes_of_a_flat_field_but_not_a_burst():
     files = {f"{n}.jpg": developed(frame(n, 0), taken=f"00:00.{n}") for n in (1, 2, 3)}
     assert groups(files | {"x.jpg": developed(frame(2, 0)[:90, :90], taken="00:00.2")}) == [0, 1, 2, 1]

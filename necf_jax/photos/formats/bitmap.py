@@ -1,4 +1,4 @@
-"""PNG, the formats of developed photos that Pillow reads, and the FITS frames of astronomy cameras."""
+"""PNG, PGM and PPM, the formats of developed photos that Pillow reads, and astronomy's FITS."""
 
 import importlib
 import math
@@ -16,6 +16,9 @@ from necf_jax.photos.formats.frame import Frame, truncated
 from necf_jax.photos.photo import check_size
 
 PNG_END = b"\0\0\0\0IEND\xaeB`\x82"
+
+# The kind, then the width, height and largest value. A comment may stand wherever a space may.
+PNM_HEADER = re.compile(rb"P([2356])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])++(\d{1,10})" + rb"\s")
 
 FITS_MARK = b"SIMPLE  ="
 FITS_BLOCK, FITS_CARD = 2880, 80
@@ -67,6 +70,22 @@ def _walk_png(path: Origin, data: bytes) -> tuple[int | None, int]:
     if not 0 < end <= len(data):
         raise truncated(path)
     return significant, end
+
+
+def decode_pnm(path: Origin, data: bytes) -> Frame:
+    """PGM and PPM, in bytes or as text. Pillow would cut colour to 8 bits, and rescale other depths."""
+    if not (header := PNM_HEADER.match(data)) or not 0 < int(header[4]) <= 65535:
+        raise ValueError("its header is not that of a PGM or PPM")
+    kind, width, height, top = map(int, header.groups())
+    check_size(path, height, width)
+    shape, dtype = (height, width, 1 if kind % 3 else 3), np.dtype("u1" if top <= 255 else ">u2")
+    body = data[header.end() :]
+    body = np.array(body.split(), dtype).tobytes() if kind < 5 else body
+    if len(body) < math.prod(shape) * dtype.itemsize:
+        raise truncated(path)
+    pixels = np.frombuffer(body, dtype, math.prod(shape)).reshape(shape)
+    # Writers give the container's largest value whatever the data's depth, so that one says nothing.
+    return Frame(without_alpha(pixels).astype(dtype.type), white=None if top in (255, 65535) else top)
 
 
 def without_alpha(pixels: np.ndarray) -> np.ndarray:

@@ -14,10 +14,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tifffile import PHOTOMETRIC, TiffPage
 
 from necf_jax.errors import InputError
+from necf_jax.log import get_logger
 from necf_jax.photos.dng_writer import CFA_COLOURS
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats import raw, tiff
 from necf_jax.photos.formats.frame import Frame, log_once
+
+logger = get_logger(__name__)
 
 NEWEST_VERSION = (1, 7, 1, 0)
 UNCOMPRESSED, LOSSLESS_JPEG = 1, 7
@@ -53,7 +56,7 @@ def decode_dng(path: Origin, page: TiffPage) -> Frame:
         on_stored, on_linear = [], []
     whole = _readout(path, page, on_stored)
     black, white = tiff.black_levels(page), _white_level(page)
-    visible = _even_out_black(page, whole[_active_area(path, page)], black, white)
+    visible = _even_out_black(path, page, whole, black, white)
     if whole.ndim == 3:
         return raw.demosaiced(path, visible[..., :3], black[..., :3], white)
     frame = Frame(visible, black[..., 0], white, "raw", _colours(page, pattern), whole)
@@ -140,7 +143,8 @@ def _suits_libraw(page: TiffPage) -> bool:
     """Lossless JPEG and packed bits, as most cameras write.
 
     LibRaw is slow on plain 16-bit data, rescales lossy and floating-point data, and cannot decode JPEG XL.
-    Among several full images it may choose another than `page`.
+    Among several full images it may choose another than `page`. It misreads several strips, and tiles that
+    are wider than the image.
     """
     is_packed = page.compression == UNCOMPRESSED and page.bitspersample % 8 != 0 and page.bitspersample < 16
     size = page.imagelength, page.imagewidth
@@ -149,6 +153,7 @@ def _suits_libraw(page: TiffPage) -> bool:
         page.parent.is_dng
         and not page.parent.is_bigtiff
         and (is_packed or page.compression == LOSSLESS_JPEG)
+        and (page.tilewidth <= page.imagewidth if page.is_tiled else len(page.dataoffsets) == 1)
         and min(size) >= LIBRAW_MIN_SIDE
         and len(alike) == 1
     )
@@ -174,20 +179,30 @@ def _active_area(path: Origin, page: TiffPage) -> tuple[slice, slice]:
     return slice(top, bottom), slice(left, right)
 
 
-def _even_out_black(page: TiffPage, visible: np.ndarray, black: np.ndarray, white: float) -> np.ndarray:
-    """Subtract how far the black level of each row, column or larger pattern exceeds `black`, its 2×2 mean.
+def _even_out_black(
+    path: Origin, page: TiffPage, whole: np.ndarray, black: np.ndarray, white: float
+) -> np.ndarray:
+    """The visible area, less how far each row's, column's or larger pattern's black level exceeds `black`.
 
     Integers stay integers, so that a signed half is still a DNG, and saturated pixels stay saturated.
     """
+    visible = whole[area := _active_area(path, page)]
     (height, width), pattern = visible.shape[:2], tiff.black_pattern(page)
     down, across = (tiff.tag_values(page, f"BlackLevelDelta{axis}") for axis in "VH")
     if max(pattern.shape[:2]) <= 2 and all(x is None or not np.ptp(x) for x in (down, across)):
         return visible
     rows, columns = np.arange(height)[:, None], np.arange(width)
     surplus = pattern[rows % len(pattern), columns % pattern.shape[1]] - black[rows % 2, columns % 2]
-    for deltas, places in ((down, rows), (across, columns)):
-        if deltas is not None:  # Some writers count the margins too, and then only the mean is known.
-            surplus += (deltas[places] if len(deltas) == places.size else deltas.mean())[..., None]
+    for axis, (deltas, places) in enumerate(((down, rows), (across, columns))):
+        if deltas is None:
+            continue
+        deltas = deltas[area[axis]] if len(deltas) == whole.shape[axis] else deltas  # It counts the margins.
+        if len(deltas) != places.size:
+            logger.warning(
+                "%s: its BlackLevelDelta%s does not fit it, so the mean is used.", path, "VH"[axis]
+            )
+            deltas = np.full(places.size, deltas.mean())
+        surplus += deltas[places][..., None]
     surplus = (
         surplus[..., 0] if visible.ndim == 2 else surplus[..., np.arange(visible.shape[2]) % surplus.shape[2]]
     )

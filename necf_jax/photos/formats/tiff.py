@@ -26,6 +26,8 @@ MAX_CHANNELS = 5
 PREDICTORS = (1, 2, 3, 34894, 34895)  # imagecodecs lacks the differences of integers two and four apart.
 DERIVED = 0b11101  # The bits of NewSubFileType for a preview, a mask, a depth map and an enhanced image.
 SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+RATIONALS: dict[int, str] = {tifffile.DATATYPE.RATIONAL: "u4", tifffile.DATATYPE.SRATIONAL: "i4"}
+UNASSIGNED_TAGS = 60000  # No reader knows the codes just above it.
 
 
 def decode_tiff(path: Origin, tiff: tifffile.TiffFile) -> Frame:
@@ -132,12 +134,34 @@ def tag_values(page: TiffPage, name: str) -> np.ndarray | None:
         raise ValueError(f"its {name} cannot be read")
     if tag is None or not tag.count:
         return None
-    values = np.array(list(tag.value) if isinstance(tag.value, bytes) else tag.value, np.float64).ravel()
+    is_rational, stored = tag.dtype in RATIONALS, tag.value
+    if is_rational:  # Of more than 1,024, tifffile gives only the first half.
+        page.parent.filehandle.seek(tag.valueoffset)
+        stored = page.parent.filehandle.read_array(
+            page.parent.byteorder + RATIONALS[tag.dtype], 2 * tag.count
+        )
+    values = np.array(list(stored) if isinstance(stored, bytes) else stored, np.float64).ravel()
     if not (values.size and np.all(np.abs(values) < 2**33)):
         raise ValueError(f"its {name} is out of range")
-    if tag.dtype in (tifffile.DATATYPE.RATIONAL, tifffile.DATATYPE.SRATIONAL):
-        return values[::2] / np.where(values[1::2] == 0, 1, values[1::2])
-    return values
+    return values[::2] / np.where(values[1::2] == 0, 1, values[1::2]) if is_rational else values
+
+
+def without_stray_tile_sizes(tiff: tifffile.TiffFile) -> bytes | None:
+    """A copy of the file without the tile sizes that it states beside strips. None if it states none.
+
+    Raspberry Pi's software writes those. tifffile and LibRaw then take the strips for tiles.
+    """
+    striped = (
+        page for page in _pages(tiff) if "StripOffsets" in page.tags and "TileOffsets" not in page.tags
+    )
+    stray = [tag for page in striped for tag in page.tags if tag.name in ("TileWidth", "TileLength")]
+    if not stray:
+        return None
+    tiff.filehandle.seek(0)
+    content = bytearray(tiff.filehandle.read())
+    for tag in stray:
+        struct.pack_into(f"{tiff.byteorder}H", content, tag.offset, UNASSIGNED_TAGS + tag.code)
+    return bytes(content)
 
 
 def _listed_codes(page: TiffPage) -> list[int]:
