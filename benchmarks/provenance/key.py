@@ -1,4 +1,4 @@
-"""Who recovers a sensor's key: its other photos, other sensors, and its own public halves.
+"""Who recovers a sensor's key: its other photos, other sensors, and those photos' public halves.
 
     python -m benchmarks.provenance.key PHOTOS [--model M] [--crop N]
 
@@ -53,14 +53,12 @@ class EnrolledKey:
         return recovered, self.helper.sketch.correlation(vector, self.secret)
 
     def public_estimates(self, photos: Sequence[Photo]) -> Iterator[Bands]:
-        """Estimates from the enrolled photos, the others and all: unshifted, and from neighbouring rows."""
+        """From all these photos' public halves, and from two alone: unshifted, and from near rows."""
         evidence = [self.extractor.evidence(self.helper.window.cut(photo), "public") for photo in photos]
-        for group in (evidence[:ENROLLED], evidence[ENROLLED:], evidence):
+        for group in (evidence, *([each] for each in evidence[:2])):
             fingerprint = self.extractor.fingerprint(group)
-            for estimate in (
-                whitened_bands(fingerprint),
-                *public_predictors(fingerprint, self.extractor.split),
-            ):
+            near = public_predictors(fingerprint, self.extractor.split)
+            for estimate in (whitened_bands(fingerprint), *near):
                 yield estimate
                 yield [-band for band in estimate]
 
@@ -91,8 +89,8 @@ def main() -> None:
     for entry in list_photos(args.photos):
         cameras.setdefault(entry.camera, []).append(read_photo(entry.path))
     print(
-        "| Sensor | Threshold | Lowest success, highest failure | Own photos (lowest) "
-        "| Other sensors (highest) | Public halves (highest) | Unlimited public halves |\n" + "|---" * 7 + "|"
+        "| Sensor | Threshold | Lowest success, highest failure | Forecast | Own photos (lowest) "
+        "| Other sensors (highest) | Public halves (highest) | Unlimited public halves |\n" + "|---" * 8 + "|"
     )
     readings: dict[Photo, Bands] = {}
     seconds: list[float] = []
@@ -105,11 +103,12 @@ def main() -> None:
         readings = readings or {photo: key.private(photo) for each in cameras.values() for photo in each}
         genuine = [key.attempt(readings[photo]) for photo in own[ENROLLED:]]
         others = [key.attempt(bands) for photo, bands in readings.items() if photo not in own]
-        public = [key.attempt(bands) for bands in key.public_estimates(own)]
+        public = [key.attempt(bands) for bands in key.public_estimates(own[ENROLLED:])]
         first, last = key.onset(readings[own[-1]], np.random.default_rng(0))
         seconds += key.seconds
         print(
             f"| {name} | {key.margin.threshold:.3f} | {first:.3f}, {last:.3f} "
+            f"| {key.margin.typical:.3f}, {key.margin.signing_share:.0%} "
             f"| {summary(genuine, 'lowest')} | {summary(others)} | {summary(public)} "
             f"| {key.margin.outsider:.3f} |",
             flush=True,

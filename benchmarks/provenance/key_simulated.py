@@ -43,7 +43,7 @@ def main() -> None:
         key = EnrolledKey([photo.path for photo in own[:ENROLLED]], args.model, args.size)
         genuine = [key.attempt(key.private(photo)) for photo in own[ENROLLED:]]
         print(f"Threshold {key.margin.threshold:.3f}. Own photos (lowest): {summary(genuine, 'lowest')}")
-        public = [key.attempt(bands) for bands in key.public_estimates(own)]
+        public = [key.attempt(bands) for bands in key.public_estimates(own[ENROLLED:])]
         print(f"Public halves (highest): {summary(public)}", flush=True)
         models = [random_camera_model(rng, shape) for _ in range(-(-args.sensors // SENSORS_PER_MODEL))]
         for label, designs in (("Same model", [sensor.model]), ("Other models", models)):

@@ -139,7 +139,10 @@ def _enroll_key(args: argparse.Namespace) -> None:
         f"Enrolled {len(margin.photos)} photos. The key is recovered from a correlation of "
         f"{margin.threshold:.3f}; the camera's photos reach about {margin.typical:.3f}, and an outsider "
         f"with its public halves about {margin.outsider:.3f}.",
-        f"Publish {Path(args.out, PUBLIC_KEY)}. Keep the rest of {args.out} and the photos secret.",
+        f"About {margin.signing_share:.0%} of photos like these will sign (separate scenes to judge by: "
+        f"{len(set(margin.scenes))}).",
+        f"Publish {Path(args.out, PUBLIC_KEY)}. Keep the rest of {args.out} secret, and never publish any "
+        "part of the enrolled photos.",
     )
 
 

@@ -53,6 +53,11 @@ class Traits:
         rows = np.array([np.rot90(x, turns).ravel() for x in (centre, centre[:, ::-1]) for turns in range(4)])
         return np.asarray(rows / (np.linalg.norm(centre) + 1e-9))
 
+    def shows_scene_of(self, other: "Traits") -> bool:
+        """Whether both have a picture, and it is much the same."""
+        likeness = _best_correlation(self.thumbnail[None], other.thumbnail[None]).item()
+        return min(self.contrast, other.contrast) > CONTRAST and likeness > (SAME_PICTURE + OTHER_PICTURE) / 2
+
     def text(self) -> str:
         header = HEADER.pack(*self.shape, self.is_raw, self.taken, self.contrast)
         return base64.b64encode(header + self.thumbnail.tobytes() + self.noise.tobytes()).decode()

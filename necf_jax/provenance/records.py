@@ -24,9 +24,14 @@ def fields_digest(fields: Mapping[str, Any]) -> str:
     return json_sha256(fields, compact=True)
 
 
-def record_format(kind: str, name: str, *, private: bool = False) -> Format:
+def record_format(kind: str, name: str, version: int = 1, *, private: bool = False) -> Format:
     return Format(
-        kind, name, checksum=("checksum", fields_digest), private=private, most_bytes=MAX_RECORD_BYTES
+        kind,
+        name,
+        version,
+        checksum=("checksum", fields_digest),
+        private=private,
+        most_bytes=MAX_RECORD_BYTES,
     )
 
 
@@ -46,9 +51,9 @@ def to_b64(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
-def from_b64(text: str, length: int) -> bytes:
+def from_b64(text: str, length: int | None = None) -> bytes:
     data = base64.b64decode(text, validate=True)
-    if len(data) != length:
+    if length not in (None, len(data)):
         raise ValueError(f"a field has {len(data)} bytes and not {length}")
     return data
 

@@ -200,7 +200,7 @@ def starting_model(config: ConfigDict, data: Data = None, network: nn.Module | N
 
 
 def _with_fitting_weights(network: nn.Module, source: Model, config: ConfigDict) -> Model:
-    """`network` with those of the source's weights that fit it by name and shape, and otherwise fresh ones."""
+    """`network` with those of the source's weights that fit by name and shape. The others are fresh."""
     fresh = Model(network, jax.jit(Forward.of(network).init)(jax.random.key(config.seed))).arrays
     taken = {name: x for name, x in source.arrays.items() if name in fresh and x.shape == fresh[name].shape}
     if not taken:

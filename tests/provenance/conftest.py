@@ -18,13 +18,14 @@ class Camera:
 
     def __init__(self, folder, seed, shape=(SIDE, SIDE), coupling=0):
         self.folder, self.rng, self.count = folder, np.random.default_rng(seed), 0
+        self.relief = 0.08  # Of the scenes.
         own = self.rng.normal(size=shape)
         own += coupling * (np.roll(own, 1, axis=0) + np.roll(own, -1, axis=0))
         self.gain = 1 + 0.01 * (own + np.random.default_rng(0).normal(size=shape[1]))
 
     def pixels(self, electrons=6000):
         scene = ndimage.gaussian_filter(self.rng.normal(size=self.gain.shape), 6)
-        light = (0.5 + 0.08 * scene / scene.std()) * self.gain
+        light = (0.5 + self.relief * scene / scene.std()) * self.gain
         return np.clip(256 + 3839 * self.rng.poisson(2 * electrons * light) / (2 * electrons), 0, 4095)
 
     def save(self, pixels):

@@ -18,6 +18,7 @@ from necf_jax import (
     DnCNN,
     Extractor,
     InputError,
+    Margin,
     Model,
     VerificationError,
     save_model,
@@ -26,8 +27,9 @@ from necf_jax import (
 )
 from necf_jax.photos.photo import take_half
 from necf_jax.provenance.halves import new_half_extractor
-from necf_jax.provenance.key.margin import LeakRegression, public_predictors
+from necf_jax.provenance.key.margin import public_predictors, without_leak
 from necf_jax.provenance.key.signing import read_key
+from necf_jax.provenance.notes import EnrolledPhotos, row_noise
 from necf_jax.provenance.records import central_window
 
 enroll_key = partial(necf_jax.enroll_key, model="wavelet")
@@ -134,40 +136,132 @@ def test_the_full_coefficients_trade_the_outsiders_leak_for_the_enrolled_halves(
     extractor = new_half_extractor("wavelet", "raw", "pairs")
     photos = list(map(read_photo, owner.photos(6, electrons=1200)))
     private, public = ([extractor.evidence(x, half) for x in photos] for half in ("private", "public"))
-    regression = LeakRegression.of(extractor, private, public)
+    fits = [without_leak(extractor, private, public, scenes) for scenes in (np.zeros(6), np.arange(6))]
     own = public_predictors(extractor.fingerprint(public), "pairs")[0]
     truth = owner.gain - owner.gain.mean(0)
     unlimited = public_predictors(truth[np.arange(256) % 4 < 2], "pairs")[0]
     (before, own_before), (after, own_after) = (
-        [
-            abs(np.corrcoef(np.hstack(regression.remainder(correction)), np.hstack(predictor))[0, 1])
-            for predictor in (unlimited, own)
-        ]
-        for correction in (0, 1)
+        [abs(np.corrcoef(np.hstack(fit), np.hstack(predictor))[0, 1]) for predictor in (unlimited, own)]
+        for fit in fits
     )
     assert before > 0.07 and after < 0.4 * before
     assert own_before < 1e-4 and own_after > 0.07
 
 
 @pytest.mark.parametrize("coupling", [-0.13, 0.13])
-def test_a_sensor_with_correlated_neighbours_gets_a_key_that_no_public_halves_recover(
-    camera, tmp_path, coupling, caplog
+def test_a_sensor_with_correlated_neighbours_gets_a_key_that_no_later_public_halves_recover(
+    camera, tmp_path, coupling
 ):
     owner = camera(11, shape=(256, 256), coupling=coupling)
     enrolled = owner.photos(6, electrons=1200)
     margin = enroll_key(enrolled, tmp_path / "key")
-    assert margin.typical > 1.3 * margin.threshold > 1.69 * max(margin.outsider, margin.own_halves)
+    assert margin.typical > 1.3 * margin.threshold > 1.69 * margin.outsider
+    assert margin.own_halves > margin.threshold
     assert (
         sign_photo(*owner.photos(1, electrons=1200), tmp_path / "key", tmp_path / "signed") > margin.threshold
     )
     nearest = (np.arange(256) + np.tile([0, 0, -1, 1], 64)) % 256
-    for known in (np.mean([read_photo(path).pixels for path in enrolled], 0), 2000 * owner.gain):
+    for known in (np.mean([read_photo(path).pixels for path in owner.photos(12)], 0), 2000 * owner.gain):
         for forged in (known[nearest], 4200 - known[nearest]):
             with pytest.raises(VerificationError):
                 sign_photo(owner.save(forged), tmp_path / "key", tmp_path / "forged")
-    assert "never sign or prove these photos" in caplog.text and "Do not publish" not in caplog.text
-    sign_photo(enrolled[0], tmp_path / "key", tmp_path / "signed")
-    assert "Do not publish" in caplog.text
+
+
+def test_a_faint_sensor_with_correlated_neighbours_signs_its_later_photos(camera, tmp_path):
+    owner = camera(15, shape=(1024, 1024), coupling=0.1)
+    margin = enroll_key(owner.photos(6, electrons=190), tmp_path / "key")
+    later = [sign_photo(x, tmp_path / "key", tmp_path / "signed") for x in owner.photos(3, electrons=190)]
+    assert margin.threshold < 0.03 < min(later) and max(later) < 0.05 and margin.signing_share > 0.8
+    assert margin.typical == pytest.approx(np.mean(later), rel=0.2)
+
+
+@pytest.mark.parametrize("contrast", [0, 0.3])
+def test_repeats_of_a_scene_do_not_raise_the_forecast(camera, tmp_path, contrast):
+    """Three photos share a grain, which either their pictures or their scores must give away."""
+    owner = camera(16, shape=(384, 384))
+    view = np.kron(1 + contrast * owner.rng.uniform(-1, 1, (16, 16)), np.ones((24, 24)))
+    owner.gain, plain = owner.gain * view * (1 + 0.015 * owner.rng.normal(size=(384, 384))), owner.gain
+    owner.relief = 0
+    repeats = owner.photos(3, electrons=1500)
+    owner.gain, owner.relief = plain, 0.05
+    margin = enroll_key(repeats + owner.photos(3, electrons=1500), tmp_path / "key")
+    later = [sign_photo(x, tmp_path / "key", tmp_path / "signed") for x in owner.photos(3, electrons=1500)]
+    assert margin.scenes == (0, 0, 0, 1, 2, 3)
+    assert max(margin.photos) < 1.15 * min(later) and margin.typical > 0.75 * min(later)
+
+
+def test_the_forecast_counts_each_scene_once():
+    margin = Margin(0.1, (0.4, 0.4, 0.4, 0.1, 0.025), 0, scenes=(0, 0, 0, 1, 2))
+    assert (margin.typical, margin.signing_share) == pytest.approx((0.1, 0.5))
+    # The logarithms are 1, 2 and 3 above the threshold's: t = 2 / √(4/3) = √3, with 2 degrees of freedom.
+    assert Margin(1, tuple(np.exp([1, 2, 3])), 0).signing_share == pytest.approx(0.5 + (3 / 5) ** 0.5 / 2)
+
+
+COPIES = {
+    "itself": lambda pixels, rng: pixels,
+    "brighter": lambda pixels, rng: 4095 * (pixels / 4095) ** 0.7,
+    "8 bits": lambda pixels, rng: pixels // 16 * 16,
+    "noisier": lambda pixels, rng: pixels + rng.normal(0, 15, pixels.shape),
+    "retouched": lambda pixels, rng: np.where(np.arange(128) < 24, 2000, pixels),
+}
+
+
+@pytest.mark.parametrize("edit", COPIES)
+def test_neither_an_enrolled_photo_nor_a_copy_signs(necf, owner, key, tmp_path, monkeypatch, edit):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "another machine"))
+    photo = owner.save(COPIES[edit](read_photo(owner.folder / "2.dng").pixels.astype(float), owner.rng))
+    status, said = necf("key", "sign", photo, "--key", key, "--out", tmp_path / "signed")
+    assert status == 2 and f"{key} was enrolled from this photo" in said
+    assert not (tmp_path / "signed").exists()
+
+
+def test_the_list_of_enrolled_photos_is_neither_readable_nor_removable(owner, key, copy, reseal, tmp_path):
+    stored = EnrolledPhotos(read_key(key)[0].enrolled)
+    assert len(stored.signs) == 4 * 2048 and not stored.includes(
+        row_noise(read_photo(owner.folder / "2.dng"))
+    )
+    reseal((altered := copy(key)) / "key.json", lambda record: record.pop("enrolled"))
+    with pytest.raises(VerificationError):
+        sign_photo(owner.folder / "2.dng", altered, tmp_path / "signed")
+
+
+def test_another_key_refuses_an_enrolled_photo_until_the_note_is_deleted(camera, tmp_path):
+    photos = camera(17).photos(6)
+    enroll_key(photos[:3], tmp_path / "first")
+    enroll_key(photos[3:], tmp_path / "second")
+    with pytest.raises(InputError, match="first was enrolled from") as refusal:
+        sign_photo(photos[0], tmp_path / "second", tmp_path / "signed")
+    Path(str(refusal.value).rpartition("delete ")[2].removesuffix(".")).unlink()
+    assert sign_photo(photos[0], tmp_path / "second", tmp_path / "signed") > 0.3
+
+
+@pytest.mark.parametrize(
+    "electrons", [[30_000] * 2, [30_000] * 5, [30_000, 300, 300, 300], [300] * 6, [300, 30_000, 30_000]]
+)
+def test_a_strong_pattern_does_not_make_a_later_photo_a_copy(camera, electrons):
+    owner = camera(18, shape=(256, 256))
+    *noises, bright, dim = (
+        row_noise(read_photo(*owner.photos(1, electrons=n))) for n in (*electrons, 30_000, 300)
+    )
+    enrolled = EnrolledPhotos.of(noises)
+    assert all(map(enrolled.includes, noises)) and not (enrolled.includes(bright) or enrolled.includes(dim))
+
+
+def test_a_key_of_version_1_still_signs_a_photo_that_it_warns_of(fixtures, copy, reseal, tmp_path, caplog):
+    key = copy(fixtures / "key-v1")
+    reseal(key / "key.json", lambda record: record.update(withheld=[read_photo(key / "photo.dng").digest]))
+    assert sign_photo(key / "photo.dng", key, tmp_path / "signed") > 0.4 and "Do not publish" in caplog.text
+
+
+def test_a_stored_key_and_a_stored_note_still_know_their_photos(fixtures, tmp_path, monkeypatch):
+    key = fixtures / "key-v2"
+    with pytest.raises(InputError, match="key-v2 was enrolled from"):
+        sign_photo(key / "enrolled.dng", key, tmp_path / "signed")
+    assert sign_photo(fixtures / "key-v1" / "photo.dng", key, tmp_path / "signed") > 0.3
+    shutil.copytree(fixtures / "enrolled-v1", tmp_path / "necf_jax" / "enrolled")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    with pytest.raises(InputError, match="no longer in use"):
+        sign_photo(key / "enrolled.dng", fixtures / "key-v1", tmp_path / "signed")
 
 
 def test_copies_of_a_photo_count_once(camera, tmp_path, caplog):

@@ -15,6 +15,7 @@ from necf_jax import (
     ProofSetup,
     VerificationError,
     enroll_identity,
+    enroll_key,
     prove_photo,
     prove_photos,
     verify_proof,
@@ -78,6 +79,24 @@ def test_a_stored_identity_still_proves_but_only_under_its_own_setup(setup, stor
     with pytest.raises(VerificationError, match="another set-up"):
         verify_proof(tmp_path, identity, other_key, context="é")
     assert ProofSetup(other_key.parent).size == 16
+
+
+def test_a_stored_identity_proves_no_photo_that_it_was_enrolled_from(setup, fixtures, tmp_path):
+    identity = fixtures / "proof-identity-v2"
+    with pytest.raises(InputError, match="identity-v2 was enrolled from"):
+        prove_photo(fixtures / "key-v2" / "enrolled.dng", identity, setup, tmp_path / "proved")
+    assert prove_photo(fixtures / "key-v1" / "photo.dng", identity, setup, tmp_path / "proved") > 0.25
+
+
+def test_no_copy_of_a_photo_that_a_key_or_the_identity_was_enrolled_from_is_proved(setup, camera, tmp_path):
+    owner = camera(23)
+    photos = owner.photos(6)
+    enroll_key(photos[:3], tmp_path / "key", model="wavelet")
+    enroll_identity(photos[3:], tmp_path / "id", size=16, model="wavelet")
+    copies = [owner.save(0.9 * read_photo(photos[n]).pixels) for n in (0, 3)]
+    with pytest.raises(InputError, match=r"(?s)key was enrolled from.*id was enrolled from.*: 0"):
+        prove_photos(copies, tmp_path / "id", setup, tmp_path / "proved")
+    assert not (tmp_path / "proved").exists()
 
 
 def test_other_photos_do_not_prove_and_leave_nothing(setup, stored, camera, tmp_path):

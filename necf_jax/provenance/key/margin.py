@@ -1,15 +1,16 @@
-"""Choosing a key's frequency bands and code length, and measuring its `Margin` by leave-one-out trials.
+"""Choosing a key's frequency bands and code length, and measuring its `Margin` on scenes that were left out.
 
-An outsider has public halves only. What they predict of the private half is called the leak.
+An outsider has public halves only, and none of an enrolled photo. What they predict of the private half is
+called the leak.
 """
 
 import math
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from necf_jax import ops
 from necf_jax.errors import InputError
@@ -25,13 +26,14 @@ from necf_jax.provenance.key.sketch import (
     recovery_threshold,
     whitened_bands,
 )
-from necf_jax.provenance.photos import leave_out, require_one_sensor
+from necf_jax.provenance.photos import require_one_sensor, scenes_of
 
 SAFETY_FACTOR = 1.3  # Recovery is nearly certain above threshold × this, and rare below threshold ÷ this.
 # The aim: threshold ≥ OUTSIDER_FACTOR × the outsider's correlation, and camera's ≥ CAMERA_FACTOR × threshold.
-OUTSIDER_FACTOR, CAMERA_FACTOR = 3.0, 1.6
-CORRECTIONS = np.linspace(0, 1, 21)  # The values tried for `LeakRegression.remainder`.
+OUTSIDER_FACTOR, CAMERA_FACTOR = 3.0, 2.0
+MOST_HEADROOM = 6.0  # A threshold further below the camera's correlation would help only other cameras.
 RIDGE = 2.0  # In standard deviations of a chance correlation. A band without signal then keeps least squares.
+LEAST_SPREAD = 0.2  # Of the logarithms of a camera's correlations, however alike its enrolled photos are.
 
 
 @dataclass(frozen=True)
@@ -41,17 +43,31 @@ class Margin:
     threshold: float
     """Where half of all attempts recover the key."""
     photos: tuple[float, ...]
-    """Of each enrolled photo's private half, with that photo left out of the enrolment."""
+    """Of each enrolled photo's private half, with all photos of its scene left out of the enrolment."""
     outsider: float
-    """Of the estimate that the public halves of unlimited photos would give, extrapolated."""
+    """Of the estimate that the public halves of unlimited other photos would give, extrapolated."""
     own_halves: float = 0.0
-    """Of the best estimate from the public halves of the enrolled photos themselves."""
+    """Of the best estimate from the public halves of the enrolled photos, which must stay unpublished."""
     all_halves: float = 0.0
     """Of the estimate from those and unlimited others together, extrapolated."""
+    scenes: tuple[int, ...] = ()
+    """For each photo, the number of its scene."""
 
     @property
     def typical(self) -> float:
-        return float(np.median(self.photos))
+        """The median over the scenes."""
+        return float(np.median(_by_scene(self.photos, self.scenes)))
+
+    @property
+    def signing_share(self) -> float:
+        """The share of later photos that will sign, if they vary as the enrolled scenes do (log-normally)."""
+        logs = np.log(np.maximum(_by_scene(self.photos, self.scenes), self.threshold / 10))
+        spread = max(logs.std(ddof=1) if len(logs) > 1 else 0, LEAST_SPREAD) * math.sqrt(1 + 1 / len(logs))
+        return float(special.stdtr(max(len(logs) - 1, 1), (logs.mean() - math.log(self.threshold)) / spread))
+
+
+def _by_scene(scores: Sequence[float], scenes: Sequence[int]) -> np.ndarray:
+    return np.bincount(scenes, scores) / np.bincount(scenes) if scenes else np.array(scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,90 +79,61 @@ class KeyPlan:
 
 
 def plan_key(extractor: HalfExtractor, photos: Sequence[Photo]) -> KeyPlan:
-    trial = LeaveOneOut(extractor, photos)
-    order = _strongest_bands([fold.remainder(0) for fold in trial.folds], trial.singles, photos[0])
-    bands = tuple(sorted(order))
-    require_one_sensor(photos, [join_bands(each, bands) for each in trial.singles])
-    (best,) = trial.options(bands, [0])
-    if best.typical < CAMERA_FACTOR * OUTSIDER_FACTOR * best.outsider:
-        # The threshold must rise anyway, so fewer bands will do, and the strongest leak least.
-        counts = {max(len(order) // part, BANDS // 4) for part in (1, 2, 4)}
-        sets = [tuple(sorted(order[:count])) for count in sorted(counts, reverse=True)]
-        fitting = (one for one in sets if _code_lengths(len(join_bands(trial.singles[0], one))))
-        best = _best_option([option for one in fitting for option in trial.options(one, CORRECTIONS)])
-    length, retained = _choose_code(best)
-    noise = np.random.default_rng(secrets.randbits(128)).standard_normal(best.total, np.float32)
-    fingerprint = join_bands(trial.full_fit.remainder(best.correction), best.bands)
+    """Each scene in turn stands for a future one, and is scored against an enrolment of the others."""
+    private, public = ([extractor.evidence(x, half) for x in photos] for half in ("private", "public"))
+    singles = [whitened_bands(extractor.fingerprint([each])) for each in private]
+    scenes = scenes_of(photos, [np.concatenate(each) for each in singles])
+    groups = np.array(scenes) if max(scenes) else np.arange(len(photos))  # What is left out together.
+
+    def enrolled(kept: np.ndarray) -> list[Vector]:
+        chosen = np.flatnonzero(kept)
+        return without_leak(
+            extractor, [private[i] for i in chosen], [public[i] for i in chosen], groups[kept]
+        )
+
+    folds = [enrolled(groups != group) for group in track(range(groups.max() + 1), "Measuring the margin")]
+    bands = tuple(sorted(_strongest_bands([folds[group] for group in groups], singles, photos[0])))
+    queries, references = ([join_bands(each, bands) for each in x] for x in (singles, folds))
+    require_one_sensor(photos, queries)
+    references, fingerprint = (
+        [references[group] for group in groups],
+        join_bands(enrolled(groups >= 0), bands),
+    )
+    scores = np.array(list(map(ops.ncc, references, queries)))
+    pair_ncc = max(float(ops.ncc_matrix(np.stack(queries))[groups[:, None] != groups].mean()), 1e-6)
+    leaks = _leaks(extractor, public, bands, references, fingerprint, pair_ncc)
+
+    total = len(fingerprint)
+    length, retained = _choose_code(total, float(np.median(_by_scene(scores.tolist(), scenes))), leaks[0])
+    noise = np.random.default_rng(secrets.randbits(128)).standard_normal(total, np.float32)
     vector = retained * fingerprint + math.sqrt(1 - retained**2) * noise
-    leaks = (retained * leak for leak in (best.outsider, best.own_halves, best.all_halves))
-    margin = Margin(recovery_threshold(length, best.total), tuple((retained * best.photos).tolist()), *leaks)
-    return KeyPlan(vector, best.bands, length, margin)
+    outsider, own_halves, all_halves = (retained * min(leak, 1) for leak in leaks)
+    threshold, kept = recovery_threshold(length, total), tuple((retained * scores).tolist())
+    margin = Margin(threshold, kept, outsider, own_halves, all_halves, tuple(scenes))
+    return KeyPlan(vector, bands, length, margin)
 
 
-class _KeyOption(NamedTuple):
-    """One choice of bands and of leak correction, with the correlations that `Margin` would have."""
-
-    bands: tuple[int, ...]
-    correction: float
-    total: int  # The number of coefficients in those bands.
-    photos: np.ndarray
-    outsider: float
-    own_halves: float
-    all_halves: float
-
-    @property
-    def typical(self) -> float:
-        return float(np.median(self.photos))
-
-    @property
-    def leak(self) -> float:
-        return max(self.outsider, self.own_halves)
-
-    @property
-    def headroom(self) -> float:
-        """The camera's typical correlation / the lowest threshold that is both safe and available."""
-        lowest = recovery_threshold(_code_lengths(self.total)[-1], self.total)
-        return self.typical / max(SAFETY_FACTOR * self.leak, lowest)
-
-
-class LeaveOneOut:
-    """Each photo in turn stands for a future one, and is scored against an enrolment of the others."""
-
-    def __init__(self, extractor: HalfExtractor, photos: Sequence[Photo]) -> None:
-        private = [extractor.evidence(photo, "private") for photo in photos]
-        public = [extractor.evidence(photo, "public") for photo in photos]
-        self.singles = [whitened_bands(extractor.fingerprint([each])) for each in private]
-        self.folds = [
-            LeakRegression.of(extractor, leave_out(private, index), leave_out(public, index))
-            for index in track(range(len(photos)), "Measuring the margin")
-        ]
-        self.full_fit = LeakRegression.of(extractor, private, public)
-        self.pooled, *self.per_photo = (
-            public_predictors(extractor.fingerprint(some), extractor.split)
-            for some in (public, *([each] for each in public))
-        )
-
-    def options(self, bands: tuple[int, ...], corrections: Iterable[float]) -> Iterator[_KeyOption]:
-        queries, count = [join_bands(each, bands) for each in self.singles], len(self.singles)
-        pooled, *per_photo = (
-            [join_bands(predictor, bands) for predictor in each] for each in (self.pooled, *self.per_photo)
-        )
-        pair_ncc = max(float(ops.ncc_matrix(np.stack(queries))[~np.eye(count, dtype=bool)].mean()), 1e-6)
-        signal = min(
-            count * pair_ncc / (1 + (count - 1) * pair_ncc), 0.99
-        )  # The pattern's share of `pooled`.
-        for correction in corrections:
-            enrolled = [join_bands(fold.remainder(correction), bands) for fold in self.folds]
-            vector = join_bands(self.full_fit.remainder(correction), bands)
-            # A photo's fingerprint correlates with the sensor's pattern by the root of `pair_ncc`.
-            by_pattern = np.mean(list(map(_correlations, enrolled, per_photo)), axis=0) / math.sqrt(pair_ncc)
-            own = np.array([_correlations(vector, each) for each in (pooled, *per_photo)])
-            # Whoever knows the public pattern can take it out of the enrolled halves, and use their noise.
-            by_noise = (own[0] - math.sqrt(signal) * by_pattern) / math.sqrt(1 - signal)
-            own_halves = np.linalg.norm(own, axis=1).max()
-            leaks = math.hypot(*by_pattern), own_halves, math.hypot(*by_pattern, *by_noise)
-            genuine = np.array(list(map(ops.ncc, enrolled, queries)))
-            yield _KeyOption(bands, correction, len(vector), genuine, *np.minimum(leaks, 1).tolist())
+def _leaks(
+    extractor: HalfExtractor,
+    public: Sequence[Evidence],
+    bands: Sequence[int],
+    references: Sequence[Vector],
+    fingerprint: Vector,
+    pair_ncc: float,
+) -> tuple[float, float, float]:
+    """`Margin`'s three. Each photo's reference was enrolled without it. Photos correlate by `pair_ncc`."""
+    pooled, *per_photo = (
+        [join_bands(one, bands) for one in public_predictors(extractor.fingerprint(some), extractor.split)]
+        for some in (public, *([each] for each in public))
+    )
+    # A photo's fingerprint correlates with the sensor's pattern by the root of `pair_ncc`.
+    by_pattern = np.mean(list(map(_correlations, references, per_photo)), axis=0) / math.sqrt(pair_ncc)
+    own = np.array([_correlations(fingerprint, each) for each in (pooled, *per_photo)])
+    # Whoever knows the public pattern can take it out of the enrolled halves, and use their noise.
+    signal = min(len(public) * pair_ncc / (1 + (len(public) - 1) * pair_ncc), 0.99)  # Its share of `pooled`.
+    by_noise = (own[0] - math.sqrt(signal) * by_pattern) / math.sqrt(1 - signal)
+    own_halves = float(np.linalg.norm(own, axis=1).max())
+    return math.hypot(*by_pattern), own_halves, math.hypot(*by_pattern, *by_noise)
 
 
 def _correlations(vector: Vector, predictors: Sequence[Vector]) -> list[float]:
@@ -175,78 +162,77 @@ def _strongest_bands(
     return order[: max(scores, key=scores.__getitem__)].tolist()
 
 
-def _best_option(options: Sequence[_KeyOption]) -> _KeyOption:
-    """Of the options with ample headroom, the one that leaks least. If none has, the one with the most."""
-    if ample := [one for one in options if SAFETY_FACTOR * one.headroom >= CAMERA_FACTOR**2]:
-        return min(ample, key=lambda one: one.outsider / one.typical)
-    return max(options, key=lambda one: one.headroom)
-
-
 def _code_lengths(total: int) -> list[int]:
     return [length for length in LENGTHS if 2 * length <= total]
 
 
-def _choose_code(option: _KeyOption) -> tuple[int, float]:
+def _choose_code(total: int, typical: float, outsider: float) -> tuple[int, float]:
     """The longest code that keeps outsiders far below its threshold, as far as the camera can afford.
 
     Each shorter code raises the threshold by about a quarter. Where that step is too large, noise is added to
     the enrolled vector instead. Returns the length, and the noisy vector's correlation with the clean one.
     """
-    *shorter, length = _code_lengths(total := option.total)
-    if option.headroom < SAFETY_FACTOR:  # Enrolment will be refused, and report the lowest threshold.
-        return length, 1.0
-    midway = math.sqrt(option.typical * option.leak)
-    wanted = max(OUTSIDER_FACTOR * option.outsider, CAMERA_FACTOR * option.own_halves)
+    *shorter, length = _code_lengths(total)
+    if typical < SAFETY_FACTOR * max(SAFETY_FACTOR * outsider, recovery_threshold(length, total)):
+        return length, 1.0  # Enrolment will be refused, and report the lowest threshold.
+    midway = math.sqrt(typical * outsider)
+    wanted = max(OUTSIDER_FACTOR * outsider, typical / MOST_HEADROOM)
     while shorter and recovery_threshold(length, total) < wanted:
-        if recovery_threshold(shorter[-1], total) > max(option.typical / CAMERA_FACTOR, midway):
+        if recovery_threshold(shorter[-1], total) > max(typical / CAMERA_FACTOR, midway):
             break
         length = shorter.pop()
     threshold = recovery_threshold(length, total)
-    return length, threshold / max(threshold, min(CAMERA_FACTOR * option.leak, midway))
+    return length, threshold / max(threshold, min(CAMERA_FACTOR * outsider, midway))
 
 
-@dataclass(frozen=True, eq=False)
-class LeakRegression:
-    """Removes from the private half's fingerprint what the public half's predicts of it.
+def without_leak(
+    extractor: HalfExtractor, private: Sequence[Evidence], public: Sequence[Evidence], scenes: np.ndarray
+) -> list[Vector]:
+    """The bands of the private fingerprint, at unit variance, less what the public pattern predicts of them.
 
-    A scene's texture spans both halves, and would let the public halves of the enrolled photos recover the
-    key. Least squares on those same photos removes that exactly.
-
-    On many sensors neighbouring pixels also share part of their pattern, which any public halves would show.
+    On many sensors neighbouring pixels share part of their pattern, which any public halves would show.
     Least squares removes too little of this, because noise in a predictor attenuates its coefficient.
-    Products between two separate sets of photos have no such noise, and give the full coefficients. But those
-    subtract more of the enrolled photos' own public noise, by which these photos would again recover the key.
-    No choice removes both leaks, so `remainder` interpolates between the two fits.
+    Products between two sets of separate scenes have no such noise, and give the full coefficients. Those
+    subtract the enrolled photos' own public noise too, so these photos' public halves would recover the key.
     """
+    bands = whitened_bands(extractor.fingerprint(private, fill=True))
+    predictors = _design_matrices(extractor, public)
+    fits = [np.linalg.lstsq(q, band)[0] for q, band in zip(predictors, bands, strict=False)]
+    sides = np.unique(scenes, return_inverse=True)[1] % 2
+    sets = [
+        (
+            whitened_bands(extractor.fingerprint(private[i] for i in chosen)),
+            _design_matrices(extractor, [public[i] for i in chosen]),
+        )
+        for chosen in (np.flatnonzero(sides == side) for side in (0, 1) if sides.any())
+    ]
+    if sets and all(matrices for _, matrices in sets):
+        fits = list(fits + _further_coefficients(fits, *sets[0], *sets[1]))
+    for index, (q, fit) in enumerate(zip(predictors, fits, strict=True)):
+        bands[index] = bands[index] - q @ fit.astype(np.float32)
+    return [band / (band.std() + 1e-30) for band in bands]
 
-    least_squares: list[Vector]  # Each band of the private fingerprint, less what least squares predicts.
-    extra: list[Vector]  # What the full coefficients predict beyond that.
 
-    @classmethod
-    def of(cls, extractor: HalfExtractor, private: Sequence[Evidence], public: Sequence[Evidence]) -> Self:
-        """Fit the prediction to the two halves of the same photos. One photo gives least squares only."""
-        bands = whitened_bands(extractor.fingerprint(private, fill=True))
-        sets = [
-            (whitened_bands(extractor.fingerprint(private[i::2])), _design_matrices(extractor, public[i::2]))
-            for i in ((0, 1) if len(private) > 1 else ())
-        ]
-        least_squares, extra = list(bands), [np.zeros_like(band) for band in bands]
-        for index, q in enumerate(_design_matrices(extractor, public)):
-            attenuated = np.linalg.lstsq(q, bands[index])[0]
-            least_squares[index] = bands[index] - q @ attenuated
-            if sets and all(predictors for _, predictors in sets):
-                (p_a, q_a), (p_b, q_b) = ((p[index], predictors[index]) for p, predictors in sets)
-                values, vectors = np.linalg.eigh((q_a.T @ q_b + q_b.T @ q_a) / (2 * len(q)))
-                left = (q_a.T @ (p_b - q_b @ attenuated) + q_b.T @ (p_a - q_a @ attenuated)) / (2 * len(q))
-                step = vectors @ (vectors.T @ left / (np.maximum(values, 0) + RIDGE / len(q) ** 0.5))
-                extra[index] = q @ step
-        return cls(least_squares, extra)
+def _further_coefficients(fits: Sequence[np.ndarray], *sets: Sequence[np.ndarray]) -> np.ndarray:
+    """What each band's least squares `fits` lack. `sets` are the private bands and predictors of A, then B.
 
-    def remainder(self, correction: float) -> list[Vector]:
-        """Each band at unit variance. A `correction` of 0 is least squares, and 1 the full coefficients."""
-        pairs = zip(self.least_squares, self.extra, strict=True)
-        bands = (band - np.float32(correction) * extra for band, extra in pairs)
-        return [band / (band.std() + 1e-30) for band in bands]
+    A faint sensor's coefficients are uncertain, and their errors would leak too. So all bands share one
+    estimate, and each departs from it only as far as the bands differ by more than chance.
+    """
+    grams, lefts, counts = [], [], np.array([2 * len(band) for band in sets[0]])
+    for fit, count, p_a, q_a, p_b, q_b in zip(fits, counts, *sets, strict=True):
+        grams.append((q_a.T @ q_b + q_b.T @ q_a) / count)
+        lefts.append((q_a.T @ (p_b - q_b @ fit) + q_b.T @ (p_a - q_a @ fit)) / count)
+
+    def solved(grams: np.ndarray, lefts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """For each row of `lefts`, once each column is shrunk by the share of it that is chance."""
+        lefts = lefts * np.maximum(1 - 1 / (np.mean(counts * lefts**2, 0) + 1e-30), 0)
+        values, vectors = np.linalg.eigh(grams)
+        along = np.einsum("bi,bij->bj", lefts, vectors) / (np.maximum(values, 0) + RIDGE / counts**0.5)
+        return np.asarray(np.einsum("bij,bj->bi", vectors, along))
+
+    shared = solved(*(np.mean(x, 0, keepdims=True) for x in (grams, lefts)), counts.sum())[0]
+    return np.asarray(shared + solved(np.array(grams), lefts - np.array(grams) @ shared, counts[:, None]))
 
 
 def public_predictors(public: Pixels, split: str) -> list[list[Vector]]:

@@ -19,7 +19,7 @@ from scipy import fft, ndimage, special
 from necf_jax.provenance.key.polar import MESSAGE_BITS, THRESHOLD_SNR, PolarCode, design_code, list_decode
 from necf_jax.provenance.records import from_b64, int_in, one_of, to_b64
 
-LENGTHS = (1024, 2048, 4096, 8192, 16384, 32768)  # Of the polar code.
+LENGTHS = (1024, 2048, 4096, 8192, 16384, 32768, 65536, 131072)  # Of the polar code.
 SEED_BYTES = 32
 ROW_BANDS, COLUMN_BANDS = 4, 8
 BANDS = ROW_BANDS * COLUMN_BANDS

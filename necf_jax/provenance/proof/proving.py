@@ -28,13 +28,8 @@ from necf_jax.provenance.halves import (
     new_half_extractor,
     open_half_extractor,
 )
-from necf_jax.provenance.photos import (
-    ADVICE_ON_PHOTOS,
-    SplitCheck,
-    leave_out,
-    read_windows,
-    require_one_sensor,
-)
+from necf_jax.provenance.notes import EnrolledPhotos, check_split, require_not_enrolled, row_noise
+from necf_jax.provenance.photos import ADVICE_ON_PHOTOS, leave_out, read_windows, require_one_sensor
 from necf_jax.provenance.proof.identity import (
     IDENTITY,
     Identity,
@@ -96,7 +91,7 @@ def enroll_identity(
     thresholds = thresholds_for(size, false_accept_rate)
     out = local_path(out, "an identity")
     require_unused(out)
-    window, cuts, splits = read_windows(photos, WINDOW_SIDE, split)
+    window, cuts, noises = read_windows(photos, WINDOW_SIDE, split)
     if size > min(window.half_shape):
         raise InputError(
             f"{cuts[0].path}: half of its rows do not hold a region of {size}×{size}. Give a smaller `size`."
@@ -113,11 +108,11 @@ def enroll_identity(
 
     fingerprint = extractor.fingerprint(evidence, fill=True)[inside] >= 0
     salt = secrets.randbelow(PRIME)
-    secret = IdentitySecret(fingerprint, salt, window, extractor.base.record())
+    secret = IdentitySecret(fingerprint, salt, window, extractor.base.record(), EnrolledPhotos.of(noises))
     with new_folder(out, private=True) as folder:
         write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
         keep_model(extractor.base, folder)
-    splits.warn_and_record(split, out)
+    check_split(cuts[0], np.sum(noises, 0), split, out)
     return IdentityMargin(typical, thresholds.ncc / SCALE)
 
 
@@ -127,7 +122,8 @@ def prove_photo(
     """Make the folder `out` with the photo's public half and its proof, and return the NCC that was reached.
 
     `identity` and `setup` are folders. The proof holds for this `context` alone, such as a verifier's nonce.
-    A photo that does not match is a `VerificationError`, and nothing is written.
+    A photo that does not match is a `VerificationError`, and an enrolled one an `InputError`. Nothing is then
+    written.
     """
     out = local_path(out, "a proof")
     require_unused(out)
@@ -191,8 +187,9 @@ class _Prover:
 
     def prove(self, original: Photo, out: Path) -> float:
         witness, split = self._checked_witness(original), self.secret.window.split
+        require_not_enrolled(original, self.secret.enrolled, self.folder)
         if not self._split_checked:
-            SplitCheck(original).warn_and_record(split, self.folder)
+            check_split(original, row_noise(original), split, self.folder)
             self._split_checked = True
         suffix = default_suffix(original)
         image, _ = encode_public_half(original, split, suffix)
