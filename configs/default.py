@@ -24,6 +24,7 @@ def get_config() -> ConfigDict:
     config.simulation.scenes = ""  # A folder of images, used beside procedural scenes.
     config.simulation.mono_share = 0.5
     # Raw Bayer examples get defects, dark signal, autofocus pixels, tinted light and coarser values.
+    # Hot pixels then count as evidence, on monochrome sensors too.
     config.simulation.flaws = False
     # The share of processed cameras that are phones, and of those the share that save HEVC (the heic extra).
     config.simulation.phone_share = 0.0

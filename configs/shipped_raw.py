@@ -33,7 +33,7 @@ def get_config(generation: str = "v2") -> ConfigDict:
         config.optimizer.update(learning_rate=1.5e-3, warmup_steps=100, decay_share=0.8)
         config.update(num_steps=88_000, log_every=200, checkpoint_every=2_000)
     if generation == "v3":
-        config.update(init="default-raw-v2", init_partly=True, num_steps=170_000)
+        config.update(init="default-raw-v2", init_partly=True, num_steps=160_000)
         config.model.update(depth=3, colour_width=8)
         config.simulation.update(flaws=True, mono_share=0.45)
         config.optimizer.update(learning_rate=1e-3, decay_share=1.0)

@@ -3,6 +3,8 @@
 Every layer has a quarter as many places to visit, so this takes half the time with wider layers.
 """
 
+from collections.abc import Callable
+from dataclasses import field
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,6 +18,7 @@ from jaxtyping import Array, Float
 from necf_jax.errors import InputError
 from necf_jax.kernels.dispatch import cpu_barrier
 from necf_jax.models import gating
+from necf_jax.models.colours import COLOURS, colour_weights, log_spread, mixed, with_colours
 from necf_jax.models.gating import DARKEST, extended, smoothed
 from necf_jax.ops.convolution import Layers, run_unet
 from necf_jax.ops.images import cut_to, extended_to, from_large_cells, to_large_cells
@@ -29,14 +32,6 @@ FLOOR = 0.05  # Of the bands' variance, about that of rounding to 8 bits.
 _INTERPOLATION = np.maximum(
     1 - abs((np.arange(STRIDE) - 1.5) / STRIDE - np.arange(-1, 2)[:, None]), 0, dtype="f4"
 )
-_SIGNS = [[1, 1], [1, -1]], [[1, -1], [1, 1]], [[1, -1], [1, -1]]
-# For each colour of a mosaic, which pixels of a cell have it.
-_COLOURS = np.arange(4)[:, None] == np.tile(np.arange(4).reshape(2, 2), (2, 2)).ravel()
-
-# The differences between each colour's four pixels in a cell: across, down and diagonally.
-_DIFFERENCES = np.vstack([_COLOURS * np.outer(*np.repeat(signs, 2, 1)).ravel() for signs in _SIGNS]).T
-# How two colours lie to each other: the same, in one row, in one column or diagonally.
-_RELATIONS = np.arange(4)[:, None] ^ np.arange(4)
 
 
 class Strided(nn.Module):
@@ -48,7 +43,8 @@ class Strided(nn.Module):
         width: channels at a quarter of the resolution.
         coarse_width: channels at an eighth.
         precision: of the U-Net's operands: float32, tf32 or bfloat16. The linear filters are float32.
-        colour_width: hidden units of the layer that weighs a raw photo's colours. With 0 they count alike.
+        colour_width: hidden units of the layer that weighs a raw photo's colours and keeps its defects.
+            With 0 there is none.
     """
 
     channels: int = 1
@@ -56,7 +52,7 @@ class Strided(nn.Module):
     width: int = 48
     coarse_width: int = 64
     precision: str = "float32"
-    colour_width: int = 0
+    colour_width: int = field(default=0, kw_only=True)
 
     architecture: ClassVar[str] = "strided"
     estimates_k: ClassVar[bool] = True
@@ -88,26 +84,12 @@ class Strided(nn.Module):
         }
         cells = (_raw_cells if raw else _processed_cells)(extended_to(images, 2 * STRIDE, STRIDE))
         context = jnp.stack([cells.brightness, cells.colourfulness, jnp.minimum(cells.peak, 1) ** 6], -1)
-        bank, context = partial(_filter_bank, self.precision), cpu_barrier(context)
-        if self.colour_width:
-            before, after = _colour_weights(self._colour_layers(), cells, context)
-            found = after * run_unet(bank, (cpu_barrier(before * cells.detail), context), weights)
-        else:
-            found = run_unet(bank, (cells.detail, context), weights)
+        bank: Callable[..., Array] = partial(_filter_bank, self.precision)
+        if self.colour_width and cells.logs is not None and cells.tint is not None:
+            weights["colours"], bank = colour_weights(self, self.colour_width), partial(with_colours, bank)
+            context = jnp.concatenate([log_spread(cells.logs), cells.tint, context], -1)
+        found = run_unet(bank, (cells.detail, cpu_barrier(context)), weights)
         return cut_to(from_large_cells(found), *images.shape[1:3])
-
-    @nn.nowrap
-    def _colour_layers(self) -> tuple[Array, Array, Array]:
-        """Two matrices and the bias between them. All colours share weights, so any Bayer phase is alike."""
-        width = self.colour_width
-
-        def learnt(name: str, deviation: float, *shape: int) -> Array:
-            return self.param(f"colour_{name}", nn.initializers.normal(deviation), shape)
-
-        related = learnt("kernel_0", 0.3, 2, 4, width)[:, _RELATIONS].reshape(8, 4 * width)
-        first = jnp.concatenate([related, jnp.tile(learnt("context", 0.2, 4, width), 4)])
-        last = np.eye(4, dtype="f4")[:, None, None] * learnt("kernel_1", 0.01, width, 2)[..., None]
-        return first, jnp.tile(learnt("bias", 0.1, width), 4), last.reshape(4 * width, 8)
 
 
 def _filter_bank(
@@ -140,30 +122,12 @@ class _Cells(NamedTuple):
 def _raw_cells(images: Float[Array, "b H W 1"]) -> _Cells:
     """A raw photo's input comes from its logarithm, in which the pattern is simply added to the scene."""
     logs = cpu_barrier(to_large_cells(jnp.log(jnp.maximum(images[..., 0], 0) + DARKEST)))
-    means = smoothed(_mixed(logs, _COLOURS.T / 4), (1, 2, 1))
+    means = smoothed(mixed(logs, COLOURS.T / 4), (1, 2, 1))
     level = means.mean(-1)
     tint = means - level[..., None]
     colourfulness = jnp.log(jnp.square(tint).mean(-1) + 1e-4) / 3 + 2
     detail = 50 * (logs - _interpolated(means))
     return _Cells(detail, (level + 2) / 1.5, colourfulness, jnp.exp(logs.max(-1)), logs, tint)
-
-
-@on_any_mesh
-@jax.named_scope("colour_weights")
-def _colour_weights(layers: tuple[Array, Array, Array], cells: _Cells, context: Array) -> tuple[Array, Array]:
-    """A weight for each pixel before the filter bank, and one after it, by the pixel's colour.
-
-    Every band mixes all four colours. So no gain of a band can keep the noise of a dim colour, or the texture
-    of a sharp one, from drowning the pattern in the others.
-    """
-    assert cells.logs is not None and cells.tint is not None
-    first, bias, last = layers
-    spread = _mixed(jnp.abs(_mixed(cells.logs, _DIFFERENCES)), np.tile(8 * np.eye(4), (3, 1)))
-    spread = jnp.log(smoothed(spread, (1, 2, 1)) + 0.1)
-    usual = spread.mean(-1, keepdims=True)
-    inputs = jnp.concatenate([3 * (spread - usual), 1.5 * cells.tint, usual, context], -1)
-    weights = 4 * jax.nn.sigmoid(_mixed(jax.nn.relu(_mixed(inputs, first) + bias), last) - 1.1)
-    return _mixed(weights[..., :4], _COLOURS), _mixed(weights[..., 4:], _COLOURS)
 
 
 @on_any_mesh
@@ -177,21 +141,17 @@ def _processed_cells(images: Float[Array, "b H W 3"]) -> _Cells:
     # Unlike a mean, a sum of slices fuses with what made the images, which then are never written out.
     first, *others = (lax.slice_in_dim(images, row, None, STRIDE, axis=1) for row in range(STRIDE))
     rows = cpu_barrier(sum(others, first)).reshape(batch, height // STRIDE, width // STRIDE, 3 * STRIDE)
-    colour = _mixed(rows, np.tile(np.eye(3), (STRIDE, 1)) / STRIDE**2)
+    colour = mixed(rows, np.tile(np.eye(3), (STRIDE, 1)) / STRIDE**2)
     red, green, blue = (colour[..., channel] for channel in range(3))
     colourfulness = 4 * jnp.sqrt(jnp.square(green - (red + blue) / 2) + jnp.square(red - blue) / 2 + 1e-6)
     brightness = jnp.log(jnp.maximum(means[..., 0], 0) + 0.03) + 1
     return _Cells(100 * (luma - _interpolated(means)), brightness, colourfulness, colour.max(-1))
 
 
-def _mixed(x: Array, matrix: Array | np.ndarray) -> Array:
-    return jnp.matmul(x, matrix.astype(np.float32), precision="highest")
-
-
 def _interpolated(means: Float[Array, "b h w c"]) -> Float[Array, "b h w 16"]:
     """Interpolate bilinearly from the middle of each cell to every pixel, for each colour apart."""
     padded = extended(extended(means, 1, 1, 1), 2, 1, 1)
-    spread = padded if means.shape[-1] == 1 else _mixed(padded, _COLOURS)
+    spread = padded if means.shape[-1] == 1 else mixed(padded, COLOURS)
     for axis, weights in ((1, _INTERPOLATION.repeat(STRIDE, 1)), (2, np.tile(_INTERPOLATION, STRIDE))):
         first, *others = (
             lax.slice_in_dim(spread, at, at + means.shape[axis], axis=axis) * weights[at] for at in range(3)

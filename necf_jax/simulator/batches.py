@@ -23,6 +23,7 @@ from necf_jax.simulator.flaws import (
     flawed_sensor,
     night_sky,
     random_flaws,
+    with_defects,
 )
 from necf_jax.simulator.phone import Phone, phone_camera_model, photograph, random_phone
 from necf_jax.simulator.pipeline import (
@@ -136,7 +137,7 @@ def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any
             unit = flawed_sensor(sensor_rng, *random_flaws(model_rng, model))
             example = _flawed_example(rng, unit, simulation.scenes)
         else:
-            example = _raw_example(rng, random_sensor(sensor_rng, model), simulation.scenes)
+            example = _raw_example(rng, random_sensor(sensor_rng, model), simulation.scenes, simulation.flaws)
     else:
         processing = _random_processing(model_rng, simulation)
         side, phone = processing.sensor_side(simulation.size), processing.phone is not None
@@ -213,12 +214,14 @@ def wide_camera_model(rng: Rng, side: int, *, mono: bool, phone: bool = False) -
     return phone_camera_model(rng, model) if phone else model
 
 
-def _raw_example(rng: Rng, sensor: Sensor, scenes: str) -> _Example:
+def _raw_example(rng: Rng, sensor: Sensor, scenes: str, count_hot: bool) -> _Example:
     model = sensor.model
     level = log_uniform(rng, 0.003, 0.06) if rng.random() < 0.15 else log_uniform(rng, 0.06, 1.5)
     light = _light(rng, model, scenes, level, len(model.pattern))
     well = model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
     frame = collect(rng, sensor, well * light)
+    if count_hot:  # Nothing else in the dark pattern is so large.
+        frame = with_defects(frame, sensor.dark * (sensor.dark > 6 * model.dark_noise))
     image = _as_read(rng, model, digitise(model, frame.electrons, well))
     return _Example(image, sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
 
@@ -240,14 +243,15 @@ def _flawed_example(rng: Rng, unit: FlawedSensor, scenes: str) -> _Example:
     light *= level / float(light.mean() + (0 if is_dark and is_sky else 2 * light.std()))
     well = model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
     duration = log_uniform(rng, 1, 1000 if is_dark else 30)
-    electrons, expected = collect_flawed(rng, unit, well * light, duration)
+    frame = collect_flawed(rng, unit, well * light, duration)
+    electrons = frame.electrons
     if unit.flaws.is_balanced:
-        electrons /= apply_filters(model, np.ones((3, side, side), np.float32))
+        electrons = electrons / apply_filters(model, np.ones((3, side, side), np.float32))
     if unit.flaws.companding < 1:
         image = companded(electrons[WINDOW] / well, unit.flaws, min(model.bits, 12))[..., None]
     else:
         image = _as_read(rng, model, digitise(model, electrons, well))
-    return _Example(image, unit.sensor.prnu[WINDOW] / model.prnu_strength, expected[WINDOW])
+    return _Example(image, unit.sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
 
 
 def _as_read(rng: Rng, model: CameraModel, raw: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from necf_jax.simulator.capture import blurred
 from necf_jax.simulator.sensor import (
     CameraModel,
     Colour,
+    Exposure,
     Plane,
     Rng,
     Sensor,
@@ -27,7 +28,7 @@ from necf_jax.simulator.sensor import (
 
 DARK_WEIGHT = 0.1  # Beside K's 1. It is less, since only another dark photo shows the same pattern.
 # The most that a defect counts, in deviations of the noise. Two units' defects can coincide by chance.
-DEFECT_LIMIT = 12.0
+DEFECT_LIMIT = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +98,8 @@ def flawed_sensor(rng: Rng, model: CameraModel, flaws: Flaws) -> FlawedSensor:
     )
 
 
-def collect_flawed(rng: Rng, unit: FlawedSensor, ideal: Plane, duration: float) -> tuple[Plane, Plane]:
-    """The electrons after `duration` times the shortest exposure, and their `expected_prnu`.
-
-    The unit's dark signal and its defects count towards that, as K does.
-    """
+def collect_flawed(rng: Rng, unit: FlawedSensor, ideal: Plane, duration: float) -> Exposure:
+    """`collect` for `duration` times the shortest exposure. The dark signal and defects count as K does."""
     model, ideal = unit.sensor.model, ideal * unit.flaws.focus
     mean = 0.05 * duration  # Electrons. The camera takes them off with the black level, but not their noise.
     deviation = mean * unit.flaws.dark_spread
@@ -109,10 +107,15 @@ def collect_flawed(rng: Rng, unit: FlawedSensor, ideal: Plane, duration: float) 
     frame = collect(rng, warmed, ideal * unit.gain)
     dark, hot = deviation * unit.dark_current, unit.hot * duration**0.3
     variance = np.maximum(frame.variance, ideal) + deviation**2
-    limit = DEFECT_LIMIT * np.sqrt(variance)
-    noise = np.clip(frame.noise + dark + hot + ideal * (unit.gain - 1), -limit, limit)
     response = ideal * model.prnu_strength + DARK_WEIGHT * deviation
-    return frame.electrons + dark + hot, response * noise / variance
+    own = Exposure(frame.electrons + dark + hot, frame.noise + dark, response, variance)
+    return with_defects(own, hot + ideal * (unit.gain - 1))
+
+
+def with_defects(frame: Exposure, defects: Plane) -> Exposure:
+    """The frame with those electrons counted as the unit's own, up to `DEFECT_LIMIT`."""
+    limit = DEFECT_LIMIT * np.sqrt(frame.variance)
+    return frame._replace(noise=np.clip(frame.noise + defects, -limit, limit))
 
 
 def coloured(rng: Rng, scene: Colour, blur: float) -> Colour:
@@ -121,7 +124,8 @@ def coloured(rng: Rng, scene: Colour, blur: float) -> Colour:
         scene = scene ** rng.uniform(-0.2, 1.4, (3, 1, 1)).clip(0.05).astype(np.float32)
         scene /= scene.mean(axis=(1, 2), keepdims=True)
     if rng.random() < 0.4:
-        scene = scene * np.exp([[[rng.normal(0, 0.5)]], [[0]], [[rng.normal(-0.5, 0.8)]]], dtype=np.float32)
+        tint = np.array([rng.normal(0, 0.5), 0, rng.normal(-0.5, 0.8)], np.float32)
+        scene = scene * np.exp(tint)[:, None, None]
     scene = blurred(rng, scene, blur)
     if rng.random() < 0.4:
         for channel in (0, 2):

@@ -204,7 +204,7 @@ def without_leak(
             whitened_bands(extractor.fingerprint(private[i] for i in chosen)),
             _design_matrices(extractor, [public[i] for i in chosen]),
         )
-        for chosen in (np.flatnonzero(sides == side) for side in (0, 1) if sides.any())
+        for chosen in (np.flatnonzero(sides == side).tolist() for side in (0, 1) if sides.any())
     ]
     if sets and all(matrices for _, matrices in sets):
         fits = list(fits + _further_coefficients(fits, *sets[0], *sets[1]))
@@ -231,7 +231,7 @@ def _further_coefficients(fits: Sequence[np.ndarray], *sets: Sequence[np.ndarray
         along = np.einsum("bi,bij->bj", lefts, vectors) / (np.maximum(values, 0) + RIDGE / counts**0.5)
         return np.asarray(np.einsum("bij,bj->bi", vectors, along))
 
-    shared = solved(*(np.mean(x, 0, keepdims=True) for x in (grams, lefts)), counts.sum())[0]
+    shared = solved(np.mean(grams, 0)[None], np.mean(lefts, 0)[None], counts.sum())[0]
     return np.asarray(shared + solved(np.array(grams), lefts - np.array(grams) @ shared, counts[:, None]))
 
 
