@@ -174,12 +174,9 @@ def _open_archive(path: Path, *_version: int) -> zipfile.ZipFile:
 def _from_pillow(image: Any) -> bytes | np.ndarray:
     """The file if Pillow has only opened it, and else the pixels at the depth that they have."""
     is_unread = getattr(image, "_im", True) is None and getattr(image, "fp", None)
-    is_other = image.format == "PPM" and image.mode in ("1", "F")  # Pillow's name covers PBM and PFM too.
-    if (
-        is_unread
-        and image.format in PILLOW_FORMATS
-        and not (is_other or getattr(image, "is_animated", False))
-    ):
+    # Pillow calls PBM and PFM files PPM too.
+    is_known = image.format in PILLOW_FORMATS and not (image.format == "PPM" and image.mode in ("1", "F"))
+    if is_unread and is_known and not getattr(image, "is_animated", False):
         return _whole_file(image.fp)
     try:
         if image.mode == "La":  # Pillow has no direct way from it to RGB.

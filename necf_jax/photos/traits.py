@@ -235,12 +235,11 @@ class TwinDetector:
         hinted = (is_named | (others.same_form & others.precise & ~others.in_burst)) & ~others.apart
         usual = min(others.usual or 0, MOST_USUAL)
         agrees = others.noise > max(LEAST_HINTED, usual + EXCESS_HINTED * (1 - usual))
-        may_be_cropped = ~others.same_size & (self.is_raw == self.is_raw[row])
-        # An app may stamp a file with the wrong time, so a name and the pixels together overrule it.
-        shown = np.where(others.same_form, agrees, others.alike | (others.same_size & agrees))
-        return (is_named & shown) | hinted & np.where(
-            others.same_form, agrees, may_be_cropped | ~others.unlike
-        )
+        same_kind = self.is_raw == self.is_raw[row]
+        fits = np.where(others.same_form, agrees, (same_kind & ~others.same_size) | ~others.unlike)
+        # An app may stamp a file with the wrong time. So with like pixels, or for RAW+JPEG, the name decides.
+        is_sure = others.same_form | others.alike | ~same_kind
+        return fits & (hinted | (is_named & is_sure))
 
     def _closest_of_other_forms(self, others: _Comparison) -> Iterator[int]:
         """The best match in each other size or kind. Noise cannot be compared, so picture and time decide."""

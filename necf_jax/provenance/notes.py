@@ -21,7 +21,16 @@ from necf_jax.errors import InputError
 from necf_jax.extraction.programs import grey
 from necf_jax.log import get_logger
 from necf_jax.photos.photo import Photo
-from necf_jax.provenance.records import SPLITS, central_window, from_b64, one_of, record_format, to_b64
+from necf_jax.provenance.records import (
+    SAMPLES,
+    SPLITS,
+    central_window,
+    from_b64,
+    one_of,
+    parse_signs,
+    record_format,
+    to_b64,
+)
 from necf_jax.storage import Format
 
 logger = get_logger(__name__)
@@ -36,7 +45,6 @@ RISK = (
     "A half that is published under one split shows private rows of the other, and can give away that key. "
     "Use one `split` for all of a camera's keys and identities"
 )
-SAMPLES = 16384  # Of each enrolled photo's noise.
 # A copy's noise correlates by more than usual + EXCESS × (1 − usual), where the sensor's pattern gives usual.
 EXCESS, MOST_USUAL = 0.3, 0.9
 
@@ -53,7 +61,7 @@ def by_pattern(pairs: np.ndarray, i: int, j: int, chance: float) -> float | None
     """The correlation that the sensor's pattern alone gives photos i and j. None without two other photos.
 
     It is aᵢ·aⱼ, where a photo's a is how clearly it shows the pattern. Any two others, k and m, give that as
-    (aᵢ·aₖ)(aⱼ·aₘ) / (aₖ·aₘ). Pairs that are NaN are passed over.
+    (aᵢ·aₖ)(aⱼ·aₘ) / (aₖ·aₘ). Correlations count as `chance` at least, and NaN is passed over.
     """
     pairs = np.maximum(pairs, chance)
     others = [k for k in range(len(pairs)) if k not in (i, j)][:8]  # Enough for a median.
@@ -65,11 +73,7 @@ def by_pattern(pairs: np.ndarray, i: int, j: int, chance: float) -> float | None
 class EnrolledPhotos:
     """Recognises the photos of an enrolment by their noise, and so their edited or re-saved copies too."""
 
-    signs: bytes = b""  # `SAMPLES` bits for each photo.
-
-    def __post_init__(self) -> None:
-        if len(self.signs) % (SAMPLES // 8) or len(self.signs) == SAMPLES // 8:
-            raise ValueError("its list of enrolled photos is not whole")
+    signs: bytes  # `SAMPLES` bits for each photo.
 
     @classmethod
     def of(cls, noises: Sequence[np.ndarray]) -> Self:
@@ -99,7 +103,7 @@ def require_not_enrolled(photo: Photo, own: EnrolledPhotos, folder: Path) -> Non
 
     def parse(path: Path, fields: dict[str, Any]) -> tuple[EnrolledPhotos, str, str]:
         remedy = f" If that key is no longer in use, delete {path}."
-        return EnrolledPhotos(from_b64(fields["signs"])), str(fields["folder"]), remedy
+        return EnrolledPhotos(parse_signs(fields["signs"])), str(fields["folder"]), remedy
 
     noise = row_noise(photo)
     for enrolled, source, remedy in [(own, str(folder), ""), *_read_notes(ENROLLED_NOTE, photo, parse)]:

@@ -88,10 +88,11 @@ def require_one_sensor(photos: Sequence[Photo], fingerprints: Sequence[np.ndarra
 
 def scenes_of(photos: Sequence[Photo], fingerprints: Sequence[np.ndarray]) -> list[int]:
     """A number from 0 for each photo's scene. Repeats have like pictures, or share more than the pattern."""
-    pairs, chance = np.array(ops.ncc_matrix(np.stack(fingerprints))), fingerprints[0].size ** -0.5
+    pairs = np.array(ops.ncc_matrix(np.stack(fingerprints)))
+    chance = SAME_SENSOR_Z / np.sqrt(fingerprints[0].size)
     for i, j in sorted(combinations(range(len(photos)), 2), key=lambda pair: -pairs[pair]):
         first, second, usual = photos[i].traits, photos[j].traits, by_pattern(pairs, i, j, chance) or 1
         is_alike = first and second and first.shows_scene_of(second)
-        if is_alike or pairs[i, j] > REPEAT_FACTOR * usual + SAME_SENSOR_Z * chance:
+        if is_alike or pairs[i, j] > REPEAT_FACTOR * usual + chance:
             pairs[i, j] = pairs[j, i] = np.nan  # It says nothing of the pattern.
     return list(connected_components(np.isnan(pairs), directed=False)[1].tolist())

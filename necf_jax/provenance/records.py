@@ -17,6 +17,7 @@ MAX_RECORD_BYTES = 1 << 20
 MAX_IMAGE_BYTES = 8 << 30
 SPLITS = ("pairs", "rows")
 MIN_SIDE, MAX_SIDE = 64, 2048
+SAMPLES = 16384  # The signs that are kept of each enrolled photo's noise.
 STEP = 8  # A window's sides are multiples of this.
 
 
@@ -55,6 +56,13 @@ def from_b64(text: str, length: int | None = None) -> bytes:
     data = base64.b64decode(text, validate=True)
     if length not in (None, len(data)):
         raise ValueError(f"a field has {len(data)} bytes and not {length}")
+    return data
+
+
+def parse_signs(text: str) -> bytes:
+    """Those of two or more enrolled photos, or of none."""
+    if len(data := from_b64(text)) % (SAMPLES // 8) or len(data) == SAMPLES // 8:
+        raise ValueError("its list of enrolled photos is not whole")
     return data
 
 

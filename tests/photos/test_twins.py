@@ -107,6 +107,13 @@ def test_a_name_and_the_pixels_together_overrule_a_wrong_time():
     assert groups({"a.jpg": flat, "a-edited.jpg": resaved} | OTHERS) == [0, 0, 2, 3]
 
 
+def test_a_raw_flat_field_and_its_jpeg_are_one_shot_whatever_their_times():
+    raw = Traits.of(frame(1, 0), is_raw=True, taken=5.0)
+    jpeg = read_photo(developed(frame(1, 0)[:90, :90], taken="00:30")).traits
+    assert exposures([PhotoFile("a.dng", raw), PhotoFile("a.jpg", jpeg)]) == [0, 0]
+    assert exposures([PhotoFile("a.dng", raw), PhotoFile("b.jpg", jpeg)]) == [0, 1]
+
+
 def test_a_picture_in_another_time_zone_is_a_twin_under_any_name():
     smaller = developed(frame(1), taken="30:31", edit=lambda image: image.resize((96, 96)))
     assert groups({"a.jpg": developed(frame(1), taken="00:30"), "b.png": smaller} | OTHERS) == [0, 0, 2, 3]

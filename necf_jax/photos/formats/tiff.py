@@ -136,10 +136,8 @@ def tag_values(page: TiffPage, name: str) -> np.ndarray | None:
         return None
     is_rational, stored = tag.dtype in RATIONALS, tag.value
     if is_rational:  # Of more than 1,024, tifffile gives only the first half.
-        page.parent.filehandle.seek(tag.valueoffset)
-        stored = page.parent.filehandle.read_array(
-            page.parent.byteorder + RATIONALS[tag.dtype], 2 * tag.count
-        )
+        (file := page.parent.filehandle).seek(tag.valueoffset)
+        stored = file.read_array(page.parent.byteorder + RATIONALS[tag.dtype], 2 * tag.count)
     values = np.array(list(stored) if isinstance(stored, bytes) else stored, np.float64).ravel()
     if not (values.size and np.all(np.abs(values) < 2**33)):
         raise ValueError(f"its {name} is out of range")

@@ -8,6 +8,7 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -43,7 +44,7 @@ class Margin:
     threshold: float
     """Where half of all attempts recover the key."""
     photos: tuple[float, ...]
-    """Of each enrolled photo's private half, with all photos of its scene left out of the enrolment."""
+    """Of each enrolled photo's private half, with its scene left out, and scaled up for its absence."""
     outsider: float
     """Of the estimate that the public halves of unlimited other photos would give, extrapolated."""
     own_halves: float = 0.0
@@ -83,25 +84,23 @@ def plan_key(extractor: HalfExtractor, photos: Sequence[Photo]) -> KeyPlan:
     private, public = ([extractor.evidence(x, half) for x in photos] for half in ("private", "public"))
     singles = [whitened_bands(extractor.fingerprint([each])) for each in private]
     scenes = scenes_of(photos, [np.concatenate(each) for each in singles])
-    groups = np.array(scenes) if max(scenes) else np.arange(len(photos))  # What is left out together.
+    groups = _groups(np.array(scenes))  # What is left out together.
 
     def enrolled(kept: np.ndarray) -> list[Vector]:
-        chosen = np.flatnonzero(kept)
-        return without_leak(
-            extractor, [private[i] for i in chosen], [public[i] for i in chosen], groups[kept]
-        )
+        own, shown = ([*compress(each, kept)] for each in (private, public))
+        return without_leak(extractor, own, shown, _groups(groups[kept]))
 
     folds = [enrolled(groups != group) for group in track(range(groups.max() + 1), "Measuring the margin")]
     bands = tuple(sorted(_strongest_bands([folds[group] for group in groups], singles, photos[0])))
-    queries, references = ([join_bands(each, bands) for each in x] for x in (singles, folds))
+    queries = [join_bands(each, bands) for each in singles]
     require_one_sensor(photos, queries)
-    references, fingerprint = (
-        [references[group] for group in groups],
-        join_bands(enrolled(groups >= 0), bands),
-    )
-    scores = np.array(list(map(ops.ncc, references, queries)))
+    references = [join_bands(folds[group], bands) for group in groups]
+    fingerprint = join_bands(enrolled(groups >= 0), bands)
     pair_ncc = max(float(ops.ncc_matrix(np.stack(queries))[groups[:, None] != groups].mean()), 1e-6)
     leaks = _leaks(extractor, public, bands, references, fingerprint, pair_ncc)
+    # The key has one scene more than each fold.
+    gain = math.sqrt(_pattern_share(len(folds), pair_ncc) / _pattern_share(len(folds) - 1, pair_ncc))
+    scores = gain * np.array(list(map(ops.ncc, references, queries)), float)
 
     total = len(fingerprint)
     length, retained = _choose_code(total, float(np.median(_by_scene(scores.tolist(), scenes))), leaks[0])
@@ -111,6 +110,16 @@ def plan_key(extractor: HalfExtractor, photos: Sequence[Photo]) -> KeyPlan:
     threshold, kept = recovery_threshold(length, total), tuple((retained * scores).tolist())
     margin = Margin(threshold, kept, outsider, own_halves, all_halves, tuple(scenes))
     return KeyPlan(vector, bands, length, margin)
+
+
+def _groups(scenes: np.ndarray) -> np.ndarray:
+    """The photos' scenes or, if they have only one, a number for each photo."""
+    return scenes if np.ptp(scenes) else np.arange(len(scenes))
+
+
+def _pattern_share(count: int, pair_ncc: float) -> float:
+    """The pattern's share in the mean of so many fingerprints, any two of which correlate by `pair_ncc`."""
+    return min(count * pair_ncc / (1 + (count - 1) * pair_ncc), 0.99)
 
 
 def _leaks(
@@ -130,7 +139,7 @@ def _leaks(
     by_pattern = np.mean(list(map(_correlations, references, per_photo)), axis=0) / math.sqrt(pair_ncc)
     own = np.array([_correlations(fingerprint, each) for each in (pooled, *per_photo)])
     # Whoever knows the public pattern can take it out of the enrolled halves, and use their noise.
-    signal = min(len(public) * pair_ncc / (1 + (len(public) - 1) * pair_ncc), 0.99)  # Its share of `pooled`.
+    signal = _pattern_share(len(public), pair_ncc)
     by_noise = (own[0] - math.sqrt(signal) * by_pattern) / math.sqrt(1 - signal)
     own_halves = float(np.linalg.norm(own, axis=1).max())
     return math.hypot(*by_pattern), own_halves, math.hypot(*by_pattern, *by_noise)

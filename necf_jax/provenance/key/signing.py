@@ -49,9 +49,9 @@ from necf_jax.provenance.photos import ADVICE_ON_PHOTOS, read_windows
 from necf_jax.provenance.records import (
     Window,
     fields_digest,
-    from_b64,
     int_in,
     one_of,
+    parse_signs,
     parse_window,
     record_format,
     to_b64,
@@ -216,7 +216,7 @@ def read_key(folder: Path) -> tuple[HelperData, PublicKey]:
         sizes = band_sizes(window.half_shape)
         sketch = parse_sketch(fields["sketch"], sum(sizes[band] for band in bands))
         algorithm, withheld = one_of(fields["algorithm"], ORDERS), tuple(fields.get("withheld", ()))
-        enrolled = from_b64(fields.get("enrolled", ""))
+        enrolled = parse_signs(fields.get("enrolled", ""))
         helper = HelperData(algorithm, dict(fields["extractor"]), window, bands, sketch, enrolled, withheld)
         public = PublicKey(helper.algorithm, bytes.fromhex(fields["public_key"]))
     if read_public_key(folder / PUBLIC_KEY) != public:

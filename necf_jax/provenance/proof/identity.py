@@ -9,9 +9,17 @@ from jaxtyping import Bool
 
 from necf_jax.errors import InputError
 from necf_jax.photos.photo import MAX_PIXELS
-from necf_jax.provenance.notes import EnrolledPhotos
 from necf_jax.provenance.proof.statement import PRIME, SCALE, SIZES, Region, Statement, Thresholds, commit
-from necf_jax.provenance.records import Window, from_b64, int_in, one_of, parse_window, record_format, to_b64
+from necf_jax.provenance.records import (
+    Window,
+    from_b64,
+    int_in,
+    one_of,
+    parse_signs,
+    parse_window,
+    record_format,
+    to_b64,
+)
 
 IDENTITY = record_format("proof-identity", "identity.json")
 SECRET = record_format("proof-secret", "secret.json", 2, private=True)
@@ -37,7 +45,7 @@ class IdentitySecret:
     salt: int
     window: Window
     extractor: dict[str, Any]
-    enrolled: EnrolledPhotos  # Version 1 has none.
+    enrolled: bytes  # The signs of `EnrolledPhotos`. Version 1 has none.
 
 
 def central_region(window: Window, size: int) -> tuple[Region, tuple[slice, slice]]:
@@ -58,7 +66,7 @@ def write_identity(folder: Path, identity: Identity, secret: IdentitySecret) -> 
         "salt": str(secret.salt),
         "window": secret.window.record(),
         "extractor": secret.extractor,
-        "enrolled": to_b64(secret.enrolled.signs),
+        "enrolled": to_b64(secret.enrolled),
     }
     IDENTITY.write(folder, public)
     SECRET.write(folder, private)
@@ -79,7 +87,7 @@ def read_secret(folder: Path, identity: Identity) -> IdentitySecret:
     with SECRET.reading(folder) as fields:
         bits = np.unpackbits(np.frombuffer(from_b64(fields["fingerprint"], size * size // 8), np.uint8))
         fingerprint, window = bits.astype(bool).reshape(size, size), parse_window(fields["window"])
-        salt, enrolled = _element(fields["salt"]), EnrolledPhotos(from_b64(fields.get("enrolled", "")))
+        salt, enrolled = _element(fields["salt"]), parse_signs(fields.get("enrolled", ""))
         secret = IdentitySecret(fingerprint, salt, window, dict(fields["extractor"]), enrolled)
     fits = size <= min(window.half_shape) and central_region(window, size)[0] == identity.region
     if not fits or commit(fingerprint, secret.salt) != identity.commitment:

@@ -108,7 +108,9 @@ def enroll_identity(
 
     fingerprint = extractor.fingerprint(evidence, fill=True)[inside] >= 0
     salt = secrets.randbelow(PRIME)
-    secret = IdentitySecret(fingerprint, salt, window, extractor.base.record(), EnrolledPhotos.of(noises))
+    secret = IdentitySecret(
+        fingerprint, salt, window, extractor.base.record(), EnrolledPhotos.of(noises).signs
+    )
     with new_folder(out, private=True) as folder:
         write_identity(folder, Identity(commit(fingerprint, salt), region, thresholds), secret)
         keep_model(extractor.base, folder)
@@ -187,7 +189,7 @@ class _Prover:
 
     def prove(self, original: Photo, out: Path) -> float:
         witness, split = self._checked_witness(original), self.secret.window.split
-        require_not_enrolled(original, self.secret.enrolled, self.folder)
+        require_not_enrolled(original, EnrolledPhotos(self.secret.enrolled), self.folder)
         if not self._split_checked:
             check_split(original, row_noise(original), split, self.folder)
             self._split_checked = True
