@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 MODEL_FILE = "model.safetensors"  # In a run folder, and in each store that keeps a copy of its model.
 KINDS = ("raw", "processed")
-GENERATIONS = ("v2", "v1")  # The newest first. None is ever removed: stored fingerprints fit no other.
+GENERATIONS = ("v3", "v2", "v1")  # The newest first. None is ever removed: stored fingerprints fit no other.
+UNCHANGED = {"processed-v3": "processed-v2"}  # The networks that a generation keeps from the one before.
 
 
 class Shipped(NamedTuple):
@@ -19,6 +20,12 @@ class Shipped(NamedTuple):
     @property
     def name(self) -> str:
         return "-".join(filter(None, ("default", *self)))
+
+    @property
+    def file(self) -> str:
+        """Of one network of one generation."""
+        stem = f"{self.kind}-{self.generation}"
+        return f"{UNCHANGED.get(stem, stem)}.safetensors"
 
     def of_kind(self, kind: str) -> "Shipped":
         """The one network that serves photos of this kind."""

@@ -131,7 +131,7 @@ def test_a_gallery_takes_arrays_and_its_results_describe_themselves(tmp_path):
     )
     assert (repr(extractor), repr(gallery)) == ("Extractor('wavelet', crop=64)", f"Gallery('{tmp_path}')")
     assert repr(photo).endswith("raw uint16[64, 64], black 0, white 65520)")
-    assert re.fullmatch(r"Model\(Strided\(channels=1, .*\), 224,080 weights\)", repr(model))
+    assert re.fullmatch(r"Model\(Strided\(channels=1, .*\), 187,288 weights\)", repr(model))
     for result in (*results, *again.added, answer, *answer.scores, camera, photo, extractor.settings):
         assert type(result) is getattr(necf_jax, type(result).__name__)
 

@@ -43,7 +43,7 @@ def error_rates(snr: float, length: int, trials: int, rng: np.random.Generator) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--trials", type=int, default=100)
-    parser.add_argument("--length", type=int, choices=LENGTHS, default=LENGTHS[-1])
+    parser.add_argument("--length", type=int, choices=LENGTHS, default=32768)
     args = parser.parse_args()
     rng, start = np.random.default_rng(0), time.process_time()
     lists = " | ".join(f"List of {size}" for size in LIST_SIZES)

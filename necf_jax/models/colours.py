@@ -69,7 +69,7 @@ def with_colours(
     with jax.named_scope("colour_weights"):
         hidden = jax.nn.relu(mixed(inputs, own["first"]) + own["bias"])
         gains = cpu_barrier(4 * jax.nn.sigmoid(mixed(hidden, own["last"]) - 1.1))
-        before, after, hot, dark = (mixed(gains, np.kron(one, COLOURS.T).T) for one in np.eye(4))
+        before, after, hot, dark = jnp.split(mixed(gains, np.kron(np.eye(4), COLOURS)), 4, -1)
         size = jnp.abs(detail) * mixed(jnp.exp(-inputs[..., :4]), COLOURS)
         share = jnp.square(detail) / (mixed(jnp.square(detail), np.ones((16, 16))) + 1)
         is_defect = _ramp(size, *DEFECT_SIZES) * _ramp(share, *DEFECT_SHARES)

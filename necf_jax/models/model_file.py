@@ -48,7 +48,7 @@ def load_model(source: "StrPath | Model | nnx.Module") -> Model:
     if source == "wavelet" or (name and not name.kind):
         raise InputError(f"{source} is not one network. Name default-raw, default-processed or a model file.")
     if name and name.kind:
-        path = SHIPPED / f"{name.kind}-{name.of_kind(name.kind).generation}.safetensors"
+        path = SHIPPED / name.of_kind(name.kind).file
     if path.is_dir():
         if not (path / MODEL_FILE).exists():
             if (path / "state").is_dir():

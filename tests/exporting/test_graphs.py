@@ -141,7 +141,7 @@ def test_scores_follow_their_definition_at_any_size(tmp_path, suffix):
 
 
 @pytest.mark.parametrize("suffix", ["onnx", LITERT])
-def test_float16_weights_halve_the_file_and_keep_the_fingerprint(tmp_path, suffix):
+def test_float16_weights_take_half_the_bytes_and_keep_the_fingerprint(tmp_path, suffix):
     one = photo((64, 64))
     whole, half = (
         export(
@@ -153,7 +153,8 @@ def test_float16_weights_halve_the_file_and_keep_the_fingerprint(tmp_path, suffi
         )
         for weights in ("float32", "float16")
     )
-    assert half.stat().st_size < 0.6 * whole.stat().st_size
+    weights = sum(array.nbytes for array in load_model("default-raw").arrays.values())
+    assert whole.stat().st_size - half.stat().st_size > 0.44 * weights  # Small arrays stay as they are.
     expected = Extractor("default-raw").fingerprint(one)
     assert np.corrcoef(loaded(half)(**stored(one))[0].ravel(), expected.ravel())[0, 1] > 0.99999
 

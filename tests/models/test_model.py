@@ -62,7 +62,7 @@ def test_noiseprint_gives_what_its_pytorch_port_gives(real_data):
 
 
 @pytest.mark.parametrize("name", ["default-raw", "default-processed"])
-@pytest.mark.parametrize(("generation", "width"), [("v1", 16), ("v2", 16), ("v2", 804)])
+@pytest.mark.parametrize(("generation", "width"), [("v1", 16), ("v3", 16), ("v3", 804)])
 def test_a_shipped_network_keeps_an_explicit_sharding(name, generation, width):
     model, rows = load_model(f"{name}-{generation}"), NamedSharding(jax.make_mesh((8,), ("data",)), P("data"))
     images = jax.ShapeDtypeStruct((8, 16, width, model.network.channels), np.float32, sharding=rows)

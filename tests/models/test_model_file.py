@@ -132,6 +132,8 @@ def test_a_bad_description_is_named(stored, tmp_path, spec, cause):
         ("default-processed-v1", "751ba1be5bef49dc644f71c27ae329e79a75d6e0b9899db82fc1740eb6d77854"),
         ("default-raw-v2", "3e9feabc92a0564993e519df7dd770d16fa7b4e5d84bf025c5b799e37a4f2215"),
         ("default-processed-v2", "5f3ace55528a06659238022d08bf379b54a32b707605221381949cb938807756"),
+        ("default-raw-v3", "05002812cad599d187ba8fce7609e157f9ea6ae4ff886f8febb100920614b5ae"),
+        ("default-processed-v3", "5f3ace55528a06659238022d08bf379b54a32b707605221381949cb938807756"),
     ],
 )
 def test_the_weights_that_stored_galleries_depend_on_are_still_shipped(name, digest):

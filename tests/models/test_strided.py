@@ -4,11 +4,11 @@ import onnxruntime
 import pytest
 from scipy import ndimage
 
-from necf_jax import InputError, export
+from necf_jax import Extractor, InputError, export
 from necf_jax.kernels import strips
-from necf_jax.models import Compact, Model, Strided, strided
+from necf_jax.models import Compact, Model, Strided, colours, strided
 from necf_jax.ops import depth_to_space
-from necf_jax.ops.images import from_large_cells
+from necf_jax.ops.images import from_large_cells, to_large_cells
 
 pytestmark = pytest.mark.slow
 
@@ -60,14 +60,18 @@ def test_other_channel_counts_are_refused():
 @pytest.mark.parametrize(("channels", "shape"), [(1, (32, 44)), (3, (36, 48))])
 @pytest.mark.export
 def test_onnxruntime_gets_the_same_result_for_an_odd_number_of_cells_too(tmp_path, channels, shape):
-    network = Strided(channels=channels, depth=2, width=8, coarse_width=8)
+    network = Strided(channels=channels, depth=2, width=8, coarse_width=8, colour_width=2 * (channels == 1))
     images = RNG.normal(0.4, 0.02, (2, *shape, channels)).astype("f4")
     expected, variables = jax.jit(network.init_with_output)(jax.random.key(0), images)
     session = onnxruntime.InferenceSession(export(Model(network, variables), tmp_path / "model.onnx"))
     np.testing.assert_allclose(session.run(None, {"images": images})[0], expected, atol=2e-3 * expected.std())
 
 
-@pytest.mark.parametrize("network", [Strided(3, 2, 8, 8), Compact(1, 2, 8)], ids=["strided", "compact"])
+@pytest.mark.parametrize(
+    "network",
+    [Strided(3, 2, 8, 8), Strided(1, 2, 8, 8, colour_width=2), Compact(1, 2, 8)],
+    ids=["strided", "with colours", "compact"],
+)
 def test_strips_give_what_whole_layers_give(monkeypatch, network):
     images = RNG.normal(0.4, 0.02, (1, 44, 72, network.channels)).astype("f4")
     variables = jax.jit(network.init)(jax.random.key(0), images)
@@ -82,3 +86,40 @@ def test_an_unknown_precision_is_named_for_a_wide_image_too():
     images = jax.ShapeDtypeStruct((1, 16, strips.STRIPS_FROM * 4, 1), np.float32)
     with pytest.raises(InputError, match="precision 'half' is unknown"):
         jax.eval_shape(Strided(precision="half").init, jax.random.key(0), images)
+
+
+def test_colours_are_weighed_only_in_a_mosaic():
+    with pytest.raises(InputError, match="With 3 channels"):
+        Strided(channels=3, colour_width=4)
+
+
+def test_the_spread_is_each_colours_own():
+    mosaic = RNG.normal(size=(1, 128, 128)) * np.tile([[0.01, 0.02], [0.04, 0.08]], (64, 64))
+    found = np.exp(colours.log_spread(to_large_cells(np.float32(mosaic)))).mean((0, 1, 2)) - 0.1
+    # Three sums of four pixels, each with a mean magnitude of 2σ·√(2/π), times 8.
+    np.testing.assert_allclose(found, 48 * np.sqrt(2 / np.pi) * np.array([0.01, 0.02, 0.04, 0.08]), rtol=0.05)
+
+
+def shipped_fingerprints(name, light):
+    """Of a wall under that `light`, with the shot and read noise of a well of 8,000 electrons."""
+    noise = np.sqrt(8000 * light + 9) / 8000 * np.random.default_rng(1).normal(size=light.shape)
+    return Extractor(name).fingerprint(np.float32(light + noise))
+
+
+def test_the_shipped_model_does_not_let_a_dim_colour_drown_the_others():
+    k, levels = RNG.normal(size=(128, 128)), np.tile([[0.2, 0.3], [0.3, 0.02]], (64, 64))
+    found = shipped_fingerprints("default-raw", levels * (1 + 0.005 * k))
+    best = np.sqrt(np.mean(0.005**2 * 8000 * levels))  # For a weak pattern, with each pixel's ideal weight.
+    assert np.corrcoef(found.ravel(), k.ravel())[0, 1] > 0.85 * best
+
+
+def test_the_shipped_model_keeps_hot_pixels_but_neither_stars_nor_autofocus_pixels():
+    light, places = np.full((128, 128), 0.02), np.s_[14::50, 13::50]
+    hot, stars, focus = light.copy(), np.zeros_like(light), 20 * light
+    hot[places], stars[places] = 0.3, 1
+    focus[places] *= 0.5
+    tint = np.tile([[0.55, 1], [1, 0.65]], (64, 64))
+    frames = hot, light + ndimage.gaussian_filter(stars, 0.7), focus
+    found = (shipped_fingerprints("default-raw", tint * frame) for frame in frames)
+    kept, star, half_covered = (np.abs(x[places]).mean() / x.std() for x in found)
+    assert 8 < kept < 20 and star < 4 and half_covered < 6  # Noise itself reaches 4.

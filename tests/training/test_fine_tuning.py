@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from training_data import logged, tiny_config, write_random_dataset
 
-from necf_jax import load_config, load_model
+from necf_jax import InputError, load_config, load_model
 from necf_jax.training import trainer
 from necf_jax.training.checkpoints import beats
 from necf_jax.training.loop import train_on
@@ -70,6 +70,19 @@ def test_a_tie_in_the_eer_is_decided_by_the_separation():
 def test_finetune_starts_from_the_shipped_model_that_suits_the_data(tmp_path, channels, name):
     data = write_random_dataset(tmp_path / "data", 16, channels=channels)
     assert starting_model(load_config("finetune"), data).digest == load_model(name).digest
+
+
+def test_a_partial_start_takes_the_weights_that_fit_by_name_and_shape():
+    config = load_config("shipped_raw:v3")
+    start, source = starting_model(config), load_model("default-raw-v2").arrays
+    assert start.network == load_model("default-raw-v3").network
+    fresh = {name for name, x in start.arrays.items() if not np.array_equal(x, source.get(name))}
+    assert {name for name in fresh if "colour" not in name} == {
+        "params/middle_kernel_2",
+        "params/middle_bias_2",
+    }
+    with pytest.raises(InputError, match="no weight of default-raw-v2 fits"):
+        starting_model(load_config("local", {"init": "default-raw-v2", "init_partly": True}))
 
 
 def test_a_model_of_your_own_takes_the_place_of_the_shipped_one():
