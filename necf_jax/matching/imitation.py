@@ -54,6 +54,9 @@ TOLERANCE, PEAK_TOLERANCE, NEIGHBOUR_TOLERANCE = 1.2, 1.1, 2.0
 # quarter, and the outlying pixels to the others.
 FINEST_RATIO, LOW_RATIO, OUTLIER_RATIO = 0.6, 1.7, 0.8
 FAINT_NCC = 0.004  # So little at the lower frequencies needs nothing to show for it at the upper ones.
+# A place in a cell of one of these periods is suspect if its z-score is GRID_SIGN above GRID_RATIO times the
+# mean. Such places count from that share of the product, and their neighbours hold a little of it too.
+GRID_PERIODS, GRID_SIGN, GRID_RATIO, LEAST_GRID_SHARE, LEAK_OF_GRID = (16, 24, 64), 5.0, 4.0, 0.25, 1.3
 OUTLIER = 4  # Deviations of a product of two pixels.
 MOST_PEAK_SHARE = 0.25  # The mean suspicion of the frequencies. Noise gives 0.18.
 PLAIN_PEAKINESS, PLAIN_RANK, PLAIN_CELLS = 1.1, 0.95, 0.5
@@ -88,9 +91,27 @@ def imitation_in(
     if a.size >= LARGE_PIXELS:
         return _in_pieces(a, b, border, max(frame, a.size), least_sign)
     whole = _Pair.of(a, b, border, frame)
-    if whole.lit.sum() < LEAST_CELLS or not _is_suspect(whole.cells, whole.signs, least_sign, whole.is_alike):
+    if whole.lit.sum() < LEAST_CELLS:
         return None
-    return _examined(whole, overlay_cells(whole.cells, LEAST_REST))
+    is_suspect = _is_suspect(whole.cells, whole.signs, least_sign, whole.is_alike)
+    return (_examined(whole, overlay_cells(whole.cells, LEAST_REST)) if is_suspect else None) or _on_grid(
+        whole
+    )
+
+
+def _on_grid(pair: "_Pair") -> Imitation | None:
+    """Agreement at a few places of a repeating cell, as of autofocus pixels too faint to make peaks."""
+    products, most = pair.a * pair.b, 0.0
+    for period in GRID_PERIODS:
+        height, width = (length // period for length in products.shape)
+        cells = products[: height * period, : width * period].reshape(height, period, width, period)
+        sums = cells.sum((0, 2), float)
+        z_scores = sums / np.sqrt(np.einsum("aibj,aibj->ij", cells, cells) + TINY)
+        most = max(most, sums[z_scores > GRID_SIGN + GRID_RATIO * max(z_scores.mean(), 0)].sum())
+    share = most / max(float(pair.cells.product.sum()), TINY)
+    if share < LEAST_GRID_SHARE:
+        return None
+    return Imitation("lattice", max(pair.z_score * (1 - LEAK_OF_GRID * share), 0.0), np.zeros_like(pair.lit))
 
 
 def _is_suspect(cells: Cells, signs: Mapping[Cause, float], least_sign: float, is_alike: bool) -> bool:

@@ -154,3 +154,16 @@ def test_a_tiled_pattern_repeats_and_a_sensors_does_not():
     assert repetition_in(sensor + 0.5 * tiled) == pytest.approx(0.25 / 1.25, abs=0.02)
     assert shares_repeats(noise(2) + 0.1 * tiled, sensor + 0.5 * tiled)
     assert not shares_repeats(noise(2) + sensor, sensor + 0.5 * tiled)
+
+
+@pytest.mark.parametrize("period", [8, 12, 16, 32])
+def test_a_faint_grid_is_found_by_its_places_and_a_sensor_under_it_still_counts(period):
+    first, second, pattern, grid = np.random.default_rng(0).standard_normal((4, 384, 384), np.float32)
+    grid *= (np.indices(grid.shape) % period == 3).all(0) * np.float32(period / 8)  # No peaks: it is random.
+    pair = imitation._Pair.of(first + grid, second + grid, 0, 0)
+    found = imitation._on_grid(pair)
+    assert pair.z_score > 4 and found.cause == "lattice" and found.z_score < 2.5
+    assert (
+        imitation._on_grid(imitation._Pair.of(first + grid + pattern / 2, second + grid + pattern / 2, 0, 0))
+        is None
+    )
