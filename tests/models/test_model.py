@@ -41,9 +41,9 @@ def test_forward_mode_goes_through_a_shipped_network():
         np.float32(NOISE[1:2, :16, :16]),
     )
     along = jax.jit(lambda x: jax.jvp(lambda x: model.residuals(model.variables, x), (x,), (direction,)))
-    ahead, behind = (along(image + step * direction)[0] for step in (0.002, -0.002))
+    ahead, behind = (along(image + step * direction)[0] for step in (0.001, -0.001))
     slope = along(image)[1]
-    np.testing.assert_allclose(slope, (ahead - behind) / 0.004, atol=0.05 * slope.std())
+    np.testing.assert_allclose(slope, (ahead - behind) / 0.002, atol=0.05 * slope.std())
 
 
 @pytest.mark.parametrize("images", [np.zeros((1, 8, 8), np.uint8), np.zeros((8, 8)), np.zeros((1, 8, 8, 2))])
