@@ -43,6 +43,7 @@ LEAST_SIDE, LEAST_CELLS = 32, 8  # Of a pair that can be examined, and of what i
 PIECE_SIDE = 3072  # At most, of the pieces of a large pair.
 # The z-score of a sign: in the whole frame, without its overlays, and the same if the whole showed it too.
 FIRST_SIGN, FURTHER_SIGN, CONFIRMING_SIGN = 2.5, 2.0, 1.0
+CLEAR_SIGN = 10.0
 MOST_OVERLAY_SHARE = 0.1  # Of the product.
 MOST_COARSE_NCC = 0.65  # Above it the pictures agree in much of the frame, so the median may be an overlay's.
 MOST_OVERLAP = 1.5  # See `_Pair.overlap`. Real photos reach 1.3.
@@ -243,7 +244,8 @@ class _Pair:
             kept &= self._with_peaks.spectra.peakiness < PLAIN_PEAKINESS
         if not kept.all():
             a = spectra.filtered(kept)
-        if signs.get("pixels", 0) > signs.get("edges", 0):  # Else they go with the edges' cells.
+        # Else they go with the edges' cells. A clear sign means too many of them for those.
+        if signs.get("pixels", 0) > min(signs.get("edges", 0), CLEAR_SIGN):
             a = a * ~ndimage.maximum_filter(self._outliers(self.a * self.b), 3)
         suspicions = [self.neighbours] if "overlay" in signs else []
         edges = [fine + step for fine, step in whole.edges]

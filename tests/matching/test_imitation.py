@@ -167,3 +167,11 @@ def test_a_faint_grid_is_found_by_its_places_and_a_sensor_under_it_still_counts(
         imitation._on_grid(imitation._Pair.of(first + grid + pattern / 2, second + grid + pattern / 2, 0, 0))
         is None
     )
+
+
+def test_scattered_pixels_are_left_out_even_if_they_look_more_like_edges():
+    rng = np.random.default_rng(0)
+    first, second = rng.standard_normal((2, SIDE, SIDE), np.float32)
+    shared = rng.choice(np.float32([-5, 5]), (SIDE, SIDE)) * (rng.random((SIDE, SIDE)) < 1 / 32)
+    pair = imitation._Pair.of(first - shared, second - shared, 0, 0)
+    assert pair.z_score > 100 and pair.plain_part({"pixels": 25, "edges": 30}, 2)[0] < 3
