@@ -1,7 +1,7 @@
 """Keeping private rows and enrolled photos from being published, across all of a user's keys and identities.
 
 Those are stored apart, so they leave notes in the user's state folder. A note holds the signs of the noise in
-every fourth row, which is public under both splits. Give whole photos, not windows.
+every fourth row, which is public under both splits.
 """
 
 import os
@@ -24,8 +24,9 @@ from necf_jax.photos.photo import Photo
 from necf_jax.provenance.records import (
     SAMPLES,
     SPLITS,
+    bits_from_b64,
+    bits_to_b64,
     central_window,
-    from_b64,
     one_of,
     parse_signs,
     record_format,
@@ -50,7 +51,7 @@ EXCESS, MOST_USUAL = 0.3, 0.9
 
 
 def row_noise(photo: Photo) -> np.ndarray:
-    """The finest detail of every fourth row of the centre, over its local size."""
+    """The finest detail of every fourth row of the centre, over its local size. `photo` must be uncropped."""
     cut = central_window(photo, NOTE_SIDE, SPLITS[0]).cut(photo)
     rows = grey(replace(cut, pixels=cut.pixels[::4], black=cut.black[[0, 0]]))
     noise = 2 * rows - np.roll(rows, 2, axis=1) - np.roll(rows, -2, axis=1)  # Within a mosaic's colour.
@@ -84,8 +85,9 @@ class EnrolledPhotos:
         if not self.signs:
             return False
         signs = np.unpackbits(np.frombuffer(self.signs, np.uint8)).reshape(-1, SAMPLES).astype(np.float32)
+        sampled = _sampled(noise)
         # Both are scaled to the correlations that the noises themselves would have. The photo comes last.
-        scores = np.array([float(ops.ncc(_sampled(noise), one)) for one in signs]) * np.sqrt(np.pi / 2)
+        scores = np.array([float(ops.ncc(sampled, one)) for one in signs]) * np.sqrt(np.pi / 2)
         pairs = np.pad(np.sin(np.pi / 2 * np.asarray(ops.ncc_matrix(signs))), (0, 1))
         pairs[-1, :-1] = pairs[:-1, -1] = scores
         usual = by_pattern(pairs, int(scores.argmax()), len(scores), SAMPLES**-0.5) or max(scores.min(), 0)
@@ -98,15 +100,15 @@ class EnrolledPhotos:
         _write_note(ENROLLED_NOTE, photo, fields, "No other key or identity will refuse its enrolled photos")
 
 
-def require_not_enrolled(photo: Photo, own: EnrolledPhotos, folder: Path) -> None:
-    """Refuse a photo that `folder`, or any key that left a note, was enrolled from."""
+def require_not_enrolled(photo: Photo, noise: np.ndarray, own: EnrolledPhotos, folder: Path) -> None:
+    """Refuse the photo of this `row_noise` if `folder`, or any key that left a note, was enrolled from it."""
 
     def parse(path: Path, fields: dict[str, Any]) -> tuple[EnrolledPhotos, str, str]:
         remedy = f" If that key is no longer in use, delete {path}."
         return EnrolledPhotos(parse_signs(fields["signs"])), str(fields["folder"]), remedy
 
-    noise = row_noise(photo)
-    for enrolled, source, remedy in [(own, str(folder), ""), *_read_notes(ENROLLED_NOTE, photo, parse)]:
+    others = [note for note in _read_notes(ENROLLED_NOTE, photo, parse) if note[0] != own]
+    for enrolled, source, remedy in [(own, str(folder), ""), *others]:
         if enrolled.includes(noise):
             raise InputError(
                 f"{photo.path}: {source} was enrolled from this photo, a copy or a close repeat of it. "
@@ -121,8 +123,8 @@ def check_split(photo: Photo, noise: np.ndarray, split: str, folder: Path) -> No
     """
 
     def parse(_: Path, fields: dict[str, Any]) -> tuple[str, str, np.ndarray]:
-        signs = np.unpackbits(np.frombuffer(from_b64(fields["signs"], noise.size // 8), np.uint8))
-        return one_of(fields["split"], SPLITS), str(fields["folder"]), signs.reshape(noise.shape)
+        signs = bits_from_b64(fields["signs"], *noise.shape)
+        return one_of(fields["split"], SPLITS), str(fields["folder"]), signs
 
     noise = noise - noise.mean(0)  # The cameras of a model share their column pattern.
     known = {
@@ -139,7 +141,7 @@ def check_split(photo: Photo, noise: np.ndarray, split: str, folder: Path) -> No
     elif split != SPLITS[0]:  # Another machine may have used the default, and its notes are not here.
         logger.warning("%s has the split '%s', and the default is '%s'. %s.", folder, split, SPLITS[0], RISK)
     if split not in known:
-        signs = to_b64(np.packbits(noise >= 0).tobytes())
+        signs = bits_to_b64(noise >= 0)
         _write_note(
             SPLIT_NOTE, photo, {"split": split, "folder": str(folder.absolute()), "signs": signs}, RISK
         )

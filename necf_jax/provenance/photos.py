@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TypeVar
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -20,7 +19,6 @@ from necf_jax.provenance.records import Window, central_window
 
 logger = get_logger(__name__)
 
-T = TypeVar("T")
 MAX_PHOTOS = 64
 SAME_SENSOR_Z = 3.0  # Two photos of one sensor correlate by at least this many standard deviations of chance.
 REPEAT_FACTOR = 1.5  # Photos that correlate this many times better than their pattern explains share a scene.
@@ -67,10 +65,6 @@ def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[P
             "ones, and any photo that the camera has published shows both. Use RAW photos if you can."
         )
     return window, photos, [noise for number, noise in noises.items() if number not in twins]
-
-
-def leave_out(items: Sequence[T], index: int) -> list[T]:
-    return [*items[:index], *items[index + 1 :]]
 
 
 def require_one_sensor(photos: Sequence[Photo], fingerprints: Sequence[np.ndarray]) -> None:

@@ -4,9 +4,12 @@ Others may have written a record, so every field is checked. Verifiers import th
 """
 
 import base64
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from necf_jax.errors import InputError, VerificationError
 from necf_jax.photos.photo import MAX_PIXELS, Photo
@@ -57,6 +60,16 @@ def from_b64(text: str, length: int | None = None) -> bytes:
     if length not in (None, len(data)):
         raise ValueError(f"a field has {len(data)} bytes and not {length}")
     return data
+
+
+def bits_to_b64(bits: np.ndarray) -> str:
+    return to_b64(np.packbits(bits).tobytes())
+
+
+def bits_from_b64(text: str, *shape: int) -> np.ndarray:
+    count = math.prod(shape)
+    packed = np.frombuffer(from_b64(text, -(-count // 8)), np.uint8)
+    return np.unpackbits(packed, count=count).astype(bool).reshape(shape)
 
 
 def parse_signs(text: str) -> bytes:

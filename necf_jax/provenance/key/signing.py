@@ -126,8 +126,9 @@ def sign_photo(photo: PhotoLike, key: StrPath, out: StrPath) -> float:
             f"{needed:.3f}. It is from another camera, or too dark, saturated or textured, or the key was "
             "altered. Nothing was signed."
         )
-    require_not_enrolled(original, EnrolledPhotos(_masked(helper.enrolled, secret)), key)
-    check_split(original, row_noise(original), helper.window.split, key)
+    noise = row_noise(original)
+    require_not_enrolled(original, noise, EnrolledPhotos(_masked(helper.enrolled, secret)), key)
+    check_split(original, noise, helper.window.split, key)
     if original.digest in helper.withheld:
         logger.warning(
             "%s is one of the photos that %s was enrolled from, whose public halves would help an outsider "
@@ -167,7 +168,9 @@ def _check_margin(margin: Margin, photos: Sequence[Photo]) -> None:
         )
     for photo, score in zip(photos, margin.photos, strict=True):
         if score < margin.threshold:
-            logger.warning("%s correlates by only %.3f: photos like it will not sign.", photo.path, score)
+            logger.warning(
+                "%s: photos like it are forecast to reach only %.3f, and will not sign.", photo.path, score
+            )
 
 
 @dataclass(frozen=True)

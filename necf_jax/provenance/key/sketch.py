@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import fft, ndimage, special
 
 from necf_jax.provenance.key.polar import MESSAGE_BITS, THRESHOLD_SNR, PolarCode, design_code, list_decode
-from necf_jax.provenance.records import from_b64, int_in, one_of, to_b64
+from necf_jax.provenance.records import bits_from_b64, bits_to_b64, from_b64, int_in, one_of, to_b64
 
 LENGTHS = (1024, 2048, 4096, 8192, 16384, 32768, 65536, 131072)  # Of the polar code.
 SEED_BYTES = 32
@@ -50,10 +50,10 @@ class Sketch:
     def record(self) -> dict[str, Any]:
         return {
             "seed": to_b64(self.seed),
-            "kept": to_b64(np.packbits(self.kept).tobytes()),
+            "kept": bits_to_b64(self.kept),
             "length": self.code.length,
             "positions": list(self.code.positions),
-            "masked": to_b64(np.packbits(self.masked).tobytes()),
+            "masked": bits_to_b64(self.masked),
         }
 
 
@@ -74,15 +74,11 @@ def parse_sketch(fields: dict[str, Any], total: int) -> Sketch:
     """The inverse of `Sketch.record`, for a fingerprint of `total` values."""
     length = one_of(fields["length"], LENGTHS)
     positions = tuple(int_in(position, 0, length - 1) for position in fields["positions"])
-    kept = _bits(fields["kept"], total)
+    kept = bits_from_b64(fields["kept"], total)
     if len(positions) != MESSAGE_BITS or list(positions) != sorted(set(positions)) or kept.sum() != length:
         raise ValueError("its positions do not fit its code")
     seed = from_b64(fields["seed"], SEED_BYTES)
-    return Sketch(seed, kept, PolarCode(length, positions), _bits(fields["masked"], length))
-
-
-def _bits(text: str, count: int) -> Bool[np.ndarray, " count"]:
-    return np.unpackbits(np.frombuffer(from_b64(text, -(-count // 8)), np.uint8), count=count).astype(bool)
+    return Sketch(seed, kept, PolarCode(length, positions), bits_from_b64(fields["masked"], length))
 
 
 def project(vector: Float[np.ndarray, " n"], seed: bytes) -> Float[np.ndarray, " n"]:

@@ -12,7 +12,8 @@ from necf_jax.photos.photo import MAX_PIXELS
 from necf_jax.provenance.proof.statement import PRIME, SCALE, SIZES, Region, Statement, Thresholds, commit
 from necf_jax.provenance.records import (
     Window,
-    from_b64,
+    bits_from_b64,
+    bits_to_b64,
     int_in,
     one_of,
     parse_signs,
@@ -62,7 +63,7 @@ def write_identity(folder: Path, identity: Identity, secret: IdentitySecret) -> 
         "thresholds": identity.thresholds._asdict(),
     }
     private = {
-        "fingerprint": to_b64(np.packbits(secret.fingerprint).tobytes()),
+        "fingerprint": bits_to_b64(secret.fingerprint),
         "salt": str(secret.salt),
         "window": secret.window.record(),
         "extractor": secret.extractor,
@@ -85,8 +86,7 @@ def read_identity(path: Path) -> Identity:
 def read_secret(folder: Path, identity: Identity) -> IdentitySecret:
     size = identity.region.size
     with SECRET.reading(folder) as fields:
-        bits = np.unpackbits(np.frombuffer(from_b64(fields["fingerprint"], size * size // 8), np.uint8))
-        fingerprint, window = bits.astype(bool).reshape(size, size), parse_window(fields["window"])
+        fingerprint, window = bits_from_b64(fields["fingerprint"], size, size), parse_window(fields["window"])
         salt, enrolled = _element(fields["salt"]), parse_signs(fields.get("enrolled", ""))
         secret = IdentitySecret(fingerprint, salt, window, dict(fields["extractor"]), enrolled)
     fits = size <= min(window.half_shape) and central_region(window, size)[0] == identity.region

@@ -14,7 +14,7 @@ from necf_jax.provenance.records import MAX_IMAGE_BYTES, MAX_RECORD_BYTES, recor
 from necf_jax.storage import StrPath, atomic_write, local_path
 from necf_jax.storage.files import check_file, file_digest
 
-PROVED = replace(record_format("proved-photo", "proved.json"), version=2, checksum_since=2)
+PROVED = replace(record_format("proved-photo", "proved.json", 2), checksum_since=2)
 PROOF, SIGNALS = "proof.json", "public.json"
 IMAGES = ("photo.dng", "photo.png", "photo.tif")
 # For each public input, what the proof is for if that input differs from the verifier's.

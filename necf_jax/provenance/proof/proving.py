@@ -29,7 +29,7 @@ from necf_jax.provenance.halves import (
     open_half_extractor,
 )
 from necf_jax.provenance.notes import EnrolledPhotos, check_split, require_not_enrolled, row_noise
-from necf_jax.provenance.photos import ADVICE_ON_PHOTOS, leave_out, read_windows, require_one_sensor
+from necf_jax.provenance.photos import ADVICE_ON_PHOTOS, read_windows, require_one_sensor
 from necf_jax.provenance.proof.identity import (
     IDENTITY,
     Identity,
@@ -102,7 +102,7 @@ def enroll_identity(
     require_one_sensor(cuts, singles)
 
     region, inside = central_region(window, size)
-    others = (extractor.fingerprint(leave_out(evidence, index), fill=True) for index in range(len(cuts)))
+    others = (extractor.fingerprint(evidence[:n] + evidence[n + 1 :], fill=True) for n in range(len(cuts)))
     scores = [float(ops.ncc(a[inside] >= 0, b[inside])) for a, b in zip(others, singles, strict=True)]
     typical = _check_margin(scores, thresholds.ncc / SCALE, cuts)
 
@@ -189,9 +189,10 @@ class _Prover:
 
     def prove(self, original: Photo, out: Path) -> float:
         witness, split = self._checked_witness(original), self.secret.window.split
-        require_not_enrolled(original, EnrolledPhotos(self.secret.enrolled), self.folder)
+        noise = row_noise(original)
+        require_not_enrolled(original, noise, EnrolledPhotos(self.secret.enrolled), self.folder)
         if not self._split_checked:
-            check_split(original, row_noise(original), split, self.folder)
+            check_split(original, noise, split, self.folder)
             self._split_checked = True
         suffix = default_suffix(original)
         image, _ = encode_public_half(original, split, suffix)
