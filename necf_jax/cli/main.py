@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from necf_jax import __version__
 from necf_jax.cli import fingerprints, gallery, provenance, training
-from necf_jax.cli.options import import_networks
+from necf_jax.cli.options import run_imports
 from necf_jax.cli.process import defer_full_collections, wait_for_lost_host
 from necf_jax.cli.terminal import reporting, say_failure
 from necf_jax.errors import InputError, VerificationError, memory_advice, printable
@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         with reporting(), memory_advice("Free some memory, or give smaller photos or fewer"):
-            import_networks(args)
+            run_imports(args)
             return args.run(args) or 0
     except VerificationError as error:
         return _fail(str(error), 1)

@@ -40,7 +40,8 @@ def add_import_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def import_networks(args: argparse.Namespace) -> None:
+def run_imports(args: argparse.Namespace) -> None:
+    """Run what --import names, so that the parts that it registers are known."""
     for name in getattr(args, "imports", None) or ():
         from necf_jax.training.config import run_file
 

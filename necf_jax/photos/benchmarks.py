@@ -18,7 +18,8 @@ LAYOUTS = {
     "VISION": r"(?P<camera>(?P<id>D\d\d)_(?P<model>[^/]+))/images/(?P<kind>flat|nat|natFBH|natFBL|natWA)/"
     r"(?P=id)_I_(?P=kind)_(?P<number>\d+)",
     "FODB": r"(?P<camera>(?P<id>D\d\d)_(?P<model>[^/]+)_\d)/"
-    r"(?P<kind>orig|facebook|instagram|telegram|twitter|whatsapp)/(?P=id)_img_(?P=kind)_(?P<scene>(?P<number>\d+))",
+    r"(?P<kind>orig|facebook|instagram|telegram|twitter|whatsapp)/"
+    r"(?P=id)_img_(?P=kind)_(?P<scene>(?P<number>\d+))",
     "FloreView": r"(?P<camera>(?P<id>D\d\d)_(?P<model>[^/]+))/(?P<kind>Flat|Nat)/(jpeg-h264|heic-h265)/"
     r"(L\d+/S\d+/)?(?P=id)_(I\d+|(?P<scene>L\d+S\d+)C\d+)",
     "Dresden": rf"(?P<camera>(?P<model>({DRESDEN_BRANDS})_[^/]+)_\d)_[1-9]\d*",

@@ -11,7 +11,6 @@ from necf_jax.errors import InputError, printable
 from necf_jax.log import get_logger
 from necf_jax.photos.entries import RAW_SUFFIXES, Origin, PhotoInMemory, PhotoLike, origin_of
 from necf_jax.photos.formats import bitmap, isobmff
-from necf_jax.photos.formats.bitmap import FITS_MARK, decode_fits
 from necf_jax.photos.formats.frame import Frame, to_photo
 from necf_jax.photos.photo import Photo, as_photonecf, central_crop, check_size
 from necf_jax.photos.tags import read_tags
@@ -134,8 +133,8 @@ def _decode(path: Origin, start: bytes) -> Frame:
         return isobmff.decode_avif(path, _content(path))
     if isobmff.is_heic(start):
         return isobmff.decode_heic(path, _content(path))
-    if start.startswith(FITS_MARK):
-        return decode_fits(path, _content(path))
+    if start.startswith(bitmap.FITS_MARK):
+        return bitmap.decode_fits(path, _content(path))
     if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
         return bitmap.decode_with_pillow(path, "WebP")
     if path.suffix.lower() in RAW_SUFFIXES and not _is_text(start):

@@ -21,7 +21,6 @@ def write_dng(
     black: ArrayLike,
     white: float,
     model: str = "necf",
-    description: str = "",
 ) -> None:
     """Write (H, W) unsigned integers, uncompressed. LibRaw needs at least 22 pixels a side.
 
@@ -48,7 +47,6 @@ def write_dng(
         buffer,
         pixels.astype(np.uint16, copy=False),
         photometric="cfa" if cfa else "minisblack",
-        description=_ascii(description) or None,
         software="necf_jax",
         metadata=None,
         subfiletype=0,

@@ -54,7 +54,7 @@ class Photo:
                 values -= black[0, 0]
             values /= white - black[0, 0]
             return values
-        for row, column in np.ndindex(2, 2):
+        for row, column in PHASES:
             phase = values[row::2, column::2]
             phase -= black[row, column]
             phase /= white - black[row, column]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import psutil
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from necf_jax.runtime.compilation import disable_compilation_cache
@@ -43,7 +43,7 @@ def global_mesh() -> Mesh:
 
 def placed(tree: Any, mesh: Mesh, *spec: str | None) -> Any:
     """The shapes and types of these arrays, as if they were sharded over `mesh` by `spec`. For tracing."""
-    sharding = NamedSharding(mesh, PartitionSpec(*spec))
+    sharding = NamedSharding(mesh, P(*spec))
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
 
 

@@ -1,4 +1,4 @@
-"""The published peaks of chips, none measured here, and the arithmetic that a traced program asks of them.
+"""The published peaks of chips, and the arithmetic that a traced program asks of them.
 
 TPUs are from cloud.google.com/tpu/docs/v5e, /v5p and /v6e, and v4 from "How to Scale Your Model"
 (jax-ml/scaling-book). GPUs are NVIDIA's dense figures, as gmasse/gpu-specs, PyTorch Lightning and Google

@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from necf_jax.runtime.devices import DATA_AXIS
+from necf_jax.runtime.devices import by_row
 from necf_jax.runtime.hosts import gather, together
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -41,7 +41,7 @@ class StopRequest:
         if jax.process_count() == 1:
             return asked
         own = np.full(len(self.mesh.local_devices), asked, np.int32)
-        votes = jax.make_array_from_process_local_data(NamedSharding(self.mesh, P(DATA_AXIS)), own)
+        votes = jax.make_array_from_process_local_data(by_row(self.mesh), own)
         earlier, self.vote = self.vote, self.count_votes(votes)
         return earlier is not None and bool(jax.device_get(earlier))
 

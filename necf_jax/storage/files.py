@@ -81,8 +81,8 @@ def sole_writer(folder: Place, *, wait: bool = False) -> Iterator[None]:
         yield
 
 
-def check_file(path: Place, kind: str, limit: int) -> int:
-    """The size of a regular file, refused from its directory entry alone if it is over `limit`."""
+def check_file(path: Place, kind: str, limit: int) -> None:
+    """Refuse, without opening it, anything but a regular file of at most `limit` bytes."""
     try:
         status = path.stat()
     except OSError as error:
@@ -91,7 +91,6 @@ def check_file(path: Place, kind: str, limit: int) -> int:
         raise InputError(f"{path}: is not a file, and a {kind} is one. Check the path.")
     if status.st_size > limit:
         raise InputError(f"{path}: too large for a {kind}, whose limit is {limit:,} bytes. Check the path.")
-    return status.st_size
 
 
 def file_digest(path: Place) -> bytes:

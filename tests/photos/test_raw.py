@@ -117,7 +117,7 @@ def test_quad_bayer_is_refused_with_a_remedy(tmp_path):
 @pytest.mark.parametrize("cfa", [*ORDERS, None])
 def test_rawpy_opens_what_we_write(tmp_path, cfa):
     values, file = sensor_values(14), io.BytesIO()
-    write_dng(file, values, cfa=cfa, black=512, white=16000, model="caméra", description="note")
+    write_dng(file, values, cfa=cfa, black=512, white=16000, model="caméra")
     with rawpy.imread(io.BytesIO(file.getvalue())) as raw:
         np.testing.assert_array_equal(raw.raw_image_visible, values)
         assert (raw.black_level_per_channel[0], raw.white_level) == (512, 16000)
