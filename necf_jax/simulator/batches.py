@@ -43,10 +43,10 @@ from necf_jax.simulator.pipeline import (
 )
 from necf_jax.simulator.scenes import (
     DISPLAY_GAMMA,
+    checked_images,
     flat_scene,
     image_scene,
     list_images,
-    open_image,
     procedural_scene,
     texture,
 )
@@ -119,8 +119,8 @@ def check_simulation(simulation: Any, channels: int) -> None:
         )
     if simulation.kind == "processed" and simulation.phone_share and simulation.hevc_share:
         import_heif()
-    for path in list_images(simulation.scenes) if simulation.scenes else ():
-        open_image(path)
+    if simulation.scenes:
+        checked_images(simulation.scenes)
 
 
 def _example(simulation: Any, seed: int, step: int, index: int) -> dict[str, Any]:
@@ -216,9 +216,9 @@ def wide_camera_model(rng: Rng, side: int, *, mono: bool, phone: bool = False) -
 
 def _raw_example(rng: Rng, sensor: Sensor, scenes: str, count_hot: bool) -> _Example:
     model = sensor.model
-    level = log_uniform(rng, 0.003, 0.06) if rng.random() < 0.15 else log_uniform(rng, 0.06, 1.5)
+    level = _raw_level(rng, is_dark=rng.random() < 0.15, darkest=0.003)
     light = _light(rng, model, scenes, level, len(model.pattern))
-    well = model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
+    well = _raw_well(rng, model)
     frame = collect(rng, sensor, well * light)
     if count_hot:  # Nothing else in the dark pattern is so large.
         frame = with_defects(frame, sensor.dark * (sensor.dark > 6 * model.dark_noise))
@@ -236,12 +236,10 @@ def _flawed_example(rng: Rng, unit: FlawedSensor, scenes: str) -> _Example:
     else:
         scene = _varied_scene(rng, side, side, scenes, mono=False)
         scene = scene * _fine_texture(rng, side) if rng.random() < 0.15 else scene
-    blur = model.blur * (log_uniform(rng, 1, 5) if rng.random() < 0.3 else 1)
-    light = apply_filters(model, coloured(rng, scene, blur))
-    darkest = 0.001 if model.bits > 8 else 0.02
-    level = log_uniform(rng, darkest, 0.06) if is_dark else log_uniform(rng, 0.06, 1.5)
+    light = apply_filters(model, coloured(rng, scene, _lens_blur(rng, model)))
+    level = _raw_level(rng, is_dark, darkest=0.001 if model.bits > 8 else 0.02)
     light *= level / float(light.mean() + (0 if is_dark and is_sky else 2 * light.std()))
-    well = model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
+    well = _raw_well(rng, model)
     duration = log_uniform(rng, 1, 1000 if is_dark else 30)
     frame = collect_flawed(rng, unit, well * light, duration)
     electrons = frame.electrons
@@ -252,6 +250,20 @@ def _flawed_example(rng: Rng, unit: FlawedSensor, scenes: str) -> _Example:
     else:
         image = _as_read(rng, model, digitise(model, electrons, well))
     return _Example(image, unit.sensor.prnu[WINDOW] / model.prnu_strength, frame.expected_prnu()[WINDOW])
+
+
+def _raw_level(rng: Rng, is_dark: bool, darkest: float) -> float:
+    """The light of the highlights, where 1 reaches the white level."""
+    return log_uniform(rng, darkest, 0.06) if is_dark else log_uniform(rng, 0.06, 1.5)
+
+
+def _raw_well(rng: Rng, model: CameraModel) -> float:
+    """The electrons at the white level, at a random ISO speed."""
+    return model.well / (log_uniform(rng, 1, 12) if rng.random() < 0.55 else 1.0)
+
+
+def _lens_blur(rng: Rng, model: CameraModel) -> float:
+    return model.blur * (log_uniform(rng, 1, 5) if rng.random() < 0.3 else 1)
 
 
 def _as_read(rng: Rng, model: CameraModel, raw: np.ndarray) -> np.ndarray:
@@ -303,7 +315,7 @@ def _light(
     else:
         scene = _varied_scene(rng, side, usual_side, scenes, mono=model.cfa is None)
         scene = scene * _fine_texture(rng, side) if rough else scene
-        scene = blurred(rng, scene, model.blur * (log_uniform(rng, 1, 5) if rng.random() < 0.3 else 1))
+        scene = blurred(rng, scene, _lens_blur(rng, model))
     light = apply_filters(model, scene)
     return light * (level / float(light.mean() + 2 * light.std()))
 

@@ -15,18 +15,16 @@ BLUR_MARGIN = 6  # Cut off after blurring, which wraps round.
 EDGE_CONTRAST = 0.15  # A relative change of brightness in a few pixels that halves the other frames' weight.
 
 
-def shoot(
-    rng: Rng, sensor: Sensor, *, frames: int = 1, flat: bool = False, images: Sequence[Place] = ()
-) -> Iterator[np.ndarray]:
-    """The raw frames of one hand-held burst, of a procedural scene, a part of `images` or a flat field."""
-    for light, gain in views(rng, sensor, frames=frames, flat=flat, images=images):
+def shoot(rng: Rng, sensor: Sensor, *, frames: int = 1, flat: bool = False) -> Iterator[np.ndarray]:
+    """The raw frames of one hand-held burst, of a procedural scene or a flat field."""
+    for light, gain in views(rng, sensor, frames=frames, flat=flat, images=()):
         yield expose(rng, sensor, light, gain)
 
 
 def views(
     rng: Rng, sensor: Sensor, *, frames: int, flat: bool, images: Sequence[Place]
 ) -> Iterator[tuple[Plane, float]]:
-    """The light on the sensor for each frame of `shoot`, with the gain that the camera chose."""
+    """The light on the sensor and the camera's gain, for each frame. Any `images` supply the scene."""
     height, width = sensor.prnu.shape
     shape = (height + SHAKE + 2 * BLUR_MARGIN, width + SHAKE + 2 * BLUR_MARGIN)
     if flat:

@@ -22,8 +22,10 @@ from necf_jax.simulator.sensor import (
     log_uniform,
     normal,
     pick,
+    random_pixels,
     random_sensor,
     standardised,
+    tiled,
 )
 
 DARK_WEIGHT = 0.1  # Beside K's 1. It is less, since only another dark photo shows the same pattern.
@@ -76,7 +78,7 @@ def _focus_pixels(rng: Rng, side: int) -> Plane:
     cell = np.ones((pick(rng, (8, 12, 16, 16, 32, 64)), pick(rng, (8, 8, 16, 16, 32, 64))), np.float32)
     level = rng.uniform(0.35, 0.8) if rng.random() < 0.8 else rng.uniform(1.2, 2)
     cell.flat[rng.integers(cell.size, size=pick(rng, (1, 2, 2, 4)))] = level
-    return np.tile(cell, (side // len(cell) + 1, side // cell.shape[1] + 1))[:side, :side]
+    return tiled(cell, (side, side))
 
 
 def flawed_sensor(rng: Rng, model: CameraModel, flaws: Flaws) -> FlawedSensor:
@@ -85,10 +87,7 @@ def flawed_sensor(rng: Rng, model: CameraModel, flaws: Flaws) -> FlawedSensor:
     for axis, coupling in enumerate(flaws.couplings):
         own = ndimage.correlate1d(own, (coupling, 1, coupling), axis)
     gain, hot = np.ones(shape, np.float32), np.zeros(shape, np.float32)
-    dim, warm = (
-        rng.integers(own.size, size=rng.poisson(share * own.size))
-        for share in (flaws.dim_share, model.hot_share)
-    )
+    dim, warm = (random_pixels(rng, share, own.size) for share in (flaws.dim_share, model.hot_share))
     gain.flat[dim] = rng.uniform(-0.3, 0.9, len(dim)).clip(0)
     hot.flat[warm] = np.exp(rng.uniform(np.log(10), np.log(3000), len(warm)))
     sensor = random_sensor(rng, replace(model, hot_share=0.0, dark_correlation=0.0))
@@ -142,7 +141,7 @@ def coloured(rng: Rng, scene: Colour, blur: float) -> Colour:
 def night_sky(rng: Rng, side: int) -> Plane:
     """Stars on an even glow of 1. They are sharp, but unlike a hot pixel they pass through the lens."""
     sky = np.ones((side, side), np.float32)
-    stars = rng.integers(sky.size, size=rng.poisson(log_uniform(rng, 1e-4, 3e-3) * sky.size))
+    stars = random_pixels(rng, log_uniform(rng, 1e-4, 3e-3), sky.size)
     sky.flat[stars] += np.minimum(2 / rng.uniform(0, 1, len(stars)) ** 1.3, 2000)
     return sky
 

@@ -108,6 +108,14 @@ def list_images(folder: StrPath) -> list[Place]:
     return paths
 
 
+def checked_images(folder: StrPath) -> list[Place]:
+    """`list_images`, after opening each, so that a bad one is refused before any work."""
+    paths = list_images(folder)
+    for path in paths:
+        open_image(path)
+    return paths
+
+
 @lru_cache(maxsize=32)
 def open_image(path: Place) -> Image.Image:
     """An image as 8-bit RGB of bounded size."""

@@ -102,9 +102,8 @@ def _shared_pattern(rng: Rng, shape: Shape) -> Plane:
     """The pattern S, with unit deviation: a repeating cell of shared wiring, columns and rows."""
     height, width = shape
     cell = normal(rng, pick(rng, (2, 4, 4, 8)), pick(rng, (2, 2, 4, 8)))
-    tiled = np.tile(cell, (-(-height // cell.shape[0]), -(-width // cell.shape[1])))[:height, :width]
     columns, rows = rng.random() * normal(rng, 1, width), rng.random() ** 2 * normal(rng, height, 1)
-    return standardised(rng.random() * tiled + columns + rows)
+    return standardised(rng.random() * tiled(cell, shape) + columns + rows)
 
 
 def random_sensor(rng: Rng, model: CameraModel) -> Sensor:
@@ -117,7 +116,7 @@ def random_sensor(rng: Rng, model: CameraModel) -> Sensor:
     # A pixel's own gain scales its dark signal too, so the two patterns are alike in part.
     alike, other = model.dark_correlation, (1 - model.dark_correlation**2) ** 0.5
     dark = model.dark_noise * (other * normal(rng, *shape) + alike * own + 0.3 * normal(rng, 1, shape[1]))
-    hot = rng.integers(dark.size, size=rng.poisson(model.hot_share * dark.size))
+    hot = random_pixels(rng, model.hot_share, dark.size)
     dark.flat[hot] += model.well * np.exp(rng.uniform(np.log(0.003), np.log(0.3), len(hot)))
     return Sensor(model, model.prnu_strength * own, dark)
 
@@ -174,6 +173,16 @@ def pick(rng: Rng, options: Sequence[T]) -> T:
 
 def normal(rng: Rng, *shape: int) -> np.ndarray:
     return rng.standard_normal(shape, dtype=np.float32)
+
+
+def random_pixels(rng: Rng, share: float, count: int) -> np.ndarray:
+    """The flat indices of about that share of `count` pixels."""
+    return rng.integers(count, size=rng.poisson(share * count))
+
+
+def tiled(cell: Plane, shape: Shape) -> Plane:
+    height, width = shape
+    return np.tile(cell, (-(-height // cell.shape[0]), -(-width // cell.shape[1])))[:height, :width]
 
 
 def standardised(field: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from necf_jax.simulator.pipeline import (
     random_web_site,
     web_copy,
 )
-from necf_jax.simulator.scenes import list_images, open_image
+from necf_jax.simulator.scenes import checked_images
 from necf_jax.simulator.sensor import (
     Plane,
     Rng,
@@ -156,9 +156,7 @@ def simulate(
         cameras, photos, size, seed, models, burst, flats, sensor, format, source, phones, web_size,
         correlation,
     )  # fmt: skip
-    images = [] if scenes is None else list_images(scenes)
-    for path in images:
-        open_image(path)
+    images = [] if scenes is None else checked_images(scenes)
     folder = as_place(out)
     if SIMULATION.claim(folder):  # Other settings would leave its old photos mixed in.
         stored = {"phones": False, **SIMULATION.read(folder)}  # Release 0.1.0 had none.
