@@ -104,7 +104,7 @@ def get_config() -> ConfigDict:
     config.validation.postprocess = True  # Zero-mean and Wiener filtering, as in extraction.
 
     config.log_every = 20
-    config.checkpoint_every = 200  # Each checkpoint is validated.
+    config.checkpoint_every = 200  # Each is validated, except one that a signal causes.
     config.keep_checkpoints = 2  # The newest ones. The best is kept too.
 
     config.input = ConfigDict()

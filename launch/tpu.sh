@@ -4,8 +4,9 @@
 #   launch/tpu.sh [--dry-run] NAME ZONE [JOB] --config paper_tpu --data DATASET --workdir RUN
 #   launch/tpu.sh [--dry-run] NAME ZONE log|status|stop
 #
-# JOB is train (the default), prepare, extract, evaluate, cluster or check, and gets the other arguments. The script
-# follows the job's logs and ends with its exit status. Ctrl-C or a lost connection leaves the job running.
+# JOB is train (the default), prepare, extract, evaluate, cluster or check, and gets the other arguments.
+# The script follows the job's logs and ends with its exit status. Ctrl-C or a lost connection leaves the job
+# running.
 #   log     follows them again. With WORKER=N, only that worker's is shown.
 #   status  tells for each host whether the job runs, or how it ended.
 #   stop    sends the job SIGTERM, at which training saves, and waits until it has ended.

@@ -33,7 +33,7 @@ DATASET = Format(
     private=True,
     remedy="Prepare a new data set.",
 )
-TFDS_NAME, SPLIT = "necf_crops", "train"
+TFDS_NAME, SPLIT, INFO = "necf_crops", "train", "dataset_info.json"
 
 Pixels = TypeVar("Pixels", np.ndarray, Array)
 

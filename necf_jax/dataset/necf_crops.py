@@ -6,11 +6,11 @@ from typing import Any
 
 import tensorflow_datasets as tfds
 
-from necf_jax.dataset.format import DATASET, TFDS_NAME, DatasetMetadata
+from necf_jax.dataset.format import DATASET, INFO, TFDS_NAME, DatasetMetadata
 from necf_jax.dataset.prepare import prepare
 from necf_jax.dataset.reader import Dataset
 from necf_jax.dataset.regions import file_stamp
-from necf_jax.dataset.writer import INFO, VERSION, new_info
+from necf_jax.dataset.writer import VERSION, new_info
 from necf_jax.errors import InputError, plain_arguments
 from necf_jax.photos.entries import Entry
 from necf_jax.photos.listing import Photos, list_photos

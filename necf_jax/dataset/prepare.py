@@ -1,6 +1,7 @@
 """Making a data set from photos, a camera at a time. Running it again does only what is missing or stale."""
 
 import hashlib
+import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -100,7 +101,7 @@ def prepare(
                 for name in sorted(dropped):
                     faults |= dropped[name]
                 _finish(writer, name_of(photos), faults, repeats, skip_bad)
-        RegionCache(maker.cache, 0).clear()
+        shutil.rmtree(maker.cache, ignore_errors=True)
 
 
 def _plan(writer: MetadataWriter, cameras: Mapping[str, Sequence[Entry]]) -> list[tuple[str, int, str]]:

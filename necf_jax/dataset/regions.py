@@ -95,11 +95,8 @@ def select_photos(entries: Sequence[Entry], cache: RegionCache, label: str) -> S
         elif found[0] in first_with:
             repeats[str(entry.path)] = f"{entry.path}: has the same pixels as {first_with[found[0]]}."
         else:
-            first_with[found[0]], forms[entry], shots[entry] = (
-                entry.path,
-                found[1],
-                PhotoFile.of(entry, found[2]),
-            )
+            digest, form, traits = found
+            first_with[digest], forms[entry], shots[entry] = entry.path, form, PhotoFile.of(entry, traits)
     usual, twins = choose_among_twins(shots, forms)
     repeats |= {str(entry.path): f"{entry.path}: repeats {kept.path}." for entry, kept in twins.items()}
     misfits = {

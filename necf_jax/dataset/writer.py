@@ -23,6 +23,7 @@ from necf_jax.dataset.format import (
     BLACK,
     CAMERA_SCHEMA,
     DATASET,
+    INFO,
     RANGE,
     SPLIT,
     TFDS_NAME,
@@ -40,7 +41,7 @@ from necf_jax.storage import Format, Place, atomic_write, is_remote, require_sam
 from necf_jax.storage.files import PARTIAL_SUFFIX
 from necf_jax.storage.records import json_sha256
 
-INFO, VERSION = "dataset_info.json", tfds.core.Version(f"{DATASET.version}.0.0")
+VERSION = tfds.core.Version(f"{DATASET.version}.0.0")
 SHARD_NAMES = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_INDEX}"
 # Sensor noise hardly compresses, and reading must keep up with accelerators.
 WRITER_OPTIONS = "group_size:1,uncompressed"

@@ -22,7 +22,7 @@ from jax.sharding import PartitionSpec as P
 
 from necf_jax.dataset.sampler import Rows
 from necf_jax.log import track
-from necf_jax.runtime.devices import DATA_AXIS, host_rows
+from necf_jax.runtime.devices import DATA_AXIS, by_row, host_rows
 from necf_jax.runtime.hosts import together
 from necf_jax.runtime.threads import prefetch
 from necf_jax.training.objective import Batch
@@ -55,9 +55,8 @@ class CropTable:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.load_count * self.rows_per_load, -(
-            -math.prod(self.crop) // self.mesh.size
-        ) * self.mesh.size
+        columns = -(-math.prod(self.crop) // self.mesh.size) * self.mesh.size
+        return self.load_count * self.rows_per_load, columns
 
     def device_bytes(self, rows: int) -> int:
         return 2 * rows * self.shape[1] // self.mesh.size
@@ -93,7 +92,7 @@ class CropTable:
         def read_own(slots: np.ndarray) -> np.ndarray:
             return read(slots).view(np.uint16).reshape(len(slots), -1)
 
-        put = partial(jax.make_array_from_process_local_data, NamedSharding(self.mesh, BY_ROWS))
+        put = partial(jax.make_array_from_process_local_data, by_row(self.mesh))
         zeros = partial(jnp.zeros, self.shape, np.uint16)
         table = jax.jit(zeros, out_shardings=NamedSharding(self.mesh, BY_PIXELS))()
         store = self.store_program()

@@ -8,12 +8,11 @@ from functools import partial
 
 import grain
 import jax
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
+from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from necf_jax.log import get_logger
-from necf_jax.runtime.devices import DATA_AXIS, free_memory, host_rows, placed
+from necf_jax.runtime.devices import DATA_AXIS, by_row, free_memory, host_rows, placed
 from necf_jax.runtime.flops import GIB
 from necf_jax.runtime.hosts import gather
 from necf_jax.runtime.signals import blocking_signals, end_with_parent
@@ -39,8 +38,7 @@ class InputPipeline:
 
     def put(self, part: HostBatch) -> Batch:
         """Upload this host's part, and return the global batch."""
-        rows = NamedSharding(self.mesh, P(DATA_AXIS))
-        return self.complete(jax.make_array_from_process_local_data(rows, part))
+        return self.complete(jax.make_array_from_process_local_data(by_row(self.mesh), part))
 
     def close(self) -> None:
         self.parts.close()
@@ -71,7 +69,7 @@ def open_inputs(
         indices = _prefetched(partial(data.indices, start=rows[0], stop=rows[1]), steps, 1, 0)
         return InputPipeline(indices, data.load(rows_per_target, check_signals), mesh)
 
-    @partial(jax.jit, out_shardings=NamedSharding(mesh, P(DATA_AXIS)))
+    @partial(jax.jit, out_shardings=by_row(mesh))
     @jax.named_scope("repeat_targets")
     def repeat_targets(targets: jax.Array) -> jax.Array:
         return targets.repeat(rows_per_target, axis=0)

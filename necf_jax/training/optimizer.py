@@ -69,9 +69,8 @@ def build_optimizer(
         options = {"weight_decay": section.weight_decay} | options
     try:
         update = make(rate, **options)
-        # An option of the wrong type would otherwise fail deep inside the first step.
-        weights = {"kernel": jax.ShapeDtypeStruct((3, 3, 1, 1), jnp.float32)}
-        if optax_optimizer(name):
+        if optax_optimizer(name):  # An option of the wrong type would otherwise fail inside the first step.
+            weights = {"kernel": jax.ShapeDtypeStruct((3, 3, 1, 1), jnp.float32)}
             jax.eval_shape(lambda w: update.update(w, update.init(w), w), weights)
     except (TypeError, ValueError) as error:
         raise InputError(

@@ -87,8 +87,10 @@ class Parts:
     def find(self, kind: Kind, name: str, **context: Any) -> Any:
         """The part, with as much of `context` as it has arguments for. None if there is none."""
         found, part = (_registered | self.given).get(key_of(kind, name), (None, None))
-        if found != kind or not callable(part):
-            return part if found == kind else None
+        if found != kind:
+            return None
+        if not callable(part):  # A ready-made optimiser.
+            return part
         wanted = {key: value for key, value in context.items() if key in inspect.signature(part).parameters}
         return partial(part, **wanted) if wanted else part
 

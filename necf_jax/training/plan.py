@@ -174,7 +174,6 @@ def with_network(config: ConfigDict, network: nn.Module) -> ConfigDict:
     """A copy of the config whose `model` describes `network`."""
     if config.init not in ("", "default"):
         raise InputError(f"config: init is {config.init!r}, and a model was given too. Leave one out.")
-    network = Forward.of(network).network
     register(type(network))
     config = copied(config)
     config.model, config.init = ConfigDict(spec_of(network)), ""

@@ -19,7 +19,7 @@ from ml_collections import ConfigDict
 from necf_jax.dataset.format import from_codes
 from necf_jax.errors import InputError
 from necf_jax.models.network import Forward
-from necf_jax.runtime.devices import DATA_AXIS, compiler_options
+from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options
 from necf_jax.training.augmentation import augmented
 from necf_jax.training.objective import Batch, Objective, total
 from necf_jax.training.parts import REGISTERED, Parts
@@ -138,10 +138,10 @@ def make_train_step(
             norms = {"gradient_norm": optax.tree.norm(gradients), "weight_norm": optax.tree.norm(params)}
         return new, metrics | norms
 
-    whole, rows = NamedSharding(mesh, P()), NamedSharding(mesh, P(DATA_AXIS))
+    whole = NamedSharding(mesh, P())
     return jax.jit(
         train_step,
-        in_shardings=(whole, rows),
+        in_shardings=(whole, by_row(mesh)),
         out_shardings=whole,
         donate_argnums=0,
         compiler_options=compiler_options(mesh, **CPU_SCHEDULE),

@@ -40,9 +40,10 @@ DENOISER_GAIN = 0.01
 
 
 class Trainer:
-    """What a training loop of your own needs. It takes the arguments of `train`, and writes nothing.
+    """What a training loop of your own needs. It writes nothing.
 
-    Among several hosts, each must make the same calls. A `with` block closes its files at the end.
+    It takes the arguments of `train`, except `workdir`, `profile` and `callback`. Among several hosts, each
+    must make the same calls. A `with` block closes its files at the end.
 
     Attributes:
         config: the config, with keys that name the parts that were given.
@@ -178,6 +179,7 @@ class Trainer:
 
     @property
     def _validation_bytes(self) -> int:
+        """This also builds the validation, which checks the user's losses before the first step."""
         return validation_bytes(self._held_out) if self._validation and self._held_out else 0
 
 

@@ -15,7 +15,7 @@ from necf_jax import ops
 from necf_jax.dataset.format import from_codes
 from necf_jax.metrics import Roc
 from necf_jax.models.network import Forward
-from necf_jax.runtime.devices import DATA_AXIS, compiler_options
+from necf_jax.runtime.devices import DATA_AXIS, by_row, compiler_options
 from necf_jax.training.objective import LOSS_TERMS, Batch, Objective
 from necf_jax.training.parts import REGISTERED, Parts
 from necf_jax.training.sources import HostBatch
@@ -64,7 +64,7 @@ def make_validation(
     def joint_loss(residuals: Array, batch: Batch) -> Array:
         return objective.joint(residuals, batch, None)["loss"].mean()
 
-    size, rows = validation_batch_size(config, count, mesh), NamedSharding(mesh, P(DATA_AXIS))
+    size, rows = validation_batch_size(config, count, mesh), by_row(mesh)
 
     def put(start: int) -> Batch:
         part = jax.tree.map(lambda a: a[np.arange(start, start + size) % count], crops)
