@@ -27,7 +27,7 @@ class ExampleSource(Protocol):
 
 class Example(NamedTuple):
     camera: str
-    position: Any
+    position: int
     image: np.ndarray  # Codes, with a channel axis.
     target: np.ndarray | None
 
@@ -133,8 +133,12 @@ class Examples:
             out[row] = whole[index][top : top + size, left : left + size]
         return out
 
+    def burst(self, camera: Shard, photo: int, position: int) -> int:
+        """The example's index, so that validation does not pair a repeated one with itself."""
+        return int(self._records[camera.shard][photo * self.positions + position])
+
     def release(self, cameras: Sequence[Shard]) -> None:
-        """The source is the caller's, and this holds nothing else."""
+        """Nothing is held."""
 
     def close(self) -> None:
-        """The same."""
+        """The source is the caller's to close."""

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import psutil
 
-from necf_jax.dataset.format import DatasetMetadata, Shard, is_intact, shard_path
+from necf_jax.dataset.format import INFO, DatasetMetadata, Shard, is_intact, shard_path
 from necf_jax.errors import InputError
 from necf_jax.runtime.threads import prefetch, spans
 from necf_jax.storage import Place, atomic_write, is_remote, read_range
@@ -54,6 +54,9 @@ class Crops(Protocol):
 
     def crops(self, feature: str, windows: Windows, size: int) -> np.ndarray:
         """Squares of `size` from each example's "image", as codes with channels, or from its "target"."""
+
+    def burst(self, camera: Shard, photo: int, position: int) -> int:
+        """Crops of one camera and position with the same number are not independent evidence."""
 
     def release(self, cameras: Sequence[Shard]) -> None:
         """Free what is held for these cameras. It comes again if they are read again."""
@@ -95,6 +98,9 @@ class Dataset:
                     out[row] = whole[top : top + size, left : left + size]
         return out
 
+    def burst(self, camera: Shard, photo: int, position: int) -> int:
+        return camera.burst[photo]
+
     def release(self, cameras: Sequence[Shard]) -> None:
         """Close all shards, and delete the downloads of these."""
         self._open.cache_clear()
@@ -131,7 +137,7 @@ class Dataset:
         """The files by which TFDS knows the shards. They are read as JSON, since TFDS is slow to import."""
         try:
             json.loads((self.folder / "features.json").read_bytes())
-            (split,) = json.loads((self.folder / "dataset_info.json").read_bytes())["splits"]
+            (split,) = json.loads((self.folder / INFO).read_bytes())["splits"]
             lengths = [int(length) for length in split["shardLengths"]]
         except InputError:
             raise

@@ -156,7 +156,10 @@ class DatasetSource:
         positions = rng.permutation(self.positions)[: budget // sum(map(len, chosen))]
         cells = [(c, photo, at) for at in positions for c, photos in enumerate(chosen) for photo in photos]
         rows = Rows(*np.array(cells).T)
-        bursts = [cameras[c].burst[self.photos[cameras[c].name][photo]] for c, photo, _ in cells]
+        bursts = [
+            self.dataset.burst(cameras[c], self.photos[cameras[c].name][photo], at // self.tiles**2)
+            for c, photo, at in cells
+        ]
         batch = self._add_noise(self._read(cameras, rows), VALIDATION_SEED, 0, 0)
         self.dataset.release(cameras)
         return batch | {"position": rows.position.astype(np.int32), "burst": np.array(bursts, np.int32)}

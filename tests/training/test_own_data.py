@@ -12,6 +12,7 @@ from training_data import logged, tiny_config
 from necf_jax import InputError, Trainer, load_model, train
 from necf_jax.training.loop import train_on
 from necf_jax.training.sources import open_source
+from necf_jax.training.validation import pair_scores
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +61,15 @@ def test_batches_are_balanced_decoded_and_without_the_named_cameras(on_device):
 def test_the_named_cameras_are_validated_on():
     crops = open_source(tiny_config(validation__cameras=["1", "3"]), examples(5), 1).validation()
     assert set(np.rint((crops["image"][:, 0, 0, 0] - 4096.0) / 57344 * 255) // 10) == {1, 3}
+
+
+@pytest.mark.parametrize("side", [16, 32])
+def test_validation_pairs_no_example_with_itself_where_a_position_has_fewer(side):
+    data = examples(photos=4, size=(side, side)) + examples(photos=2, size=(side, side), position=1)
+    crops = open_source(tiny_config(validation__crops=64), data, 1).validation()
+    levels = crops["image"][:, 0, 0, 0]
+    genuine, _ = pair_scores(levels[:, None] == levels, crops)
+    assert len(genuine) and not genuine.any()
 
 
 def test_larger_examples_give_their_centre_in_the_same_bayer_phase():
