@@ -40,7 +40,7 @@ def sample_notes(experiment: Experiment, register: int | None, *, one_source: bo
     With `one_source`, a sample that is both a reference and a query is no repeat.
     """
     variant, matrix = experiment.variant, experiment.matrix
-    indexes = [store.index for store in (variant.references, variant.queries) if store]
+    indexes = [store.index for store in variant.sides]
     fate = "They are counted, as the preset asks." if experiment.every_entry else "Their pairs are left out."
     samples = [sample for index in indexes for sample in index.samples]
     if one_source and variant.references:
@@ -75,10 +75,9 @@ def overlay_notes(experiment: Experiment) -> list[str]:
         return []
     pixels = math.prod(shape)
     most = int(np.clip(PIXELS // pixels, LEAST_PAIRS, MOST_PAIRS))
+    highest = gather(_highest(pairs, SIGNIFICANT_Z_SCORE / math.sqrt(pixels), most))[0]
     notes, explained = [], set[str]()
-    for genuine, chosen in enumerate(
-        gather(_highest(pairs, SIGNIFICANT_Z_SCORE / math.sqrt(pixels), most))[0]
-    ):
+    for genuine, chosen in enumerate(highest):
         found, sign = [], GENUINE_SIGN if genuine else FIRST_SIGN
         for row, column in chosen:
             one, other = references[row], queries[column]

@@ -183,7 +183,7 @@ class _Evaluation:
         notes = list(dict.fromkeys(self.notes))
         for note in notes if is_primary() else ():
             logger.warning("%s", note)
-        queries, sides = variant.queries.index, (variant.references, variant.queries)
+        queries = variant.queries.index
         protocol = {
             "source": name_of(self.request.source),
             "against": None if self.request.against is None else name_of(self.request.against),
@@ -194,7 +194,7 @@ class _Evaluation:
             "bursts": queries.bursts,
             "blocks": self.similarity.blocks and asdict(self.similarity.blocks),
         }
-        skipped = {item["path"]: item for side in sides if side for item in side.index.skipped}
+        skipped = {item["path"]: item for side in variant.sides for item in side.index.skipped}
         return {
             **summaries[0].figures,
             "protocol": protocol,

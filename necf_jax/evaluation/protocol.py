@@ -131,13 +131,8 @@ class Experiment:
     def __init__(
         self, variant: Variant, similarity: Similarity, matrix: Matrix, *, every_entry: bool
     ) -> None:
-        self.variant, self.similarity, self.matrix, self.every_entry = (
-            variant,
-            similarity,
-            matrix,
-            every_entry,
-        )
-        self.stored = variant.stored
+        self.variant, self.stored, self.similarity = variant, variant.stored, similarity
+        self.matrix, self.every_entry = matrix, every_entry
         references, queries, registered = (
             store.index.samples if store else []
             for store in (variant.references, variant.queries, variant.registered)

@@ -100,10 +100,8 @@ def load_report(folder: StrPath) -> Report:
     """
     place = as_place(folder)
     with METRICS.reading(place) as fields:
-        place, every_entry = (
-            place if place.is_dir() else place.parent,
-            fields["protocol"]["pairs"] == "every entry",
-        )
+        place = place if place.is_dir() else place.parent
+        every_entry = fields["protocol"]["pairs"] == "every entry"
         results = [Result(row, place, every_entry and row["register"] == 1) for row in fields["results"]]
         return Report(METRICS.record(fields), results)
 

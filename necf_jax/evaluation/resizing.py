@@ -61,7 +61,7 @@ def find_resized(variant: Variant) -> tuple[Resamplings, list[str]]:
 
     A photo in that size's proportions counts as resized, unless those of its size match as central crops.
     """
-    stored, sides = variant.stored, [store for store in (variant.references, variant.queries) if store]
+    stored, sides = variant.stored, variant.sides
     frames = {
         place: frame
         for place, (store, sample) in enumerate(stored)
@@ -73,10 +73,10 @@ def find_resized(variant: Variant) -> tuple[Resamplings, list[str]]:
     by_size: dict[tuple[Shape, Shape], dict[int, list[int]]] = defaultdict(dict)
     for places in by_camera.values():
         references = [place for place in places if stored[place][0] is sides[0]]
-        counts = Counter(_lying(frames[place]) for place in references)
+        counts = Counter(_landscape(frames[place]) for place in references)
         usual = max(counts, key=lambda size: (counts[size], size), default=None)
         for place in places:
-            if usual and (size := _lying(frames[place])) != usual:
+            if usual and (size := _landscape(frames[place])) != usual:
                 sensor = usual if size == frames[place] else usual[::-1]
                 by_size[frames[place], sensor][place] = [p for p in references if frames[p] == sensor]
 
@@ -103,7 +103,7 @@ def with_resamplings(variant: Variant, resamplings: Resamplings, scratch: Place)
     return variant.changed({place: one.apply for place, one in resamplings.items()}, scratch)
 
 
-def _lying(shape: Shape) -> Shape:
+def _landscape(shape: Shape) -> Shape:
     return min(shape), max(shape)
 
 

@@ -28,9 +28,8 @@ class Degradation:
         return f"{self.kind}-{self.strength:g}"
 
     def size(self, shape: tuple[int, ...]) -> Shape:
-        """What is left of an image of this shape."""
-        share = 1 if self.kind == "jpeg" else self.strength
-        height, width = (min(max(round(length * share), MIN_SIDE), length) for length in shape[:2])
+        """What resizing or cropping leaves of an image of this shape."""
+        height, width = (min(max(round(length * self.strength), MIN_SIDE), length) for length in shape[:2])
         return height, width
 
     def apply(self, photo: Photo) -> Photo:
@@ -49,8 +48,8 @@ class Degradation:
         return replace(photo, pixels=pixels, black=black, white=255.0, kind="processed", cfa=None)
 
     def original_box(self, shape: Shape) -> Box:
-        """Where an original of this shape lies, in the pixels of its degraded copy."""
-        if self.kind != "crop":
+        """Where an original of this shape lies, in the pixels of its resized or cropped copy."""
+        if self.kind == "resize":
             return Box(0, 0, *self.size(shape))
         rows, columns = central_window(shape, self.size(shape))
         return Box(-rows.start, -columns.start, *shape)

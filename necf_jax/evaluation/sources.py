@@ -46,7 +46,7 @@ class Request:
     correct_turns: bool
     skip_bad: bool
     settings: Mapping[str, Any]
-    degradations: Sequence[Degradation] = ()
+    degradations: Sequence[Degradation]
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,11 @@ class Variant:
         """The stores by their role, in the order that the matrix has them."""
         roles = ("references", "registered", "queries") if self.references else ("queries", "registered")
         return {role: store for role in roles if (store := getattr(self, role))}
+
+    @property
+    def sides(self) -> list[FingerprintStore]:
+        """The references, if they are separate, and then the queries."""
+        return [store for store in (self.references, self.queries) if store]
 
     @property
     def reference_count(self) -> int | None:

@@ -91,15 +91,10 @@ def summarise(pairs: Pairs, rates: Sequence[str] = FALSE_ACCEPT_RATES, by: Seque
     genuine, impostor, same_model = (tally.cells for tally in tallies.values())
     if (overall := _against(genuine, impostor, rates)) is None:
         raise InputError("there is no pair of photos from two cameras. Add another camera's photos.")
-    count, roc, highest = (
-        overall["impostor_pairs"],
-        Roc.from_counts(genuine, impostor),
-        tallies["impostor"].highest,
-    )
-    samples = _resampled(roc, _measurable(rates, count), *by_group, queries)
-    thresholds = {
-        far: float(highest[-1 - accepted_impostors(float(far), count)]) for far in _measurable(rates, count)
-    }
+    count, highest = overall["impostor_pairs"], tallies["impostor"].highest
+    roc, measurable = Roc.from_counts(genuine, impostor), _measurable(rates, count)
+    samples = _resampled(roc, measurable, *by_group, queries)
+    thresholds = {far: float(highest[-1 - accepted_impostors(float(far), count)]) for far in measurable}
 
     def grouped(column: str) -> dict[str, Figures]:
         members = defaultdict(list)
@@ -149,8 +144,14 @@ def differences(rows: Sequence[Figures], summaries: Sequence[Summary]) -> Iterat
             }
 
 
-def _in_groups(labels: Labels, groups: Sequence[int]) -> list[Labels]:
-    return [labels[labels.camera % MOST_GROUPS == group] for group in groups]
+def _in_groups(pairs: Pairs, groups: Sequence[int]) -> tuple[list[Labels], list[Labels]]:
+    """The references and the queries of each group of cameras."""
+
+    def split(labels: Labels) -> list[Labels]:
+        return [labels[labels.camera % MOST_GROUPS == group] for group in groups]
+
+    references = split(pairs.references)
+    return references, references if pairs.symmetric else split(pairs.queries)
 
 
 def _genuine_edges(pairs: Pairs) -> np.ndarray:
@@ -159,11 +160,9 @@ def _genuine_edges(pairs: Pairs) -> np.ndarray:
     sizes = [np.bincount(side.camera, minlength=len(pairs.cameras)) for side in sides]
     stride = max(1, -(-int(sizes[0] @ sizes[1]) // (MOST_EDGES * (1 + pairs.triangle))))
     groups = np.unique(np.flatnonzero(sizes[0] * sizes[1]) % MOST_GROUPS).tolist()
-    references = _in_groups(pairs.references, groups)
-    queries = references if pairs.symmetric else _in_groups(pairs.queries, groups)
     found = [
         np.sort(scores.genuine)[::stride].copy()
-        for rows, columns in zip(references, queries, strict=True)
+        for rows, columns in zip(*_in_groups(pairs, groups), strict=True)
         for scores in pairs.between(rows, columns)
     ]
     return np.unique(np.concatenate([np.empty(0, np.float32), *found]))
@@ -174,8 +173,7 @@ def _count(
 ) -> tuple[np.ndarray, dict[tuple[int, int], np.ndarray]]:
     """Fill the tallies, and return the coarser counts for each group of cameras and each two groups."""
     groups = range(min(len(pairs.cameras), MOST_GROUPS))
-    references = _in_groups(pairs.references, groups)
-    queries = references if pairs.symmetric else _in_groups(pairs.queries, groups)
+    references, queries = _in_groups(pairs, groups)
     genuine = np.zeros((len(groups), 2 * len(edges) + 1), np.int64)
     impostor: dict[tuple[int, int], np.ndarray] = {}
     blocks = [(g, h) for g, h in product(groups, repeat=2) if g <= h or not pairs.triangle]

@@ -28,7 +28,7 @@ from necf_jax.matching.grouping import (
 )
 from necf_jax.matching.matrix import Similarity, standardised
 from necf_jax.ops.blocks import cell_luminance
-from necf_jax.photos.decode import photo_or_fault, read_photo
+from necf_jax.photos.decode import photo_or_fault
 from necf_jax.photos.photo import Photo, central_crop, turned
 from necf_jax.runtime.hosts import gather
 from necf_jax.storage import Place
@@ -46,7 +46,7 @@ Turns = dict[int, Alignment]
 def turns_by_shape(variant: Variant, similarity: Similarity) -> Turns:
     """A quarter turn for the photos that are on their side, without which there could be no matrix.
 
-    Those are the photos that lie the rarer way, of a camera that has one size both ways round. `find_turns`
+    Those are the photos in the rarer orientation, of a camera that has one size both ways round. `find_turns`
     then tells whether the turn was in the right direction.
     """
     if similarity.crop is not None or _is_halved(variant):
@@ -146,8 +146,8 @@ class _TurnSearch:
         notes = []
         if turned:
             notes.append(
-                f"Photos that are stored turned, and were turned to fit their camera's others "
-                f"{self._some(turned)}"
+                "Photos that are stored turned, and were turned to fit their camera's others "
+                f"{examples(self.stored, turned)}."
             )
         if turned and self.untried:
             notes.append(
@@ -158,24 +158,21 @@ class _TurnSearch:
         if unsure:
             notes.append(
                 f"Photos that are stored on their side, which spoils the figures, since {cause} "
-                f"{self._some(unsure)} Turn them back, or leave them out."
+                f"{examples(self.stored, unsure)}. Turn them back, or leave them out."
             )
-        others = (group for one in self.cameras for group in one.others if self.halved)
         apart = (
             group
-            for group in others
+            for camera in self.cameras
+            for group in camera.others
             if group.median_z_score > SIGNIFICANT_Z_SCORE and group.outside_z_score <= WEAK_MATCH
         )
-        if strays := {place for group in apart for place in group.members} - set(unsure):
+        if self.halved and (strays := {place for group in apart for place in group.members} - set(unsure)):
             notes.append(
-                f"Photos that match one another but not their camera's others {self._some(strays)} If "
-                f"they are stored turned, that spoils the figures, since {cause}. "
-                "Evaluate whole fingerprints to find out."
+                "Photos that match one another but not their camera's others "
+                f"{examples(self.stored, strays)}. If they are stored turned, that spoils the figures, "
+                f"since {cause}. Evaluate whole fingerprints to find out."
             )
         return notes
-
-    def _some(self, places: Collection[int]) -> str:
-        return f"{examples(self.stored, places)}."
 
     def _sideways(self, experiment: Experiment) -> set[int]:
         """Where a camera has both tall and wide photos, those of the kind that it has fewer of."""
@@ -289,7 +286,7 @@ def _registered_anew(
     """Register a camera again from its turned photos, less the unreadable, repeated and mismatched ones."""
     photos: dict[str, Photo] = {}
     for entry in group:
-        if isinstance(photo := photo_or_fault(entry.path, read_photo), Photo):
+        if isinstance(photo := photo_or_fault(entry.path), Photo):
             photo, crop = turned(photo, quarters.get(photo.digest, 0)), extractor.settings.crop
             if min(photo.pixels.shape[:2]) >= (crop or 0):
                 photos[photo.digest] = central_crop(photo, crop) if crop else photo
