@@ -73,6 +73,10 @@ class Sizes:
     repeats: int  # Of each timed run.
 
 
+ON_CPU = Sizes((192, 256), 32, 4, 3, 45, (64, 96), 2)
+ON_ACCELERATOR = Sizes((1024, 1536), 128, 32, 5, 1001, (256, 384), 8)
+
+
 @dataclass(frozen=True)
 class Outcome:
     name: str
@@ -135,10 +139,6 @@ def share_of_peak(outcome: Outcome, device: jax.Device) -> str:
         for precision, count in flops_by_precision(traced.jaxpr.jaxpr).items():
             least += times * count / (peak_flops(device, precision) or np.inf)
     return f"{100 * least / outcome.seconds:.1f} %" if least else ""
-
-
-ON_CPU = Sizes((192, 256), 32, 4, 3, 45, (64, 96), 2)
-ON_ACCELERATOR = Sizes((1024, 1536), 128, 32, 5, 1001, (256, 384), 8)
 
 
 def _error(found: Any, expected: Any) -> float:

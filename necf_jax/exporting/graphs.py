@@ -45,7 +45,7 @@ class Options:
     """Height, width and perhaps channels. None leaves them free."""
     batch: int | None
     fourier: Fourier
-    float16: bool = False
+    float16: bool
 
 
 @dataclass(frozen=True)

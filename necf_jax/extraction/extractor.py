@@ -22,6 +22,7 @@ from necf_jax.extraction.programs import WAVELET, Finishing, Method, grey, netwo
 from necf_jax.extraction.runner import EvidenceSums, Runner, estimate_of, fetched
 from necf_jax.log import get_logger
 from necf_jax.model_names import GENERATIONS, KINDS, MODEL_FILE, Shipped, is_hub_address, shipped
+from necf_jax.ops.convolution import PASSES
 from necf_jax.ops.likelihood import Evidence
 from necf_jax.ops.sharding import AnyArray
 from necf_jax.photos.decode import read_photo
@@ -42,7 +43,7 @@ _CHOICES = {
     "half": (None, "private", "public"),
     "split": ("pairs", "rows"),
     "postprocess": (True, False),
-    "precision": ("float32", "tf32", "bfloat16"),
+    "precision": tuple(PASSES),
     "preset": (None, "photonecf"),
 }
 
@@ -290,12 +291,8 @@ def _open(model: Any, precision: str) -> tuple[str, str, dict[str, Method], "Mod
 
     loaded = load_model(model)
     name = _full_name(model)
-    return (
-        name,
-        loaded.digest,
-        dict.fromkeys(KINDS, network_method(Path(name).name, loaded, precision)),
-        loaded,
-    )
+    method = network_method(Path(name).name, loaded, precision)
+    return name, loaded.digest, dict.fromkeys(KINDS, method), loaded
 
 
 def _full_name(model: Any) -> str:
@@ -326,7 +323,7 @@ def recipe_of(record: Mapping[str, Any], source: StrPath) -> dict[str, Any]:
 
 
 def keep_model(extractor: Extractor, folder: Place) -> None:
-    """Unless the model comes with necf. A copy that is missing or damaged is made again."""
+    """Copy the model to `folder`, unless it comes with necf or a sound copy is there."""
     if (model := extractor._own_model) is None:
         return
     from necf_jax.models.model_file import load_model, save_model  # Flax takes a while to import.

@@ -60,10 +60,9 @@ INDEX = "index.csv"
 # In a job's output: the folder of the fingerprints that it makes on the way, and in that, of changed copies.
 WORK, SCRATCH = "unfinished", "turned"
 OUR_ARRAYS = "*-" + "[0-9a-f]" * 16 + ".npy"
+NUMBERS = ("flat", "width", "checksum", "luminance_checksum", "portrait")  # The index's integer columns.
 
-
-NUMBERS = ("flat", "width", "checksum", "luminance_checksum", "portrait")
-
+# The keys under `made` in a journal line.
 MADE_KEYS = {"fingerprint", "method", "width", "checksum", "luminance", "luminance_checksum", "digests"}
 OPTIONAL_KEYS = {"portrait", "traits"}
 FINISHED = Format(

@@ -221,7 +221,7 @@ def residual_program(method: Method, mesh: Mesh) -> FewPrograms:
 
 
 def batch_of(rows: Sequence[Tree], mesh: Mesh) -> Tree:
-    """Rows from the host or from any device. Devices that are left over copy the first from their peer."""
+    """Rows from the host or from any device. Each spare device gets a copy of the first row."""
     if mesh.size == 1:  # One call for the whole tree halves the host's time.
         return jax.device_put(rows[0], by_row(mesh))
 
@@ -278,7 +278,7 @@ def program(mesh: Mesh, function: Callable[..., Tree], *fixed: Hashable) -> FewP
 
 
 def trace_extraction(
-    method: Method, mesh: Mesh, shape: tuple[int, ...], dtype: Any = np.uint16, storage: str = "float32"
+    method: Method, mesh: Mesh, shape: tuple[int, ...], dtype: Any = np.uint16
 ) -> dict[str, tuple[jax.stages.Traced, int]]:
     """The programs that store a batch of photos of this shape, each with how often it runs for the batch."""
     traced: dict[str, tuple[jax.stages.Traced, int]] = {}
@@ -299,10 +299,5 @@ def trace_extraction(
     if count > 1:
         found = step("stitching", program(mesh, stitch, tiling), [found] * count)
     cells = step("luminance", program(mesh, luminance), pixels, levels)
-    step(
-        "post-processing",
-        program(mesh, finish, Finishing(True, method.estimates_k, storage)),
-        found,
-        cells,
-    )
+    step("post-processing", program(mesh, finish, Finishing(True, method.estimates_k)), found, cells)
     return traced

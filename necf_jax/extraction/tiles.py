@@ -16,15 +16,15 @@ _GRAIN = 32  # A photo's own tiles are rounded up to this.
 
 SHARED_TILES = ((320, 320), (576, 576), (1088, 1088))
 
-Index = Any  # A slice, or for a shared tile also an array of positions.
-_Span = tuple[Index, Index, slice]  # A `TileWindow` along one axis.
+Positions = Any  # A slice, or for a shared tile also an array of positions.
+_Span = tuple[Positions, Positions, slice]  # A `TileWindow` along one axis.
 
 
 @dataclass(frozen=True)
 class TileWindow:
-    source: tuple[Index, Index]
+    source: tuple[Positions, Positions]
     """The rows and columns of the image that go in."""
-    keep: tuple[Index, Index]
+    keep: tuple[Positions, Positions]
     """The part of the result that had all its context."""
     target: tuple[slice, slice]
     """Where that part belongs in the image."""
@@ -32,7 +32,7 @@ class TileWindow:
 
 @dataclass(frozen=True)
 class Tiling:
-    """A photo's own tiles, which start on multiples of `alignment`. Each answers for about `most` pixels."""
+    """A photo's own tiles, which start on multiples of `alignment`. Each keeps about `most` pixels."""
 
     shape: tuple[int, int]
     most: tuple[int, int]
@@ -103,7 +103,7 @@ def _rounded_up(length: int, unit: int) -> int:
     return -(-length // unit) * unit
 
 
-def taken(x: np.ndarray, where: tuple[Index, Index]) -> np.ndarray:
+def taken(x: np.ndarray, where: tuple[Positions, Positions]) -> np.ndarray:
     """Those rows and columns of an image."""
     rows, columns = where
     return x[rows, columns] if isinstance(columns, slice) else np.take(x[rows], columns, 1)

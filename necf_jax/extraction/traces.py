@@ -31,7 +31,7 @@ class StoredTrace:
     folder: Path
 
     def __call__(self, variables: Any, images: Array) -> Array:
-        if not find_spec("flatbuffers"):  # The GPU benchmark runs where it is not installed.
+        if not find_spec("flatbuffers"):  # Serialising needs it, and a minimal environment may lack it.
             return self.function(variables, images)
         leaves, tree = jax.tree.flatten((variables, images))
         likes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]

@@ -176,9 +176,8 @@ def _in_strips(
 
     def one_image(images: Sequence[Array]) -> Array:
         kernels: list[Array] = []
-        dry_run = _StripLayers(
-            (height, width), jnp.int32(0), kernels, None
-        )  # The compiler drops its results.
+        dry_run = _StripLayers((height, width), jnp.int32(0), kernels, None)
+        # The compiler drops these results.
         network(dry_run, *(jnp.zeros_like(x, shape=(TILE, TILE, tiles, x.shape[-1])) for x in images))
         steps = -(-(height + dry_run.lag) // TILE)
 

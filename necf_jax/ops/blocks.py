@@ -18,9 +18,8 @@ from necf_jax.ops.checks import expands, require, require_grey
 from necf_jax.ops.likelihood import SATURATED
 from necf_jax.ops.sharding import AnyArray, all_pairs, namespace, on_any_mesh
 
-LUMINANCE_CELL = (
-    16  # Luminance is kept for cells of this size, so that the filter can be chosen after extraction.
-)
+# Luminance is kept for cells of this size, so that the filter can be chosen after extraction.
+LUMINANCE_CELL = 16
 MOST_SATURATED_SHARE = 0.25
 MODES = ("percent", "threshold", "float")
 
@@ -43,10 +42,8 @@ def cell_luminance(grey: Float[AnyArray, "*batch h w"]) -> Float16[AnyArray, "*b
     """
     require_grey("cell_luminance", grey=grey)
     require(not jnp.issubdtype(grey.dtype, np.integer), "cell_luminance", "floats from 0 to 1", grey=grey)
-    means, saturated = (
-        _block_means(grey, LUMINANCE_CELL).clip(0, 1),
-        _block_means(grey >= SATURATED, LUMINANCE_CELL),
-    )
+    means = _block_means(grey, LUMINANCE_CELL).clip(0, 1)
+    saturated = _block_means(grey >= SATURATED, LUMINANCE_CELL)
     return namespace(grey).stack([means, saturated], -3).astype(np.float16)
 
 

@@ -105,14 +105,13 @@ def _wrapped(x: Array, reach: int, axis: int) -> Array:
     return jnp.concatenate([end, x, start], axis)
 
 
-def _wrapped_mean(x: Array, count: int, spacing: int = 1) -> Array:
-    """The mean of `count`×`count` values, `spacing` apart, around each one of a periodic array."""
-    reach = count // 2 * spacing
+def _wrapped_mean(x: Array, spacing: int) -> Array:
+    """The mean of 3×3 values, `spacing` apart, around each one of a periodic array."""
     for axis in (x.ndim - 2, x.ndim - 1):
-        padded, length = cpu_barrier(_wrapped(x, reach, axis)), x.shape[axis]
-        starts = range(0, 2 * reach + 1, spacing)
+        padded, length = cpu_barrier(_wrapped(x, spacing, axis)), x.shape[axis]
+        starts = 0, spacing, 2 * spacing
         x = cpu_barrier(sum(lax.slice_in_dim(padded, at, at + length, axis=axis) for at in starts))
-    return x / count**2
+    return x / 9
 
 
 @image_filter
@@ -134,11 +133,11 @@ def _notch(fourier: Fourier, x: Array) -> Array:
     half = spectrum[0].shape[-1]
     if isinstance(half, int) and power.shape[-1] > half + 2 * NOTCH_REACH:  # No gain needs the other columns.
         power = jnp.concatenate([power[..., : half + NOTCH_REACH], power[..., -NOTCH_REACH:]], -1)
-    near = _wrapped_mean(power, 3)
+    near = _wrapped_mean(power, 1)
     # A geometric mean over 27×27 frequencies, so that a peak does not raise its own reference level.
     logs = jnp.log(near + jnp.finfo(near.dtype).tiny)
-    excess = logs - _wrapped_mean(_wrapped_mean(logs, 3, spacing=3), 3, spacing=9)
-    gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., : x.shape[-1] // 2 + 1]))
+    excess = logs - _wrapped_mean(_wrapped_mean(logs, 3), 9)
+    gain = jnp.minimum(1, PEAK * jnp.exp(-excess[..., :half]))
     return _filtered(fourier, spectrum, gain, x.shape)
 
 
