@@ -124,6 +124,8 @@ class Enroller:
             raise_or_skip(self._faults.values(), outcome, skip_bad=skip_bad, any_good=camera is not None)
         assert camera is not None
         sums = self._sums(camera)
+        # Aligning a camera again replaces its sums first, so a kill may have left them ahead of its file.
+        is_outdated = sums.warps().keys() != set(camera.warped)
         self._tags = {path: read_tags(path) for path in (*admission.repeated, *admission.usable)}
         models = Counter(tags.model for tags in self._tags.values() if tags.model)
         self._model = camera.model or max(models, key=models.__getitem__, default="")
@@ -145,7 +147,7 @@ class Enroller:
         for reason in result.skipped.values():
             logger.warning("left out %s", reason)
         result.skipped |= self._faults
-        if camera != earlier or realigned:
+        if camera != earlier or realigned or is_outdated:
             self._commit(camera, sums)
         result.warped = {self._paths[x]: warp for x, warp in sums.warps().items() if x in self._paths}
         result.total, result.strength = len(camera.photos), strength_of(camera)

@@ -214,6 +214,17 @@ def test_a_gallery_of_an_earlier_release_finds_warps_and_is_aligned_from_its_pho
     )
 
 
+def test_an_alignment_that_was_killed_before_its_commit_is_finished(fixtures, tmp_path):
+    photos = [phone_photo(0, n, WARP * (n == 0), shape=(256, 256)) for n in range(2)]
+    done = Gallery(shutil.copytree(fixtures / "gallery-unaligned", tmp_path / "done"))
+    done.enroll(photos, "a")
+    killed = Gallery(shutil.copytree(fixtures / "gallery-unaligned", tmp_path / "killed"))
+    shutil.copytree(done.folder / "sums", killed.folder / "sums", dirs_exist_ok=True)
+    killed.enroll(photos, "a")
+    assert killed.cameras() == done.cameras()
+    np.testing.assert_equal(fingerprint_of(killed), fingerprint_of(done))
+
+
 def test_sums_in_parts_still_open(fixtures, tmp_path):
     photos = [phone_photo(0, n, (0, 0, 3, -6) * (n == 0), 2, shape=(64, 64)) for n in range(2)]
     gallery = Gallery(shutil.copytree(fixtures / "gallery-parts", tmp_path / "stored"))
