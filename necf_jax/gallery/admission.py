@@ -84,7 +84,6 @@ class _PhotoSummary(NamedTuple):
     path: Origin
     shape: Shape
     kind: Kind
-    digest: str
 
 
 @dataclass
@@ -131,7 +130,7 @@ def admit(
             result.faults[path] = fault
         else:
             digests.add(photo.digest)
-            seen[path] = _PhotoSummary(path, photo.full_shape, photo.kind, photo.digest)
+            seen[path] = _PhotoSummary(path, photo.full_shape, photo.kind)
             shots[path] = PhotoFile.of(entry, photo.traits)
             if (free_bytes := free_bytes - photo.pixels.nbytes) >= 0:
                 result._decoded[path] = photo

@@ -66,7 +66,7 @@ class Score:
     offset: tuple[int, int] | None
     """For part of a frame: the row and column of its corner on the sensor, once turned back."""
     scale: float | None
-    """For a resized photo: its size over the sensor's."""
+    """For a resized or zoomed photo: its size over that of the part of the sensor that it shows."""
     mirrored: bool = False
     """Left and right were exchanged, after any turn."""
     basis: Basis = "none"
@@ -216,11 +216,10 @@ class Identification:
             if one.peak.imitation and self.is_set_aside(one):
                 by_cause[one.peak.imitation.cause].append(one)
         for cause, (one, *others) in by_cause.items():
+            more = f". The same holds for {_listed([x.camera for x in others])}" if others else ""
             yield (
                 f"its PCE of {one.peak.pce:.0f} with {one.camera.name!r} {CAUSES[cause]}. Only "
-                f"{one.peak.sensor_pce:.0f} of it counts as a sensor's"
-                + f". The same holds for {_listed([x.camera for x in others])}"
-                * bool(others)
+                f"{one.peak.sensor_pce:.0f} of it counts as a sensor's{more}"
             )
 
     def _too_strong(self) -> Iterator[str]:
@@ -250,13 +249,13 @@ class Identification:
             yield f"it is {photo.kind} and the cameras of its size were enrolled from the other kind of photo"
 
     def _suggestion(self) -> str:
-        if not self._result.unsearched:
+        if not self._result.can_go_further:
             return ""
         return f". If it may have been cropped or zoomed digitally, {FURTHER}"
 
     def _zoom_suggestion(self) -> Iterator[str]:
         """A zoomed photo has its camera's usual size, so nothing but its EXIF would give it away."""
-        is_missed = self.plan.aligned and self._result.unsearched and not self.matches
+        is_missed = self.plan.aligned and self._result.can_go_further and not self.matches
         if is_missed and self._part.kind == "processed":
             yield f"if it may have been zoomed digitally, {FURTHER}"
 

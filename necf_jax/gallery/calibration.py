@@ -19,7 +19,7 @@ from necf_jax.gallery.thresholds import (
     same_model,
 )
 from necf_jax.log import track
-from necf_jax.matching.decision import STRICT
+from necf_jax.matching.decision import STRICT, impostor_deviation
 from necf_jax.matching.geometry import Orientation, Placement, fitting_turns
 from necf_jax.matching.query import Query
 from necf_jax.photos.decode import photo_or_fault, raise_or_skip
@@ -106,7 +106,7 @@ def fit(scores: Sequence[Impostor]) -> Calibration:
     low, high = 0.0, 1.0
     for _ in range(40):
         shared = (low + high) / 2
-        highest = np.sort(z_scores / np.sqrt(1 + pixels * shared**2))[-ranks]
+        highest = np.sort(z_scores / impostor_deviation(pixels, shared))[-ranks]
         low, high = (low, shared) if np.all(highest <= expected) else (shared, high)
     path, _, worst = max(scores, key=lambda score: score.comparison.peak.shared_z_score)
     return Calibration(round(high, 9), len(scores), worst.peak.pce, (path, worst.camera.name))

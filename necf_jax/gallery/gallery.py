@@ -1,9 +1,10 @@
 """A folder of enrolled cameras that answers "which of them took this photo?"."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from necf_jax.errors import InputError, memory_advice, plain_arguments
 from necf_jax.extraction.extractor import Extractor, keep_model, kept_model
@@ -36,6 +37,15 @@ if TYPE_CHECKING:
 logger = get_logger(__name__)
 
 SMALLER_GALLERY = "A gallery that is made with a `crop`, such as 1024, takes far less"
+
+
+class _Snapshot(NamedTuple):
+    """The gallery when a search begins. A writer may change the folder meanwhile."""
+
+    cameras: list[Camera]
+    calibrated: bool
+    correlation_for: Callable[..., SharedCorrelation]
+    """`SharedPatterns.correlation_for`, given those cameras and the calibration."""
 
 
 class Gallery:
@@ -135,16 +145,15 @@ class Gallery:
             photo: a path, an array, bytes or a binary file object.
             false_accept_rate: how often a photo from no enrolled camera may be given one.
             aligned_only: try only cameras of the photo's size, and no warp, crop or resizing.
-            exhaustive: score every camera exactly, without a shortlist by bits, and try warps on all.
+            exhaustive: correlate with every camera, without a shortlist by bits, and try warps on all.
             thorough: search for crops and digital zooms even where that takes minutes.
             out: write a page that shows the evidence to this HTML file, or to report.html in this folder.
         """
         options = SearchOptions(false_accept_rate, top, aligned_only, exhaustive, thorough)
-        tau = self._correlations()
+        snapshot = self._snapshot()
         with page_for(out) as page:
-            return self._identified(
-                photo if isinstance(photo, Photo) else read_photo(photo), options, tau, page
-            )[1]
+            photo = photo if isinstance(photo, Photo) else read_photo(photo)
+            return self._identified(photo, options, snapshot, page)[1]
 
     @plain_arguments
     @memory_advice(f"Pass `aligned_only=True`. {SMALLER_GALLERY}")
@@ -166,14 +175,14 @@ class Gallery:
         one that cannot be read raises `InputError`. The other arguments are those of `identify`.
         """
         options = SearchOptions(false_accept_rate, top, aligned_only, exhaustive, thorough)
-        tau, paths = self._correlations(), [entry.path for entry in list_photos(photos, need_cameras=False)]
-        together, faults = PhotoSet(self._search, self._query, tau), []
+        snapshot, paths = self._snapshot(), [entry.path for entry in list_photos(photos, need_cameras=False)]
+        together, faults = PhotoSet(self._search, self._query, snapshot.correlation_for), []
         with page_for(out) as page:
             for photo in track(prefetch(photo_or_fault, paths), "Identifying", len(paths)):
                 if isinstance(photo, str):
                     faults.append(photo)
                 elif skip_bad or not faults:
-                    together.add(*self._identified(photo, options, tau, page))
+                    together.add(*self._identified(photo, options, snapshot, page))
             raise_or_skip(
                 faults, "No answer was given.", skip_bad=skip_bad, any_good=len(faults) < len(paths)
             )
@@ -253,23 +262,22 @@ class Gallery:
     def _shared_patterns(self) -> SharedPatterns:
         return SharedPatterns(self._search.cache)
 
-    def _correlations(self) -> partial[SharedCorrelation]:
-        """`SharedPatterns.correlation_for`, with the cameras and the calibration as they are now."""
+    def _snapshot(self) -> _Snapshot:
         cameras = self._cameras()
         record = CALIBRATION.read(self.folder) if CALIBRATION.is_in(self.folder) else None
-        return partial(self._shared_patterns.correlation_for, cameras=cameras, calibration=record)
+        correlation_for = partial(self._shared_patterns.correlation_for, cameras=cameras, calibration=record)
+        return _Snapshot(cameras, record is not None, correlation_for)
 
     def _identified(
-        self, photo: Photo, options: SearchOptions, tau: partial[SharedCorrelation], page: Page | None
+        self, photo: Photo, options: SearchOptions, snapshot: _Snapshot, page: Page | None
     ) -> tuple[Identification, Answer]:
         if photo.pixels.shape[:2] != photo.full_shape:
             raise InputError(f"{photo.path}: was read with a crop. Give the whole photo, or its path.")
-        query, cameras, record = self._query(photo), tau.keywords["cameras"], tau.keywords["calibration"]
-        own_tau = partial(tau, portrait_mode=query.tags.portrait_mode)
-        identification = Identification(query, cameras, self._search, options, own_tau)
-        answer = identification.answer(
-            calibrated=record is not None, damaged=list(self._store.damaged.values())
-        )
+        query = self._query(photo)
+        correlation_for = partial(snapshot.correlation_for, portrait_mode=query.tags.portrait_mode)
+        identification = Identification(query, snapshot.cameras, self._search, options, correlation_for)
+        damaged = list(self._store.damaged.values())
+        answer = identification.answer(calibrated=snapshot.calibrated, damaged=damaged)
         if page:
             page.add(identification, answer, f"{answer.path}: {headline(answer)}", [answer.path])
         return identification, answer

@@ -16,7 +16,7 @@ from necf_jax.photos.twins import is_among
 
 
 class Owners:
-    """A copy has its original's size and kind. Any other needs a camera of its own, and may be given one."""
+    """Copies are sought among the cameras of the photo's size and kind. Any other is a new photo."""
 
     def __init__(
         self, cameras: Iterable[Camera], search: GallerySearch, new_query: Callable[[Photo], Query]

@@ -27,7 +27,7 @@ from necf_jax.gallery.together import JointAnswer, contribution_cells
 from necf_jax.log import get_logger
 from necf_jax.matching.cells import OVERLAY_CELL, cells_of, local_log_odds, without_cells
 from necf_jax.matching.geometry import overlap, resampled, scaled
-from necf_jax.matching.query import border_of, used_part
+from necf_jax.matching.query import used_part, without_border
 from necf_jax.ops.correlation import PEAK_RADIUS
 from necf_jax.runtime.threads import core_count, prefetch
 from necf_jax.storage import StrPath, atomic_write, local_path
@@ -69,10 +69,8 @@ class Page:
         answer = _with_names(answer, paths)
         cards, rest = "", ""
         if answer.scores:
-            cards, rest = (
-                _cards(identification, answer),
-                _figures(identification, answer) + _score_table(answer),
-            )
+            cards = _cards(identification, answer)
+            rest = _figures(identification, answer) + _score_table(answer)
         self._sections.append(self._section(answer, title, cards, rest))
 
     def add_together(self, answer: JointAnswer) -> None:
@@ -210,8 +208,7 @@ def _pictures_of(identification: Identification, one: Comparison) -> dict[str, s
         return None
     a, b, _ = pair
     if box is None:
-        light, border = grey(used_part(query.photo, query.settings, orientation)), border_of(a.shape)
-        a = np.pad(a[border:-border, border:-border], border)
+        light, a = grey(used_part(query.photo, query.settings, orientation)), without_border(a)
     else:
         upright = orientation.apply_to_photo(query.photo)
         light = overlap(np.ascontiguousarray(grey(upright)), box, on_sensor)[0]

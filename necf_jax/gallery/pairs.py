@@ -91,10 +91,8 @@ def compare(
         answer = identification.answer(calibrated=False)
         answer = replace(answer, path=queried.camera.name)
         if page:
-            title = " and ".join(name for name, _ in listed)
-            page.add(
-                identification, answer, f"{title}: {HEADLINES[answer.verdict]}", [name for name, _ in listed]
-            )
+            names = [name for name, _ in listed]
+            page.add(identification, answer, f"{' and '.join(names)}: {HEADLINES[answer.verdict]}", names)
     return PairAnswer(
         a=sides[0].camera.name,
         b=sides[1].camera.name,

@@ -33,7 +33,7 @@ LEAST_ESTIMATE = 3.5  # After the first scores, a whole frame's z-score must exc
 MOST_WARPED = 32  # Cameras on which warps are tried, unless the search is thorough or exhaustive.
 NOTABLE_RATE = 0.01  # A later placement replaces a camera's first if it would match at this rate.
 
-_Refine = Callable[[Candidate], Placement]
+_Refine = Callable[[Candidate], Placement] | None
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,12 @@ class SearchPlan:
         by_size, self.shape = defaultdict(list), query.photo.full_shape
         for camera in cameras:
             by_size[camera.sensor].append(camera)
-        placements_on = partial(
-            PlacementSet.of, self.shape, settings=query.settings, aligned_only=aligned_only
-        )
-        every = [
-            placements_on(size, zoom=query.tags.zoom, warps=can_warp(size, query.photo.kind, query.settings))
-            for size in by_size
-        ]
-        self.groups = [(placements, by_size[placements.sensor]) for placements in every if placements]
+        self.groups: list[tuple[PlacementSet, list[Camera]]] = []
+        settings, zoom = query.settings, query.tags.zoom
+        for size, group in by_size.items():
+            warps = can_warp(size, query.photo.kind, settings)
+            if found := PlacementSet.of(self.shape, size, settings, aligned_only, zoom=zoom, warps=warps):
+                self.groups.append((found, group))
         self.aligned = [camera for placements, group in self.groups if placements.aligned for camera in group]
         self.reachable = [camera for _, group in self.groups for camera in group]
         self.likely = frozenset(one for one in self.reachable if same_model(query.tags.model, one.model))
@@ -86,8 +84,8 @@ class SearchResult:
     """Each scored camera's most significant comparison."""
 
     best: dict[Camera, Comparison] = field(default_factory=dict)
-    unsearched: list[CropSearch] = field(default_factory=list)
-    """What a thorough search would add."""
+    can_go_further: bool = False
+    """A thorough search would try crops or zooms that this one did not."""
     ranked: dict[Camera, Candidate] = field(default_factory=dict)
     """Every camera that was ranked, scored or not, in its likeliest whole placement."""
 
@@ -103,7 +101,7 @@ class GallerySearch:
         result = SearchResult()
         for candidates, least, refine in self._steps(query, plan, options, result):
             candidates.sort(key=lambda candidate: -candidate.estimate)
-            for candidate in candidates if refine is _unchanged else ():
+            for candidate in candidates if refine is None else ():
                 rivals = result.ranked.get(candidate.camera, candidate), candidate
                 result.ranked[candidate.camera] = max(
                     rivals, key=lambda x: log_odds(x.estimate, x.placement.trials)
@@ -129,7 +127,7 @@ class GallerySearch:
     def _steps(
         self, query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
     ) -> Iterator[tuple[list[Candidate], float, _Refine]]:
-        """Each step's candidates, the least estimate worth scoring, and how to refine a placement."""
+        """Each step's candidates, the least estimate worth scoring, and how to refine a coarse box."""
 
         def aligned(mirrored: bool) -> list[Candidate]:
             count = None if options.exhaustive else options.top
@@ -140,16 +138,13 @@ class GallerySearch:
                 for candidate in self._aligned.candidates(query, cameras, chosen, count)
             ]
 
-        yield aligned(mirrored=False), LEAST_ESTIMATE, _unchanged
+        yield aligned(mirrored=False), LEAST_ESTIMATE, None
         resized = (resized_candidates(query, self.cache, group, x.resized) for x, group in plan.groups)
-        yield [one for candidates in resized for one in candidates], LEAST_ESTIMATE, _unchanged
-        yield aligned(mirrored=True), LEAST_ESTIMATE + 1, _unchanged
-        yield (
-            warped_candidates(query, self.cache, _to_warp(query, plan, options, result)),
-            LEAST_ESTIMATE,
-            _unchanged,
-        )
-        for searches in _within_budget(query, plan, options, result.unsearched):
+        yield [one for candidates in resized for one in candidates], LEAST_ESTIMATE, None
+        yield aligned(mirrored=True), LEAST_ESTIMATE + 1, None
+        to_warp = _to_warp(query, plan, options, result)
+        yield warped_candidates(query, self.cache, to_warp), LEAST_ESTIMATE, None
+        for searches in _within_budget(query, plan, options, result):
             candidates = [one for search in searches for one in search.candidates(query, self.cache)]
             # A little above the best that chance is expected to give.
             least = math.sqrt(2 * math.log(sum(search.score_count for search in searches) + 1)) - 0.3
@@ -161,7 +156,7 @@ class GallerySearch:
         """Score the first `wanted`, and one more for each that an imitation ranked high."""
 
         def score(candidate: Candidate) -> Comparison | None:
-            placement = refine(candidate)
+            placement = refine(candidate) if refine else candidate.placement
             return self.compare(
                 query, candidate.camera, placement, rule.least_threshold(candidate.camera, placement)
             )
@@ -187,10 +182,6 @@ class GallerySearch:
         return candidate.placement._replace(box=box)
 
 
-def _unchanged(candidate: Candidate) -> Placement:
-    return candidate.placement
-
-
 def _to_warp(
     query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
 ) -> dict[Camera, list[Placement]]:
@@ -208,9 +199,9 @@ def _to_warp(
 
 
 def _within_budget(
-    query: Query, plan: SearchPlan, options: SearchOptions, left_out: list[CropSearch]
+    query: Query, plan: SearchPlan, options: SearchOptions, result: SearchResult
 ) -> Iterator[list[CropSearch]]:
-    """The crop searches that fit the budget, cheapest first. `left_out` gets those that need `thorough`.
+    """The crop searches that fit the budget, cheapest first. `result` notes if others need `thorough`.
 
     A photo that does not look like a whole frame is always searched for as a crop. One of a camera's own size
     is searched for as an enlarged crop only in a thorough search.
@@ -238,7 +229,7 @@ def _within_budget(
             budget -= cost
             yield searches
         elif in_thorough:
-            left_out += searches
+            result.can_go_further = True
 
 
 def _crop_searches(

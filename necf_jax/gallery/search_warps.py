@@ -39,12 +39,9 @@ def warped_candidates(
         own, device = placements[camera], cache.device(camera)
 
         def load() -> jax.Array | None:
-            band = cache.cosines(camera)
-            return (
-                None
-                if band is None
-                else spectra_of(from_cosines(np.asarray(band), band_shape((height, width))), device)
-            )
+            if (band := cache.cosines(camera)) is None:
+                return None
+            return spectra_of(from_cosines(np.asarray(band), band_shape((height, width))), device)
 
         if (enrolled := cache.get_or_load(camera, "warps", load)) is None:
             return None

@@ -208,10 +208,8 @@ class GalleryStore:
             raise InputError(
                 f"{path}: belongs to other photos than {camera.name!r} has. Restore the right one."
             )
-        parts = []
-        for n, one in enumerate(
-            record.get("parts", [{"warp": None, "photos": dict.fromkeys(camera.photos, ())}])
-        ):
+        parts, only_part = [], {"warp": None, "photos": dict.fromkeys(camera.photos, ())}
+        for n, one in enumerate(record.get("parts", [only_part])):
             numerator, weights = map(arrays.get, _array_names(n))
             if numerator is None or weights is None:
                 raise SUMS.damaged(path, "it lacks the sums of some photos")
@@ -235,8 +233,8 @@ class GalleryStore:
                 arrays["cosines"] = encode(reference.cosines, "float16")
         if reference.luminance is not None:
             arrays["luminance"] = reference.luminance
-        fields = {**asdict(camera), "shape": fingerprint.shape, "recipe": self._checksum}
-        write_tensors(self._path(camera.name), CAMERA, fields, arrays)
+        record = {**asdict(camera), "shape": fingerprint.shape, "recipe": self._checksum}
+        write_tensors(self._path(camera.name), CAMERA, record, arrays)
         _sync(self.folder / "cameras")
         self._drop_sums(camera.name, keep=self._sums_path(camera))
 
@@ -283,12 +281,15 @@ class GalleryStore:
         for n, part in enumerate(sums.parts):
             pair = part.evidence.numerator, np.atleast_2d(np.float32(part.evidence.denominator))
             arrays |= dict(zip(_array_names(n), pair, strict=True))
-        traits = {digest: one.text() for digest, one in reference.traits.items()}
-        fields = {"photos": json_crc32(camera.photos), "recipe": self._checksum, "traits": traits}
-        fields["likeness"] = dict(reference.likenesses)
-        fields["parts"] = [{"warp": one.warp, "photos": one.photos} for one in sums.parts]
-        fields["unaligned"] = sorted(sums.unaligned)
-        write_tensors(self._sums_path(camera), SUMS, fields, arrays)
+        record = {
+            "photos": json_crc32(camera.photos),
+            "recipe": self._checksum,
+            "traits": {digest: one.text() for digest, one in reference.traits.items()},
+            "likeness": dict(reference.likenesses),
+            "parts": [{"warp": one.warp, "photos": one.photos} for one in sums.parts],
+            "unaligned": sorted(sums.unaligned),
+        }
+        write_tensors(self._sums_path(camera), SUMS, record, arrays)
         _sync(self.folder / "sums")
 
     def _drop_sums(self, name: str, keep: Path | None) -> None:

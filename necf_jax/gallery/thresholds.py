@@ -53,7 +53,7 @@ class Comparison:
     peak: Peak
     pixels: int
     scale: float = 1.0
-    """The photo's size over the sensor's."""
+    """The photo's size over that of the part of the sensor that it shows."""
     repeats: bool = False
     """The camera's fingerprint repeats itself, and the photo shares what is repeated. It was not removed."""
 
@@ -227,7 +227,7 @@ def calibrated_photos(cameras: Sequence[Camera]) -> dict[str, list[str]]:
 def _gain_since(calibration: Mapping[str, Any], camera: Camera) -> float:
     """How much more clearly a shared pattern may show in the camera than in what was calibrated.
 
-    A camera that came later is held against the calibrated one with the fewest photos.
+    A camera that came later is compared with the calibrated one with the fewest photos.
     """
     if not (photos := calibration.get("photos")):
         return 1

@@ -150,9 +150,9 @@ class PhotoSet:
         self._free_bytes -= BYTES_A_PIXEL * math.prod(photo.full_shape)
         candidates = identification.candidates()
         self._likely |= identification.plan.likely
+        portrait_mode, kept = query.tags.portrait_mode, query.bare() if self._free_bytes > 0 else None
         self._members[len(self._answers) - 1] = _Member(
-            *(photo.path, photo.digest, photo.traits, photo.full_shape, query.tags.portrait_mode, candidates),
-            query.bare() if self._free_bytes > 0 else None,
+            photo.path, photo.digest, photo.traits, photo.full_shape, portrait_mode, candidates, kept
         )
         for camera, candidate in candidates.items():
             self._estimates[camera].append(candidate.estimate)
@@ -196,7 +196,7 @@ class PhotoSet:
         return max(missed, key=lambda joint: joint.sums[0].peak.pce, default=None)
 
     def _is_match(self, joint: _Joint) -> bool:
-        """Two photos that match alone suffice, so that many without a trace cannot drown them."""
+        """Two photos that match alone suffice, however many others hold no trace."""
         alone = sum(self._answers[n].camera == joint.camera.name for n in joint.each)
         return alone > 1 or all(self._passes(joint))
 

@@ -17,9 +17,7 @@ LEAST_WINDOWS_A_SIDE = 8
 # A window stands out if it agrees this many times better than the typical one, and by this many deviations.
 TIMES_TYPICAL, DEVIATIONS = 3.0, 4.5
 BEYOND_HIGHEST = 0.8  # Among very many windows: deviations above the highest that chance gives.
-LEAST_TYPICAL = (
-    0.015  # An NCC. A phone that warps its photos matches this faintly in a part of the frame alone.
-)
+LEAST_TYPICAL = 0.015  # An NCC. A phone that warps its photos matches this faintly in part of the frame.
 MOST_DEVIATION = 0.3  # Of a cell's NCC. A wider spread is an overlay's doing, and not chance.
 
 WINDOW_Z_SCORE = 4.5  # A window is as small as lets a typical one show the match by this many deviations.

@@ -5,7 +5,7 @@ A reference is the fingerprint that stands for a camera. It covers the whole fra
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -140,7 +140,7 @@ class PlacementSet:
     """A crop at the sensor's scale: by orientation, the `trials` of each offset."""
     zoomed: dict[Orientation, float]
     """A crop that was then resized: by orientation, the `trials` of each offset and size."""
-    warped: list[Placement] = field(default_factory=list)
+    warped: list[Placement]
     """The likeliest of `aligned` and `resized`, each with the `trials` that it shares with all its warps."""
 
     def __bool__(self) -> bool:

@@ -43,7 +43,7 @@ LEAST_SIDE, LEAST_CELLS = 32, 8  # Of a pair that can be examined, and of what i
 PIECE_SIDE = 3072  # At most, of the pieces of a large pair.
 # The z-score of a sign: in the whole frame, without its overlays, and the same if the whole showed it too.
 FIRST_SIGN, FURTHER_SIGN, CONFIRMING_SIGN = 2.5, 2.0, 1.0
-CLEAR_SIGN = 10.0
+CLEAR_SIGN = 10.0  # From this sign on, outlying pixels count as scattered even if edges show more clearly.
 MOST_OVERLAY_SHARE = 0.1  # Of the product.
 MOST_COARSE_NCC = 0.65  # Above it the pictures agree in much of the frame, so the median may be an overlay's.
 MOST_OVERLAP = 1.5  # See `_Pair.overlap`. Real photos reach 1.3.
@@ -95,9 +95,8 @@ def imitation_in(
     if whole.lit.sum() < LEAST_CELLS:
         return None
     is_suspect = _is_suspect(whole.cells, whole.signs, least_sign, whole.is_alike)
-    return (_examined(whole, overlay_cells(whole.cells, LEAST_REST)) if is_suspect else None) or _on_grid(
-        whole
-    )
+    found = _examined(whole, overlay_cells(whole.cells, LEAST_REST)) if is_suspect else None
+    return found or _on_grid(whole)
 
 
 def _on_grid(pair: "_Pair") -> Imitation | None:
@@ -188,9 +187,7 @@ class _Pair:
     If cells were cut out of them, `whole` is the pair before that. Its peaks and edges are the clearer.
     """
 
-    def __init__(
-        self, a: Fingerprint, b: Fingerprint, frame: float = 0, whole: "_Pair | None" = None
-    ) -> None:
+    def __init__(self, a: Fingerprint, b: Fingerprint, frame: float, whole: "_Pair | None" = None) -> None:
         self._uncut = whole
         self.a, self.b, self.spectra = a, b, Spectra(a, b, frame)
         self._energies = [cell_products(x, x) for x in (a, b)]
@@ -244,7 +241,7 @@ class _Pair:
             kept &= self._with_peaks.spectra.peakiness < PLAIN_PEAKINESS
         if not kept.all():
             a = spectra.filtered(kept)
-        # Else they go with the edges' cells. A clear sign means too many of them for those.
+        # Outliers on a mark's edges are left out with those cells, below. Scattered ones are left out here.
         if signs.get("pixels", 0) > min(signs.get("edges", 0), CLEAR_SIGN):
             a = a * ~ndimage.maximum_filter(self._outliers(self.a * self.b), 3)
         suspicions = [self.neighbours] if "overlay" in signs else []
@@ -322,9 +319,8 @@ class _Pair:
 
     def _outliers(self, products: np.ndarray) -> np.ndarray:
         limits = (OUTLIER / OVERLAY_CELL**2 * self._level).repeat(OVERLAY_CELL, 1)[:, None]
-        return np.asarray(np.abs(products).reshape(len(limits), OVERLAY_CELL, -1) > limits).reshape(
-            self.a.shape
-        )
+        is_outlier = np.abs(products).reshape(len(limits), OVERLAY_CELL, -1) > limits
+        return np.asarray(is_outlier).reshape(self.a.shape)
 
     def _around(self, x: np.ndarray | float, side: int) -> np.ndarray:
         """The sum over the lit cells of the square round each cell."""

@@ -75,9 +75,7 @@ class Query:
     @cached_property
     def whole(self) -> np.ndarray:
         """The fingerprint of the whole photo as it is stored, with zeros in its border."""
-        fingerprint = self._fingerprint(self.photo, AS_STORED)
-        border = border_of(fingerprint.shape)
-        return np.pad(fingerprint[border:-border, border:-border], border)
+        return without_border(self._fingerprint(self.photo, AS_STORED))
 
     def reduced(self, share: float) -> np.ndarray:
         """`whole`, or a smaller copy that still has this share of its height and width."""
@@ -129,6 +127,12 @@ def digest_of(photo: Photo, orientation: Orientation) -> str:
 def border_of(shape: tuple[int, ...]) -> int:
     """The edge to leave out, where a filter's padding leaves a mark that all smooth scenes share."""
     return min(BORDER, min(shape) // 4)
+
+
+def without_border(x: np.ndarray) -> np.ndarray:
+    """A copy with zeros in that edge."""
+    border = border_of(x.shape)
+    return np.pad(x[border:-border, border:-border], border)
 
 
 def quality_problems(photo: Photo) -> list[str]:

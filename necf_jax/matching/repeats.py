@@ -20,7 +20,7 @@ from necf_jax.runtime.threads import core_count, in_bands, prefetch
 NEAREST_REPEAT, REPEAT_DEVIATIONS, LEAST_REPETITION = 24, 10.0, 0.02
 SHARED_REPEAT = 2.5  # A z-score.
 
-MOST_COPIES, CELL, JPEG_BLOCK = 32, 16, 8
+MOST_COPIES, REPEAT_CELL, JPEG_BLOCK = 32, 16, 8
 WINDOW_Z_SCORE = 8  # A window is as small as shows a copy by this many deviations.
 MOST_FADING = 1.3  # How much better a place may agree with its copies than those do with each other.
 # What the rest may still hold of the removed z-score. A Galaxy A33's pattern leaves up to 0.18. The second
@@ -66,7 +66,7 @@ def without_repeats(estimate: Fingerprint) -> Fingerprint | None:
 
 def discounted(whole: Peak, rest: Peak) -> Peak:
     """The score that counts, from those against a camera's fingerprint and against it `without_repeats`."""
-    if whole.imitation and whole.imitation.has_edges:  # A tiled watermark has paid its own margin.
+    if whole.imitation and whole.imitation.has_edges:  # A tiled watermark's margin is already deducted.
         return replace(
             whole, imitation=replace(whole.imitation, z_score=max(min(whole.z_score, rest.z_score), 0))
         )
@@ -88,9 +88,9 @@ def _strongest_shifts(x: Fingerprint) -> list[tuple[float, Shape]]:
 
 def _sum_of_copies(x: Fingerprint, shifts: list[tuple[float, Shape]]) -> np.ndarray:
     """Stacked with their number. A shift may hold in a part of the frame alone, as on a Galaxy A33."""
-    total, count = np.zeros_like(x), np.zeros([length // CELL for length in x.shape], np.float32)
+    total, count = np.zeros_like(x), np.zeros([length // REPEAT_CELL for length in x.shape], np.float32)
     for height, shift in shifts:
-        copy, side = np.roll(x, shift, (0, 1)), max(int(WINDOW_Z_SCORE / height / CELL) | 1, 3)
+        copy, side = np.roll(x, shift, (0, 1)), max(int(WINDOW_Z_SCORE / height / REPEAT_CELL) | 1, 3)
         holds = _local_mean(x, copy, side) > height / 2
         total += np.multiply(copy, _spread(holds, x.shape), copy)
         count += holds
@@ -103,11 +103,12 @@ def _mean(sums: np.ndarray) -> Fingerprint:
 
 def _local_mean(a: Fingerprint, b: Fingerprint, side: int) -> np.ndarray:
     """Of a·b, over so many cells a side round each."""
-    return np.asarray(ndimage.uniform_filter(cell_products(a, b, CELL), side) / CELL**2)
+    return np.asarray(ndimage.uniform_filter(cell_products(a, b, REPEAT_CELL), side) / REPEAT_CELL**2)
 
 
 def _spread(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.pad(cells.repeat(CELL, 1).repeat(CELL, 0), [(0, length % CELL) for length in shape], "edge")
+    rest = [(0, length % REPEAT_CELL) for length in shape]
+    return np.pad(cells.repeat(REPEAT_CELL, 1).repeat(REPEAT_CELL, 0), rest, "edge")
 
 
 def _jpeg_cosines(x: Fingerprint) -> np.ndarray:
