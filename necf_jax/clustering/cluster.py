@@ -141,7 +141,10 @@ class _Source:
         return store
 
     def metadata(self, sample: Sample, frame: Shape) -> Metadata:
-        """Only EXIF spells each model in one way. An index has one for each label, so it comes last."""
+        """Only EXIF spells each model in one way, so it alone tells two models apart.
+
+        A manifest may also name a clean family. The index comes last, since it has one model for each label.
+        """
         entry = self._entries.get(sample.path)
         tags = read_tags(entry.path if entry else Path(sample.path))
         model = (entry and entry.camera_model) or tags.model or sample.camera_model

@@ -1,7 +1,7 @@
 """Growing groups of photos, the best two first, by their summed fingerprints.
 
 The product of two sums is the sum of a block of the matrix, so a group needs only the sum of its rows. That
-gives estimates, and `check` has the last word. docs/reference/grouping.md has the method.
+gives estimates, which `check` confirms exactly. docs/reference/grouping.md has the method.
 """
 
 import heapq
@@ -54,7 +54,7 @@ class Merge(NamedTuple):
     z_score: float
     threshold: float
     mean: float
-    lead: float
+    margin: float
     """Their `mean` NCC beyond the threshold. By z-score, a large group would take any look-alike."""
 
 
@@ -74,7 +74,7 @@ class Refusal(NamedTuple):
 
 
 @dataclass
-class Group:
+class PhotoGroup:
     members: list[int]
     model: str
     rows: Float32[np.ndarray, "steps n"] | None = None
@@ -106,7 +106,7 @@ class Merging:
         self._matrices, self._pixels, self._check, count = matrices, pixels, check, len(metadata)
         self._rate = rate / len(matrices)
         self._least = least_z_score(self._rate)
-        self.groups = {photo: Group([photo], one.model) for photo, one in enumerate(metadata)}
+        self.groups = {photo: PhotoGroup([photo], one.model) for photo, one in enumerate(metadata)}
         self.steps, self.group_of = np.zeros(count, int), np.arange(count)
         # Where each entry of a group's rows adds to, among its products with all groups at all turns.
         self._targets = np.arange(len(matrices) * count).reshape(-1, count)
@@ -120,13 +120,13 @@ class Merging:
     def run(self) -> None:
         """A merge changes only the new group's scores, so an older entry in the queue is an upper bound."""
         highest = np.max([matrix.max(1) for matrix in self._matrices], 0)
-        leads = highest - self._least / math.sqrt(self._pixels)
-        queue = sorted((-lead, photo) for photo, lead in enumerate(leads.tolist()) if lead > 0)
+        margins = highest - self._least / math.sqrt(self._pixels)
+        queue = sorted((-margin, photo) for photo, margin in enumerate(margins.tolist()) if margin > 0)
         while queue:
             _, first = heapq.heappop(queue)
             while first in self.groups and (merge := self._best(first)):
-                if queue and merge.lead < -queue[0][0]:
-                    heapq.heappush(queue, (-merge.lead, first))
+                if queue and merge.margin < -queue[0][0]:
+                    heapq.heappush(queue, (-merge.margin, first))
                     break
                 if self._try(merge):
                     first = merge.larger
@@ -185,12 +185,12 @@ class Merging:
         z_scores, pairs = z_scores[others], size[first] * size[others]
         means, (thresholds, least) = products[:, others].max(0) / pairs, self._to_pass(first, others)
         tries = MOST_FAILURES * (1 + bool(group.witnesses) * (means < 2 * self._level(first)))
-        leads = means * (1 - thresholds / z_scores) * (means > least) * (self._failures[others] < tries)
-        if not (len(others) and leads[best := leads.argmax()] > 0):
+        margins = means * (1 - thresholds / z_scores) * (means > least) * (self._failures[others] < tries)
+        if not (len(others) and margins[best := margins.argmax()] > 0):
             return None
         other, steps = int(others[best]), int(products[:, others[best]].argmax())
         pair = (first, other, steps) if size[first] >= size[other] else (other, first, -steps % len(products))
-        return Merge(*pair, *(float(x[best]) for x in (z_scores, thresholds, means, leads)))
+        return Merge(*pair, *(float(x[best]) for x in (z_scores, thresholds, means, margins)))
 
     def _to_pass(self, first: int, others: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """The z-score and the mean NCC that a merge with each of the others must exceed."""
@@ -278,7 +278,7 @@ class Merging:
             self._examined(group, latest, found)
         return agrees()
 
-    def _examined(self, group: Group, photos: list[int], found: Check) -> None:
+    def _examined(self, group: PhotoGroup, photos: list[int], found: Check) -> None:
         """Record the check of the even `photos` against the odd ones."""
         is_plain = found.peak.z_score > self._least and not (found.peak.imitation or found.repeated)
         group.examined, group.witnesses = len(group.members), list(photos) if is_plain else []

@@ -36,7 +36,7 @@ class Check(NamedTuple):
 
 
 class SameSize:
-    """The samples at some `places` of a store. If they may be `turned`, tall ones first lie down."""
+    """The samples at some `places` of a store. If they may be `turned`, tall ones are first made wide."""
 
     def __init__(self, store: FingerprintStore, places: list[int], shape: Shape, turned: bool) -> None:
         self.store, self.places, self.shape, self._turned = store, places, shape, turned

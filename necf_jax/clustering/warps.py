@@ -1,4 +1,4 @@
-"""A second chance for the photos and groups that are left apart: a phone may have warped their pattern."""
+"""Joining the photos and groups that are still apart because a phone has warped their pattern."""
 
 from collections.abc import Iterator
 from functools import lru_cache
