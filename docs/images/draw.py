@@ -1,13 +1,18 @@
-"""Draws the primer's pictures from simulated photos: python docs/images/draw.py"""
+"""Draws the primer's pictures from simulated photos, and with DATA the README's from real ones.
 
+python docs/images/draw.py [DATA]
+"""
+
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from necf_jax import load_model, metrics, ops
-from necf_jax.pages import STYLE
+from necf_jax import Result, evaluate, load_model, load_report, metrics, ops
+from necf_jax.pages import HEAT, STYLE
 from necf_jax.simulator import sensor
 
 HERE = Path(__file__).parent
@@ -85,6 +90,22 @@ def pce_picture(one: np.ndarray, others: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
+def result_picture(result: Result) -> Figure:
+    figure = Figure((8, 2.7), layout="constrained")
+    heat, histogram = figure.subplots(1, 2, width_ratios=(1, 1.5))
+    image = heat.imshow(np.where(np.eye(len(result.matrix)), np.nan, result.matrix), cmap=HEAT, vmin=0)
+    figure.colorbar(image, ax=heat, label="Correlation")
+    heat.set(xlabel="Photos, sensor by sensor", xticks=[], yticks=[])
+    bins = np.histogram_bin_edges(result.matrix[result.counted], 70)
+    kinds = (~result.genuine, IMPOSTOR, "two sensors"), (result.genuine, GENUINE, "one sensor")
+    for pairs, colour, label in kinds:
+        scores = result.matrix[np.triu(pairs & result.counted)]
+        histogram.hist(scores, bins, color=colour, label=f"{len(scores):,} pairs from {label}")
+    histogram.set(xlabel="Correlation", ylabel="Pairs", yscale="log", xticks=[0, 0.05, 0.1, 0.15])
+    histogram.legend(frameon=False)
+    return figure
+
+
 def main() -> None:
     rng, model, cameras = np.random.default_rng(1), load_model("default-raw"), np.repeat(np.arange(6), 6)
     design = sensor.random_camera_model(rng, (SIDE, SIDE), mono=True)
@@ -100,6 +121,10 @@ def main() -> None:
             "pce": pce_picture(dark[0], others),
         }.items():
             figure.savefig(HERE / f"primer-{name}.png", dpi=110)
+        for data in sys.argv[1:]:
+            with tempfile.TemporaryDirectory() as report:
+                evaluate(Path(data) / "raw", report, postprocess=True)
+                result_picture(load_report(report).results[0]).savefig(HERE / "real-raw.png", dpi=110)
 
 
 if __name__ == "__main__":
