@@ -1,4 +1,4 @@
-"""Runs the examples of a page as its reader would, from top to bottom, but with less work to do."""
+"""Runs the examples of a page as its reader would, from top to bottom, with less work by default."""
 
 import re
 import shlex
@@ -9,6 +9,8 @@ from contextlib import redirect_stdout
 from io import StringIO
 from pathlib import Path
 from typing import NamedTuple
+
+from pytest import approx
 
 from necf_jax.cli.main import build_parser, main
 from necf_jax.models import network
@@ -30,6 +32,10 @@ NOT_RUN = (
 )
 LARGEST = {"--crop": 128, "--register": 3}
 BRIEF = {"num_steps": 2, "batch_size": 16, "crop_size": 16, "validation.share": 0.0, "simulation.size": 32}
+
+NUMBER = re.compile(r"(?<![\w.-])([-+]?\d+(?:,\d{3})*(?:\.\d+)?)")
+# How many points a percentage may be off. Rounding can swap two scores, and training magnifies it.
+POINTS, POINTS_AFTER_TRAINING = 0.2, 1.5
 
 
 class Block(NamedTuple):
@@ -62,13 +68,12 @@ def shrunk(words):
     return words
 
 
-def plan_briefly(config, *arguments, make_plan=trainer.make_plan):
+def shorten(config):
     config.update_from_flattened_dict(BRIEF | {"optimizer.warmup_steps": 0, "simulation.uses": 1})
     if config.model.architecture == "dncnn":
         config.model.update(depth=3, width=4)
     elif config.model.architecture == "strided":
         config.model.update(depth=2, width=4, coarse_width=4)
-    return make_plan(config, *arguments)
 
 
 def launch(line):
@@ -85,27 +90,59 @@ def shell(line):
     return subprocess.run(["bash", "-euo", "pipefail", "-c", line], check=True, stdout=subprocess.PIPE).stdout
 
 
-def run_command(line):
+def run_command(line, full_size=False):
+    """Returns whether it did less work than the line asks for."""
     program, *words = shlex.split(line)
     if line.startswith(NOT_RUN):
         if program == "necf":
             build_parser().parse_args(words)
     elif program == "necf":
         words = [path for word in words for path in (sorted(Path().glob(word)) if "*" in word else [word])]
-        assert main(shrunk(list(map(str, words)))) == 0, line
+        asked = list(map(str, words))
+        given = asked if full_size else shrunk(asked)
+        assert main(given) == 0, line
+        return given != asked
     elif "launch/" in line:
         launch(line)
     else:
         shell(line)
+    return False
 
 
-def outline(text):
-    """The words of a command's output, without its numbers and spacing."""
-    return re.sub(r"-?\d[\d.,]*", "#", text).split()
+def check_output(shown, printed, points):
+    """The words must be equal, but for spacing, and so must whole numbers.
+
+    A line's percentages may be off by `points`, and other numbers by 0.1 % or their last digit. With `points`
+    None, any numbers do.
+    """
+    words = NUMBER.split(" ".join(shown.split()))[::2]
+    found = re.search(NUMBER.pattern.join(map(re.escape, words)), " ".join(printed.split()))
+    assert found, printed
+    numbers = [(number, line) for line in shown.splitlines() for number in NUMBER.findall(line)]
+    for (number, line), actual in zip(numbers, found.groups(), strict=True) if points else ():
+        expected, actual = (float(text.replace(",", "")) for text in (number, actual))
+        if "." not in number:
+            assert actual == expected, printed
+        elif " %" in line or " points" in line:
+            assert actual == approx(expected, abs=points), printed
+        else:
+            last_digit = 10.0 ** -len(number.partition(".")[2])
+            assert actual == approx(expected, rel=0.001, abs=1.001 * last_digit), printed
 
 
-def run_page(page, samples, folder, monkeypatch):
-    """In `folder`, which gets those of the `samples` that the page names and does not make itself."""
+def run_page(page, samples, folder, monkeypatch, full_size=False):
+    """In `folder`, which gets those of the `samples` that the page names and does not make itself.
+
+    What commands print is compared with the page's numbers, until some of its work has been shrunk.
+    """
+    trained, make_plan = [], trainer.make_plan
+
+    def plan(config, *arguments):
+        trained.append(config)
+        if not full_size:
+            shorten(config)
+        return make_plan(config, *arguments)
+
     for sample in samples.iterdir():
         if sample.name in page and not re.search(rf"--(out|workdir) {sample.name}\b(?!-)", page):
             (shutil.copytree if sample.is_dir() else shutil.copy)(sample, folder / sample.name)
@@ -114,8 +151,8 @@ def run_page(page, samples, folder, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(folder / "state"))
     monkeypatch.setattr(network, "_registered", dict(network.BUILT_IN))
     monkeypatch.setattr(parts, "_registered", {})
-    monkeypatch.setattr(trainer, "make_plan", plan_briefly)
-    names = {}
+    monkeypatch.setattr(trainer, "make_plan", plan)
+    names, is_shrunk = {}, False
     for block in blocks(page):
         with redirect_stdout(StringIO()) as printed:
             if block.file:
@@ -125,10 +162,10 @@ def run_page(page, samples, folder, monkeypatch):
                 exec(block.text, names)
             elif block.language == "sh":
                 for line in command_lines(block.text):
-                    run_command(line)
+                    is_shrunk |= run_command(line, full_size)
         if block.output and block.language == "python":
             assert printed.getvalue() == block.output, printed.getvalue()
         elif block.output:
-            assert " ".join(outline(block.output)) in " ".join(outline(printed.getvalue())), (
-                printed.getvalue()
-            )
+            is_shrunk |= bool(trained) and not full_size
+            points = POINTS_AFTER_TRAINING if trained else POINTS
+            check_output(block.output, printed.getvalue(), None if is_shrunk else points)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import PAGES, ROOT, blocks, command_lines, run_page
+from examples import PAGES, ROOT, blocks, check_output, command_lines, run_page
 from sample_files import write_samples
 
 import necf_jax
@@ -49,6 +49,11 @@ def test_the_examples_run_and_print_what_is_shown(path, samples, tmp_path, monke
     run_page(path.read_text(), samples, tmp_path, monkeypatch)
 
 
+@pytest.mark.full_size
+def test_the_tutorial_prints_its_figures_after_its_whole_training(samples, tmp_path, monkeypatch):
+    run_page((ROOT / "docs/tutorial.md").read_text(), samples, tmp_path, monkeypatch, full_size=True)
+
+
 def test_the_own_network_is_the_one_that_is_exported_and_evaluated(samples, tmp_path, monkeypatch):
     run_page((ROOT / "docs/guides/networks.md").read_text(), samples, tmp_path, monkeypatch)
     assert necf_jax.load_model("mine.safetensors").spec == {"architecture": "Mine", "width": 8}
@@ -59,6 +64,7 @@ def test_the_own_network_is_the_one_that_is_exported_and_evaluated(samples, tmp_
     ("example", "failure"),
     [
         ("```python\nprint(1)\n```\n\n```text\n2\n```\n", AssertionError),
+        ("```sh\nnecf cluster photos --out out\n```\n\n```text\ngroup-1: 6 photos\n```\n", AssertionError),
         ("```sh\nnecf extract nothing --out prints\n```\n", AssertionError),
         ("```sh\nnecf compile --no-such-flag\n```\n", SystemExit),
         ("```sh\nlaunch/machine.sh --config local --workdir run --no-such-flag\n```\n", AssertionError),
@@ -67,6 +73,24 @@ def test_the_own_network_is_the_one_that_is_exported_and_evaluated(samples, tmp_
 def test_a_wrong_example_fails(example, failure, samples, tmp_path, monkeypatch):
     with pytest.raises(failure):
         run_page(example, samples, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("shown", "close", "wrong"),
+    [
+        ("top-1: 1,665 photos", "top-1:  1,665 photos", "top-1: 1,664 photos"),
+        ("NCC 0.0028", "NCC 0.0029", "NCC 0.0030"),
+        ("NCC 0.0028", "a NCC 0.0027 b", "NCC -0.0028"),
+        ("PCE 3339.5", "PCE 3342.0", "PCE 3344.0"),
+        ("AUC 99.939 %", "AUC 99.800 %", "AUC 99.700 %"),
+        ("-7.955 points [-9.100, +0.050]", "-7.8 points [-9.2, -0.1]", "-7.955 points [-9.100, +0.300]"),
+        ("EER 1.0 %", "EER 1.0 %", "AUC 1.0 %"),
+    ],
+)
+def test_printed_numbers_are_held_to_the_tolerance(shown, close, wrong):
+    check_output(shown, close, 0.2)
+    with pytest.raises(AssertionError):
+        check_output(shown, wrong, 0.2)
 
 
 @pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(configs.__path__)])

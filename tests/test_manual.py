@@ -2,9 +2,11 @@
 
 import configparser
 import re
+import runpy
 import subprocess
 import sys
 
+import markdown
 import pytest
 from examples import PAGES, ROOT
 
@@ -41,6 +43,29 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize(
+    ("text", "is_broken"),
+    [
+        ("| a | b |\n|---|---|\n| `x|y` | [c](d) |\n\n`{{name}}`\n\n```\n|---|\n```", False),
+        ("{{simulator:| Step | Range |\n|---|---|\n| White}}", True),
+        ("Some {{name}}.", True),
+        ("No empty line.\n| a | b |\n|---|---|\n| 1 | 2 |", True),
+        ("| a | b |\n|---|---|\n| 1 | 2 | 3 |", True),
+        ("A [link](that is cut", True),
+        ("Some `code that is cut", True),
+        ("<!-- docstrings: ops.*\n-->", True),
+    ],
+)
+def test_the_site_refuses_a_page_that_shows_its_markup(text, is_broken):
+    faults = runpy.run_path(ROOT / ".ci/site/hooks.py")["faults"]
+    html = markdown.markdown(text, extensions=["tables", "fenced_code"])
+    assert any(faults(text, html)) == is_broken
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 32_000
 
 
 def test_the_reference_shows_every_public_docstring():

@@ -1,4 +1,6 @@
-"""Fills in the generated parts of the reference. A page asks by a comment, which plain Markdown hides.
+"""Fills in the generated parts of the reference, and refuses a page that shows its own markup.
+
+A page asks for a generated part by a comment, which plain Markdown hides.
 
 <!-- docstrings: ops.* train Extractor(read) -->   all of a module, one name, and a class with chosen members
 <!-- commands -->                                  every command's flags
@@ -6,6 +8,7 @@
 """
 
 import argparse
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +18,8 @@ import necf_jax
 from necf_jax.cli.main import build_parser
 
 ROOT = Path(__file__).parents[2]
+# What is left of a template, table, link, code block, emphasis or directive that was not understood.
+MARKUP = re.compile(r"\{\{|\}\}|\{%|\| ?:?-{2,}|^\| |\]\(|`|\*\*|^#+ |^::: |<!--", re.MULTILINE)
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
@@ -22,6 +27,20 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
         return "\n\n".join(GENERATORS[comment[1]](*comment[2].split()))
 
     return re.sub(r"^<!-- (\w+):?(.*) -->$", fill, markdown, flags=re.MULTILINE)
+
+
+def on_page_content(html: str, *, page: Any, **_: Any) -> None:
+    for fault in faults(page.markdown, html):
+        logging.getLogger("mkdocs.hooks").warning("%s: %s", page.file.src_uri, fault)  # Fails a strict build.
+
+
+def faults(markdown: str, html: str) -> Iterator[str]:
+    prose = re.sub(r"(?s)<(pre|code)\b.*?</\1>|</?\w[^>]*>", "", html)
+    yield from (f"unrendered markup: {line}" for line in prose.splitlines() if MARKUP.search(line))
+    # Markdown drops a row's extra cells in silence.
+    for table in re.findall(r"(?m)(?:^\|.*\n?)+", re.sub(r"(?s)```.*?```|`.*?`|\\\|", "", markdown)):
+        if len({row.count("|") for row in table.splitlines()}) > 1:
+            yield f"rows of unequal length: {table.splitlines()[0]}"
 
 
 def docstrings(*names: str) -> Iterator[str]:
