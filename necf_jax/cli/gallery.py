@@ -86,7 +86,7 @@ def _register_identify(commands: Commands) -> None:
     )
     _add_search_options(parser, "a photo from no enrolled camera may be given one")
     parser.add_argument("--top", type=positive_int, metavar="N", help="how many scores to show (default: 5)")
-    parser.add_argument("--exhaustive", action="store_true", help="score every camera, with no shortlist")
+    parser.add_argument("--exhaustive", action="store_true", help="try every camera, with no shortlist")
     parser.add_argument("--model", metavar="M", help=MOVED_MODEL_HELP)
     add_import_option(parser)
     parser.set_defaults(run=_identify)

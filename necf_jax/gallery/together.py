@@ -132,6 +132,7 @@ class PhotoSet:
         self._members: dict[int, _Member] = {}
         self._estimates: dict[Camera, list[float]] = defaultdict(list)
         self._warnings: list[str] = []
+        self._reachable: set[Camera] = set()
         self._likely: set[Camera] = set()
         self._free_bytes = host_memory() // 4
 
@@ -149,6 +150,7 @@ class PhotoSet:
             return
         self._free_bytes -= BYTES_A_PIXEL * math.prod(photo.full_shape)
         candidates = identification.candidates()
+        self._reachable.update(identification.plan.reachable)
         self._likely |= identification.plan.likely
         portrait_mode, kept = query.tags.portrait_mode, query.bare() if self._free_bytes > 0 else None
         self._members[len(self._answers) - 1] = _Member(
@@ -177,7 +179,7 @@ class PhotoSet:
             verdict="match" if camera else "inconclusive" if doubts or not alone else "no match",
             false_accept_rate=self._answers[0].false_accept_rate,
             calibrated=self._answers[0].calibrated,
-            cameras=len(self._estimates),
+            cameras=len(self._reachable),
             score=best and self._score(best),
             photos=photos,
             warnings=(*self._warnings, *doubts),
@@ -244,7 +246,7 @@ class PhotoSet:
         tau, count = shared or joint.correlation.shared, len(joint.each)
         rate, likely = self._answers[0].false_accept_rate, frozenset(self._likely)
         return [
-            DecisionRule(rate, len(self._estimates), lambda _: tau * math.sqrt(count), likely),
+            DecisionRule(rate, len(self._reachable), lambda _: tau * math.sqrt(count), likely),
             DecisionRule(rate, 1, lambda _: tau * math.sqrt(count - 1)),
         ]
 

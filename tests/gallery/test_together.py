@@ -71,6 +71,11 @@ def test_photos_of_any_size_turn_and_warp_add_up_even_if_they_must_be_read_again
     assert answer.score.pce > 1.5 * max(one.pce for one in answer.photos)
 
 
+def test_cameras_that_only_a_crop_could_fit_count_though_they_show_nothing(gallery):
+    answer = gallery.identify_together([phone_photo(0, n)[40:, 100:300] for n in (8, 9)])
+    assert (answer.camera, answer.cameras) == ("s0", 3)
+
+
 def test_strangers_and_enrolled_photos_give_no_match(gallery):
     answer = gallery.identify_together(faint(8))
     assert (answer.camera, len(answer.warnings), "too small" in answer.warnings[0]) == (None, 1, True)
