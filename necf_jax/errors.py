@@ -1,8 +1,9 @@
 """The failures that a caller can act on, and taking arguments as callers give them. This needs no JAX."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -39,6 +40,17 @@ def printable(text: str) -> str:
         return f"\\x{code % 256:02x}" if code < 256 or 0xDC80 <= code <= 0xDCFF else f"\\u{code:04x}"
 
     return UNPRINTABLE.sub(escaped, text)
+
+
+def missing_extra(need: str, extra: str) -> InputError:
+    """Names the extra's own packages, since one who installed a wheel or a git URL has no checkout."""
+    from importlib import metadata  # Here, so that it does not slow every start.
+
+    command = f'pip install ".[{extra}]"'
+    with suppress(metadata.PackageNotFoundError):
+        needs = [line.split(";")[0] for line in metadata.requires("necf_jax") or () if f'"{extra}"' in line]
+        command = f"pip install {shlex.join(needs)} (or in a checkout: {command})" if needs else command
+    return InputError(f"{need}. Run: {command}")
 
 
 class OutOfMemoryError(InputError, MemoryError):

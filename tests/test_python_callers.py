@@ -2,7 +2,9 @@
 
 import io
 import re
+from importlib import metadata
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ import necf_jax
 from necf_jax import BlockFilter, Extractor, Gallery, InputError
 from necf_jax.cli.terminal import FLAGS, with_flags
 from necf_jax.dataset.format import DatasetMetadata
+from necf_jax.errors import missing_extra
 
 CAMERAS = {f"s{sensor}": [capture(sensor, shot) for shot in range(2)] for sensor in range(2)}
 
@@ -154,6 +157,13 @@ def test_numpy_numbers_reach_records_as_plain_ones(tmp_path):
         necf_jax.Model(necf_jax.DnCNN(depth=np.int64(3)), {}).digest
         == necf_jax.Model(necf_jax.DnCNN(depth=3), {}).digest
     )
+
+
+def test_a_missing_extra_can_be_installed_without_a_checkout(monkeypatch):
+    said = str(missing_extra("It needs one", "sm2"))
+    assert said == """It needs one. Run: pip install 'gmalg<2,>=1' (or in a checkout: pip install ".[sm2]")"""
+    monkeypatch.setattr(metadata, "requires", Mock(side_effect=metadata.PackageNotFoundError))
+    assert str(missing_extra("It needs one", "sm2")) == 'It needs one. Run: pip install ".[sm2]"'
 
 
 def test_only_the_command_line_knows_its_flags():

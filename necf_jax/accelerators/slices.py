@@ -16,7 +16,7 @@ from ml_collections import ConfigDict
 
 from necf_jax.accelerators import hlo
 from necf_jax.accelerators.programs import EXTRACTIONS, JOBS, PAPER_PHOTOS, PAPER_SHAPE, PHONE_SHAPE, Workload
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, missing_extra
 from necf_jax.log import get_logger
 from necf_jax.runtime.compilation import disable_compilation_cache
 from necf_jax.runtime.devices import data_mesh
@@ -138,16 +138,14 @@ def slice_mesh(name: str) -> Mesh:
     jax.config.update("jax_platforms", "cpu")
     if not count:
         if not importlib.util.find_spec("libtpu"):
-            raise InputError(f"{name}: compiling needs libtpu. Install it with `pip install '.[tpu]'`.")
+            raise missing_extra(f"{name}: compiling needs libtpu", "tpu")
         return data_mesh(topologies.get_topology_desc(SLICES[name], platform="tpu").devices)
     layout = f"1x{-(-count // GPUS_A_HOST)}x{min(count, GPUS_A_HOST)}"
     try:
         topology = topologies.get_topology_desc(platform="cuda", target_config=GPUS[kind], topology=layout)
     except NotImplementedError as error:
-        raise InputError(
-            f"{name}: compiling needs the CUDA plugin of JAX {jax.__version__}, and no GPU. "
-            "Install it with `pip install '.[cuda12]'` or `pip install '.[cuda13]'`."
-        ) from error
+        need = f"{name}: compiling needs the CUDA plugin of JAX {jax.__version__}, and no GPU"
+        raise missing_extra(need, "cuda12") from error
     disable_compilation_cache()  # These programs are not autotuned, and only a GPU could read them back.
     return data_mesh(topology.devices[:count])
 

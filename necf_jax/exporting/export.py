@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING
 
 import jax
 
-from necf_jax.errors import InputError, VerificationError, memory_advice, plain, plain_arguments
+from necf_jax.errors import (
+    InputError,
+    VerificationError,
+    memory_advice,
+    missing_extra,
+    plain,
+    plain_arguments,
+)
 from necf_jax.exporting.graphs import Graph, Options, fingerprint_graph, network_graph, score_graph
 from necf_jax.exporting.model_card import model_card
 from necf_jax.exporting.runtimes import RUNTIMES, agreement
@@ -212,9 +219,7 @@ def _converted(format: str, model: Model, graph: Graph, float16: bool) -> bytes:
         else:
             from necf_jax.exporting.litert import to_litert as convert
     except ModuleNotFoundError as error:
-        raise InputError(
-            f'this export needs an extra. In the checkout, run: pip install ".[{format}]"'
-        ) from error
+        raise missing_extra("this export needs an extra", format) from error
     record = json.dumps(describe(model) | graph.fields)
     return convert(traced, list(graph.inputs), graph.outputs, record, float16)
 

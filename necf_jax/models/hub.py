@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, missing_extra
 from necf_jax.model_names import MODEL_FILE
 
 # A revision with slashes is a pull request's, or is written with %2F.
@@ -18,7 +18,7 @@ def download(address: str) -> Path:
     try:
         from huggingface_hub import hf_hub_download
     except ModuleNotFoundError as error:
-        raise InputError(f'{address}: needs an extra. In the checkout, run: pip install ".[hub]"') from error
+        raise missing_extra(f"{address}: needs an extra", "hub") from error
     repository, revision, file = parts.groups()
     try:
         return Path(hf_hub_download(repository, file or MODEL_FILE, revision=revision and unquote(revision)))

@@ -13,7 +13,7 @@ from jaxtyping import UInt8, UInt16
 from PIL import Image, ImageFilter
 from scipy import ndimage
 
-from necf_jax.errors import InputError
+from necf_jax.errors import missing_extra
 from necf_jax.photos.photo import LUMA, Photo
 from necf_jax.simulator.sensor import CameraModel, Colour, Plane, Rng, log_uniform, pick
 
@@ -208,9 +208,7 @@ def import_heif() -> Any:
     try:
         import pillow_heif
     except ImportError as error:
-        raise InputError(
-            "simulating HEVC takes the heic extra. In the checkout, run: pip install '.[heic]'"
-        ) from error
+        raise missing_extra("simulating HEVC takes the heic extra", "heic") from error
     return pillow_heif
 
 

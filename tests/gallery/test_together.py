@@ -72,7 +72,7 @@ def test_photos_of_any_size_turn_and_warp_add_up_even_if_they_must_be_read_again
 
 
 def test_cameras_that_only_a_crop_could_fit_count_though_they_show_nothing(gallery):
-    answer = gallery.identify_together([phone_photo(0, n)[40:, 100:300] for n in (8, 9)])
+    answer = gallery.identify_together([phone_photo(0, n)[40:140, 20:360] for n in (8, 9)])
     assert (answer.camera, answer.cameras) == ("s0", 3)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, missing_extra
 from necf_jax.photos.entries import Origin
 from necf_jax.photos.formats.bitmap import without_alpha
 from necf_jax.photos.formats.frame import Frame, truncated
@@ -46,9 +46,7 @@ def decode_heic(path: Origin, data: bytes) -> Frame:
     try:
         import pillow_heif
     except ImportError as error:
-        raise InputError(
-            f"{path}: HEIC needs an extra package. In the checkout, run: pip install '.[heic]'"
-        ) from error
+        raise missing_extra(f"{path}: HEIC needs an extra", "heic") from error
 
     list(boxes(path, data))
     heif = pillow_heif.open_heif(data, convert_hdr_to_8bit=False)

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from necf_jax.errors import InputError, VerificationError
+from necf_jax.errors import InputError, VerificationError, missing_extra
 from necf_jax.photos.entries import is_path, origin_of
 from necf_jax.provenance.records import MAX_IMAGE_BYTES
 from necf_jax.storage import Format, StrPath, atomic_write, local_path
@@ -205,5 +205,5 @@ def _sm2(**keys: bytes) -> Any:
     try:
         import gmalg
     except ImportError as error:
-        raise InputError("SM2 needs the gmalg package. In the checkout, run: pip install '.[sm2]'") from error
+        raise missing_extra("SM2 needs an extra", "sm2") from error
     return gmalg.SM2(uid=SM2_USER, **keys)

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from necf_jax.errors import InputError
+from necf_jax.errors import InputError, missing_extra
 
 WORD_BYTES = 32
 # The order of the field of BN254's coordinates.
@@ -19,10 +19,7 @@ def import_groth16py() -> ModuleType:
     try:
         import groth16py
     except ImportError as error:
-        raise InputError(
-            "Proofs need the groth16py package, which is GPL-3.0 and unaudited. "
-            "In the checkout, run: pip install '.[zk]'"
-        ) from error
+        raise missing_extra("Proofs need groth16py, which is GPL-3.0 and unaudited", "zk") from error
     return groth16py
 
 
