@@ -182,7 +182,7 @@ def focal_frequency_loss(
 ) -> Float[Array, " batch"]:
     """The squared distance between spectra (the paper's Eq. 6), weighted towards the worst frequencies.
 
-    A weight is |difference| ** alpha, scaled so that an example's largest is 1, and carries no gradient.
+    A weight is `|difference| ** alpha`, scaled so that an example's largest is 1, and carries no gradient.
     With `alpha` 0 this is the mean squared error, by Parseval's theorem.
     Jiang, Dai, Wu and Loy, "Focal Frequency Loss for Image Reconstruction and Synthesis", ICCV 2021.
 

@@ -2,7 +2,7 @@ site_name: necf_jax
 site_description: Which camera took this photo? Sensor fingerprints in JAX.
 docs_dir: ../../docs
 site_dir: ../../build/manual
-use_directory_urls: false # So that the built pages open from the disk too.
+use_directory_urls: false # So that the built pages open from the disk too, though without search.
 exclude_docs: "*.py"
 watch: [../../necf_jax, ../../configs]
 hooks: [hooks.py]
@@ -13,6 +13,7 @@ theme:
   palette: { primary: blue grey, accent: indigo }
   features: [navigation.sections, navigation.footer, content.code.copy]
 extra_css: [images/manual.css]
+extra_javascript: [images/manual.js]
 
 validation:
   omitted_files: warn

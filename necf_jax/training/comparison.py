@@ -37,15 +37,14 @@ HEAD = """<meta name="viewport" content="width=device-width, initial-scale=1"><t
 def compare_runs(runs: Sequence[StrPath] | StrPath, out: StrPath | None = None) -> dict[str, Any]:
     """Set training runs side by side, whether they have ended or not. No network is loaded.
 
+    In the result, `runs` has each run under the shortest end of its path that tells it from the others. A run
+    has its `folder`, `config` and last logged `step`; the `checkpoint_step`, `data` digest and `network` of
+    its last checkpoint, or None; the `step` and scores of its `best` validation, if any; and its `curves`, as
+    `{metric: [[step, value], ...]}`. `differences` is `{dotted config key: {run: value}}`.
+
     Args:
         runs: their folders or `gs://` addresses.
         out: a file for an HTML page, with a chart of each logged metric.
-
-    Returns:
-        `runs` has each run under the shortest end of its path that tells it from the others. A run has its
-        `folder`, `config` and last logged `step`; the `checkpoint_step`, `data` digest and `network` of its
-        last checkpoint, or None; the `step` and scores of its `best` validation, if any; and its `curves`,
-        as `{metric: [[step, value], ...]}`. `differences` is `{dotted config key: {run: value}}`.
     """
     places = [as_place(run) for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)]
     if not places:
