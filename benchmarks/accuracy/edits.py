@@ -156,11 +156,6 @@ def vignette(size: Size, opacity: float) -> Layer:
     return Layer(0.0, opacity * np.hypot(*distances(size)) ** 2 / 2)
 
 
-def film_grain(size: Size, deviation: float) -> Layer:
-    grain = np.random.default_rng(0).normal(128, 20 * deviation, (*size, 1))
-    return Layer(grain, np.full(size, 0.05))
-
-
 def pictures_in(data: Path) -> list[Image.Image]:
     return [Image.open(data / f"scenes/aerial_{number}.jpg") for number in (3, 5, 1)]
 

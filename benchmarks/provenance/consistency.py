@@ -19,7 +19,7 @@ from necf_jax.provenance.halves import new_half_extractor
 from necf_jax.provenance.proof import statement
 from necf_jax.provenance.proof.proving import WINDOW_SIDE, quantise
 from necf_jax.provenance.proof.statement import SCALE, consistent_patches, patch_similarity
-from necf_jax.provenance.records import central_window
+from necf_jax.provenance.records import window_of
 
 NEGATIVES = 3
 Pair = tuple[np.ndarray, np.ndarray]
@@ -30,7 +30,7 @@ def read_halves(sources: list[str], model: str) -> list[Pair]:
     extractor_for, halves = cache(lambda kind: new_half_extractor(model, kind, "pairs")), []
     for entry in (entry for source in sources for entry in list_photos(source, need_cameras=False)):
         photo = read_photo(entry.path)
-        extractor, cut = extractor_for(photo.kind), central_window(photo, WINDOW_SIDE, "pairs").cut(photo)
+        extractor, cut = extractor_for(photo.kind), window_of(photo, WINDOW_SIDE, "pairs").cut(photo)
         fingerprint = extractor.fingerprint([extractor.evidence(cut, "private")])
         halves.append((grey(take_half(cut, "private", "pairs")), fingerprint))
     return halves

@@ -16,7 +16,7 @@ from necf_jax.photos.photo import take_half
 from necf_jax.provenance.halves import new_half_extractor
 from necf_jax.provenance.proof.proving import WINDOW_SIDE, quantise
 from necf_jax.provenance.proof.statement import SCALE, SIZES, Witness, thresholds_for
-from necf_jax.provenance.records import central_window
+from necf_jax.provenance.records import window_of
 
 ENROLLED = 6
 
@@ -28,9 +28,7 @@ def main() -> None:
     parser.add_argument("--false-accept-rate", type=float, default=1e-4)
     args = parser.parse_args()
     entries = list_photos(args.photos)
-    cuts = [
-        central_window(p, WINDOW_SIDE, "pairs").cut(p) for p in (read_photo(each.path) for each in entries)
-    ]
+    cuts = [window_of(p, WINDOW_SIDE, "pairs").cut(p) for p in (read_photo(each.path) for each in entries)]
     extractor = new_half_extractor(args.model, cuts[0].kind, "pairs")
     evidence = [extractor.evidence(cut, "private") for cut in cuts]
     halves = [

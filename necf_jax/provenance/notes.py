@@ -26,11 +26,11 @@ from necf_jax.provenance.records import (
     SPLITS,
     bits_from_b64,
     bits_to_b64,
-    central_window,
     one_of,
     parse_signs,
     record_format,
     to_b64,
+    window_of,
 )
 from necf_jax.storage import Format
 
@@ -52,7 +52,7 @@ EXCESS, MOST_USUAL = 0.3, 0.9
 
 def row_noise(photo: Photo) -> np.ndarray:
     """The finest detail of every fourth row of the centre, over its local size. `photo` must be uncropped."""
-    cut = central_window(photo, NOTE_SIDE, SPLITS[0]).cut(photo)
+    cut = window_of(photo, NOTE_SIDE, SPLITS[0]).cut(photo)
     rows = grey(replace(cut, pixels=cut.pixels[::4], black=cut.black[[0, 0]]))
     noise = 2 * rows - np.roll(rows, 2, axis=1) - np.roll(rows, -2, axis=1)  # Within a mosaic's colour.
     return np.asarray(noise / (ndimage.uniform_filter(np.abs(noise), (3, 9)) + 1e-6))

@@ -15,7 +15,7 @@ from necf_jax.photos.listing import Photos, list_photos
 from necf_jax.photos.photo import Photo
 from necf_jax.photos.twins import TWINS, PhotoFile, choose_among_twins, warn_of_repeats
 from necf_jax.provenance.notes import by_pattern, row_noise
-from necf_jax.provenance.records import Window, central_window
+from necf_jax.provenance.records import Window, window_of
 
 logger = get_logger(__name__)
 
@@ -42,7 +42,7 @@ def read_windows(sources: Photos, crop: int, split: str) -> tuple[Window, list[P
             )
             continue
         first_with[photo.digest], shots[number] = entry.path, PhotoFile(str(entry.path), photo.traits)
-        windows[number] = central_window(photo, crop, split)
+        windows[number] = window_of(photo, crop, split)
         cuts[number], noises[number] = windows[number].cut(photo), row_noise(photo)
     window, twins = choose_among_twins(shots, windows, strict=True)
     photos = [cut for number, cut in cuts.items() if number not in twins]

@@ -127,7 +127,7 @@ class Window:
         return asdict(self)
 
 
-def central_window(photo: Photo, crop: int, split: str) -> Window:
+def window_of(photo: Photo, crop: int, split: str) -> Window:
     """The central window of `crop` pixels a side, or of less where the photo is smaller."""
     if split not in SPLITS:
         raise InputError(f"There is no split {split!r}. Use 'pairs' or 'rows'.")

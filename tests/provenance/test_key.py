@@ -30,7 +30,7 @@ from necf_jax.provenance.halves import new_half_extractor
 from necf_jax.provenance.key.margin import public_predictors, without_leak
 from necf_jax.provenance.key.signing import read_key
 from necf_jax.provenance.notes import EnrolledPhotos, row_noise
-from necf_jax.provenance.records import central_window
+from necf_jax.provenance.records import window_of
 
 enroll_key = partial(necf_jax.enroll_key, model="wavelet")
 read_photo = Extractor("wavelet").read
@@ -114,7 +114,7 @@ def test_a_window_keeps_its_private_rows_out_of_the_public_half(owner, split):
     photo = read_photo(owner.photo())
     for height in range(128, 145):
         numbered = replace(photo, pixels=np.indices((height, 128))[0], full_shape=(height, 128))
-        private = take_half(central_window(numbered, 100, split).cut(numbered), "private", split).pixels
+        private = take_half(window_of(numbered, 100, split).cut(numbered), "private", split).pixels
         assert not np.isin(private, take_half(numbered, "public", split).pixels).any()
 
 
