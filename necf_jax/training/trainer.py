@@ -115,7 +115,7 @@ class Trainer:
         with closing(open_inputs(plan.source, self.config, steps, self.mesh, reserved)) as feed:
             for part in feed.parts:
                 stored = feed.put(part)
-                batch = decode(stored)
+                batch = self._finished_on_cpus(decode(stored))
                 for name, array in batch.items():
                     if array.dtype != stored[name].dtype:
                         self._stored[id(array)] = stored[name]
@@ -128,7 +128,7 @@ class Trainer:
         The old state's memory is reused, so it cannot be read again. The metrics stay on the devices.
         """
         batch = {name: self._stored.get(id(array), array) for name, array in batch.items()}
-        return self._step(state, batch)
+        return self._finished_on_cpus(self._step(state, batch))
 
     def validate(self, state: TrainState) -> dict[str, float]:
         """The scores on the held-out cameras, as `train` logs them. Empty if there are none."""
@@ -146,6 +146,10 @@ class Trainer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _finished_on_cpus(self, result: Tree) -> Tree:
+        """XLA's collectives between CPU devices deadlock once dozens of programs are queued."""
+        return jax.block_until_ready(result) if self.mesh.devices.flat[0].platform == "cpu" else result
 
     @cached_property
     def _sample(self) -> HostBatch:

@@ -375,3 +375,14 @@ def test_a_config_carries_the_users_own_keys(dataset):
         config[key] = 0.5
         with pytest.raises(InputError, match=f"Did you mean {meant}"):
             check_config(config, 1)
+
+
+@pytest.mark.parametrize("same_batch", [False, True])
+def test_a_loop_that_never_waits_does_not_deadlock_the_cpu_devices(dataset, same_batch):
+    with Trainer(tiny_config(num_steps=120), dataset) as own:
+        state = own.init()
+        for batch in [next(own.batches())] * 120 if same_batch else own.batches():
+            assert batch["image"].is_ready()
+            state, metrics = own.step(state, batch)
+            assert metrics["loss"].is_ready()
+        assert int(state.step) == 120
