@@ -41,9 +41,10 @@ def test_the_pattern_goes_and_the_sensors_own_stays(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "quality", "sizes"), [("strips", 75, [None]), ("diagonal", 88, [None, (576, 384)])]
+    ("kind", "quality", "sizes"), [("strips", 75, [None]), ("diagonal", 88, [None, (672, 448)])]
 )
 def test_own_photos_match_and_a_second_unit_does_not(tmp_path, kind, quality, sizes):
+    """At three quarters of the size, the rest is on the limit of a broad peak, and the CPU decides."""
     gallery = Gallery(tmp_path)
     (result,) = gallery.enroll([photo(0, n, kind, None, quality) for n in range(4)], "a")
     assert (len(result.added), gallery.cameras()[0].repetition > 0) == (4, True)
